@@ -1,0 +1,1 @@
+"""The Gaussian process: kernel, priors, likelihood with its gradient, and predictive distribution."""

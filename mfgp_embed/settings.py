@@ -1,0 +1,122 @@
+"""The model's settings, declared once. Python arguments, flags and YAML keys all come from here."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, ValidationError, model_validator
+
+from mfgp_embed.errors import SettingsError, did_you_mean
+
+
+def _not_a_switch(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("a number is needed")
+    return value
+
+
+Whole = Annotated[int, BeforeValidator(_not_a_switch)]
+Count = Annotated[Whole, Field(ge=1)]
+Number = Annotated[FiniteFloat, BeforeValidator(_not_a_switch)]
+KernelName = Literal["rbf", "matern32", "matern52", "rq"]
+
+
+def _words(annotation: object) -> list[str]:
+    """The literal words that a type accepts."""
+    if get_origin(annotation) is Literal:
+        return list(get_args(annotation))
+    return [word for part in get_args(annotation) for word in _words(part)]
+
+
+class Checked(BaseModel):
+    """A group of settings whose faults become one plain message."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @classmethod
+    def check(cls, values: Mapping[str, Any]) -> Self:
+        """Validate `values`, or raise a `SettingsError` that names the key and the nearest valid key or word."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            raise SettingsError(cls._explain(error, values)) from None
+
+    @classmethod
+    def _explain(cls, error: ValidationError, values: Mapping[str, Any]) -> str:
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] not in ("extra_forbidden", "invalid_key"))
+        first = faults[0]
+        if not first["loc"]:
+            return first["msg"].removeprefix("Value error, ")
+        key = first["loc"][0]
+        if key not in cls.model_fields:
+            return f"Unknown setting {key!r}.{did_you_mean(key, cls.model_fields)}"
+        if key not in values:
+            return f"The setting {key!r} is required."
+        reasons = dict.fromkeys(
+            fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+            for fault in faults
+            if fault["loc"][:1] == (key,)
+        )
+        hint = did_you_mean(values[key], _words(cls.model_fields[key].annotation))
+        return f"Bad value {values[key]!r:.80} for {key!r}: {'; or '.join(reasons)}.{hint}"
+
+
+class ModelSettings(Checked):
+    """What model to fit and how. `MultiFidelityGP` takes these as arguments, with `seed` as `random_state`."""
+
+    dim: Count | Literal["auto"] = Field("auto", description="Number of directions in the embedding, or 'auto'.")
+    max_dim: Count = Field(4, description="Largest dimension that 'auto' tries.")
+    method: Literal["mcmc", "map", "paper"] = Field(
+        "mcmc", description="'mcmc' averages over the posterior, 'map' is a point estimate, 'paper' is Algorithm 1."
+    )
+    objective: Literal["auto", "posterior", "likelihood", "restricted"] = Field(
+        "auto",
+        description="What 'map' and 'paper' fit the hyperparameters to; 'restricted' goes level by level, "
+        "for nested designs.",
+    )
+    start: Literal["auto", "data", "random"] = Field(
+        "auto", description="Where the projection starts; 'auto' is at random for 'paper', else from the data."
+    )
+    chains: Count = Field(2, description="Number of Markov chains.")
+    warmup: Annotated[Whole, Field(ge=0)] = Field(150, description="Sweeps per chain that tune the sampler.")
+    draws: Count | Literal["auto"] = Field(
+        "auto", description="Draws kept per chain, or 'auto' to go on until the chains agree."
+    )
+    embedding: bool = Field(True, description="Learn a projection; without it, a plain GP on all inputs.")
+    relevance: bool = Field(True, description="Learn a scale per input.")
+    residual: bool = Field(True, description="Add linear and stationary terms on all inputs.")
+    constant: bool = Field(True, description="Add a constant per level.")
+    base_kernel: KernelName | list[KernelName] = Field(
+        "rbf", description="Kernel on the projected inputs, for all levels or one per level."
+    )
+    rho: Literal["learn", "linear"] | Number | list[Number] = Field(
+        "learn",
+        description="Scale from each level to the next: 'learn', 'linear' in the projected input, "
+        "or fixed numbers in the output's units.",
+    )
+    shared_projection: bool = Field(False, description="Train all outputs together on one projection.")
+    subspace_guess: list[list[Number]] | None = Field(
+        None, description="Prior guess of the leading directions, for raw inputs: one row per input."
+    )
+    concentration: Annotated[Number, Field(ge=0)] = Field(
+        100.0, description="How firmly the prior holds to subspace_guess."
+    )
+    langevin: list[list[Number]] | None = Field(
+        None, description="Matrix-Langevin prior's F, (inputs, dim), for standardised inputs."
+    )
+    device: str = Field("cpu", description="Torch device, such as 'cpu' or 'cuda'.")
+    n_jobs: Whole = Field(-1, description="Worker processes; -1 is one per core. Results do not depend on it.")
+    scheduler: str | None = Field(None, description="Address of a Dask scheduler to send the work to.")
+    seed: Annotated[Whole, Field(ge=0)] | None = Field(0, description="Seed of all random numbers.")
+    progress: bool = Field(True, description="Show progress bars on a terminal.")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.n_jobs == 0:
+            raise ValueError("'n_jobs' cannot be 0: use 1 for no worker processes, or -1 for one per core.")
+        if self.method == "mcmc" and self.objective not in ("auto", "posterior"):
+            raise ValueError(f"objective={self.objective!r} needs method 'map' or 'paper'.")
+        if self.subspace_guess is not None and self.langevin is not None:
+            raise ValueError("Give 'subspace_guess' or 'langevin', not both.")
+        if not self.embedding and (self.subspace_guess is not None or self.langevin is not None):
+            raise ValueError("A prior on the projection needs embedding=True.")
+        return self

@@ -1,0 +1,70 @@
+"""Points, tangent vectors and geodesics of the Stiefel manifold. All matrices are `(D, d)`."""
+
+import torch
+from torch import Tensor
+
+
+def signed_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The QR decomposition whose R has a positive diagonal: unique, smooth, and Q = matrix if that is orthonormal."""
+    q, r = torch.linalg.qr(matrix)
+    diagonal = r.detach().diagonal(dim1=-2, dim2=-1)
+    signs = torch.ones_like(diagonal).copysign(diagonal)
+    return q * signs.unsqueeze(-2), r * signs.unsqueeze(-1)
+
+
+def orthonormalize(matrix: Tensor) -> Tensor:
+    """Orthonormalise the columns of `(..., D, d)` in order."""
+    return signed_qr(matrix)[0]
+
+
+def project_tangent(point: Tensor, vector: Tensor) -> Tensor:
+    """The orthogonal projection of `vector` on the tangent space at `point`."""
+    overlap = point.mT @ vector
+    return torch.addmm(vector, point, overlap + overlap.mT, alpha=-0.5)
+
+
+def geodesic_flow(point: Tensor, velocity: Tensor, time: float) -> tuple[Tensor, Tensor]:
+    """Position and velocity after `time` on a geodesic of the Euclidean metric (Byrne and Girolami, 2013)."""
+    dim = point.shape[-1]
+    if dim == 1:
+        speed = velocity.norm()
+        cos, sin_over_speed = torch.cos(speed * time), time * torch.sinc(speed * time / torch.pi)
+        return point * cos + velocity * sin_over_speed, velocity * cos - point * speed.square() * sin_over_speed
+    turn = point.mT @ velocity
+    identity = torch.eye(dim, dtype=point.dtype, device=point.device)
+    generator = torch.cat([torch.cat([turn, -velocity.mT @ velocity], 1), torch.cat([identity, turn], 1)])
+    moved = torch.cat([point, velocity], 1) @ torch.matrix_exp(time * generator)
+    unturn = torch.matrix_exp(-time * turn)
+    return moved[:, :dim] @ unturn, moved[:, dim:] @ unturn
+
+
+def scale_tangent(point: Tensor, vector: Tensor, scales: Tensor) -> Tensor:
+    """Project `vector` on the tangent space, and scale each way in which `point` can move.
+
+    :param scales: symmetric `(d, d)`. Entry (j, j) is for column j leaving the span, and entry (j, k) for columns
+        j and k turning within it.
+    """
+    overlap = point.mT @ vector
+    leaving = torch.addmm(vector, point, overlap, alpha=-1) * scales.diagonal()
+    return torch.addmm(leaving, point, (overlap - overlap.mT) * scales, alpha=0.5)
+
+
+def scaled_flow(point: Tensor, momentum: Tensor, time: float, scales: Tensor) -> tuple[Tensor, Tensor]:
+    """Follow the geodesic whose velocity is the scaled momentum, and carry the momentum along.
+
+    The Euclidean flow turns the columns' velocities into one another, so it cannot give each column a speed of its
+    own. A geodesic of the canonical metric can: it is a rotation exp(t (U W' - W U')) of the whole space. Rotating
+    the momentum with it is reversible and keeps both volume and kinetic energy, which is all that the acceptance
+    step needs. For d = 1 the two flows are the same.
+    """
+    if point.shape[-1] == 1:
+        return geodesic_flow(point, momentum, time * float(scales))
+    velocity = scale_tangent(point, momentum, scales)
+    lever = time * torch.addmm(velocity, point, point.mT @ velocity, alpha=-0.5)
+    # With the generator as X Y', exp(X Y') M = M + X phi(Y' X) Y' M, and phi(A) B is a block of exp([[A, B], [0, 0]]).
+    left, right = torch.cat([lever, -point], 1), torch.cat([point, lever], 1)
+    both = torch.cat([point, momentum], 1)
+    size = both.shape[1]
+    blocks = torch.nn.functional.pad(right.mT @ torch.cat([left, both], 1), (0, 0, 0, size))
+    moved = torch.addmm(both, left, torch.matrix_exp(blocks)[:size, size:])
+    return moved[:, : size // 2], moved[:, size // 2 :]
