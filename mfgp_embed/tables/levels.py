@@ -1,0 +1,141 @@
+"""The user's labels for fidelity levels, and their order from cheapest to most expensive."""
+
+import math
+import numbers
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from mfgp_embed.errors import DataError, DataWarning, did_you_mean
+
+Label = int | float | str
+
+# Each scale runs from cheap to expensive. Labels are ordered only if one scale holds them all: nobody can say
+# whether "fine" lies above or below "high".
+_MIDDLE = "medium med mid middle intermediate"
+_SCALES = (
+    ("lowest verylow", "low lo lf l lofi lowfi", f"{_MIDDLE} mf m", "high hi hf h hifi highfi", "highest veryhigh"),
+    ("coarsest verycoarse extracoarse", "coarse", _MIDDLE, "fine", "finest veryfine extrafine"),
+    ("cheap", _MIDDLE, "expensive"),
+)
+_RANKS = [{word: rank for rank, words in enumerate(scale) for word in words.split()} for scale in _SCALES]
+_NUMERAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+_HOW_TO_ORDER = "List the levels, cheapest first, in fidelity_order (--fidelity-order at the command line)."
+
+
+def order_levels(labels: Iterable[Any], order: Iterable[Any] | None = None) -> list[Label]:
+    """Return the distinct `labels` as plain Python values, cheapest first.
+
+    Numbers ascend, and words such as low/medium/high, coarse/fine and LF/HF are known. Letter case and stray
+    spaces do not matter, and 1, 1.0 and "1" are one label.
+
+    Args:
+        labels: One label per run.
+        order: The labels, cheapest first. Any that no run has are left out.
+
+    Example:
+        >>> order_levels(["HF", "LF", "LF"])
+        ['LF', 'HF']
+        >>> order_levels([0.1, 0.4, 0.4], order=[0.4, 0.1])
+        [0.4, 0.1]
+    """
+    found: dict[Label, Label] = {}
+    for label in _clean_all(labels):
+        found.setdefault(_key(label), label)
+    if order is not None:
+        return _in_given_order(found, order)
+    levels = list(found.values())
+    if len(levels) < 2 or not any(isinstance(level, str) for level in levels):
+        return sorted(levels)
+    words = [re.sub(r"[\s_-]|fid(elity)?$", "", str(key)) for key in found]
+    for ranks in _RANKS:
+        if all(word in ranks for word in words) and len({ranks[word] for word in words}) == len(words):
+            return [level for _, level in sorted(zip((ranks[word] for word in words), levels, strict=True))]
+    raise DataError(f"Cannot tell which of the levels {_listed(levels)} is the cheapest. {_HOW_TO_ORDER}")
+
+
+def index_levels(labels: Iterable[Any], levels: Sequence[Label], places: Sequence[str] | None = None) -> np.ndarray:
+    """Return each label's position in `levels`, as integers of shape (n,).
+
+    Args:
+        labels: One label per run.
+        levels: The result of `order_levels`.
+        places: What an error calls each run, in place of its position.
+    """
+    positions = {_key(level): position for position, level in enumerate(levels)}
+    index = []
+    for row, label in enumerate(_clean_all(labels)):
+        if _key(label) not in positions:
+            place = _row(row) if places is None else places[row]
+            hint = did_you_mean(label, levels) if isinstance(label, str) else ""
+            raise DataError(f"{place}: unknown level {label!r}. The levels are {_listed(levels)}.{hint}")
+        index.append(positions[_key(label)])
+    return np.array(index, dtype=np.int64)
+
+
+def warn_if_reversed(index: np.ndarray, levels: Sequence[Label]) -> None:
+    """Warn if the top level has more runs than any other, as the cheapest level usually does."""
+    counts = np.bincount(index, minlength=len(levels))
+    if len(levels) > 1 and counts[-1] > counts[:-1].max():
+        warnings.warn(
+            f"The top level, {levels[-1]!r}, has the most runs ({counts[-1]}, against {counts[0]} for "
+            f"{levels[0]!r}), so the order of the levels is probably reversed. {_HOW_TO_ORDER}",
+            DataWarning,
+            stacklevel=2,
+        )
+
+
+def _in_given_order(found: dict[Label, Label], order: Iterable[Any]) -> list[Label]:
+    given = [_clean(label) for label in _as_list(order)]
+    keys = [_key(label) for label in given if label is not None]
+    if len(set(keys)) < len(given):
+        raise DataError(f"The order of levels must name each level once, but it is {_listed(given)}.")
+    for key, label in found.items():
+        if key not in keys:
+            raise DataError(f"The level {label!r} is not in the order given, which is {_listed(given)}.")
+    return [found[key] for key in keys if key in found]
+
+
+def _as_list(labels: Any) -> list[Any]:
+    """A list of Python values from a sequence, an array, a tensor or a Series."""
+    if isinstance(labels, str) or not isinstance(labels, Iterable) or getattr(labels, "ndim", 1) != 1:
+        raise DataError(f"Levels must come as a flat sequence of labels, not as {labels!r:.60}.")
+    return labels.tolist() if hasattr(labels, "tolist") else list(labels)
+
+
+def _clean_all(labels: Iterable[Any]) -> list[Label]:
+    cleaned = []
+    for row, raw in enumerate(_as_list(labels)):
+        label = _clean(raw)
+        if label is None:
+            raise DataError(f"{_row(row)}: the level must be a finite number or a word, not {raw!r:.60}.")
+        cleaned.append(label)
+    return cleaned
+
+
+def _clean(label: Any) -> Label | None:
+    """One spelling of a label; None if it is missing, or neither a number nor a word."""
+    if isinstance(label, str):
+        word = label.strip()
+        if not _NUMERAL.fullmatch(word):
+            return word or None
+        label = float(word)
+    if not isinstance(label, numbers.Real | np.bool_) or not math.isfinite(label):
+        return None
+    number = float(label)
+    return int(number) if number.is_integer() else number
+
+
+def _key(label: Label) -> Label:
+    return label.casefold() if isinstance(label, str) else label
+
+
+def _row(row: int) -> str:
+    return f"Row {row} (counting from 0)"
+
+
+def _listed(labels: Sequence[object], most: int = 10) -> str:
+    return ", ".join(f"{label!r:.40}" for label in labels[:most]) + (", ..." if len(labels) > most else "")
