@@ -1,0 +1,21 @@
+"""The shipped table of the 85-input wing stand-in."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+
+def wing_stand_in() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """An open stand-in, of the same shape, for the paper's private turbine data: a wing solved by lifting line.
+
+    The columns are 85 inputs (7 sections of 12 parameters, and the angle of attack), `fidelity` (0 is cheap, 1 is
+    expensive) and two outputs, `lift_to_drag` and `pitching_moment`. `experiments/wing_stand_in.py` makes the table.
+
+    :return: the training runs, 160 cheap and 75 expensive, and 45 expensive test runs.
+    """
+    return _read("wing_stand_in_train.csv"), _read("wing_stand_in_test.csv")
+
+
+def _read(name: str) -> pd.DataFrame:
+    with files("mfgp_embed.datasets").joinpath(name).open("rb") as file:
+        return pd.read_csv(file)
