@@ -68,3 +68,12 @@ def scaled_flow(point: Tensor, momentum: Tensor, time: float, scales: Tensor) ->
     blocks = torch.nn.functional.pad(right.mT @ torch.cat([left, both], 1), (0, 0, 0, size))
     moved = torch.addmm(both, left, torch.matrix_exp(blocks)[:size, size:])
     return moved[:, : size // 2], moved[:, size // 2 :]
+
+
+def qr_gradient(q: Tensor, r: Tensor, q_gradient: Tensor, log_diagonal_gradient: Tensor | None = None) -> Tensor:
+    """Carry gradients in Q, and in the logarithm of R's diagonal, back to the matrix Q R (Seeger et al., 2017)."""
+    lower = -(q_gradient.mT @ q).tril()
+    if log_diagonal_gradient is not None:
+        lower.diagonal().add_(log_diagonal_gradient)
+    pulled = torch.addmm(q_gradient, q, lower + lower.tril(-1).mT)
+    return torch.linalg.solve_triangular(r.mT, pulled, upper=False, left=False)

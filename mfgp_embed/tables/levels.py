@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mfgp_embed.errors import DataError, DataWarning, did_you_mean
+from mfgp_embed.tables.names import listed
 
 Label = int | float | str
 
@@ -54,7 +55,7 @@ def order_levels(labels: Iterable[Any], order: Iterable[Any] | None = None) -> l
     for ranks in _RANKS:
         if all(word in ranks for word in words) and len({ranks[word] for word in words}) == len(words):
             return [level for _, level in sorted(zip((ranks[word] for word in words), levels, strict=True))]
-    raise DataError(f"Cannot tell which of the levels {_listed(levels)} is the cheapest. {_HOW_TO_ORDER}")
+    raise DataError(f"Cannot tell which of the levels {listed(levels)} is the cheapest. {_HOW_TO_ORDER}")
 
 
 def index_levels(labels: Iterable[Any], levels: Sequence[Label], places: Sequence[str] | None = None) -> np.ndarray:
@@ -71,7 +72,7 @@ def index_levels(labels: Iterable[Any], levels: Sequence[Label], places: Sequenc
         if _key(label) not in positions:
             place = _row(row) if places is None else places[row]
             hint = did_you_mean(label, levels) if isinstance(label, str) else ""
-            raise DataError(f"{place}: unknown level {label!r}. The levels are {_listed(levels)}.{hint}")
+            raise DataError(f"{place}: unknown level {label!r}. The levels are {listed(levels)}.{hint}")
         index.append(positions[_key(label)])
     return np.array(index, dtype=np.int64)
 
@@ -92,10 +93,10 @@ def _in_given_order(found: dict[Label, Label], order: Iterable[Any]) -> list[Lab
     given = [_clean(label) for label in _as_list(order)]
     keys = [_key(label) for label in given if label is not None]
     if len(set(keys)) < len(given):
-        raise DataError(f"The order of levels must name each level once, but it is {_listed(given)}.")
+        raise DataError(f"The order of levels must name each level once, but it is {listed(given)}.")
     for key, label in found.items():
         if key not in keys:
-            raise DataError(f"The level {label!r} is not in the order given, which is {_listed(given)}.")
+            raise DataError(f"The level {label!r} is not in the order given, which is {listed(given)}.")
     return [found[key] for key in keys if key in found]
 
 
@@ -135,7 +136,3 @@ def _key(label: Label) -> Label:
 
 def _row(row: int) -> str:
     return f"Row {row} (counting from 0)"
-
-
-def _listed(labels: Sequence[object], most: int = 10) -> str:
-    return ", ".join(f"{label!r:.40}" for label in labels[:most]) + (", ..." if len(labels) > most else "")

@@ -1,0 +1,72 @@
+"""Scaling each block's moves to its conditional density, from the gradients seen in warm-up.
+
+Under any density the mean outer product of the score is the mean curvature. Unlike the covariance of the draws, it
+describes the conditional that a Gibbs block really moves in, and every leapfrog step gives a sample of it.
+"""
+
+import torch
+from torch import Tensor
+
+from mfgp_embed.inference.posterior import Problem
+from mfgp_embed.stiefel import State
+from mfgp_embed.gp.priors import X
+
+# How far, in radians, one trajectory moves a column of the projection that the data says nothing about.
+_FREE_ANGLE = X.get("angle",1.5)
+
+
+def blend(average: Tensor, sample: Tensor, sweep: int) -> Tensor:
+    """A running average that weighs sweep t as t squared, and so forgets the chain's arrival."""
+    return average.lerp(sample, 3 / (sweep + 6))
+
+
+def vector_curvature(gradients: list[Tensor], shared: int) -> tuple[Tensor, Tensor]:
+    """The mean squared gradient of the `shared` relevances, and the mean outer product of the rest."""
+    stacked = torch.stack(gradients)
+    rest = stacked[:, shared:]
+    return stacked[:, :shared].square().mean(0), rest.mT @ rest / len(stacked)
+
+
+def inverse_mass_root(diagonal: Tensor, dense: Tensor, prior_precision: Tensor, sweep: int) -> Tensor:
+    """A square root of the inverse mass. The dense block is shrunk to its diagonal while its samples are few."""
+    shared, size = len(diagonal), len(dense)
+    shrunk = dense.lerp(dense.diagonal().diag(), size / (size + X.get("shr",8) * sweep))
+    # Half the prior's precision keeps the mass positive in directions where no gradient happened to be seen.
+    factor = torch.linalg.cholesky(shrunk + (prior_precision[shared:] / 2).diag())
+    identity = torch.eye(size, dtype=dense.dtype, device=dense.device)
+    dense_root = torch.linalg.solve_triangular(factor.mT, identity, upper=True)
+    return torch.block_diag((diagonal + prior_precision[:shared] / 2).rsqrt().diag(), dense_root)
+
+
+def stiffness(problem: Problem, vector: Tensor) -> Tensor:
+    """`(d, d)`: how the projection's curvature should vary with the hyperparameters, up to constants.
+
+    A column is held as firmly as the function is steep along it. The hyperparameters stand still while the
+    projection moves, so step sizes may follow them without harm to the chain.
+    """
+    model = problem.model
+    if model.base is not None or X.get("flat"):
+        return vector.new_ones(model.dim, model.dim)
+    steepness = vector.new_zeros(model.dim)
+    for own, runs in zip(problem.split(vector), problem.runs, strict=True):
+        parts = model.unpack(own)
+        slopes = torch.exp(2 * (parts["log_amplitude"][:, None] - parts["log_lengthscale"]))
+        steepness += vector.new_tensor(runs.counts(model.num_levels)) @ slopes
+    steepness = steepness**X.get("pow",1.0)
+    return (steepness[:, None] + steepness) / 2
+
+
+def projection_curvature(path: list[State]) -> Tensor:
+    """`(d, d)` mean squared gradient for each way of moving, laid out as `stiefel.geometry.scale_tangent` wants."""
+    points, gradients = torch.stack([state.point for state in path]), torch.stack([state.gradient for state in path])
+    overlap = points.mT @ gradients
+    inputs, dim = points.shape[1:]
+    leaving = (gradients - points @ overlap).square().sum(1).mean(0) / max(inputs - dim, 1)
+    return (overlap - overlap.mT).square().mean(0) / 2 + leaving.diag()
+
+
+def projection_scales(curvature: Tensor, step_size: float, input_dim: int, num_steps: int) -> Tensor:
+    """Step sizes for each way of moving: `step_size` standard deviations, but no more than a free column needs."""
+    dim = len(curvature)
+    freedom = torch.ones_like(curvature).fill_diagonal_(max(input_dim - dim, 1))
+    return (curvature / step_size**2 + freedom * (num_steps / _FREE_ANGLE) ** 2).rsqrt()

@@ -1,0 +1,116 @@
+"""The role of each column in a table of runs."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mfgp_embed.errors import DataError, DataWarning
+from mfgp_embed.tables.levels import index_levels, order_levels
+from mfgp_embed.tables.notation import is_missing, is_number
+from mfgp_embed.tables.table import Table
+
+_FEWEST_COUNTED = 5  # Fewer whole numbers in a row are too easily a real input.
+
+
+class Roles(NamedTuple):
+    """Names as the first table spells them. `dropped` pairs each unused column with the reason."""
+
+    inputs: list[str]
+    outputs: list[str]
+    fidelity: str | None
+    dropped: list[tuple[str, str]]
+
+
+def assign_roles(tables: Sequence[Table], outputs: Sequence[str], fidelity: str | None, ignore: Sequence[str]) -> Roles:
+    """Sort the columns of `tables`, which must agree on their inputs, outputs and column of levels."""
+    first = tables[0]
+    for name in ignore:
+        if not any(table.find(name) for table in tables):
+            first.require([name])
+    if fidelity is None and any(_has_default_level(table, [*outputs, *ignore]) for table in tables):
+        fidelity = "fidelity"
+    roles = [_roles(table, outputs, fidelity, ignore) for table in tables]
+    for table, own in zip(tables[1:], roles[1:], strict=True):
+        shared = table.require(roles[0].inputs)
+        for name in own.inputs:
+            if name not in shared:
+                raise DataError(f"{table.source} has the input {name!r}, but {first.source} has not. Try --ignore.")
+    return roles[0]._replace(dropped=list(dict.fromkeys(entry for own in roles for entry in own.dropped)))
+
+
+def read_labels(table: Table, name: str, order: Sequence[Any] | None = None) -> list[Any]:
+    """Return a column of levels, as numbers if it holds numbers and otherwise as words."""
+    labels: list[Any] = table.text(name)
+    numbers = sum(map(is_number, labels))
+    if numbers == len(labels) or (order is None and 2 * numbers > len(labels)):
+        labels = table.numbers([name])[name].tolist()
+    for row, label in enumerate(labels):
+        if isinstance(label, str) and is_missing(label) and not (label and order):
+            raise DataError(f"{table.place(row, name)}: the level is missing.")
+    if order is not None:
+        index_levels(labels, order_levels(order, order), [table.place(row, name) for row in range(len(table))])
+    return labels
+
+
+def warn_of_counters(inputs: pd.DataFrame, index: np.ndarray) -> None:
+    """Warn of inputs that only number the runs: through the table or within each level, shuffled or with gaps."""
+    for name, column in inputs.items():
+        values = column.to_numpy()
+        distinct = np.unique(values)
+        if len(distinct) < _FEWEST_COUNTED or np.any(distinct % 1) or np.median(np.diff(distinct)) != 1:
+            continue
+        if len(set(zip(values.tolist(), index.tolist(), strict=True))) == len(values):
+            warnings.warn(
+                f"The column {name!r} seems only to number the rows. If it is not an input, leave it out with --ignore.",
+                DataWarning,
+                stacklevel=3,
+            )
+
+
+def _has_default_level(table: Table, taken: Sequence[str]) -> bool:
+    column = table.find("fidelity")
+    return column is not None and column not in map(table.find, taken)
+
+
+def _roles(table: Table, outputs: Sequence[str], fidelity: str | None, ignore: Sequence[str]) -> Roles:
+    used = table.require([*outputs, *([] if fidelity is None else [fidelity])])
+    ignored = {table.find(name) for name in ignore}
+    inputs, dropped = [], []
+    for position, name in enumerate(table.names):
+        cells = table.columns[position].tolist()
+        if name in used:
+            if name in ignored:
+                raise DataError(f"The column {name!r} cannot be both ignored and used as an output or the level.")
+        elif name in ignored:
+            dropped.append((name, "ignored"))
+        elif not name:
+            dropped.append((name, _why_unnamed_is_dropped(table, position)))
+        elif not any(map(str.strip, cells)):
+            warnings.warn(f"{table.source}: the column {name!r} is empty, and is left out.", DataWarning, stacklevel=4)
+            dropped.append((name, "empty"))
+        elif not any(map(is_number, cells)):
+            row = next(row for row, cell in enumerate(cells) if cell.strip())
+            raise DataError(
+                f"{table.place(row, name)}: {cells[row].strip()!r:.40} is not a number, nor is anything in this column. "
+                "Leave it out with --ignore or, if it holds the levels, name it with --fidelity."
+            )
+        else:
+            inputs.append(name)
+    if not inputs:
+        raise DataError(f"{table.source} has no column left to be an input.")
+    return Roles(inputs, used[: len(outputs)], None if fidelity is None else used[-1], dropped)
+
+
+def _why_unnamed_is_dropped(table: Table, position: int) -> str:
+    """A column with no name is an index or remarks. One that may be an input that lost its name is an error."""
+    numbers = [cell.strip() for cell in table.columns[position].tolist() if is_number(cell)]
+    whole = all(number.removesuffix(".0").isdigit() for number in numbers)
+    if not any(table.names[:position]) and whole:
+        return "unnamed index"
+    if not numbers:
+        return "unnamed remarks"
+    where = f"after {table.names[position - 1]!r}" if position else "at the left"
+    raise DataError(f"{table.source}: the column {where} has numbers, such as {numbers[0]}, but no name. Give it one.")

@@ -1,0 +1,126 @@
+"""Finding the header among titles, comments and units, from a file's first rows."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mfgp_embed.errors import DataError
+from mfgp_embed.tables.names import clean, fold
+from mfgp_embed.tables.notation import is_missing, is_number
+
+HEAD_ROWS = 200  # The header must be among this many rows that are not empty.
+
+_UNIT = (
+    r"([pnu\u00b5\u03bcmcdhkMG]?(m|g|s|N|Pa|W|J|V|A|K|Hz|mol|rad|bar|[lL])"
+    r"|deg\w*|\u00b0\w?|C|%|in|ft|lb[fm]?|psi|atm|rpm|h|hr|min|sec|kts?|counts?|eV|dB|units?)(\^?-?[\d\u00b2\u00b3])?"
+)
+_UNITS = re.compile(rf"[\[(](?![-+]?[\d.,]{{2}}|[02-9]).*[\])]|(1/)?{_UNIT}([ */.\u00b7]{_UNIT})*")
+_FILLER = re.compile(r"[-\u2013\u2014=_/ ]*|1")
+_NUMBER_LIKE = re.compile(r"\W*\d")
+
+
+class Record(NamedTuple):
+    """One row that is not empty: its number in the file, its cells, and whether a `#` came before them."""
+
+    row: int
+    cells: list[str]
+    comment: bool = False
+
+
+class Layout(NamedTuple):
+    """Positions among the records: of the header, and of the first that may be data; then the rows between them,
+    parted into units and text that was not recognised."""
+
+    header: int
+    start: int
+    units: list[int]
+    unknown: list[int]
+
+
+def find_layout(head: Sequence[Record], source: str, expect: Sequence[str] = ()) -> Layout:
+    """Find the header and the start of the data.
+
+    The data start at the first row with numbers in most of the columns that usually have them. The header is the
+    row above it that has most of the names in `expect`, and otherwise the nearest one that looks like names.
+    """
+    if not head:
+        raise DataError(f"{source} is empty.")
+    wanted = {fold(name) for name in expect}
+    numeric = numeric_columns(head)
+    data = (i for i, record in enumerate(head) if _is_data(record, numeric, wanted, at_top=i == 0))
+    first = next(data, len(head))
+    if first == 0:
+        raise DataError(f"{source}, row {head[0].row}: the numbers start here, with no row of column names above.")
+    width = len(head[first].cells) if first < len(head) else None
+
+    def merit(position: int) -> tuple[int, ...]:
+        cells = head[position].cells
+        names = [fold(clean(cell)) for cell in cells if cell.strip()]
+        named = sum(column < len(cells) and bool(cells[column].strip()) for column in numeric)
+        if width is None:
+            return len(wanted.intersection(names)), not head[position].comment, len(names), -position
+        return (
+            2 * named > len(numeric),
+            len(wanted.intersection(names)),
+            not _holds_values(cells, numeric),
+            not _is_units(cells, numeric),
+            len(cells) == width,
+            named,
+            not head[position].comment,
+            position,
+        )
+
+    header = max(range(first), key=merit)
+    start, units, unknown = header + 1, [], []
+    while start < first:
+        row, cells, comment = head[start]
+        if comment or _is_units(cells, numeric):
+            units += [] if comment else [row]
+        elif width is None or _holds_values(cells, numeric):
+            break
+        else:
+            unknown.append(row)
+        start += 1
+    return Layout(header, start, units, unknown)
+
+
+def numeric_columns(head: Sequence[Record]) -> tuple[int, ...]:
+    """The positions of the numbers in a typical row, where a row counts for as many numbers as it has."""
+    weights: Counter[tuple[int, ...]] = Counter()
+    for record in head:
+        if not record.comment:
+            positions = tuple(i for i, cell in enumerate(record.cells) if is_number(cell))
+            weights[positions] += len(positions)
+    return weights.most_common(1)[0][0] if weights else ()
+
+
+def _under(cells: list[str], columns: Sequence[int]) -> list[str]:
+    return [cells[column].strip() for column in columns if column < len(cells)]
+
+
+def _is_data(record: Record, numeric: Sequence[int], wanted: set[str], at_top: bool) -> bool:
+    cells = _under(record.cells, numeric)
+    words = [cell for cell in cells if not is_number(cell)]
+    if record.comment or 2 * (len(cells) - len(words)) <= len(numeric):
+        return False
+    # Names may be numbers too, as pandas gives them by default.
+    names = {fold(clean(cell)) for cell in record.cells}
+    if at_top and ((wanted and wanted <= names) or not all(map(is_missing, words))):
+        return False
+    return not any(fold(clean(word)) in wanted for word in words) and not _is_units(record.cells, numeric)
+
+
+def _holds_values(cells: list[str], numeric: Sequence[int]) -> bool:
+    """Whether the row may be a run, however spoilt. Such a row is never passed over."""
+    return any(_NUMBER_LIKE.match(cell) or (cell and is_missing(cell)) for cell in _under(cells, numeric))
+
+
+def _is_units(cells: list[str], numeric: Sequence[int]) -> bool:
+    """Whether the row holds units, or is a rule of dashes."""
+    under = _under(cells, numeric)
+    words = [cell for cell in under if not _FILLER.fullmatch(cell)]
+    if not words:
+        return any(under) and "1" not in under and all(_FILLER.fullmatch(cell.strip()) for cell in cells)
+    others = [word for word in words if not _UNITS.fullmatch(word)]
+    return 2 * len(others) <= len(words) and not any(_NUMBER_LIKE.match(word) for word in others)

@@ -1,0 +1,210 @@
+"""From tables to runs: which columns are inputs, outputs and the level, and which rows are of use."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mfgp_embed.errors import DataError, DataWarning
+from mfgp_embed.tables.columns import Roles, assign_roles, read_labels, warn_of_counters
+from mfgp_embed.tables.levels import Label, index_levels, order_levels
+from mfgp_embed.tables.names import listed
+from mfgp_embed.tables.notation import DecimalMark, is_missing
+from mfgp_embed.tables.reading import read_table
+from mfgp_embed.tables.table import Table
+
+_SUMMARY_WORDS = {"total", "totals", "sum", "mean", "average"}
+
+
+class FailedRun(NamedTuple):
+    """A row that lacks some outputs, with the position of its file among those read."""
+
+    file: int
+    row: int
+    outputs: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """Runs that are ready to fit: `model.fit(runs.inputs, runs.outputs, fidelity=runs.index)`.
+
+    Attributes:
+        inputs: (n, D) finite numbers, under the table's names.
+        outputs: (n, m), with NaN where a run failed for some outputs but not for all.
+        index: (n,) the level of each run, from 0 for the cheapest.
+        levels: The user's label for each level.
+        fidelity: The column that gave the levels, if one did.
+        failed: The rows that lack an output. Those that lack all are not among the n.
+        dropped: The columns that are not used, each with the reason.
+        notes: How each file was read.
+    """
+
+    inputs: pd.DataFrame
+    outputs: pd.DataFrame
+    index: np.ndarray
+    levels: list[Label]
+    fidelity: str | None
+    failed: list[FailedRun]
+    dropped: list[tuple[str, str]]
+    notes: list[tuple[str, ...]]
+
+    @property
+    def labels(self) -> list[Label]:
+        """The user's label for the level of each run."""
+        return [self.levels[level] for level in self.index]
+
+    def count_shared(self) -> list[int]:
+        """For each level but the cheapest, how many of its runs have the inputs of a run one level down."""
+        points = self.inputs.to_numpy()
+        by_level = [list(map(tuple, points[self.index == level].tolist())) for level in range(len(self.levels))]
+        return [sum(map(set(below).__contains__, above)) for below, above in pairwise(by_level)]
+
+
+def read_runs(
+    paths: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    outputs: str | Sequence[str],
+    *,
+    fidelity: str | None = None,
+    fidelity_order: Sequence[Any] | None = None,
+    ignore: str | Sequence[str] = (),
+    encoding: str | None = None,
+    decimal: DecimalMark | None = None,
+    sheet: str | None = None,
+) -> Runs:
+    """Read a table with one row per run. Every column that is not an output, the level or ignored is an input.
+
+    Args:
+        paths: One file, or several. Several files with no column of levels are one level each, cheapest first.
+        outputs: The names of the outputs.
+        fidelity: The column of levels; by default the one called `fidelity`, if there is one.
+        fidelity_order: The levels' labels, cheapest first. With one file per level, a label for each file.
+        ignore: Columns that are not inputs.
+        encoding, decimal, sheet: As for `read_table`.
+
+    Example:
+        >>> runs = read_runs("runs.csv", "drag", ignore="lift")  # doctest: +SKIP
+    """
+    paths = [paths] if isinstance(paths, str | os.PathLike) else paths
+    outputs, ignore = ([names] if isinstance(names, str) else list(names) for names in (outputs, ignore))
+    if not paths or not outputs:
+        raise DataError("At least one file and one output are needed.")
+    tables = [read_table(path, outputs, encoding=encoding, decimal=decimal, sheet=sheet) for path in paths]
+    for table in tables:
+        if not len(table):
+            raise DataError(f"{table.source} has a header, but no rows of data.")
+        _warn_of_summary(table)
+    roles = assign_roles(tables, outputs, fidelity, ignore)
+
+    usable = [_has_output(table, roles.outputs) for table in tables]
+    kept = [table.take(mask) for table, mask in zip(tables, usable, strict=True)]
+    frames = [table.numbers([*roles.inputs, *roles.outputs], optional=roles.outputs) for table in kept]
+    values = pd.concat(frames, ignore_index=True)
+    for name in roles.outputs:
+        if values[name].isna().all():
+            raise DataError(f"The output {name!r} has no value in any row of {', '.join(t.source for t in tables)}.")
+    levels, index = _levels(tables, usable, roles, fidelity_order)
+    failed = [run for file, table in enumerate(tables) for run in _failed_runs(file, table, roles.outputs)]
+    warn_of_counters(values[roles.inputs], index)
+    notes = [table.notes for table in tables]
+    return Runs(
+        values[roles.inputs], values[roles.outputs], index, levels, roles.fidelity, failed, roles.dropped, notes
+    )
+
+
+def read_held_out(
+    path: str | os.PathLike[str],
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    levels: Sequence[Label],
+    *,
+    fidelity: str | None = None,
+    encoding: str | None = None,
+    decimal: DecimalMark | None = None,
+    sheet: str | None = None,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the inputs and outputs of the top-level runs in a table, to test a model that has these names and levels.
+
+    A table with no column of levels is all at the top level. Other columns are passed over.
+    """
+    table = read_table(path, [*inputs, *outputs], encoding=encoding, decimal=decimal, sheet=sheet)
+    table.require([*inputs, *outputs])
+    column = table.find(fidelity or "fidelity")
+    if column is not None and column not in table.require([*inputs, *outputs]) and len(table):
+        labels = read_labels(table, column)
+        levels = levels if fidelity or len(levels) > 1 else order_levels(labels)
+        places = [table.place(row, column) for row in range(len(table))]
+        table = table.take(index_levels(labels, levels, places) == len(levels) - 1)
+    values = table.take(_has_output(table, outputs)).numbers([*inputs, *outputs], optional=outputs)
+    for name in outputs:
+        if values[name].isna().all():
+            raise DataError(f"{table.source} has no top-level run with a value of {name!r} to test against.")
+    _failed_runs(0, table, outputs)
+    return values[list(inputs)], values[list(outputs)]
+
+
+def _lacking(table: Table, outputs: Sequence[str]) -> np.ndarray:
+    """The (n, m) mask of outputs that have no value."""
+    return np.array([[is_missing(cell) for cell in table.text(name)] for name in outputs], dtype=bool).T
+
+
+def _has_output(table: Table, outputs: Sequence[str]) -> np.ndarray:
+    return ~_lacking(table, outputs).all(axis=1)
+
+
+def _failed_runs(file: int, table: Table, outputs: Sequence[str]) -> list[FailedRun]:
+    """List, and warn of, the rows that lack an output."""
+    lacking = _lacking(table, outputs)
+    for name, mask in zip(outputs, lacking.T, strict=True):
+        if mask.any():
+            warnings.warn(
+                f"{table.source}: {name!r} has no value in {mask.sum():,} of {len(table):,} runs, which are left out "
+                f"for that output (row {listed(table.rows[mask].tolist())}).",
+                DataWarning,
+                stacklevel=3,
+            )
+    return [
+        FailedRun(file, int(table.rows[row]), [outputs[i] for i in np.flatnonzero(lacking[row])])
+        for row in np.flatnonzero(lacking.any(axis=1))
+    ]
+
+
+def _levels(
+    tables: list[Table], usable: list[np.ndarray], roles: Roles, order: Sequence[Any] | None
+) -> tuple[list[Label], np.ndarray]:
+    """The levels, and the level of each usable run."""
+    labels: list[Any] = []
+    wanted: list[np.ndarray] = []
+    if roles.fidelity is None and order is not None and len(order) != len(tables):
+        raise DataError(
+            f"The order names {len(order)} levels, but there is no column of levels and {len(tables)} file(s). "
+            "Name the column with --fidelity, or give one file per level."
+        )
+    for file, (table, mask) in enumerate(zip(tables, usable, strict=True)):
+        if roles.fidelity is None:
+            labels += [file if order is None else order[file]] * len(table)
+            wanted.append(mask)
+        else:
+            labelled = mask | [not is_missing(cell) for cell in table.text(roles.fidelity)]
+            labels += read_labels(table.take(labelled), roles.fidelity, order)
+            wanted.append(mask[labelled])
+    levels = order_levels(labels, order)
+    index = index_levels(labels, levels)[np.concatenate(wanted)]
+    # To go on without a level would renumber the others, and might pass a cheap one off as the top.
+    for level in np.flatnonzero(np.bincount(index, minlength=len(levels)) == 0):
+        raise DataError(f"No run at level {levels[level]!r} has an output. Fill them in, or remove that level's rows.")
+    return levels, index
+
+
+def _warn_of_summary(table: Table) -> None:
+    for column in table.columns:
+        if (word := column[-1].strip()).casefold().rstrip(":") in _SUMMARY_WORDS and column[0].strip() != word:
+            warnings.warn(
+                f"{table.source}, row {table.rows[-1]} says {word!r}. If it is a summary and not a run, remove it.",
+                DataWarning,
+                stacklevel=3,
+            )

@@ -1,0 +1,169 @@
+"""A table as it was read: named columns of text, which become numbers on request."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from mfgp_embed.errors import DataError, did_you_mean
+from mfgp_embed.tables.names import clean, find, listed, unescape
+from mfgp_embed.tables.notation import DecimalMark, Notation, is_missing, is_number, readings
+
+# Cells per column that are searched for signs of the decimal mark. A later cell that disagrees is still an error.
+_EVIDENCE_CELLS = 500
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The cells under a header. `read_table` makes one.
+
+    Attributes:
+        source: What messages call the file.
+        names: The columns' names; empty for a column that has values but no name.
+        columns: One array of text per column, each of shape (n,).
+        rows: The number that an editor or a spreadsheet shows beside each row, of shape (n,).
+        stored: For a workbook, per column, the cells that it stores as numbers, with NaN elsewhere.
+        decimal: The decimal mark, if the user gave it.
+        notes: How the file was read, and what in it was passed over.
+    """
+
+    source: str
+    names: tuple[str, ...]
+    columns: tuple[np.ndarray, ...]
+    rows: np.ndarray
+    stored: tuple[np.ndarray, ...] | None = None
+    decimal: DecimalMark | None = None
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def find(self, name: str) -> str | None:
+        """Return the table's own spelling of `name`, or None if it has no such column."""
+        return find(name, self.names, self.source)
+
+    def require(self, names: Sequence[str]) -> list[str]:
+        """Return the table's own spelling of each of `names`, which must mean different columns."""
+        found: dict[str, str] = {}
+        for name in names:
+            own = self.find(name)
+            if own is None:
+                others = [other for other in self.names if other and other not in names]
+                hint = did_you_mean(name, others) or f" Its columns are {listed(self.names)}."
+                raise DataError(f"{self.source} has no column {name!r}.{hint}")
+            if own in found:
+                raise DataError(f"{self.source}: {found[own]!r} and {name!r} both mean the column {own!r}.")
+            found[own] = name
+        return list(found)
+
+    def take(self, keep: np.ndarray) -> Self:
+        """Return the table of the rows where the mask `keep` is true."""
+        stored = self.stored and tuple(column[keep] for column in self.stored)
+        return replace(self, columns=tuple(c[keep] for c in self.columns), rows=self.rows[keep], stored=stored)
+
+    def place(self, row: int, name: str) -> str:
+        """Where the cell is that has position `row` in the column `name`."""
+        return f"{self.source}, row {self.rows[row]}, column {name!r}"
+
+    def text(self, name: str) -> list[str]:
+        """Return the cells of one column, trimmed."""
+        return [clean(cell) for cell in self.columns[self._positions([name])[0]].tolist()]
+
+    def numbers(self, names: Sequence[str], optional: Sequence[str] = ()) -> pd.DataFrame:
+        """Return the columns `names` as float64, under those names.
+
+        Ask for all columns at once, since one may show the decimal mark of another.
+
+        Args:
+            names: The columns, in any letter case.
+            optional: Those of `names` in which a missing or infinite value becomes NaN. Elsewhere it is an error.
+        """
+        positions = self._positions(names)
+        values = np.empty((len(self), len(names)), order="F")
+        mark = self.decimal or self._decimal_mark(positions)
+        for index, (name, position) in enumerate(zip(names, positions, strict=True)):
+            values[:, index] = self._parse(position, mark)
+            for row in np.flatnonzero(np.isnan(values[:, index])).tolist():
+                if name not in optional or not is_missing(self.columns[position][row]):
+                    raise self._fault(row, position, mark)
+        return pd.DataFrame(values, columns=list(names), copy=False)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return every column, for writing out again: as the text that it was, except that a column of numbers in a
+        notation that other programs do not read becomes floats."""
+        columns: list[np.ndarray] = []
+        numeric = [i for i, column in enumerate(self.columns) if all(map(_is_value, column[:_EVIDENCE_CELLS].tolist()))]
+        try:
+            mark = self.decimal or self._decimal_mark(numeric)
+        except DataError:
+            mark, numeric = ".", []
+        for position, column in enumerate(self.columns):
+            cells = column.tolist()
+            if position in numeric and any(sign in "".join(cells) for sign in ",dD\u2212" + "." * (mark == ",")):
+                values = self._parse(position, mark)
+                if all(not cell.strip() for cell in column[np.isnan(values)].tolist()):
+                    columns.append(values)
+                    continue
+            columns.append(np.array(list(map(unescape, cells)) if "'" in "".join(cells) else cells, dtype=object))
+        frame = pd.DataFrame({i: pd.Series(column, dtype=column.dtype) for i, column in enumerate(columns)}, copy=False)
+        return frame.set_axis(list(self.names), axis="columns")
+
+    def _positions(self, names: Sequence[str]) -> list[int]:
+        return [self.names.index(name) for name in self.require(names)]
+
+    def _written(self, position: int) -> np.ndarray:
+        """The mask of cells whose notation matters: all but a workbook's own numbers."""
+        return np.isnan(self.stored[position]) if self.stored else np.ones(len(self), dtype=bool)
+
+    def _marked(self, position: int, mark: str) -> list[tuple[int, dict[DecimalMark, float]]]:
+        """The rows and readings of a column's first numbers that hold `mark`."""
+        cells, written = self.columns[position].tolist(), self._written(position)
+        if mark not in "".join(cells):
+            return []
+        rows = islice((row for row, cell in enumerate(cells) if mark in cell and written[row]), _EVIDENCE_CELLS)
+        return [(row, values) for row in rows if (values := readings(cells[row]))]
+
+    def _decimal_mark(self, positions: Sequence[int]) -> DecimalMark:
+        commas = [(row, position, values) for position in positions for row, values in self._marked(position, ",")]
+        if not commas:
+            return "."
+        points = [(row, position, values) for position in positions for row, values in self._marked(position, ".")]
+        votes = [mark for *_, values in commas + points if len(values) == 1 for mark in values]
+        if not votes:
+            raise self._fault(*commas[0][:2], mark=".")
+        return "," if votes.count(",") > votes.count(".") else "."
+
+    def _parse(self, position: int, mark: DecimalMark) -> np.ndarray:
+        cells = self.columns[position]
+        if not self.stored and (plain := Notation(mark).parse_plain(cells.tolist())) is not None:
+            return np.where(np.isfinite(plain), plain, np.nan)
+        # 1,234 is read as thousands only on the user's word, or beside a number like 1,234.5 in its own column.
+        others = self._marked(position, "," if mark == "." else ".")
+        notation = Notation(mark, grouped=bool(self.decimal) or any(list(values) == [mark] for _, values in others))
+        values = self.stored[position].copy() if self.stored else np.empty(len(self))
+        written = self._written(position)
+        values[written] = notation.parse_all(cells[written].tolist())
+        return values
+
+    def _fault(self, row: int, position: int, mark: DecimalMark) -> DataError:
+        cell = self.columns[position][row].strip()
+        values = readings(cell)
+        if not cell:
+            fault = "the value is missing. Fill it in or remove the row."
+        elif len(set(values.values())) == 2:
+            fault = f"{cell!r} could be {values['.']:g} or {values[',']:g}. Give the decimal mark with --decimal."
+        elif values and mark not in values:
+            fault = f"{cell!r:.40} does not have the decimal {_MARK_NAMES[mark]} that this table is read with."
+        elif values or is_missing(cell):
+            fault = f"{cell!r:.40} is not a finite number. Correct it or remove the row."
+        else:
+            fault = f"{cell!r:.40} is not a number."
+        return DataError(f"{self.place(row, self.names[position])}: {fault}")
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or not cell.strip()

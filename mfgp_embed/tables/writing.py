@@ -1,0 +1,95 @@
+"""Writing tables, and naming files, so that nothing in a user's text can act as a formula or a path."""
+
+import hashlib
+import os
+import re
+import unicodedata
+from collections.abc import Iterable
+
+import pandas as pd
+
+from mfgp_embed.files import write_atomically
+from mfgp_embed.tables.names import escape
+from mfgp_embed.tables.notation import is_number
+
+_BLOCK_ROWS = 2_000
+_NEEDS_QUOTES = re.compile(r'[\s,;|"#`]')
+_ONLY_DIGITS = re.compile(r"[\d.eE+\-,]*", re.ASCII)
+_SIGNED_TEXT = re.compile(r",[+-](?!(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?,)")
+_UNSAFE_IN_FILE_NAME = re.compile(r'[<>:"/\\|?*%\x00-\x1f\x7f-\x9f\ud800-\udfff]|^\.|[. ]$')
+_MAX_NAME_BYTES = 150  # File systems allow 255, and the caller adds a prefix and a suffix.
+
+
+def write_csv(path: str | os.PathLike[str], frame: pd.DataFrame) -> None:
+    """Write `frame`, without its index, as UTF-8 CSV, replacing `path` only once all of it is on disk.
+
+    Floats keep every digit, and NaN is an empty cell. Text that a spreadsheet would run as a formula gains an
+    apostrophe, which `read_table` takes off again.
+    """
+    blocks = [",".join(_quote(escape(str(name))) for name in frame.columns).encode()]
+    columns = [column.to_numpy() for _, column in frame.items()]
+    for start in range(0, len(frame), _BLOCK_ROWS):
+        cells = [_format(column[start : start + _BLOCK_ROWS].tolist()) for column in columns]
+        blocks.append("\n".join(map(",".join, zip(*cells, strict=True))).encode())
+    write_atomically(path, b"\n".join([*blocks, b""]))
+
+
+def encode_file_names(names: Iterable[str]) -> dict[str, str]:
+    """Map each name to text that can follow a prefix in a file's name, on any system, and differs from the others.
+
+    Only what must be is percent-encoded. That includes all of a name that differs from an earlier one in case alone,
+    since Windows and macOS would take the two for one file. A long name is cut, and ends in a hash.
+
+    Example:
+        >>> encode_file_names(["L/D", "cd", "CD"])
+        {'L/D': 'L%2FD', 'cd': 'cd', 'CD': '%43%44'}
+    """
+    encoded: dict[str, str] = {}
+    taken = set()
+    for name in dict.fromkeys(names):
+        text = _UNSAFE_IN_FILE_NAME.sub(lambda match: _percent(match[0]), name)
+        if _as_compared(text) in taken or not _system_can_spell(text):
+            text = _percent(name)
+        if len(text.encode()) > _MAX_NAME_BYTES or _as_compared(text) in taken:
+            digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:12]
+            text = f"{text.encode()[: _MAX_NAME_BYTES - 13].decode(errors='ignore')}~{digest}"
+        taken.add(_as_compared(text))
+        encoded[name] = text
+    return encoded
+
+
+def _format(values: list[object]) -> list[str]:
+    if set(map(type, values)) == {str}:
+        texts: list[str] = values  # type: ignore[assignment]
+        joined = f",{','.join(texts)},"
+        # Most text that is passed through is plain numbers, which one search clears far faster than one per cell.
+        if joined.count(",") == len(texts) + 1 and _ONLY_DIGITS.fullmatch(joined) and not _SIGNED_TEXT.search(joined):
+            return texts
+    return [_format_cell(value) for value in values]
+
+
+def _format_cell(value: object) -> str:
+    if isinstance(value, float):
+        return "" if value != value else str(value)
+    text = "" if pd.isna(value) else str(value)
+    return _quote(text.strip() if is_number(text) else escape(text))
+
+
+def _quote(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
+def _percent(text: str) -> str:
+    return "".join(f"%{byte:02X}" for byte in text.encode(errors="surrogatepass"))
+
+
+def _as_compared(text: str) -> str:
+    return unicodedata.normalize("NFC", text).casefold()
+
+
+def _system_can_spell(text: str) -> bool:
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:
+        return False
+    return True
