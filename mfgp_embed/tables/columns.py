@@ -64,7 +64,7 @@ def warn_of_counters(inputs: pd.DataFrame, index: np.ndarray) -> None:
             continue
         if len(set(zip(values.tolist(), index.tolist(), strict=True))) == len(values):
             warnings.warn(
-                f"The column {name!r} seems only to number the rows. If it is not an input, leave it out with --ignore.",
+                f"The column {name!r} seems only to number the rows. If so, leave it out with --ignore.",
                 DataWarning,
                 stacklevel=3,
             )
@@ -94,8 +94,8 @@ def _roles(table: Table, outputs: Sequence[str], fidelity: str | None, ignore: S
         elif not any(map(is_number, cells)):
             row = next(row for row, cell in enumerate(cells) if cell.strip())
             raise DataError(
-                f"{table.place(row, name)}: {cells[row].strip()!r:.40} is not a number, nor is anything in this column. "
-                "Leave it out with --ignore or, if it holds the levels, name it with --fidelity."
+                f"{table.place(row, name)}: {cells[row].strip()!r:.40} is not a number, nor is any cell below it. "
+                "Leave the column out with --ignore or, if it holds the levels, name it with --fidelity."
             )
         else:
             inputs.append(name)

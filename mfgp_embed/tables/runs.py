@@ -58,6 +58,10 @@ class Runs:
         """The user's label for the level of each run."""
         return [self.levels[level] for level in self.index]
 
+    def count_runs(self) -> list[int]:
+        """How many runs each level has, cheapest first."""
+        return np.bincount(self.index, minlength=len(self.levels)).tolist()
+
     def count_shared(self) -> list[int]:
         """For each level but the cheapest, how many of its runs have the inputs of a run one level down."""
         points = self.inputs.to_numpy()

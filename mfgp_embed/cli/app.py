@@ -1,0 +1,61 @@
+"""The `mfgp-embed` program: its commands and its exit status."""
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Annotated
+
+import typer
+
+from mfgp_embed import __version__
+from mfgp_embed.cli.check import check
+from mfgp_embed.cli.fit import fit
+from mfgp_embed.cli.messages import explain, plain_warnings, tell
+from mfgp_embed.cli.predict import predict
+from mfgp_embed.cli.run import run
+from mfgp_embed.errors import MfgpError
+
+COMMANDS: list[Callable[..., None]] = [
+    check,
+    fit,
+    run,
+    predict,
+]
+
+USER_FAULT = 2
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line on `arguments`, by default the process's own, and return the exit status."""
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
+    )
+    app.callback()(_program)
+    for command in COMMANDS:
+        app.command()(command)
+    try:
+        with plain_warnings():
+            typer.main.get_command(app).main(arguments, prog_name="mfgp-embed")
+    except (MfgpError, OSError) as error:
+        tell(f"Error: {explain(error)}")
+        return USER_FAULT
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    return 0
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"mfgp-embed {__version__}")
+        sys.exit(0)
+
+
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Fit a Bayesian surrogate to a table of cheap and expensive runs, and use it."""

@@ -1,0 +1,93 @@
+"""The settings that concern files, on top of the model's. Flags and YAML keys both come from here."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field
+
+from mfgp_embed.settings import Checked, ModelSettings
+
+if TYPE_CHECKING:
+    from mfgp_embed.tables import Runs
+
+
+def _as_list(value: object) -> object:
+    return [] if value is None else value if isinstance(value, list) else [value]
+
+
+def _as_name(value: object) -> object:
+    """A column or a sheet may be called 2024, which YAML reads as a number."""
+    return str(value) if type(value) in (int, float) else value
+
+
+def _as_path(value: object) -> object:
+    value = _as_name(value)
+    if not isinstance(value, str | Path) or not str(value) or "\0" in str(value):
+        raise ValueError("it should be a path")
+    return os.path.expanduser(value)
+
+
+Name = Annotated[str, BeforeValidator(_as_name)]
+Names = Annotated[list[Name], BeforeValidator(_as_list)]
+Place = Annotated[Path, BeforeValidator(_as_path)]
+
+
+class FormatSettings(Checked):
+    """How to read a table, where the file itself does not show it."""
+
+    encoding: str | None = Field(None, description="Encoding of the text, such as cp1252; by default, detected.")
+    decimal: Literal[".", ","] | None = Field(None, description="Decimal mark; by default, the one the numbers show.")
+    sheet: Name | None = Field(None, description="Sheet of a workbook; by default, the one that holds the table.")
+
+    @property
+    def table_format(self) -> dict[str, Any]:
+        """Keyword arguments for the readers in `mfgp_embed.tables`."""
+        return {key: getattr(self, key) for key in FormatSettings.model_fields}
+
+
+class TableSettings(FormatSettings):
+    """Which files hold the runs, and what their columns are."""
+
+    runs: Annotated[list[Place], BeforeValidator(_as_list)] = Field(
+        min_length=1, description="A table with one row per run, or one table per level, cheapest first."
+    )
+    output: Names = Field(min_length=1, description="Column to model. Repeat it for several.")
+    ignore: Names = Field([], description="Column that is not an input. Repeat it for several.")
+    fidelity: Name | None = Field(None, description="Column of levels; by default, the one called 'fidelity'.")
+    fidelity_order: list[int | float | str] | None = Field(
+        None, description="The levels' labels, cheapest first, such as euler,rans,les."
+    )
+
+    def read_runs(self) -> "Runs":
+        """Read the tables that these settings name."""
+        from mfgp_embed.tables import read_runs
+
+        return read_runs(
+            self.runs,
+            self.output,
+            fidelity=self.fidelity,
+            fidelity_order=self.fidelity_order,
+            ignore=self.ignore,
+            **self.table_format,
+        )
+
+
+class FitSettings(ModelSettings, TableSettings):
+    """Everything that `fit` takes as flags and `run` takes from a file."""
+
+    out: Place = Field(description="Folder for the model and its results.")
+    test: Place | None = Field(None, description="Table of held-out runs, to measure error and coverage on.")
+    resume: bool = Field(False, description="Go on from the checkpoint of an interrupted fit in the same folder.")
+    warm_start: Place | None = Field(None, description="Folder of an earlier fit to start from.")
+
+    def with_paths(self, change: Callable[[Path], Path]) -> Self:
+        """Return a copy in which `change` has been applied to every path."""
+
+        def changed(value: object) -> object:
+            if isinstance(value, list):
+                return [changed(item) for item in value]
+            return change(value) if isinstance(value, Path) else value
+
+        return self.model_copy(update={key: changed(value) for key, value in self})

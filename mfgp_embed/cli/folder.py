@@ -1,0 +1,102 @@
+"""The folder that `fit` writes and the other commands read."""
+
+import json
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from mfgp_embed.cli.config import FitSettings
+from mfgp_embed.cli.config_files import read_config
+from mfgp_embed.errors import ModelFileError, SettingsError
+from mfgp_embed.files import write_atomically
+
+if TYPE_CHECKING:
+    from mfgp_embed.surrogate.estimator import MultiFidelityGP
+
+MODEL = "model.safetensors"
+SETTINGS = "settings.yaml"
+SUMMARY = "summary.json"
+CHECKPOINT = "checkpoint.safetensors"
+_STAGE = ".saving"
+
+FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="Folder that fit wrote.", show_default=False)]
+DeviceOption = Annotated[str, typer.Option(metavar="NAME", help="Torch device, such as 'cpu' or 'cuda'.")]
+
+
+def load_model(folder: Path, device: str = "cpu") -> "MultiFidelityGP":
+    """Return the model in `folder`, which may also be the model's own file."""
+    if not folder.is_file() and not (folder / MODEL).exists():
+        if (folder / CHECKPOINT).exists():
+            raise ModelFileError(f"The fit in {folder} is not finished. Run its command again with --resume.")
+        fault = f"holds no {MODEL}" if folder.exists() else "does not exist"
+        raise ModelFileError(f"{folder} {fault}. Name the folder that was given to fit as --out.")
+    from mfgp_embed.surrogate.estimator import MultiFidelityGP
+
+    return MultiFidelityGP.load(folder, device=device)
+
+
+def read_settings(folder: Path) -> FitSettings:
+    """Return the settings of the fit in `folder`."""
+    return read_config(folder / SETTINGS)
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """Return the summary of the fit in `folder`."""
+    with suppress(ValueError, RecursionError):
+        summary = json.loads((folder / SUMMARY).read_bytes())
+        if isinstance(summary, dict) and isinstance(summary.get("outputs"), dict):
+            return summary
+    raise ModelFileError(f"{folder / SUMMARY} is damaged, or was not written by fit.")
+
+
+def subspace_files(outputs: Iterable[str]) -> dict[str, str]:
+    """The name of each output's file of directions."""
+    from mfgp_embed.tables import encode_file_names
+
+    return {name: f"subspace_{encoded}.csv" for name, encoded in encode_file_names(outputs).items()}
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Create `folder` and prove that it can be written. Folders made here are removed again if they stay empty."""
+    created = [path for path in (folder, *folder.parents) if not path.exists()]
+    try:
+        _try_writing(folder)
+        yield
+    finally:
+        with suppress(OSError):
+            for path in created:
+                path.rmdir()
+
+
+@contextmanager
+def staged(folder: Path) -> Iterator[Path]:
+    """Give a folder to write into. Its files replace those in `folder` only once all of them are on disk."""
+    stage = folder / _STAGE
+    shutil.rmtree(stage, ignore_errors=True)  # what a killed process left
+    stage.mkdir()
+    try:
+        yield stage
+        for path in sorted(stage.iterdir(), key=lambda path: path.name == MODEL):
+            path.replace(folder / path.name)
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+def _try_writing(folder: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise SettingsError(f"Cannot write to the folder {folder}: it is a file.")
+    for name in (MODEL, SETTINGS, SUMMARY, CHECKPOINT):
+        if (folder / name).is_dir():
+            raise SettingsError(f"Cannot write the file {folder / name}: it is a folder.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with staged(folder) as stage:
+            write_atomically(stage / "probe", b"probe")
+            (stage / "probe").unlink()
+    except OSError as error:
+        raise SettingsError(f"Cannot write to the folder {folder}: {error.strerror}.") from None

@@ -1,0 +1,70 @@
+"""What `fit` reports, in summary.json and on the screen."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mfgp_embed.cli.messages import say, say_table
+from mfgp_embed.tables import Runs
+
+if TYPE_CHECKING:
+    from mfgp_embed.surrogate.estimator import MultiFidelityGP
+
+_HEADINGS = {
+    "dim": "dim",
+    "rho": "rho",
+    "median_rhat": "median R-hat",
+    "max_rhat": "max R-hat",
+    "median_ess": "median ESS",
+    "min_ess": "min ESS",
+}
+
+
+def summarise(
+    model: "MultiFidelityGP", runs: Runs, held_out: tuple[pd.DataFrame, pd.DataFrame] | None
+) -> dict[str, Any]:
+    """The model's own summary, with each output's count of failed runs and its scores on the held-out runs."""
+    summary = model.summary()
+    for name, entry in summary["outputs"].items():
+        entry["failed_runs"] = sum(name in run.outputs for run in runs.failed)
+    if held_out is not None:
+        inputs, outputs = held_out
+        mean, _, lower, upper = model.predict_interval(inputs, noise=True)
+        for i, name in enumerate(model.output_names_):
+            summary["outputs"][name]["test"] = score(outputs[name].to_numpy(), mean[:, i], lower[:, i], upper[:, i])
+    return summary
+
+
+def score(truth: np.ndarray, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> dict[str, Any]:
+    """Score predictions where `truth` is not NaN. The error is RMSE over its sd, or None if that is zero."""
+    known = ~np.isnan(truth)
+    truth, mean, lower, upper = truth[known], mean[known], lower[known], upper[known]
+    rmse = float(np.sqrt(np.mean((mean - truth) ** 2)))
+    return {
+        "runs": len(truth),
+        "error": rmse / float(truth.std()) if np.ptp(truth) else None,
+        "rmse": rmse,
+        "coverage": float(np.mean((lower <= truth) & (truth <= upper))),
+    }
+
+
+def print_summary(summary: dict[str, Any], runs: Runs, folder: Path) -> None:
+    """Print the runs per level, then each output's dimension, rho, diagnostics and scores."""
+    outputs = summary["outputs"]
+    counts = ", ".join(f"{n:,} at level {level!r}" for level, n in zip(runs.levels, runs.count_runs(), strict=True))
+    say(f"Inputs: {runs.inputs.shape[1]}. Runs: {counts}." + (f" Failed runs: {len(runs.failed)}." * bool(runs.failed)))
+    say()
+    keys = [key for key in _HEADINGS if any(entry[key] not in (None, []) for entry in outputs.values())]
+    rows = [[name, *(entry[key] for key in keys)] for name, entry in outputs.items()]
+    say_table(["output", *(_HEADINGS[key] for key in keys)], rows)
+    say()
+    for name, entry in outputs.items():
+        if test := entry.get("test"):
+            error = "undefined (the test values are all equal)" if test["error"] is None else f"{test['error']:.3g}"
+            say(
+                f"Test of {name} on {test['runs']:,} runs: error {error}, RMSE {test['rmse']:.4g}, "
+                f"coverage {test['coverage']:.2f} of the 95% interval."
+            )
+    say(f"Saved in {folder}")
