@@ -25,7 +25,7 @@ from mfgp_embed.gp.covariance import KernelValues, covariance
 from mfgp_embed.gp.level_column import read_levels
 from mfgp_embed.stiefel import orthonormalize
 
-# The residual's variances start near 0.05 (the softplus of this), so that the embedding has the first claim on the data.
+# The residual's variances start near 0.05 (the softplus of this), so that the embedding has first claim on the data.
 _RAW_RESIDUAL_START = -3.0
 
 

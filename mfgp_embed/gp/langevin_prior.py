@@ -2,7 +2,6 @@
 
 from typing import ClassVar, Self
 
-import torch
 from gpytorch.priors import Prior
 from torch import Tensor
 from torch.distributions import constraints
@@ -27,12 +26,14 @@ class MatrixLangevinPrior(Prior):
     arg_constraints: ClassVar = {"parameter": constraints.independent(constraints.real, 2)}
     support = constraints.independent(constraints.real, 2)
 
-    def __init__(self, parameter: Tensor, validate_args: bool = False) -> None:
+    def __init__(self, parameter: Tensor) -> None:
         if parameter.ndim < 2:
             raise SettingsError(f"The matrix-Langevin parameter must be (..., D, d), not {tuple(parameter.shape)}.")
-        torch.nn.Module.__init__(self)
+        if not parameter.isfinite().all():
+            raise SettingsError("The matrix-Langevin parameter must be finite.")
+        # This also initialises the module, which forgets its buffers, so the parameter has to come after it.
+        super().__init__(parameter.shape[:-2], parameter.shape[-2:], validate_args=False)
         self.register_buffer("parameter", parameter.detach().clone())
-        Prior.__init__(self, parameter.shape[:-2], parameter.shape[-2:], validate_args=validate_args)
 
     @classmethod
     def around(cls, guess: Tensor, concentration: float, dim: int | None = None) -> Self:

@@ -1,12 +1,14 @@
 """The uniform and matrix-Langevin distributions on the Stiefel manifold."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from mfgp_embed.stiefel.geometry import orthonormalize
+from mfgp_embed.errors import SettingsError
+from mfgp_embed.stiefel.geometry import checked_point, orthonormalize
 
 
 def sample_uniform(rows: int, columns: int, generator: torch.Generator, dtype: torch.dtype = torch.float64) -> Tensor:
@@ -29,7 +31,9 @@ class MatrixLangevin:
 
         A held column lies about sqrt(D / concentration) radians from its guess.
         """
-        held = concentration * orthonormalize(guess[:, :dim])
+        if not 0 <= concentration < math.inf:
+            raise SettingsError(f"concentration must be finite and not negative, not {concentration}.")
+        held = concentration * checked_point(guess[..., :dim], "guess")
         return cls(torch.nn.functional.pad(held, (0, (dim or held.shape[1]) - held.shape[1])))
 
     def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:

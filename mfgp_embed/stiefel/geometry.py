@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from mfgp_embed.errors import SettingsError
+
 
 def signed_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The QR decomposition whose R has a positive diagonal: unique, smooth, and Q = matrix if that is orthonormal."""
@@ -15,6 +17,17 @@ def signed_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def orthonormalize(matrix: Tensor) -> Tensor:
     """Orthonormalise the columns of `(..., D, d)` in order."""
     return signed_qr(matrix)[0]
+
+
+def checked_point(matrix: Tensor, name: str) -> Tensor:
+    """Orthonormalise a user's matrix, which an error calls `name`."""
+    if matrix.ndim != 2 or not 1 <= matrix.shape[1] <= matrix.shape[0]:
+        raise SettingsError(f"The {name} must have shape (D, d) with d from 1 to D, not {tuple(matrix.shape)}.")
+    matrix = matrix.detach() if matrix.is_floating_point() else matrix.double()
+    directions = matrix / matrix.norm(dim=0)  # so that a short column does not pass for a dependent one
+    if not directions.isfinite().all() or torch.linalg.matrix_rank(directions) < matrix.shape[1]:
+        raise SettingsError(f"The columns of the {name} must be finite and linearly independent.")
+    return orthonormalize(matrix)
 
 
 def project_tangent(point: Tensor, vector: Tensor) -> Tensor:

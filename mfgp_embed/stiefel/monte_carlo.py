@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mfgp_embed.errors import SettingsError
 from mfgp_embed.stiefel.adaptation import StepSize
-from mfgp_embed.stiefel.geometry import geodesic_flow, orthonormalize, project_tangent, scale_tangent, scaled_flow
+from mfgp_embed.stiefel.geometry import checked_point, geodesic_flow, project_tangent, scale_tangent, scaled_flow
 
 LogDensity = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Maps a `(D, d)` point to its log density and Euclidean gradient. A value that is not finite rejects the move."""
@@ -89,6 +90,8 @@ def geodesic_step(
 
     :param scales: optional `(d, d)` relative step sizes, as in :func:`~mfgp_embed.stiefel.geometry.scale_tangent`.
     """
+    if num_steps < 1:
+        raise SettingsError(f"num_steps must be at least 1, not {num_steps}.")
     like = state.point
     noise = torch.randn(like.shape, generator=generator, dtype=like.dtype, device=like.device)
     threshold = float(torch.rand((), generator=generator, dtype=like.dtype, device=like.device))
@@ -126,7 +129,13 @@ def sample(
 
     For d = D the manifold has two halves, of determinant 1 and -1, and the chain stays in the half where it starts.
     """
-    state, step = State.at(orthonormalize(start), log_density), StepSize(step_size)
+    if draws < 1 or warmup < 0 or not 0 < step_size < math.inf:
+        raise SettingsError(
+            f"draws and step_size must be positive and warmup not negative, but {draws=}, {step_size=} and {warmup=}."
+        )
+    state, step = State.at(checked_point(start, "start"), log_density), StepSize(step_size)
+    if not (state.log_density.isfinite() and state.gradient.isfinite().all()):
+        raise SettingsError("The log density and its gradient must be finite at the start.")
     points = []
     for iteration in range(warmup + draws):
         state, transition = geodesic_step(generator, state, log_density, step.jittered(generator), num_steps)

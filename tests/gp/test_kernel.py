@@ -213,6 +213,12 @@ def test_matrix_langevin_prior_is_the_trace():
     assert prior.log_prob(points).tolist() == [7, -7, 0]
 
 
+@pytest.mark.parametrize(("parameter", "message"), [(torch.ones(3), "D, d"), (torch.full((3, 1), math.nan), "finite")])
+def test_bad_matrix_langevin_parameter(parameter, message):
+    with pytest.raises(SettingsError, match=message):
+        MatrixLangevinPrior(parameter)
+
+
 @pytest.mark.parametrize(
     ("sizes", "options", "message"),
     [

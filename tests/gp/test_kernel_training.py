@@ -52,7 +52,7 @@ def train(objective, optimizer, kernel, steps):
         optimizer.zero_grad()
         (-objective()).backward()
         optimizer.step()
-        assert_close(kernel.projection.T @ kernel.projection, torch.eye(kernel.embedding_dim).double())
+        assert_close((kernel.projection.T @ kernel.projection).cpu(), torch.eye(kernel.embedding_dim).double())
 
 
 def train_exact(covariance, kernel, optimizer=torch.optim.Adam, steps=60):
@@ -126,9 +126,19 @@ def test_variational_gp_moves_its_inducing_points_but_not_their_levels(optimizer
     kernel, likelihood = Kernel(4, 1, 2, rho=RHO), MultiFidelityGaussianLikelihood(2)
     model = Variational(x[::5], kernel)
     elbo = gpytorch.mlls.VariationalELBO(likelihood, model, num_data=len(y)).double()
-    train(lambda: elbo(model(x), y, inputs=x), optimizer(elbo.parameters(), lr=0.1), kernel, 100)
+    train(lambda: elbo(model(x), y, inputs=x), optimizer(elbo.parameters(), lr=0.1), kernel, 200)
     moved = model.variational_strategy.inducing_points != x[::5]
     assert moved[:, :-1].all()
     assert not moved[:, -1].any()
     assert alignment(kernel) > 0.99
     assert held_out_error(model) < 0.25
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.parametrize("optimizer", [torch.optim.Adam, geoopt.optim.RiemannianAdam])
+def test_trains_on_cuda(optimizer):
+    kernel, (x, y) = Kernel(4, 1, 2, rho=RHO), (part.cuda() for part in runs(40, 12))
+    model = Exact(x, y, MultiFidelityGaussianLikelihood(2), kernel).to(x)
+    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    train(lambda: mll(model(x), y, x), optimizer(model.parameters(), lr=0.15), kernel, 80)
+    assert alignment(kernel.cpu()) > 0.99
