@@ -1,5 +1,6 @@
 """The role of each column in a table of runs."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from mfgp_embed.tables.notation import is_missing, is_number
 from mfgp_embed.tables.table import Table
 
 _FEWEST_COUNTED = 5  # Fewer whole numbers in a row are too easily a real input.
+_MOST_LEVELS = 5  # A column with more values than this is unlikely to hold levels, whatever it is called.
+_NAME_OF_LEVELS = re.compile(r".*fidelity.*|fid|((mesh|grid)[ _]?)?level", re.IGNORECASE)
 
 
 class Roles(NamedTuple):
@@ -65,6 +68,17 @@ def warn_of_counters(inputs: pd.DataFrame, index: np.ndarray) -> None:
         if len(set(zip(values.tolist(), index.tolist(), strict=True))) == len(values):
             warnings.warn(
                 f"The column {name!r} seems only to number the rows. If so, leave it out with --ignore.",
+                DataWarning,
+                stacklevel=3,
+            )
+
+
+def warn_of_unnamed_levels(inputs: pd.DataFrame) -> None:
+    """Warn of an input that looks like the column of levels, in a table that is read as one level."""
+    for name, column in inputs.items():
+        if _NAME_OF_LEVELS.fullmatch(str(name)) and 1 < column.nunique() <= _MOST_LEVELS:
+            warnings.warn(
+                f"The column {name!r} is read as an input. If it holds the levels, name it with --fidelity.",
                 DataWarning,
                 stacklevel=3,
             )

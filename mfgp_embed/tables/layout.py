@@ -75,6 +75,8 @@ def find_layout(head: Sequence[Record], source: str, expect: Sequence[str] = ())
     start, units, unknown = header + 1, [], []
     while start < first:
         row, cells, comment = head[start]
+        if comment and _is_data(Record(row, cells), numeric, wanted, at_top=False):
+            break  # a run that was commented out, which the reader reports
         if comment or _is_units(cells, numeric):
             units += [] if comment else [row]
         elif width is None or _holds_values(cells, numeric):

@@ -21,6 +21,8 @@ _TO_ASCII = str.maketrans(
 )
 _OTHER = {".": ",", ",": "."}
 _PLAIN = {mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?", re.ASCII) for mark in _OTHER}
+# Fortran drops the letter to make room for an exponent of three digits: 0.1234-105.
+_BARE_EXPONENT = re.compile(r"([+-]?\d?\.\d{3,})([+-][1-3]\d\d)", re.ASCII)
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?P<gap>[ '{other}])\d{{3}}((?P=gap)\d{{3}})*([{mark}]\d*)?", re.ASCII)
     for mark, other in _OTHER.items()
@@ -43,6 +45,8 @@ class Notation:
         """Return the number in `cell`, or None if it holds no number in this notation."""
         text = cell.translate(_TO_ASCII).strip()
         if not _PLAIN[self.decimal].fullmatch(text):
+            if self.decimal == "." and (bare := _BARE_EXPONENT.fullmatch(text)):
+                return float(f"{bare[1]}e{bare[2]}")
             match = _GROUPED[self.decimal].fullmatch(text)
             if not match or (match["gap"] in _OTHER and not self.grouped):
                 return None

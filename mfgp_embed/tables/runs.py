@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mfgp_embed.errors import DataError, DataWarning
-from mfgp_embed.tables.columns import Roles, assign_roles, read_labels, warn_of_counters
+from mfgp_embed.tables.columns import Roles, assign_roles, read_labels, warn_of_counters, warn_of_unnamed_levels
 from mfgp_embed.tables.levels import Label, index_levels, order_levels
 from mfgp_embed.tables.names import listed
 from mfgp_embed.tables.notation import DecimalMark, is_missing
@@ -114,6 +114,8 @@ def read_runs(
     levels, index = _levels(tables, usable, roles, fidelity_order)
     failed = [run for file, table in enumerate(tables) for run in _failed_runs(file, table, roles.outputs)]
     warn_of_counters(values[roles.inputs], index)
+    if roles.fidelity is None and len(tables) == 1:
+        warn_of_unnamed_levels(values[roles.inputs])
     notes = [table.notes for table in tables]
     return Runs(
         values[roles.inputs], values[roles.outputs], index, levels, roles.fidelity, failed, roles.dropped, notes
@@ -197,6 +199,10 @@ def _levels(
             labels += read_labels(table.take(labelled), roles.fidelity, order)
             wanted.append(mask[labelled])
     levels = order_levels(labels, order)
+    if order is not None and len(levels) < len(order):
+        present = index_levels(levels, order_levels(order, order))
+        absent = [label for position, label in enumerate(order) if position not in present]
+        warnings.warn(f"No run has the level {listed(absent)}, so the model will not.", DataWarning, stacklevel=3)
     index = index_levels(labels, levels)[np.concatenate(wanted)]
     # To go on without a level would renumber the others, and might pass a cheap one off as the top.
     for level in np.flatnonzero(np.bincount(index, minlength=len(levels)) == 0):

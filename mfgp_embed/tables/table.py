@@ -1,5 +1,6 @@
 """A table as it was read: named columns of text, which become numbers on request."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -15,6 +16,8 @@ from mfgp_embed.tables.notation import DecimalMark, Notation, is_missing, is_num
 # Cells per column that are searched for signs of the decimal mark. A later cell that disagrees is still an error.
 _EVIDENCE_CELLS = 500
 _MARK_NAMES = {".": "point", ",": "comma"}
+# A comma, a typeset minus or a Fortran exponent. A bare 1D2 is more likely a label.
+_FOREIGN_NOTATION = re.compile(r"[,\u2212]|[dD][+-]|\.\d*[dD]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,8 @@ class Table:
             if own is None:
                 others = [other for other in self.names if other and other not in names]
                 hint = did_you_mean(name, others) or f" Its columns are {listed(self.names)}."
+                if "," in name and all(map(self.find, name.split(","))):
+                    hint = " Name each column on its own: repeat the flag, or write a list such as [a, b] in YAML."
                 raise DataError(f"{self.source} has no column {name!r}.{hint}")
             if own in found:
                 raise DataError(f"{self.source}: {found[own]!r} and {name!r} both mean the column {own!r}.")
@@ -103,12 +108,13 @@ class Table:
             mark, numeric = ".", []
         for position, column in enumerate(self.columns):
             cells = column.tolist()
-            if position in numeric and any(sign in "".join(cells) for sign in ",dD\u2212" + "." * (mark == ",")):
+            joined = " ".join(cells)
+            if position in numeric and (_FOREIGN_NOTATION.search(joined) or (mark == "," and "." in joined)):
                 values = self._parse(position, mark)
                 if all(not cell.strip() for cell in column[np.isnan(values)].tolist()):
                     columns.append(values)
                     continue
-            columns.append(np.array(list(map(unescape, cells)) if "'" in "".join(cells) else cells, dtype=object))
+            columns.append(np.array(list(map(unescape, cells)) if "'" in joined else cells, dtype=object))
         frame = pd.DataFrame({i: pd.Series(column, dtype=column.dtype) for i, column in enumerate(columns)}, copy=False)
         return frame.set_axis(list(self.names), axis="columns")
 

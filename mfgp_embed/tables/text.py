@@ -41,8 +41,6 @@ def decode(content: bytes, source: str, encoding: str | None = None) -> tuple[st
     encoding = marked or encoding or _unmarked_utf16(content)
     try:
         text = content.decode(encoding or "utf-8")
-    except LookupError:
-        raise SettingsError(f"Unknown encoding {encoding!r}. Try one such as 'utf-8', 'cp1252' or 'gbk'.") from None
     except UnicodeDecodeError as error:
         if encoding or _is_damaged_utf8(content):
             line = content[: error.start].count(b"\n") + 1
@@ -50,6 +48,8 @@ def decode(content: bytes, source: str, encoding: str | None = None) -> tuple[st
                 f"{source}, line {line}: this is not {encoding or 'utf-8'} text. Save the file again as UTF-8."
             ) from None
         text, encoding = _guess_code_page(content, source)
+    except (LookupError, ValueError):
+        raise SettingsError(f"Unknown encoding {encoding!r}. Try one such as 'utf-8', 'cp1252' or 'gbk'.") from None
     if len(re.findall("[\x00-\x08]", text[:_SAMPLE_BYTES])) > min(len(text), _SAMPLE_BYTES) / 20:
         raise _not_text(source)
     # Fixed-width exports pad with NUL, and DOS programs end a file with Ctrl-Z.

@@ -69,7 +69,7 @@ def read_yaml(path: str | os.PathLike[str]) -> dict[Any, Any]:
         hint = " Indent with spaces, not tabs." if "'\\t'" in str(error.problem) else ""
         hint = " Put a path with backslashes in single quotes." if "escape" in str(error.problem) else hint
         raise DataError(f"{source}{line}: {', '.join(filter(None, [error.context, error.problem]))}.{hint}") from None
-    except (yaml.YAMLError, ValueError, KeyError, AttributeError) as error:  # the last three from tags such as !!int
+    except (yaml.YAMLError, ValueError, LookupError, AttributeError) as error:  # the last three from tags such as !!int
         raise DataError(f"{source} is not valid YAML: {str(error).splitlines()[0]}.") from None
     if not isinstance(content, dict):
         raise DataError(f"{source} {'is empty' if content is None else 'must consist of lines like `key: value`'}.")

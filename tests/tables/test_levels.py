@@ -1,0 +1,30 @@
+"""Labels of levels, as they come from Python."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mfgp_embed.errors import DataError, DataWarning
+from mfgp_embed.tables.levels import index_levels, order_levels, warn_if_reversed
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.mark.parametrize("labels", [[2, 1.0, "1"], np.array([2, 1, 1], np.float32), pd.Series([2, 1, 1], [7, 8, 9])])
+def test_every_spelling_of_a_number_is_one_plain_label(labels):
+    levels = order_levels(labels)
+    assert [(level, type(level)) for level in levels] == [(1, int), (2, int)]
+    assert index_levels(labels, levels).tolist() == [1, 0, 0]
+
+
+@pytest.mark.parametrize("label", [None, np.nan, np.inf, " "])
+def test_a_missing_label_is_placed(label):
+    with pytest.raises(DataError, match=r"Row 1 \(counting from 0\)"):
+        order_levels([0, label])
+
+
+def test_only_a_top_level_with_the_most_runs_looks_reversed():
+    warn_if_reversed(np.array([0, 1]), ["a", "b"])
+    warn_if_reversed(np.array([0, 0]), ["a"])
+    with pytest.warns(DataWarning, match="'b', has the most runs.*reversed"):
+        warn_if_reversed(np.array([0, 1, 1]), ["a", "b"])
