@@ -114,7 +114,9 @@ def covariance(
         if values.linear_scale is not None:
             term = term + at(values.linear_scale, level) * inner
         if values.residual_scale is not None and values.residual_lengthscale is not None:
-            term = term + at(values.residual_scale, level) * _matern52(distance / at(values.residual_lengthscale, level))
+            term = term + at(values.residual_scale, level) * _matern52(
+                distance / at(values.residual_lengthscale, level)
+            )
         if values.constant is not None:
             term = term + at(values.constant, level)
         return _inner(weights1[level].unsqueeze(-1), weights2[level].unsqueeze(-1), diag) * term

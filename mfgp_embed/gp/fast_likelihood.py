@@ -65,7 +65,9 @@ class _Residual:
             gradients["log_linear_amplitude"][level] = linear * _contract(block, self.inner[first:, first:])
             pull[first:, first:].add_(block, alpha=linear)
             block.mul_(self.slope[level])  # the kernel's derivative in the squared distance is -curvature slope / 2
-            gradients["log_residual_lengthscale"][level] = curvature / 2 * _contract(block, self.squared[first:, first:])
+            gradients["log_residual_lengthscale"][level] = (
+                curvature / 2 * _contract(block, self.squared[first:, first:])
+            )
             pull[first:, first:].add_(block, alpha=curvature)
             row_sums[first:].add_(block.sum(1), alpha=curvature)
         return (self.u * (pull @ self.u).addcmul_(row_sums[:, None], self.u, value=-1)).sum(0)
@@ -151,7 +153,9 @@ class FastLikelihood:
         value = gaussian_log_density(factor, whitened.square().sum())
         if not math.isfinite(value):
             return Evaluation.failed(vector, projection)
-        return Evaluation(value, *self._backward(self._inverse.addr_(alpha, alpha, beta=-1), projection, projection_only))
+        return Evaluation(
+            value, *self._backward(self._inverse.addr_(alpha, alpha, beta=-1), projection, projection_only)
+        )
 
     def _backward(self, g: Tensor, projection: Tensor, projection_only: bool) -> tuple[Tensor, Tensor]:
         model, z_gradient = self.model, torch.zeros_like(self._z)

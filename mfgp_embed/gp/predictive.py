@@ -77,9 +77,7 @@ class Predictive:
         """K^-1 y."""
         return torch.cholesky_solve(self.runs.y[:, None], self.factor)[:, 0]
 
-    def prior(
-        self, x1: Tensor, levels1: int | Tensor, x2: Tensor, levels2: int | Tensor, diag: bool = False
-    ) -> Tensor:
+    def prior(self, x1: Tensor, levels1: int | Tensor, x2: Tensor, levels2: int | Tensor, diag: bool = False) -> Tensor:
         """The covariance before any run is seen."""
         levels1, levels2 = _per_row(levels1, x1), _per_row(levels2, x2)
         return covariance(self.values, x1, levels1, x2, levels2, diag=diag, base_kernels=self.base_kernels)

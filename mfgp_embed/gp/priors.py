@@ -2,8 +2,9 @@
 
 import math
 from typing import NamedTuple
-import os,json
-X=json.loads(os.environ.get("XP","{}"))
+import os, json
+
+X = json.loads(os.environ.get("XP", "{}"))
 
 
 class Prior(NamedTuple):
@@ -28,7 +29,7 @@ PRIORS = {
     "log_residual_amplitude": Prior(-2.5, 1.5),
     "log_residual_lengthscale": Prior(0.7, 0.7),
 }
-PRIORS.update({k:Prior(*v) for k,v in X.items() if k in PRIORS})
+PRIORS.update({k: Prior(*v) for k, v in X.items() if k in PRIORS})
 
 CONSTANT_VARIANCE = 1.0
 """The prior variance of each level's constant, which is integrated out."""

@@ -14,8 +14,8 @@ from mfgp_embed.stiefel import State, StepSize, geodesic_step
 from mfgp_embed.gp.priors import X
 
 # Leapfrog steps per sweep. The hyperparameters need fewer, since their mass matrix is dense.
-VECTOR_STEPS = X.get("vs",5)
-PROJECTION_STEPS = X.get("ps",10)
+VECTOR_STEPS = X.get("vs", 5)
+PROJECTION_STEPS = X.get("ps", 10)
 # The metrics are tuned over this share of warm-up, and the rest settles the step sizes to them.
 _METRIC_SHARE = 0.85
 # Step sizes are in conditional standard deviations, and leapfrog is unstable beyond two.

@@ -51,7 +51,11 @@ def _moment_directions(x: Tensor, y: Tensor) -> list[Tensor]:
     total = white.mT @ white / n  # sliced average variance estimation (Cook and Weisberg, 1991)
     slices = [white[rows] - white[rows].mean(0) for rows in y.argsort().tensor_split(min(_SLICES, n))]
     gaps = torch.cat([total - part.mT @ part / len(part) for part in slices])
-    return [torch.cat([slope[:, None], whitening @ hessian], 1), whitening @ spread, whitening @ _leading(gaps.mT @ gaps)]
+    return [
+        torch.cat([slope[:, None], whitening @ hessian], 1),
+        whitening @ spread,
+        whitening @ _leading(gaps.mT @ gaps),
+    ]
 
 
 def _gradient_directions(x: Tensor, y: Tensor) -> Tensor:

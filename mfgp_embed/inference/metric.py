@@ -12,7 +12,7 @@ from mfgp_embed.stiefel import State
 from mfgp_embed.gp.priors import X
 
 # How far, in radians, one trajectory moves a column of the projection that the data says nothing about.
-_FREE_ANGLE = X.get("angle",1.5)
+_FREE_ANGLE = X.get("angle", 1.5)
 
 
 def blend(average: Tensor, sample: Tensor, sweep: int) -> Tensor:
@@ -30,7 +30,7 @@ def vector_curvature(gradients: list[Tensor], shared: int) -> tuple[Tensor, Tens
 def inverse_mass_root(diagonal: Tensor, dense: Tensor, prior_precision: Tensor, sweep: int) -> Tensor:
     """A square root of the inverse mass. The dense block is shrunk to its diagonal while its samples are few."""
     shared, size = len(diagonal), len(dense)
-    shrunk = dense.lerp(dense.diagonal().diag(), size / (size + X.get("shr",8) * sweep))
+    shrunk = dense.lerp(dense.diagonal().diag(), size / (size + X.get("shr", 8) * sweep))
     # Half the prior's precision keeps the mass positive in directions where no gradient happened to be seen.
     factor = torch.linalg.cholesky(shrunk + (prior_precision[shared:] / 2).diag())
     identity = torch.eye(size, dtype=dense.dtype, device=dense.device)
@@ -52,7 +52,7 @@ def stiffness(problem: Problem, vector: Tensor) -> Tensor:
         parts = model.unpack(own)
         slopes = torch.exp(2 * (parts["log_amplitude"][:, None] - parts["log_lengthscale"]))
         steepness += vector.new_tensor(runs.counts(model.num_levels)) @ slopes
-    steepness = steepness**X.get("pow",1.0)
+    steepness = steepness ** X.get("pow", 1.0)
     return (steepness[:, None] + steepness) / 2
 
 

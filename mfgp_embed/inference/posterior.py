@@ -129,12 +129,14 @@ class Posterior:
                 value, gradient = value + own_value, gradient.index_add(0, where, own_gradient)
         return Evaluation(value, gradient, projection_gradient)
 
-    def predictives(self, vector: Tensor, projection: Tensor, blocks: int | None = None) -> list[Predictive]:
-        """The process given each block of each output in turn, or given only each output's first `blocks`."""
+    def predictives(self, vector: Tensor, projection: Tensor) -> list[list[Predictive]]:
+        """For each output, the process given each of its blocks."""
         return [
-            Predictive(block.model, block.runs, own, projection, matrix=block.covariance(own, projection))
-            for likelihoods, own in zip(self._blocks, self.problem.split(vector), strict=True)
-            for block in likelihoods[:blocks]
+            [
+                Predictive(each.model, each.runs, own, projection, matrix=each.covariance(own, projection))
+                for each in blocks
+            ]
+            for blocks, own in zip(self._blocks, self.problem.split(vector), strict=True)
         ]
 
     def _with_projection_prior(self, evaluation: Evaluation, projection: Tensor) -> Evaluation:

@@ -11,6 +11,7 @@ from mfgp_embed.gp.model import normalize_relevance
 from mfgp_embed.inference.directions import guess_directions
 from mfgp_embed.inference.optimize import maximize
 from mfgp_embed.inference.posterior import Posterior, Problem
+from mfgp_embed.inference.tasks import Batch, Procedure, Result, Seed, Task
 from mfgp_embed.stiefel import orthonormalize, sample_uniform
 
 _HELD_OUT_EVERY = 5
@@ -37,58 +38,58 @@ def plain_vector(problem: Problem, lengthscale: float | None = None) -> Tensor:
     return vector
 
 
-def find_starts(problem: Problem, generator: torch.Generator, from_data: bool = True) -> dict[int, Starts]:
-    """Starts for each dimension up to the problem's. Each builds on the best of the dimension below."""
+def find_starts(problem: Problem, seed: Seed, from_data: bool = True, below: Starts | None = None) -> Procedure[Starts]:
+    """Starts at the problem's dimension.
+
+    :param below: those of the dimension below, which these build on. They are found first if need be.
+    """
     model = problem.model
+    if below is None and model.embedding and model.dim > 1:
+        # A user's kernel may fit one dimension only, so the lower ones use the default.
+        lower = tuple(replace(each, dim=model.dim - 1, base_kernels=None) for each in problem.models)
+        below = yield from find_starts(replace(problem, models=lower), seed, from_data)
+    generator = seed.child("held out").generator(model.device)
     kept = tuple(
         runs[torch.randperm(len(runs), generator=generator, device=model.device) % _HELD_OUT_EVERY != 1]
         for runs in problem.runs
     )
-    training = replace(problem, runs=kept)
-    if not model.embedding:
-        identity = torch.eye(model.input_dim, dtype=torch.float64, device=model.device)
-        return {model.dim: _polish_all(problem, training, [(plain_vector(problem), identity)])}
+    training, stage = replace(problem, runs=kept), f"finding starts, d = {model.dim}"
+    if model.embedding:
+        [found] = yield Batch([Task(_candidates, (training, below, from_data, seed.child("starts", model.dim)))], stage)
+        candidates = list(zip(found["vectors"], found["projections"], strict=True))
+    else:
+        candidates = [(plain_vector(problem), torch.eye(model.input_dim, dtype=torch.float64, device=model.device))]
+    polished = yield Batch([Task(_polish, (problem, training, *candidate)) for candidate in candidates], stage)
+    polished = sorted(polished, key=lambda each: -float(each["scores"]))
+    return Starts(*(torch.stack([each[name] for each in polished]) for name in Starts._fields))
 
-    guesses = [guess for runs in kept for guess in guess_directions(runs, model.dim)] if from_data else []
+
+def _candidates(problem: Problem, below: Starts | None, from_data: bool, seed: Seed) -> Result:
+    """The likeliest few of: each set of guesses whole, and each single guess added to the best directions `below`."""
+    model = problem.model
+    guesses = [guess for runs in problem.runs for guess in guess_directions(runs, model.dim)] if from_data else []
     if problem.langevin is not None and problem.langevin.any():
         guesses.append(problem.langevin)
-    if model.base_kernels is not None:  # a user's kernel may fit one dimension only, so the lower ones use the default
-        lower = replace(problem, models=tuple(replace(each, base_kernels=None) for each in problem.models))
-    else:
-        lower = problem
-    found: dict[int, Starts] = {}
-    below = None
-    for dim in range(1, model.dim + 1):
-        whole = problem if dim == model.dim else lower.with_dim(dim)
-        training = replace(whole, runs=kept)
-        candidates = _candidates(training, guesses, below, generator)
-        found[dim] = best = _polish_all(whole, training, candidates)
-        below = best.projections[0]
-        if model.relevance:
-            below = normalize_relevance(best.vectors[0, : whole.shared])[:, None] * below
-    return found
-
-
-def _candidates(
-    problem: Problem, guesses: list[Tensor], below: Tensor | None, generator: torch.Generator
-) -> list[tuple[Tensor, Tensor]]:
-    """The likeliest few of: each set of guesses whole, and each single guess added to the directions `below`."""
-    inputs, dim = problem.model.input_dim, problem.model.dim
-    frames = [guess[:, :dim] for guess in guesses if guess.shape[1] >= dim]
-    for column in (column[:, None] for guess in guesses for column in guess.mT):
-        frames.append(column if below is None else torch.cat([below, column], 1))
-    frames += [sample_uniform(inputs, dim, generator) for _ in range(_POLISHED)]
+    known = problem.runs[0].x.new_empty(model.input_dim, 0) if below is None else below.projections[0]
+    if below is not None and model.relevance:
+        known = normalize_relevance(below.vectors[0, : problem.shared])[:, None] * known
+    frames = [guess[:, : model.dim] for guess in guesses if guess.shape[1] >= model.dim > 1]
+    columns = [*guesses, sample_uniform(model.input_dim, model.dim, seed.generator(model.device))]
+    frames += [torch.cat([known, column[:, None]], 1) for guess in columns for column in guess.mT[: model.dim]]
+    frames += [
+        sample_uniform(model.input_dim, model.dim, seed.child(k).generator(model.device)) for k in range(_POLISHED)
+    ]
 
     posterior = Posterior(problem)
     frames = [orthonormalize(frame) for frame in frames]
     vectors = [plain_vector(problem, lengthscale) for lengthscale in _SCREENING_LENGTHSCALES]
     values = torch.stack([torch.stack([posterior.given_vector(v, frame)[0] for frame in frames]) for v in vectors])
     best_values, best_vectors = values.max(0)
-    chosen: list[tuple[Tensor, Tensor]] = []
+    chosen: list[int] = []
     for index in best_values.argsort(descending=True, stable=True).tolist():
-        if not any(_same_span(frames[index], other) for _, other in chosen):
-            chosen.append((vectors[best_vectors[index]], frames[index]))
-    return chosen[:_POLISHED]
+        if len(chosen) < _POLISHED and not any(_same_span(frames[index], frames[other]) for other in chosen):
+            chosen.append(index)
+    return {"vectors": torch.stack(vectors)[best_vectors[chosen]], "projections": torch.stack(frames)[chosen]}
 
 
 def _same_span(a: Tensor, b: Tensor) -> bool:
@@ -96,15 +97,9 @@ def _same_span(a: Tensor, b: Tensor) -> bool:
     return float(a.shape[1] - (a.mT @ b).square().sum()) < 0.07
 
 
-def _polish_all(problem: Problem, training: Problem, candidates: list[tuple[Tensor, Tensor]]) -> Starts:
+def _polish(problem: Problem, training: Problem, vector: Tensor, projection: Tensor) -> Result:
+    """Climb the posterior of the `training` runs for as long as the others' predictions improve."""
     whole, part = Posterior(problem), Posterior(training)
-    polished = sorted((_polish(whole, part, *candidate) for candidate in candidates), key=lambda each: -each[2])
-    vectors, projections, scores = zip(*polished, strict=True)
-    return Starts(torch.stack(vectors), torch.stack(projections), vectors[0].new_tensor(scores))
-
-
-def _polish(whole: Posterior, part: Posterior, vector: Tensor, projection: Tensor) -> tuple[Tensor, Tensor, float]:
-    """Climb the posterior of `part` of the runs for as long as the others' predictions improve."""
 
     def judged(vector: Tensor, projection: Tensor) -> tuple[Tensor, Tensor, float]:
         score = float(whole.given_vector(vector, projection)[0] - part.given_vector(vector, projection)[0])
@@ -120,4 +115,5 @@ def _polish(whole: Posterior, part: Posterior, vector: Tensor, projection: Tenso
         return iteration - best_iteration >= _PATIENCE * _CHECK_EVERY
 
     last = judged(*maximize(part.problem, part, vector, projection, _ITERATIONS, stop=overfits))
-    return max(best, last, key=lambda each: each[2])
+    vector, projection, score = max(best, last, key=lambda each: each[2])
+    return {"vectors": vector, "projections": projection, "scores": vector.new_tensor(score)}

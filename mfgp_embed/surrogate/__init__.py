@@ -1,0 +1,1 @@
+"""The estimator: units, names, outputs and saving."""

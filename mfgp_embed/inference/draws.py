@@ -1,0 +1,79 @@
+"""What every method of inference returns."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgp_embed.gp.likelihood import gaussian_log_density
+from mfgp_embed.inference.posterior import Posterior, Problem
+from mfgp_embed.inference.tasks import Result, Seed
+
+NUM_PROBES = 30
+
+
+class Draws(NamedTuple):
+    """Draws by chain. A point estimate is one chain of one draw."""
+
+    vectors: Tensor  # (chains, draws, size)
+    projections: Tensor  # (chains, draws, D, d)
+    log_likelihood: Tensor  # (chains, draws, outputs), of the standardised outputs
+    probes: Tensor  # (chains, draws, outputs, NUM_PROBES): the top level's mean at `probe_points`
+
+    @classmethod
+    def gather(cls, chains: list[list[Result]]) -> "Draws":
+        """Join each chain's stretches, as `describe` makes them."""
+        return cls(
+            *(torch.stack([torch.cat([part[name] for part in chain]) for chain in chains]) for name in cls._fields)
+        )
+
+
+@dataclass(frozen=True)
+class Inferred:
+    """A solved problem.
+
+    :param problem: at the dimension in use, and under the model that the draws belong to.
+    :param notes: what else the summary should say, ready for JSON.
+    :param dimensions: one entry for each dimension that was tried, if it was chosen.
+    """
+
+    problem: Problem
+    draws: Draws
+    notes: dict[str, Any] = field(default_factory=dict)
+    dimensions: list[dict[str, Any]] = field(default_factory=list)
+
+
+def probe_points(problem: Problem) -> Tensor:
+    """Fixed points that are spread like the runs but are none of them: each is a sum of two runs, over sqrt(2)."""
+    x = problem.runs[0].x
+    rows = torch.randint(len(x), (2, NUM_PROBES), generator=Seed(("probes",)).generator(x.device), device=x.device)
+    return x[rows].sum(0) * 0.5**0.5
+
+
+def describe(posterior: Posterior, points: list[tuple[Tensor, Tensor]], leave_one_out: bool = False) -> Result:
+    """The fields of `Draws` for one stretch of a chain, from its vectors and projections.
+
+    :param leave_one_out: add `(draws, runs)` log densities of each run given the rest of its block.
+    """
+    probes, top = probe_points(posterior.problem), posterior.problem.model.num_levels - 1
+    rows = []
+    for vector, projection in points:
+        outputs = posterior.predictives(vector, projection)
+        densities = [
+            sum(
+                (gaussian_log_density(block.factor, block.runs.y @ block.weights) for block in blocks),
+                vector.new_zeros(()),
+            )
+            for blocks in outputs
+        ]
+        row = {
+            "vectors": vector,
+            "projections": projection,
+            "log_likelihood": torch.stack(densities),
+            "probes": torch.stack([blocks[0].mean(probes, top) for blocks in outputs]),
+        }
+        if leave_one_out:
+            row["leave_one_out"] = torch.cat([block.leave_one_out() for blocks in outputs for block in blocks])
+        rows.append(row)
+    return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}

@@ -1,0 +1,70 @@
+"""The checkpoint: the results of every finished batch. A resumed fit replays them in place of the work."""
+
+import time
+from pathlib import Path
+
+import torch
+
+from mfgp_embed.errors import ModelFileError
+from mfgp_embed.inference.tasks import Result
+from mfgp_embed.tensor_files import read_tensors, write_tensors
+
+_KIND = "mfgp-embed checkpoint"
+# The whole file is rewritten each time, so writes are spaced out to take no more than this share of the fit.
+_WRITING_SHARE = 0.02
+
+
+class Journal:
+    """Results by batch number, kept in a safetensors file.
+
+    :param fingerprint: of the data and settings. A file with another is refused.
+    :param resume: replay the file, if there is one. Otherwise it is overwritten.
+    """
+
+    def __init__(self, path: Path, fingerprint: str, resume: bool, device: torch.device) -> None:
+        self._path, self._fingerprint = path, fingerprint
+        self._batches: list[list[Result]] = []
+        self._next_write = 0.0
+        if resume and path.exists():
+            self._read(device)
+        else:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            self.write()
+
+    def replay(self, number: int) -> list[Result] | None:
+        """The results of a batch, if it has been run."""
+        return self._batches[number] if number < len(self._batches) else None
+
+    def record(self, results: list[Result]) -> None:
+        """Add the next batch's results."""
+        self._batches.append(results)
+        if time.monotonic() >= self._next_write:
+            self.write()
+
+    def write(self) -> None:
+        """Bring the file up to date."""
+        start = time.monotonic()
+        tensors = {
+            f"{number}/{position}/{name}": value
+            for number, results in enumerate(self._batches)
+            for position, result in enumerate(results)
+            for name, value in result.items()
+        }
+        sizes = [len(results) for results in self._batches]
+        write_tensors(self._path, _KIND, tensors, {"fingerprint": self._fingerprint, "sizes": sizes})
+        self._next_write = start + (time.monotonic() - start) / _WRITING_SHARE
+
+    def _read(self, device: torch.device) -> None:
+        tensors, header = read_tensors(self._path, _KIND, device)
+        if header.get("fingerprint") != self._fingerprint:
+            raise ModelFileError(
+                f"The checkpoint {self._path} is from other data, other settings or another release. "
+                "Repeat the fit as it was started, or fit without resuming."
+            )
+        try:
+            self._batches = [[{} for _ in range(size)] for size in header["sizes"]]
+            for key, value in tensors.items():
+                number, position, name = key.split("/")
+                self._batches[int(number)][int(position)][name] = value
+        except (LookupError, TypeError, ValueError) as error:
+            raise ModelFileError(f"The checkpoint {self._path} is damaged. Fit without resuming.") from error

@@ -1,0 +1,30 @@
+"""From a problem and the settings to the procedure that solves it."""
+
+from dataclasses import replace
+
+from mfgp_embed.inference import mcmc
+from mfgp_embed.inference.dimension import choose_dimension
+from mfgp_embed.inference.draws import Inferred
+from mfgp_embed.inference.posterior import Problem
+from mfgp_embed.inference.starts import Starts, find_starts
+from mfgp_embed.inference.tasks import Procedure, Seed
+from mfgp_embed.settings import ModelSettings
+
+
+def infer(
+    problem: Problem, settings: ModelSettings, seed: Seed, choose: bool, starts: Starts | None
+) -> Procedure[Inferred]:
+    """Solve a problem by the method that the settings name.
+
+    :param choose: choose the dimension, up to the problem's.
+    :param starts: from an earlier fit, at the problem's dimension; `None` to search for some.
+    """
+    from_data, dimensions = settings.start != "random", []
+    if choose:
+        starts, dimensions = yield from choose_dimension(problem, seed, from_data, settings.warmup)
+        problem = problem.with_dim(starts.projections.shape[-1])
+    elif starts is None:
+        starts = yield from find_starts(problem, seed, from_data)
+    draws = None if settings.draws == "auto" else settings.draws
+    inferred = yield from mcmc.sample(problem, starts, settings.chains, settings.warmup, draws, seed)
+    return replace(inferred, dimensions=dimensions)

@@ -1,0 +1,93 @@
+"""Running several procedures side by side, on local processes or a Dask cluster, with progress and a checkpoint."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import TypeVar
+
+from joblib import Parallel, delayed, parallel_config
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from mfgp_embed.errors import SettingsError, import_extra
+from mfgp_embed.inference.journal import Journal
+from mfgp_embed.inference.tasks import Batch, Procedure, Result, Task
+
+_Answer = TypeVar("_Answer")
+Workers = Callable[[list[Task]], list[Result]]
+
+_CONNECT_SECONDS = 10
+
+
+@contextmanager
+def open_workers(n_jobs: int, scheduler: str | None) -> Iterator[Workers]:
+    """A function that runs tasks: here, on `n_jobs` local processes, or on the cluster of a Dask `scheduler`."""
+
+    def through_joblib(tasks: list[Task]) -> list[Result]:
+        # A task carries its own arguments. Dask would scatter them otherwise, and lose them with a worker.
+        return Parallel(batch_size=1, pre_dispatch="all", max_nbytes=None)(delayed(task)() for task in tasks)
+
+    if scheduler is not None:
+        distributed = import_extra("distributed", "dask")
+        try:
+            client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise SettingsError(f"Cannot reach a Dask scheduler at {scheduler!r}: {error}") from error
+        with client:
+            if not client.nthreads():
+                raise SettingsError(f"The Dask scheduler at {scheduler!r} has no workers. Start some with dask worker.")
+            with parallel_config(backend="dask", client=client, n_jobs=-1):
+                yield through_joblib
+    elif n_jobs == 1:
+        yield lambda tasks: [task() for task in tasks]
+    else:
+        with parallel_config(backend="loky", n_jobs=n_jobs, inner_max_num_threads=1):
+            yield through_joblib
+
+
+def run_together(
+    procedures: Mapping[str, Procedure[_Answer]], workers: Workers, journal: Journal | None, progress: bool
+) -> dict[str, _Answer]:
+    """Advance named procedures a batch at a time, pooling their tasks, and return their answers."""
+    answers: dict[str, _Answer] = {}
+    waiting: dict[str, Batch] = {}
+
+    def advance(name: str, results: list[Result] | None) -> None:
+        try:
+            batch = waiting[name] = next(procedures[name]) if results is None else procedures[name].send(results)
+            bars.update(bar_of[name], stage=batch.stage, completed=batch.done, total=batch.total or 1)
+        except StopIteration as end:
+            answers[name] = end.value
+            waiting.pop(name, None)
+            bars.update(bar_of[name], visible=False)
+
+    with _progress_bars(progress) as bars:
+        bar_of = {name: bars.add_task(name, stage="") for name in procedures}
+        for name in procedures:
+            advance(name, None)
+        number = 0
+        while waiting:
+            results = journal.replay(number) if journal else None
+            if results is None:
+                results = workers([task for batch in waiting.values() for task in batch.tasks])
+                if journal:
+                    journal.record(results)
+            remaining = iter(results)
+            for name, batch in list(waiting.items()):
+                advance(name, [next(remaining) for _ in batch.tasks])
+            number += 1
+    if journal:
+        journal.write()
+    return {name: answers[name] for name in procedures}
+
+
+def _progress_bars(wanted: bool) -> Progress:
+    console = Console(stderr=True)
+    return Progress(
+        TextColumn("{task.description}: {task.fields[stage]}", markup=False),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        console=console,
+        transient=True,
+        disable=not (wanted and console.is_terminal),
+    )

@@ -1,0 +1,142 @@
+"""Whatever array a user passes, as checked float64 numbers with names."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.sparse import issparse
+
+from mfgp_embed.errors import DataError, did_you_mean
+from mfgp_embed.tables.names import listed
+
+MAX_ROWS, MAX_INPUTS, MAX_LEVELS = 20_000, 2_000, 20
+
+
+class Columns(NamedTuple):
+    """`(n, k)` numbers. `names` are the user's own, if `named`, or else made up."""
+
+    values: np.ndarray
+    names: list[str]
+    named: bool
+
+
+def check_size(rows: int, inputs: int) -> None:
+    """Refuse a table beyond the stated limits."""
+    if rows > MAX_ROWS:
+        raise DataError(f"There are {rows:,} runs, and the limit is {MAX_ROWS:,}. Fit a random subset of the cheapest.")
+    if inputs > MAX_INPUTS:
+        raise DataError(
+            f"There are {inputs:,} inputs, and the limit is {MAX_INPUTS:,}. Drop some, or fit principal components."
+        )
+
+
+def check_levels(count: int) -> None:
+    """Refuse so many levels that the column is probably something else."""
+    if count > MAX_LEVELS:
+        raise DataError(
+            f"There are {count:,} levels, and the limit is {MAX_LEVELS}. If the fidelity is continuous, make it an input."
+        )
+
+
+def read_inputs(X: Any) -> Columns:
+    """Training inputs, `(n, D)` and finite."""
+    X = _unwrap(X, "X")
+    if X.ndim != 2:
+        raise DataError(
+            f"X must have the shape (runs, inputs), not {X.shape}. Reshape your data with X.reshape(-1, 1)."
+        )
+    if 0 in X.shape:
+        raise DataError(f"X has the shape {X.shape}, but at least one run and one input are needed.")
+    check_size(*X.shape)
+    return _columns(X, "X", [f"x{k}" for k in range(X.shape[1])], missing_ok=False)
+
+
+def read_new_inputs(X: Any, names: Sequence[str], named: bool) -> np.ndarray:
+    """`(m, D)` inputs for a model that was fitted on `names`. A DataFrame's columns are matched by name."""
+    X = _unwrap(X, "X")
+    if isinstance(X, pd.DataFrame):
+        X = X.rename(columns=str)
+        missing = [name for name in names if name not in X.columns]
+        if missing and named:
+            others = [column for column in X.columns if column not in names]
+            raise DataError(f"X lacks the input {listed(missing)}.{did_you_mean(missing[0], others)}")
+        if not missing:
+            X = X[list(names)]
+            _check_distinct(list(X.columns), "X")
+    if X.ndim == 1 and not X.size:
+        X = np.empty((0, len(names)))
+    if X.ndim != 2 or X.shape[1] != len(names):
+        hint = " Reshape your data: one point is X.reshape(1, -1)." if X.ndim == 1 else ""
+        raise DataError(f"X must have the shape (points, {len(names)}), as in the fit, not {X.shape}.{hint}")
+    return _columns(X, "X", list(names), missing_ok=False).values
+
+
+def read_outputs(y: Any, rows: int) -> tuple[Columns, bool]:
+    """Outputs as `(n, m)`, with NaN for a failed run, and whether they came as `(n,)`."""
+    if y is None:
+        raise DataError("The fit requires y to be passed, but the target y is None.")
+    y = _unwrap(y, "y")
+    if y.ndim not in (1, 2) or len(y) != rows or not y.size:
+        raise DataError(f"y must have the shape ({rows},) or ({rows}, outputs), to match X, not {y.shape}.")
+    flat = y.ndim == 1
+    if flat:
+        y = y.to_frame() if isinstance(y, pd.Series) and y.name is not None else np.asarray(y)[:, None]
+    return _columns(y, "y", ["y"] if flat else [f"y{k}" for k in range(y.shape[1])], missing_ok=True), flat
+
+
+def read_labels(fidelity: Any, rows: int) -> Any:
+    """One label per run."""
+    labels = np.asarray(_unwrap(fidelity, "fidelity"))
+    if labels.shape not in ((rows,), (rows, 1)):
+        raise DataError(f"fidelity must have the shape ({rows},), one level per run, not {labels.shape}.")
+    return labels.ravel()
+
+
+def _unwrap(array: Any, what: str) -> Any:
+    if isinstance(array, pd.DataFrame | pd.Series):
+        return array
+    if isinstance(array, torch.Tensor):
+        return array.detach().cpu().to(torch.promote_types(array.dtype, torch.float64)).numpy()
+    if issparse(array):
+        raise DataError(f"{what} is a sparse matrix. Pass {what}.toarray().")
+    if np.ma.is_masked(array):
+        return array.astype(float).filled(np.nan)
+    try:
+        return np.asarray(array)
+    except ValueError as error:
+        raise DataError(f"{what} must be a rectangular array, but its rows differ in length.") from error
+
+
+def _check_distinct(names: list[str], what: str) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise DataError(f"{what} has more than one column called {listed(repeated)}.")
+
+
+def _columns(array: Any, what: str, default_names: list[str], missing_ok: bool) -> Columns:
+    named = isinstance(array, pd.DataFrame) and not isinstance(array.columns, pd.RangeIndex)
+    names = [str(name) for name in array.columns] if named else default_names
+    _check_distinct(names, what)
+
+    def fault(row: int, column: int, found: object) -> DataError:
+        found = "NaN" if pd.isna(found) is True else f"{found!s:.40}"
+        return DataError(
+            f"{what}, row {row} (counting from 0), column {names[column]!r}: {found} is not a finite number."
+        )
+
+    array = np.asarray(array)
+    if array.dtype.kind in "cmM":
+        raise DataError(f"{what} must hold real numbers, not {array.dtype}. Complex data not supported.")
+    if array.dtype.kind not in "biuf":
+        cells, array = array, np.empty(array.shape)
+        for place, cell in np.ndenumerate(cells):
+            try:
+                array[place] = np.nan if cell is None or cell is pd.NA else float(cell)
+            except (TypeError, ValueError):
+                raise fault(place[0], place[1], repr(str(cell))) from None
+    values = np.ascontiguousarray(array, dtype=np.float64)
+    for row, column in np.argwhere(np.isinf(values) if missing_ok else ~np.isfinite(values))[:1]:
+        raise fault(row, column, values[row, column])
+    return Columns(values, names, named)

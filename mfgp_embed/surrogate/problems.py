@@ -1,0 +1,178 @@
+"""From the user's data and settings to standardised problems for the inference layer."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgp_embed.errors import ApproximationWarning, DataError, DataWarning, SettingsError
+from mfgp_embed.gp.blocks import BLOCK_ROWS, EXACT_ROWS
+from mfgp_embed.gp.model import Model
+from mfgp_embed.gp.runs import Runs
+from mfgp_embed.inference.posterior import Problem
+from mfgp_embed.settings import ModelSettings
+from mfgp_embed.stiefel import MatrixLangevin
+from mfgp_embed.surrogate.scaling import InputScaling, OutputScaling
+from mfgp_embed.tables.levels import Label
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingData:
+    """The runs in the user's units and order.
+
+    :param named: whether the inputs' names are the user's own.
+    :param flat: whether y came as `(n,)`.
+    """
+
+    x: Tensor  # (n, D)
+    y: Tensor  # (n, m), NaN where a run failed
+    levels: Tensor  # (n,) indices into `labels`
+    input_names: list[str]
+    output_names: list[str]
+    labels: list[Label]
+    named: bool
+    flat: bool
+
+    @cached_property
+    def input_scaling(self) -> InputScaling:
+        """One for all outputs, since they may share a projection."""
+        return InputScaling.of(self.x[self._order])
+
+    @cached_property
+    def _order(self) -> Tensor:
+        """The rows by level and then by value, so that shuffling a table changes nothing."""
+        keys = torch.cat([self.levels[:, None], self.x, self.y.nan_to_num()], 1)
+        return keys.unique(dim=0, return_inverse=True)[1].argsort(stable=True)
+
+    def standardize(self, output: int) -> tuple[Runs, OutputScaling]:
+        """The runs that have this output."""
+        rows = self._order[self.y[self._order, output].isfinite()]
+        y, levels = self.y[rows, output], self.levels[rows]
+        scaling = OutputScaling.of(y, levels, len(self.labels))
+        return Runs(self.input_scaling(self.x[rows]), scaling(y, levels), levels), scaling
+
+
+class Job(NamedTuple):
+    """A problem, with the positions and scalings of its outputs."""
+
+    problem: Problem
+    outputs: list[int]
+    scalings: list[OutputScaling]
+
+
+def resolve_device(name: str | torch.device) -> torch.device:
+    """The device, if it exists here and computes in float64."""
+    try:
+        device = torch.device(name)
+    except (RuntimeError, TypeError) as error:
+        raise SettingsError(f"Bad value {name!r} for 'device': use 'cpu', 'cuda' or 'cuda:N'.") from error
+    if device.type not in ("cpu", "cuda"):
+        raise SettingsError(f"The device {name!r} is not supported: use 'cpu', 'cuda' or 'cuda:N'.")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise SettingsError(
+            f"The device {name!r} is not available: torch {torch.__version__} finds {torch.cuda.device_count()} CUDA "
+            "devices. Use the device 'cpu', or install a CUDA build of torch on a machine with a GPU."
+        )
+    return torch.device("cuda", device.index or 0) if device.type == "cuda" else torch.device("cpu")
+
+
+def make_jobs(data: TrainingData, settings: ModelSettings, base_kernel: Any) -> list[Job]:
+    """One job per output, or one for all if they share a projection. Under 'auto', each has the largest dimension."""
+    inputs, num_levels = data.x.shape[1], len(data.labels)
+    langevin = _langevin(data, settings)
+    dim = _largest_dim(data, settings)
+    rho = _fixed_rho(settings, num_levels)
+    kernels = per_level_kernels(base_kernel, num_levels)
+    extras = settings.embedding and settings.method != "paper"
+    jobs = []
+    for output in range(len(data.output_names)):
+        _check_output(data, output)
+        runs, scaling = data.standardize(output)
+        model = Model(
+            inputs,
+            dim,
+            num_levels,
+            data.x.device,
+            embedding=settings.embedding,
+            relevance=extras and settings.relevance and langevin is None and inputs > 1,
+            residual=extras and settings.residual,
+            constant=settings.constant,
+            linear_rho=settings.rho == "linear",
+            fixed_rho=None if rho is None else tuple((runs.y.new_tensor(rho) / scaling.rho_unit).tolist()),
+            base_kernels=kernels,
+        )
+        model.normal_prior()  # a base kernel that does not fit is refused here, before any work
+        jobs.append(Job(Problem((model,), (runs,), langevin), [output], [scaling]))
+    if not settings.shared_projection:
+        return jobs
+    shared = Problem(tuple(job.problem.model for job in jobs), tuple(job.problem.runs[0] for job in jobs), langevin)
+    return [Job(shared, list(range(len(jobs))), [job.scalings[0] for job in jobs])]
+
+
+def per_level_kernels(base_kernel: Any, num_levels: int) -> tuple[Any, ...] | None:
+    """A name or a GPyTorch kernel for each level, or `None` if all are the default."""
+    kernels = tuple(base_kernel) if isinstance(base_kernel, list | tuple) else (base_kernel,) * num_levels
+    if len(kernels) != num_levels:
+        raise SettingsError(f"base_kernel lists {len(kernels)} kernels, but there are {num_levels} levels.")
+    return None if all(kernel == "rbf" for kernel in kernels) else kernels
+
+
+def _largest_dim(data: TrainingData, settings: ModelSettings) -> int:
+    inputs = data.x.shape[1]
+    if not settings.embedding:
+        return inputs
+    if settings.dim == "auto":
+        return max(min(settings.max_dim, int(data.input_scaling.gain.count_nonzero())), 1)
+    if settings.dim > inputs:
+        raise SettingsError(f"dim is {settings.dim}, but there are only {inputs} inputs. Use {inputs} or less.")
+    return settings.dim
+
+
+def _fixed_rho(settings: ModelSettings, num_levels: int) -> Sequence[float] | None:
+    if isinstance(settings.rho, str):
+        return None
+    rho = settings.rho if isinstance(settings.rho, list) else [settings.rho] * (num_levels - 1)
+    if len(rho) != num_levels - 1:
+        raise SettingsError(f"rho has {len(rho)} values, but {num_levels} levels need {num_levels - 1}.")
+    return rho
+
+
+def _langevin(data: TrainingData, settings: ModelSettings) -> Tensor | None:
+    name = "langevin" if settings.subspace_guess is None else "subspace_guess"
+    rows, inputs = getattr(settings, name), data.x.shape[1]
+    if rows is None:
+        return None
+    if len(rows) != inputs or len({len(row) for row in rows}) != 1 or not 1 <= len(rows[0]) <= inputs:
+        raise SettingsError(f"{name} must have a row for each of the {inputs} inputs, and a column per direction.")
+    matrix = data.x.new_tensor(rows)
+    if name == "langevin":
+        return matrix
+    gain = data.input_scaling.gain[:, None]
+    standardised = torch.where(gain > 0, matrix / gain, 0.0)
+    if torch.linalg.matrix_rank(torch.nn.functional.normalize(standardised, dim=0, eps=1e-300)) < matrix.shape[1]:
+        raise SettingsError("The columns of subspace_guess must be independent, over the inputs that vary.")
+    return MatrixLangevin.around(standardised, settings.concentration).parameter
+
+
+def _check_output(data: TrainingData, output: int) -> None:
+    name, present = data.output_names[output], data.y[:, output].isfinite()
+    values = data.y[present, output]
+    if not len(values):
+        raise DataError(f"The output {name!r} has no value in any run.")
+    for level, label in enumerate(data.labels):
+        if not present[data.levels == level].any():
+            message = f"The output {name!r} has no run at level {label!r}, so predictions there rest on the prior."
+            warnings.warn(message, DataWarning, stacklevel=4)
+    if len(values) > 1 and values.min() == values.max():
+        warnings.warn(f"The output {name!r} is constant, so its directions mean nothing.", DataWarning, stacklevel=4)
+    if len(values) > EXACT_ROWS:
+        warnings.warn(
+            f"The output {name!r} has {len(values):,} runs. Above {EXACT_ROWS:,}, sampling treats blocks of about "
+            f"{BLOCK_ROWS} runs as independent. Predictions still condition on every run exactly.",
+            ApproximationWarning,
+            stacklevel=4,
+        )

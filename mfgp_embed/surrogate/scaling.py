@@ -1,0 +1,92 @@
+"""Between the user's units and the standardised ones that the priors are stated in."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgp_embed.errors import ExtrapolationWarning
+
+# A level with fewer runs than this cannot be trusted to show its own spread.
+_FEWEST_RUNS = 5
+# A point draws a warning if it lies outside the runs by more than this share of their range, in any input.
+_FAR = 1.0
+from mfgp_embed.gp.priors import X
+
+
+def _spread(values: Tensor) -> Tensor:
+    """Standard deviations along the first dimension, at any magnitude; 0 where only rounding varies."""
+    size = values.abs().amax(0).clamp_min(torch.finfo(values.dtype).tiny)
+    relative = (values / size).std(0, correction=0)
+    return torch.where(relative > 4 * torch.finfo(values.dtype).eps, relative * size, 0.0)
+
+
+class InputScaling(NamedTuple):
+    """Each `(D,)`. A constant input has a gain of 0: the runs say nothing of it, so it is ignored."""
+
+    centre: Tensor
+    gain: Tensor
+    lower: Tensor
+    upper: Tensor
+
+    @classmethod
+    def of(cls, x: Tensor) -> "InputScaling":
+        """The scaling of `(n, D)` raw inputs."""
+        spread, lower, upper = _spread(x), x.amin(0), x.amax(0)
+        scale = torch.maximum(spread, (upper - lower) / X.get("range", 6))
+        return cls(x.mean(0), torch.where(spread > 0, 1 / scale, 0.0), lower, upper)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """Standardise `(..., D)` raw inputs."""
+        return (x - self.centre) * self.gain
+
+    def warn_if_far(self, x: Tensor, names: Sequence[str]) -> None:
+        """Warn of `(m, D)` raw inputs that lie far outside the runs."""
+        margin = _FAR * (self.upper - self.lower) + torch.where(self.gain > 0, 0.0, 1e-6 * self.centre.abs())
+        far = (x < self.lower - margin) | (x > self.upper + margin)
+        if far.any():
+            row, column = far.nonzero()[0].tolist()
+            warnings.warn(
+                f"{int(far.any(1).sum()):,} of {len(x):,} points lie far outside the training runs, where predictions "
+                f"are guesses. The first has {names[column]!r} = {x[row, column]:.6g}; the runs span "
+                f"{self.lower[column]:.6g} to {self.upper[column]:.6g}.",
+                ExtrapolationWarning,
+                stacklevel=4,
+            )
+
+
+class OutputScaling(NamedTuple):
+    """Each `(L,)`: a level's values are `centre + scale * standardised`."""
+
+    centre: Tensor
+    scale: Tensor
+
+    @classmethod
+    def of(cls, y: Tensor, levels: Tensor, num_levels: int) -> "OutputScaling":
+        """Each level's mean and spread. One with few runs takes its neighbour's spread, if that is wider."""
+        values = [y[levels == level] for level in range(num_levels)]
+        spreads = [_spread(own) if len(own) else y.new_zeros(()) for own in values]
+        trusted = [k for k, own in enumerate(values) if len(own) >= _FEWEST_RUNS and spreads[k] > 0]
+        centres, scales = [], []
+        for level, (own, scale) in enumerate(zip(values, spreads, strict=True)):
+            neighbour = values[min(trusted, key=lambda k: abs(k - level))] if trusted else y
+            centre = (own if len(own) else neighbour).mean()
+            if level not in trusted:
+                # With no spread of its own, its distance from the neighbour is the only hint of other units.
+                scale = torch.maximum(scale if scale > 0 else (centre - neighbour.mean()).abs(), _spread(neighbour))
+            if not _spread(y) > 0:
+                scale = centre.abs() if centre != 0 else torch.ones_like(centre)
+            centres.append(centre)
+            scales.append(scale)
+        return cls(torch.stack(centres), torch.stack(scales))
+
+    def __call__(self, y: Tensor, levels: Tensor) -> Tensor:
+        """Standardise raw values at these levels."""
+        return (y - self.centre[levels]) / self.scale[levels]
+
+    @property
+    def rho_unit(self) -> Tensor:
+        """`(L - 1,)`: what a standardised rho of 1 is in the output's own units."""
+        return self.scale[1:] / self.scale[:-1]
