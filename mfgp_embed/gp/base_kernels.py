@@ -48,8 +48,9 @@ class BaseKernels(torch.nn.Module):
         super().__init__()
         # The first use may come in the middle of a prediction, but finding each prior's parameters takes autograd.
         with torch.device(device), torch.enable_grad():
-            self.kernels = torch.nn.ModuleList([_build(kernel, dim) for kernel in kernels]).to(device, torch.float64)
-            self._priors = [entry[1:4] for kernel in self.kernels for entry in kernel.named_priors()]
+            modules = [_build(kernel, dim) for kernel in kernels]
+            self.kernels = torch.nn.ModuleList(modules).to(device, torch.float64)
+            self._priors = [entry[1:4] for kernel in modules for entry in kernel.named_priors()]
             self._free = [
                 self._describe(path, parameter)
                 for path, parameter in self.named_parameters()

@@ -214,7 +214,7 @@ class AutoregressiveMultiFidelityKernel(Kernel):
     ) -> Tensor:
         if last_dim_is_batch:
             raise SettingsError("last_dim_is_batch is not supported: the projection mixes the inputs.")
-        bases = self.base_kernels and [partial(_evaluate, base, **params) for base in self.base_kernels]
+        bases = [partial(_evaluate, base, **params) for base in self.base_kernels or ()] or None
         return covariance(
             self.kernel_values(x1.dtype), *self._split(x1), *self._split(x2), diag=diag, base_kernels=bases
         )

@@ -97,7 +97,8 @@ def geodesic_step(
     threshold = float(torch.rand((), generator=generator, dtype=like.dtype, device=like.device))
     momentum = project_tangent(state.point, noise)
     before = hamiltonian(state, momentum)
-    proposal, path = state, []
+    proposal = state
+    path: list[State] = []
     for _ in range(num_steps):
         proposal, momentum = leapfrog(proposal, momentum, log_density, step_size, scales)
         after = hamiltonian(proposal, momentum)

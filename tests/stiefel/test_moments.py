@@ -9,7 +9,7 @@ from scipy.stats import t as student
 
 from mfgp_embed.stiefel import MatrixLangevin, State, StepSize, geodesic_step, orthonormalize, sample, with_gradient
 
-DRAWS, WARMUP, STEPS, BATCHES = 1500, 100, 3, 30
+DRAWS, WARMUP, BATCHES = 1500, 100, 30
 FALSE_ALARM = 1e-3  # the chance that one comparison fails on a correct sampler, over all of its entries
 
 pytestmark = pytest.mark.parametrize("scaled", [False, True], ids=["euclidean", "scaled"])
@@ -23,14 +23,14 @@ def normal(seed, *shape):
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
 
 
-def chain(density, start, scaled):
+def chain(density, start, scaled, steps=3):
     generator = torch.Generator().manual_seed(0)
     if not scaled:
-        return sample(density, start, generator, draws=DRAWS, warmup=WARMUP, num_steps=STEPS)
+        return sample(density, start, generator, draws=DRAWS, warmup=WARMUP, num_steps=steps)
     speeds = torch.linspace(0.15, 0.4, start.shape[1], dtype=torch.float64)
     scales, state, step, points = speeds + speeds[:, None], State.at(start, density), StepSize(0.5), []
     for iteration in range(WARMUP + DRAWS):
-        state, transition = geodesic_step(generator, state, density, step.jittered(generator), STEPS, scales)
+        state, transition = geodesic_step(generator, state, density, step.jittered(generator), steps, scales)
         if iteration < WARMUP:
             step = step.adapted(transition.acceptance, largest=2.0)
         points.append(state.point)
@@ -52,7 +52,8 @@ def bessel_ratio(rows, concentration):
 
 @pytest.mark.parametrize(("rows", "columns"), [(4, 1), (5, 2)])
 def test_uniform(rows, columns, scaled):
-    draws = chain(with_gradient(lambda point: point.new_zeros(())), identity(rows)[:, :columns], scaled)
+    # One step, since a trajectory that wraps around the manifold ends up uniform even if its momentum is biased.
+    draws = chain(with_gradient(lambda point: point.new_zeros(())), identity(rows)[:, :columns], scaled, steps=1)
     assert_mean(draws, 0.0)
     assert_mean(draws @ draws.mT, columns / rows * identity(rows))
 
