@@ -1,6 +1,7 @@
 """`mfgp-embed fit`: from a table of runs to a folder that holds the model."""
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import typer
@@ -10,8 +11,10 @@ from mfgp_embed.cli.flags import with_flags
 from mfgp_embed.cli.folder import CHECKPOINT, claimed, load_model
 from mfgp_embed.cli.messages import tell
 from mfgp_embed.errors import MfgpWarning
+from mfgp_embed.files import write_atomically
 
 _INTERRUPTED = 130  # as shells report SIGINT
+_SPARE_CHECKPOINT = "checkpoint.replaced.safetensors"
 _HOW_TO_RESUME = "Run the same command with --resume to go on from the last checkpoint."
 
 
@@ -43,13 +46,7 @@ def _fit_and_save(settings: FitSettings) -> None:
         held_out = read_held_out(settings.test, *names, runs.levels, fidelity=runs.fidelity, **settings.table_format)
     checkpoint = settings.out / CHECKPOINT
     with claimed(settings.out):
-        if checkpoint.exists() and not settings.resume:
-            warnings.warn(
-                f"{settings.out} holds an unfinished fit, which this one replaces. To finish that one instead, "
-                "stop now and add --resume.",
-                MfgpWarning,
-                stacklevel=2,
-            )
+        _look_for_checkpoint(settings.out, settings.resume)
         earlier = load_model(settings.warm_start, settings.device) if settings.warm_start else None
         from mfgp_embed.surrogate.estimator import MultiFidelityGP
 
@@ -69,5 +66,21 @@ def _fit_and_save(settings: FitSettings) -> None:
             if checkpoint.exists():
                 error.add_note(_HOW_TO_RESUME)
             raise
-        checkpoint.unlink(missing_ok=True)
+        for name in (CHECKPOINT, _SPARE_CHECKPOINT):
+            (settings.out / name).unlink(missing_ok=True)
     print_summary(summary, runs, settings.out)
+
+
+def _look_for_checkpoint(folder: Path, resume: bool) -> None:
+    """Warn if `resume` and the folder disagree. A forgotten flag must not cost the hours in a checkpoint."""
+    if (folder / CHECKPOINT).exists() == resume:
+        return
+    if resume:
+        fault = "holds no checkpoint, so the fit starts from the beginning."
+    else:
+        write_atomically(folder / _SPARE_CHECKPOINT, (folder / CHECKPOINT).read_bytes())
+        fault = (
+            "holds an unfinished fit, which this one replaces. To finish that one instead, stop this one, "
+            f"rename {_SPARE_CHECKPOINT} to {CHECKPOINT}, and add --resume."
+        )
+    warnings.warn(f"{folder} {fault}", MfgpWarning, stacklevel=2)
