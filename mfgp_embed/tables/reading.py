@@ -132,7 +132,7 @@ def _data(records: Iterable[Record], names: list[str], source: str) -> Iterator[
 def _gather(data: Iterator[Record], width: int, source: str) -> tuple[np.ndarray, list[np.ndarray]]:
     """The rows' numbers, and one array of text per column."""
     rows: list[int] = []
-    pieces = [[np.empty(0, dtype=StringDType())] for _ in range(width)]
+    pieces: list[list[np.ndarray]] = [[np.empty(0, dtype=StringDType())] for _ in range(width)]
     while block := list(islice(data, max(_BLOCK_CELLS // width, 100))):
         rows += [record.row for record in block]
         if len(rows) * width > MAX_CELLS:

@@ -159,7 +159,7 @@ def _lacking(table: Table, outputs: Sequence[str]) -> np.ndarray:
 
 
 def _has_output(table: Table, outputs: Sequence[str]) -> np.ndarray:
-    return ~_lacking(table, outputs).all(axis=1)
+    return np.logical_not(_lacking(table, outputs).all(axis=1))
 
 
 def _failed_runs(file: int, table: Table, outputs: Sequence[str]) -> list[FailedRun]:
@@ -174,7 +174,7 @@ def _failed_runs(file: int, table: Table, outputs: Sequence[str]) -> list[Failed
                 stacklevel=3,
             )
     return [
-        FailedRun(file, int(table.rows[row]), [outputs[i] for i in np.flatnonzero(lacking[row])])
+        FailedRun(file, int(table.rows[row]), [outputs[i] for i in np.flatnonzero(lacking[row]).tolist()])
         for row in np.flatnonzero(lacking.any(axis=1))
     ]
 
