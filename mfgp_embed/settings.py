@@ -81,6 +81,10 @@ class ModelSettings(Checked):
     draws: Count | Literal["auto"] = Field(
         "auto", description="Draws kept per chain, or 'auto' to go on until the chains agree."
     )
+    max_iterations: Count = Field(100, description="Most iterations of the 'paper' search at each dimension.")
+    tolerance: Annotated[Number, Field(ge=0)] = Field(
+        1e-3, description="Relative change in the Hamiltonian at which the 'paper' search stops."
+    )
     embedding: bool = Field(True, description="Learn a projection; without it, a plain GP on all inputs.")
     relevance: bool = Field(True, description="Learn a scale per input.")
     residual: bool = Field(True, description="Add linear and stationary terms on all inputs.")

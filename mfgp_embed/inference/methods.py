@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 
-from mfgp_embed.inference import mcmc
+from mfgp_embed.inference import mcmc, paper, point
 from mfgp_embed.inference.dimension import choose_dimension
 from mfgp_embed.inference.draws import Inferred
+from mfgp_embed.inference.nested import require_nested
 from mfgp_embed.inference.posterior import Problem
 from mfgp_embed.inference.starts import Starts, find_starts
 from mfgp_embed.inference.tasks import Procedure, Seed
@@ -20,6 +21,13 @@ def infer(
     :param starts: from an earlier fit, at the problem's dimension; `None` to search for some.
     """
     from_data, dimensions = settings.start != "random", []
+    if settings.objective == "restricted":
+        require_nested(problem)
+    if settings.method == "paper":
+        return (yield from paper.search(problem, settings, seed, choose, starts))
+    if settings.method == "map":
+        objective = "posterior" if settings.objective == "auto" else settings.objective
+        return (yield from point.estimate(problem, objective, from_data, seed, choose, starts))
     if choose:
         starts, dimensions = yield from choose_dimension(problem, seed, from_data, settings.warmup)
         problem = problem.with_dim(starts.projections.shape[-1])

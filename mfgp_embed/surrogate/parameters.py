@@ -32,6 +32,8 @@ class Parameters(BaseEstimator):
         chains: int = _DEFAULT.chains,
         warmup: int = _DEFAULT.warmup,
         draws: int | str = _DEFAULT.draws,
+        max_iterations: int = _DEFAULT.max_iterations,
+        tolerance: float = _DEFAULT.tolerance,
         embedding: bool = _DEFAULT.embedding,
         relevance: bool = _DEFAULT.relevance,
         residual: bool = _DEFAULT.residual,
@@ -51,6 +53,7 @@ class Parameters(BaseEstimator):
     ) -> None:
         self.dim, self.max_dim, self.method, self.objective, self.start = dim, max_dim, method, objective, start
         self.chains, self.warmup, self.draws = chains, warmup, draws
+        self.max_iterations, self.tolerance = max_iterations, tolerance
         self.embedding, self.relevance, self.residual, self.constant = embedding, relevance, residual, constant
         self.base_kernel, self.rho, self.shared_projection = base_kernel, rho, shared_projection
         self.subspace_guess, self.concentration, self.langevin = subspace_guess, concentration, langevin
