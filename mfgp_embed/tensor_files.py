@@ -14,13 +14,17 @@ from torch import Tensor
 from mfgp_embed.errors import ModelFileError
 from mfgp_embed.files import write_atomically
 
+# The largest real header, with a prior of 2,000 inputs by 500 directions, is smaller than this.
+MAX_HEADER = 25_000_000
+
 
 def digest(tensors: Mapping[str, Tensor], text: str) -> str:
-    """The SHA-256 of some text and of named tensors' shapes and values."""
+    """The SHA-256 of some text and of named tensors' types, shapes and values."""
     total = hashlib.sha256(text.encode())
     for name in sorted(tensors):
-        total.update(f"{name}{list(tensors[name].shape)}".encode())
-        total.update(tensors[name].detach().cpu().numpy().tobytes())
+        array = tensors[name].detach().cpu().numpy()
+        total.update(f"{name}{array.dtype.name}{list(array.shape)}".encode())
+        total.update(array.tobytes())
     return total.hexdigest()
 
 
@@ -45,7 +49,9 @@ def read_tensors(
             metadata = file.metadata() or {}
             if metadata.get("kind") != kind:
                 raise ModelFileError(f"{path} is a safetensors file, but not an {kind}.")
-            header = json.loads(metadata["header"])
+            if len(metadata["header"]) > MAX_HEADER:
+                raise ModelFileError(f"{path} has a header of more than {MAX_HEADER:,} characters, which is the limit.")
+            header = dict(json.loads(metadata["header"]))
             if newest_format is not None and header["format"] > newest_format:
                 raise ModelFileError(
                     f"{path} has format {header['format']}, which is newer than this release reads "

@@ -31,7 +31,7 @@ def import_arviz() -> ModuleType:
 def rhat_and_ess(values: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Rank-normalised split R-hat and bulk effective sample size of each of `(chains, draws, k)`.
 
-    A quantity that never varies agrees with itself, and counts as fully sampled.
+    A quantity that never varies agrees with itself, and counts as fully sampled. One that is NaN never does.
     """
     arviz, array = import_arviz(), values.cpu().numpy()
     if len(array) == 1:  # ArviZ wants two chains
@@ -39,7 +39,7 @@ def rhat_and_ess(values: Tensor) -> tuple[np.ndarray, np.ndarray]:
         array = np.concatenate([array[:, :half], array[:, -half:]])
     rhat, ess = np.ones(array.shape[-1]), np.full(array.shape[-1], float(array[..., 0].size))
     with np.errstate(all="ignore"):
-        for k in np.flatnonzero(np.ptp(array, axis=(0, 1)) > 1e-10):
+        for k in np.flatnonzero(~(np.ptp(array, axis=(0, 1)) <= 1e-10)):
             rhat[k], ess[k] = arviz.rhat(array[..., k]), arviz.ess(array[..., k])
     return np.nan_to_num(rhat, nan=1e6, posinf=1e6), np.nan_to_num(ess)  # a stuck chain has no variance
 
@@ -76,7 +76,7 @@ def diagnose(model: Model, draws: Draws) -> dict[str, float | None]:
 
 
 def shortfall(draws: Draws) -> float:
-    """By what factor the chains should grow for every output's predictions to be well sampled; 1 or less if not at all."""
+    """By what factor the chains should grow for every output's predictions to be well sampled; up to 1 if none."""
     factors = []
     for probes in draws.probes.unbind(2):
         rhat, ess = (float(np.median(values)) for values in rhat_and_ess(probes))

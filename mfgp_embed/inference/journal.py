@@ -1,11 +1,12 @@
 """The checkpoint: the results of every finished batch. A resumed fit replays them in place of the work."""
 
 import time
+import warnings
 from pathlib import Path
 
 import torch
 
-from mfgp_embed.errors import ModelFileError
+from mfgp_embed.errors import MfgpWarning, ModelFileError
 from mfgp_embed.inference.tasks import Result
 from mfgp_embed.tensor_files import read_tensors, write_tensors
 
@@ -15,7 +16,7 @@ _WRITING_SHARE = 0.02
 
 
 class Journal:
-    """Results by batch number, kept in a safetensors file.
+    """Results by batch number, kept in a safetensors file. Leaving it as a context, by any road, updates the file.
 
     :param fingerprint: of the data and settings. A file with another is refused.
     :param resume: replay the file, if there is one. Otherwise it is overwritten.
@@ -24,22 +25,34 @@ class Journal:
     def __init__(self, path: Path, fingerprint: str, resume: bool, device: torch.device) -> None:
         self._path, self._fingerprint = path, fingerprint
         self._batches: list[list[Result]] = []
-        self._next_write = 0.0
+        self._next_write, self._unwritten, self._warned = 0.0, False, False
         if resume and path.exists():
             self._read(device)
         else:
             path.parent.mkdir(parents=True, exist_ok=True)
             self.write()
 
-    def replay(self, number: int) -> list[Result] | None:
-        """The results of a batch, if it has been run."""
-        return self._batches[number] if number < len(self._batches) else None
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *exception: object) -> None:
+        if self._unwritten:
+            self._write_or_warn()
+
+    def replay(self, number: int, size: int) -> list[Result] | None:
+        """The results of a batch of `size` tasks, if it has been run."""
+        if number >= len(self._batches):
+            return None
+        if len(self._batches[number]) != size:
+            raise ModelFileError(f"The checkpoint {self._path} is from another fit. Fit without resuming.")
+        return self._batches[number]
 
     def record(self, results: list[Result]) -> None:
         """Add the next batch's results."""
         self._batches.append(results)
+        self._unwritten = True
         if time.monotonic() >= self._next_write:
-            self.write()
+            self._write_or_warn()
 
     def write(self) -> None:
         """Bring the file up to date."""
@@ -52,7 +65,17 @@ class Journal:
         }
         sizes = [len(results) for results in self._batches]
         write_tensors(self._path, _KIND, tensors, {"fingerprint": self._fingerprint, "sizes": sizes})
-        self._next_write = start + (time.monotonic() - start) / _WRITING_SHARE
+        self._next_write, self._unwritten = start + (time.monotonic() - start) / _WRITING_SHARE, False
+
+    def _write_or_warn(self) -> None:
+        """A disk that fills up must not end the fit that the checkpoint is there to protect."""
+        try:
+            self.write()
+        except OSError as error:
+            if not self._warned:
+                message = f"The checkpoint cannot be kept up to date ({error}). The fit goes on; make room for it."
+                warnings.warn(message, MfgpWarning, stacklevel=2)
+            self._warned = True
 
     def _read(self, device: torch.device) -> None:
         tensors, header = read_tensors(self._path, _KIND, device)

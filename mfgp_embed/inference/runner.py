@@ -1,8 +1,8 @@
 """Running several procedures side by side, on local processes or a Dask cluster, with progress and a checkpoint."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import TypeVar
+from contextlib import contextmanager, nullcontext
+from typing import Any, TypeVar
 
 from joblib import Parallel, delayed, parallel_config
 from rich.console import Console
@@ -35,13 +35,24 @@ def open_workers(n_jobs: int, scheduler: str | None) -> Iterator[Workers]:
         with client:
             if not client.nthreads():
                 raise SettingsError(f"The Dask scheduler at {scheduler!r} has no workers. Start some with dask worker.")
-            with parallel_config(backend="dask", client=client, n_jobs=-1):
+            with parallel_config(backend=_dask_backend(client), n_jobs=-1):
                 yield through_joblib
     elif n_jobs == 1:
         yield lambda tasks: [task() for task in tasks]
     else:
         with parallel_config(backend="loky", n_jobs=n_jobs, inner_max_num_threads=1):
             yield through_joblib
+
+
+def _dask_backend(client: Any) -> Any:
+    from joblib._dask import DaskDistributedBackend
+
+    class AlwaysRemote(DaskDistributedBackend):
+        def effective_n_jobs(self, n_jobs: int) -> int:
+            # Told of one thread, as when the last but one worker is lost, joblib would do the work in this process.
+            return 2
+
+    return AlwaysRemote(client=client)
 
 
 def run_together(
@@ -54,29 +65,28 @@ def run_together(
     def advance(name: str, results: list[Result] | None) -> None:
         try:
             batch = waiting[name] = next(procedures[name]) if results is None else procedures[name].send(results)
-            bars.update(bar_of[name], stage=batch.stage, completed=batch.done, total=batch.total or 1)
+            bars.update(bar_of[name], stage=batch.stage, completed=batch.done, total=batch.total or 1, refresh=True)
         except StopIteration as end:
             answers[name] = end.value
             waiting.pop(name, None)
             bars.update(bar_of[name], visible=False)
 
-    with _progress_bars(progress) as bars:
-        bar_of = {name: bars.add_task(name, stage="") for name in procedures}
+    with _progress_bars(progress) as bars, journal or nullcontext():
+        bar_of = {name: bars.add_task(name, stage="", total=1) for name in procedures}
         for name in procedures:
             advance(name, None)
         number = 0
         while waiting:
-            results = journal.replay(number) if journal else None
+            tasks = [task for batch in waiting.values() for task in batch.tasks]
+            results = journal.replay(number, len(tasks)) if journal else None
             if results is None:
-                results = workers([task for batch in waiting.values() for task in batch.tasks])
+                results = workers(tasks)
                 if journal:
                     journal.record(results)
             remaining = iter(results)
             for name, batch in list(waiting.items()):
                 advance(name, [next(remaining) for _ in batch.tasks])
             number += 1
-    if journal:
-        journal.write()
     return {name: answers[name] for name in procedures}
 
 

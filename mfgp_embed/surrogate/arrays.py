@@ -37,7 +37,7 @@ def check_levels(count: int) -> None:
     """Refuse so many levels that the column is probably something else."""
     if count > MAX_LEVELS:
         raise DataError(
-            f"There are {count:,} levels, and the limit is {MAX_LEVELS}. If the fidelity is continuous, make it an input."
+            f"There are {count:,} levels, and the limit is {MAX_LEVELS}. Make a continuous fidelity an input."
         )
 
 
@@ -49,7 +49,8 @@ def read_inputs(X: Any) -> Columns:
             f"X must have the shape (runs, inputs), not {X.shape}. Reshape your data with X.reshape(-1, 1)."
         )
     if 0 in X.shape:
-        raise DataError(f"X has the shape {X.shape}, but at least one run and one input are needed.")
+        lacking = "feature" if len(X) else "run"  # in the words that scikit-learn's checks look for
+        raise DataError(f"X has 0 {lacking}(s) (shape={X.shape}) while a minimum of 1 is required.")
     check_size(*X.shape)
     return _columns(X, "X", [f"x{k}" for k in range(X.shape[1])], missing_ok=False)
 
@@ -69,7 +70,9 @@ def read_new_inputs(X: Any, names: Sequence[str], named: bool) -> np.ndarray:
     if X.ndim == 1 and not X.size:
         X = np.empty((0, len(names)))
     if X.ndim != 2 or X.shape[1] != len(names):
-        hint = " Reshape your data: one point is X.reshape(1, -1)." if X.ndim == 1 else ""
+        hint = " Reshape your data: one point is X.reshape(1, -1)."
+        if X.ndim == 2:  # in the words that scikit-learn's checks look for
+            hint = f" X has {X.shape[1]} features, but MultiFidelityGP is expecting {len(names)} features as input."
         raise DataError(f"X must have the shape (points, {len(names)}), as in the fit, not {X.shape}.{hint}")
     return _columns(X, "X", list(names), missing_ok=False).values
 
@@ -99,6 +102,8 @@ def _unwrap(array: Any, what: str) -> Any:
     if isinstance(array, pd.DataFrame | pd.Series):
         return array
     if isinstance(array, torch.Tensor):
+        if array.layout != torch.strided:
+            raise DataError(f"{what} is a sparse tensor. Pass {what}.to_dense().")
         return array.detach().cpu().to(torch.promote_types(array.dtype, torch.float64)).numpy()
     if issparse(array):
         raise DataError(f"{what} is a sparse matrix. Pass {what}.toarray().")

@@ -16,7 +16,7 @@ from sklearn.utils import Tags, metadata_routing
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from mfgp_embed.errors import DataError, SettingsError, did_you_mean
+from mfgp_embed.errors import DataError, SettingsError, did_you_mean, import_extra
 from mfgp_embed.inference.tasks import Seed
 from mfgp_embed.surrogate import arrays, export
 from mfgp_embed.surrogate.mixture import Mixture
@@ -97,14 +97,16 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         if resume and checkpoint is None:
             raise SettingsError("resume=True needs the checkpoint to resume from.")
         data = self._training_data(X, y, fidelity, resolve_device(settings.device))
+        order = None if self.fidelity_order is None else order_levels(self.fidelity_order, self.fidelity_order)
         earlier = None
         if start_from is not None:
+            if not isinstance(start_from, MultiFidelityGP):
+                raise SettingsError("start_from must be a fitted MultiFidelityGP. Read a saved one with load().")
             if (start_from._state.data.input_names, start_from.output_names_) != (data.input_names, data.output_names):
                 raise SettingsError("The fit to start from has other inputs or outputs, or has them in another order.")
             earlier = start_from._state.outputs
         path = None if checkpoint is None else Path(checkpoint)
         outputs = train(data, settings, self.base_kernel, path, resume, earlier)
-        order = None if self.fidelity_order is None else order_levels(self.fidelity_order, self.fidelity_order)
         return self._hold(Saved(settings, data, outputs, self.base_kernel, order))
 
     def predict(
@@ -114,18 +116,19 @@ class MultiFidelityGP(RegressorMixin, Parameters):
 
         :param noise: describe a new run, with its noise, rather than the function itself.
         """
-        if return_std:
-            return tuple(np.moveaxis(self._mix(X, level, noise, lambda m: torch.stack([m.mean, m.sd], -1)), -1, 0))
         x, index = self._points(X), self._level(level)
+        if return_std:
+            return tuple(np.moveaxis(self._mix(x, index, noise, lambda m: torch.stack([m.mean, m.sd], -1)), -1, 0))
         return self._by_output(lambda output: output.mean(x, index))
 
     def predict_interval(
         self, X: "ArrayLike", level: int | None = None, noise: bool = False, coverage: float = 0.95
     ) -> Interval:
         """The mean, the standard deviation, and the central interval of the mixture over the draws."""
-        [coverage] = _probabilities(coverage, "coverage")
+        x, index = self._points(X), self._level(level)
+        [coverage] = _probabilities(coverage, "coverage", axes=0)
         ends = [(1 - coverage) / 2, (1 + coverage) / 2]
-        found = self._mix(X, level, noise, lambda m: torch.column_stack([m.mean, m.sd, m.quantiles(ends)]))
+        found = self._mix(x, index, noise, lambda m: torch.column_stack([m.mean, m.sd, m.quantiles(ends)]))
         return Interval(*np.moveaxis(found, -1, 0))
 
     def predict_quantiles(
@@ -133,7 +136,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     ) -> np.ndarray:
         """`(p, q)` quantiles of the mixture over the draws."""
         probabilities = _probabilities(quantiles, "quantiles")
-        return self._mix(X, level, noise, lambda mixture: mixture.quantiles(probabilities))
+        return self._mix(self._points(X), self._level(level), noise, lambda mixture: mixture.quantiles(probabilities))
 
     def predict_gradient(self, X: "ArrayLike", *, level: int | None = None) -> np.ndarray:
         """`(p, D)` gradient of the mean, with inputs in the order of `input_names_`."""
@@ -178,6 +181,8 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         wanted = np.isfinite(values)
         if fidelity is not None:
             wanted &= index_levels(arrays.read_labels(fidelity, len(x)), self.levels_)[:, None] == top
+        if sample_weight is not None and np.shape(sample_weight) != (len(x),):
+            raise DataError(f"sample_weight must have the shape ({len(x)},), not {np.shape(sample_weight)}.")
         scores = []
         for output, rows, column in zip(self._state.outputs, wanted.T, values.T, strict=True):
             if not rows.any():
@@ -196,6 +201,21 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     def to_arviz(self, output: str | int | None = None) -> Any:
         """One output's draws, for ArviZ. `projection` is W, which acts on standardised inputs times `relevance`."""
         return export.to_arviz(self._output(output), self.input_names_, self.levels_)
+
+    def to_botorch(
+        self, output: str | int | None = None, *, level_column: bool = False, draws: int | None = None
+    ) -> Any:
+        """A BoTorch `Model` in raw units, with the mean and covariance of the mixture over the draws.
+
+        :param output: one output; by default all of them, in order.
+        :param level_column: points end in a column of level indices. Otherwise they are all at the top level.
+        :param draws: mix at most this many draws, which is faster.
+        """
+        outputs = self._state.outputs if output is None else [self._output(output)]
+        import_extra("botorch", "botorch")
+        from mfgp_embed.surrogate.botorch_model import BoTorchModel
+
+        return BoTorchModel.of(outputs, bool(level_column), draws)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model atomically to one file: `path`, or model.safetensors in it if it is a folder."""
@@ -275,7 +295,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
             return outputs[0]
         if isinstance(output, str) and output in names:
             return outputs[names.index(output)]
-        if isinstance(output, int) and 0 <= output < len(outputs):
+        if isinstance(output, int | np.integer) and 0 <= output < len(outputs):
             return outputs[output]
         if output is None:
             raise SettingsError(f"Say which output is meant: {listed(names)}.")
@@ -285,13 +305,12 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         answers = [answer(output) for output in self._state.outputs]
         return (answers[0] if self._state.data.flat else torch.stack(answers, 1)).cpu().numpy()
 
-    def _mix(self, X: Any, level: int | None, noise: bool, answer: Callable[[Mixture], Tensor]) -> np.ndarray:
-        x, index = self._points(X), self._level(level)
+    def _mix(self, x: Tensor, index: int, noise: bool, answer: Callable[[Mixture], Tensor]) -> np.ndarray:
         return self._by_output(lambda output: torch.cat([answer(each) for each in output.mixtures(x, index, noise)]))
 
 
-def _probabilities(values: Any, name: str) -> list[float]:
+def _probabilities(values: Any, name: str, axes: int = 1) -> list[float]:
     array = np.atleast_1d(values)
-    if array.dtype.kind != "f" or array.ndim != 1 or not array.size or not np.all((array > 0) & (array < 1)):
+    if array.dtype.kind != "f" or np.ndim(values) > axes or not array.size or not np.all((array > 0) & (array < 1)):
         raise SettingsError(f"{name} must lie strictly between 0 and 1, not {values!r}.")
     return array.tolist()

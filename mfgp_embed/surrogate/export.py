@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfgp_embed.gp.blocks import EXACT_ROWS
 from mfgp_embed.gp.model import normalize_relevance
 from mfgp_embed.inference.diagnostics import import_arviz
 from mfgp_embed.surrogate.output import FittedOutput
@@ -30,7 +29,6 @@ def summarize(output: FittedOutput) -> dict[str, Any]:
         "noise_sd": output.noise_sd_draws.mean((0, 1)).tolist(),
         "direction_shares": output.subspace.shares.mean(0)[: output.model.dim].tolist(),
         "embedding_share": float(output.subspace.embedding_share.mean()),
-        "likelihood": "exact" if len(output.runs) <= EXACT_ROWS else "blocks",
         "chains": chains,
         "draws": draws,
         **output.notes,

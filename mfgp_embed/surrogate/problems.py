@@ -16,8 +16,11 @@ from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference.posterior import Problem
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.stiefel import MatrixLangevin
-from mfgp_embed.surrogate.scaling import InputScaling, OutputScaling
+from mfgp_embed.surrogate.scaling import FEWEST_RUNS, InputScaling, OutputScaling
 from mfgp_embed.tables.levels import Label
+
+# Frames from `_check_output` up to the line that called `fit`.
+_USER = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +124,24 @@ def per_level_kernels(base_kernel: Any, num_levels: int) -> tuple[Any, ...] | No
     return None if all(kernel == "rbf" for kernel in kernels) else kernels
 
 
+def describe_kernel(kernel: Any) -> str:
+    """A name, or what sets a module apart besides its tensors: its parts' classes, and options such as Matern's nu."""
+    if not isinstance(kernel, torch.nn.Module):
+        return str(kernel)
+    parts = []
+    for module in kernel.modules():
+        options = [
+            f"{name}={value!r}"
+            for name, value in sorted(vars(module).items())
+            if isinstance(value, int | float | str) and not name.startswith("_") and name != "training"
+        ]
+        options += [
+            f"fixed {name}" for name, value in module.named_parameters(recurse=False) if not value.requires_grad
+        ]
+        parts.append(f"{type(module).__name__}({', '.join(options)})")
+    return " ".join(parts)
+
+
 def _largest_dim(data: TrainingData, settings: ModelSettings) -> int:
     inputs = data.x.shape[1]
     if not settings.embedding:
@@ -166,13 +187,21 @@ def _check_output(data: TrainingData, output: int) -> None:
     for level, label in enumerate(data.labels):
         if not present[data.levels == level].any():
             message = f"The output {name!r} has no run at level {label!r}, so predictions there rest on the prior."
-            warnings.warn(message, DataWarning, stacklevel=4)
+            warnings.warn(message, DataWarning, stacklevel=_USER)
     if len(values) > 1 and values.min() == values.max():
-        warnings.warn(f"The output {name!r} is constant, so its directions mean nothing.", DataWarning, stacklevel=4)
+        warnings.warn(
+            f"The output {name!r} is constant, so its directions mean nothing.", DataWarning, stacklevel=_USER
+        )
+    elif len(values) < FEWEST_RUNS:
+        message = (
+            f"The output {name!r} has a value in only {len(values)} of the runs: too few to show how far it varies, so "
+            "even wide intervals may be too narrow. Add runs, at any level."
+        )
+        warnings.warn(message, DataWarning, stacklevel=_USER)
     if len(values) > EXACT_ROWS:
         warnings.warn(
             f"The output {name!r} has {len(values):,} runs. Above {EXACT_ROWS:,}, sampling treats blocks of about "
             f"{BLOCK_ROWS} runs as independent. Predictions still condition on every run exactly.",
             ApproximationWarning,
-            stacklevel=4,
+            stacklevel=_USER,
         )

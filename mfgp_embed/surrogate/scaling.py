@@ -10,9 +10,11 @@ from torch import Tensor
 from mfgp_embed.errors import ExtrapolationWarning
 
 # A level with fewer runs than this cannot be trusted to show its own spread.
-_FEWEST_RUNS = 5
+FEWEST_RUNS = 5
 # A point draws a warning if it lies outside the runs by more than this share of their range, in any input.
 _FAR = 1.0
+# Further out than this, as a placeholder of 1e300 is, squared distances would overflow and give NaN.
+_FARTHEST = 1e100
 from mfgp_embed.gp.priors import X
 
 
@@ -40,7 +42,7 @@ class InputScaling(NamedTuple):
 
     def __call__(self, x: Tensor) -> Tensor:
         """Standardise `(..., D)` raw inputs."""
-        return (x - self.centre) * self.gain
+        return ((x - self.centre) * self.gain).clamp(-_FARTHEST, _FARTHEST)
 
     def warn_if_far(self, x: Tensor, names: Sequence[str]) -> None:
         """Warn of `(m, D)` raw inputs that lie far outside the runs."""
@@ -68,14 +70,18 @@ class OutputScaling(NamedTuple):
         """Each level's mean and spread. One with few runs takes its neighbour's spread, if that is wider."""
         values = [y[levels == level] for level in range(num_levels)]
         spreads = [_spread(own) if len(own) else y.new_zeros(()) for own in values]
-        trusted = [k for k, own in enumerate(values) if len(own) >= _FEWEST_RUNS and spreads[k] > 0]
+        trusted = [k for k, own in enumerate(values) if len(own) >= FEWEST_RUNS and spreads[k] > 0]
         centres, scales = [], []
         for level, (own, scale) in enumerate(zip(values, spreads, strict=True)):
             neighbour = values[min(trusted, key=lambda k: abs(k - level))] if trusted else y
             centre = (own if len(own) else neighbour).mean()
             if level not in trusted:
-                # With no spread of its own, its distance from the neighbour is the only hint of other units.
-                scale = torch.maximum(scale if scale > 0 else (centre - neighbour.mean()).abs(), _spread(neighbour))
+                # Its distance from the neighbour hints at larger units, which its own runs may hide by happening to
+                # agree. That n runs agree to a share e of the true spread has a chance of about e^(n - 1).
+                weight = 1 / (len(own) - 1) if scale > 0 else 1.0
+                scale, distance = torch.maximum(scale, _spread(neighbour)), (centre - neighbour.mean()).abs()
+                if distance > scale:
+                    scale = distance * (scale / distance) ** (1 - weight)
             if not _spread(y) > 0:
                 scale = centre.abs() if centre != 0 else torch.ones_like(centre)
             centres.append(centre)

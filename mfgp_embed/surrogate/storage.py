@@ -27,6 +27,7 @@ FILE_NAME = "model.safetensors"
 _KIND = "mfgp-embed model"
 _GROUPS = {"input_scaling": InputScaling, "scaling": OutputScaling, "draws": Draws, "subspace": Subspace}
 _DATA_TENSORS = ("x", "y", "levels")
+_CHECK_ROWS = 8
 
 
 class Saved(NamedTuple):
@@ -55,13 +56,15 @@ def write_model(path: Path, saved: Saved) -> None:
             f.name: getattr(output.model, f.name) for f in fields(Model) if f.name not in ("device", "base_kernels")
         }
         entries.append({"model": model, "notes": output.notes})
-    kernels = saved.outputs[0].model.base_kernels or ()
+    own_kernels = not all(isinstance(kernel, str) for kernel in saved.outputs[0].model.base_kernels or ())
+    if own_kernels:
+        tensors["kernel_check"] = _kernel_check(saved.outputs[0])
     header = {
         "format": FORMAT,
         "written_by": __version__,
         "settings": saved.settings.model_dump(),
         "fidelity_order": saved.fidelity_order,
-        "own_kernels": not all(isinstance(kernel, str) for kernel in kernels),
+        "own_kernels": own_kernels,
         "data": {f.name: getattr(data, f.name) for f in fields(data) if f.name not in _DATA_TENSORS},
         "outputs": entries,
     }
@@ -88,11 +91,20 @@ def read_model(path: Path, device: torch.device, base_kernel: Any) -> Saved:
             for k, (name, entry) in enumerate(zip(data.output_names, header["outputs"], strict=True))
         ]
         fits = all(output.model.size == output.draws.vectors.shape[-1] for output in outputs)
+        if fits and header["own_kernels"]:
+            fits = torch.allclose(_kernel_check(outputs[0]), tensors["kernel_check"], rtol=1e-6, atol=1e-9)
+        saved = Saved(settings, data, outputs, base_kernel, header["fidelity_order"])
     except (LookupError, TypeError, ValueError) as error:
         raise ModelFileError(f"{path} does not hold a whole model ({error!r:.100}).") from error
     if not fits:
-        raise SettingsError(f"{path} was fitted with a base kernel that has other parameters than this one.")
-    return Saved(settings, data, outputs, base_kernel, header["fidelity_order"])
+        raise SettingsError(f"{path} was fitted with another base kernel than this one. Pass the fit's own.")
+    return saved
+
+
+def _kernel_check(output: FittedOutput) -> Tensor:
+    """Some prior covariances at every level, by which a user's kernel is known again whatever its code looks like."""
+    process, x = output.predictive(0), output.runs.x[:_CHECK_ROWS]
+    return torch.stack([process.prior(x, level, x, level) for level in range(output.model.num_levels)])
 
 
 def _group(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:

@@ -1,6 +1,7 @@
 """Running a fit: from checked data and settings to fitted outputs."""
 
 import json
+import math
 import secrets
 import warnings
 from collections.abc import Sequence
@@ -22,7 +23,7 @@ from mfgp_embed.inference.starts import Starts
 from mfgp_embed.inference.tasks import Procedure, Seed
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.output import FittedOutput
-from mfgp_embed.surrogate.problems import Job, TrainingData, make_jobs
+from mfgp_embed.surrogate.problems import Job, TrainingData, describe_kernel, make_jobs
 from mfgp_embed.surrogate.subspace import condition
 from mfgp_embed.tensor_files import digest
 
@@ -53,7 +54,9 @@ def train(
     useful = len(jobs) * max(settings.chains, _START_TASKS)
     n_jobs = 1 if device.type == "cuda" else min(effective_n_jobs(settings.n_jobs), useful)
     with open_workers(n_jobs, settings.scheduler) as workers:
-        journal = checkpoint and Journal(checkpoint, _fingerprint(data, settings, base_kernel, earlier), resume, device)
+        journal = None
+        if checkpoint is not None:
+            journal = Journal(checkpoint, _fingerprint(data, settings, base_kernel, earlier), resume, device)
         answers = run_together(procedures, workers, journal, settings.progress)
     outputs = [output for answer in answers.values() for output in answer]
     if settings.method == "mcmc":
@@ -87,12 +90,22 @@ def _fit(
         count = min(max(round(_MOST_KEPT * (EXACT_ROWS / len(runs)) ** 1.5), _FEWEST_KEPT), _MOST_KEPT, total)
         kept = (2 * torch.arange(count, device=model.device) + 1) * total // (2 * count)
         weights, subspace = yield from condition(model, runs, *(each.flatten(0, 1)[kept] for each in draws[:2]))
-        notes = diagnose(model, draws) | inferred.notes | {"dimensions": dimensions}
+        likelihood = {"likelihood": "exact" if len(runs) <= EXACT_ROWS else "blocks"}
+        notes = _for_json(likelihood | diagnose(model, draws) | inferred.notes | {"dimensions": dimensions})
         name = data.output_names[job.outputs[k]]
         outputs.append(
             FittedOutput(name, model, runs, data.input_scaling, job.scalings[k], draws, kept, weights, subspace, notes)
         )
     return outputs
+
+
+def _for_json(value: Any) -> Any:
+    """With `None` for each number that is not finite, which would keep a finished fit from being saved."""
+    if isinstance(value, dict):
+        return {key: _for_json(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_for_json(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _warm_start(job: Job, earlier: list[FittedOutput], settings: ModelSettings) -> tuple[Job, Starts]:
@@ -112,11 +125,13 @@ def _fingerprint(
     """Of everything that the draws depend on."""
     tensors = {"x": data.x, "y": data.y, "levels": data.levels}
     tensors |= {f"earlier {k}": output.draws.vectors for k, output in enumerate(earlier or ())}
-    for k, kernel in enumerate(base_kernel if isinstance(base_kernel, list | tuple) else [base_kernel]):
+    kernels = base_kernel if isinstance(base_kernel, list | tuple) else [base_kernel]
+    for k, kernel in enumerate(kernels):
         if isinstance(kernel, torch.nn.Module):
             tensors |= {f"kernel {k} {name}": value for name, value in kernel.state_dict().items()}
     relevant = settings.model_dump(exclude={"n_jobs", "scheduler", "progress"})
-    return digest(tensors, json.dumps([__version__, relevant, repr(base_kernel), data.input_names, data.output_names]))
+    structure = [describe_kernel(kernel) for kernel in kernels]
+    return digest(tensors, json.dumps([__version__, relevant, structure, data.input_names, data.output_names]))
 
 
 def _warn_if_unconverged(output: FittedOutput, settings: ModelSettings) -> None:

@@ -1,0 +1,53 @@
+import io
+import sys
+
+import pytest
+import torch
+
+from mfgp_embed.errors import MissingExtraError
+from mfgp_embed.inference.runner import open_workers, run_together
+from mfgp_embed.inference.tasks import Batch, Task
+
+
+def double(value):
+    return {"value": 2 * value}
+
+
+def doubling(values, rounds):
+    values = torch.tensor(values)
+    for done in range(rounds):
+        results = yield Batch([Task(double, (value,)) for value in values], "doubling", done, rounds)
+        values = torch.stack([result["value"] for result in results])
+    return values.tolist()
+
+
+def test_procedures_pool_their_tasks_and_get_their_own_results():
+    sizes = []
+    with open_workers(1, None) as workers:
+        procedures = {"long": doubling([1, 3], 3), "none": doubling([9], 0), "short": doubling([5, 7, 11], 1)}
+        answers = run_together(procedures, lambda tasks: sizes.append(len(tasks)) or workers(tasks), None, False)
+    assert list(answers.items()) == [("long", [8, 24]), ("none", [9]), ("short", [10, 14, 22])]
+    assert sizes == [5, 2, 2]
+
+
+@pytest.mark.parametrize(("terminal", "wanted"), [(True, True), (True, False), (False, True)])
+def test_progress_bars_appear_on_a_terminal_only(monkeypatch, capsys, terminal, wanted):
+    screen = type("Screen", (io.StringIO,), {"isatty": lambda self: terminal})()
+    monkeypatch.setattr(sys, "stderr", screen)
+    for name in ("FORCE_COLOR", "TTY_COMPATIBLE", "TTY_INTERACTIVE"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("COLUMNS", "100")
+    with open_workers(1, None) as workers:
+        run_together({"drag [/N]": doubling([1], 3)}, workers, None, wanted)
+    if terminal and wanted:
+        assert all(text in screen.getvalue() for text in ("drag [/N]: doubling", "0/3"))
+    else:
+        assert screen.getvalue() == ""
+    assert capsys.readouterr().out == ""
+
+
+def test_a_scheduler_without_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(MissingExtraError, match="'dask' extra"), open_workers(1, "tcp://127.0.0.1:1"):
+        pass

@@ -1,0 +1,26 @@
+"""Fits that many tests share. No test may change them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.surrogate.cases import TOKEN, fit, table
+
+
+@pytest.fixture(scope="session")
+def model():
+    return fit(*table(), chains=2, warmup=25, draws=15)
+
+
+@pytest.fixture(scope="session")
+def token():
+    return fit(*table(), TOKEN)
+
+
+@pytest.fixture(scope="session")
+def named():
+    """Two outputs from DataFrames, with words for levels. The second is 10 - 3 times the first, and failed once."""
+    x, y, levels = table()
+    outputs = pd.DataFrame({"drag": y, "L/D": 10 - 3 * y})
+    outputs.loc[3, "L/D"] = np.nan
+    return fit(pd.DataFrame(x, columns=["span", "chord", "twist"]), outputs, np.array(["coarse", "fine"])[levels])

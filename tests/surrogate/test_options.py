@@ -1,0 +1,148 @@
+"""Kernels, priors, warm starts, large tables, and what a fit tells the user."""
+
+import pickle
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from gpytorch.kernels import MaternKernel
+from gpytorch.priors import GammaPrior
+
+from mfgp_embed import MultiFidelityGP
+from mfgp_embed.errors import ApproximationWarning, ConvergenceWarning, ModelFileError, SettingsError
+from mfgp_embed.gp import blocks
+from mfgp_embed.inference import methods, posterior
+from mfgp_embed.surrogate import problems, training
+from tests.surrogate.cases import RHO, TOKEN, angle, error, fit, points, table, truth
+
+
+@pytest.fixture(scope="module")
+def own():
+    kernel = MaternKernel(nu=2.5, lengthscale_prior=GammaPrior(400.0, 200.0))  # 2, give or take 0.1
+    return fit(*table(), base_kernel=kernel, warmup=10, draws=5)
+
+
+def test_a_user_s_kernel_is_sampled_under_its_own_prior_and_left_alone(own):
+    assert error(own.predict(points()), truth(points())) < 0.1
+    np.testing.assert_allclose(np.exp(own.to_arviz().posterior["base_kernel"]), 2, atol=0.6)
+    assert torch.equal(own.base_kernel.raw_lengthscale, torch.zeros(1, 1))
+    assert own.base_kernel.raw_lengthscale.dtype == torch.float32
+
+
+def test_a_user_s_kernel_pickles_and_loads_only_with_itself(own, tmp_path):
+    expected = own.predict(points(), True)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(own)).predict(points(), True), expected)
+    own.save(tmp_path)
+    np.testing.assert_array_equal(
+        MultiFidelityGP.load(tmp_path, base_kernel=own.base_kernel).predict(points(), True), expected
+    )
+    with pytest.raises(ModelFileError, match="Pass the same kernel again"):
+        MultiFidelityGP.load(tmp_path)
+    for other in (MaternKernel(nu=1.5), MaternKernel() + MaternKernel(), "rbf"):
+        with pytest.raises(SettingsError, match="another base kernel"):
+            MultiFidelityGP.load(tmp_path, base_kernel=other)
+
+
+def test_named_kernels_by_level(tmp_path):
+    fitted = fit(*table(), base_kernel=["matern52", "rq"], warmup=5, draws=4)
+    assert [type(each).__name__ for each in fitted._output(0).model.base.kernels] == ["MaternKernel", "RQKernel"]
+    assert error(fitted.predict(points()), truth(points())) < 0.1
+    fitted.save(tmp_path)
+    np.testing.assert_array_equal(MultiFidelityGP.load(tmp_path).predict(points()), fitted.predict(points()))
+
+
+def test_a_guess_of_the_subspace_is_in_raw_units():
+    """The outputs are noise, so only the prior can place W. At this concentration it allows about 0.6 degrees."""
+    x, units = table((10,))[0], np.array([1.0, 100.0, 0.01])
+    guess, y = np.array([1.0, -1.0, 1.0]) / units, np.random.default_rng(2).normal(size=10)
+    fitted = fit(x * units, y, subspace_guess=guess, concentration=1e4)
+    drawn, gain = fitted.to_arviz().posterior, fitted._output(0).input_scaling.gain.numpy()
+    assert "relevance" not in drawn
+    assert max(angle(w * gain * units, [1, -1, 1]) for w in drawn["projection"].values[0, :, :, 0]) < 4
+
+
+def test_langevin_is_for_standardised_inputs():
+    x, y = table((10,))[0] * [1.0, 100.0, 0.01], np.random.default_rng(2).normal(size=10)
+    drawn = fit(x, y, langevin=[[0], [6e3], [-8e3]]).to_arviz().posterior["projection"].values[0, :, :, 0]
+    assert max(angle(w, [0, 6, -8]) for w in drawn) < 4
+
+
+def test_a_fixed_rho_is_in_the_output_s_units():
+    fitted = fit(*table(), TOKEN, rho=RHO)
+    assert fitted.rho_ == pytest.approx([RHO])
+    output = fitted._output(0)
+    x, process = output.runs.x[:1], output.predictive(0)
+    ratio = process.prior(x, 1, x, 0) / process.prior(x, 0, x, 0) * output.scaling.scale[1] / output.scaling.scale[0]
+    assert float(ratio) == pytest.approx(RHO)
+
+
+def test_start_from_replaces_the_search(model, monkeypatch):
+    for search in ("find_starts", "choose_dimension"):
+        monkeypatch.setattr(methods, search, lambda *args: pytest.fail("It searched."))
+    x, y, levels = table()
+    x, y, levels = np.r_[x, points(3)], np.r_[y, truth(points(3))], np.r_[levels, 1, 1, 1]
+    fitted = fit(x, y, levels, arguments={"start_from": model}, dim="auto", warmup=5, draws=4)
+    assert (fitted.dim_, fitted.summary()["outputs"]["y"]["runs"]) == (1, [30, 15])
+    assert error(fitted.predict(points()), truth(points())) < 0.06
+    with pytest.raises(SettingsError, match="another dimension"):
+        fit(x, y, levels, arguments={"start_from": model}, dim=2)
+    with pytest.raises(SettingsError, match="other inputs"):
+        fit(x[:, :2], y, levels, arguments={"start_from": model})
+
+
+def test_a_large_table_is_sampled_in_blocks_but_every_row_informs_predictions(monkeypatch, tmp_path):
+    assert blocks.EXACT_ROWS == 1000  # as docs/python.md says
+    for module in (blocks, problems, training):
+        monkeypatch.setattr(module, "EXACT_ROWS", 42)
+    for module in (blocks, problems):
+        monkeypatch.setattr(module, "BLOCK_ROWS", 25)
+    sizes, make = [], posterior.make_likelihood
+    monkeypatch.setattr(posterior, "make_likelihood", lambda model, runs: sizes.append(len(runs)) or make(model, runs))
+    with warnings.catch_warnings(action="error", category=ApproximationWarning):
+        assert fit(*table(), TOKEN).summary()["outputs"]["y"]["likelihood"] == "exact"
+    assert max(sizes) == 42
+    sizes.clear()
+    with pytest.warns(ApproximationWarning, match="50 runs. Above 42"):
+        fitted = fit(*table((38, 12)), warmup=10, draws=4)
+    assert sizes[-2:] == [25, 25]
+    assert error(fitted.predict(points()), truth(points())) < 0.1
+
+    output = fitted._output(0)
+    process, runs = output.predictive(0), output.runs
+    whole = process.cross(runs.x, runs.levels) + process.noise[runs.levels].diag()
+    assert len(runs) == 50
+    torch.testing.assert_close(whole @ process.weights, runs.y, atol=1e-6, rtol=0)
+
+    fitted.save(tmp_path)
+    monkeypatch.undo()
+    assert MultiFidelityGP.load(tmp_path).summary()["outputs"]["y"]["likelihood"] == "blocks"
+
+
+def test_short_chains_draw_a_warning_at_the_caller_s_line():
+    with pytest.warns(ConvergenceWarning, match="Output 'y': .* draws above 8") as caught:
+        MultiFidelityGP(**TOKEN | {"draws": 8}).fit(*table((6, 4)))
+    assert [each.filename for each in caught] == [__file__]
+
+
+@pytest.mark.parametrize(
+    ("rhat", "ess", "message"),
+    [
+        (1.2, 500.0, "R-hat 1.20.*Raise warmup"),
+        (1.01, 40.0, "sample size 40.*Raise draws"),
+        (None, None, "too few"),
+        (1.05, 100.0, None),
+    ],
+)
+def test_the_warning_says_what_to_change(token, rhat, ess, message):
+    output = replace(token._output(0), notes={"median_rhat": rhat, "median_ess": ess})
+    with pytest.warns(ConvergenceWarning, match=message) if message else warnings.catch_warnings(action="error"):
+        training._warn_if_unconverged(output, token._state.settings)
+
+
+def test_a_diagnostic_that_is_not_finite_does_not_stop_saving(monkeypatch, tmp_path):
+    diagnose = training.diagnose
+    monkeypatch.setattr(training, "diagnose", lambda *args: diagnose(*args) | {"extra": [{"score": -np.inf}]})
+    fit(*table((6, 4)), TOKEN).save(tmp_path)
+    assert MultiFidelityGP.load(tmp_path).summary()["outputs"]["y"]["extra"] == [{"score": None}]
