@@ -1,0 +1,167 @@
+"""A fitted surrogate as a BoTorch model. Only `to_botorch` imports this, since BoTorch is an extra."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import FantasizeMixin, Model
+from botorch.posteriors import GPyTorchPosterior, Posterior
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator import to_linear_operator
+from torch import Tensor
+
+from mfgp_embed.errors import DataError, SettingsError
+from mfgp_embed.gp.level_column import read_levels
+from mfgp_embed.gp.predictive import stable_cholesky
+from mfgp_embed.surrogate.averaged import AveragedProcess, Points
+from mfgp_embed.surrogate.output import FittedOutput
+
+# This share of the prior variance covers the rounding. GPyTorch's own jitter is absolute, and would depend on units.
+_NUGGET = 1e-13
+# BoTorch scores thousands of batches in one call, so they are taken about this many points at a time.
+_POINTS_AT_A_TIME = 512
+
+
+class _Observed(NamedTuple):
+    """Runs that were added after the fit, in raw units."""
+
+    X: Tensor  # (..., k, columns)
+    Y: Tensor  # (..., k, m)
+    noise: Tensor  # (..., k, m) variances
+
+
+class BoTorchModel(Model, FantasizeMixin):
+    """The Gaussian process with the mean and covariance of the mixture over draws. Outputs are independent.
+
+    `MultiFidelityGP.to_botorch` makes one. Inputs and outputs are in raw units, and results are float64.
+    """
+
+    likelihood = None  # `fantasize` looks here for fixed noise
+
+    def __init__(
+        self, processes: Sequence[AveragedProcess], level_column: bool, observed: _Observed | None = None
+    ) -> None:
+        super().__init__()
+        self._processes, self._level_column, self._observed = list(processes), level_column, observed
+
+    @classmethod
+    def of(cls, outputs: Sequence[FittedOutput], level_column: bool, draws: int | None) -> Self:
+        """The model of these outputs, over at most `draws` draws of each."""
+        if draws is not None and (isinstance(draws, bool) or not isinstance(draws, numbers.Integral) or draws < 1):
+            raise SettingsError(f"draws must be a positive whole number, or None for all of them, not {draws!r}.")
+        return cls([AveragedProcess(output, draws) for output in outputs], level_column)
+
+    @property
+    def num_outputs(self) -> int:
+        """The number of outputs, m."""
+        return len(self._processes)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """Empty, unless the model was conditioned on batches of observations."""
+        seen = self._observed
+        return torch.Size() if seen is None else torch.broadcast_shapes(*(each.shape[:-2] for each in seen))
+
+    def posterior(  # type: ignore[override]  # BoTorch's two bases disagree; this is Model's
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """The joint distribution at `(..., q, D)` points, or `(..., q, D + 1)` with a level column.
+
+        :param observation_noise: add each level's fitted noise, or these `(..., q, m)` variances.
+        """
+        if output_indices is not None:
+            return self.subset_output(output_indices).posterior(X, None, observation_noise, posterior_transform)
+        x, levels = self._split(X)
+        noise = None if observation_noise is False else self._noise(levels, observation_noise)
+        distributions = []
+        for k, process in enumerate(self._processes):
+            mean, covariance = _moments(process, x, levels) if self._observed is None else self._given(k, x, levels)
+            centre, scale = (each[levels] for each in process.output.scaling)
+            covariance = covariance * scale[..., None] * scale[..., None, :]
+            if noise is not None:
+                covariance = covariance + noise[..., k].diag_embed()
+            covariance = covariance.expand(*mean.shape, -1)
+            distributions.append(MultivariateNormal(centre + scale * mean, to_linear_operator(covariance)))
+        several = len(distributions) > 1
+        posterior = GPyTorchPosterior(
+            MultitaskMultivariateNormal.from_independent_mvns(distributions) if several else distributions[0]
+        )
+        return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any) -> Self:
+        """A new model that has also seen `(..., k, m)` values at k points. The draws stay as they are.
+
+        :param noise: their `(..., k, m)` variances, in place of the fitted noise.
+        """
+        x, levels = self._split(X)
+        if Y.shape[-2:] != (X.shape[-2], self.num_outputs):
+            raise DataError(f"Y must have the shape (..., {X.shape[-2]}, {self.num_outputs}), not {tuple(Y.shape)}.")
+        observed = _Observed(X.to(x), Y.to(x), self._noise(levels, True if noise is None else noise))
+        if self._observed is not None:
+            observed = _Observed(*map(_append, self._observed, observed))
+        return type(self)(self._processes, self._level_column, observed)
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """The model of the outputs at these positions."""
+        seen = self._observed and _Observed(self._observed.X, *(each[..., idcs] for each in self._observed[1:]))
+        return type(self)([self._processes[k] for k in idcs], self._level_column, seen)
+
+    def _split(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The inputs and the levels."""
+        model = self._processes[0].output.model
+        if X.ndim < 2 or X.shape[-1] != model.input_dim + self._level_column:
+            meaning = "and then the level" if self._level_column else "alone; to add a level, pass level_column=True"
+            raise DataError(
+                f"X must have the shape (..., points, {model.input_dim + self._level_column}), not {tuple(X.shape)}. "
+                f"Its columns are the {model.input_dim} inputs {meaning}."
+            )
+        X = X.to(torch.float64)
+        if self._level_column:
+            return X[..., :-1], read_levels(X[..., -1], model.num_levels)
+        return X, torch.full(X.shape[:-1], model.num_levels - 1, device=X.device)
+
+    def _noise(self, levels: Tensor, given: bool | Tensor) -> Tensor:
+        """`(..., q, m)` raw variances: those given, or else the fitted ones."""
+        fitted = torch.stack([each.noise * each.output.scaling.scale.square() for each in self._processes], -1)[levels]
+        return given + torch.zeros_like(fitted) if isinstance(given, Tensor) else fitted
+
+    def _given(self, k: int, x: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+        """The standardised mean and covariance of output k, given the added runs."""
+        assert self._observed is not None
+        process, (X, Y, noise) = self._processes[k], self._observed
+        scaling = process.output.scaling
+        points, seen = process.at(x, levels), process.at(*self._split(X))
+        noise = noise[..., k] / scaling.scale[seen.levels].square()
+        factor = stable_cholesky(_own_covariance(process, seen) + noise.diag_embed())
+        gain = torch.linalg.solve_triangular(factor, process.covariance(seen, points), upper=False)
+        surprise = scaling(Y[..., k], seen.levels) - seen.mean
+        surprise = torch.linalg.solve_triangular(factor, surprise[..., None], upper=False)
+        return points.mean + (gain * surprise).sum(-2), _own_covariance(process, points) - gain.mT @ gain
+
+
+def _moments(process: AveragedProcess, x: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+    """The standardised `(..., q)` mean and `(..., q, q)` covariance."""
+    q = x.shape[-2]
+    size = max(_POINTS_AT_A_TIME // q, 1)
+    means, covariances = [], []
+    for rows, index in zip(x.reshape(-1, *x.shape[-2:]).split(size), levels.reshape(-1, q).split(size), strict=True):
+        points = process.at(rows, index)
+        means.append(points.mean)
+        covariances.append(_own_covariance(process, points))
+    return torch.cat(means).reshape(levels.shape), torch.cat(covariances).reshape(*levels.shape, q)
+
+
+def _own_covariance(process: AveragedProcess, points: Points) -> Tensor:
+    covariance = process.covariance(points, points)
+    return (covariance + covariance.mT) / 2 + (_NUGGET * process.prior_variance(points)).diag_embed()
+
+
+def _append(old: Tensor, new: Tensor) -> Tensor:
+    batch = torch.broadcast_shapes(old.shape[:-2], new.shape[:-2])
+    return torch.cat([each.expand(*batch, -1, -1) for each in (old, new)], -2)

@@ -1,0 +1,92 @@
+"""`suggest` writes a table that `fit` takes back."""
+
+import pandas as pd
+import pytest
+
+from mfgp_embed import MultiFidelityGP
+from mfgp_embed.analysis import suggest
+from mfgp_embed.tables import read_table
+
+INPUTS = ["span", "-twist", "mach"]
+
+
+def test_the_flags_reach_the_search(cli, fitted, tmp_path):
+    (tmp_path / "box.yaml").write_text("mach: [0, 1e-1]\nspan: 5\n")
+    flags = ["--count=3", "--goal=target=100.5", "--cost=1,4", "--output=DRAG", "--budget=9", "--level=1", "--seed=3"]
+    flags += ["--bounds", tmp_path / "box.yaml", "--bounds=span=-1:0.5", "--bounds=-twist=0.25"]
+    done = cli("suggest", fitted[0], *flags, "--out", tmp_path / "next.csv")
+    assert done.status == 0, done.err
+    assert "0 at level 'low' (cost 1 each), 2 at level 'high' (cost 4 each). Total cost: 8." in done.out
+    options = {"cost": [1, 4], "output": "drag", "budget": 9, "level": 1, "random_state": 3}
+    bounds = {"mach": (0, 0.1), "span": (-1, 0.5), "-twist": 0.25}
+    expected = suggest(MultiFidelityGP.load(fitted[0]), 3, "target=100.5", bounds=bounds, **options)
+    table = read_table(tmp_path / "next.csv")
+    assert table.numbers(INPUTS).to_numpy().tolist() == expected[INPUTS].to_numpy().tolist()
+    assert table.text("fidelity") == ["high", "high"]
+
+
+@pytest.mark.parametrize(
+    ("column", "labels", "flags"),
+    [
+        ("Solver", {"low": "rans", "high": "les"}, ["--fidelity=solver", "--fidelity-order=rans,les"]),
+        ("Fidelity", {"low": 7, "high": 7}, []),
+        (None, {}, []),
+    ],
+)
+def test_the_loop(cli, refused, quick, data, tmp_path, column, labels, flags):
+    runs = pd.read_csv(data / "runs.csv")
+    levels = runs.pop("fidelity").map(labels)
+    if column:
+        runs.insert(1, column, levels)
+    first, second = tmp_path / "runs.csv", tmp_path / "next.csv"
+    runs.to_csv(first, index=False)
+    flags = ["--output=drag", "--ignore=L/D", *flags, *quick]
+    assert cli("fit", first, *flags, "--out", tmp_path / "a").status == 0
+    assert cli("suggest", tmp_path / "a", "--count=3", "--out", second).status == 0
+
+    assert list(read_table(second).names) == list(runs)
+    pd.read_csv(second).assign(drag=[100.1, 99.5, 101]).to_csv(second, index=False)
+    if not column:  # two files with no column of levels would be two levels
+        pd.concat([runs, pd.read_csv(second).set_axis(runs.columns, axis=1)]).to_csv(second, index=False)
+    done = cli(
+        "fit",
+        *([first, second] if column else [second]),
+        *flags,
+        "--warm-start",
+        tmp_path / "a",
+        "--out",
+        tmp_path / "b",
+    )
+    assert done.status == 0, done.err
+    before, after = (MultiFidelityGP.load(tmp_path / name) for name in "ab")
+    assert (after.levels_, after.input_names_) == (before.levels_, before.input_names_)
+    assert len(after._state.data.x) == 23
+    assert "Give --out a new name" in refused("suggest", tmp_path / "b", "--out", second)
+
+
+def test_a_model_file_alone(cli, fitted, tmp_path):
+    assert cli("suggest", fitted[0] / "model.safetensors", "--out", tmp_path / "next.csv").status == 0
+    assert list(read_table(tmp_path / "next.csv").names) == [*INPUTS, "fidelity", "drag", "L/D"]
+
+
+@pytest.mark.parametrize(
+    ("flag", "message"),
+    [
+        ("--bounds=spam=0:1", "Did you mean 'span'?"),
+        ("--bounds=span=1:0", "Put the lower first"),
+        ("--bounds=span=0,1", "with a colon"),
+        ("--bounds=span=0:", "two finite numbers"),
+        ("--bounds=span", "NAME=LOW:HIGH"),
+        ("--bounds=absent.yaml", "absent.yaml"),
+        ("--cost=1", "one cost per level"),
+        ("--cost=1,ten", "positive number"),
+        ("--goal=minimize", "--output"),
+        ("--goal=best", "Use learn, minimize"),
+        ("--count=many", "whole number"),
+        ("--level=high", "--level is an index"),
+        ("--budget=lots", "finite number"),
+    ],
+)
+def test_bad_input(refused, fitted, tmp_path, flag, message):
+    assert message in refused("suggest", fitted[0], flag, "--out", tmp_path / "next.csv")
+    assert not (tmp_path / "next.csv").exists()
