@@ -247,7 +247,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         self.input_names_, self.output_names_ = list(data.input_names), list(data.output_names)
         self.levels_: list[Label] = list(data.labels)
         self.n_features_in_ = len(data.input_names)
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if data.named:
             self.feature_names_in_ = np.array(data.input_names, dtype=object)
         self.dim_ = each(lambda output: output.model.dim)

@@ -54,12 +54,19 @@ def to_arviz(output: FittedOutput, input_names: Sequence[str], labels: Sequence[
             variables["base_kernel"] = (part, ["base_parameter"])
         elif name == "rho_slope":
             variables[name] = (part * output.scaling.rho_unit[:, None], axes)
+        elif name == "log_nugget":
+            variables["nugget"] = (torch.exp(part) * scale[:-1], ["lower_level"])
         elif name not in ("rho", "log_noise"):
             unit = scale if name.endswith("amplitude") else 1.0
             variables[name.removeprefix("log_")] = (torch.exp(part) * unit, axes)
     posterior = {name: values.cpu().numpy().copy() for name, (values, _) in variables.items() if values.numel()}
     layout = {
-        "coords": {"input": list(input_names), "level": list(labels), "upper_level": list(labels[1:])},
+        "coords": {
+            "input": list(input_names),
+            "level": list(labels),
+            "lower_level": list(labels[:-1]),
+            "upper_level": list(labels[1:]),
+        },
         "dims": {name: variables[name][1] for name in posterior},
     }
     arviz = import_arviz()

@@ -84,7 +84,7 @@ def read_model(path: Path, device: torch.device, base_kernel: Any) -> Saved:
     try:
         settings = ModelSettings.check(header["settings"] | {"device": str(device)})
         base_kernel = base_kernel if header["own_kernels"] else settings.base_kernel
-        data = TrainingData(**_group(tensors, "data"), **header["data"])
+        data = TrainingData(**header["data"] | _group(tensors, "data"))
         kernels = per_level_kernels(base_kernel, len(data.labels))
         outputs = [
             _output(name, entry, _group(tensors, str(k)), device, kernels)
