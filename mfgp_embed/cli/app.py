@@ -11,7 +11,12 @@ from mfgp_embed.cli.check import check
 from mfgp_embed.cli.fit import fit
 from mfgp_embed.cli.messages import explain, plain_warnings, tell
 from mfgp_embed.cli.predict import predict
+from mfgp_embed.cli.propagate import propagate
+from mfgp_embed.cli.report import report
 from mfgp_embed.cli.run import run
+from mfgp_embed.cli.sensitivity import sensitivity
+from mfgp_embed.cli.suggest import suggest
+from mfgp_embed.cli.validate import validate
 from mfgp_embed.errors import MfgpError
 
 COMMANDS: list[Callable[..., None]] = [
@@ -19,6 +24,11 @@ COMMANDS: list[Callable[..., None]] = [
     fit,
     run,
     predict,
+    validate,
+    sensitivity,
+    propagate,
+    report,
+    suggest,
 ]
 
 USER_FAULT = 2

@@ -10,6 +10,7 @@ from mfgp_embed.cli.config import FitSettings
 from mfgp_embed.cli.flags import with_flags
 from mfgp_embed.cli.folder import CHECKPOINT, claimed, load_model
 from mfgp_embed.cli.messages import tell
+from mfgp_embed.cli.report import refresh_report
 from mfgp_embed.errors import MfgpWarning
 from mfgp_embed.files import write_atomically
 
@@ -69,6 +70,7 @@ def _fit_and_save(settings: FitSettings) -> None:
         for name in (CHECKPOINT, _SPARE_CHECKPOINT):
             (settings.out / name).unlink(missing_ok=True)
     print_summary(summary, runs, settings.out)
+    refresh_report(model, settings.out, held_out)
 
 
 def _look_for_checkpoint(folder: Path, resume: bool) -> None:

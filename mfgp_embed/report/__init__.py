@@ -1,0 +1,18 @@
+"""Plots of a fitted model, and the page that gathers them. Each plot is a new figure that pyplot knows nothing of."""
+
+from mfgp_embed.report.chains import plot_rho, plot_traces
+from mfgp_embed.report.page import write_report
+from mfgp_embed.report.parity import plot_parity
+from mfgp_embed.report.response import plot_response, plot_surface
+from mfgp_embed.report.structure import plot_dimension, plot_loadings
+
+__all__ = [
+    "plot_dimension",
+    "plot_loadings",
+    "plot_parity",
+    "plot_response",
+    "plot_rho",
+    "plot_surface",
+    "plot_traces",
+    "write_report",
+]

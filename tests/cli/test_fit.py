@@ -23,7 +23,7 @@ def summary(folder):
 
 
 def test_the_folder_holds_the_results_and_nothing_unfinished(folder, contents):
-    assert set(contents(folder)) - {"report.html"} == FILES
+    assert set(contents(folder)) == FILES | {"report.html", "validation_test.json"}
     outputs, model = summary(folder), MultiFidelityGP.load(folder)
     assert [entry["failed_runs"] for entry in outputs.values()] == [0, 1]
     assert {"dim", "rho", "max_rhat", "min_ess", "median_rhat", "median_ess"} <= set(outputs["L/D"])

@@ -1,0 +1,148 @@
+"""The distributions of the inputs, given by name, as maps from the unit interval."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from mfgp_embed.errors import DataWarning, SettingsError, did_you_mean
+from mfgp_embed.surrogate.problems import TrainingData
+from mfgp_embed.tables.names import find, listed
+
+Quantiles = Callable[[np.ndarray], np.ndarray]
+
+_EXAMPLE = "{distribution: norm, loc: 0.5, scale: 0.1}"
+_ALIASES = {"normal": "norm", "gaussian": "norm", "lognormal": "lognorm", "triangular": "triang"}
+# Some of scipy's quantile functions take microseconds a value. Linear between this many normal scores, a smooth one
+# is right to about six digits.
+_KNOTS = 4096
+_EDGE = 2.0**-32  # a Sobol' point can be exactly 0, where a quantile may be infinite
+
+
+@dataclass(frozen=True, eq=False)
+class Distributions:
+    """Independent inputs: those at the positions in `varying` scatter, and the others stay at `fixed`, `(D,)`."""
+
+    names: Sequence[str]
+    fixed: np.ndarray
+    varying: dict[int, Quantiles]
+
+    def __call__(self, unit: np.ndarray) -> np.ndarray:
+        """`(m, D)` raw inputs from `(m, len(varying))` points of the unit cube."""
+        x = np.tile(self.fixed, (len(unit), 1))
+        for (position, quantiles), column in zip(self.varying.items(), unit.T, strict=True):
+            x[:, position] = quantiles(column.clip(_EDGE, 1 - _EDGE))
+        for position in np.flatnonzero(~np.isfinite(x).all(0))[:1]:
+            raise SettingsError(
+                f"The distribution of {self.names[position]!r} gives values that are not finite. Check its parameters."
+            )
+        return x
+
+
+def over_the_runs(data: TrainingData) -> Distributions:
+    """Each input uniform over its range in the runs."""
+    lower, upper = data.x.amin(0).cpu().numpy(), data.x.amax(0).cpu().numpy()
+    varying = {int(k): stats.uniform(lower[k], upper[k] - lower[k]).ppf for k in np.flatnonzero(upper > lower)}
+    return Distributions(data.input_names, lower, varying)
+
+
+def read_distributions(inputs: Mapping[Any, Any], data: TrainingData) -> Distributions:
+    """Check a user's distributions against the model's inputs. One that is left out stays at its mean in the runs."""
+    if not isinstance(inputs, Mapping):
+        raise SettingsError(f"The inputs must be given by name, such as {data.input_names[0]}: {_EXAMPLE}.")
+    names, fixed = data.input_names, data.x.mean(0).cpu().numpy()
+    given: dict[str, Any] = {}
+    for key, entry in inputs.items():
+        name = find(str(key), names, "The model")
+        if name is None:
+            hint = did_you_mean(key, names) or f" The inputs are {listed(names)}."
+            raise SettingsError(f"Unknown input {key!r}.{hint}")
+        if name in given:
+            raise SettingsError(f"The input {name!r} is given twice. Remove one.")
+        given[name] = entry
+    varying = {}
+    for position, name in enumerate(names):
+        if _is_number(given.get(name)):
+            fixed[position] = given[name]
+        elif name in given:
+            varying[position] = _quantiles(name, given[name])
+    if not varying:
+        raise SettingsError(f"No input scatters. Give at least one a distribution, such as {names[0]}: {_EXAMPLE}.")
+    if missing := [name for name in names if name not in given]:
+        message = f"Held at their means in the runs, since no value or distribution is given: {listed(missing)}."
+        warnings.warn(message, DataWarning, stacklevel=3)
+    return Distributions(names, fixed, varying)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _quantiles(name: str, entry: Any) -> Quantiles:
+    if isinstance(entry, Mapping):
+        return _from_mapping(name, dict(entry))
+    if isinstance(entry, stats.rv_continuous | stats.rv_discrete) and entry.numargs:
+        raise SettingsError(f"The distribution of {name!r} needs its parameters: {entry.name}({entry.shapes}).")
+    if isinstance(getattr(entry, "dist", None), stats.rv_continuous):
+        return partial(_interpolated, entry.ppf)
+    if quantiles := getattr(entry, "ppf", None) or getattr(entry, "icdf", None):
+        return quantiles
+    raise SettingsError(f"The input {name!r} needs a number, or a distribution such as {_EXAMPLE}, not {entry!r:.60}.")
+
+
+def _from_mapping(name: str, entry: dict[Any, Any]) -> Quantiles:
+    family = _family(name, entry.pop("distribution", None))
+    continuous = isinstance(family, stats.rv_continuous)
+    shapes = family.shapes.split(", ") if family.shapes else []
+    known = [*shapes, "loc", *(["scale", "lower", "upper"] if continuous else [])]
+    for key, value in entry.items():
+        if key not in known:
+            raise SettingsError(f"The input {name!r}: {family.name} has no parameter {key!r}. It has {listed(known)}.")
+        if not _is_number(value):
+            raise SettingsError(f"The input {name!r}: {key} must be a finite number, not {value!r:.40}.")
+    if missing := [shape for shape in shapes if shape not in entry]:
+        raise SettingsError(f"The input {name!r}: {family.name} also needs {listed(missing)}.")
+    lower, upper = entry.pop("lower", -math.inf), entry.pop("upper", math.inf)
+    if lower >= upper:
+        raise SettingsError(
+            f"The input {name!r}: lower ({lower:g}) must be below upper ({upper:g}). Swap them, or give one number."
+        )
+    if family.name == "uniform" and not entry:
+        if math.isinf(upper - lower):
+            raise SettingsError(f"The input {name!r}: uniform needs both lower and upper.")
+        entry = {"loc": lower, "scale": upper - lower}
+    frozen = family(**entry)
+    if np.isnan(frozen.support()).any():
+        remedy = "scale must be positive" if entry.get("scale", 1) <= 0 else f"see scipy.stats.{family.name}"
+        raise SettingsError(f"The input {name!r}: {family.name} does not allow {entry}; {remedy}.")
+    if not continuous:
+        return frozen.ppf
+    first, last = frozen.cdf([lower, upper])
+    if not last - first > _EDGE:
+        raise SettingsError(f"The input {name!r} almost never lies between {lower:g} and {upper:g}. Widen the bounds.")
+    return partial(_interpolated, lambda unit: frozen.ppf(first + (last - first) * unit).clip(lower, upper))
+
+
+def _family(name: str, word: object) -> Any:
+    families = {k: v for k, v in vars(stats).items() if isinstance(v, stats.rv_continuous | stats.rv_discrete)}
+    if not isinstance(word, str):
+        raise SettingsError(f"The input {name!r} needs the name of a distribution, as in {_EXAMPLE}.")
+    family = families.get(_ALIASES.get(word.lower(), word.lower()))
+    if family is None:
+        hint = did_you_mean(word, families)
+        raise SettingsError(f"The input {name!r}: scipy.stats has no distribution {word!r}.{hint}")
+    return family
+
+
+def _interpolated(quantiles: Quantiles, unit: np.ndarray) -> np.ndarray:
+    if len(unit) <= _KNOTS:
+        return quantiles(unit)
+    scores = special.ndtri(unit)
+    knots = np.linspace(scores.min(), scores.max(), _KNOTS)
+    return np.interp(scores, knots, quantiles(special.ndtr(knots)))

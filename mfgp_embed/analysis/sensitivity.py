@@ -1,0 +1,65 @@
+"""The directions along which an output changes, and the inputs that make them up."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mfgp_embed.analysis.intervals import whole_number, with_interval
+from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.output import FittedOutput
+from mfgp_embed.surrogate.subspace import to_raw
+
+_WITHOUT_EMBEDDING = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Directions:
+    """Each quantity has the columns NAME, NAME_lower and NAME_upper: an estimate and its 95% interval.
+
+    :param loadings: by (output, direction, input). `loading` is for standardised inputs, so its sizes can be compared;
+        `raw_loading` is the entry of `subspace_`, for inputs in their own units.
+    :param shares: by (output, direction). `share` is the part of the gradient's mean square along the direction.
+    :param activity: by (output, input), the most active first. `activity` is the part along the input.
+    """
+
+    loadings: pd.DataFrame
+    shares: pd.DataFrame
+    activity: pd.DataFrame
+
+
+def directions(model: MultiFidelityGP, count: int | None = None) -> Directions:
+    """What matters to the top level, from its gradient at the runs. Directions are numbered from 1.
+
+    :param count: how many directions; by default the model's dimension. Up to 4 are known whatever that is.
+    """
+    outputs, names = model._state.outputs, model.input_names_
+    if count is not None:
+        count = whole_number(count, "count", 1, min(output.subspace.directions.shape[1] for output in outputs))
+    found = {output.name: directions_of(output, names, count or leading_count(output)) for output in outputs}
+    tables = ({name: vars(own)[field] for name, own in found.items()} for field in ("loadings", "shares", "activity"))
+    return Directions(*(pd.concat(table, names=["output"]) for table in tables))
+
+
+def leading_count(output: FittedOutput) -> int:
+    """The model's dimension, or a few directions of a model that has no embedding."""
+    return output.model.dim if output.model.embedding else min(output.model.dim, _WITHOUT_EMBEDDING)
+
+
+def directions_of(output: FittedOutput, names: list[str], count: int) -> Directions:
+    """The tables for one output, without its name in their index."""
+    subspace, numbers = output.subspace, pd.Index(range(1, count + 1), name="direction")
+    draws = subspace.direction_draws[..., :count]
+    columns: dict[str, np.ndarray] = {}
+    for name, each, estimate in (
+        ("loading", draws, subspace.directions[:, :count]),
+        ("raw_loading", to_raw(draws, output.input_scaling.gain), output.raw_directions(count)),
+    ):
+        columns |= with_interval(name, each.mT.cpu().numpy(), estimate.mT.cpu().numpy())
+    inputs = pd.Index(names, name="input")
+    activity = pd.DataFrame(with_interval("activity", subspace.activity.cpu().numpy()), inputs)
+    return Directions(
+        pd.DataFrame(columns, pd.MultiIndex.from_product([numbers, inputs])),
+        pd.DataFrame(with_interval("share", subspace.shares[:, :count].cpu().numpy()), numbers),
+        activity.sort_values("activity", ascending=False, kind="stable"),
+    )

@@ -1,0 +1,72 @@
+"""`mfgp-embed report`: the page that describes a saved model."""
+
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mfgp_embed.cli.folder import DeviceOption, FolderArgument, load_model
+from mfgp_embed.cli.messages import explain, say
+from mfgp_embed.cli.validations import read_validations, save_validation
+from mfgp_embed.errors import MfgpWarning, SettingsError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from mfgp_embed.analysis import Validation
+    from mfgp_embed.surrogate.estimator import MultiFidelityGP
+
+REPORT = "report.html"
+
+
+def report(
+    folder: FolderArgument,
+    out: Annotated[Path | None, typer.Option(metavar="PATH", help=f"File to write.  [default: DIR/{REPORT}]")] = None,
+    device: DeviceOption = "cpu",
+) -> None:
+    """Write the page that describes a fit: a verdict, then plots.
+
+    The page needs no network. Its accuracy comes from fit --test and from validate, and is unmeasured without them.
+    """
+    if out is not None and out.suffix.lower() not in (".html", ".htm"):
+        raise SettingsError(f"Cannot write {out}: the report is a web page, so end its name with .html.")
+    model, folder = load_model(folder, device), folder_of(folder)
+    _write(model, out or folder / REPORT, read_validations(folder, model))
+
+
+def folder_of(path: Path) -> Path:
+    """The folder of a fit that may have been named by its model's file."""
+    return path.parent if path.is_file() else path
+
+
+def refresh_report(
+    model: "MultiFidelityGP", folder: Path, held_out: "tuple[pd.DataFrame, pd.DataFrame] | None" = None
+) -> None:
+    """Bring the report up to date after other work, which is already saved. A failure is therefore only a warning.
+
+    Args:
+        model: The one in `folder`.
+        folder: The fit's.
+        held_out: Test runs to validate on first, with no further fit.
+    """
+    try:
+        with suppress(OSError):
+            (folder / REPORT).unlink(missing_ok=True)  # an earlier fit's page must not outlive a failure here
+        if held_out is not None:
+            from mfgp_embed.analysis import validate
+
+            save_validation(folder, validate(model, *held_out, expensive_only=False))
+        _write(model, folder / REPORT, read_validations(folder, model, tidy=True))
+    except (Exception, KeyboardInterrupt) as error:
+        cause = explain(error) if isinstance(error, Exception) else "interrupted"
+        message = f"The results are saved, but {REPORT} was not written ({cause}). Try: mfgp-embed report {folder}"
+        warnings.warn(message, MfgpWarning, stacklevel=2)
+
+
+def _write(model: "MultiFidelityGP", path: Path, validations: "list[Validation]") -> None:
+    from mfgp_embed.report import write_report
+
+    write_report(model, path, validations)
+    say(f"Wrote {path}")

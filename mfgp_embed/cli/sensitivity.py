@@ -1,0 +1,68 @@
+"""`mfgp-embed sensitivity`: the directions and the inputs that matter to a saved model."""
+
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mfgp_embed.cli.analyses import SeedOption, say_frame, write_frame
+from mfgp_embed.cli.folder import DeviceOption, FolderArgument, claimed, load_model
+from mfgp_embed.cli.messages import say
+from mfgp_embed.errors import SettingsError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def sensitivity(
+    folder: FolderArgument,
+    inputs: Annotated[
+        Path | None,
+        typer.Option(metavar="PATH", help="YAML file of distributions.  [default: uniform over the runs' ranges]"),
+    ] = None,
+    sobol: Annotated[bool, typer.Option(help="Compute Sobol' indices, the only slow step.")] = True,
+    samples: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Base points per posterior draw, a power of 2.  [default: up to 512]"),
+    ] = None,
+    top: Annotated[int, typer.Option(metavar="N", min=1, help="Inputs to print for each output.")] = 10,
+    out: Annotated[Path | None, typer.Option(metavar="PATH", help="Folder for the whole tables, as CSV.")] = None,
+    seed: SeedOption = 0,
+    device: DeviceOption = "cpu",
+) -> None:
+    """Show which directions and inputs matter, with 95% intervals.
+
+    --out gets shares.csv, loadings.csv, activity.csv and sobol.csv.
+    """
+    from mfgp_embed.tables import read_yaml
+
+    if not sobol and (inputs is not None or samples is not None):
+        raise SettingsError("--inputs and --samples are for the Sobol' indices, so they cannot go with --no-sobol.")
+    distributions = None if inputs is None else read_yaml(inputs)
+    model = load_model(folder, device)
+    from mfgp_embed.analysis import directions, sobol_indices
+
+    with nullcontext() if out is None else claimed(out):
+        found = directions(model)
+        tables = {"shares": found.shares, "loadings": found.loadings, "activity": found.activity}
+        if sobol:
+            tables["sobol"] = sobol_indices(model, distributions, samples=samples, random_state=seed)
+        _show("Directions, by their share of the gradient's mean square", found.shares)
+        loadings = found.loadings.drop(columns=found.loadings.filter(like="raw").columns)
+        largest = loadings["loading"].abs().groupby(["output", "direction"]).rank(method="first", ascending=False)
+        _show("Largest loadings, on standardised inputs", loadings[largest <= top])
+        _show("Inputs, by activity", found.activity.groupby("output").head(top))
+        if sobol:
+            over = "the runs' ranges" if inputs is None else inputs
+            _show(f"Sobol' indices, over {over}", tables["sobol"].groupby("output").head(top))
+        if out is not None:
+            for name, table in tables.items():
+                write_frame(out / f"{name}.csv", table)
+
+
+def _show(title: str, table: "pd.DataFrame") -> None:
+    say(f"{title}:")
+    rounded = table.round(3) + 0.0  # which has no -0
+    say_frame(rounded.rename(columns=lambda name: name[-5:] if name.endswith(("lower", "upper")) else name))
+    say()

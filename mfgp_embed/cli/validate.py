@@ -1,0 +1,74 @@
+"""`mfgp-embed validate`: how well a saved model predicts runs that it has not seen."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mfgp_embed.cli.analyses import SeedOption, say_frame
+from mfgp_embed.cli.config import FormatSettings
+from mfgp_embed.cli.flags import with_flags
+from mfgp_embed.cli.folder import SETTINGS, DeviceOption, FolderArgument, claimed, load_model, read_settings
+from mfgp_embed.cli.messages import say, tell
+from mfgp_embed.cli.report import folder_of, refresh_report
+from mfgp_embed.cli.validations import save_validation
+from mfgp_embed.errors import SettingsError
+
+_FOLDS = 5
+
+
+@with_flags(FormatSettings)
+def validate(
+    folder: FolderArgument,
+    test: Annotated[Path | None, typer.Option(metavar="PATH", help="Table of held-out runs.")] = None,
+    folds: Annotated[
+        int | None, typer.Option(metavar="N", help=f"Folds, without --test. Each is a new fit.  [default: {_FOLDS}]")
+    ] = None,
+    expensive_only: Annotated[bool, typer.Option(help="Compare with a fit to the expensive runs alone.")] = True,
+    n_jobs: Annotated[int | None, typer.Option(metavar="N", help="Worker processes.  [default: the fit's]")] = None,
+    seed: SeedOption = 0,
+    device: DeviceOption = "cpu",
+    **flags: Any,
+) -> None:
+    """Measure a model's accuracy, on held-out runs or by cross-validation.
+
+    The scores stand beside those of a linear fit and of a fit to the expensive runs alone. They are saved in DIR, and
+    its report is brought up to date.
+    """
+    from mfgp_embed.tables import read_held_out
+
+    table_format = FormatSettings.check(flags).table_format
+    if test is not None and folds is not None:
+        raise SettingsError("Give --test for held-out runs or --folds for cross-validation, not both.")
+    model, folder = load_model(folder, device), folder_of(folder)
+    from mfgp_embed import analysis
+    from mfgp_embed.report.verdict import accuracy, cheap_runs
+
+    with claimed(folder):  # before the fits, not after them
+        if test is None:
+            count = _FOLDS if folds is None else folds
+            validation = analysis.cross_validate(
+                model,
+                count,
+                expensive_only=expensive_only,
+                n_jobs=n_jobs,
+                random_state=seed,
+                on_fold=lambda fold: tell(f"Fitting fold {fold} of {count}."),
+            )
+        else:
+            column = read_settings(folder).fidelity if (folder / SETTINGS).exists() else None
+            names = model.input_names_, model.output_names_
+            held_out = read_held_out(test, *names, model.levels_, fidelity=column, **table_format)
+            validation = analysis.validate(model, *held_out, expensive_only=expensive_only, n_jobs=n_jobs)
+        path = save_validation(folder, validation)
+    say_frame(validation.scores)
+    for name in model.output_names_:
+        say()
+        finding = accuracy(name, [validation])
+        say(f"{name}: {finding.headline}. {finding.detail}")
+        finding = cheap_runs(name, len(model.levels_), [validation])
+        if finding.tone not in ("plain", "unknown"):
+            say(f"Cheap runs: {finding.headline}. {finding.detail}")
+    say()
+    say(f"Wrote {path}")
+    refresh_report(model, folder)

@@ -1,0 +1,57 @@
+"""The validations that are kept in a fit's folder: the latest on held-out runs, and the latest cross-validation."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mfgp_embed.cli.writing import format_json
+from mfgp_embed.errors import DataWarning
+from mfgp_embed.files import write_atomically
+
+if TYPE_CHECKING:
+    from mfgp_embed.analysis import Validation
+    from mfgp_embed.surrogate.estimator import MultiFidelityGP
+
+HELD_OUT, CROSS = "validation_test.json", "validation_cross.json"
+
+
+def save_validation(folder: Path, validation: "Validation") -> Path:
+    """Replace the validation of this kind in `folder`, and return its file."""
+    content = {
+        "model": validation.fingerprint,
+        "folds": validation.folds,
+        "scores": validation.scores.reset_index().to_dict("records"),
+        "predictions": validation.predictions.to_dict("list"),
+    }
+    path = folder / (HELD_OUT if validation.folds is None else CROSS)
+    write_atomically(path, format_json(content))
+    return path
+
+
+def read_validations(folder: Path, model: "MultiFidelityGP", tidy: bool = False) -> list["Validation"]:
+    """Return those in `folder` that belong to `model`, and warn of others. `tidy` deletes an earlier fit's instead."""
+    import pandas as pd
+
+    from mfgp_embed.analysis.scores import COLUMNS, SURROGATE, Validation, fingerprint
+
+    found = []
+    for path in filter(Path.exists, (folder / HELD_OUT, folder / CROSS)):
+        fault = "is damaged"
+        try:
+            content = json.loads(path.read_bytes())
+            predictions = pd.DataFrame(content["predictions"])[list(COLUMNS)].astype(dict.fromkeys(COLUMNS[3:], float))
+            validation = Validation(predictions, content["folds"], content["model"])
+            if validation.fingerprint != fingerprint(model):
+                if tidy:
+                    path.unlink()
+                    continue
+                fault = "belongs to another fit"
+            elif all((name, SURROGATE) in validation.scores.index for name in model.output_names_):
+                found.append(validation)
+                continue
+        except (ValueError, LookupError, TypeError, RecursionError):
+            pass
+        message = f"{path} {fault}, so the report leaves it out. Run validate again, or delete the file."
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return found

@@ -1,0 +1,67 @@
+"""Plots of the sampler's draws."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mfgp_embed.analysis.intervals import with_interval
+from mfgp_embed.errors import SettingsError
+from mfgp_embed.report.style import BLUE, INK, PALETTE, RULE, dots, inches, label, panels, styled
+from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.output import FittedOutput
+
+_BINS = 24
+
+
+@styled
+def plot_rho(model: MultiFidelityGP, output: str | int | None = None) -> Figure:
+    """The posterior of the scale from each level to the next, with its mean and 95% interval."""
+    fitted, labels = model._output(output), [label(each, 8) for each in model.levels_]
+    if len(labels) == 1:
+        raise SettingsError("A model of one level has no rho. Fit with `fidelity` to relate several levels.")
+    draws = fitted.rho_draws.flatten(0, 1).cpu().numpy()
+    mean, lower, upper = with_interval("rho", draws).values()
+    rows = np.arange(len(mean))
+    names = [f"{labels[row]} \N{RIGHTWARDS ARROW} {labels[row + 1]}" for row in rows]
+    figure, [axes] = panels(max(2.6, 0.7 + 0.45 * len(rows)), left=0.6 + max(map(inches, names)), top=0.2)
+    for row, own in enumerate(draws.T):
+        if np.ptp(own) > 1e-9 * np.abs(own).max():
+            counts, edges = np.histogram(own, _BINS)
+            axes.stairs(row + 0.75 * counts / counts.max(), edges, baseline=row, fill=True, color=BLUE, alpha=0.3)
+    axes.hlines(rows, lower, upper, color=INK, linewidth=1.6)
+    dots(axes, mean, rows, color=BLUE, markersize=9)
+    axes.axvline(0, color=RULE, linewidth=1, zorder=0)
+    axes.set_yticks(rows, names, color=INK, parse_math=False)
+    axes.set(xlabel="rho", ylabel="levels", ylim=(-0.2, len(rows) - 0.15))
+    axes.use_sticky_edges = False
+    return figure
+
+
+@styled
+def plot_traces(model: MultiFidelityGP, output: str | int | None = None) -> Figure:
+    """Each chain's draws of the log likelihood, and of the top level's rho, noise and prediction at a fixed point."""
+    fitted = model._output(output)
+    if not has_traces(fitted):
+        raise SettingsError("A point estimate has no traces. Fit with method='mcmc' and more than one draw.")
+    draws, (centre, scale) = fitted.draws, fitted.scaling
+    traces = {
+        "log lik.": draws.log_likelihood[..., 0] - scale.log()[fitted.runs.levels].sum(),
+        "prediction": centre[-1] + scale[-1] * draws.probes[:, :, 0, 0],
+        "noise sd": fitted.noise_sd_draws[..., -1],
+    }
+    if fitted.model.num_levels > 1 and fitted.model.fixed_rho is None:
+        traces["rho"] = fitted.rho_draws[..., -1]
+    figure, all_axes = panels(3.7, len(traces), gap=0.16, left=0.85, top=0.2)
+    for axes, (name, chains) in zip(all_axes, traces.items(), strict=True):
+        for k, chain in enumerate(chains.cpu().numpy()):
+            axes.plot(np.arange(1, len(chain) + 1), chain, color=PALETTE[k % len(PALETTE)], linewidth=0.8, alpha=0.85)
+        axes.set(ylabel=name, xlim=(1, chains.shape[1]))
+        axes.yaxis.set_label_coords(-0.16, 0.5)
+        if axes is not all_axes[-1]:
+            axes.set_xticks([])
+    all_axes[-1].set_xlabel("draw")
+    return figure
+
+
+def has_traces(output: FittedOutput) -> bool:
+    """Whether there is more than one draw in a chain."""
+    return output.draws.vectors.shape[1] > 1

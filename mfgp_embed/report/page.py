@@ -1,0 +1,123 @@
+"""The report: one HTML file that holds its own styles and images."""
+
+import base64
+import math
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from mfgp_embed import __version__
+from mfgp_embed.analysis.scores import Validation, fingerprint
+from mfgp_embed.analysis.sensitivity import directions_of, leading_count
+from mfgp_embed.errors import SettingsError
+from mfgp_embed.files import write_atomically
+from mfgp_embed.report.chains import has_traces, plot_rho, plot_traces
+from mfgp_embed.report.parity import plot_parity
+from mfgp_embed.report.response import has_surface, plot_response, plot_surface
+from mfgp_embed.report.structure import TOP_INPUTS, plot_dimension, plot_loadings
+from mfgp_embed.report.style import to_svg
+from mfgp_embed.report.verdict import percent, source, verdict
+from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.output import FittedOutput
+
+
+class Card(NamedTuple):
+    """A plot, with the words that go above and below it."""
+
+    title: str
+    figure: Figure
+    caption: str
+
+
+def write_report(
+    model: MultiFidelityGP, path: str | os.PathLike[str], validation: Validation | Sequence[Validation] = ()
+) -> None:
+    """Write a page that needs no network: for each output a verdict in plain words, then its plots and tables.
+
+    :param validation: of this model, from `validate` or `cross_validate`. With several, the verdict rests on the one
+        with the most runs. With none, the page says that accuracy is unmeasured.
+    """
+    validations = [validation] if isinstance(validation, Validation) else list(validation)
+    if validations and {each.fingerprint for each in validations} != {fingerprint(model)}:
+        raise SettingsError("The validation is of another fit. Validate this model, or write the report without one.")
+    environment = Environment(
+        loader=PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"image": _image, "number": _number, "percent": _percent}
+    state = model._state
+    page = environment.get_template("page.html").render(
+        outputs=[_section(model, output, validations) for output in state.outputs],
+        inputs=model.n_features_in_,
+        levels=list(zip(model.levels_, state.data.levels.bincount(minlength=len(model.levels_)).tolist(), strict=True)),
+        method=state.settings.method,
+        version=__version__,
+    )
+    write_atomically(path, page.encode(errors="backslashreplace"))
+
+
+def _section(model: MultiFidelityGP, output: FittedOutput, validations: list[Validation]) -> dict[str, Any]:
+    name = output.name
+    validations = sorted(validations, key=lambda each: -each.scores.loc[name, "runs"].max())
+    directions = directions_of(output, model.input_names_, leading_count(output))
+    loadings = directions.loadings["loading"].unstack("direction").loc[directions.activity.index]
+    return {
+        "name": name,
+        "findings": verdict(output, model._state.settings.method, directions, validations),
+        "cards": _cards(model, output, validations),
+        "scores": [(source(each, name), list(each.scores.loc[name].itertuples())) for each in validations],
+        "directions": list(loadings.columns),
+        "inputs": list(zip(directions.activity.itertuples(), loadings.to_numpy().tolist(), strict=True)),
+    }
+
+
+def _cards(model: MultiFidelityGP, output: FittedOutput, validations: list[Validation]) -> Iterator[Card]:
+    name, several, inputs = output.name, output.model.num_levels > 1, output.model.input_dim
+    yield Card(
+        "Along the first direction",
+        plot_response(model, name),
+        "Lines are predictions, with 95% bands for the function itself. A direction is a weighted sum of the "
+        "standardised inputs. Runs lie off their line because of noise and of the other directions.",
+    )
+    if has_surface(output):
+        cheap = " White specks are cheaper runs." * several
+        unused = " The embedding has one direction; the second is the strongest of the rest." * (output.model.dim == 1)
+        caption = f"The predicted surface. Circles are runs, coloured by their observed values.{cheap}{unused}"
+        yield Card("Over the first two directions", plot_surface(model, name), caption)
+    if validations:
+        caption = f"From {source(validations[0], name)}. Perfect predictions would lie on the dashed line."
+        yield Card("Predicted against observed", plot_parity(validations[0], name), caption)
+    which = f"The {TOP_INPUTS} most active of {inputs:,} inputs" if inputs > TOP_INPUTS else "Most active input first"
+    intervals = " Lines are 95% intervals; a pale bar could have either sign." * has_traces(output)
+    yield Card("What the directions are made of", plot_loadings(model, name), f"{which}, standardised.{intervals}")
+    caption = "Each direction's share of the gradient's mean square. Those in use are blue."
+    if output.notes["dimensions"]:
+        caption += " Right: higher is better, and a further direction is taken only for a clear gain."
+    yield Card("How many directions", plot_dimension(model, name), caption)
+    if several:
+        means = ", ".join(f"{rho:.4g}" for rho in output.rho_draws.mean((0, 1)).tolist())
+        how = "fixed at" if output.model.fixed_rho is not None else "estimated at"
+        where = " at the centre of the inputs" * output.model.linear_rho
+        caption = f"A level is rho times the one below, plus a correction. Rho is {how} {means}{where}."
+        yield Card("How the levels are related", plot_rho(model, name), f"{caption} Near 0, the lower one says little.")
+    if has_traces(output):
+        caption = "One colour per chain, after warm-up. Chains that agree overlap and do not drift."
+        yield Card("Traces", plot_traces(model, name), caption)
+
+
+def _image(figure: Figure) -> str:
+    return f"data:image/svg+xml;base64,{base64.b64encode(to_svg(figure)).decode()}"
+
+
+def _number(value: float, form: str = ".3g") -> str:
+    return format(value, form).replace("-", "\N{MINUS SIGN}") if math.isfinite(value) else "\N{EN DASH}"
+
+
+def _percent(share: float) -> str:
+    return percent(share) if math.isfinite(share) else "\N{EN DASH}"

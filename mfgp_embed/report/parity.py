@@ -1,0 +1,39 @@
+"""The plot of predicted against observed values."""
+
+from matplotlib.figure import Figure
+
+from mfgp_embed.analysis.scores import Validation, predictions_of
+from mfgp_embed.errors import SettingsError, did_you_mean
+from mfgp_embed.report.style import BLUE, MUTED, ORANGE, dots, label, panels, styled
+from mfgp_embed.tables.names import listed
+
+_MOST_BARS = 300
+
+
+@styled
+def plot_parity(validation: Validation, output: str | int | None = None) -> Figure:
+    """Predictions of runs that the fit had not seen, with their 95% intervals, against what was observed."""
+    name = _name(validation, output)
+    table = predictions_of(validation, name)
+    inside = table["observed"].between(table["lower"], table["upper"])
+    figure, [axes] = panels(3.7, top=0.4)
+    ends = table[["observed", "mean"]].min(axis=None), table[["observed", "mean"]].max(axis=None)
+    axes.plot(ends, ends, color=MUTED, linewidth=0.9, linestyle="--")
+    for own, colour, words in ((table[inside], BLUE, "in the 95% interval"), (table[~inside], ORANGE, "outside it")):
+        if len(table) <= _MOST_BARS:
+            axes.vlines(own["observed"], own["lower"], own["upper"], color=colour, alpha=0.35, linewidth=1)
+        dots(axes, own["observed"].to_numpy(), own["mean"].to_numpy(), color=colour, label=f"{words} ({len(own):,})")
+    axes.set(xlabel=f"observed {label(name)}", ylabel=f"predicted {label(name, 30)}")
+    figure.legend(loc="upper right", ncols=2)
+    return figure
+
+
+def _name(validation: Validation, output: str | int | None) -> str:
+    names = list(validation.predictions["output"].unique())
+    if output is None and len(names) > 1:
+        raise SettingsError(f"Say which output is meant: {listed(names)}.")
+    if output in names:
+        return str(output)
+    if output is None or (isinstance(output, int) and 0 <= output < len(names)):
+        return names[output or 0]
+    raise SettingsError(f"Unknown output {output!r}. The outputs are {listed(names)}.{did_you_mean(output, names)}")

@@ -1,0 +1,157 @@
+"""`propagate` against brute force, and the distributions that it takes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from mfgp_embed import MultiFidelityGP
+from mfgp_embed.analysis import propagate, propagation
+from mfgp_embed.analysis.distributions import read_distributions
+from mfgp_embed.datasets import example1, example2
+from mfgp_embed.errors import DataError, DataWarning, SettingsError
+
+pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")
+NORMAL = {"distribution": "norm", "loc": 0.5, "scale": 0.1}
+
+
+def statistics(values, limit):
+    """In the order of `propagate`'s rows, along the first axis."""
+    quantiles = np.quantile(values, [0.05, 0.5, 0.95], axis=0, method="hazen")
+    return np.array([values.mean(0), values.std(0), *quantiles, (values > limit).mean(0), (values < limit).mean(0)])
+
+
+@pytest.fixture(scope="module")
+def small():
+    """One draw of two outputs: its uncertainty is the Gaussian process's own variance and nothing else."""
+    x = pd.DataFrame(np.random.default_rng(0).random((12, 2)), columns=["chord", "twist"])
+    y = pd.DataFrame({"drag": 100 + 20 * np.sin(6 * x.chord) + 5 * x.twist, "lift": -x.twist})
+    return MultiFidelityGP(1, chains=1, warmup=10, draws=1, n_jobs=1).fit(x, y, ["low"] * 8 + ["high"] * 4)
+
+
+@pytest.mark.parametrize(("example", "sizes"), [(example1, (70, 40, 10)), (example2, (50, 40, 25))])
+def test_the_papers_examples_agree_with_brute_force(example, sizes, monkeypatch):
+    monkeypatch.setattr(propagation, "_FEWEST_STRATA", 256)
+    case = example(0, sizes)
+    guess = {"subspace_guess": case.subspace, "concentration": 1e4}  # these are too few runs to find the directions
+    model = MultiFidelityGP(case.subspace.shape[1], chains=1, warmup=40, draws=25, n_jobs=1, **guess)
+    model.fit(case.X, case.y, case.fidelity)
+    truth = case.function(np.random.default_rng(1).normal(0.1, 0.5, (1_000_000, 10)))
+    limit = np.quantile(truth, 0.8)
+    inputs = dict.fromkeys(model.input_names_, stats.norm(0.1, 0.5))
+    table = propagate(model, inputs, samples=20_000, above=limit, below=limit).loc["y"]
+    assert list(table.index) == ["mean", "sd", "q0.05", "q0.5", "q0.95", "above", "below"]
+    assert (abs(table["estimate"] - statistics(truth, limit)) < 4 * table["uncertainty"]).all()
+    # That would hold for any answer that is vague enough. This one is also sharp.
+    assert table.loc[["mean", "sd"], "uncertainty"].max() < 0.25 * truth.std()
+
+
+@pytest.mark.parametrize("rows", [200, 1500])
+def test_estimates_and_their_uncertainty_are_those_of_joint_samples_at_every_row(small, rows, monkeypatch):
+    monkeypatch.setattr(propagation, "_FEWEST_STRATA", 400)
+    x = pd.DataFrame(np.random.default_rng(1).random((rows, 2)), columns=["twist", "chord"])
+    table = propagate(small, x, above={"drag": 105}, below={"drag": 105})
+    exact = statistics(small.sample_y(x, 2000)[:, 0], 105)
+    assert list(table.loc["lift"].index) == ["mean", "sd", "q0.05", "q0.5", "q0.95"]
+    table, spread = table.loc["drag"], exact.std(1)
+    assert (abs(table["estimate"] - exact.mean(1)) < 5 * spread * (1 / 400 + 1 / 2000) ** 0.5).all()
+    # A standard deviation from 400 functions has a relative error of 3.5% if they are normal, and twice that if skewed.
+    np.testing.assert_allclose(table["uncertainty"], spread, rtol=0.25)
+    inside = ((exact >= table[["lower"]].to_numpy()) & (exact <= table[["upper"]].to_numpy())).mean(1)
+    assert (inside > 0.95 - 4 * (0.05 * 0.95 / 400) ** 0.5).all()
+
+
+def test_the_surrogates_doubt_is_not_counted_as_scatter(small):
+    point = pd.DataFrame({"chord": [0.9], "twist": [0.5]})
+    for level in (0, 1):
+        mean, sd = (each[0, 0] for each in small.predict(point, return_std=True, level=level))
+        table = propagate(small, pd.concat([point] * 20), level=level).loc["drag"]
+        assert table.loc["sd", "upper"] < 0.01 * sd
+        assert table.loc["mean", "estimate"] == pytest.approx(mean, abs=5 * sd / 400**0.5)
+        assert table.loc["mean", "uncertainty"] == pytest.approx(sd, rel=5 / 800**0.5)
+
+
+@pytest.mark.parametrize("samples", [1025, 100_000])
+def test_strata_cover_every_sample_and_are_single_in_the_tails(samples):
+    sizes = propagation._strata(samples, 1024).diff()
+    assert (int(sizes.sum()), int(sizes.min()), int(sizes[0]), int(sizes[-1])) == (samples, 1, 1, 1)
+
+
+def test_a_seed_decides_the_result(small):
+    def run(seed):
+        return propagate(small, {"chord": NORMAL, "twist": 0.3}, samples=50, random_state=seed)
+
+    assert run(1).equals(run(1))
+    assert not run(1).equals(run(2))
+
+
+@pytest.mark.parametrize(
+    ("entry", "expected"),
+    [
+        (NORMAL, stats.norm(0.5, 0.1)),
+        (NORMAL | {"distribution": "Normal", "lower": 0.4}, stats.truncnorm(-1, np.inf, 0.5, 0.1)),
+        ({"distribution": "uniform", "lower": 2, "upper": 3}, stats.uniform(2, 1)),
+        ({"distribution": "beta", "a": 2, "b": 5}, stats.beta(2, 5)),
+        ({"distribution": "randint", "low": 1, "high": 4}, stats.randint(1, 4)),
+        (stats.lognorm(0.3), stats.lognorm(0.3)),
+        (stats.Normal(mu=1, sigma=2), stats.norm(1, 2)),
+    ],
+)
+def test_distributions_are_scipys(small, entry, expected):
+    unit = np.random.default_rng(0).random((5000, 1))
+    x = read_distributions({"twist": entry, "CHORD": 0.25}, small._state.data)(unit)
+    np.testing.assert_allclose(x[:, 1], expected.ppf(unit[:, 0]), atol=1e-6)
+    assert (x[:, 0] == 0.25).all()
+
+
+def test_an_input_that_is_left_out_stays_at_its_mean(small):
+    with pytest.warns(DataWarning, match="Held at their means.*'twist'"):
+        x = read_distributions({"chord": NORMAL}, small._state.data)(np.array([[0.5]]))
+    np.testing.assert_allclose(x, [[0.5, small._state.data.x[:, 1].mean()]])
+
+
+@pytest.mark.parametrize(
+    ("inputs", "message"),
+    [
+        ({"cord": NORMAL}, "Unknown input 'cord'. Did you mean 'chord'"),
+        ({"chord": NORMAL, "Chord": 1}, "given twice"),
+        ({"chord": 1}, "No input scatters"),
+        ({"chord": "norm"}, "needs a number, or a distribution"),
+        ({"chord": stats.beta}, r"needs its parameters: beta\(a, b\)"),
+        ({"chord": stats.norm(0, -1)}, "not finite"),
+        ({"chord": {"loc": 1}}, "needs the name of a distribution"),
+        ({"chord": {"distribution": "nrom"}}, "no distribution 'nrom'. Did you mean 'norm'"),
+        ({"chord": {"distribution": "describe"}}, "no distribution 'describe'"),
+        ({"chord": {"distribution": "beta", "a": 1}}, "also needs 'b'"),
+        ({"chord": {"distribution": "uniform", "lower": 1}}, "needs both lower and upper"),
+        ({"chord": NORMAL | {"sd": 1}}, "no parameter 'sd'. It has 'loc', 'scale'"),
+        ({"chord": NORMAL | {"loc": "1,5"}}, "loc must be a finite number"),
+        ({"chord": NORMAL | {"scale": 0}}, "scale must be positive"),
+        ({"chord": NORMAL | {"lower": 2, "upper": 1}}, r"lower \(2\) must be below upper \(1\). Swap"),
+        ({"chord": NORMAL | {"lower": 20}}, "almost never"),
+    ],
+)
+def test_bad_distributions_are_explained(small, inputs, message):
+    with pytest.raises(SettingsError, match=message):
+        propagate(small, inputs | {"twist": 0.5}, samples=10)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"above": 1.0}, "needs its output's name"),
+        ({"above": {"darg": 1}}, "Did you mean 'drag'"),
+        ({"below": {"drag": np.nan}}, "finite number"),
+        ({"quantiles": [5, 95]}, "between 0 and 1"),
+        ({"samples": 10**10}, "samples must be a whole number from 2 to"),
+        ({"level": 2}, "Unknown level"),
+    ],
+)
+def test_bad_arguments_are_explained(small, options, message):
+    with pytest.raises(SettingsError, match=message):
+        propagate(small, {"chord": NORMAL, "twist": 0.5}, **options)
+
+
+def test_one_row_is_no_scatter(small):
+    with pytest.raises(DataError, match="at least 2 rows"):
+        propagate(small, np.full((1, 2), 0.5))

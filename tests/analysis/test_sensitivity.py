@@ -1,0 +1,100 @@
+"""Directions, activity and Sobol' indices, on functions for which they are known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import stats
+
+from mfgp_embed import MultiFidelityGP
+from mfgp_embed.analysis import directions, sobol, sobol_indices
+from mfgp_embed.errors import SettingsError
+
+pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")
+UNITS = pd.Series({"a": 1.0, "b": 1000.0, "c": 0.01, "idle": 1.0})
+
+
+def fit(rows, function, **settings):
+    u = 2 * stats.qmc.LatinHypercube(4, rng=0).random(rows) - 1
+    u[:2] = [[-1], [1]]  # so that the runs' range is the cube
+    model = MultiFidelityGP(chains=1, n_jobs=1, **settings)
+    return model.fit(pd.DataFrame(u, columns=UNITS.index) * UNITS, pd.Series(50 + function(*u.T), name="f"))
+
+
+def interacting(a, b, c, _):
+    """On [-1, 1], the terms' variances are 4/3, 1/3 and 1."""
+    return 2 * a + b + 3 * a * c
+
+
+@pytest.fixture(scope="module")
+def known():
+    return fit(60, interacting, embedding=False, warmup=30, draws=16)
+
+
+@pytest.fixture(scope="module")
+def ridge():
+    return fit(40, lambda a, b, c, _: np.sin(0.8 * a - 0.6 * b), dim=1, warmup=30, draws=16)
+
+
+def test_the_estimators_give_the_indices_of_ishigamis_function():
+    rows = 2**13
+    a, b = torch.tensor(np.pi * (2 * stats.qmc.Sobol(6, rng=0).random(rows) - 1)).chunk(2, 1)
+    x, y, z = sobol._mixed(a, b, [0, 1, 2]).numpy().transpose(2, 0, 1)
+    values = np.sin(x) * (1 + 0.1 * z**4) + 7 * np.sin(y) ** 2
+    expected = [[0.3139, 0.4424, 0.0], [0.5576, 0.4424, 0.2437]]
+    # Plain Monte Carlo would have a standard error of about this.
+    np.testing.assert_allclose(sobol._indices(values[..., None])[:, 0], expected, atol=rows**-0.5)
+
+
+def test_sobol_indices_of_a_fit_are_the_known_ones(known):
+    table = sobol_indices(known, samples=128).loc["f"]
+    assert list(table.index) == ["a", "c", "b", "idle"]
+    for name, expected in {"first_order": [4 / 8, 0, 1 / 8, 0], "total": [7 / 8, 3 / 8, 1 / 8, 0]}.items():
+        np.testing.assert_allclose(table[name], expected, atol=2 * (32 * 128) ** -0.5)
+        assert (table[f"{name}_upper"] - table[f"{name}_lower"]).max() < 0.1
+
+
+def test_sobol_indices_follow_the_given_distributions(known):
+    """With a at 1/3, the function is b + c and a constant."""
+    inputs = {"a": 1 / 3, "idle": 0, "b": stats.uniform(-500, 1000), "c": stats.uniform(-0.01, 0.02)}
+    table = sobol_indices(known, inputs, samples=128).loc["f"]
+    assert list(table.index) == ["c", "b"]
+    np.testing.assert_allclose(table[["first_order", "total"]].T, [[0.8, 0.2]] * 2, atol=2 * (32 * 128) ** -0.5)
+    alone = sobol_indices(known, inputs | {"b": 0}, samples=16)
+    np.testing.assert_allclose(alone[["first_order", "total"]], 1, atol=2 * (32 * 16) ** -0.5)
+
+
+def test_sobol_intervals_carry_the_process_own_variance(known):
+    """One draw has one mean, so any width beyond the Monte Carlo error comes from its conditional variance."""
+    vague = fit(7, interacting, embedding=False, warmup=10, draws=1)
+    tables = [sobol_indices(model, samples=128).loc["f"].loc["a"] for model in (vague, known)]
+    wide, narrow = (table["total_upper"] - table["total_lower"] for table in tables)
+    assert wide > 3 * narrow
+
+
+def test_directions_are_in_standardised_and_in_raw_inputs(ridge):
+    found = directions(ridge)
+    loadings = found.loadings.loc["f", 1]
+    np.testing.assert_allclose(loadings["loading"], [0.8, -0.6, 0, 0], atol=0.05)
+    np.testing.assert_allclose(loadings["raw_loading"], ridge.subspace_[:, 0])
+    assert loadings.loc["a", "loading_lower"] < loadings.loc["a", "loading_upper"] < 0.9
+    assert found.shares.loc[("f", 1), "share_lower"] > 0.95
+    activity = found.activity.loc["f", "activity"]
+    assert list(activity.index[:2]) == ["a", "b"]
+    np.testing.assert_allclose(activity, [0.64, 0.36, 0, 0], atol=0.08)
+    assert list(directions(ridge, 3).shares.loc["f"].index) == [1, 2, 3]
+
+
+def test_one_draw_gives_directions_no_interval():
+    found = directions(fit(10, interacting, dim=2, warmup=2, draws=1))
+    assert found.loadings["loading"].notna().all()
+    assert found.loadings["loading_lower"].isna().all()
+
+
+def test_bad_arguments_are_explained(ridge):
+    with pytest.raises(SettingsError, match="count must be a whole number from 1 to 4"):
+        directions(ridge, 5)
+    with pytest.raises(SettingsError, match="power of 2, such as 128"):
+        sobol_indices(ridge, samples=100)
+    with pytest.raises(SettingsError, match="given by name"):
+        sobol_indices(ridge, np.zeros((5, 4)))

@@ -1,0 +1,112 @@
+"""Validation scores what a fit has not seen, and only that."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from mfgp_embed import MultiFidelityGP
+from mfgp_embed.analysis import baselines, cross_validate, validate
+from mfgp_embed.analysis.scores import fingerprint, predictions_of
+from mfgp_embed.errors import DataError, DataWarning, SettingsError
+
+pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")
+QUICK = {"dim": 1, "chains": 1, "n_jobs": 1}
+
+
+def runs(seed, cheap, expensive):
+    """A nested design. The cheap runs show a wave that the expensive ones are too few for."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-1, 1, (max(cheap, expensive), 2))
+    x, high = np.concatenate([x[:cheap], x[:expensive]]), np.arange(cheap + expensive) >= cheap
+    wave = 300 + (1 + high) * 10 * np.cos(5 * x[:, 0]) + rng.normal(0, 0.1, len(x))
+    y = pd.DataFrame({"wave": wave, "plane": (1 + high) * (x @ [1, 2]) + rng.normal(0, 0.01, len(x))})
+    return pd.DataFrame(x, columns=["a", "b"]), y, np.where(high, "high", "low")
+
+
+@pytest.fixture(scope="module")
+def model():
+    return MultiFidelityGP(warmup=20, draws=8, **QUICK).fit(*runs(0, 30, 5))
+
+
+@pytest.fixture(scope="module")
+def held_out(model):
+    x, y, _ = runs(1, 0, 60)
+    y.loc[3, "plane"] = np.nan
+    return x, y, validate(model, x, y[["plane", "wave"]])
+
+
+def test_scores_are_those_of_the_models_own_predictions(model, held_out):
+    x, y, validation = held_out
+    mean, _, lower, upper = (each[:, 0] for each in model.predict_interval(x, noise=True))
+    scores = validation.scores.loc["wave", "surrogate"]
+    assert scores["rmse"] == pytest.approx(np.sqrt(np.mean((mean - y.wave) ** 2)))
+    assert scores["error"] == pytest.approx(scores["rmse"] / y.wave.std(ddof=0))
+    assert scores["coverage"] == y.wave.between(lower, upper).mean()
+    [mixture] = model._output("wave").mixtures(model._points(x), 1, True)
+    densities = stats.norm.pdf(y.wave.to_numpy(), mixture.means.numpy(), mixture.sds.numpy()).mean(0)
+    assert scores["log_density"] == pytest.approx(np.log(densities).mean())
+    assert validation.scores["runs"].tolist() == [60] * 3 + [59] * 3
+
+
+def test_the_simpler_fits_show_what_the_cheap_runs_and_the_curvature_give(held_out):
+    error = held_out[2].scores["error"]
+    assert error["wave", "surrogate"] < 0.2
+    assert min(error["wave", "linear"], error["wave", "expensive only"]) > 0.5
+    assert error["plane", "linear"] < 0.02
+
+
+def test_only_top_level_runs_are_scored(model):
+    validation = validate(model, *runs(2, 4, 3), expensive_only=False)
+    assert list(validation.scores.loc["wave"].index) == ["surrogate", "linear"]
+    assert list(predictions_of(validation, "wave").index) == [4, 5, 6]
+
+
+def test_no_fold_sees_its_held_out_runs(monkeypatch):
+    x, y, levels = runs(0, 12, 8)
+    y = y["plane"].copy()
+    seen, train = [], baselines.train
+
+    def spy(data, settings, kernel, checkpoint, resume, earlier):
+        assert earlier is None
+        seen.append(set(map(tuple, data.x.tolist())))
+        return train(data, settings, kernel, checkpoint, resume, earlier)
+
+    def predictions():
+        model = MultiFidelityGP(start="random", warmup=2, draws=2, **QUICK).fit(x, y, levels)
+        return cross_validate(model, 2).predictions.set_index(["run", "fit"])["mean"]
+
+    monkeypatch.setattr(baselines, "train", spy)
+    before = predictions()
+    assert list(before.index.unique("run")) == list(range(12, 20))
+    assert sorted(map(len, seen)) == [4, 4, 8, 8]  # the cheap twins of the held-out runs are gone too
+    assert not seen[0] & seen[2]
+    y[[0, 12]] += 50  # one point, at both levels
+    after = predictions()
+    assert after[12].equals(before[12])
+    assert (after != before).sum() == 4 * 3
+
+
+def test_the_fingerprint_survives_saving_and_tells_fits_apart(model, tmp_path):
+    model.save(tmp_path)
+    assert fingerprint(MultiFidelityGP.load(tmp_path)) == fingerprint(model)
+    assert fingerprint(MultiFidelityGP(warmup=1, draws=1, **QUICK).fit(*runs(0, 30, 5))) != fingerprint(model)
+
+
+def test_training_runs_draw_a_warning(model):
+    with pytest.warns(DataWarning, match="5 of the 5 held-out runs have the inputs of a training run"):
+        validate(model, *runs(0, 30, 5), expensive_only=False)
+
+
+def test_bad_input_is_explained(model):
+    x, y, _ = runs(1, 0, 4)
+    with pytest.raises(DataError, match=r"lacks the output 'wave'\. Did you mean 'waves'"):
+        validate(model, x, y.rename(columns={"wave": "waves"}))
+    with pytest.raises(DataError, match="y has 1 outputs, but the model has 2"):
+        validate(model, x, y.to_numpy()[:, 0])
+    with pytest.raises(DataError, match="No top-level run"):
+        validate(model, x, y, ["low"] * 4)
+    with pytest.raises(SettingsError, match=r"6 folds are too many for 5 distinct top-level runs\. Use 5"):
+        cross_validate(model, 6)
+    with pytest.raises(SettingsError, match="folds must be a whole number of at least 2"):
+        cross_validate(model, 1)
