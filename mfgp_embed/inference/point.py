@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfgp_embed.errors import OverfittingWarning
+from mfgp_embed.errors import ConvergenceWarning, OverfittingWarning
 from mfgp_embed.inference.dimension import information_criterion
 from mfgp_embed.inference.draws import Draws, Inferred, describe
 from mfgp_embed.inference.nested import Restricted
@@ -25,8 +25,8 @@ RUNS_PER_ANGLE = 5
 # A start is climbed if its held-out log density is within this of the best one's.
 _START_MARGIN = 10.0
 _JOINT_ITERATIONS, _PROJECTION_ITERATIONS, _VECTOR_ITERATIONS = 40, 15, 20
-# Climbing goes on until a round gains less log density than this, far less than the data can tell apart.
-_MOST_ROUNDS, _NEGLIGIBLE = 8, 0.1
+# Climbing goes on until a round gains less log density than this: what one parameter loses at its standard error.
+_MOST_ROUNDS, _NEGLIGIBLE = 12, 0.5
 # A further direction must raise the held-out log density by this much.
 _LEAST_GAIN = 4.0
 # A lengthscale this far above the prior's centre leaves a direction with next to no effect.
@@ -63,6 +63,13 @@ def estimate(
     problem, end = best
     inferred = yield from as_inferred(problem, end["vector"], end["projection"])
     notes = {"objective": objective, "converged": bool(end["gain"] < _NEGLIGIBLE)}
+    if not notes["converged"]:
+        warnings.warn(
+            f"The point estimate was still rising after {_MOST_ROUNDS} rounds. Go on from it with start_from "
+            "(warm_start in a config), or use method='mcmc'.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
     return replace(inferred, notes=notes, dimensions=table if choose else [])
 
 

@@ -1,0 +1,69 @@
+"""The scripts that rerun the paper's experiments, at their quick size."""
+
+import importlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from mfgp_embed import MultiFidelityGP
+from mfgp_embed.cli.config_files import read_config
+
+ROOT = Path(__file__).parents[2]
+FIGURES = {
+    "example1": {"data", "draws", "link", "parity"},
+    "example2": {"bic", "draws", "link", "parity", "surface"},
+    "wing": {"bic", "loadings", "outputs", "parity_lift_to_drag", "parity_pitching_moment"},
+}
+
+pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
+
+
+@pytest.fixture
+def script(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "experiments")
+    return importlib.import_module
+
+
+@pytest.mark.parametrize("name", FIGURES)
+def test_an_experiment_writes_its_tables_and_figures(script, name, tmp_path, capsys, monkeypatch):
+    arguments = [str(ROOT / f"configs/paper_{name}.yaml"), "--quick", "--jobs=1", f"--out={tmp_path}"]
+    script("paper").main(arguments)
+    printed = capsys.readouterr().out
+    assert printed.strip() == (tmp_path / f"{name}.md").read_text().strip()
+    assert "| paper | 1 |" in printed
+    assert "| default | 1 |" in printed
+    assert {path.stem.removeprefix(f"{name}_") for path in tmp_path.glob("*.png")} == FIGURES[name]
+    if name == "example1":
+        monkeypatch.setattr(MultiFidelityGP, "fit", lambda *_: pytest.fail("The fits should have been kept."))
+        script("paper").main(arguments)
+        assert capsys.readouterr().out == printed
+
+
+def test_an_unknown_method_is_refused(script, tmp_path, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        script("paper").main(["--method=defualt", f"--out={tmp_path}"])
+    assert "Did you mean 'default'?" in capsys.readouterr().err
+
+
+def test_the_gpu_config_is_one_that_run_accepts():
+    settings = read_config(ROOT / "configs/wing_stand_in_cuda.yaml")
+    assert (settings.device, settings.rho) == ("cuda", 1)
+    assert all(path.exists() for path in [*settings.runs, settings.test])
+
+
+def test_fresh_draws_are_judged_and_summarised(script, capsys):
+    draws = script("paper_draws")
+    draws.main(["example2", "--draws=1", "--quick", "--jobs=1"])
+    assert capsys.readouterr().out.startswith("example2 seed 0: d ")
+    outcomes = [draws.Outcome(1, k > 0, float(k), [k < 8, k < 3], k**2, k / 10) for k in range(10)]
+    assert list(draws.summarize(outcomes).values()) == ["9 of 10", "8.00 degrees", "8 and 3 of 10", "20.50", "0.45"]
+
+
+def test_the_shared_problem_has_one_plane_and_its_script_runs(script, capsys):
+    shared = script("shared_projection")
+    shared.main(["--runs=12", "--seeds=1", "--quick", "--jobs=1"])
+    assert capsys.readouterr().out.splitlines()[-1].startswith("| 12 | ")
+    X, y, plane = shared.draw(0, 4000)
+    across = X - X @ plane @ plane.T
+    assert np.abs(np.corrcoef(across.T, y.T)[: X.shape[1], X.shape[1] :]).max() < 4 / np.sqrt(len(X))
