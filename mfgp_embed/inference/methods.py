@@ -1,6 +1,7 @@
 """From a problem and the settings to the procedure that solves it."""
 
 from dataclasses import replace
+from typing import Any
 
 from mfgp_embed.inference import mcmc, paper, point
 from mfgp_embed.inference.dimension import choose_dimension
@@ -20,7 +21,7 @@ def infer(
     :param choose: choose the dimension, up to the problem's.
     :param starts: from an earlier fit, at the problem's dimension; `None` to search for some.
     """
-    from_data, dimensions = settings.start != "random", []
+    from_data = settings.start != "random"
     if settings.objective == "restricted":
         require_nested(problem)
     if settings.method == "paper":
@@ -28,6 +29,7 @@ def infer(
     if settings.method == "map":
         objective = "posterior" if settings.objective == "auto" else settings.objective
         return (yield from point.estimate(problem, objective, from_data, seed, choose, starts))
+    dimensions: list[dict[str, Any]] = []
     if choose:
         starts, dimensions = yield from choose_dimension(problem, seed, from_data, settings.warmup)
         problem = problem.with_dim(starts.projections.shape[-1])

@@ -70,7 +70,8 @@ def search(
     assert best is not None
     problem, path = best
     inferred = yield from as_inferred(problem, path[-1]["vector"], path[-1]["projection"])
-    notes = {"objective": settings.objective, "iterations": len(path), "converged": _check(problem, path, settings)}
+    notes: dict[str, Any] = {"objective": settings.objective, "iterations": len(path)}
+    notes["converged"] = _check(problem, path, settings)
     if _moves(problem):
         notes["last_projections"] = [step["projection"].tolist() for step in path[-_REPORTED:]]
     return replace(inferred, notes=notes, dimensions=table if choose else [])

@@ -89,7 +89,8 @@ def by_sampling(
     for _ in range(_TUNING_MOVES):
         vector, transition = hmc_step(generator, vector, log_density, root, step.jittered(generator), _LEAPFROG_STEPS)
         step = step.adapted(transition.acceptance, 1.0)
-    chain, accepted = [], 0
+    chain: list[Tensor] = []
+    accepted = 0
     while accepted < draws and len(chain) < _MOVES_PER_DRAW * draws:
         vector, transition = hmc_step(generator, vector, log_density, root, step.jittered(generator), _LEAPFROG_STEPS)
         chain.append(vector)

@@ -52,7 +52,7 @@ def estimate(
         usable = max(int((starts.scores >= score - _START_MARGIN).sum()), 1)
         points = list(zip(starts.vectors[:usable], starts.projections[:usable], strict=True))
         if best is not None and not promising and current.model.base is None:
-            points = [_widened(*best, current, starts)]  # only for the table, which should not show a likelihood fall
+            points = [_widened(*best, current, starts)]  # only for the table, so one cheap round will do
         end = yield from _climb_from(current, objective, points, _MOST_ROUNDS if promising else 0)
         row = information_criterion(current, float(end["log_likelihood"]))
         table.append(row | {"score": score if math.isfinite(score) else None})

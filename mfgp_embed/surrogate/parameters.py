@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 
 from mfgp_embed.settings import ModelSettings
 
-_DEFAULT = ModelSettings()
+_DEFAULT = ModelSettings.check({})
 
 
 def _plain(value: Any) -> Any:
