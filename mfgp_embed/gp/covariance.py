@@ -12,6 +12,8 @@ BaseKernel = Callable[[Tensor, Tensor, bool], Tensor]
 
 # The Matern kernel's distance has an infinite derivative at zero, although the kernel's own is finite.
 _SMALLEST_SQUARED_DISTANCE = 1e-30
+# Inputs within about this root mean square distance are one design, so that levels may round them differently.
+_NUGGET_LENGTHSCALE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class KernelValues:
     residual_scale: Tensor | None = None  # (L,)
     residual_lengthscale: Tensor | None = None  # (L,)
     constant: Tensor | None = None  # (L,)
+    nugget: Tensor | None = None  # (L - 1,): the top level's could not be told from noise
 
 
 def level_weights(rho: Tensor, levels: Tensor) -> list[Tensor]:
@@ -66,6 +69,11 @@ def _matern52(distance: Tensor) -> Tensor:
     return (1 + scaled + scaled.square() / 3) * torch.exp(-scaled)
 
 
+def same_design(x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
+    """The nugget's correlation: 1 between runs at the same inputs, and 0 between any that really differ."""
+    return torch.exp2(_squared_distance(x1, x2, diag) * (-1 / (x1.shape[-1] * _NUGGET_LENGTHSCALE**2)))
+
+
 def _embed(values: KernelValues, x: Tensor, levels: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
     """The residual's inputs, the projected inputs and the level weights of some rows."""
     scaled = x if values.relevance is None else x * values.relevance.unsqueeze(-2)
@@ -99,6 +107,8 @@ def covariance(
         inner = _inner(u1, u2, diag)
     if values.residual_scale is not None:
         distance = _squared_distance(u1, u2, diag).clamp_min(_SMALLEST_SQUARED_DISTANCE).sqrt()
+    if values.nugget is not None:
+        same = same_design(x1, x2, diag)
 
     def at(per_level: Tensor, level: int) -> Tensor:
         return per_level[..., level, None] if diag else per_level[..., level, None, None]
@@ -117,6 +127,8 @@ def covariance(
             term = term + at(values.residual_scale, level) * _matern52(
                 distance / at(values.residual_lengthscale, level)
             )
+        if values.nugget is not None and level < values.nugget.shape[-1]:
+            term = term + at(values.nugget, level) * same
         if values.constant is not None:
             term = term + at(values.constant, level)
         return _inner(weights1[level].unsqueeze(-1), weights2[level].unsqueeze(-1), diag) * term

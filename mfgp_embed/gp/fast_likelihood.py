@@ -11,6 +11,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from mfgp_embed.gp.covariance import same_design
 from mfgp_embed.gp.likelihood import AutogradLikelihood, Evaluation, Likelihood, gaussian_log_density
 from mfgp_embed.gp.model import Model, normalize_relevance
 from mfgp_embed.gp.priors import CONSTANT_VARIANCE, NOISE_FLOOR
@@ -82,19 +83,21 @@ class FastLikelihood:
         self._firsts = [0, *accumulate(runs.counts(model.num_levels))][:-1]
         self._is_level = [(runs.levels == level).to(x.dtype) for level in range(model.num_levels)]
         self._ones = x.new_ones(n, 1)
-        self._matrix, self._factor, self._inverse = x.new_empty(3, n, n)
+        self._matrix, self._factor, self._g = x.new_empty(3, n, n)
         self._info = runs.levels.new_empty((), dtype=torch.int32)
         self._embedded, self._whole, self._outer, self._weighted = (
             [x.new_empty(n - first, n - first) for first in self._firsts] for _ in range(4)
         )
         self._residual = _Residual(x, self._firsts) if model.residual else None
+        self._same = [same_design(x[first:], x[first:]) for first in self._firsts[:-1]] if model.nugget else []
         self._vector: Tensor | None = None
+        self._solved: tuple[Tensor, Tensor] | None = None  # the projection that G belongs to, and the value there
 
     def _hold(self, vector: Tensor) -> None:
         """Compute what depends on the vector alone, unless it has not changed."""
         if self._vector is not None and torch.equal(vector, self._vector):
             return
-        model, self._vector = self.model, vector.detach().clone()
+        model, self._vector, self._solved = self.model, vector.detach().clone(), None
         parts = self._parts = model.unpack(self._vector)
         self._scaled = self.runs.x
         if model.relevance:
@@ -102,6 +105,7 @@ class FastLikelihood:
             self._scaled = self.runs.x * self._relevance
         self._inverse_lengthscale = torch.exp(-parts["log_lengthscale"])
         self._noise = torch.exp(2 * parts["log_noise"])[self.runs.levels]
+        self._nugget = torch.exp(2 * parts["log_nugget"]).tolist() if model.nugget else []
         if self._residual:
             self._residual.update(self._scaled, parts)
         if not model.linear_rho:
@@ -117,6 +121,7 @@ class FastLikelihood:
 
     def covariance(self, vector: Tensor, projection: Tensor) -> Tensor:
         self._hold(vector)
+        self._solved = None
         z = self._z = self._scaled @ projection.detach()
         if self.model.linear_rho:
             self._weigh(torch.addmm(self.model.rho(vector)[:, None], self._parts["rho_slope"], z.mT))
@@ -130,6 +135,8 @@ class FastLikelihood:
             block = torch.mm(_LOG2_E * left, right.mT, out=self._embedded[level]).exp2_()
             if self._residual:
                 block = torch.add(block, self._residual.total[level], out=self._whole[level])
+            if level < len(self._same):
+                block = torch.add(block, self._same[level], alpha=self._nugget[level], out=self._whole[level])
             if self.model.constant:
                 block = torch.add(block, CONSTANT_VARIANCE, out=self._whole[level])
             if level == 0:
@@ -139,23 +146,30 @@ class FastLikelihood:
         self._matrix.diagonal().add_(self._noise + NOISE_FLOOR)
         return self._matrix
 
-    @torch.no_grad()
-    def __call__(self, vector: Tensor, projection: Tensor, projection_only: bool = False) -> Evaluation:
+    def _factorize(self, vector: Tensor, projection: Tensor) -> Tensor:
+        """The log likelihood, leaving G in its buffer. Each block of a sweep begins where the other has just been."""
+        self._hold(vector)
+        if self._solved is not None and torch.equal(projection, self._solved[0]):
+            return self._solved[1]
         # LAPACK wants column-major matrices, and the transpose of a symmetric one is that for free.
         factor, y = self._factor.mT, self.runs.y
         torch.linalg.cholesky_ex(self.covariance(vector, projection).mT, out=(factor, self._info))
         if self._info:
-            return Evaluation.failed(vector, projection)
-        torch.cholesky_inverse(factor, out=self._inverse.mT)
+            return y.new_tensor(-math.inf)
+        torch.cholesky_inverse(factor, out=self._g.mT)
         # A solve, since multiplying by the inverse loses the digits that the acceptance step needs.
         whitened = torch.linalg.solve_triangular(factor, y[:, None], upper=False)
         alpha = torch.linalg.solve_triangular(factor.mT, whitened, upper=True)[:, 0]
-        value = gaussian_log_density(factor, whitened.square().sum())
+        self._g.addr_(alpha, alpha, beta=-1)
+        self._solved = projection.clone(), gaussian_log_density(factor, whitened.square().sum())
+        return self._solved[1]
+
+    @torch.no_grad()
+    def __call__(self, vector: Tensor, projection: Tensor, projection_only: bool = False) -> Evaluation:
+        value = self._factorize(vector, projection)
         if not math.isfinite(value):
             return Evaluation.failed(vector, projection)
-        return Evaluation(
-            value, *self._backward(self._inverse.addr_(alpha, alpha, beta=-1), projection, projection_only)
-        )
+        return Evaluation(value.clone(), *self._backward(self._g, projection, projection_only))
 
     def _backward(self, g: Tensor, projection: Tensor, projection_only: bool) -> tuple[Tensor, Tensor]:
         model, z_gradient = self.model, torch.zeros_like(self._z)
@@ -165,12 +179,14 @@ class FastLikelihood:
             weighted = torch.mul(g[first:, first:], self._outer[level], out=self._weighted[level])
             scratch = self._matrix.view(-1)[: weighted.numel()].view_as(weighted)
             augmented = self._augmented[level]
-            sums = torch.mul(weighted, self._embedded[level], out=scratch) @ augmented
+            sums = (augmented.mT @ torch.mul(weighted, self._embedded[level], out=scratch)).mT  # BLAS's faster way round
             pull = torch.addcmul(sums[:, :-1], sums[:, -1:], augmented[:, :-1], value=-1)
             z_gradient[first:].addcmul_(pull, self._inverse_lengthscale[level])
             if gradients:
                 gradients["log_amplitude"][level] = sums[:, -1].sum()
                 gradients["log_lengthscale"][level] = -(pull * augmented[:, :-1]).sum(0)
+                if level < len(self._same):
+                    gradients["log_nugget"][level] = self._nugget[level] * _contract(weighted, self._same[level])
         if model.num_levels > 1 and (model.linear_rho or "rho" in gradients):
             by_row = self._rho_gradient(g)
             if model.linear_rho:
@@ -191,7 +207,7 @@ class FastLikelihood:
 
     def _rho_gradient(self, g: Tensor) -> Tensor:
         """`(L - 1, n)`: back through c_i = [t = i] + rho_i c_(i+1), which only rows above level i feel."""
-        blocks = self._whole if self.model.residual or self.model.constant else self._embedded
+        blocks = self._whole if self.model.residual or self.model.constant or self._same else self._embedded
         weight_gradient, by_row = torch.zeros_like(self.runs.y), []
         for level, (first, above) in enumerate(zip(self._firsts, self._firsts[1:], strict=False)):
             product = g[above:, first:] * blocks[level][above - first :]

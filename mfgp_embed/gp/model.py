@@ -25,6 +25,7 @@ class Model:
     """The structure of one output's model. Amplitudes and noise in its vector are standard deviations.
 
     :param embedding: without it, `dim` is `input_dim` and the projection stays the identity.
+    :param nugget: variation too fine to resolve, which runs of different levels at the same inputs have in common.
     :param fixed_rho: in standardised units; `None` to learn it.
     :param base_kernels: a name or a GPyTorch kernel per level; `None` for the RBF kernel and its fast gradient.
     """
@@ -40,10 +41,11 @@ class Model:
     linear_rho: bool = False
     fixed_rho: tuple[float, ...] | None = None
     base_kernels: tuple[Any, ...] | None = None
+    nugget: bool = False
 
     def bare(self) -> "Model":
-        """The paper's model: no relevance and no residual."""
-        return replace(self, relevance=False, residual=False)
+        """The paper's model: no relevance, residual or nugget."""
+        return replace(self, relevance=False, residual=False, nugget=False)
 
     @cached_property
     def base(self) -> "BaseKernels | None":
@@ -71,6 +73,8 @@ class Model:
         if self.residual:
             names = ("log_linear_amplitude", "log_residual_amplitude", "log_residual_lengthscale")
             shapes |= dict.fromkeys(names, (levels,))
+        if self.nugget:
+            shapes["log_nugget"] = (levels - 1,)
         return shapes
 
     @property
@@ -130,6 +134,7 @@ class Model:
             residual_scale=positive("log_residual_amplitude", 2),
             residual_lengthscale=positive("log_residual_lengthscale", 1),
             constant=torch.full_like(parts["log_amplitude"], CONSTANT_VARIANCE) if self.constant else None,
+            nugget=positive("log_nugget", 2),
         )
 
     def bound_base_kernels(self, vector: Tensor) -> list[BaseKernel] | None:

@@ -22,6 +22,7 @@ PRIORS = {
     # A correction to a level is expected to be smaller than the level itself.
     "log_amplitude": Prior(0.0, 1.5, mean_above=-1.0),
     "log_noise": Prior(-3.0, 2.0),
+    "log_nugget": Prior(-3.0, 2.0),
     "rho": Prior(1.0, 1.0),
     "rho_slope": Prior(0.0, 0.5),
     # Small, so that the embedding gets the first chance to explain the data.

@@ -1,73 +1,89 @@
-"""Coordinates in which the relevance can move without turning the directions that the data has fixed.
+"""Coordinates in which the relevance and the projection do not hold each other back.
 
-The data sees the projection only through diag(tau) W. With W held still, tau is therefore pinned, and the chain
-crawls. So the hyperparameter block holds V, the orthonormalised diag(tau) W, and lets W follow tau:
+The data sees only diag(tau) W. Row i of W is therefore held with a precision of about h tau_i^2 + D, where h is the
+data's share and D the uniform prior's. No one step size suits all rows, and where the data wins, tau cannot move
+while W stands still. So the chain moves V, the orthonormalised diag(a) W with a_i^2 = h tau_i^2 + D:
 
-    diag(1 / tau) V = W S   (a QR decomposition),        lengthscale_j = held lengthscale_j / S_jj.
+    diag(1 / a) V = W S   (a QR decomposition),        lengthscale_j = the chain's lengthscale_j / S_jj.
 
 This is a change of variables, not of the model. When W is uniform, V given tau has the density
-prod_i tau_i^-d prod_j S_jj^-(D + d + 1 - 2j), for j from 1 to d; the lengthscales' shift has a Jacobian of 1.
+prod_i a_i^-d prod_j S_jj^-(D + d + 1 - 2j), for j from 1 to d; the lengthscales' shift has a Jacobian of 1.
 """
 
 import torch
 from torch import Tensor
 
+from mfgp_embed.gp.likelihood import Evaluation
 from mfgp_embed.gp.model import normalize_relevance
-from mfgp_embed.inference.posterior import Posterior
+from mfgp_embed.inference.posterior import Posterior, Problem
 from mfgp_embed.stiefel.geometry import qr_gradient, signed_qr
 
 
-class HeldProjection:
-    """The hyperparameters' conditional density given W.
+class Centring:
+    """The map between the model's vector and projection and the chain's point and frame V.
 
-    :ivar start: the current point, in this conditional's coordinates.
+    Without relevance it is the identity.
+
+    :param strength: h.
     """
 
-    def __init__(self, posterior: Posterior, vector: Tensor, projection: Tensor) -> None:
-        self._posterior, self._projection, self.start = posterior, projection, vector
+    def __init__(self, problem: Problem, strength: Tensor) -> None:
+        model = problem.model
+        self._inputs, self._active, self._strength = model.input_dim, model.relevance, strength / model.input_dim
+        self._powers = strength.new_tensor([model.input_dim + model.dim - 1 - 2 * j for j in range(model.dim)])
+        # Only the default kernel's lengthscales can take up S, and only if nothing else reads the projected inputs.
+        self._shifts = "log_lengthscale" in model.shapes and not model.linear_rho
+        self._is_lengthscale = strength.new_zeros(problem.size, model.dim)
+        if self._shifts:
+            self._is_lengthscale.scatter_(0, problem.positions("log_lengthscale").reshape(-1, model.dim), 1.0)
 
-    def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        """The log density and its gradient."""
-        return self._posterior(point, self._projection)[:2]
+    def scales(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """`(D, 1)` tau, and a over sqrt(D)."""
+        if not self._active:
+            return point.new_ones(self._inputs, 1), point.new_ones(self._inputs, 1)
+        relevance = normalize_relevance(point[: self._inputs])[:, None]
+        return relevance, (1 + self._strength * relevance.square()).sqrt()
 
-    def release(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        """The vector and the projection at a point."""
-        return point, self._projection
+    def enter(self, vector: Tensor, projection: Tensor) -> tuple[Tensor, Tensor]:
+        """The point and the frame."""
+        if not self._active:
+            return vector, projection
+        frame, r = signed_qr(self.scales(vector)[1] * projection)
+        return vector - self._is_lengthscale @ r.diagonal().log(), frame  # S is the inverse of r
 
-
-class HeldDirections:
-    """The hyperparameters' conditional density given V. It has the interface of `HeldProjection`."""
-
-    def __init__(self, posterior: Posterior, vector: Tensor, projection: Tensor) -> None:
-        self._posterior, problem = posterior, posterior.problem
-        self._inputs, dim = projection.shape
-        self._powers = vector.new_tensor([self._inputs + dim - 1 - 2 * column for column in range(dim)])
-        self._is_lengthscale = vector.new_zeros(len(vector), dim)
-        if "log_lengthscale" in problem.model.shapes:
-            where = problem.positions("log_lengthscale").reshape(-1, dim)
-            self._is_lengthscale.scatter_(0, where, 1.0)
-        self._directions, r = signed_qr(normalize_relevance(vector[: self._inputs])[:, None] * projection)
-        self.start = vector - self._is_lengthscale @ r.diagonal().log()  # S is the inverse of r
-
-    def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        relevance = normalize_relevance(point[: self._inputs])
-        stretched = self._directions / relevance[:, None]
-        projection, s = signed_qr(stretched)
-        log_stretch, dim = s.diagonal().log(), projection.shape[1]
-        value, gradient, projection_gradient = self._posterior(point - self._is_lengthscale @ log_stretch, projection)
-        stretch_gradient = -(gradient @ self._is_lengthscale + self._powers)
-        by_input = (qr_gradient(projection, s, projection_gradient, stretch_gradient) * stretched).sum(1) + dim
-        gradient[: self._inputs] -= by_input - relevance.square() * by_input.mean()
-        return value - dim * relevance.log().sum() - self._powers.dot(log_stretch), gradient
-
-    def release(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        projection, s = signed_qr(self._directions / normalize_relevance(point[: self._inputs])[:, None])
+    def leave(self, point: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
+        """The vector and the projection."""
+        if not self._active:
+            return point, frame
+        projection, s = signed_qr(frame / self.scales(point)[1])
         return point - self._is_lengthscale @ s.diagonal().log(), projection
 
+    def data_pull(self, posterior: Posterior, point: Tensor, frame: Tensor) -> Tensor:
+        """`(d,)` the mean square of the likelihood's gradient in diag(tau) W, which estimates each column's h."""
+        relevance, scale = self.scales(point)
+        projection, s = signed_qr(frame / scale) if self._active else (frame, None)
+        columns = s.diagonal() if s is not None and self._shifts else 1.0
+        pull = posterior.log_likelihood(point, projection * columns, projection_only=True).projection_gradient
+        return (pull * columns / relevance).square().mean(0)
 
-def hyperparameter_conditional(
-    posterior: Posterior, vector: Tensor, projection: Tensor
-) -> HeldProjection | HeldDirections:
-    """The conditional that mixes best for this model."""
-    held = HeldDirections if posterior.problem.model.relevance else HeldProjection
-    return held(posterior, vector, projection)
+    def log_density(self, posterior: Posterior, point: Tensor, frame: Tensor, frame_only: bool = False) -> Evaluation:
+        """The posterior in these coordinates. With `frame_only`, the point's gradient is not to be used."""
+        if not self._active:
+            return posterior(point, frame, frame_only)
+        relevance, scale = self.scales(point)
+        shrunk = frame / scale
+        projection, s = signed_qr(shrunk)
+        log_s, dim = s.diagonal().log(), frame.shape[1]
+        # Scaling W's columns does the same as scaling the lengthscales, and leaves the likelihood's cache standing.
+        columns = s.diagonal() if self._shifts else torch.ones_like(log_s)
+        value, gradient, pull = posterior.log_likelihood(point, projection * columns, frame_only)
+        prior, prior_gradient = posterior.log_prior(point - self._is_lengthscale @ log_s)
+        pull, by_log_s = pull * columns, -(prior_gradient @ self._is_lengthscale + self._powers)
+        if self._shifts:
+            by_log_s += (pull * projection).sum(0)
+        by_shrunk = qr_gradient(projection, s, pull, by_log_s)
+        gradient = gradient + prior_gradient
+        if not frame_only:
+            by_input = ((by_shrunk * shrunk).sum(1) + dim) * (1 - scale[:, 0] ** -2)
+            gradient[: self._inputs] -= by_input - relevance[:, 0].square() * by_input.mean()
+        return Evaluation(value + prior - dim * scale.log().sum() - self._powers.dot(log_s), gradient, by_shrunk / scale)

@@ -1,36 +1,46 @@
 """The Metropolis-within-Gibbs chain: Pyro HMC on the hyperparameters, then geodesic Monte Carlo on the projection."""
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from mfgp_embed.gp.priors import X
 from mfgp_embed.inference import metric
-from mfgp_embed.inference.centring import hyperparameter_conditional
+from mfgp_embed.inference.centring import Centring
 from mfgp_embed.inference.hmc import hmc_step
 from mfgp_embed.inference.posterior import Posterior, Problem
+from mfgp_embed.inference.warp import Layout, Warped, amplitude_curvature
 from mfgp_embed.stiefel import State, StepSize, geodesic_step
-from mfgp_embed.gp.priors import X
 
-# Leapfrog steps per sweep. The hyperparameters need fewer, since their mass matrix is dense.
+# Leapfrog steps per sweep.
 VECTOR_STEPS = X.get("vs", 5)
-PROJECTION_STEPS = X.get("ps", 10)
+PROJECTION_STEPS = X.get("ps", 8)
 # The metrics are tuned over this share of warm-up, and the rest settles the step sizes to them.
 _METRIC_SHARE = 0.85
+# The coordinates are chosen anew at these sweeps of warm-up. By the third, the chain has arrived.
+_RECHOOSE = (0, 12, 30, 60, 120, 240, 480)
 # Step sizes are in conditional standard deviations, and leapfrog is unstable beyond two.
-_FIRST_STEP, _LARGEST_STEP = 0.3, 2.0
+_FIRST_STEP, _LARGEST_STEP = 0.3, X.get("ls", 1.2)
 
 
 class ChainState(NamedTuple):
     """Where a chain is and how it is tuned. All tensors, so that it can be checkpointed as it stands."""
 
-    vector: Tensor
-    projection: Tensor
-    step_sizes: Tensor  # (2,): the vector's and the projection's
+    point: Tensor  # the vector and the projection, in the coordinates of `Centring`
+    frame: Tensor
+    strength: Tensor  # of `Centring`
+    amplitude_slopes: Tensor  # of `Warped`
+    step_sizes: Tensor  # (2,): the point's and the frame's
     relevance_curvature: Tensor
     vector_curvature: Tensor
-    projection_curvature: Tensor  # relative to `metric.stiffness`
+    frame_curvature: Tensor  # relative to `metric.stiffness`
+    log_gain: Tensor  # (d,): the data's h for each column, over `metric.steepness`
+    log_strength: Tensor  # (d,): h itself
+
+    def position(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        """The model's vector and projection."""
+        return Centring(problem, self.strength).leave(self.point, self.frame)
 
 
 class SweepRecord(NamedTuple):
@@ -42,14 +52,19 @@ class SweepRecord(NamedTuple):
 
 def initial_state(problem: Problem, vector: Tensor, projection: Tensor) -> ChainState:
     """A chain at a starting point, with curvatures of the order that this many runs give."""
-    rows, dim = float(sum(len(runs) for runs in problem.runs)), projection.shape[1]
+    rows, dim, layout = float(sum(len(runs) for runs in problem.runs)), projection.shape[1], Layout(problem)
+    log_strength = vector.new_full((dim,), 10 * rows).log()
+    strength = log_strength[0].exp()
     return ChainState(
-        vector,
-        projection,
+        *Centring(problem, strength).enter(vector, projection),
+        strength,
+        vector.new_full((len(layout.where), len(layout.knots)), rows**-0.5),
         vector.new_full((2,), _FIRST_STEP),
         vector.new_full((problem.shared,), 2.0 * dim),
-        vector.new_full((problem.size - problem.shared,), rows / 4).diag(),
-        10 * rows / metric.stiffness(problem, vector),
+        vector.new_full((problem.size,), rows / 4).index_fill(0, layout.where, 2.0)[problem.shared :].diag(),
+        vector.new_ones(dim, dim),
+        log_strength - metric.steepness(problem, vector).log(),
+        log_strength,
     )
 
 
@@ -57,11 +72,15 @@ def sweep(
     generator: torch.Generator, state: ChainState, posterior: Posterior, index: int, warmup: int
 ) -> tuple[ChainState, SweepRecord]:
     """Sweep number `index`. From `warmup` on nothing adapts, and the posterior is left exactly invariant."""
-    state, vector_acceptance = _move_vector(generator, state, posterior, index, warmup)
-    projection_acceptance = 1.0
-    if posterior.problem.model.embedding and posterior.problem.model.input_dim > 1:
-        state, projection_acceptance = _move_projection(generator, state, posterior, index, warmup)
-    record = SweepRecord(vector_acceptance, projection_acceptance)
+    model, tuned, tuning = posterior.problem.model, min(index, int(_METRIC_SHARE * warmup)), index < _METRIC_SHARE * warmup
+    if tuning and index in _RECHOOSE:
+        state = _choose_coordinates(state, posterior, arrived=index > _RECHOOSE[2])
+    centring = Centring(posterior.problem, state.strength)
+    state, vector_acceptance = _move_point(generator, state, posterior, centring, tuned, tuning)
+    frame_acceptance = 1.0
+    if model.embedding and model.input_dim > 1:
+        state, frame_acceptance = _move_frame(generator, state, posterior, centring, tuned, tuning)
+    record = SweepRecord(vector_acceptance, frame_acceptance)
     if index < warmup:
         sizes = zip(state.step_sizes.tolist(), record, strict=True)
         adapted = [StepSize(size, index).adapted(acceptance, _LARGEST_STEP).value for size, acceptance in sizes]
@@ -69,38 +88,60 @@ def sweep(
     return state, record
 
 
-def _move_vector(
-    generator: torch.Generator, state: ChainState, posterior: Posterior, index: int, warmup: int
+def _choose_coordinates(state: ChainState, posterior: Posterior, arrived: bool) -> ChainState:
+    problem = posterior.problem
+    vector, projection = state.position(problem)
+    slopes = amplitude_curvature(posterior, Layout(problem), vector, projection).rsqrt()
+    # One h must serve all columns, and the one that the data holds most firmly matters most.
+    strength = state.log_strength.mean().lerp(state.log_strength.max(), X.get("lean", 0.5)).exp()
+    point, frame = Centring(problem, strength).enter(vector, projection)
+    slopes = (slopes * state.amplitude_slopes).sqrt() if arrived else slopes
+    return state._replace(point=point, frame=frame, strength=strength, amplitude_slopes=slopes)
+
+
+def _move_point(
+    generator: torch.Generator, state: ChainState, posterior: Posterior, centring: Centring, tuned: int, tuning: bool
 ) -> tuple[ChainState, float]:
-    conditional = hyperparameter_conditional(posterior, state.vector, state.projection)
-    tuned = min(index, int(_METRIC_SHARE * warmup))
-    root = metric.inverse_mass_root(state.relevance_curvature, state.vector_curvature, posterior.prior_precision, tuned)
+    def log_density(point: Tensor) -> tuple[Tensor, Tensor]:
+        return centring.log_density(posterior, point, state.frame)[:2]
+
+    layout = Layout(posterior.problem)
+    warped = Warped(log_density, state.point, layout, state.amplitude_slopes)
+    floor = posterior.prior_precision.clamp_min(0.25).index_fill(0, layout.where, 1.0)
+    root = metric.inverse_mass_root(state.relevance_curvature, state.vector_curvature, floor, tuned)
     step_size = StepSize(float(state.step_sizes[0])).jittered(generator)
-    point, transition = hmc_step(generator, conditional.start, conditional, root, step_size, VECTOR_STEPS)
+    point, transition = hmc_step(generator, warped.start, warped, root, step_size, VECTOR_STEPS)
     if transition.accepted:
-        vector, projection = conditional.release(point)
-        state = state._replace(vector=vector, projection=projection)
-        if index < _METRIC_SHARE * warmup:
+        state = state._replace(point=warped.release(point))
+        if tuning:
             diagonal, dense = metric.vector_curvature(transition.gradients, posterior.problem.shared)
             state = state._replace(
-                relevance_curvature=metric.blend(state.relevance_curvature, diagonal, index),
-                vector_curvature=metric.blend(state.vector_curvature, dense, index),
+                relevance_curvature=metric.blend(state.relevance_curvature, diagonal, tuned),
+                vector_curvature=metric.blend(state.vector_curvature, dense, tuned),
             )
     return state, transition.acceptance
 
 
-def _move_projection(
-    generator: torch.Generator, state: ChainState, posterior: Posterior, index: int, warmup: int
+def _move_frame(
+    generator: torch.Generator, state: ChainState, posterior: Posterior, centring: Centring, tuned: int, tuning: bool
 ) -> tuple[ChainState, float]:
-    log_density = partial(posterior.given_vector, state.vector)
-    stiffness = metric.stiffness(posterior.problem, state.vector)
+    def log_density(frame: Tensor) -> tuple[Tensor, Tensor]:
+        return centring.log_density(posterior, state.point, frame, frame_only=True)[::2]
+
+    problem, (relevance, scale) = posterior.problem, centring.scales(state.point)
+    stiffness = metric.stiffness(state.log_gain.exp() * metric.steepness(problem, state.point), relevance, scale)
     scales = metric.projection_scales(
-        state.projection_curvature * stiffness, float(state.step_sizes[1]), len(state.projection), PROJECTION_STEPS
+        state.frame_curvature * stiffness, float(state.step_sizes[1]), len(state.frame), PROJECTION_STEPS
     )
-    start, jitter = State.at(state.projection, log_density), StepSize(1.0).jittered(generator)
+    start, jitter = State.at(state.frame, log_density), StepSize(1.0).jittered(generator)
     end, transition = geodesic_step(generator, start, log_density, jitter, PROJECTION_STEPS, scales)
-    state = state._replace(projection=end.point)
-    if transition.accepted and index < _METRIC_SHARE * warmup:
-        seen = metric.projection_curvature(transition.path) / stiffness
-        state = state._replace(projection_curvature=metric.blend(state.projection_curvature, seen, index))
+    state = state._replace(frame=end.point)
+    if transition.accepted and tuning:
+        vector = centring.leave(state.point, state.frame)[0]
+        log_strength = centring.data_pull(posterior, state.point, state.frame).clamp_min(1e-6).log()
+        state = state._replace(
+            frame_curvature=metric.blend(state.frame_curvature, metric.projection_curvature(transition.path) / stiffness, tuned),
+            log_gain=metric.blend(state.log_gain, log_strength - metric.steepness(problem, vector).log(), tuned),
+            log_strength=metric.blend(state.log_strength, log_strength, tuned),
+        )
     return state, transition.acceptance

@@ -75,7 +75,7 @@ def _pilot(problem: Problem, starts: Starts, sweeps: int, seed: Seed) -> Result:
     # of those over the posterior, and this is the logarithm of that to second order.
     densities = result["leave_one_out"]
     scores = densities.mean(0) - densities.var(0) / 2
-    return {"scores": scores, "bare": _bare_log_likelihood(problem, result["vector"], result["projection"])}
+    return {"scores": scores, "bare": _bare_log_likelihood(problem, result["vectors"][-1], result["projections"][-1])}
 
 
 def _bare_log_likelihood(problem: Problem, vector: Tensor, projection: Tensor) -> Tensor:

@@ -41,12 +41,12 @@ def advance(problem: Problem, state: ChainState, sweeps: Sweeps, seed: Seed) -> 
         state, record = sweep(seed.child(index).generator(problem.model.device), state, posterior, index, sweeps.warmup)
         records.append(record)
         if index >= sweeps.describe_from:
-            points.append((state.vector, state.projection))
+            points.append(state.position(problem))
     return {
         **state._asdict(),
         **describe(posterior, points, sweeps.leave_one_out),
-        "acceptance": state.vector.new_tensor(records),
-        "failures": state.vector.new_tensor(posterior.failures),
+        "acceptance": state.point.new_tensor(records),
+        "failures": state.point.new_tensor(posterior.failures),
     }
 
 

@@ -38,22 +38,27 @@ def inverse_mass_root(diagonal: Tensor, dense: Tensor, prior_precision: Tensor, 
     return torch.block_diag((diagonal + prior_precision[:shared] / 2).rsqrt().diag(), dense_root)
 
 
-def stiffness(problem: Problem, vector: Tensor) -> Tensor:
-    """`(d, d)`: how the projection's curvature should vary with the hyperparameters, up to constants.
-
-    A column is held as firmly as the function is steep along it. The hyperparameters stand still while the
-    projection moves, so step sizes may follow them without harm to the chain.
-    """
+def steepness(problem: Problem, vector: Tensor) -> Tensor:
+    """`(d,)`: the function's expected squared slope along each direction, summed over the runs."""
     model = problem.model
-    if model.base is not None or X.get("flat"):
-        return vector.new_ones(model.dim, model.dim)
-    steepness = vector.new_zeros(model.dim)
+    if model.base is not None:
+        return vector.new_full((model.dim,), sum(len(runs) for runs in problem.runs))
+    total = vector.new_zeros(model.dim)
     for own, runs in zip(problem.split(vector), problem.runs, strict=True):
         parts = model.unpack(own)
         slopes = torch.exp(2 * (parts["log_amplitude"][:, None] - parts["log_lengthscale"]))
-        steepness += vector.new_tensor(runs.counts(model.num_levels)) @ slopes
-    steepness = steepness ** X.get("pow", 1.0)
-    return (steepness[:, None] + steepness) / 2
+        total += vector.new_tensor(runs.counts(model.num_levels)) @ slopes
+    return total
+
+
+def stiffness(data: Tensor, relevance: Tensor, scale: Tensor) -> Tensor:
+    """`(d, d)`: the curvature to expect for the frame, from the data's `(d,)` h and `Centring.scales`.
+
+    The hyperparameters stand still while the frame moves, so its step sizes may follow them without harm.
+    """
+    prior = len(scale) * (scale.square().mean() * scale.pow(-2).mean() - 1)
+    by_column = data * (relevance / scale).square().mean() + prior + 1
+    return (by_column[:, None] + by_column) / 2
 
 
 def projection_curvature(path: list[State]) -> Tensor:

@@ -75,13 +75,14 @@ class Problem:
 class Posterior:
     """A problem's log densities. It owns large buffers, so each task builds its own.
 
+    :ivar likelihoods: for each output, that of each of its blocks.
     :ivar failures: how many covariance matrices could not be factorised.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.failures = 0
-        self._blocks = [
+        self.likelihoods = [
             [make_likelihood(model, block) for block in split_into_blocks(runs)]
             for model, runs in zip(problem.models, problem.runs, strict=True)
         ]
@@ -95,7 +96,7 @@ class Posterior:
     def log_likelihood(self, vector: Tensor, projection: Tensor, projection_only: bool = False) -> Evaluation:
         """The sum over outputs and blocks."""
         by_output = []
-        for blocks, own in zip(self._blocks, self.problem.split(vector), strict=True):
+        for blocks, own in zip(self.likelihoods, self.problem.split(vector), strict=True):
             terms = [block(own, projection, projection_only) for block in blocks]
             by_output.append(Evaluation(*(sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True))))
         total = by_output[0]
@@ -115,18 +116,25 @@ class Posterior:
         """The projection's conditional log density and its gradient."""
         return self._with_projection_prior(self.log_likelihood(vector, projection, True), projection)[::2]
 
-    def __call__(self, vector: Tensor, projection: Tensor) -> Evaluation:
-        """The joint log density, up to a constant, against the uniform measure on projections."""
-        value, gradient, projection_gradient = self._with_projection_prior(
-            self.log_likelihood(vector, projection), projection
-        )
-        offset = vector - self._mean
-        pull = offset * self.prior_precision
-        value, gradient = value - pull.dot(offset) / 2, gradient - pull
+    def log_prior(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        """The vector's log prior density, up to a constant, and its gradient."""
+        offset = self._mean - vector
+        gradient = offset * self.prior_precision
+        value = -gradient.dot(offset) / 2
         if (base := self.problem.model.base) is not None and value.isfinite():
             for where in self.problem.positions("base"):
                 own_value, own_gradient = with_gradient(base.log_prior)(vector[where])
                 value, gradient = value + own_value, gradient.index_add(0, where, own_gradient)
+        return value, gradient
+
+    def __call__(self, vector: Tensor, projection: Tensor, projection_only: bool = False) -> Evaluation:
+        """The joint log density, up to a constant, against the uniform measure on projections."""
+        value, gradient, projection_gradient = self._with_projection_prior(
+            self.log_likelihood(vector, projection, projection_only), projection
+        )
+        if value.isfinite():
+            prior, prior_gradient = self.log_prior(vector)
+            value, gradient = value + prior, gradient + prior_gradient
         return Evaluation(value, gradient, projection_gradient)
 
     def predictives(self, vector: Tensor, projection: Tensor) -> list[list[Predictive]]:
@@ -136,7 +144,7 @@ class Posterior:
                 Predictive(each.model, each.runs, own, projection, matrix=each.covariance(own, projection))
                 for each in blocks
             ]
-            for blocks, own in zip(self._blocks, self.problem.split(vector), strict=True)
+            for blocks, own in zip(self.likelihoods, self.problem.split(vector), strict=True)
         ]
 
     def _with_projection_prior(self, evaluation: Evaluation, projection: Tensor) -> Evaluation:

@@ -15,10 +15,11 @@ from mfgp_embed.inference.tasks import Batch, Procedure, Result, Seed, Task
 from mfgp_embed.stiefel import orthonormalize, sample_uniform
 
 _HELD_OUT_EVERY = 5
-_POLISHED = 4
+_POLISHED = 3
 _ITERATIONS, _CHECK_EVERY, _PATIENCE = 80, 5, 3
 # A guess is screened with both a wiggly and a smooth link function, and with noise enough to forgive its errors.
 _SCREENING_LENGTHSCALES, _SCREENING_NOISE = (0.4, 1.5), 0.4
+_FAINT_LENGTHSCALE = 4.0
 
 
 class Starts(NamedTuple):
@@ -45,9 +46,7 @@ def find_starts(problem: Problem, seed: Seed, from_data: bool = True, below: Sta
     """
     model = problem.model
     if below is None and model.embedding and model.dim > 1:
-        # A user's kernel may fit one dimension only, so the lower ones use the default.
-        lower = tuple(replace(each, dim=model.dim - 1, base_kernels=None) for each in problem.models)
-        below = yield from find_starts(replace(problem, models=lower), seed, from_data)
+        below = yield from find_starts(_one_lower(problem), seed, from_data)
     generator = seed.child("held out").generator(model.device)
     kept = tuple(
         runs[torch.randperm(len(runs), generator=generator, device=model.device) % _HELD_OUT_EVERY != 1]
@@ -89,7 +88,39 @@ def _candidates(problem: Problem, below: Starts | None, from_data: bool, seed: S
     for index in best_values.argsort(descending=True, stable=True).tolist():
         if len(chosen) < _POLISHED and not any(_same_span(frames[index], frames[other]) for other in chosen):
             chosen.append(index)
-    return {"vectors": torch.stack(vectors)[best_vectors[chosen]], "projections": torch.stack(frames)[chosen]}
+    starts = [(vectors[best_vectors[index]], frames[index]) for index in chosen]
+    if below is not None:
+        starts.append(_extend(problem, below, frames[chosen[0]]))
+    elif model.residual:
+        starts.append((_residual_first(problem), frames[chosen[0]]))
+    return dict(zip(("vectors", "projections"), map(torch.stack, zip(*starts, strict=True)), strict=True))
+
+
+def _residual_first(problem: Problem) -> Tensor:
+    """A start for functions that a GP on all inputs explains best, which the embedding would otherwise overfit."""
+    vector = plain_vector(problem)
+    vector[problem.positions("log_amplitude")] -= 1.5
+    vector[problem.positions("log_residual_amplitude")] = vector[problem.positions("log_amplitude")] + 1.5
+    vector[problem.positions("log_residual_lengthscale")] -= 1.0
+    return vector
+
+
+def _extend(problem: Problem, below: Starts, frame: Tensor) -> tuple[Tensor, Tensor]:
+    """The best start of the dimension below, with what is most new in `frame` as a further, faint direction."""
+    lower, vector, known = _one_lower(problem), plain_vector(problem, _FAINT_LENGTHSCALE), below.projections[0]
+    for name in problem.model.shapes.keys() & lower.model.shapes.keys():
+        source = lower.positions(name)
+        vector[problem.positions(name)[..., : source.shape[-1]]] = below.vectors[0, source]
+    if problem.model.relevance:
+        frame = orthonormalize(frame / normalize_relevance(vector[: problem.shared])[:, None])
+    new = frame - known @ (known.mT @ frame)
+    return vector, orthonormalize(torch.cat([known, new[:, new.norm(dim=0).argmax(), None]], 1))
+
+
+def _one_lower(problem: Problem) -> Problem:
+    """A user's kernel may fit one dimension only, so the lower ones use the default."""
+    dim = problem.model.dim - 1
+    return replace(problem, models=tuple(replace(model, dim=dim, base_kernels=None) for model in problem.models))
 
 
 def _same_span(a: Tensor, b: Tensor) -> bool:
