@@ -63,55 +63,61 @@ class Checked(BaseModel):
 class ModelSettings(Checked):
     """What model to fit and how. `MultiFidelityGP` takes these as arguments, with `seed` as `random_state`."""
 
-    dim: Count | Literal["auto"] = Field("auto", description="Number of directions in the embedding, or 'auto'.")
-    max_dim: Count = Field(4, description="Largest dimension that 'auto' tries.")
+    dim: Count | Literal["auto"] = Field(
+        default="auto", description="Number of directions in the embedding, or 'auto'."
+    )
+    max_dim: Count = Field(default=4, description="Largest dimension that 'auto' tries.")
     method: Literal["mcmc", "map", "paper"] = Field(
-        "mcmc", description="'mcmc' averages over the posterior, 'map' is a point estimate, 'paper' is Algorithm 1."
+        default="mcmc",
+        description="'mcmc' averages over the posterior, 'map' is a point estimate, 'paper' is Algorithm 1.",
     )
     objective: Literal["auto", "posterior", "likelihood", "restricted"] = Field(
-        "auto",
+        default="auto",
         description="What 'map' and 'paper' fit the hyperparameters to; 'restricted' goes level by level, "
         "for nested designs.",
     )
     start: Literal["auto", "data", "random"] = Field(
-        "auto", description="Where the projection starts; 'auto' is at random for 'paper', else from the data."
+        default="auto", description="Where the projection starts; 'auto' is at random for 'paper', else from the data."
     )
-    chains: Count = Field(2, description="Number of Markov chains.")
-    warmup: Annotated[Whole, Field(ge=0)] = Field(150, description="Sweeps per chain that tune the sampler.")
+    chains: Count = Field(default=2, description="Number of Markov chains.")
+    warmup: Annotated[Whole, Field(ge=0)] | Literal["auto"] = Field(
+        default="auto",
+        description="Sweeps per chain that tune the sampler, or 'auto' to go on until the chains have settled.",
+    )
     draws: Count | Literal["auto"] = Field(
-        "auto", description="Draws kept per chain, or 'auto' to go on until the chains agree."
+        default="auto", description="Draws kept per chain, or 'auto' to go on until the chains agree."
     )
-    max_iterations: Count = Field(100, description="Most iterations of the 'paper' search at each dimension.")
+    max_iterations: Count = Field(default=100, description="Most iterations of the 'paper' search at each dimension.")
     tolerance: Annotated[Number, Field(ge=0)] = Field(
-        1e-3, description="Relative change in the Hamiltonian at which the 'paper' search stops."
+        default=1e-3, description="Relative change in the Hamiltonian at which the 'paper' search stops."
     )
-    embedding: bool = Field(True, description="Learn a projection; without it, a plain GP on all inputs.")
-    relevance: bool = Field(True, description="Learn a scale per input.")
-    residual: bool = Field(True, description="Add linear and stationary terms on all inputs.")
-    constant: bool = Field(True, description="Add a constant per level.")
+    embedding: bool = Field(default=True, description="Learn a projection; without it, a plain GP on all inputs.")
+    relevance: bool = Field(default=True, description="Learn a scale per input.")
+    residual: bool = Field(default=True, description="Add linear and stationary terms on all inputs.")
+    constant: bool = Field(default=True, description="Add a constant per level.")
     base_kernel: KernelName | list[KernelName] = Field(
-        "rbf", description="Kernel on the projected inputs, for all levels or one per level."
+        default="rbf", description="Kernel on the projected inputs, for all levels or one per level."
     )
     rho: Literal["learn", "linear"] | Number | list[Number] = Field(
-        "learn",
+        default="learn",
         description="Scale from each level to the next: 'learn', 'linear' in the projected input, "
         "or fixed numbers in the output's units.",
     )
-    shared_projection: bool = Field(False, description="Train all outputs together on one projection.")
+    shared_projection: bool = Field(default=False, description="Train all outputs together on one projection.")
     subspace_guess: list[list[Number]] | None = Field(
-        None, description="Prior guess of the leading directions, for raw inputs: one row per input."
+        default=None, description="Prior guess of the leading directions, for raw inputs: one row per input."
     )
     concentration: Annotated[Number, Field(ge=0)] = Field(
-        100.0, description="How firmly the prior holds to subspace_guess."
+        default=100.0, description="How firmly the prior holds to subspace_guess."
     )
     langevin: list[list[Number]] | None = Field(
-        None, description="Matrix-Langevin prior's F, (inputs, dim), for standardised inputs."
+        default=None, description="Matrix-Langevin prior's F, (inputs, dim), for standardised inputs."
     )
-    device: str = Field("cpu", description="Torch device, such as 'cpu' or 'cuda'.")
-    n_jobs: Whole = Field(-1, description="Worker processes; -1 is one per core. Results do not depend on it.")
-    scheduler: str | None = Field(None, description="Address of a Dask scheduler to send the work to.")
-    seed: Annotated[Whole, Field(ge=0)] | None = Field(0, description="Seed of all random numbers.")
-    progress: bool = Field(True, description="Show progress bars on a terminal.")
+    device: str = Field(default="cpu", description="Torch device, such as 'cpu' or 'cuda'.")
+    n_jobs: Whole = Field(default=-1, description="Worker processes; -1 is one per core. Results do not depend on it.")
+    scheduler: str | None = Field(default=None, description="Address of a Dask scheduler to send the work to.")
+    seed: Annotated[Whole, Field(ge=0)] | None = Field(default=0, description="Seed of all random numbers.")
+    progress: bool = Field(default=True, description="Show progress bars on a terminal.")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

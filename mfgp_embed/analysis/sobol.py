@@ -79,11 +79,11 @@ def _posterior(
 ) -> np.ndarray:
     """`(2, functions, inputs)` first-order and total indices."""
     draws = len(output.kept)
-    reference, references, found = output.predictive(draws // 2), [], []
+    reference, references, found = output.predictive(draws // 2).smooth(), [], []
     piece = max(_POINTS_PER_BLOCK // 8 // (2 * len(varying) + 2), 1)  # rows whose points are in memory at a time
     for block, (block_a, block_b) in enumerate(zip(a.chunk(_BLOCKS), b.chunk(_BLOCKS), strict=True)):
         anchors = a[torch.randperm(len(a), generator=generator, device=a.device)[:_ANCHORS]]
-        predictive = output.predictive((2 * block + 1) * draws // (2 * _BLOCKS))
+        predictive = output.predictive((2 * block + 1) * draws // (2 * _BLOCKS)).smooth()
         functions = SampleFunctions(predictive, anchors, level, _FUNCTIONS_PER_BLOCK, generator)
         pieces = []
         for rows_a, rows_b in zip(block_a.split(piece), block_b.split(piece), strict=True):

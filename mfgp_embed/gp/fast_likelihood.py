@@ -179,7 +179,9 @@ class FastLikelihood:
             weighted = torch.mul(g[first:, first:], self._outer[level], out=self._weighted[level])
             scratch = self._matrix.view(-1)[: weighted.numel()].view_as(weighted)
             augmented = self._augmented[level]
-            sums = (augmented.mT @ torch.mul(weighted, self._embedded[level], out=scratch)).mT  # BLAS's faster way round
+            sums = (
+                augmented.mT @ torch.mul(weighted, self._embedded[level], out=scratch)
+            ).mT  # BLAS's faster way round
             pull = torch.addcmul(sums[:, :-1], sums[:, -1:], augmented[:, :-1], value=-1)
             z_gradient[first:].addcmul_(pull, self._inverse_lengthscale[level])
             if gradients:

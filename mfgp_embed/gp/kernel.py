@@ -61,6 +61,8 @@ class AutoregressiveMultiFidelityKernel(Kernel):
     :param residual: Add to each :math:`k_i` a linear and a Matern 5/2 term on
         :math:`\operatorname{diag}(\tau) \mathbf x / \sqrt D`, for what the embedding misses.
     :param constant: Add a constant to each :math:`k_i`.
+    :param nugget: Add to each :math:`k_i` but the top one a term that only runs at the same (standardised) inputs
+        share: variation too fine to resolve, which unlike noise passes up the levels.
     :param batch_shape: The batch shape of all hyperparameters. It is broadcast with those of the base kernels.
     :param active_dims: The D + 1 columns to use, the level's last.
     :param projection_prior: Such as a :class:`~mfgp_embed.gp.langevin_prior.MatrixLangevinPrior`. (Default: uniform.)
@@ -79,6 +81,7 @@ class AutoregressiveMultiFidelityKernel(Kernel):
     :ivar residual_scale: The variance of its Matern term, `(..., L)`.
     :ivar residual_lengthscale: The lengthscale of its Matern term, `(..., L)`.
     :ivar constant: The variance of the constant, `(..., L)`.
+    :ivar nugget: The variance of the nugget, `(..., L - 1)`.
 
     Example:
         >>> x = torch.cat([torch.randn(50, 85), torch.randint(2, (50, 1))], dim=-1)
@@ -95,6 +98,7 @@ class AutoregressiveMultiFidelityKernel(Kernel):
     residual_scale = constrained_property("residual_scale")
     residual_lengthscale = constrained_property("residual_lengthscale")
     constant = constrained_property("constant")
+    nugget = constrained_property("nugget")
 
     def __init__(
         self,
@@ -107,6 +111,7 @@ class AutoregressiveMultiFidelityKernel(Kernel):
         relevance: bool = False,
         residual: bool = False,
         constant: bool = False,
+        nugget: bool = False,
         batch_shape: Sequence[int] | None = None,
         active_dims: Sequence[int] | Tensor | None = None,
         projection_prior: Prior | None = None,
@@ -128,6 +133,8 @@ class AutoregressiveMultiFidelityKernel(Kernel):
         residual_lengthscale_constraint: Interval | None = None,
         constant_prior: Prior | None = None,
         constant_constraint: Interval | None = None,
+        nugget_prior: Prior | None = None,
+        nugget_constraint: Interval | None = None,
     ) -> None:
         _check_arguments(input_dim, embedding_dim, num_levels, rho, base_kernels)
         batch = torch.broadcast_shapes(tuple(batch_shape or ()), *(base.batch_shape for base in base_kernels or ()))
@@ -156,6 +163,7 @@ class AutoregressiveMultiFidelityKernel(Kernel):
         register("residual_scale", residual, [L], residual_scale_prior, residual_scale_constraint, raw=small)
         register("residual_lengthscale", residual, [L], residual_lengthscale_prior, residual_lengthscale_constraint)
         register("constant", constant, [L], constant_prior, constant_constraint)
+        register("nugget", nugget, [L - 1], nugget_prior, nugget_constraint, raw=small)
         if not isinstance(rho, str):
             self.rho = rho
             self.raw_rho.requires_grad_(False)
@@ -206,6 +214,7 @@ class AutoregressiveMultiFidelityKernel(Kernel):
             "residual_scale": self.residual_scale,
             "residual_lengthscale": self.residual_lengthscale,
             "constant": self.constant,
+            "nugget": self.nugget,
         }
         return KernelValues(**{name: value.to(dtype=dtype) for name, value in values.items() if value is not None})
 

@@ -1,5 +1,6 @@
 """The Gaussian process given its runs, at one draw of the hyperparameters and the projection."""
 
+import copy
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -113,9 +114,17 @@ class Predictive:
         x = x.detach().requires_grad_()
         return torch.autograd.grad(self.mean(x, levels).sum(), x)[0]
 
+    def smooth(self) -> "Predictive":
+        """The same posterior for the function without its nugget, which has no slope and belongs to no input."""
+        if self.values.nugget is None:
+            return self
+        other = copy.copy(self)
+        other.factor, other.weights, other.values = self.factor, self.weights, replace(self.values, nugget=None)
+        return other
+
     def embedded_mean(self, x: Tensor, levels: int | Tensor) -> Tensor:
-        """The part of the mean that passes through the projection: all but the residual's."""
-        values, runs = replace(self.values, linear_scale=None, residual_scale=None), self.runs
+        """The part of the mean that passes through the projection: all but the residual's and the nugget's."""
+        values, runs = replace(self.values, linear_scale=None, residual_scale=None, nugget=None), self.runs
         cross = covariance(values, x, _per_row(levels, x), runs.x, runs.levels, base_kernels=self.base_kernels)
         return cross @ self.weights
 

@@ -6,15 +6,17 @@ while W stands still. So the chain moves V, the orthonormalised diag(a) W with a
 
     diag(1 / a) V = W S   (a QR decomposition),        lengthscale_j = the chain's lengthscale_j / S_jj.
 
+The chain's tau also has a geometric mean of 1, where the model's has a root mean square of 1, and the entries that
+multiply it are shifted to match. Otherwise moving a dominant input's relevance would rescale all the others.
+
 This is a change of variables, not of the model. When W is uniform, V given tau has the density
-prod_i a_i^-d prod_j S_jj^-(D + d + 1 - 2j), for j from 1 to d; the lengthscales' shift has a Jacobian of 1.
+prod_i a_i^-d prod_j S_jj^-(D + d + 1 - 2j), for j from 1 to d; the shifts have a Jacobian of 1.
 """
 
 import torch
 from torch import Tensor
 
 from mfgp_embed.gp.likelihood import Evaluation
-from mfgp_embed.gp.model import normalize_relevance
 from mfgp_embed.inference.posterior import Posterior, Problem
 from mfgp_embed.stiefel.geometry import qr_gradient, signed_qr
 
@@ -36,54 +38,73 @@ class Centring:
         self._is_lengthscale = strength.new_zeros(problem.size, model.dim)
         if self._shifts:
             self._is_lengthscale.scatter_(0, problem.positions("log_lengthscale").reshape(-1, model.dim), 1.0)
+        # How each entry of the vector must change to undo a scaling of tau.
+        self._follows = self._is_lengthscale.sum(1)
+        if model.residual:
+            self._follows[problem.positions("log_residual_lengthscale")] += 1
+            self._follows[problem.positions("log_linear_amplitude")] -= 1
 
     def scales(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        """`(D, 1)` tau, and a over sqrt(D)."""
+        """`(D, 1)` the chain's tau, and a over sqrt(D)."""
         if not self._active:
             return point.new_ones(self._inputs, 1), point.new_ones(self._inputs, 1)
-        relevance = normalize_relevance(point[: self._inputs])[:, None]
+        logs = point[: self._inputs, None]
+        relevance = (logs - logs.mean()).exp()
         return relevance, (1 + self._strength * relevance.square()).sqrt()
 
     def enter(self, vector: Tensor, projection: Tensor) -> tuple[Tensor, Tensor]:
         """The point and the frame."""
         if not self._active:
             return vector, projection
-        frame, r = signed_qr(self.scales(vector)[1] * projection)
-        return vector - self._is_lengthscale @ r.diagonal().log(), frame  # S is the inverse of r
+        relevance, scale = self.scales(vector)
+        frame, r = signed_qr(scale * projection)  # S is the inverse of r
+        return vector + self._follows * _log_size(relevance) - self._is_lengthscale @ r.diagonal().log(), frame
 
     def leave(self, point: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
         """The vector and the projection."""
         if not self._active:
             return point, frame
-        projection, s = signed_qr(frame / self.scales(point)[1])
-        return point - self._is_lengthscale @ s.diagonal().log(), projection
+        relevance, scale = self.scales(point)
+        projection, s = signed_qr(frame / scale)
+        return point - self._follows * _log_size(relevance) - self._is_lengthscale @ s.diagonal().log(), projection
 
-    def data_pull(self, posterior: Posterior, point: Tensor, frame: Tensor) -> Tensor:
-        """`(d,)` the mean square of the likelihood's gradient in diag(tau) W, which estimates each column's h."""
+    def data_pull(self, posterior: Posterior, point: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
+        """`(d,)` mean squares of the likelihood's gradient in diag(tau) W S, and in diag(tau) W, which is h."""
         relevance, scale = self.scales(point)
         projection, s = signed_qr(frame / scale) if self._active else (frame, None)
         columns = s.diagonal() if s is not None and self._shifts else 1.0
-        pull = posterior.log_likelihood(point, projection * columns, projection_only=True).projection_gradient
-        return (pull * columns / relevance).square().mean(0)
+        pull = posterior.log_likelihood(point - self._follows * _log_size(relevance), projection * columns, True)[2]
+        squares = (pull / relevance).square().mean(0)
+        return squares, squares * columns**2
 
     def log_density(self, posterior: Posterior, point: Tensor, frame: Tensor, frame_only: bool = False) -> Evaluation:
         """The posterior in these coordinates. With `frame_only`, the point's gradient is not to be used."""
         if not self._active:
             return posterior(point, frame, frame_only)
         relevance, scale = self.scales(point)
-        shrunk = frame / scale
+        vector, shrunk = point - self._follows * _log_size(relevance), frame / scale
         projection, s = signed_qr(shrunk)
         log_s, dim = s.diagonal().log(), frame.shape[1]
         # Scaling W's columns does the same as scaling the lengthscales, and leaves the likelihood's cache standing.
         columns = s.diagonal() if self._shifts else torch.ones_like(log_s)
-        value, gradient, pull = posterior.log_likelihood(point, projection * columns, frame_only)
-        prior, prior_gradient = posterior.log_prior(point - self._is_lengthscale @ log_s)
+        value, gradient, pull = posterior.log_likelihood(vector, projection * columns, frame_only)
+        if not value.isfinite():
+            return Evaluation.failed(point, frame)
+        prior, prior_gradient = posterior.log_prior(vector - self._is_lengthscale @ log_s)
         pull, by_log_s = pull * columns, -(prior_gradient @ self._is_lengthscale + self._powers)
         if self._shifts:
             by_log_s += (pull * projection).sum(0)
         by_shrunk = qr_gradient(projection, s, pull, by_log_s)
         gradient = gradient + prior_gradient
         if not frame_only:
+            squares = relevance[:, 0].square()
             by_input = ((by_shrunk * shrunk).sum(1) + dim) * (1 - scale[:, 0] ** -2)
-            gradient[: self._inputs] -= by_input - relevance[:, 0].square() * by_input.mean()
-        return Evaluation(value + prior - dim * scale.log().sum() - self._powers.dot(log_s), gradient, by_shrunk / scale)
+            by_input += gradient.dot(self._follows) * squares / squares.sum()
+            gradient[: self._inputs] -= by_input - by_input.mean()
+        log_jacobian = -dim * scale.log().sum() - self._powers.dot(log_s)
+        return Evaluation(value + prior + log_jacobian, gradient, by_shrunk / scale)
+
+
+def _log_size(relevance: Tensor) -> Tensor:
+    """The logarithm of the root mean square."""
+    return relevance.square().mean().log() / 2

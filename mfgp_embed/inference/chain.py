@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfgp_embed.gp.priors import X
 from mfgp_embed.inference import metric
 from mfgp_embed.inference.centring import Centring
 from mfgp_embed.inference.hmc import hmc_step
@@ -14,14 +13,14 @@ from mfgp_embed.inference.warp import Layout, Warped, amplitude_curvature
 from mfgp_embed.stiefel import State, StepSize, geodesic_step
 
 # Leapfrog steps per sweep.
-VECTOR_STEPS = X.get("vs", 5)
-PROJECTION_STEPS = X.get("ps", 8)
+VECTOR_STEPS = 6
+PROJECTION_STEPS = 9
 # The metrics are tuned over this share of warm-up, and the rest settles the step sizes to them.
 _METRIC_SHARE = 0.85
 # The coordinates are chosen anew at these sweeps of warm-up. By the third, the chain has arrived.
 _RECHOOSE = (0, 12, 30, 60, 120, 240, 480)
 # Step sizes are in conditional standard deviations, and leapfrog is unstable beyond two.
-_FIRST_STEP, _LARGEST_STEP = 0.3, X.get("ls", 1.2)
+_FIRST_STEP, _LARGEST_STEP = 0.3, 1.2
 
 
 class ChainState(NamedTuple):
@@ -72,7 +71,11 @@ def sweep(
     generator: torch.Generator, state: ChainState, posterior: Posterior, index: int, warmup: int
 ) -> tuple[ChainState, SweepRecord]:
     """Sweep number `index`. From `warmup` on nothing adapts, and the posterior is left exactly invariant."""
-    model, tuned, tuning = posterior.problem.model, min(index, int(_METRIC_SHARE * warmup)), index < _METRIC_SHARE * warmup
+    model, tuned, tuning = (
+        posterior.problem.model,
+        min(index, int(_METRIC_SHARE * warmup)),
+        index < _METRIC_SHARE * warmup,
+    )
     if tuning and index in _RECHOOSE:
         state = _choose_coordinates(state, posterior, arrived=index > _RECHOOSE[2])
     centring = Centring(posterior.problem, state.strength)
@@ -91,9 +94,9 @@ def sweep(
 def _choose_coordinates(state: ChainState, posterior: Posterior, arrived: bool) -> ChainState:
     problem = posterior.problem
     vector, projection = state.position(problem)
-    slopes = amplitude_curvature(posterior, Layout(problem), vector, projection).rsqrt()
+    slopes = amplitude_curvature(posterior, state.point, vector, projection).rsqrt()
     # One h must serve all columns, and the one that the data holds most firmly matters most.
-    strength = state.log_strength.mean().lerp(state.log_strength.max(), X.get("lean", 0.5)).exp()
+    strength = state.log_strength.mean().lerp(state.log_strength.max(), 1 / 2).exp()
     point, frame = Centring(problem, strength).enter(vector, projection)
     slopes = (slopes * state.amplitude_slopes).sqrt() if arrived else slopes
     return state._replace(point=point, frame=frame, strength=strength, amplitude_slopes=slopes)
@@ -107,18 +110,17 @@ def _move_point(
 
     layout = Layout(posterior.problem)
     warped = Warped(log_density, state.point, layout, state.amplitude_slopes)
-    floor = posterior.prior_precision.clamp_min(0.25).index_fill(0, layout.where, 1.0)
-    root = metric.inverse_mass_root(state.relevance_curvature, state.vector_curvature, floor, tuned)
+    curvatures = state.relevance_curvature, state.vector_curvature
+    root = metric.inverse_mass_root(*curvatures, metric.least_mass(posterior, layout.where), tuned)
     step_size = StepSize(float(state.step_sizes[0])).jittered(generator)
     point, transition = hmc_step(generator, warped.start, warped, root, step_size, VECTOR_STEPS)
     if transition.accepted:
         state = state._replace(point=warped.release(point))
-        if tuning:
-            diagonal, dense = metric.vector_curvature(transition.gradients, posterior.problem.shared)
-            state = state._replace(
-                relevance_curvature=metric.blend(state.relevance_curvature, diagonal, tuned),
-                vector_curvature=metric.blend(state.vector_curvature, dense, tuned),
-            )
+    # The first steps of a rejected move show which coordinate is too stiff; the later ones may have run away.
+    if tuning and (gradients := transition.gradients[: None if transition.accepted else 2]):
+        seen = metric.vector_curvature(gradients, *curvatures)
+        diagonal, dense = (metric.blend(old, new, tuned) for old, new in zip(curvatures, seen, strict=True))
+        state = state._replace(relevance_curvature=diagonal, vector_curvature=dense)
     return state, transition.acceptance
 
 
@@ -129,7 +131,8 @@ def _move_frame(
         return centring.log_density(posterior, state.point, frame, frame_only=True)[::2]
 
     problem, (relevance, scale) = posterior.problem, centring.scales(state.point)
-    stiffness = metric.stiffness(state.log_gain.exp() * metric.steepness(problem, state.point), relevance, scale)
+    steepness = metric.steepness(problem, state.point)
+    stiffness = metric.stiffness(state.log_gain.exp() * steepness, relevance, scale)
     scales = metric.projection_scales(
         state.frame_curvature * stiffness, float(state.step_sizes[1]), len(state.frame), PROJECTION_STEPS
     )
@@ -137,11 +140,14 @@ def _move_frame(
     end, transition = geodesic_step(generator, start, log_density, jitter, PROJECTION_STEPS, scales)
     state = state._replace(frame=end.point)
     if transition.accepted and tuning:
-        vector = centring.leave(state.point, state.frame)[0]
-        log_strength = centring.data_pull(posterior, state.point, state.frame).clamp_min(1e-6).log()
+        log_pull, log_strength = (
+            torch.stack(centring.data_pull(posterior, state.point, state.frame)).clamp_min(1e-6).log()
+        )
         state = state._replace(
-            frame_curvature=metric.blend(state.frame_curvature, metric.projection_curvature(transition.path) / stiffness, tuned),
-            log_gain=metric.blend(state.log_gain, log_strength - metric.steepness(problem, vector).log(), tuned),
+            frame_curvature=metric.blend(
+                state.frame_curvature, metric.projection_curvature(transition.path) / stiffness, tuned
+            ),
+            log_gain=metric.blend(state.log_gain, log_pull - steepness.log(), tuned),
             log_strength=metric.blend(state.log_strength, log_strength, tuned),
         )
     return state, transition.acceptance

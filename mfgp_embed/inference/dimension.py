@@ -7,17 +7,18 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.gp.model import normalize_relevance
-from mfgp_embed.inference.chain import initial_state
-from mfgp_embed.inference.mcmc import Sweeps, advance
+from mfgp_embed.inference.chain import ChainState, initial_state
+from mfgp_embed.inference.mcmc import Sweeps, advance, last_state, scatter
 from mfgp_embed.inference.optimize import maximize
 from mfgp_embed.inference.posterior import Posterior, Problem
 from mfgp_embed.inference.starts import Starts, find_starts, plain_vector
 from mfgp_embed.inference.tasks import Batch, Procedure, Result, Seed, Task
 from mfgp_embed.stiefel import orthonormalize
 
-_PILOT_SWEEPS = 50
-# A further direction must gain this many standard errors, and this much log density.
-_SIGNIFICANT, _LEAST_GAIN = 2.0, 4.0
+# A pilot is repeated from where it ended, up to this many rounds, while its likelihood is still climbing.
+_PILOT_SWEEPS, _PILOT_ROUNDS = 50, 3
+# A further direction must gain this many standard errors over the runs, and more than a short chain's own noise.
+_SIGNIFICANT = 2.0
 _BARE_ITERATIONS = 60
 
 
@@ -32,50 +33,61 @@ def information_criterion(problem: Problem, log_likelihood: float) -> dict[str, 
 
 
 def choose_dimension(
-    problem: Problem, seed: Seed, from_data: bool, warmup: int
+    problem: Problem, seed: Seed, from_data: bool, warmup: int | None
 ) -> Procedure[tuple[Starts, list[dict[str, Any]]]]:
     """Try dimensions up to the problem's, two at a time, for as long as the higher of a pair is the best so far.
 
     :param warmup: of the fit to come. A pilot is no longer than that, so a quick look stays quick.
-    :return: the starts of the chosen dimension, and a table of those tried.
+    :return: the starts of the chosen dimension, led by the end of its pilot, and a table of those tried.
     """
     starts: dict[int, Starts] = {}
     pilots: dict[int, Result] = {}
-    chosen, sweeps = 1, max(min(_PILOT_SWEEPS, warmup), 4)
+    chosen, length = 1, _PILOT_SWEEPS if warmup is None else max(min(_PILOT_SWEEPS, warmup), 4)
     for low in range(1, problem.model.dim + 1, 2):
         if chosen < low - 1:
             break
-        dims = range(low, min(low + 1, problem.model.dim) + 1)
-        for dim in dims:
-            starts[dim] = yield from find_starts(problem.with_dim(dim), seed, from_data, starts.get(dim - 1))
-        tasks = [Task(_pilot, (problem.with_dim(dim), starts[dim], sweeps, seed.child("pilot", dim))) for dim in dims]
-        results = yield Batch(tasks, "choosing d", low - 1, problem.model.dim)
-        for dim, result in zip(dims, results, strict=True):
-            pilots[dim] = result
-            if _is_better(result["scores"], pilots[chosen]["scores"]):
+        pair = {dim: problem.with_dim(dim) for dim in range(low, min(low + 1, problem.model.dim) + 1)}
+        for dim, own in pair.items():
+            starts[dim] = yield from find_starts(own, seed, from_data, starts.get(dim - 1))
+        states = {
+            dim: initial_state(own, starts[dim].vectors[0], starts[dim].projections[0]) for dim, own in pair.items()
+        }
+        for number in range(_PILOT_ROUNDS if warmup is None else 1):
+            tasks = [
+                Task(_pilot, (own, states[dim], number, length, seed.child("pilot", dim, number)))
+                for dim, own in pair.items()
+            ]
+            pilots |= zip(pair, (yield Batch(tasks, "choosing d", low - 1, problem.model.dim)), strict=True)
+            states = {dim: last_state(pilots[dim]) for dim in pair}
+            if all(pilots[dim]["climb"] < scatter(own) for dim, own in pair.items()):
+                break
+        for dim, own in pair.items():
+            gains = pilots[dim]["scores"] - pilots[chosen]["scores"]
+            if gains.sum() > max(_SIGNIFICANT * float(gains.std(correction=0)) * len(gains) ** 0.5, scatter(own)):
                 chosen = dim
     table = [
         information_criterion(problem.with_dim(dim).bare(), float(pilot["bare"]))
         | {"score": float(pilot["scores"].sum())}
         for dim, pilot in pilots.items()
     ]
-    return starts[chosen], table
+    ends = *last_state(pilots[chosen]).position(problem.with_dim(chosen)), starts[chosen].scores[0]
+    return Starts(*(torch.cat([end[None], rest]) for end, rest in zip(ends, starts[chosen], strict=True))), table
 
 
-def _is_better(scores: Tensor, others: Tensor) -> bool:
-    gains = scores - others
-    return bool(gains.sum() > max(_SIGNIFICANT * float(gains.std(correction=0)) * len(gains) ** 0.5, _LEAST_GAIN))
-
-
-def _pilot(problem: Problem, starts: Starts, sweeps: int, seed: Seed) -> Result:
-    """Each run's log density given the others, and the greatest log likelihood of the paper's model."""
-    state = initial_state(problem, starts.vectors[0], starts.projections[0])
-    result = advance(problem, state, Sweeps(0, sweeps, sweeps, sweeps * 2 // 5, leave_one_out=True), seed)
+def _pilot(problem: Problem, state: ChainState, number: int, length: int, seed: Seed) -> Result:
+    """A round's last state, each run's log density given the others, and the paper's model's greatest likelihood."""
+    first = number * length // 2  # a later round keeps part of the tuning
+    sweeps = Sweeps(first, first + length, first + length, first + length * 2 // 5, leave_one_out=True)
+    result = advance(problem, state, sweeps, seed)
+    early, late = result["log_likelihood"].sum(-1).tensor_split(2)
     # Leave-one-out at one W flatters, since W has seen the run. With W left out too, the density is the harmonic mean
     # of those over the posterior, and this is the logarithm of that to second order.
     densities = result["leave_one_out"]
-    scores = densities.mean(0) - densities.var(0) / 2
-    return {"scores": scores, "bare": _bare_log_likelihood(problem, result["vectors"][-1], result["projections"][-1])}
+    return last_state(result)._asdict() | {
+        "scores": densities.mean(0) - densities.var(0) / 2,
+        "climb": late.mean() - early.mean(),
+        "bare": _bare_log_likelihood(problem, result["vectors"][-1], result["projections"][-1]),
+    }
 
 
 def _bare_log_likelihood(problem: Problem, vector: Tensor, projection: Tensor) -> Tensor:

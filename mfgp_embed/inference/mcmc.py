@@ -1,7 +1,7 @@
 """Several chains, run in short stretches so that they can be checkpointed, compared and stopped when they agree."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -15,13 +15,19 @@ from mfgp_embed.inference.tasks import Batch, Procedure, Result, Seed, Task
 STRETCH = 25
 """Sweeps in one task."""
 
-FEWEST_DRAWS, MOST_DRAWS = 100, 1000
+WARMUP, MOST_WARMUP = 125, 400
+"""The range of warm-up sweeps when their number is left to the sampler."""
+
+FEWEST_DRAWS, MOST_DRAWS = 100, 1500
 """The range of draws per chain when their number is left to the sampler."""
 
 # A start is used if its held-out log density is within this of the best one's.
 _START_MARGIN = 5.0
 # In warm-up, a chain whose log likelihood lies this many of the best chain's standard deviations below it is moved.
 _LOST = 5.0
+_RETUNE_FROM = 50
+# Chains in different modes do not mend with length, so after this many draws, a need of this many caps ends the run.
+_PATIENCE, _HOPELESS = 300, 1.5
 
 
 class Sweeps(NamedTuple):
@@ -55,46 +61,65 @@ def last_state(result: Result) -> ChainState:
     return ChainState(*(result[name] for name in ChainState._fields))
 
 
+def scatter(problem: Problem) -> float:
+    """How far two log likelihoods of a chain that has arrived tend to differ: the root of the number of unknowns."""
+    return math.sqrt(problem.size + problem.model.input_dim * problem.model.dim)
+
+
 def sample(
-    problem: Problem, starts: Starts, chains: int, warmup: int, draws: int | None, seed: Seed
+    problem: Problem, starts: Starts, chains: int, warmup: int | None, draws: int | None, seed: Seed
 ) -> Procedure[Inferred]:
-    """Sample the posterior. With `draws=None`, go on until the predictions are well sampled."""
-
-    def batch(sweeps: Sweeps, stage: str, done: int, total: int) -> Batch:
-        tasks = [Task(advance, (problem, state, sweeps, seed.child("chain", k))) for k, state in enumerate(states)]
-        return Batch(tasks, stage, done, total)
-
+    """Sample the posterior. `None` leaves the length of warm-up, or the number of draws, to the sampler."""
     usable = max(int((starts.scores >= starts.scores[0] - _START_MARGIN).sum()), 1)
     states = [initial_state(problem, starts.vectors[k % usable], starts.projections[k % usable]) for k in range(chains)]
-    moved = 0
-    for first in range(0, warmup, STRETCH):
-        stop = min(first + STRETCH, warmup)
-        results = yield batch(Sweeps(first, stop, warmup, stop - 10), "warm-up", first, warmup)
-        states = [last_state(result) for result in results]
-        if STRETCH <= first < warmup - STRETCH:
-            states, count = _rescue(states, results)
-            moved += count
-
+    states, notes = yield from _warm_up(problem, states, warmup, seed.child("warm-up"))
+    warmup = WARMUP if warmup is None else warmup
     stretches: list[list[Result]] = [[] for _ in range(chains)]
     done, goal = 0, draws or FEWEST_DRAWS
     while done < goal:
         stop = min(done + STRETCH, goal)
-        results = yield batch(Sweeps(warmup + done, warmup + stop, warmup, warmup), "sampling", done, goal)
+        sweeps = Sweeps(warmup + done, warmup + stop, warmup, warmup)
+        results = yield Batch(_tasks(problem, states, sweeps, seed.child("sampling")), "sampling", done, goal)
         states, done = [last_state(result) for result in results], stop
         for chain, result in zip(stretches, results, strict=True):
             chain.append(result)
         if draws is None and done == goal and (factor := shortfall(Draws.gather(stretches))) > 1:
+            if done >= _PATIENCE and factor * done > _HOPELESS * MOST_DRAWS:
+                break
             # Part of the way only, since the estimate of what is missing is itself noisy.
             goal = min(STRETCH * math.ceil(done * min(factor, 2) ** 0.5 / STRETCH), MOST_DRAWS)
 
     flat = [result for chain in stretches for result in chain]
     hyperparameters, projection = torch.cat([result["acceptance"] for result in flat]).mean(0).tolist()
-    notes = {
+    notes |= {
         "acceptance": {"hyperparameters": hyperparameters, "projection": projection},
         "failed_factorisations": int(sum(result["failures"] for result in flat)),
-        "chains_moved_in_warmup": moved,
     }
     return Inferred(problem, Draws.gather(stretches), notes)
+
+
+def _tasks(problem: Problem, states: list[ChainState], sweeps: Sweeps, seed: Seed) -> list[Task]:
+    return [Task(advance, (problem, state, sweeps, seed.child(k))) for k, state in enumerate(states)]
+
+
+def _warm_up(
+    problem: Problem, states: list[ChainState], warmup: int | None, seed: Seed
+) -> Procedure[tuple[list[ChainState], dict[str, Any]]]:
+    """Tune the chains. Left to itself, it goes back over the tuning while the likelihood is still climbing."""
+    length = WARMUP if warmup is None else warmup
+    first, total, moved, last = 0, 0, 0, -math.inf
+    while first < length:
+        stop = min(first + STRETCH, length)
+        tasks = _tasks(problem, states, Sweeps(first, stop, length, stop - 10), seed.child(total))
+        results = yield Batch(tasks, "warm-up", first, length)
+        states, total = [last_state(result) for result in results], total + stop - first
+        level = float(torch.stack([result["log_likelihood"].sum(-1) for result in results]).mean())
+        if STRETCH <= first < length - STRETCH:
+            states, count = _rescue(states, results)
+            moved += count
+        climbing = warmup is None and level > last + scatter(problem) and total + length - _RETUNE_FROM <= MOST_WARMUP
+        first, last = min(stop, _RETUNE_FROM) if climbing else stop, max(level, last)
+    return states, {"warmup": total, "chains_moved_in_warmup": moved}
 
 
 def _rescue(states: list[ChainState], results: list[Result]) -> tuple[list[ChainState], int]:

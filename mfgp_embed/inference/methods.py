@@ -30,11 +30,11 @@ def infer(
         objective = "posterior" if settings.objective == "auto" else settings.objective
         return (yield from point.estimate(problem, objective, from_data, seed, choose, starts))
     dimensions: list[dict[str, Any]] = []
+    warmup, draws = (None if count == "auto" else count for count in (settings.warmup, settings.draws))
     if choose:
-        starts, dimensions = yield from choose_dimension(problem, seed, from_data, settings.warmup)
+        starts, dimensions = yield from choose_dimension(problem, seed, from_data, warmup)
         problem = problem.with_dim(starts.projections.shape[-1])
     elif starts is None:
         starts = yield from find_starts(problem, seed, from_data)
-    draws = None if settings.draws == "auto" else settings.draws
-    inferred = yield from mcmc.sample(problem, starts, settings.chains, settings.warmup, draws, seed)
+    inferred = yield from mcmc.sample(problem, starts, settings.chains, warmup, draws, seed)
     return replace(inferred, dimensions=dimensions)

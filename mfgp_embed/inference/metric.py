@@ -7,12 +7,15 @@ describes the conditional that a Gibbs block really moves in, and every leapfrog
 import torch
 from torch import Tensor
 
-from mfgp_embed.inference.posterior import Problem
+from mfgp_embed.inference.posterior import Posterior, Problem
 from mfgp_embed.stiefel import State
-from mfgp_embed.gp.priors import X
 
 # How far, in radians, one trajectory moves a column of the projection that the data says nothing about.
-_FREE_ANGLE = X.get("angle", 1.5)
+_FREE_ANGLE = 1.5
+# About how many independent gradients a sweep gives, and beyond how many standard deviations one is clipped.
+_SAMPLES_PER_SWEEP, _OUTLIER = 2, 6.0
+# Amplitudes, lengthscales and rho change their curvature from state to state far more than the relevances do.
+_DENSE_MARGIN = 2.0
 
 
 def blend(average: Tensor, sample: Tensor, sweep: int) -> Tensor:
@@ -20,22 +23,31 @@ def blend(average: Tensor, sample: Tensor, sweep: int) -> Tensor:
     return average.lerp(sample, 3 / (sweep + 6))
 
 
-def vector_curvature(gradients: list[Tensor], shared: int) -> tuple[Tensor, Tensor]:
-    """The mean squared gradient of the `shared` relevances, and the mean outer product of the rest."""
-    stacked = torch.stack(gradients)
-    rest = stacked[:, shared:]
-    return stacked[:, :shared].square().mean(0), rest.mT @ rest / len(stacked)
+def vector_curvature(gradients: list[Tensor], diagonal: Tensor, dense: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean squared gradient of the relevances, and the mean outer product of the rest, given those so far."""
+    limit = _OUTLIER * torch.cat([diagonal, dense.diagonal()]).clamp_min(1).sqrt()
+    stacked = torch.stack(gradients).clamp(-limit, limit)
+    rest = stacked[:, len(diagonal) :]
+    return stacked[:, : len(diagonal)].square().mean(0), rest.mT @ rest / len(stacked)
 
 
-def inverse_mass_root(diagonal: Tensor, dense: Tensor, prior_precision: Tensor, sweep: int) -> Tensor:
+def least_mass(posterior: Posterior, warped: Tensor) -> Tensor:
+    """What is added to the mass, since a coordinate may turn stiff although warm-up never saw it so."""
+    problem = posterior.problem
+    mass = posterior.prior_precision.clamp_min(0.25).index_fill(0, warped, 1.0) / 2
+    if problem.model.residual:  # as when the residual takes over from the embedding
+        mass[problem.positions("log_residual_lengthscale")] += sum(len(runs) for runs in problem.runs) ** 0.5 / 4
+    return mass
+
+
+def inverse_mass_root(diagonal: Tensor, dense: Tensor, least: Tensor, sweep: int) -> Tensor:
     """A square root of the inverse mass. The dense block is shrunk to its diagonal while its samples are few."""
     shared, size = len(diagonal), len(dense)
-    shrunk = dense.lerp(dense.diagonal().diag(), size / (size + X.get("shr", 8) * sweep))
-    # Half the prior's precision keeps the mass positive in directions where no gradient happened to be seen.
-    factor = torch.linalg.cholesky(shrunk + (prior_precision[shared:] / 2).diag())
+    shrunk = dense.lerp(dense.diagonal().diag(), size / (size + _SAMPLES_PER_SWEEP * sweep))
+    factor = torch.linalg.cholesky(_DENSE_MARGIN * (shrunk + least[shared:].diag()))
     identity = torch.eye(size, dtype=dense.dtype, device=dense.device)
     dense_root = torch.linalg.solve_triangular(factor.mT, identity, upper=True)
-    return torch.block_diag((diagonal + prior_precision[:shared] / 2).rsqrt().diag(), dense_root)
+    return torch.block_diag((diagonal + least[:shared]).rsqrt().diag(), dense_root)
 
 
 def steepness(problem: Problem, vector: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Running several procedures side by side, on local processes or a Dask cluster, with progress and a checkpoint."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
@@ -40,7 +41,9 @@ def open_workers(n_jobs: int, scheduler: str | None) -> Iterator[Workers]:
     elif n_jobs == 1:
         yield lambda tasks: [task() for task in tasks]
     else:
-        with parallel_config(backend="loky", n_jobs=n_jobs, inner_max_num_threads=1):
+        with parallel_config(backend="loky", n_jobs=n_jobs, inner_max_num_threads=1), warnings.catch_warnings():
+            # Loky replaces a worker whose heap has grown, between tasks and without harm, and warns of it.
+            warnings.filterwarnings("ignore", "A worker stopped while some jobs")
             yield through_joblib
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mfgp_embed.gp.likelihood import Evaluation
 from mfgp_embed.gp.model import normalize_relevance
 from mfgp_embed.inference.directions import guess_directions
 from mfgp_embed.inference.optimize import maximize
@@ -16,10 +17,11 @@ from mfgp_embed.stiefel import orthonormalize, sample_uniform
 
 _HELD_OUT_EVERY = 5
 _POLISHED = 3
-_ITERATIONS, _CHECK_EVERY, _PATIENCE = 80, 5, 3
+_TURNING_ITERATIONS, _ITERATIONS, _CHECK_EVERY, _PATIENCE = 8, 80, 5, 3
 # A guess is screened with both a wiggly and a smooth link function, and with noise enough to forgive its errors.
-_SCREENING_LENGTHSCALES, _SCREENING_NOISE = (0.4, 1.5), 0.4
+_SCREENING_LENGTHSCALES, _SCREENING_NOISE = (0.4, 1.5), 0.5
 _FAINT_LENGTHSCALE = 4.0
+_BLEND_ROUNDS, _BLENDS, _PARENTS = 1, 10, 6
 
 
 class Starts(NamedTuple):
@@ -79,21 +81,40 @@ def _candidates(problem: Problem, below: Starts | None, from_data: bool, seed: S
         sample_uniform(model.input_dim, model.dim, seed.child(k).generator(model.device)) for k in range(_POLISHED)
     ]
 
-    posterior = Posterior(problem)
-    frames = [orthonormalize(frame) for frame in frames]
-    vectors = [plain_vector(problem, lengthscale) for lengthscale in _SCREENING_LENGTHSCALES]
-    values = torch.stack([torch.stack([posterior.given_vector(v, frame)[0] for frame in frames]) for v in vectors])
-    best_values, best_vectors = values.max(0)
-    chosen: list[int] = []
-    for index in best_values.argsort(descending=True, stable=True).tolist():
-        if len(chosen) < _POLISHED and not any(_same_span(frames[index], frames[other]) for other in chosen):
-            chosen.append(index)
-    starts = [(vectors[best_vectors[index]], frames[index]) for index in chosen]
+    starts = _screen(problem, [orthonormalize(frame) for frame in frames], seed.child("blends"))
     if below is not None:
-        starts.append(_extend(problem, below, frames[chosen[0]]))
+        starts.append(_extend(problem, below, starts[0][1]))
     elif model.residual:
-        starts.append((_residual_first(problem), frames[chosen[0]]))
+        starts.append((_residual_first(problem), starts[0][1]))
     return dict(zip(("vectors", "projections"), map(torch.stack, zip(*starts, strict=True)), strict=True))
+
+
+def _screen(problem: Problem, frames: list[Tensor], seed: Seed) -> list[tuple[Tensor, Tensor]]:
+    """The likeliest few distinct frames, among these and blends of the best, each with the vector that suits it."""
+    posterior, generator = Posterior(problem), seed.generator(problem.model.device)
+    vectors = [plain_vector(problem, lengthscale) for lengthscale in _SCREENING_LENGTHSCALES]
+
+    def scored(frames: list[Tensor]) -> list[tuple[float, Tensor, Tensor]]:
+        values = [[float(posterior.given_vector(vector, frame)[0]) for frame in frames] for vector in vectors]
+        best = [max(zip(own, vectors, strict=True), key=lambda each: each[0]) for own in zip(*values, strict=True)]
+        return [(*each, frame) for each, frame in zip(best, frames, strict=True)]
+
+    pool = sorted(scored(frames), key=lambda each: -each[0])
+    for _ in range(_BLEND_ROUNDS):
+        # Each guess errs in its own way, so a mean of their projectors often lies nearer than any of them.
+        parents = torch.stack([frame for *_, frame in pool[:_PARENTS]])
+        weights = torch.rand(_BLENDS, len(parents), generator=generator, dtype=parents.dtype, device=parents.device)
+        blends = []
+        for own in weights:
+            span = torch.linalg.svd((own[:, None, None] * parents.mT).flatten(0, 1), full_matrices=False)[2]
+            span = span[: problem.model.dim].mT
+            blends.append(orthonormalize(span @ (span.mT @ parents[0])))  # with the columns of the best in order
+        pool = sorted(pool + scored(blends), key=lambda each: -each[0])
+    chosen: list[tuple[Tensor, Tensor]] = []
+    for _, vector, frame in pool:
+        if len(chosen) < _POLISHED and not any(_same_span(frame, other) for _, other in chosen):
+            chosen.append((vector, frame))
+    return chosen
 
 
 def _residual_first(problem: Problem) -> Tensor:
@@ -145,6 +166,14 @@ def _polish(problem: Problem, training: Problem, vector: Tensor, projection: Ten
             best, best_iteration = current, iteration
         return iteration - best_iteration >= _PATIENCE * _CHECK_EVERY
 
-    last = judged(*maximize(part.problem, part, vector, projection, _ITERATIONS, stop=overfits))
+    def turning_only(vector: Tensor, projection: Tensor) -> Evaluation:
+        value, gradient = part.given_vector(vector, projection)
+        return Evaluation(value, torch.zeros_like(vector), gradient)
+
+    # W first, or else the lengthscales would give up on a wiggly link before its direction was sharp enough to show it.
+    if problem.model.embedding:
+        turned = judged(*maximize(part.problem, turning_only, vector, projection, _TURNING_ITERATIONS))
+        best = max(best, turned, key=lambda each: each[2])
+    last = judged(*maximize(part.problem, part, *best[:2], _ITERATIONS, stop=overfits))
     vector, projection, score = max(best, last, key=lambda each: each[2])
     return {"vectors": vector, "projections": projection, "scores": vector.new_tensor(score)}

@@ -17,13 +17,12 @@ from torch import Tensor
 
 from mfgp_embed.gp.predictive import stable_cholesky
 from mfgp_embed.inference.posterior import Posterior, Problem
-from mfgp_embed.gp.priors import X
 
 _AMPLITUDES = ("log_amplitude", "log_noise", "log_linear_amplitude", "log_residual_amplitude", "log_nugget")
 # dx/du is linear in x between these, and no amplitude gets near the outer two.
 _KNOTS = [-1e4, *(step / 2 for step in range(-28, 11)), 1e4]
 # The data fixes about amplitude / lengthscale^1.5 of a Matern residual, so that is what is warped.
-_RESIDUAL_POWER = X.get("rp",1.5)
+_RESIDUAL_POWER = 1.5
 
 
 class Layout:
@@ -50,9 +49,13 @@ class Layout:
             self.shear[rows, problem.positions("log_residual_lengthscale").flatten()] = like.new_tensor(_RESIDUAL_POWER)
 
 
-def amplitude_curvature(posterior: Posterior, layout: Layout, vector: Tensor, projection: Tensor) -> Tensor:
-    """`(k, knots)`: each amplitude's curvature at each knot, with all else held where it is."""
-    problem, x = posterior.problem, vector[layout.where] - layout.shear @ vector
+def amplitude_curvature(posterior: Posterior, point: Tensor, vector: Tensor, projection: Tensor) -> Tensor:
+    """`(k, knots)`: each amplitude's curvature at each knot, with all else held where it is.
+
+    :param point: `vector`, in the coordinates that are to be warped.
+    """
+    problem, layout = posterior.problem, Layout(posterior.problem)
+    x = point[layout.where] - layout.shear @ point
     factors = (2 * (layout.knots[1:-1] - x[:, None])).exp()
     curvature = posterior.prior_precision[layout.where, None].repeat(1, factors.shape[1])
     for output, blocks in enumerate(posterior.likelihoods):
@@ -80,7 +83,9 @@ class Warped:
     :ivar start: `origin`, warped.
     """
 
-    def __init__(self, inner: Callable[[Tensor], tuple[Tensor, Tensor]], origin: Tensor, layout: Layout, slopes: Tensor) -> None:
+    def __init__(
+        self, inner: Callable[[Tensor], tuple[Tensor, Tensor]], origin: Tensor, layout: Layout, slopes: Tensor
+    ) -> None:
         self._inner, self._origin, self._layout = inner, origin, layout
         knots, slope = layout.knots, slopes[:, :-1]
         growth = slopes.diff() / knots.diff()

@@ -30,7 +30,7 @@ class Parameters(BaseEstimator):
         objective: str = _DEFAULT.objective,
         start: str = _DEFAULT.start,
         chains: int = _DEFAULT.chains,
-        warmup: int = _DEFAULT.warmup,
+        warmup: int | str = _DEFAULT.warmup,
         draws: int | str = _DEFAULT.draws,
         max_iterations: int = _DEFAULT.max_iterations,
         tolerance: float = _DEFAULT.tolerance,

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from mfgp_embed.errors import ApproximationWarning, DataError, DataWarning, SettingsError
 from mfgp_embed.gp.blocks import BLOCK_ROWS, EXACT_ROWS
+from mfgp_embed.gp.covariance import same_design
 from mfgp_embed.gp.model import Model
+from mfgp_embed.gp.predictive import chunk_rows
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference.posterior import Problem
 from mfgp_embed.settings import ModelSettings
@@ -107,6 +109,7 @@ def make_jobs(data: TrainingData, settings: ModelSettings, base_kernel: Any) -> 
             linear_rho=settings.rho == "linear",
             fixed_rho=None if rho is None else tuple((runs.y.new_tensor(rho) / scaling.rho_unit).tolist()),
             base_kernels=kernels,
+            nugget=extras and settings.residual and _levels_share_inputs(data),
         )
         model.normal_prior()  # a base kernel that does not fit is refused here, before any work
         jobs.append(Job(Problem((model,), (runs,), langevin), [output], [scaling]))
@@ -140,6 +143,18 @@ def describe_kernel(kernel: Any) -> str:
         ]
         parts.append(f"{type(module).__name__}({', '.join(options)})")
     return " ".join(parts)
+
+
+def _levels_share_inputs(data: TrainingData) -> bool:
+    """Whether any run has the inputs of a cheaper one. Only such pairs can tell a nugget from noise."""
+    x = data.input_scaling(data.x)
+    for level in range(1, len(data.labels)):
+        below = x[data.levels < level]
+        if any(
+            (same_design(rows, below) > 0.5).any() for rows in x[data.levels == level].split(chunk_rows(len(below)))
+        ):
+            return True
+    return False
 
 
 def _largest_dim(data: TrainingData, settings: ModelSettings) -> int:

@@ -15,7 +15,8 @@ FEWEST_RUNS = 5
 _FAR = 1.0
 # Further out than this, as a placeholder of 1e300 is, squared distances would overflow and give NaN.
 _FARTHEST = 1e100
-from mfgp_embed.gp.priors import X
+# An input's range spans at most this many of its units, so a skewed one's few large values stay near the rest.
+_WIDEST_RANGE = 6.0
 
 
 def _spread(values: Tensor) -> Tensor:
@@ -37,7 +38,7 @@ class InputScaling(NamedTuple):
     def of(cls, x: Tensor) -> "InputScaling":
         """The scaling of `(n, D)` raw inputs."""
         spread, lower, upper = _spread(x), x.amin(0), x.amax(0)
-        scale = torch.maximum(spread, (upper - lower) / X.get("range", 6))
+        scale = torch.maximum(spread, (upper - lower) / _WIDEST_RANGE)
         return cls(x.mean(0), torch.where(spread > 0, 1 / scale, 0.0), lower, upper)
 
     def __call__(self, x: Tensor) -> Tensor:

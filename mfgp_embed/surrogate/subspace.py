@@ -80,7 +80,7 @@ def _condition(model: Model, runs: Runs, vectors: Tensor, projections: Tensor) -
     points = points[torch.linspace(0, len(points) - 1, min(len(points), _MOST_POINTS), device=points.device).long()]
     varies, rows = runs.x.any(0), []
     for vector, projection in zip(vectors, projections, strict=True):
-        predictive = Predictive(model, runs, vector, projection)
+        predictive = Predictive(model, runs, vector, projection).smooth()
         gradients = predictive.mean_gradient(points, top) * varies
         gradients = gradients / gradients.norm().clamp_min(1e-150)
         directions, roots = _leading(gradients, min(max(model.dim, _FEWEST_DIRECTIONS) + 4, model.input_dim))

@@ -5,6 +5,7 @@ import math
 import secrets
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +62,7 @@ def train(
     outputs = [output for answer in answers.values() for output in answer]
     if settings.method == "mcmc":
         for output in outputs:
-            _warn_if_unconverged(output, settings)
+            _warn_if_unconverged(output)
     return outputs
 
 
@@ -112,6 +113,7 @@ def _warm_start(job: Job, earlier: list[FittedOutput], settings: ModelSettings) 
     """The job at the earlier fit's dimension, and the ends of that fit's chains."""
     first = earlier[0]
     problem = job.problem.with_dim(first.model.dim) if settings.dim == "auto" and settings.embedding else job.problem
+    problem = replace(problem, models=tuple(replace(each, nugget=first.model.nugget) for each in problem.models))
     if any(output.model.shapes != problem.model.shapes for output in earlier):
         raise SettingsError("The fit to start from has another dimension, other levels or other terms in its model.")
     vectors = problem.join([output.draws.vectors[:, -1] for output in earlier]).to(problem.model.device)
@@ -134,14 +136,14 @@ def _fingerprint(
     return digest(tensors, json.dumps([__version__, relevant, structure, data.input_names, data.output_names]))
 
 
-def _warn_if_unconverged(output: FittedOutput, settings: ModelSettings) -> None:
+def _warn_if_unconverged(output: FittedOutput) -> None:
     rhat, ess, draws = output.notes["median_rhat"], output.notes["median_ess"], output.draws.vectors.shape[1]
     if rhat is None:
         message = f"{draws} draws are too few to check the chains. Set draws to 'auto'."
     elif rhat > GOOD_RHAT:
         message = (
             f"the chains disagree on the predictions (median R-hat {rhat:.2f}; {GOOD_RHAT} or less is good). "
-            f"Raise warmup above {settings.warmup} and draws above {draws}, or lower dim."
+            f"Raise warmup above {output.notes['warmup']} and draws above {draws}, or lower dim."
         )
     elif ess < GOOD_ESS:
         message = (

@@ -44,6 +44,8 @@ class Case:
                 r = (a - b).norm() * math.sqrt(5 / model.input_dim) / parts["log_residual_lengthscale"][i].exp()
                 value = value + parts["log_residual_amplitude"][i].exp() ** 2 * (1 + r + r**2 / 3) * torch.exp(-r)
                 value = value + parts["log_linear_amplitude"][i].exp() ** 2 * (a @ b) / model.input_dim
+            if model.nugget and i < model.num_levels - 1 and a.equal(b):
+                value = value + parts["log_nugget"][i].exp() ** 2
             return value + CONSTANT_VARIANCE * model.constant
 
         pairs = itertools.product(

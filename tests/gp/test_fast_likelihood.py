@@ -43,7 +43,8 @@ SHAPES = {
 }
 PROBLEMS = [
     *(pytest.param(each, id="+".join(name for name in each if each[name]) or "bare") for each in SWITCHES),
-    *(pytest.param(shape | {"linear_rho": True}, id=name) for name, shape in SHAPES.items()),
+    *(pytest.param(shape | {"linear_rho": True, "nugget": True}, id=name) for name, shape in SHAPES.items()),
+    pytest.param(BARE | {"nugget": True}, id="nugget alone"),
     *(pytest.param(shape | BARE, id=f"{name}, bare") for name, shape in SHAPES.items()),
 ]
 TIGHT = {"rtol": 1e-8, "atol": 1e-9}
@@ -69,6 +70,8 @@ def public_covariance(case, vector, raw_projection):
         logs["residual_lengthscale"] = parts["log_residual_lengthscale"]
     if model.constant:
         logs["constant"] = vector.new_full((model.num_levels,), math.log(CONSTANT_VARIANCE))
+    if model.nugget:
+        logs["nugget"] = 2 * parts["log_nugget"]
     kernel = AutoregressiveMultiFidelityKernel(
         model.input_dim,
         model.dim,
@@ -77,6 +80,7 @@ def public_covariance(case, vector, raw_projection):
         relevance=model.relevance,
         residual=model.residual,
         constant=model.constant,
+        nugget=model.nugget,
         **{f"{name}_constraint": Positive(torch.exp, torch.log) for name in logs},
     ).double()
     raws = logs | {"projection": raw_projection, "rho": model.rho(vector)}
