@@ -1,5 +1,6 @@
 """Writing a file so that a kill or a full disk leaves the earlier one whole."""
 
+import errno
 import os
 import uuid
 from pathlib import Path
@@ -8,6 +9,8 @@ from pathlib import Path
 def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None:
     """Write `content` (text as UTF-8) beside `path`, flush it to disk, then rename it into place."""
     target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():  # renaming would replace a device such as /dev/null
+        raise OSError(errno.EISDIR if target.is_dir() else errno.EINVAL, "Not a regular file", os.fspath(path))
     scratch = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with scratch.open("xb") as stream:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.gp.predictive import Predictive, chunk_rows
+from mfgp_embed.inference.draws import evenly_spaced
 from mfgp_embed.surrogate.output import FittedOutput
 
 # Added to a posterior covariance, relative to the prior variance, from which rounding takes about 1e-16 an entry.
@@ -20,7 +21,7 @@ def thinned(output: FittedOutput, most: int) -> FittedOutput:
     total = len(output.kept)
     if total <= most:
         return output
-    chosen = (2 * torch.arange(most, device=output.kept.device) + 1) * total // (2 * most)
+    chosen = evenly_spaced(total, most, output.kept.device)
     return replace(output, kept=output.kept[chosen], weights=output.weights[chosen])
 
 

@@ -100,3 +100,12 @@ def _try_writing(folder: Path) -> None:
             (stage / "probe").unlink()
     except OSError as error:
         raise SettingsError(f"Cannot write to the folder {folder}: {error.strerror}.") from None
+
+
+def level_index(level: str | None, labels: list[Any]) -> int:
+    """The index that `--level` gives; the top level's without it."""
+    indices = [str(index) for index in range(len(labels))]
+    if level is not None and level not in indices:
+        choices = ", ".join(f"{index} for {label!r}" for index, label in enumerate(labels))
+        raise SettingsError(f"Unknown level {level!r}. --level is an index from the cheapest: {choices}.")
+    return int(level or indices[-1])

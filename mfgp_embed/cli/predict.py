@@ -8,10 +8,10 @@ import typer
 
 from mfgp_embed.cli.config import FormatSettings
 from mfgp_embed.cli.flags import with_flags
-from mfgp_embed.cli.folder import DeviceOption, FolderArgument, load_model
+from mfgp_embed.cli.folder import DeviceOption, FolderArgument, level_index, load_model
 from mfgp_embed.cli.messages import say
 from mfgp_embed.cli.writing import check_csv_target
-from mfgp_embed.errors import DataError, DataWarning, SettingsError
+from mfgp_embed.errors import DataError, DataWarning
 
 _SUFFIXES = ("mean", "sd", "lower", "upper")  # in the order that predict_interval returns them
 
@@ -39,7 +39,7 @@ def predict(
     table_format = FormatSettings.check(flags).table_format
     check_csv_target(out)
     model = load_model(folder, device)
-    index = _level_index(level, list(model.levels_))
+    index = level_index(level, list(model.levels_))
     inputs = list(model.input_names_)
     table = read_table(new, inputs, **table_format)
     predictions = model.predict_interval(table.numbers(inputs), level=index, noise=noise)
@@ -56,11 +56,3 @@ def predict(
     write_csv(out, table.to_frame().assign(**added))
     where = f" at level {model.levels_[index]!r}" if len(model.levels_) > 1 else ""
     say(f"Wrote predictions{where} for {len(table):,} row{'s' * (len(table) != 1)} to {out}")
-
-
-def _level_index(level: str | None, labels: list[Any]) -> int:
-    indices = [str(index) for index in range(len(labels))]
-    if level is not None and level not in indices:
-        choices = ", ".join(f"{index} for {label!r}" for index, label in enumerate(labels))
-        raise SettingsError(f"Unknown level {level!r}. --level is an index from the cheapest: {choices}.")
-    return int(level or indices[-1])

@@ -8,9 +8,8 @@ import typer
 from mfgp_embed.cli.analyses import LevelOption, SeedOption, say_frame, write_frame
 from mfgp_embed.cli.config import FormatSettings
 from mfgp_embed.cli.flags import with_flags
-from mfgp_embed.cli.folder import DeviceOption, FolderArgument, load_model
+from mfgp_embed.cli.folder import DeviceOption, FolderArgument, level_index, load_model
 from mfgp_embed.cli.messages import say
-from mfgp_embed.cli.predict import _level_index
 from mfgp_embed.cli.writing import check_csv_target
 from mfgp_embed.errors import SettingsError
 
@@ -63,7 +62,7 @@ def propagate(
         model,
         read_yaml(inputs) if is_yaml else read_table(inputs, names, **table_format).numbers(names),
         quantiles=probabilities,
-        level=_level_index(level, model.levels_),
+        level=level_index(level, model.levels_),
         random_state=seed,
         **options,
     )

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from mfgp_embed.cli.config import FitSettings
-from mfgp_embed.cli.folder import SETTINGS, DeviceOption, FolderArgument, load_model, read_settings
+from mfgp_embed.cli.folder import SETTINGS, DeviceOption, FolderArgument, level_index, load_model, read_settings
 from mfgp_embed.cli.messages import say
-from mfgp_embed.cli.predict import _level_index
 from mfgp_embed.cli.writing import check_csv_target
 from mfgp_embed.errors import MfgpError, SettingsError
 
@@ -73,7 +72,7 @@ def suggest(
         output=[find(name, model.output_names_, "--output") or name for name in output or []],
         bounds=ranges,
         budget=None if budget is None else _number(budget),
-        level=None if level is None else _level_index(level, labels),
+        level=None if level is None else level_index(level, labels),
         fidelity=fidelity,
         random_state=_number(seed),
     )

@@ -71,7 +71,8 @@ def _matern52(distance: Tensor) -> Tensor:
 
 def same_design(x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
     """The nugget's correlation: 1 between runs at the same inputs, and 0 between any that really differ."""
-    return torch.exp2(_squared_distance(x1, x2, diag) * (-1 / (x1.shape[-1] * _NUGGET_LENGTHSCALE**2)))
+    squared = _squared_distance(x1.double(), x2.double(), diag)  # float32's rounding would pass for a distance
+    return torch.exp2(squared * (-1 / (x1.shape[-1] * _NUGGET_LENGTHSCALE**2))).to(x1.dtype)
 
 
 def _embed(values: KernelValues, x: Tensor, levels: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:

@@ -47,6 +47,11 @@ class Model:
         """The paper's model: no relevance, residual or nugget."""
         return replace(self, relevance=False, residual=False, nugget=False)
 
+    @property
+    def projection_moves(self) -> bool:
+        """Whether there is a projection to infer. That of one input is 1 or -1, which are the same model."""
+        return self.embedding and self.input_dim > 1
+
     @cached_property
     def base(self) -> "BaseKernels | None":
         """The user's kernels."""

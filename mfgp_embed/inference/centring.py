@@ -68,14 +68,18 @@ class Centring:
         projection, s = signed_qr(frame / scale)
         return point - self._follows * _log_size(relevance) - self._is_lengthscale @ s.diagonal().log(), projection
 
-    def data_pull(self, posterior: Posterior, point: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
-        """`(d,)` mean squares of the likelihood's gradient in diag(tau) W S, and in diag(tau) W, which is h."""
-        relevance, scale = self.scales(point)
-        projection, s = signed_qr(frame / scale) if self._active else (frame, None)
-        columns = s.diagonal() if s is not None and self._shifts else 1.0
-        pull = posterior.log_likelihood(point - self._follows * _log_size(relevance), projection * columns, True)[2]
-        squares = (pull / relevance).square().mean(0)
-        return squares, squares * columns**2
+    def stretch(self, point: Tensor, frame: Tensor) -> Tensor:
+        """`(d,)` the factors that the chain's lengthscales have taken up: S's diagonal, or ones."""
+        if self._active and self._shifts:
+            return signed_qr(frame / self.scales(point)[1])[1].diagonal()
+        return torch.ones_like(frame[0])
+
+    def data_pull(self, posterior: Posterior, point: Tensor, frame: Tensor, nudge: Tensor | float = 0.0) -> Tensor:
+        """`(D, d)` the likelihood's gradient in diag(tau) W, after adding `nudge` to that. Its mean square is h."""
+        (relevance, scale), stretch = self.scales(point), self.stretch(point, frame)
+        projection = (signed_qr(frame / scale)[0] if self._active else frame) + nudge / relevance
+        vector = point - self._follows * _log_size(relevance)
+        return posterior.log_likelihood(vector, projection * stretch, True).projection_gradient * stretch / relevance
 
     def log_density(self, posterior: Posterior, point: Tensor, frame: Tensor, frame_only: bool = False) -> Evaluation:
         """The posterior in these coordinates. With `frame_only`, the point's gradient is not to be used."""

@@ -1,5 +1,6 @@
 """The Metropolis-within-Gibbs chain: Pyro HMC on the hyperparameters, then geodesic Monte Carlo on the projection."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -17,10 +18,11 @@ VECTOR_STEPS = 6
 PROJECTION_STEPS = 9
 # The metrics are tuned over this share of warm-up, and the rest settles the step sizes to them.
 _METRIC_SHARE = 0.85
-# The coordinates are chosen anew at these sweeps of warm-up. By the third, the chain has arrived.
-_RECHOOSE = (0, 12, 30, 60, 120, 240, 480)
+# The coordinates are chosen anew at these sweeps of warm-up. By the second, the chain has arrived.
+_RECHOOSE = (12, 30, 60, 120, 240, 480)
 # Step sizes are in conditional standard deviations, and leapfrog is unstable beyond two.
 _FIRST_STEP, _LARGEST_STEP = 0.3, 1.2
+_NUDGE = 1e-4
 
 
 class ChainState(NamedTuple):
@@ -76,12 +78,14 @@ def sweep(
         min(index, int(_METRIC_SHARE * warmup)),
         index < _METRIC_SHARE * warmup,
     )
-    if tuning and index in _RECHOOSE:
-        state = _choose_coordinates(state, posterior, arrived=index > _RECHOOSE[2])
+    if tuning and index == 0:
+        state = _measure_curvatures(generator, state, posterior)
+    elif tuning and index in _RECHOOSE:
+        state = _choose_coordinates(state, posterior, arrived=index > _RECHOOSE[1])
     centring = Centring(posterior.problem, state.strength)
     state, vector_acceptance = _move_point(generator, state, posterior, centring, tuned, tuning)
     frame_acceptance = 1.0
-    if model.embedding and model.input_dim > 1:
+    if model.projection_moves:
         state, frame_acceptance = _move_frame(generator, state, posterior, centring, tuned, tuning)
     record = SweepRecord(vector_acceptance, frame_acceptance)
     if index < warmup:
@@ -89,6 +93,34 @@ def sweep(
         adapted = [StepSize(size, index).adapted(acceptance, _LARGEST_STEP).value for size, acceptance in sizes]
         state = state._replace(step_sizes=state.step_sizes.new_tensor(adapted))
     return state, record
+
+
+def _measure_curvatures(generator: torch.Generator, state: ChainState, posterior: Posterior) -> ChainState:
+    """First values by finite differences. Precise runs make them a million times any guess, and a start, being near
+    a mode, has no gradients to learn them from."""
+    problem, frame = posterior.problem, state.frame
+    pull = partial(Centring(problem, state.strength).data_pull, posterior, state.point, frame)
+    signs = torch.randn(frame.shape, generator=generator, dtype=frame.dtype, device=frame.device).sign()
+    log_strength = ((pull() - pull(_NUDGE * signs)) * signs / _NUDGE).mean(0).clamp_min(len(frame)).log()
+    state = state._replace(log_strength=log_strength, log_gain=_log_gain(state, problem, log_strength))
+    state = _choose_coordinates(state, posterior, arrived=False)
+
+    warped = _point_density(state, posterior, Centring(problem, state.strength))
+    gradient, steps = warped(warped.start)[1], (_NUDGE * torch.ones_like(state.point)).diag()[problem.shared :]
+    curvature = torch.stack([(gradient - warped(warped.start + step)[1]).dot(step) for step in steps]) / _NUDGE**2
+    return state._replace(vector_curvature=curvature.abs().clamp_min(2).diag())
+
+
+def _log_gain(state: ChainState, problem: Problem, log_strength: Tensor) -> Tensor:
+    stretch = Centring(problem, state.strength).stretch(state.point, state.frame)
+    return log_strength - (metric.steepness(problem, state.point) * stretch.square()).log()
+
+
+def _point_density(state: ChainState, posterior: Posterior, centring: Centring) -> Warped:
+    def log_density(point: Tensor) -> tuple[Tensor, Tensor]:
+        return centring.log_density(posterior, point, state.frame)[:2]
+
+    return Warped(log_density, state.point, Layout(posterior.problem), state.amplitude_slopes)
 
 
 def _choose_coordinates(state: ChainState, posterior: Posterior, arrived: bool) -> ChainState:
@@ -105,13 +137,9 @@ def _choose_coordinates(state: ChainState, posterior: Posterior, arrived: bool) 
 def _move_point(
     generator: torch.Generator, state: ChainState, posterior: Posterior, centring: Centring, tuned: int, tuning: bool
 ) -> tuple[ChainState, float]:
-    def log_density(point: Tensor) -> tuple[Tensor, Tensor]:
-        return centring.log_density(posterior, point, state.frame)[:2]
-
-    layout = Layout(posterior.problem)
-    warped = Warped(log_density, state.point, layout, state.amplitude_slopes)
+    warped = _point_density(state, posterior, centring)
     curvatures = state.relevance_curvature, state.vector_curvature
-    root = metric.inverse_mass_root(*curvatures, metric.least_mass(posterior, layout.where), tuned)
+    root = metric.inverse_mass_root(*curvatures, metric.least_mass(posterior, warped.layout.where), tuned)
     step_size = StepSize(float(state.step_sizes[0])).jittered(generator)
     point, transition = hmc_step(generator, warped.start, warped, root, step_size, VECTOR_STEPS)
     if transition.accepted:
@@ -140,14 +168,12 @@ def _move_frame(
     end, transition = geodesic_step(generator, start, log_density, jitter, PROJECTION_STEPS, scales)
     state = state._replace(frame=end.point)
     if transition.accepted and tuning:
-        log_pull, log_strength = (
-            torch.stack(centring.data_pull(posterior, state.point, state.frame)).clamp_min(1e-6).log()
-        )
+        log_strength = centring.data_pull(posterior, state.point, state.frame).square().mean(0).clamp_min(1e-6).log()
         state = state._replace(
             frame_curvature=metric.blend(
                 state.frame_curvature, metric.projection_curvature(transition.path) / stiffness, tuned
             ),
-            log_gain=metric.blend(state.log_gain, log_pull - steepness.log(), tuned),
+            log_gain=metric.blend(state.log_gain, _log_gain(state, problem, log_strength), tuned),
             log_strength=metric.blend(state.log_strength, log_strength, tuned),
         )
     return state, transition.acceptance

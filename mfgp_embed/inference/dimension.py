@@ -16,7 +16,7 @@ from mfgp_embed.inference.tasks import Batch, Procedure, Result, Seed, Task
 from mfgp_embed.stiefel import orthonormalize
 
 # A pilot is repeated from where it ended, up to this many rounds, while its likelihood is still climbing.
-_PILOT_SWEEPS, _PILOT_ROUNDS = 50, 3
+_PILOT_SWEEPS, _PILOT_ROUNDS = 50, 2
 # A further direction must gain this many standard errors over the runs, and more than a short chain's own noise.
 _SIGNIFICANT = 2.0
 _BARE_ITERATIONS = 60
@@ -59,7 +59,7 @@ def choose_dimension(
             ]
             pilots |= zip(pair, (yield Batch(tasks, "choosing d", low - 1, problem.model.dim)), strict=True)
             states = {dim: last_state(pilots[dim]) for dim in pair}
-            if all(pilots[dim]["climb"] < scatter(own) for dim, own in pair.items()):
+            if all(pilots[dim]["climb"] < 1.5 * scatter(own) for dim, own in pair.items()):
                 break
         for dim, own in pair.items():
             gains = pilots[dim]["scores"] - pilots[chosen]["scores"]

@@ -44,6 +44,12 @@ class Inferred:
     dimensions: list[dict[str, Any]] = field(default_factory=list)
 
 
+def evenly_spaced(total: int, most: int, device: torch.device) -> Tensor:
+    """At most `most` indices below `total`: the middles of equal stretches."""
+    count = min(total, most)
+    return (2 * torch.arange(count, device=device) + 1) * total // (2 * count)
+
+
 def probe_points(problem: Problem) -> Tensor:
     """Fixed points that are spread like the runs but are none of them: each is a sum of two runs, over sqrt(2)."""
     x = problem.runs[0].x

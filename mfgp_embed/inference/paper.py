@@ -50,7 +50,7 @@ def search(
     for dim in range(1 if climbs else top, top + 1):
         current = problem.with_dim(dim)
         if dim < top and not choose:  # a user's kernel may fit one dimension only
-            current = replace(current, models=tuple(replace(each, base_kernels=None) for each in current.models))
+            current = current.with_models(base_kernels=None)
         if starts is not None:
             points = list(zip(starts.vectors, starts.projections, strict=True))
         elif from_data or not problem.model.embedding:
@@ -72,13 +72,9 @@ def search(
     inferred = yield from as_inferred(problem, path[-1]["vector"], path[-1]["projection"])
     notes: dict[str, Any] = {"objective": settings.objective, "iterations": len(path)}
     notes["converged"] = _check(problem, path, settings)
-    if _moves(problem):
+    if problem.model.projection_moves:
         notes["last_projections"] = [step["projection"].tolist() for step in path[-_REPORTED:]]
     return replace(inferred, notes=notes, dimensions=table if choose else [])
-
-
-def _moves(problem: Problem) -> bool:
-    return problem.model.embedding and problem.model.input_dim > 1
 
 
 def _random_start(problem: Problem, known: Tensor | None, seed: Seed) -> Tensor:
@@ -141,7 +137,7 @@ def _iterate(
     else:
         vector = paper_hyperparameters.by_likelihood(posterior, vector, projection)
     energy = math.nan
-    if _moves(problem):
+    if problem.model.projection_moves:
         projection, energy = move_projection(posterior, vector, projection, concentration, generator)
     return {
         "vector": vector,
@@ -180,9 +176,9 @@ def _check(problem: Problem, path: list[Result], settings: ModelSettings) -> boo
     """Whether the search ended by the paper's rules. If a cap ended it, warn."""
     if not path[-1]["sampled"]:
         fault = "its chain of hyperparameters accepted too few moves. Use objective='likelihood'"
-    elif _moves(problem) and not path[-1]["moved"]:
+    elif problem.model.projection_moves and not path[-1]["moved"]:
         fault = f"{MOST_PROPOSALS} moves of the projection in a row were rejected, as on noise-free runs they may be"
-    elif _moves(problem) and not _has_settled(problem, path, settings.tolerance):
+    elif problem.model.projection_moves and not _has_settled(problem, path, settings.tolerance):
         fault = (
             f"the Hamiltonian had not settled after {len(path)} iterations. "
             f"Raise max_iterations, or raise tolerance above {settings.tolerance:g}"

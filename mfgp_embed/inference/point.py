@@ -77,9 +77,7 @@ def _widened(lower: Problem, end: Result, problem: Problem, starts: Starts) -> t
     """The optimum of the dimension below, with a further direction that does nothing yet."""
     vector = problem.normal_prior()[0]
     vector[problem.positions("log_lengthscale")] += _IDLE_LOG_LENGTHSCALE
-    for name in lower.model.shapes:
-        source = lower.positions(name)
-        vector[problem.positions(name)[..., : source.shape[-1]]] = end["vector"][source]
+    problem.carry_over(vector, lower, end["vector"])
     return vector, orthonormalize(torch.cat([end["projection"], starts.projections[0][:, -1:]], 1))
 
 
@@ -109,7 +107,7 @@ def climb(problem: Problem, name: str, vector: Tensor, projection: Tensor) -> Re
         objective = Restricted(problem)
     before = objective(vector, projection).value
     vector, projection = maximize(problem, objective, vector, projection, _JOINT_ITERATIONS)
-    if problem.model.embedding and problem.model.input_dim > 1:
+    if problem.model.projection_moves:
         projection = maximize_projection(
             lambda point: objective(vector, point)[::2], projection, _PROJECTION_ITERATIONS
         )

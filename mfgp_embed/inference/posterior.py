@@ -1,6 +1,8 @@
 """What is to be inferred, and its log posterior density."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -42,9 +44,13 @@ class Problem:
         """The length of the vector."""
         return self.shared + len(self.models) * (self.model.size - self.shared)
 
+    def with_models(self, **changes: Any) -> "Problem":
+        """The same runs, with these fields of every model changed."""
+        return replace(self, models=tuple(replace(model, **changes) for model in self.models))
+
     def with_dim(self, dim: int) -> "Problem":
         """The same problem with another number of directions."""
-        return replace(self, models=tuple(replace(model, dim=dim) for model in self.models))
+        return self.with_models(dim=dim)
 
     def bare(self) -> "Problem":
         """The same problem under the paper's model."""
@@ -66,6 +72,13 @@ class Problem:
         mean, sd = self.model.normal_prior()
         return self.join([mean] * len(self.models)), self.join([sd] * len(self.models))
 
+    def carry_over(self, vector: Tensor, source: "Problem", values: Tensor) -> None:
+        """Copy into `vector` what it has in common with the `values` of a smaller problem on the same runs."""
+        for name in self.model.shapes.keys() & source.model.shapes.keys():
+            here, there = self.positions(name), source.positions(name)
+            if name != "base" or here.shape == there.shape:  # a base kernel's entries have no known order
+                vector[here[..., : there.shape[-1]]] = values[there]
+
     def positions(self, name: str) -> Tensor:
         """Where a hyperparameter lies in the vector: `(outputs, *shape)` indices."""
         indices = torch.arange(self.size, device=self.model.device)
@@ -75,15 +88,16 @@ class Problem:
 class Posterior:
     """A problem's log densities. It owns large buffers, so each task builds its own.
 
+    :param thin: leaves some runs out of each block.
     :ivar likelihoods: for each output, that of each of its blocks.
     :ivar failures: how many covariance matrices could not be factorised.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, thin: Callable[[Runs], Runs] = lambda block: block) -> None:
         self.problem = problem
         self.failures = 0
         self.likelihoods = [
-            [make_likelihood(model, block) for block in split_into_blocks(runs)]
+            [make_likelihood(model, thin(block)) for block in split_into_blocks(runs)]
             for model, runs in zip(problem.models, problem.runs, strict=True)
         ]
         self._mean, sd = problem.normal_prior()

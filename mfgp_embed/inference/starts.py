@@ -1,7 +1,9 @@
 """Starting points: directions guessed from the data, polished on most of the runs and judged on the rest."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,6 +11,7 @@ from torch import Tensor
 
 from mfgp_embed.gp.likelihood import Evaluation
 from mfgp_embed.gp.model import normalize_relevance
+from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference.directions import guess_directions
 from mfgp_embed.inference.optimize import maximize
 from mfgp_embed.inference.posterior import Posterior, Problem
@@ -21,7 +24,7 @@ _TURNING_ITERATIONS, _ITERATIONS, _CHECK_EVERY, _PATIENCE = 8, 80, 5, 3
 # A guess is screened with both a wiggly and a smooth link function, and with noise enough to forgive its errors.
 _SCREENING_LENGTHSCALES, _SCREENING_NOISE = (0.4, 1.5), 0.5
 _FAINT_LENGTHSCALE = 4.0
-_BLEND_ROUNDS, _BLENDS, _PARENTS = 1, 10, 6
+_BLENDS, _PARENTS = 10, 6
 
 
 class Starts(NamedTuple):
@@ -47,25 +50,30 @@ def find_starts(problem: Problem, seed: Seed, from_data: bool = True, below: Sta
     :param below: those of the dimension below, which these build on. They are found first if need be.
     """
     model = problem.model
+    lower = problem.with_dim(model.dim - 1)
     if below is None and model.embedding and model.dim > 1:
-        below = yield from find_starts(_one_lower(problem), seed, from_data)
-    generator = seed.child("held out").generator(model.device)
-    kept = tuple(
-        runs[torch.randperm(len(runs), generator=generator, device=model.device) % _HELD_OUT_EVERY != 1]
-        for runs in problem.runs
-    )
-    training, stage = replace(problem, runs=kept), f"finding starts, d = {model.dim}"
+        lower = lower.with_models(base_kernels=None)  # a user's kernel may fit one dimension only
+        below = yield from find_starts(lower, seed, from_data)
+    thin, stage = partial(_kept, seed.child("held out")), f"finding starts, d = {model.dim}"
     if model.embedding:
-        [found] = yield Batch([Task(_candidates, (training, below, from_data, seed.child("starts", model.dim)))], stage)
+        training = replace(problem, runs=tuple(map(thin, problem.runs)))
+        task = Task(_candidates, (training, lower, below, from_data, seed.child("starts", model.dim)))
+        [found] = yield Batch([task], stage)
         candidates = list(zip(found["vectors"], found["projections"], strict=True))
     else:
         candidates = [(plain_vector(problem), torch.eye(model.input_dim, dtype=torch.float64, device=model.device))]
-    polished = yield Batch([Task(_polish, (problem, training, *candidate)) for candidate in candidates], stage)
+    polished = yield Batch([Task(_polish, (problem, thin, *candidate)) for candidate in candidates], stage)
     polished = sorted(polished, key=lambda each: -float(each["scores"]))
     return Starts(*(torch.stack([each[name] for each in polished]) for name in Starts._fields))
 
 
-def _candidates(problem: Problem, below: Starts | None, from_data: bool, seed: Seed) -> Result:
+def _kept(seed: Seed, runs: Runs) -> Runs:
+    """The runs that are not held out."""
+    device = runs.x.device
+    return runs[torch.randperm(len(runs), generator=seed.generator(device), device=device) % _HELD_OUT_EVERY != 1]
+
+
+def _candidates(problem: Problem, lower: Problem, below: Starts | None, from_data: bool, seed: Seed) -> Result:
     """The likeliest few of: each set of guesses whole, and each single guess added to the best directions `below`."""
     model = problem.model
     guesses = [guess for runs in problem.runs for guess in guess_directions(runs, model.dim)] if from_data else []
@@ -83,7 +91,7 @@ def _candidates(problem: Problem, below: Starts | None, from_data: bool, seed: S
 
     starts = _screen(problem, [orthonormalize(frame) for frame in frames], seed.child("blends"))
     if below is not None:
-        starts.append(_extend(problem, below, starts[0][1]))
+        starts.append(_extend(problem, lower, below, starts[0][1]))
     elif model.residual:
         starts.append((_residual_first(problem), starts[0][1]))
     return dict(zip(("vectors", "projections"), map(torch.stack, zip(*starts, strict=True)), strict=True))
@@ -100,16 +108,15 @@ def _screen(problem: Problem, frames: list[Tensor], seed: Seed) -> list[tuple[Te
         return [(*each, frame) for each, frame in zip(best, frames, strict=True)]
 
     pool = sorted(scored(frames), key=lambda each: -each[0])
-    for _ in range(_BLEND_ROUNDS):
-        # Each guess errs in its own way, so a mean of their projectors often lies nearer than any of them.
-        parents = torch.stack([frame for *_, frame in pool[:_PARENTS]])
-        weights = torch.rand(_BLENDS, len(parents), generator=generator, dtype=parents.dtype, device=parents.device)
-        blends = []
-        for own in weights:
-            span = torch.linalg.svd((own[:, None, None] * parents.mT).flatten(0, 1), full_matrices=False)[2]
-            span = span[: problem.model.dim].mT
-            blends.append(orthonormalize(span @ (span.mT @ parents[0])))  # with the columns of the best in order
-        pool = sorted(pool + scored(blends), key=lambda each: -each[0])
+    # Each guess errs in its own way, so a mean of their projectors often lies nearer than any of them.
+    parents = torch.stack([frame for *_, frame in pool[:_PARENTS]])
+    weights = torch.rand(_BLENDS, len(parents), generator=generator, dtype=parents.dtype, device=parents.device)
+    blends = []
+    for own in weights:
+        span = torch.linalg.svd((own[:, None, None] * parents.mT).flatten(0, 1), full_matrices=False)[2]
+        span = span[: problem.model.dim].mT
+        blends.append(orthonormalize(span @ (span.mT @ parents[0])))  # with the columns of the best in order
+    pool = sorted(pool + scored(blends), key=lambda each: -each[0])
     chosen: list[tuple[Tensor, Tensor]] = []
     for _, vector, frame in pool:
         if len(chosen) < _POLISHED and not any(_same_span(frame, other) for _, other in chosen):
@@ -126,22 +133,14 @@ def _residual_first(problem: Problem) -> Tensor:
     return vector
 
 
-def _extend(problem: Problem, below: Starts, frame: Tensor) -> tuple[Tensor, Tensor]:
+def _extend(problem: Problem, lower: Problem, below: Starts, frame: Tensor) -> tuple[Tensor, Tensor]:
     """The best start of the dimension below, with what is most new in `frame` as a further, faint direction."""
-    lower, vector, known = _one_lower(problem), plain_vector(problem, _FAINT_LENGTHSCALE), below.projections[0]
-    for name in problem.model.shapes.keys() & lower.model.shapes.keys():
-        source = lower.positions(name)
-        vector[problem.positions(name)[..., : source.shape[-1]]] = below.vectors[0, source]
+    vector, known = plain_vector(problem, _FAINT_LENGTHSCALE), below.projections[0]
+    problem.carry_over(vector, lower, below.vectors[0])
     if problem.model.relevance:
         frame = orthonormalize(frame / normalize_relevance(vector[: problem.shared])[:, None])
     new = frame - known @ (known.mT @ frame)
     return vector, orthonormalize(torch.cat([known, new[:, new.norm(dim=0).argmax(), None]], 1))
-
-
-def _one_lower(problem: Problem) -> Problem:
-    """A user's kernel may fit one dimension only, so the lower ones use the default."""
-    dim = problem.model.dim - 1
-    return replace(problem, models=tuple(replace(model, dim=dim, base_kernels=None) for model in problem.models))
 
 
 def _same_span(a: Tensor, b: Tensor) -> bool:
@@ -149,9 +148,9 @@ def _same_span(a: Tensor, b: Tensor) -> bool:
     return float(a.shape[1] - (a.mT @ b).square().sum()) < 0.07
 
 
-def _polish(problem: Problem, training: Problem, vector: Tensor, projection: Tensor) -> Result:
-    """Climb the posterior of the `training` runs for as long as the others' predictions improve."""
-    whole, part = Posterior(problem), Posterior(training)
+def _polish(problem: Problem, thin: Callable[[Runs], Runs], vector: Tensor, projection: Tensor) -> Result:
+    """Climb the posterior of the runs that `thin` keeps, for as long as the others' predictions improve."""
+    whole, part = Posterior(problem), Posterior(problem, thin)
 
     def judged(vector: Tensor, projection: Tensor) -> tuple[Tensor, Tensor, float]:
         score = float(whole.given_vector(vector, projection)[0] - part.given_vector(vector, projection)[0])

@@ -86,7 +86,7 @@ class Warped:
     def __init__(
         self, inner: Callable[[Tensor], tuple[Tensor, Tensor]], origin: Tensor, layout: Layout, slopes: Tensor
     ) -> None:
-        self._inner, self._origin, self._layout = inner, origin, layout
+        self._inner, self._origin, self.layout = inner, origin, layout
         knots, slope = layout.knots, slopes[:, :-1]
         growth = slopes.diff() / knots.diff()
         growth = torch.where(growth == 0, 1e-30, growth)  # the formulas below divide by it
@@ -104,9 +104,9 @@ class Warped:
         plain, slope, growth = self._unwarp(point)
         # At the start, the very point that the likelihood has just factorised, rather than that point rounded.
         value, gradient = self._inner(self._origin if point.equal(self.start) else plain)
-        by_x = gradient[self._layout.where]
-        gradient = torch.addmv(gradient, self._layout.shear.mT, by_x)
-        return value + slope.log().sum(), gradient.index_put_((self._layout.where,), by_x * slope + growth)
+        by_x = gradient[self.layout.where]
+        gradient = torch.addmv(gradient, self.layout.shear.mT, by_x)
+        return value + slope.log().sum(), gradient.index_put_((self.layout.where,), by_x * slope + growth)
 
     def release(self, point: Tensor) -> Tensor:
         """A point with the warp undone."""
@@ -117,8 +117,8 @@ class Warped:
 
     def _unwarp(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The point unwarped, dx/du, and the derivative of its logarithm in u."""
-        u = point[self._layout.where]
+        u = point[self.layout.where]
         edge, knot, slope, growth = self._look_up(torch.searchsorted(self._edges, u[:, None]))
         gained = slope * torch.expm1(growth * (u - edge))
-        amplitudes = torch.addmv(knot + gained / growth, self._layout.shear, point)
-        return point.index_put((self._layout.where,), amplitudes), slope + gained, growth
+        amplitudes = torch.addmv(knot + gained / growth, self.layout.shear, point)
+        return point.index_put((self.layout.where,), amplitudes), slope + gained, growth

@@ -93,6 +93,8 @@ def make_jobs(data: TrainingData, settings: ModelSettings, base_kernel: Any) -> 
     rho = _fixed_rho(settings, num_levels)
     kernels = per_level_kernels(base_kernel, num_levels)
     extras = settings.embedding and settings.method != "paper"
+    # The restricted likelihood takes the level below as exact, so its noise passes up already.
+    nugget = extras and settings.residual and settings.objective != "restricted" and _levels_share_inputs(data)
     jobs = []
     for output in range(len(data.output_names)):
         _check_output(data, output)
@@ -109,7 +111,7 @@ def make_jobs(data: TrainingData, settings: ModelSettings, base_kernel: Any) -> 
             linear_rho=settings.rho == "linear",
             fixed_rho=None if rho is None else tuple((runs.y.new_tensor(rho) / scaling.rho_unit).tolist()),
             base_kernels=kernels,
-            nugget=extras and settings.residual and _levels_share_inputs(data),
+            nugget=nugget,
         )
         model.normal_prior()  # a base kernel that does not fit is refused here, before any work
         jobs.append(Job(Problem((model,), (runs,), langevin), [output], [scaling]))

@@ -12,6 +12,7 @@ from torch import Tensor
 from mfgp_embed.gp.model import Model
 from mfgp_embed.gp.predictive import Predictive
 from mfgp_embed.gp.runs import Runs
+from mfgp_embed.inference.draws import evenly_spaced
 from mfgp_embed.inference.tasks import Batch, Procedure, Result, Task
 from mfgp_embed.stiefel import orthonormalize
 
@@ -77,7 +78,7 @@ def _nearest_frame(spans: Tensor, target: Tensor) -> Tensor:
 
 def _condition(model: Model, runs: Runs, vectors: Tensor, projections: Tensor) -> Result:
     points, top = runs.x.unique(dim=0), model.num_levels - 1
-    points = points[torch.linspace(0, len(points) - 1, min(len(points), _MOST_POINTS), device=points.device).long()]
+    points = points[evenly_spaced(len(points), _MOST_POINTS, points.device)]
     varies, rows = runs.x.any(0), []
     for vector, projection in zip(vectors, projections, strict=True):
         predictive = Predictive(model, runs, vector, projection).smooth()

@@ -5,7 +5,6 @@ import math
 import secrets
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from mfgp_embed import __version__
 from mfgp_embed.errors import ConvergenceWarning, SettingsError
 from mfgp_embed.gp.blocks import EXACT_ROWS
 from mfgp_embed.inference.diagnostics import GOOD_ESS, GOOD_RHAT, diagnose
-from mfgp_embed.inference.draws import Draws
+from mfgp_embed.inference.draws import Draws, evenly_spaced
 from mfgp_embed.inference.journal import Journal
 from mfgp_embed.inference.methods import infer
 from mfgp_embed.inference.runner import open_workers, run_together
@@ -88,8 +87,8 @@ def _fit(
         model, runs = problem.models[k], problem.runs[k]
         draws = Draws(vectors, together.projections, together.log_likelihood[:, :, [k]], together.probes[:, :, [k]])
         total = vectors.shape[0] * vectors.shape[1]
-        count = min(max(round(_MOST_KEPT * (EXACT_ROWS / len(runs)) ** 1.5), _FEWEST_KEPT), _MOST_KEPT, total)
-        kept = (2 * torch.arange(count, device=model.device) + 1) * total // (2 * count)
+        count = min(max(round(_MOST_KEPT * (EXACT_ROWS / len(runs)) ** 1.5), _FEWEST_KEPT), _MOST_KEPT)
+        kept = evenly_spaced(total, count, model.device)
         weights, subspace = yield from condition(model, runs, *(each.flatten(0, 1)[kept] for each in draws[:2]))
         likelihood = {"likelihood": "exact" if len(runs) <= EXACT_ROWS else "blocks"}
         notes = _for_json(likelihood | diagnose(model, draws) | inferred.notes | {"dimensions": dimensions})
@@ -113,10 +112,14 @@ def _warm_start(job: Job, earlier: list[FittedOutput], settings: ModelSettings) 
     """The job at the earlier fit's dimension, and the ends of that fit's chains."""
     first = earlier[0]
     problem = job.problem.with_dim(first.model.dim) if settings.dim == "auto" and settings.embedding else job.problem
-    problem = replace(problem, models=tuple(replace(each, nugget=first.model.nugget) for each in problem.models))
-    if any(output.model.shapes != problem.model.shapes for output in earlier):
+    # New runs may be the first to share inputs across levels, and so bring a nugget.
+    source = problem.with_models(nugget=first.model.nugget)
+    if any(output.model.shapes != source.model.shapes for output in earlier):
         raise SettingsError("The fit to start from has another dimension, other levels or other terms in its model.")
-    vectors = problem.join([output.draws.vectors[:, -1] for output in earlier]).to(problem.model.device)
+    ends = source.join([output.draws.vectors[:, -1] for output in earlier]).to(problem.model.device)
+    vectors = problem.normal_prior()[0].repeat(len(ends), 1)
+    for vector, end in zip(vectors, ends, strict=True):
+        problem.carry_over(vector, source, end)
     starts = Starts(vectors, first.draws.projections[:, -1].to(vectors), vectors.new_zeros(len(vectors)))
     return job._replace(problem=problem), starts
 

@@ -18,7 +18,7 @@ from mfgp_embed import AutoregressiveMultiFidelityKernel as Kernel
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.gp.langevin_prior import MatrixLangevinPrior
 
-EVERYTHING = {"relevance": True, "residual": True, "constant": True, "rho": "linear"}
+EVERYTHING = {"relevance": True, "residual": True, "constant": True, "nugget": True, "rho": "linear"}
 OPTIONS = [{}, *({name: value} for name, value in EVERYTHING.items()), EVERYTHING]
 POSITIVE = ["lengthscale", "outputscale", "linear_scale", "residual_scale", "residual_lengthscale", "constant"]
 
@@ -66,6 +66,8 @@ def textbook(kernel, x1, x2, correlation=None):
         if kernel.residual_scale is not None:
             distance = math.dist(a, b) / math.sqrt(D) / float(kernel.residual_lengthscale[t])
             value += float(kernel.linear_scale[t]) * (a @ b) / D + float(kernel.residual_scale[t]) * matern52(distance)
+        if kernel.nugget is not None and t < kernel.num_levels - 1 and (a == b).all():
+            value += float(kernel.nugget[t])
         return value if kernel.constant is None else value + float(kernel.constant[t])
 
     def cov(a, t, b, u):

@@ -16,7 +16,7 @@ from torch.testing import assert_close
 from mfgp_embed import AutoregressiveMultiFidelityKernel as Kernel
 from mfgp_embed.gp.langevin_prior import MatrixLangevinPrior
 
-EVERYTHING = {"relevance": True, "residual": True, "constant": True, "rho": "linear"}
+EVERYTHING = {"relevance": True, "residual": True, "constant": True, "nugget": True, "rho": "linear"}
 
 
 @pytest.fixture(autouse=True)

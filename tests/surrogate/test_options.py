@@ -136,9 +136,9 @@ def test_short_chains_draw_a_warning_at_the_caller_s_line():
     ],
 )
 def test_the_warning_says_what_to_change(token, rhat, ess, message):
-    output = replace(token._output(0), notes={"median_rhat": rhat, "median_ess": ess})
+    output = replace(token._output(0), notes={"median_rhat": rhat, "median_ess": ess, "warmup": 5})
     with pytest.warns(ConvergenceWarning, match=message) if message else warnings.catch_warnings(action="error"):
-        training._warn_if_unconverged(output, token._state.settings)
+        training._warn_if_unconverged(output)
 
 
 def test_a_diagnostic_that_is_not_finite_does_not_stop_saving(monkeypatch, tmp_path):
