@@ -24,7 +24,7 @@ def link(z: np.ndarray) -> np.ndarray:
     return np.sin(1.5 * z[:, 0]) + z[:, 0] / 2 + 0.4 * z[:, 1] ** 2
 
 
-def errors(seed: int, sweeps: int | None = None) -> dict[str, float]:
+def errors(seed: int) -> dict[str, float]:
     """The three fits' errors on one draw of the data."""
     warnings.simplefilter("ignore", ConvergenceWarning)
     rng = np.random.default_rng(seed)
@@ -34,7 +34,7 @@ def errors(seed: int, sweeps: int | None = None) -> dict[str, float]:
     tables = {"alone": (X[:EXPENSIVE], y)}
     for name, cheap in {"noise": rng.normal(size=CHEAP), "misleading": link(X @ false)}.items():
         tables[name] = np.vstack([X, X[:EXPENSIVE]]), np.r_[cheap, y], np.repeat([0, 1], [CHEAP, EXPENSIVE])
-    model = MultiFidelityGP(n_jobs=1, **({} if sweeps is None else {"warmup": sweeps, "draws": sweeps}))
+    model = MultiFidelityGP(n_jobs=1)
     found = {
         name: error(model.fit(*table).predict(test), pd.Series(link(test @ true))) for name, table in tables.items()
     }

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import yaml
 
+from mfgp_embed.analysis import baselines
 from mfgp_embed.cli import main
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate import estimator
@@ -35,7 +36,8 @@ def scratch(tmp_path, monkeypatch):
     runs(8, 1).to_csv(tmp_path / "test.csv", index=False)
     runs(20, 1).iloc[:, :4].to_csv(tmp_path / "new.csv", index=False)
     train = estimator.train
-    monkeypatch.setattr(estimator, "train", lambda data, own, *rest: train(data, own.model_copy(update=SHORT), *rest))
+    for module in (estimator, baselines):
+        monkeypatch.setattr(module, "train", lambda data, own, *rest: train(data, own.model_copy(update=SHORT), *rest))
     monkeypatch.chdir(tmp_path)
     return tmp_path
 

@@ -19,10 +19,11 @@ from torch import Tensor
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean, import_extra
 from mfgp_embed.inference.tasks import Seed
 from mfgp_embed.surrogate import arrays, export
+from mfgp_embed.surrogate.devices import resolve_device
 from mfgp_embed.surrogate.mixture import Mixture
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.parameters import Parameters, draw_seed
-from mfgp_embed.surrogate.problems import TrainingData, resolve_device
+from mfgp_embed.surrogate.problems import TrainingData
 from mfgp_embed.surrogate.storage import Saved, read_model, write_model
 from mfgp_embed.surrogate.training import train
 from mfgp_embed.tables.levels import Label, index_levels, order_levels, warn_if_reversed

@@ -18,6 +18,7 @@ from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference.posterior import Problem
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.stiefel import MatrixLangevin
+from mfgp_embed.surrogate.own_kernels import per_level_kernels
 from mfgp_embed.surrogate.scaling import FEWEST_RUNS, InputScaling, OutputScaling
 from mfgp_embed.tables.levels import Label
 
@@ -69,22 +70,6 @@ class Job(NamedTuple):
     scalings: list[OutputScaling]
 
 
-def resolve_device(name: str | torch.device) -> torch.device:
-    """The device, if it exists here and computes in float64."""
-    try:
-        device = torch.device(name)
-    except (RuntimeError, TypeError) as error:
-        raise SettingsError(f"Bad value {name!r} for 'device': use 'cpu', 'cuda' or 'cuda:N'.") from error
-    if device.type not in ("cpu", "cuda"):
-        raise SettingsError(f"The device {name!r} is not supported: use 'cpu', 'cuda' or 'cuda:N'.")
-    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
-        raise SettingsError(
-            f"The device {name!r} is not available: torch {torch.__version__} finds {torch.cuda.device_count()} CUDA "
-            "devices. Use the device 'cpu', or install a CUDA build of torch on a machine with a GPU."
-        )
-    return torch.device("cuda", device.index or 0) if device.type == "cuda" else torch.device("cpu")
-
-
 def make_jobs(data: TrainingData, settings: ModelSettings, base_kernel: Any) -> list[Job]:
     """One job per output, or one for all if they share a projection. Under 'auto', each has the largest dimension."""
     inputs, num_levels = data.x.shape[1], len(data.labels)
@@ -119,32 +104,6 @@ def make_jobs(data: TrainingData, settings: ModelSettings, base_kernel: Any) -> 
         return jobs
     shared = Problem(tuple(job.problem.model for job in jobs), tuple(job.problem.runs[0] for job in jobs), langevin)
     return [Job(shared, list(range(len(jobs))), [job.scalings[0] for job in jobs])]
-
-
-def per_level_kernels(base_kernel: Any, num_levels: int) -> tuple[Any, ...] | None:
-    """A name or a GPyTorch kernel for each level, or `None` if all are the default."""
-    kernels = tuple(base_kernel) if isinstance(base_kernel, list | tuple) else (base_kernel,) * num_levels
-    if len(kernels) != num_levels:
-        raise SettingsError(f"base_kernel lists {len(kernels)} kernels, but there are {num_levels} levels.")
-    return None if all(kernel == "rbf" for kernel in kernels) else kernels
-
-
-def describe_kernel(kernel: Any) -> str:
-    """A name, or what sets a module apart besides its tensors: its parts' classes, and options such as Matern's nu."""
-    if not isinstance(kernel, torch.nn.Module):
-        return str(kernel)
-    parts = []
-    for module in kernel.modules():
-        options = [
-            f"{name}={value!r}"
-            for name, value in sorted(vars(module).items())
-            if isinstance(value, int | float | str) and not name.startswith("_") and name != "training"
-        ]
-        options += [
-            f"fixed {name}" for name, value in module.named_parameters(recurse=False) if not value.requires_grad
-        ]
-        parts.append(f"{type(module).__name__}({', '.join(options)})")
-    return " ".join(parts)
 
 
 def _levels_share_inputs(data: TrainingData) -> bool:

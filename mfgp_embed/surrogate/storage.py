@@ -17,7 +17,8 @@ from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference.draws import Draws
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.output import FittedOutput
-from mfgp_embed.surrogate.problems import TrainingData, per_level_kernels
+from mfgp_embed.surrogate.own_kernels import per_level_kernels
+from mfgp_embed.surrogate.problems import TrainingData
 from mfgp_embed.surrogate.scaling import InputScaling, OutputScaling
 from mfgp_embed.surrogate.subspace import Subspace
 from mfgp_embed.tensor_files import read_tensors, write_tensors

@@ -23,7 +23,8 @@ from mfgp_embed.inference.starts import Starts
 from mfgp_embed.inference.tasks import Procedure, Seed
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.output import FittedOutput
-from mfgp_embed.surrogate.problems import Job, TrainingData, describe_kernel, make_jobs
+from mfgp_embed.surrogate.own_kernels import describe_kernel
+from mfgp_embed.surrogate.problems import Job, TrainingData, make_jobs
 from mfgp_embed.surrogate.subspace import condition
 from mfgp_embed.tensor_files import digest
 

@@ -1,0 +1,80 @@
+"""The benchmark and calibration scripts, at a tiny size. Their timings are not judged here."""
+
+import importlib
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mfgp_embed.datasets import example2, wing_stand_in
+from mfgp_embed.surrogate import estimator
+
+pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
+SHORT = {"dim": 1, "chains": 1, "warmup": 2, "draws": 8, "n_jobs": 1}
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    """Run a script with every fit shortened, and return the rows of the tables that it prints."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "experiments")
+    train = estimator.train
+    monkeypatch.setattr(estimator, "train", lambda data, own, *rest: train(data, own.model_copy(update=SHORT), *rest))
+
+    def call(name, *arguments, **replacements):
+        script = importlib.import_module(name)
+        for attribute, value in replacements.items():
+            monkeypatch.setattr(script, attribute, value)
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        script.main()
+        lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
+        header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+        return pd.DataFrame(rows, columns=header)
+
+    return call
+
+
+def test_calibration(run):
+    table = run("calibration", "--replications=2", "--thinning=1", "--jobs=1", WARMUP=3).set_index("fault")
+    assert list(table.index) == ["none", "stale-cache", "no-acceptance"]
+    assert table.astype(float).stack().between(0, 1).all()
+
+
+def test_cross_check(run):
+    assert np.isfinite(run("cross_check", "--draws=8").set_index("quantity").astype(float)).all(axis=None)
+
+
+def test_reference_cases(run, tmp_path):
+    example, folder = example2(0, (20, 10, 5)), tmp_path / "case"
+    folder.mkdir()
+    names = [f"x{k}" for k in range(10)]
+    pd.DataFrame(example.X, columns=names).assign(fidelity=example.fidelity, y=example.y).to_csv(
+        folder / "train.csv", index=False
+    )
+    pd.DataFrame(example.X_test, columns=names).assign(y=example.y_test).to_csv(folder / "test.csv", index=False)
+    pd.DataFrame(example.subspace, index=names).to_csv(folder / "subspace.csv")
+    (tmp_path / "peers.json").write_text(json.dumps({"case": {"y": {"best": 0.5, "other": 3.0}}}))
+    row = run("reference_cases", tmp_path, "--botorch").iloc[0]
+    assert float(row["ratio"]) == pytest.approx(2 * float(row["error"]), rel=0.01)
+    assert 0 < float(row["angle"]) <= 90
+    assert float(row["BoTorch seconds"]) > 0
+
+
+def test_cheap_levels(run):
+    table = run("cheap_levels", "--seeds=1", "--jobs=1", CHEAP=20, EXPENSIVE=10)
+    assert table[["alone", "noise", "misleading"]].astype(float).iloc[0].nunique() == 3
+
+
+def test_scale(run, tmp_path):
+    wing, test = wing_stand_in()
+    wing[::5].to_csv(tmp_path / "larger.csv", index=False)
+    table = run("scale", tmp_path / "larger.csv", "--only=wing", wing_stand_in=lambda: (wing[::10], test))
+    assert list(table["rows"]) == ["24", "47", "24"]
+
+
+def test_speed(run):
+    small = {"example1": lambda seed: example2(seed, (12, 8, 4)), "wing_stand_in": lambda: [wing_stand_in()[0][::10]]}
+    table = run("speed", "--rounds=1", "--points=10", **small)
+    assert table[["rows", "inputs"]].to_numpy().tolist() == [["24", "85"], ["24", "10"]]
