@@ -56,7 +56,10 @@ def test_estimates_and_their_uncertainty_are_those_of_joint_samples_at_every_row
     table, spread = table.loc["drag"], exact.std(1)
     assert (abs(table["estimate"] - exact.mean(1)) < 5 * spread * (1 / 400 + 1 / 2000) ** 0.5).all()
     # A standard deviation from 400 functions has a relative error of 3.5% if they are normal, and twice that if skewed.
-    np.testing.assert_allclose(table["uncertainty"], spread, rtol=0.25)
+    # A probability is counted in whole strata, which adds an error of at most the largest one's share.
+    sizes = propagation._strata(rows, 400).diff()
+    counting = np.array([0] * 5 + [int(sizes.max() - 1) / rows] * 2)
+    assert table["uncertainty"].between(0.75 * spread, 1.25 * np.hypot(spread, counting)).all()
     inside = ((exact >= table[["lower"]].to_numpy()) & (exact <= table[["upper"]].to_numpy())).mean(1)
     assert (inside > 0.95 - 4 * (0.05 * 0.95 / 400) ** 0.5).all()
 
