@@ -29,7 +29,7 @@ from mfgp_embed.errors import ConvergenceWarning, import_extra
 Curves = dict[str, list[float]]
 """Each arm's measure at the start and after every round."""
 
-LEARN_START, LEARN_COST, LEARN_BUDGET = (80, 40, 10), (1, 3, 10), 40
+LEARN_START, LEARN_COST, LEARN_BUDGET = (200, 100, 25), (1, 3, 10), 40
 LEARN_NOISE = (0.1, 0.1, 0.05)  # example 2's own
 WING_CHEAP, WING_EXPENSIVE, WING_COST, WING_BUDGET = 120, 40, (1, 10), 20
 OUTPUT = "lift_to_drag"
