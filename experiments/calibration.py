@@ -97,13 +97,13 @@ def broken(fault: str) -> Iterator[None]:
         yield
 
 
-def replicate(number: int, faults: list[str], thinning: int) -> np.ndarray:
+def replicate(number: int, faults: list[str], thinning: int, from_truth: bool) -> np.ndarray:
     """`(faults, quantities)` ranks of the truth. All begin from one sound warm-up, which flatters the faulty."""
     torch.set_num_threads(1)
     generator = Seed(("calibration", number)).generator(CPU)
     truth = draw_from_prior(generator)
     posterior = Posterior(problem := simulate(*truth, generator))
-    warm = chain.initial_state(problem, *draw_from_prior(generator))
+    warm = chain.initial_state(problem, *(truth if from_truth else draw_from_prior(generator)))
     for index in range(WARMUP):
         warm = chain.sweep(generator, warm, posterior, index, WARMUP)[0]
     ranks = []
@@ -123,9 +123,13 @@ def main() -> None:
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--fault", nargs="+", choices=FAULTS, default=list(FAULTS))
     parser.add_argument("--thinning", type=int, default=6)
+    parser.add_argument("--from-truth", action="store_true", help="start there, which leaves out the chains' arrival")
     parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
-    jobs = (delayed(replicate)(number, given.fault, given.thinning) for number in range(given.replications))
+    jobs = (
+        delayed(replicate)(number, given.fault, given.thinning, given.from_truth)
+        for number in range(given.replications)
+    )
     ranks = np.array(Parallel(given.jobs)(jobs))
     print(f"| fault | {' | '.join(QUANTITIES)} |\n{'| --- ' * (len(QUANTITIES) + 1)}|")
     counts = np.eye(BINS, dtype=int)[ranks * BINS // (DRAWS + 1)].sum(0)
