@@ -70,8 +70,8 @@ def sample(
     problem: Problem, starts: Starts, chains: int, warmup: int | None, draws: int | None, seed: Seed
 ) -> Procedure[Inferred]:
     """Sample the posterior. `None` leaves the length of warm-up, or the number of draws, to the sampler."""
-    usable = max(int((starts.scores >= starts.scores[0] - _START_MARGIN).sum()), 1)
-    states = [initial_state(problem, starts.vectors[k % usable], starts.projections[k % usable]) for k in range(chains)]
+    usable = starts.near_best(_START_MARGIN)
+    states = [initial_state(problem, *usable[k % len(usable)]) for k in range(chains)]
     states, notes = yield from _warm_up(problem, states, warmup, seed.child("warm-up"))
     warmup = WARMUP if warmup is None else warmup
     stretches: list[list[Result]] = [[] for _ in range(chains)]

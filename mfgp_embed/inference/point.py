@@ -49,8 +49,7 @@ def estimate(
             starts = yield from find_starts(current, seed, from_data, starts)
         score = float(starts.scores[0])
         promising = not table or score > (table[-1]["score"] or -math.inf) + _LEAST_GAIN
-        usable = max(int((starts.scores >= score - _START_MARGIN).sum()), 1)
-        points = list(zip(starts.vectors[:usable], starts.projections[:usable], strict=True))
+        points = starts.near_best(_START_MARGIN)
         if best is not None and not promising and current.model.base is None:
             points = [_widened(*best, current, starts)]  # only for the table, so one cheap round will do
         end = yield from _climb_from(current, objective, points, _MOST_ROUNDS if promising else 0)

@@ -34,6 +34,11 @@ class Starts(NamedTuple):
     projections: Tensor  # (k, D, d)
     scores: Tensor  # (k,)
 
+    def near_best(self, margin: float) -> list[tuple[Tensor, Tensor]]:
+        """The vectors and projections that score within `margin` of the best; at least the best."""
+        count = max(int((self.scores >= self.scores[0] - margin).sum()), 1)
+        return list(zip(self.vectors[:count], self.projections[:count], strict=True))
+
 
 def plain_vector(problem: Problem, lengthscale: float | None = None) -> Tensor:
     """The prior's centre with generous noise, which any data can be fitted from."""

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.gp.predictive import Predictive, chunk_rows
+from mfgp_embed.inference.draws import evenly_spaced
 from mfgp_embed.surrogate.output import FittedOutput
 
 
@@ -36,8 +37,7 @@ class AveragedProcess:
 
     def __init__(self, output: FittedOutput, draws: int | None = None) -> None:
         total = len(output.kept)
-        count = min(draws or total, total)
-        chosen = [(2 * k + 1) * total // (2 * count) for k in range(count)]
+        chosen = evenly_spaced(total, draws or total, output.kept.device).tolist()
         self.output = output
         self._weights = output.weights[chosen]
         self._factors = torch.stack([output.predictive(draw).factor for draw in chosen])
