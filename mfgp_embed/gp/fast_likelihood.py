@@ -13,6 +13,7 @@ from torch import Tensor
 
 from mfgp_embed.gp.covariance import same_design
 from mfgp_embed.gp.fast_residual import LOG2_E, Residual, contract
+from mfgp_embed.gp.inverse import factorize_and_invert
 from mfgp_embed.gp.likelihood import AutogradLikelihood, Evaluation, Likelihood, gaussian_log_density
 from mfgp_embed.gp.model import Model, normalize_relevance
 from mfgp_embed.gp.priors import CONSTANT_VARIANCE, NOISE_FLOOR
@@ -34,7 +35,6 @@ class FastLikelihood:
         self._is_level = [(runs.levels == level).to(x.dtype) for level in range(model.num_levels)]
         self._ones = x.new_ones(n, 1)
         self._matrix, self._rest, self._g = x.new_empty(3, n, n)
-        self._info = runs.levels.new_empty((), dtype=torch.int32)
         self._embedded, self._still, self._outer, self._weighted = (
             [x.new_empty(n - first, n - first) for first in self._firsts] for _ in range(4)
         )
@@ -104,12 +104,9 @@ class FastLikelihood:
         self._hold(vector)
         if self._solved is not None and torch.equal(projection, self._solved[0]):
             return self._solved[1]
-        # LAPACK wants column-major matrices, and the transpose of a symmetric one is that for free.
-        factor, y = self.covariance(vector, projection).mT, self.runs.y
-        torch.linalg.cholesky_ex(factor, out=(factor, self._info))
-        if self._info:
+        factor, y = factorize_and_invert(self.covariance(vector, projection), self._g), self.runs.y
+        if factor is None:
             return y.new_tensor(-math.inf)
-        torch.cholesky_inverse(factor, out=self._g.mT)
         # A solve, since multiplying by the inverse loses the digits that the acceptance step needs.
         whitened = torch.linalg.solve_triangular(factor, y[:, None], upper=False)
         alpha = torch.linalg.solve_triangular(factor.mT, whitened, upper=True)[:, 0]

@@ -73,11 +73,15 @@ def sweep(
     generator: torch.Generator, state: ChainState, posterior: Posterior, index: int, warmup: int
 ) -> tuple[ChainState, SweepRecord]:
     """Sweep number `index`. From `warmup` on nothing adapts, and the posterior is left exactly invariant."""
-    model, tuned, tuning = (
-        posterior.problem.model,
-        min(index, int(_METRIC_SHARE * warmup)),
-        index < _METRIC_SHARE * warmup,
-    )
+    # Hand-written gradients need none of autograd's bookkeeping, which is a tenth of the time on small tables.
+    with torch.inference_mode(posterior.problem.model.base is None):
+        return _sweep(generator, state, posterior, index, warmup)
+
+
+def _sweep(
+    generator: torch.Generator, state: ChainState, posterior: Posterior, index: int, warmup: int
+) -> tuple[ChainState, SweepRecord]:
+    tuned, tuning = min(index, int(_METRIC_SHARE * warmup)), index < _METRIC_SHARE * warmup
     if tuning and index == 0:
         state = _measure_curvatures(generator, state, posterior)
     elif tuning and index in _RECHOOSE:
@@ -85,7 +89,7 @@ def sweep(
     centring = Centring(posterior.problem, state.strength)
     state, vector_acceptance = _move_point(generator, state, posterior, centring, tuned, tuning)
     frame_acceptance = 1.0
-    if model.projection_moves:
+    if posterior.problem.model.projection_moves:
         state, frame_acceptance = _move_frame(generator, state, posterior, centring, tuned, tuning)
     record = SweepRecord(vector_acceptance, frame_acceptance)
     if index < warmup:

@@ -66,13 +66,13 @@ def hmc_step(
     :param root: a matrix whose `root @ root.T` is the inverse mass.
     """
     gradients: list[Tensor] = []
-    failed = False
+    failed, inference = False, torch.is_inference_mode_enabled()
 
     def potential(sites: dict[str, Tensor]) -> Tensor:
         nonlocal failed
         offset = sites["offset"]
         if not failed:
-            with torch.no_grad():
+            with torch.inference_mode(inference), torch.no_grad():
                 value, gradient = log_density(torch.addmv(start, root, offset))
             failed = not math.isfinite(value + gradient.sum())
         if failed:  # the move is rejected, so the rest of the trajectory needs no work
@@ -87,8 +87,8 @@ def hmc_step(
         adapt_step_size=False,
         adapt_mass_matrix=False,
     )
-    kernel.initial_params = {"offset": torch.zeros_like(start)}
-    with _borrow_global_generator(generator), torch.enable_grad():
+    with _borrow_global_generator(generator), torch.inference_mode(False), torch.enable_grad():
+        kernel.initial_params = {"offset": torch.zeros_like(start)}
         kernel.setup(0)
         offset = kernel.sample(kernel.initial_params)["offset"].detach()
     transition = HmcTransition(bool(offset.any()), float(kernel.logging()["acc. prob"]), gradients[1:])
