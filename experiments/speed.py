@@ -13,6 +13,7 @@ from collections.abc import Callable
 import gpytorch
 import numpy as np
 import torch
+from printing import markdown
 
 from mfgp_embed import AutoregressiveMultiFidelityKernel, MultiFidelityGP
 from mfgp_embed.datasets import example1, wing_stand_in
@@ -53,7 +54,7 @@ def medians(calls: dict[str, Callable[[], object]], rounds: int) -> dict[str, fl
     return {name: float(np.median(values)) for name, values in seconds.items()}
 
 
-def compare(runs: Runs, dim: int, rounds: int) -> str:
+def compare(runs: Runs, dim: int, rounds: int) -> list[float]:
     """A row of the table."""
     generator, inputs, levels = torch.Generator().manual_seed(0), runs.x.shape[1], int(runs.levels.max()) + 1
     model = Model(inputs, dim, levels, runs.x.device, nugget=True)
@@ -67,13 +68,14 @@ def compare(runs: Runs, dim: int, rounds: int) -> str:
     state = chain.initial_state(problem, full, projection)
     for index in range(30):
         state = chain.sweep(generator, state, posterior, index, 30)[0]
-    steps = chain.VECTOR_STEPS + chain.PROJECTION_STEPS
+    projection_steps = chain.projection_steps(dim, warming_up=False)
+    steps = chain.VECTOR_STEPS + projection_steps
 
     def evaluations() -> None:
         """What one sweep asks of the likelihood. Every argument is new, so that no cache answers."""
         for _ in range(chain.VECTOR_STEPS):
             posterior(at := full + next(nudges), projection)
-        for _ in range(chain.PROJECTION_STEPS):
+        for _ in range(projection_steps):
             posterior(at, projection + next(nudges), True)
 
     def sweep() -> None:
@@ -92,7 +94,7 @@ def compare(runs: Runs, dim: int, rounds: int) -> str:
         took["autograd"] / took["ours"],
         *(took[name] / steps / took["lapack"] for name in ("evaluations", "sweep")),
     ]
-    return f"| {len(runs)} | {inputs} | {' | '.join(f'{ratio:.1f}' for ratio in ratios)} |"
+    return [len(runs), inputs, *ratios]
 
 
 def prediction_memory(points: int) -> str:
@@ -120,13 +122,9 @@ def main() -> None:
     wing, example = wing_stand_in()[0].sort_values("fidelity", kind="stable"), example1(0)
     outputs, levels = wing[["lift_to_drag", "pitching_moment"]], wing["fidelity"].to_numpy()
     wing_runs = standardized(wing.drop(columns=[*outputs, "fidelity"]).to_numpy(), outputs.to_numpy()[:, 0], levels)
-    print(
-        "| rows | inputs | autograd over ours | evaluation over LAPACK | whole step over LAPACK |\n"
-        + "| --- " * 5
-        + "|"
-    )
-    print(compare(wing_runs, 3, given.rounds))
-    print(compare(standardized(example.X, example.y, example.fidelity), 1, given.rounds))
+    header = ["rows", "inputs", "autograd over ours", "evaluation over LAPACK", "whole step over LAPACK"]
+    cases = (wing_runs, 3), (standardized(example.X, example.y, example.fidelity), 1)
+    print(markdown(header, [compare(runs, dim, given.rounds) for runs, dim in cases]))
 
 
 if __name__ == "__main__":

@@ -13,9 +13,10 @@ from mfgp_embed.inference.posterior import Posterior, Problem
 from mfgp_embed.inference.warp import Layout, Warped, amplitude_curvature
 from mfgp_embed.stiefel import State, StepSize, geodesic_step
 
-# Leapfrog steps per sweep.
 VECTOR_STEPS = 6
-PROJECTION_STEPS = 9
+"""Leapfrog steps of the hyperparameters in a sweep."""
+
+_WARMUP_STEPS, _STEPS_PER_DIRECTION, _MOST_STEPS = 9, 12, 28
 # The metrics are tuned over this share of warm-up, and the rest settles the step sizes to them.
 _METRIC_SHARE = 0.85
 # The coordinates are chosen anew at these sweeps of warm-up. By the second, the chain has arrived.
@@ -49,6 +50,11 @@ class SweepRecord(NamedTuple):
 
     vector_acceptance: float
     projection_acceptance: float
+
+
+def projection_steps(dim: int, warming_up: bool) -> int:
+    """Leapfrog steps of W in a sweep. Several directions mix faster by long moves, but tuning wants short ones."""
+    return _WARMUP_STEPS if warming_up else min(_STEPS_PER_DIRECTION * dim, _MOST_STEPS)
 
 
 def initial_state(problem: Problem, vector: Tensor, projection: Tensor) -> ChainState:
@@ -90,7 +96,8 @@ def _sweep(
     state, vector_acceptance = _move_point(generator, state, posterior, centring, tuned, tuning)
     frame_acceptance = 1.0
     if posterior.problem.model.projection_moves:
-        state, frame_acceptance = _move_frame(generator, state, posterior, centring, tuned, tuning)
+        steps = projection_steps(state.frame.shape[1], index < warmup)
+        state, frame_acceptance = _move_frame(generator, state, posterior, centring, tuned, tuning, steps)
     record = SweepRecord(vector_acceptance, frame_acceptance)
     if index < warmup:
         sizes = zip(state.step_sizes.tolist(), record, strict=True)
@@ -157,7 +164,13 @@ def _move_point(
 
 
 def _move_frame(
-    generator: torch.Generator, state: ChainState, posterior: Posterior, centring: Centring, tuned: int, tuning: bool
+    generator: torch.Generator,
+    state: ChainState,
+    posterior: Posterior,
+    centring: Centring,
+    tuned: int,
+    tuning: bool,
+    steps: int,
 ) -> tuple[ChainState, float]:
     def log_density(frame: Tensor) -> tuple[Tensor, Tensor]:
         return centring.log_density(posterior, state.point, frame, frame_only=True)[::2]
@@ -166,10 +179,10 @@ def _move_frame(
     steepness = metric.steepness(problem, state.point)
     stiffness = metric.stiffness(state.log_gain.exp() * steepness, relevance, scale)
     scales = metric.projection_scales(
-        state.frame_curvature * stiffness, float(state.step_sizes[1]), len(state.frame), PROJECTION_STEPS
+        state.frame_curvature * stiffness, float(state.step_sizes[1]), len(state.frame), steps
     )
     start, jitter = State.at(state.frame, log_density), StepSize(1.0).jittered(generator)
-    end, transition = geodesic_step(generator, start, log_density, jitter, PROJECTION_STEPS, scales)
+    end, transition = geodesic_step(generator, start, log_density, jitter, steps, scales)
     state = state._replace(frame=end.point)
     if transition.accepted and tuning:
         log_strength = centring.data_pull(posterior, state.point, state.frame).square().mean(0).clamp_min(1e-6).log()

@@ -1,4 +1,4 @@
-"""Choosing the number of directions, by how well short pilot chains predict each run from the others."""
+"""Choosing the number of directions, by how well short pilot chains predict runs that they have and have not seen."""
 
 import math
 from typing import Any
@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfgp_embed.gp.blocks import split_into_blocks
 from mfgp_embed.gp.model import normalize_relevance
 from mfgp_embed.inference.chain import ChainState, initial_state
+from mfgp_embed.inference.holdout import Holdout
 from mfgp_embed.inference.mcmc import Sweeps, advance, last_state, scatter
 from mfgp_embed.inference.optimize import maximize
 from mfgp_embed.inference.posterior import Posterior, Problem
@@ -17,8 +19,10 @@ from mfgp_embed.stiefel import orthonormalize
 
 # A pilot is repeated from where it ended, up to this many rounds, while its likelihood is still climbing.
 _PILOT_SWEEPS, _PILOT_ROUNDS = 50, 2
-# A further direction must gain this many standard errors over the runs, and more than a short chain's own noise.
-_SIGNIFICANT = 2.0
+# A further direction must gain this many standard errors on the runs that the pilots saw.
+_PROMISING = 2.0
+# The held-out runs confirm it by gaining one standard error, or this share of that gain per run.
+_CONFIRMING_SHARE = 0.25
 _BARE_ITERATIONS = 60
 
 
@@ -35,16 +39,17 @@ def information_criterion(problem: Problem, log_likelihood: float) -> dict[str, 
 def choose_dimension(
     problem: Problem, seed: Seed, from_data: bool, warmup: int | None
 ) -> Procedure[tuple[Starts, list[dict[str, Any]]]]:
-    """Try dimensions up to the problem's, two at a time, for as long as the higher of a pair is the best so far.
+    """Try dimensions up to the problem's, two at a time, for as long as the higher of a pair shows promise.
 
     :param warmup: of the fit to come. A pilot is no longer than that, so a quick look stays quick.
     :return: the starts of the chosen dimension, led by the end of its pilot, and a table of those tried.
     """
     starts: dict[int, Starts] = {}
     pilots: dict[int, Result] = {}
-    chosen, length = 1, _PILOT_SWEEPS if warmup is None else max(min(_PILOT_SWEEPS, warmup), 4)
+    chosen, promising, holdout = 1, 1, Holdout(seed)
+    length = _PILOT_SWEEPS if warmup is None else max(min(_PILOT_SWEEPS, warmup), 4)
     for low in range(1, problem.model.dim + 1, 2):
-        if chosen < low - 1:
+        if promising < low - 1:
             break
         pair = {dim: problem.with_dim(dim) for dim in range(low, min(low + 1, problem.model.dim) + 1)}
         for dim, own in pair.items():
@@ -54,7 +59,7 @@ def choose_dimension(
         }
         for number in range(_PILOT_ROUNDS if warmup is None else 1):
             tasks = [
-                Task(_pilot, (own, states[dim], number, length, seed.child("pilot", dim, number)))
+                Task(_pilot, (own, states[dim], number, length, seed.child("pilot", dim, number), holdout))
                 for dim, own in pair.items()
             ]
             pilots |= zip(pair, (yield Batch(tasks, "choosing d", low - 1, problem.model.dim)), strict=True)
@@ -62,43 +67,60 @@ def choose_dimension(
             if all(pilots[dim]["climb"] < 1.5 * scatter(own) for dim, own in pair.items()):
                 break
         for dim, own in pair.items():
-            gains = pilots[dim]["scores"] - pilots[chosen]["scores"]
-            if gains.sum() > max(_SIGNIFICANT * float(gains.std(correction=0)) * len(gains) ** 0.5, scatter(own)):
-                chosen = dim
+            seen, unseen = (pilots[dim][name] - pilots[chosen][name] for name in ("seen", "unseen"))
+            # The second bound is a short chain's own noise.
+            if seen.mean() > _PROMISING * _standard_error(seen) and seen.sum() > scatter(own):
+                promising = dim
+                if unseen.mean() > _standard_error(unseen).minimum(_CONFIRMING_SHARE * seen.mean()):
+                    chosen = dim
+    bare = yield Batch(
+        [Task(_bare_optimum, (problem.with_dim(dim), last_state(pilot))) for dim, pilot in pilots.items()], "choosing d"
+    )
     table = [
-        information_criterion(problem.with_dim(dim).bare(), float(pilot["bare"]))
-        | {"score": float(pilot["scores"].sum())}
-        for dim, pilot in pilots.items()
+        information_criterion(problem.with_dim(dim).bare(), float(optimum["log_likelihood"]))
+        | {"score": float(pilot["unseen"].sum())}
+        for (dim, pilot), optimum in zip(pilots.items(), bare, strict=True)
     ]
     ends = *last_state(pilots[chosen]).position(problem.with_dim(chosen)), starts[chosen].scores[0]
     return Starts(*(torch.cat([end[None], rest]) for end, rest in zip(ends, starts[chosen], strict=True))), table
 
 
-def _pilot(problem: Problem, state: ChainState, number: int, length: int, seed: Seed) -> Result:
-    """A round's last state, each run's log density given the others, and the paper's model's greatest likelihood."""
+def _standard_error(gains: Tensor) -> Tensor:
+    return gains.std(correction=0) / len(gains) ** 0.5
+
+
+def _pilot(problem: Problem, state: ChainState, number: int, length: int, seed: Seed, holdout: Holdout) -> Result:
+    """A round's last state, and each run's log density given the others, with W and the rest averaged out."""
     first = number * length // 2  # a later round keeps part of the tuning
-    sweeps = Sweeps(first, first + length, first + length, first + length * 2 // 5, leave_one_out=True)
-    result = advance(problem, state, sweeps, seed)
+    sweeps = Sweeps(first, first + length, first + length, first + length * 2 // 5)
+    result = advance(problem, state, sweeps, seed, holdout)
     early, late = result["log_likelihood"].sum(-1).tensor_split(2)
-    # Leave-one-out at one W flatters, since W has seen the run. With W left out too, the density is the harmonic mean
-    # of those over the posterior, and this is the logarithm of that to second order.
-    densities = result["leave_one_out"]
+    held = torch.cat([holdout.mask(block) for runs in problem.runs for block in split_into_blocks(runs)])
+    seen = _leave_one_out(Posterior(problem, holdout.thin), result)
+    unseen = _leave_one_out(Posterior(problem), result)[:, held]
     return last_state(result)._asdict() | {
-        "scores": densities.mean(0) - densities.var(0) / 2,
+        # For a run that the chain has seen, the density is the harmonic mean over the draws, here to second order. A
+        # short chain gives too small a variance, so this flatters; but it rests on four times as many runs.
+        "seen": seen.mean(0) - seen.var(0) / 2,
+        "unseen": unseen.logsumexp(0) - math.log(len(unseen)),
         "climb": late.mean() - early.mean(),
-        "bare": _bare_log_likelihood(problem, result["vectors"][-1], result["projections"][-1]),
     }
 
 
-def _bare_log_likelihood(problem: Problem, vector: Tensor, projection: Tensor) -> Tensor:
-    bare = problem.bare()
-    start = plain_vector(bare)
-    for name in bare.model.shapes.keys() - {"log_noise"}:
-        start[bare.positions(name)] = vector[problem.positions(name)]
+def _leave_one_out(posterior: Posterior, stretch: Result) -> Tensor:
+    """`(draws, runs)` log densities of each run given the rest of its block."""
+    draws = map(posterior.predictives, stretch["vectors"], stretch["projections"])
+    return torch.stack([torch.cat([block.leave_one_out() for blocks in draw for block in blocks]) for draw in draws])
+
+
+def _bare_optimum(problem: Problem, state: ChainState) -> Result:
+    """The greatest likelihood of the paper's model that a climb from this state finds."""
+    (vector, projection), bare = state.position(problem), problem.bare()
+    start, noise = plain_vector(bare), bare.positions("log_noise")
+    bare.carry_over(start, problem, vector)
+    start[noise] = plain_vector(bare)[noise]  # it must now cover what the residual explained
     if problem.model.relevance:
         projection = orthonormalize(normalize_relevance(vector[: problem.shared])[:, None] * projection)
-    posterior = Posterior(bare)
+    likelihood = Posterior(bare).log_likelihood
     with torch.no_grad():
-        return posterior.log_likelihood(*maximize(bare, posterior.log_likelihood, start, projection, _BARE_ITERATIONS))[
-            0
-        ]
+        return {"log_likelihood": likelihood(*maximize(bare, likelihood, start, projection, _BARE_ITERATIONS)).value}

@@ -57,11 +57,8 @@ def probe_points(problem: Problem) -> Tensor:
     return x[rows].sum(0) * 0.5**0.5
 
 
-def describe(posterior: Posterior, points: list[tuple[Tensor, Tensor]], leave_one_out: bool = False) -> Result:
-    """The fields of `Draws` for one stretch of a chain, from its vectors and projections.
-
-    :param leave_one_out: add `(draws, runs)` log densities of each run given the rest of its block.
-    """
+def describe(posterior: Posterior, points: list[tuple[Tensor, Tensor]]) -> Result:
+    """The fields of `Draws` for one stretch of a chain, from its vectors and projections."""
     probes, top = probe_points(posterior.problem), posterior.problem.model.num_levels - 1
     rows = []
     for vector, projection in points:
@@ -79,7 +76,5 @@ def describe(posterior: Posterior, points: list[tuple[Tensor, Tensor]], leave_on
             "log_likelihood": torch.stack(densities),
             "probes": torch.stack([blocks[0].mean(probes, top) for blocks in outputs]),
         }
-        if leave_one_out:
-            row["leave_one_out"] = torch.cat([block.leave_one_out() for blocks in outputs for block in blocks])
         rows.append(row)
     return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}

@@ -8,6 +8,7 @@ import torch
 from mfgp_embed.inference.chain import ChainState, initial_state, sweep
 from mfgp_embed.inference.diagnostics import shortfall
 from mfgp_embed.inference.draws import Draws, Inferred, describe
+from mfgp_embed.inference.holdout import Holdout
 from mfgp_embed.inference.posterior import Posterior, Problem
 from mfgp_embed.inference.starts import Starts
 from mfgp_embed.inference.tasks import Batch, Procedure, Result, Seed, Task
@@ -37,12 +38,15 @@ class Sweeps(NamedTuple):
     stop: int
     warmup: int
     describe_from: int
-    leave_one_out: bool = False
 
 
-def advance(problem: Problem, state: ChainState, sweeps: Sweeps, seed: Seed) -> Result:
-    """Run a stretch. The result holds the last state, the mean acceptance rates and the described draws."""
-    posterior, points, records = Posterior(problem), [], []
+def advance(problem: Problem, state: ChainState, sweeps: Sweeps, seed: Seed, holdout: Holdout | None = None) -> Result:
+    """Run a stretch. The result holds the last state, the mean acceptance rates and the described draws.
+
+    :param holdout: runs to hide from the chain.
+    """
+    posterior = Posterior(problem) if holdout is None else Posterior(problem, holdout.thin)
+    points, records = [], []
     for index in range(sweeps.first, sweeps.stop):
         state, record = sweep(seed.child(index).generator(problem.model.device), state, posterior, index, sweeps.warmup)
         records.append(record)
@@ -50,7 +54,7 @@ def advance(problem: Problem, state: ChainState, sweeps: Sweeps, seed: Seed) -> 
             points.append(state.position(problem))
     return {
         **state._asdict(),
-        **describe(posterior, points, sweeps.leave_one_out),
+        **describe(posterior, points),
         "acceptance": state.point.new_tensor(records),
         "failures": state.point.new_tensor(posterior.failures),
     }

@@ -73,7 +73,7 @@ class Problem:
         return self.join([mean] * len(self.models)), self.join([sd] * len(self.models))
 
     def carry_over(self, vector: Tensor, source: "Problem", values: Tensor) -> None:
-        """Copy into `vector` what it has in common with the `values` of a smaller problem on the same runs."""
+        """Copy into `vector` what it has in common with the `values` of another problem, with no more directions."""
         for name in self.model.shapes.keys() & source.model.shapes.keys():
             here, there = self.positions(name), source.positions(name)
             if name != "base" or here.shape == there.shape:  # a base kernel's entries have no known order

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -13,12 +12,12 @@ from mfgp_embed.gp.likelihood import Evaluation
 from mfgp_embed.gp.model import normalize_relevance
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference.directions import guess_directions
+from mfgp_embed.inference.holdout import Holdout
 from mfgp_embed.inference.optimize import maximize
 from mfgp_embed.inference.posterior import Posterior, Problem
 from mfgp_embed.inference.tasks import Batch, Procedure, Result, Seed, Task
 from mfgp_embed.stiefel import orthonormalize, sample_uniform
 
-_HELD_OUT_EVERY = 5
 _POLISHED = 3
 _TURNING_ITERATIONS, _ITERATIONS, _CHECK_EVERY, _PATIENCE = 8, 80, 5, 3
 # A guess is screened with both a wiggly and a smooth link function, and with noise enough to forgive its errors.
@@ -59,7 +58,7 @@ def find_starts(problem: Problem, seed: Seed, from_data: bool = True, below: Sta
     if below is None and model.embedding and model.dim > 1:
         lower = lower.with_models(base_kernels=None)  # a user's kernel may fit one dimension only
         below = yield from find_starts(lower, seed, from_data)
-    thin, stage = partial(_kept, seed.child("held out")), f"finding starts, d = {model.dim}"
+    thin, stage = Holdout(seed).thin, f"finding starts, d = {model.dim}"
     if model.embedding:
         training = replace(problem, runs=tuple(map(thin, problem.runs)))
         task = Task(_candidates, (training, lower, below, from_data, seed.child("starts", model.dim)))
@@ -70,12 +69,6 @@ def find_starts(problem: Problem, seed: Seed, from_data: bool = True, below: Sta
     polished = yield Batch([Task(_polish, (problem, thin, *candidate)) for candidate in candidates], stage)
     polished = sorted(polished, key=lambda each: -float(each["scores"]))
     return Starts(*(torch.stack([each[name] for each in polished]) for name in Starts._fields))
-
-
-def _kept(seed: Seed, runs: Runs) -> Runs:
-    """The runs that are not held out."""
-    device = runs.x.device
-    return runs[torch.randperm(len(runs), generator=seed.generator(device), device=device) % _HELD_OUT_EVERY != 1]
 
 
 def _candidates(problem: Problem, lower: Problem, below: Starts | None, from_data: bool, seed: Seed) -> Result:
