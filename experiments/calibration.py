@@ -25,7 +25,9 @@ from mfgp_embed.gp.predictive import Predictive
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference import chain
 from mfgp_embed.inference.hmc import hmc_step
+from mfgp_embed.inference.mcmc import WARMUP
 from mfgp_embed.inference.posterior import Posterior, Problem
+from mfgp_embed.inference.starts import plain_vector
 from mfgp_embed.inference.tasks import Seed
 from mfgp_embed.stiefel import geodesic_step, sample_uniform
 
@@ -35,7 +37,7 @@ _POINTS = torch.randn(9, 3, generator=Seed(("design",)).generator(CPU), dtype=to
 X, LEVELS, PROBE = torch.cat([_POINTS[:8], _POINTS[:4]]), torch.tensor([0] * 8 + [1] * 4), _POINTS[8:]
 QUANTITIES = ("rho", "noise", "log likelihood", "entry of WW'", "prediction")
 FAULTS = ("none", "stale-cache", "no-acceptance")
-WARMUP, DRAWS, BINS = 40, 9, 5
+DRAWS, BINS = 9, 5
 
 
 def draw_from_prior(generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -66,9 +68,11 @@ def broken(fault: str) -> Iterator[None]:
     cached: list[tuple[Tensor, Tensor]] = []
 
     def stale_hmc(generator: torch.Generator, start: Tensor, density: Callable[..., Any], *tuning: Any) -> Any:
-        """Begin with the potential and gradient from before W moved, as a Pyro kernel that is kept would."""
-        end, record = hmc_step(generator, start, lambda at: cached.pop() if cached else density(at), *tuning)
-        cached.append(density(end))
+        """Begin with the potential and gradient of the last accepted move, as a Pyro kernel that is kept would."""
+        first = cached.copy()
+        end, record = hmc_step(generator, start, lambda at: first.pop() if first else density(at), *tuning)
+        if record.accepted or not cached:
+            cached[:] = [density(end)]
         return end, record
 
     def unchecked_hmc(generator: torch.Generator, start: Tensor, density: Callable[..., Any], *tuning: Any) -> Any:
@@ -97,22 +101,23 @@ def broken(fault: str) -> Iterator[None]:
         yield
 
 
-def replicate(number: int, faults: list[str], thinning: int, from_truth: bool) -> np.ndarray:
+def replicate(number: int, faults: list[str], warmup: int, thinning: int) -> np.ndarray:
     """`(faults, quantities)` ranks of the truth. All begin from one sound warm-up, which flatters the faulty."""
     torch.set_num_threads(1)
     generator = Seed(("calibration", number)).generator(CPU)
     truth = draw_from_prior(generator)
     posterior = Posterior(problem := simulate(*truth, generator))
-    warm = chain.initial_state(problem, *(truth if from_truth else draw_from_prior(generator)))
-    for index in range(WARMUP):
-        warm = chain.sweep(generator, warm, posterior, index, WARMUP)[0]
+    # Generous noise, as in a fit. The start knows nothing of the truth.
+    warm = chain.initial_state(problem, plain_vector(problem), draw_from_prior(generator)[1])
+    for index in range(warmup):
+        warm = chain.sweep(generator, warm, posterior, index, warmup)[0]
     ranks = []
     for fault in faults:
         state, draws, generator = warm, [], Seed(("calibration", number, fault)).generator(CPU)
         with broken(fault):
             for _ in range(DRAWS):
                 for _ in range(thinning):
-                    state = chain.sweep(generator, state, posterior, WARMUP, WARMUP)[0]
+                    state = chain.sweep(generator, state, posterior, warmup, warmup)[0]
                 draws.append(quantities(posterior, *state.position(problem)))
         ranks.append((torch.stack(draws) < quantities(posterior, *truth)).sum(0))
     return torch.stack(ranks).numpy()
@@ -122,13 +127,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--fault", nargs="+", choices=FAULTS, default=list(FAULTS))
-    parser.add_argument("--thinning", type=int, default=6)
-    parser.add_argument("--from-truth", action="store_true", help="start there, which leaves out the chains' arrival")
+    parser.add_argument("--warmup", type=int, default=WARMUP)
+    parser.add_argument("--thinning", type=int, default=8)
     parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
     jobs = (
-        delayed(replicate)(number, given.fault, given.thinning, given.from_truth)
-        for number in range(given.replications)
+        delayed(replicate)(number, given.fault, given.warmup, given.thinning) for number in range(given.replications)
     )
     ranks = np.array(Parallel(given.jobs)(jobs))
     print(f"| fault | {' | '.join(QUANTITIES)} |\n{'| --- ' * (len(QUANTITIES) + 1)}|")

@@ -12,7 +12,8 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from reference_cases import error, markdown
+from printing import print_table
+from reference_cases import error
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import ConvergenceWarning
@@ -48,7 +49,7 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
     table = pd.DataFrame(Parallel(given.jobs)(delayed(errors)(seed) for seed in range(given.seeds)))
-    print(markdown(table.rename_axis("seed").reset_index()))
+    print_table(table.rename_axis("seed").reset_index())
     print("\nGeometric mean over the expensive runs alone:")
     print(np.exp(np.log(table.div(table["alone"], axis=0)).mean()).round(2).to_string())
 

@@ -11,6 +11,7 @@ import numpy as np
 import pyro
 import torch
 from calibration import CPU, MODEL, QUANTITIES, draw_from_prior, quantities, simulate
+from printing import markdown
 from pyro.infer import MCMC, NUTS
 from torch import Tensor
 
@@ -63,12 +64,11 @@ def main() -> None:
         torch.stack([quantities(posterior, *point) for point in points]).numpy().T
         for points in (by_our_chain(problem, start, 2 * draws), by_nuts(problem, start, draws))
     )
-    print("| quantity | our mean | NUTS's mean | our sd | NUTS's sd | means apart, in standard errors |")
-    print("| --- " * 6 + "|")
+    rows = []
     for name, a, b in zip(QUANTITIES, ours, nuts, strict=True):
         error = np.hypot(*(np.asarray(import_arviz().mcse(values[None])).item() for values in (a, b)))
-        apart = abs(a.mean() - b.mean()) / error
-        print(f"| {name} | {a.mean():.3f} | {b.mean():.3f} | {a.std():.3f} | {b.std():.3f} | {apart:.1f} |")
+        rows.append([name, a.mean(), b.mean(), a.std(), b.std(), abs(a.mean() - b.mean()) / error])
+    print(markdown(["quantity", "our mean", "NUTS's mean", "our sd", "NUTS's sd", "standard errors apart"], rows))
 
 
 if __name__ == "__main__":

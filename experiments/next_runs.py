@@ -20,6 +20,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import pandas as pd
 import torch
+from printing import markdown
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import suggest
@@ -144,18 +145,18 @@ def maximize(seed: int, rounds: int, sweeps: int) -> Curves:
     return {"suggest": ours, "BoTorch qLogNEI": theirs}
 
 
-def markdown(title: str, results: list[Curves], budget: int, better: Callable[..., np.ndarray]) -> str:
+def comparison(title: str, results: list[Curves], budget: int, better: Callable[..., np.ndarray]) -> str:
     """Means over the seeds with their standard errors, and how often `suggest` ends ahead."""
     arms = {arm: np.array([curves[arm] for curves in results]) for arm in results[0]}
     spent = [f"cost {budget * number}" for number in range(1, arms["suggest"].shape[1])]
-    rows = [[title, "start", *spent, "seeds where `suggest` ends ahead"], ["---"] * (len(spent) + 3)]
+    rows = []
     for arm, values in arms.items():
         cells = [
             f"{column.mean():.3f}" + f" ± {pd.Series(column).sem():.3f}" * (len(column) > 1) for column in values.T
         ]
         wins = better(arms["suggest"][:, -1], values[:, -1]).sum()
         rows.append([arm, *cells, "" if arm == "suggest" else f"{wins} of {len(values)}"])
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    return markdown([title, "start", *spent, "seeds where `suggest` ends ahead"], rows)
 
 
 def main() -> None:
@@ -181,7 +182,7 @@ def main() -> None:
             results.append(compare(seed, flags.rounds or rounds, flags.sweeps))
             arms = "; ".join(f"{arm} {np.round(curve, 3).tolist()}" for arm, curve in results[-1].items())
             print(f"{compare.__name__}, seed {seed}: {arms} ({time.process_time() - began:.0f} s of CPU)", flush=True)
-        tables.append(markdown(title, results, budget, better))
+        tables.append(comparison(title, results, budget, better))
     print("", *tables, sep="\n\n")
 
 

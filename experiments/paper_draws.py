@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 from paper_fits import EXAMPLES, QUICK_SETTINGS, QUICK_SIZES
-from paper_tables import accuracy, largest_angle, markdown
+from paper_tables import accuracy, largest_angle
+from printing import markdown
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.datasets import Example

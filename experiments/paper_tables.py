@@ -1,21 +1,16 @@
-"""The experiments' tables, in Markdown."""
+"""The tables of the paper's experiments."""
 
 import math
-from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from paper_fits import Data, Fit
+from printing import markdown
 from scipy.linalg import subspace_angles
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.inference.dimension import information_criterion
 from mfgp_embed.inference.posterior import Problem
-
-
-def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """A table."""
-    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in (header, ["---"] * len(header), *rows))
 
 
 def largest_angle(a: np.ndarray, b: np.ndarray) -> float:

@@ -10,6 +10,7 @@ import argparse
 import json
 import time
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ import numpy as np
 import pandas as pd
 import torch
 import yaml
+from printing import print_table
 from scipy.linalg import subspace_angles
 
 from mfgp_embed import MultiFidelityGP
@@ -29,10 +31,11 @@ def error(predicted: np.ndarray, truth: pd.Series) -> float:
     return float(np.sqrt(np.mean((predicted - truth) ** 2)) / truth.std(ddof=0))
 
 
-def markdown(table: pd.DataFrame) -> str:
-    """A table with three significant digits."""
-    cells = table.map(lambda cell: f"{cell:.3g}" if isinstance(cell, float) else str(cell)).replace("nan", "")
-    return "\n".join(f"| {' | '.join(row)} |" for row in [table.columns, ["---"] * table.shape[1], *cells.to_numpy()])
+def outputs(folder: Path, cases: list[str]) -> Iterator[tuple[Path, str, dict[str, Any]]]:
+    """Each output of these cases, or of all but the paper's examples, with its case's folder and peers."""
+    peers = json.loads((folder / "peers.json").read_text())
+    for case in cases or [case for case in peers if case not in ("ex1", "ex2")]:
+        yield from ((folder / case, output, peers[case]) for output in peers[case])
 
 
 def time_botorch(X: pd.DataFrame, y: pd.Series, levels: np.ndarray) -> float:
@@ -96,14 +99,9 @@ def main() -> None:
     parser.add_argument("--set", nargs="+", default=[], metavar="NAME=VALUE", help="the estimator's arguments")
     given = parser.parse_args()
     warnings.simplefilter("ignore", MfgpWarning)  # the table reports convergence
-    peers = json.loads((given.folder / "peers.json").read_text())
     settings = {name: yaml.safe_load(value) for name, value in (word.split("=", 1) for word in given.set)}
-    table = pd.DataFrame(
-        measure(given.folder / case, output, peers[case], settings, given.botorch)
-        for case in given.cases or [case for case in peers if case not in ("ex1", "ex2")]
-        for output in peers[case]
-    )
-    print(markdown(table))
+    table = pd.DataFrame(measure(*each, settings, given.botorch) for each in outputs(given.folder, given.cases))
+    print_table(table)
     print(f"\nGeometric mean ratio {np.exp(np.log(table['ratio']).mean()):.3f}, worst {table['ratio'].max():.2f}.")
     print(f"Mean coverage {table['coverage'].mean():.3f}. Total seconds:\n{table.filter(like='seconds').sum().round()}")
 

@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import psutil
-from reference_cases import error, markdown
+from printing import print_table
+from reference_cases import error
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.datasets import example2, wing_stand_in
@@ -81,7 +82,7 @@ def main() -> None:
     for group in given.only:
         tables = example_tables() if group == "example2" else wing_tables(given.larger_wing)
         found = pd.DataFrame(measure(name, table, given.jobs) for name, table in tables.items())
-        print(markdown(found.assign(**{"time ratio": found["seconds"] / found["seconds"][0]})), flush=True)
+        print_table(found.assign(**{"time ratio": found["seconds"] / found["seconds"][0]}))
 
 
 if __name__ == "__main__":

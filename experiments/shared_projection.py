@@ -12,7 +12,8 @@ from collections.abc import Sequence
 
 import numpy as np
 from paper_fits import QUICK_SETTINGS
-from paper_tables import largest_angle, markdown
+from paper_tables import largest_angle
+from printing import markdown
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import ConvergenceWarning

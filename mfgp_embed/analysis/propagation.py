@@ -23,6 +23,7 @@ from mfgp_embed.analysis.intervals import ENDS, whole_number
 from mfgp_embed.analysis.sample_functions import SampleFunctions, thinned
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.inference.tasks import Seed
+from mfgp_embed.surrogate import arrays
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.surrogate.output import FittedOutput
 
@@ -67,7 +68,7 @@ def propagate(
         propagate(model, {"chord": scipy.stats.norm(1.2, 0.01), "twist": 2.0}, above=0.031).loc["drag"]
     """
     index, seed = model._level(level), whole_number(random_state, "random_state", 0)
-    probabilities = _probabilities(quantiles)
+    probabilities = arrays.probabilities(quantiles, "quantiles") if np.size(quantiles) else []
     limits = {"above": _limits(model, above, "above"), "below": _limits(model, below, "below")}
     x = model._points(_draw(model, inputs, samples, seed) if isinstance(inputs, Mapping) else inputs)
     if len(x) < 2:
@@ -134,13 +135,6 @@ def _quantiles(values: np.ndarray, weights: np.ndarray, probabilities: Sequence[
         order = column.argsort()
         found.append(np.interp(probabilities, weights[order].cumsum() - weights[order] / 2, column[order]))
     return np.transpose(found)
-
-
-def _probabilities(quantiles: Sequence[float]) -> list[float]:
-    array = np.atleast_1d(quantiles)
-    if array.dtype.kind != "f" or array.ndim != 1 or not np.all((array > 0) & (array < 1)):
-        raise SettingsError(f"quantiles must lie strictly between 0 and 1, such as 0.95, not {quantiles!r:.60}.")
-    return array.tolist()
 
 
 def _limits(model: MultiFidelityGP, limit: Limit, side: str) -> dict[str, float]:

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from scipy.sparse import issparse
 
-from mfgp_embed.errors import DataError, did_you_mean
+from mfgp_embed.errors import DataError, SettingsError, did_you_mean
 from mfgp_embed.tables.names import listed
 
 MAX_ROWS, MAX_INPUTS, MAX_LEVELS = 20_000, 2_000, 20
@@ -145,3 +145,11 @@ def _columns(array: Any, what: str, default_names: list[str], missing_ok: bool) 
     for row, column in np.argwhere(np.isinf(values) if missing_ok else ~np.isfinite(values))[:1]:
         raise fault(row, column, values[row, column])
     return Columns(values, names, named)
+
+
+def probabilities(values: Any, name: str, axes: int = 1) -> list[float]:
+    """One probability, or with `axes` of 1 a sequence of them, which an error calls `name`."""
+    array = np.atleast_1d(values)
+    if array.dtype.kind != "f" or np.ndim(values) > axes or not array.size or not np.all((array > 0) & (array < 1)):
+        raise SettingsError(f"{name} must lie strictly between 0 and 1, such as 0.95, not {values!r:.60}.")
+    return array.tolist()

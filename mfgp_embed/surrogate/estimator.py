@@ -127,7 +127,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     ) -> Interval:
         """The mean, the standard deviation, and the central interval of the mixture over the draws."""
         x, index = self._points(X), self._level(level)
-        [coverage] = _probabilities(coverage, "coverage", axes=0)
+        [coverage] = arrays.probabilities(coverage, "coverage", axes=0)
         ends = [(1 - coverage) / 2, (1 + coverage) / 2]
         found = self._mix(x, index, noise, lambda m: torch.column_stack([m.mean, m.sd, m.quantiles(ends)]))
         return Interval(*np.moveaxis(found, -1, 0))
@@ -136,7 +136,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         self, X: "ArrayLike", quantiles: Sequence[float], *, level: int | None = None, noise: bool = False
     ) -> np.ndarray:
         """`(p, q)` quantiles of the mixture over the draws."""
-        probabilities = _probabilities(quantiles, "quantiles")
+        probabilities = arrays.probabilities(quantiles, "quantiles")
         return self._mix(self._points(X), self._level(level), noise, lambda mixture: mixture.quantiles(probabilities))
 
     def predict_gradient(self, X: "ArrayLike", *, level: int | None = None) -> np.ndarray:
@@ -308,10 +308,3 @@ class MultiFidelityGP(RegressorMixin, Parameters):
 
     def _mix(self, x: Tensor, index: int, noise: bool, answer: Callable[[Mixture], Tensor]) -> np.ndarray:
         return self._by_output(lambda output: torch.cat([answer(each) for each in output.mixtures(x, index, noise)]))
-
-
-def _probabilities(values: Any, name: str, axes: int = 1) -> list[float]:
-    array = np.atleast_1d(values)
-    if array.dtype.kind != "f" or np.ndim(values) > axes or not array.size or not np.all((array > 0) & (array < 1)):
-        raise SettingsError(f"{name} must lie strictly between 0 and 1, not {values!r}.")
-    return array.tolist()

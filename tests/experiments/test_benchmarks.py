@@ -37,7 +37,7 @@ def run(monkeypatch, capsys):
 
 
 def test_calibration(run):
-    table = run("calibration", "--replications=2", "--thinning=1", "--jobs=1", WARMUP=3).set_index("fault")
+    table = run("calibration", "--replications=2", "--warmup=3", "--thinning=1", "--jobs=1").set_index("fault")
     assert list(table.index) == ["none", "stale-cache", "no-acceptance"]
     assert table.astype(float).stack().between(0, 1).all()
 
