@@ -128,6 +128,12 @@ class Predictive:
         cross = covariance(values, x, _per_row(levels, x), runs.x, runs.levels, base_kernels=self.base_kernels)
         return cross @ self.weights
 
+    def log_density(self, runs: Runs) -> Tensor:
+        """`(m,)` log densities of new runs, each on its own."""
+        mean, variance = self.marginal(runs.x, runs.levels)
+        variance = variance + self.noise[runs.levels]
+        return -0.5 * ((runs.y - mean).square() / variance + (2 * math.pi * variance).log())
+
     def leave_one_out(self) -> Tensor:
         """`(n,)` log densities of each run given the others (Rasmussen and Williams, eq. 5.12)."""
         precision = torch.cholesky_inverse(self.factor).diagonal()

@@ -12,13 +12,14 @@ from mfgp_embed.inference.chain import ChainState, initial_state
 from mfgp_embed.inference.holdout import Holdout
 from mfgp_embed.inference.mcmc import Sweeps, advance, last_state, scatter
 from mfgp_embed.inference.optimize import maximize
+from mfgp_embed.inference.pilots import pilot_sweeps, standard_error
 from mfgp_embed.inference.posterior import Posterior, Problem
 from mfgp_embed.inference.starts import Starts, find_starts, plain_vector
 from mfgp_embed.inference.tasks import Batch, Procedure, Result, Seed, Task
 from mfgp_embed.stiefel import orthonormalize
 
 # A pilot is repeated from where it ended, up to this many rounds, while its likelihood is still climbing.
-_PILOT_SWEEPS, _PILOT_ROUNDS = 50, 2
+_PILOT_ROUNDS = 2
 # A further direction must gain this many standard errors on the runs that the pilots saw.
 _PROMISING = 2.0
 # The held-out runs confirm it by gaining one standard error, or this share of that gain per run.
@@ -41,13 +42,12 @@ def choose_dimension(
 ) -> Procedure[tuple[Starts, list[dict[str, Any]]]]:
     """Try dimensions up to the problem's, two at a time, for as long as the higher of a pair shows promise.
 
-    :param warmup: of the fit to come. A pilot is no longer than that, so a quick look stays quick.
+    :param warmup: of the fit to come.
     :return: the starts of the chosen dimension, led by the end of its pilot, and a table of those tried.
     """
     starts: dict[int, Starts] = {}
     pilots: dict[int, Result] = {}
     chosen, promising, holdout = 1, 1, Holdout(seed)
-    length = _PILOT_SWEEPS if warmup is None else max(min(_PILOT_SWEEPS, warmup), 4)
     for low in range(1, problem.model.dim + 1, 2):
         if promising < low - 1:
             break
@@ -59,7 +59,9 @@ def choose_dimension(
         }
         for number in range(_PILOT_ROUNDS if warmup is None else 1):
             tasks = [
-                Task(_pilot, (own, states[dim], number, length, seed.child("pilot", dim, number), holdout))
+                Task(
+                    _pilot, (own, states[dim], pilot_sweeps(warmup, number), seed.child("pilot", dim, number), holdout)
+                )
                 for dim, own in pair.items()
             ]
             pilots |= zip(pair, (yield Batch(tasks, "choosing d", low - 1, problem.model.dim)), strict=True)
@@ -69,9 +71,9 @@ def choose_dimension(
         for dim, own in pair.items():
             seen, unseen = (pilots[dim][name] - pilots[chosen][name] for name in ("seen", "unseen"))
             # The second bound is a short chain's own noise.
-            if seen.mean() > _PROMISING * _standard_error(seen) and seen.sum() > scatter(own):
+            if seen.mean() > _PROMISING * standard_error(seen) and seen.sum() > scatter(own):
                 promising = dim
-                if unseen.mean() > _standard_error(unseen).minimum(_CONFIRMING_SHARE * seen.mean()):
+                if unseen.mean() > standard_error(unseen).minimum(_CONFIRMING_SHARE * seen.mean()):
                     chosen = dim
     bare = yield Batch(
         [Task(_bare_optimum, (problem.with_dim(dim), last_state(pilot))) for dim, pilot in pilots.items()], "choosing d"
@@ -85,14 +87,8 @@ def choose_dimension(
     return Starts(*(torch.cat([end[None], rest]) for end, rest in zip(ends, starts[chosen], strict=True))), table
 
 
-def _standard_error(gains: Tensor) -> Tensor:
-    return gains.std(correction=0) / len(gains) ** 0.5
-
-
-def _pilot(problem: Problem, state: ChainState, number: int, length: int, seed: Seed, holdout: Holdout) -> Result:
+def _pilot(problem: Problem, state: ChainState, sweeps: Sweeps, seed: Seed, holdout: Holdout) -> Result:
     """A round's last state, and each run's log density given the others, with W and the rest averaged out."""
-    first = number * length // 2  # a later round keeps part of the tuning
-    sweeps = Sweeps(first, first + length, first + length, first + length * 2 // 5)
     result = advance(problem, state, sweeps, seed, holdout)
     early, late = result["log_likelihood"].sum(-1).tensor_split(2)
     held = torch.cat([holdout.mask(block) for runs in problem.runs for block in split_into_blocks(runs)])

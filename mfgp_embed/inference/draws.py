@@ -36,12 +36,14 @@ class Inferred:
     :param problem: at the dimension in use, and under the model that the draws belong to.
     :param notes: what else the summary should say, ready for JSON.
     :param dimensions: one entry for each dimension that was tried, if it was chosen.
+    :param unused_levels: how many of the cheapest levels were left out, as misleading.
     """
 
     problem: Problem
     draws: Draws
     notes: dict[str, Any] = field(default_factory=dict)
     dimensions: list[dict[str, Any]] = field(default_factory=list)
+    unused_levels: int = 0
 
 
 def evenly_spaced(total: int, most: int, device: torch.device) -> Tensor:

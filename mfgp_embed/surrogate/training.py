@@ -12,7 +12,7 @@ import torch
 from joblib import effective_n_jobs
 
 from mfgp_embed import __version__
-from mfgp_embed.errors import ConvergenceWarning, SettingsError
+from mfgp_embed.errors import ConvergenceWarning, DataWarning, SettingsError
 from mfgp_embed.gp.blocks import EXACT_ROWS
 from mfgp_embed.inference.diagnostics import GOOD_ESS, GOOD_RHAT, diagnose
 from mfgp_embed.inference.draws import Draws, evenly_spaced
@@ -62,6 +62,7 @@ def train(
     outputs = [output for answer in answers.values() for output in answer]
     if settings.method == "mcmc":
         for output in outputs:
+            _warn_of_unused_levels(output)
             _warn_if_unconverged(output)
     return outputs
 
@@ -74,7 +75,8 @@ def _fit(
     problem, together = inferred.problem, inferred.draws
     # The density of the outputs in their own units.
     shift = sum(
-        float(scaling.scale.log()[runs.levels].sum()) for scaling, runs in zip(job.scalings, problem.runs, strict=True)
+        float(scaling.scale.log()[runs.levels[runs.levels >= inferred.unused_levels]].sum())
+        for scaling, runs in zip(job.scalings, problem.runs, strict=True)
     )
     dimensions = [
         {
@@ -92,7 +94,8 @@ def _fit(
         kept = evenly_spaced(total, count, model.device)
         weights, subspace = yield from condition(model, runs, *(each.flatten(0, 1)[kept] for each in draws[:2]))
         likelihood = {"likelihood": "exact" if len(runs) <= EXACT_ROWS else "blocks"}
-        notes = _for_json(likelihood | diagnose(model, draws) | inferred.notes | {"dimensions": dimensions})
+        choices = {"dimensions": dimensions, "unused_levels": data.labels[: inferred.unused_levels]}
+        notes = _for_json(likelihood | diagnose(model, draws) | inferred.notes | choices)
         name = data.output_names[job.outputs[k]]
         outputs.append(
             FittedOutput(name, model, runs, data.input_scaling, job.scalings[k], draws, kept, weights, subspace, notes)
@@ -138,6 +141,16 @@ def _fingerprint(
     relevant = settings.model_dump(exclude={"n_jobs", "scheduler", "progress"})
     structure = [describe_kernel(kernel) for kernel in kernels]
     return digest(tensors, json.dumps([__version__, relevant, structure, data.input_names, data.output_names]))
+
+
+def _warn_of_unused_levels(output: FittedOutput) -> None:
+    if labels := output.notes["unused_levels"]:
+        warnings.warn(
+            f"Output {output.name!r}: the runs of level {' and '.join(map(repr, labels))} made the predictions above "
+            "worse, so those leave them out. Check that the levels model the same thing. A fixed rho keeps them in.",
+            DataWarning,
+            stacklevel=4,
+        )
 
 
 def _warn_if_unconverged(output: FittedOutput) -> None:
