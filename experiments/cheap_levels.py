@@ -16,7 +16,7 @@ from printing import print_table
 from reference_cases import error
 
 from mfgp_embed import MultiFidelityGP
-from mfgp_embed.errors import ConvergenceWarning
+from mfgp_embed.errors import MfgpWarning
 
 CHEAP, EXPENSIVE, INPUTS = 150, 60, 10
 
@@ -27,7 +27,7 @@ def link(z: np.ndarray) -> np.ndarray:
 
 def errors(seed: int) -> dict[str, float]:
     """The three fits' errors on one draw of the data."""
-    warnings.simplefilter("ignore", ConvergenceWarning)
+    warnings.simplefilter("ignore", MfgpWarning)
     rng = np.random.default_rng(seed)
     true, false = np.split(np.linalg.qr(rng.normal(size=(INPUTS, 4)))[0], 2, axis=1)
     X, test = rng.uniform(-1.7, 1.7, (CHEAP, INPUTS)), rng.uniform(-1.7, 1.7, (1000, INPUTS))

@@ -56,9 +56,10 @@ def _sample(
     if starts is None:
         plan = yield from prepare(problem)
         if count := misleading.suspect_levels(plan.problem, plan.starts.vectors[0]):
-            other = yield from prepare(misleading.without_levels(problem, count))
-            if (yield from misleading.better_without(plan[:2], other[:2], warmup, seed)):
-                plan = other
+            upper = misleading.without_levels(plan.problem, count)
+            other = upper, (yield from find_starts(upper, seed, from_data))
+            if (yield from misleading.better_without(plan[:2], other, warmup, seed)):
+                plan = (yield from prepare(upper.with_dim(problem.model.dim))) if choose else _Plan(*other, [])
     elif count := misleading.levels_left_out(problem, starts.vectors[0]):
         upper = misleading.without_levels(problem, count)
         plan = _Plan(upper, starts._replace(vectors=starts.vectors[:, misleading.positions_within(problem, upper)]), [])

@@ -25,8 +25,8 @@ from mfgp_embed.inference.tasks import Batch, Procedure, Result, Seed, Task
 _WEAK_RHO = 0.8
 # The levels that would be left must have this many runs, so that four or more are held out.
 _FEWEST_RUNS = 17
-# Leaving levels out must gain this many standard errors.
-_CLEAR = 2.0
+# Leaving levels out must gain this many standard errors, and this much log density: a few runs may agree by chance.
+_CLEAR, _LEAST_GAIN = 2.0, 3.0
 _ITERATIONS = 60
 
 
@@ -76,7 +76,7 @@ def better_without(
     ]
     with_all, without = yield Batch(tasks, "checking the cheap levels")
     gains = without["density"] - with_all["density"]
-    return bool(gains.mean() > _CLEAR * standard_error(gains))
+    return bool(gains.mean() > _CLEAR * standard_error(gains) and gains.sum() > _LEAST_GAIN)
 
 
 def restore_levels(problem: Problem, inferred: Inferred) -> Procedure[Inferred]:

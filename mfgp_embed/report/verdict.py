@@ -45,7 +45,7 @@ def verdict(
     return [
         accuracy(output.name, validations),
         _chains(output, method),
-        cheap_runs(output.name, output.model.num_levels, validations),
+        _unused_levels(output) or cheap_runs(output.name, output.model.num_levels, validations),
         _directions(output, directions),
         _top_inputs(directions),
     ]
@@ -123,6 +123,15 @@ def _compare(validation: Validation, name: str, other: str) -> int:
 
 def _squared_errors(table: pd.DataFrame) -> pd.Series:
     return (table["mean"] - table["observed"]) ** 2
+
+
+def _unused_levels(output: FittedOutput) -> Finding | None:
+    if not (labels := output.notes.get("unused_levels")):
+        return None
+    names = " and ".join(f"“{label}”" for label in labels)
+    headline = "They were left out" if len(labels) == output.model.num_levels - 1 else "Some were left out"
+    detail = f"The runs of level {names} made the predictions worse. Check that the levels model the same thing."
+    return Finding("Cheap runs", "bad", headline, detail)
 
 
 def _chains(output: FittedOutput, method: str) -> Finding:

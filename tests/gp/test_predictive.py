@@ -41,6 +41,13 @@ def dense(case, x, levels):
     return gain @ case.runs.y, case.textbook(x, levels, x, levels) - gain @ cross.T
 
 
+def test_log_density_of_new_runs(case):
+    process, (x, levels) = predictive(case), new_points(case)
+    mean, covariance = dense(case, x, levels)
+    expected = Normal(mean, (covariance.diagonal() + process.noise[levels]).sqrt()).log_prob(x[:, 0])
+    assert_close(process.log_density(replace(case.runs, x=x, y=x[:, 0], levels=levels)), expected)
+
+
 def test_mean_variance_and_joint(case):
     process, (x, levels) = predictive(case), new_points(case)
     mean, covariance = dense(case, x, levels)

@@ -62,3 +62,11 @@ def test_chains_are_judged_as_the_fit_judges_them(rhat, ess, tone):
     notes = {"median_rhat": rhat, "median_ess": ess, "max_rhat": rhat}
     output = SimpleNamespace(notes=notes, draws=SimpleNamespace(vectors=np.empty((2, 300, 1))))
     assert verdict._chains(output, "mcmc").tone == tone
+
+
+@pytest.mark.parametrize(("levels", "headline"), [(2, "They were left out"), (3, "Some were left out")])
+def test_unused_levels_are_named(levels, headline):
+    output = SimpleNamespace(notes={"unused_levels": ["coarse"]}, model=SimpleNamespace(num_levels=levels))
+    finding = verdict._unused_levels(output)
+    assert finding.headline == headline
+    assert "“coarse”" in finding.detail
