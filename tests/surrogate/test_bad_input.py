@@ -104,7 +104,7 @@ def test_bad_arguments_of_fit():
         (lambda m: m.predict(X, level=2), SettingsError, "Unknown level 2.*'coarse'"),
         (lambda m: m.predict(X, level=-1), SettingsError, "Unknown level -1"),
         (lambda m: m.predict(X, level="fine"), SettingsError, "must be an index"),
-        (lambda m: m.predict_interval(X, coverage=95), SettingsError, "between 0 and 1, not 95"),
+        (lambda m: m.predict_interval(X, coverage=95), SettingsError, "between 0 and 1, such as 0.95, not 95"),
         (lambda m: m.predict_interval(X, coverage=[0.5, 0.9]), SettingsError, "coverage must"),
         (lambda m: m.predict_quantiles(X, [0.0, 0.5]), SettingsError, "quantiles must"),
         (lambda m: m.sample_y(X, 0), SettingsError, "n_samples"),
