@@ -5,10 +5,11 @@ is a pure function of its arguments, which is why a fit depends neither on the n
 """
 
 import hashlib
+import sys
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -70,8 +71,9 @@ def run_here(procedure: Procedure[_Answer]) -> _Answer:
         return end.value
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """The search is slow, so it is repeated only when the number of modules changes: an import may bring a BLAS."""
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -81,7 +83,7 @@ def _one_thread() -> Iterator[None]:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with _thread_pools().limit(limits=1):
+        with _thread_pools(len(sys.modules)).limit(limits=1):
             yield
     finally:
         torch.set_num_threads(threads)

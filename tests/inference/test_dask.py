@@ -81,6 +81,8 @@ def test_a_fit_survives_the_loss_of_a_worker_with_the_same_draws(dask, tmp_path,
         monkeypatch.setattr("mfgp_embed.inference.tasks._one_thread", lambda: pytest.fail("A task ran on the client."))
         remote = fit(*table(), scheduler=address, **settings)
         assert {worker.poll() for worker in workers} == {None, -signal.SIGKILL}
+        with runner.open_workers(1, address) as run:  # SciPy has loaded a BLAS of its own since the first report
+            assert int(run([Task(report, ())])[0]["threads"]) == 1
     assert same_draws(remote, local)
 
 
