@@ -102,10 +102,12 @@ def _cards(model: MultiFidelityGP, output: FittedOutput, validations: list[Valid
     yield Card("How many directions", plot_dimension(model, name), caption)
     if several:
         means = ", ".join(f"{rho:.4g}" for rho in output.rho_draws.mean((0, 1)).tolist())
-        how = "fixed at" if output.model.fixed_rho is not None else "estimated at"
+        omitted = output.notes.get("unused_levels")
+        how = "" if omitted else "fixed at " if output.model.fixed_rho is not None else "estimated at "
         where = " at the centre of the inputs" * output.model.linear_rho
-        caption = f"A level is rho times the one below, plus a correction. Rho is {how} {means}{where}."
-        yield Card("How the levels are related", plot_rho(model, name), f"{caption} Near 0, the lower one says little.")
+        caption = f"A level is rho times the one below, plus a correction. Rho is {how}{means}{where}."
+        zero = "It was set to 0 above the runs that were left out." if omitted else "Near 0, the lower one says little."
+        yield Card("How the levels are related", plot_rho(model, name), f"{caption} {zero}")
     if has_traces(output):
         caption = "One colour per chain, after warm-up. Chains that agree overlap and do not drift."
         yield Card("Traces", plot_traces(model, name), caption)

@@ -5,6 +5,7 @@ import pytest
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import DataWarning
+from mfgp_embed.report import write_report
 from tests.surrogate.cases import error, fit
 
 TRUE, FALSE = np.array([0.6, 0.8, 0.0, 0.0]), np.array([0.0, 0.0, 0.8, -0.6])
@@ -58,6 +59,13 @@ def test_the_top_level_is_predicted_as_if_it_were_alone(model, runs):
 def test_the_unused_level_still_has_honest_intervals(model):
     *_, lower, upper = model.predict_interval(POINTS, level=0, noise=True)
     assert np.mean((lower <= misleading(POINTS)) & (misleading(POINTS) <= upper)) > 0.85
+
+
+def test_the_report_does_not_call_its_rho_an_estimate(model, tmp_path):
+    write_report(model, tmp_path / "report.html")
+    assert "Rho is 0. It was set to 0 above the runs that were left out." in (tmp_path / "report.html").read_text(
+        "utf-8"
+    )
 
 
 def test_a_fixed_rho_keeps_the_level_in(runs):
