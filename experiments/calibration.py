@@ -19,6 +19,7 @@ from joblib import Parallel, delayed
 from scipy.stats import chisquare
 from torch import Tensor
 
+from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.gp.likelihood import AutogradLikelihood
 from mfgp_embed.gp.model import Model
 from mfgp_embed.gp.predictive import Predictive
@@ -28,7 +29,6 @@ from mfgp_embed.inference.hmc import hmc_step
 from mfgp_embed.inference.mcmc import WARMUP
 from mfgp_embed.inference.posterior import Posterior, Problem
 from mfgp_embed.inference.starts import plain_vector
-from mfgp_embed.inference.tasks import Seed
 from mfgp_embed.stiefel import geodesic_step, sample_uniform
 
 CPU = torch.device("cpu")

@@ -15,11 +15,11 @@ from printing import markdown
 from pyro.infer import MCMC, NUTS
 from torch import Tensor
 
+from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.gp.likelihood import AutogradLikelihood
 from mfgp_embed.inference import chain, mcmc
 from mfgp_embed.inference.diagnostics import import_arviz
 from mfgp_embed.inference.posterior import Posterior, Problem
-from mfgp_embed.inference.tasks import Seed
 
 
 def polar_factor(matrix: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from mfgp_embed.analysis.distributions import read_distributions
 from mfgp_embed.analysis.intervals import ENDS, whole_number
 from mfgp_embed.analysis.sample_functions import SampleFunctions, thinned
 from mfgp_embed.errors import DataError, SettingsError
-from mfgp_embed.inference.tasks import Seed
+from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.surrogate import arrays
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.surrogate.output import FittedOutput

@@ -18,7 +18,7 @@ from mfgp_embed.analysis.distributions import over_the_runs, read_distributions
 from mfgp_embed.analysis.intervals import whole_number, with_interval
 from mfgp_embed.analysis.sample_functions import SampleFunctions, mean_at
 from mfgp_embed.errors import DataError, SettingsError
-from mfgp_embed.inference.tasks import Seed
+from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.surrogate.output import FittedOutput
 

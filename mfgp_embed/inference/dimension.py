@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfgp_embed.execution.tasks import Batch, Procedure, Result, Seed, Task
 from mfgp_embed.gp.blocks import split_into_blocks
 from mfgp_embed.gp.model import normalize_relevance
 from mfgp_embed.inference.chain import ChainState, initial_state
@@ -15,7 +16,6 @@ from mfgp_embed.inference.optimize import maximize
 from mfgp_embed.inference.pilots import pilot_sweeps, standard_error
 from mfgp_embed.inference.posterior import Posterior, Problem
 from mfgp_embed.inference.starts import Starts, find_starts, plain_vector
-from mfgp_embed.inference.tasks import Batch, Procedure, Result, Seed, Task
 from mfgp_embed.stiefel import orthonormalize
 
 # A pilot is repeated from where it ended, up to this many rounds, while its likelihood is still climbing.

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mfgp_embed.execution.tasks import Result, Seed
 from mfgp_embed.gp.likelihood import gaussian_log_density
 from mfgp_embed.inference.posterior import Posterior, Problem
-from mfgp_embed.inference.tasks import Result, Seed
 
 NUM_PROBES = 30
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.gp.runs import Runs
-from mfgp_embed.inference.tasks import Seed
 
 _EVERY = 5
 

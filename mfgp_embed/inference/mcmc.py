@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import torch
 
+from mfgp_embed.execution.tasks import Batch, Procedure, Result, Seed, Task
 from mfgp_embed.inference.chain import ChainState, initial_state, sweep
 from mfgp_embed.inference.diagnostics import shortfall
 from mfgp_embed.inference.draws import Draws, Inferred, describe
 from mfgp_embed.inference.holdout import Holdout
 from mfgp_embed.inference.posterior import Posterior, Problem
 from mfgp_embed.inference.starts import Starts
-from mfgp_embed.inference.tasks import Batch, Procedure, Result, Seed, Task
 
 STRETCH = 25
 """Sweeps in one task."""

@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from mfgp_embed.execution.tasks import Procedure, Seed
 from mfgp_embed.inference import mcmc, misleading, paper, point
 from mfgp_embed.inference.dimension import choose_dimension
 from mfgp_embed.inference.draws import Inferred
 from mfgp_embed.inference.nested import require_nested
 from mfgp_embed.inference.posterior import Problem
 from mfgp_embed.inference.starts import Starts, find_starts
-from mfgp_embed.inference.tasks import Procedure, Seed
 from mfgp_embed.settings import ModelSettings
 
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from mfgp_embed.execution.tasks import Batch, Procedure, Result, Seed, Task
 from mfgp_embed.gp.likelihood import Evaluation
 from mfgp_embed.inference.chain import initial_state
 from mfgp_embed.inference.draws import Inferred
@@ -19,7 +20,6 @@ from mfgp_embed.inference.optimize import maximize
 from mfgp_embed.inference.pilots import pilot_sweeps, standard_error
 from mfgp_embed.inference.posterior import Posterior, Problem
 from mfgp_embed.inference.starts import Starts, plain_vector
-from mfgp_embed.inference.tasks import Batch, Procedure, Result, Seed, Task
 
 # Below this standardised rho, a level explains less than two thirds of the variance of the next.
 _WEAK_RHO = 0.8

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.errors import ConvergenceWarning
+from mfgp_embed.execution.tasks import Batch, Procedure, Result, Seed, Task
 from mfgp_embed.inference import paper_hyperparameters
 from mfgp_embed.inference.dimension import information_criterion
 from mfgp_embed.inference.draws import Inferred
@@ -20,7 +21,6 @@ from mfgp_embed.inference.nested import why_not_nested
 from mfgp_embed.inference.point import as_inferred
 from mfgp_embed.inference.posterior import Posterior, Problem
 from mfgp_embed.inference.starts import Starts, find_starts, plain_vector
-from mfgp_embed.inference.tasks import Batch, Procedure, Result, Seed, Task
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.stiefel import MatrixLangevin, State, geodesic_step, orthonormalize, sample_uniform
 

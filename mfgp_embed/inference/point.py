@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.errors import ConvergenceWarning, OverfittingWarning
+from mfgp_embed.execution.tasks import Batch, Procedure, Result, Seed, Task
 from mfgp_embed.inference.dimension import information_criterion
 from mfgp_embed.inference.draws import Draws, Inferred, describe
 from mfgp_embed.inference.nested import Restricted
@@ -16,7 +17,6 @@ from mfgp_embed.inference.optimize import Objective, maximize
 from mfgp_embed.inference.posterior import Posterior, Problem
 from mfgp_embed.inference.riemannian import maximize_projection
 from mfgp_embed.inference.starts import Starts, find_starts
-from mfgp_embed.inference.tasks import Batch, Procedure, Result, Seed, Task
 from mfgp_embed.stiefel import orthonormalize
 
 RUNS_PER_ANGLE = 5

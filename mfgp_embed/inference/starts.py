@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mfgp_embed.execution.tasks import Batch, Procedure, Result, Seed, Task
 from mfgp_embed.gp.likelihood import Evaluation
 from mfgp_embed.gp.model import normalize_relevance
 from mfgp_embed.gp.runs import Runs
@@ -15,7 +16,6 @@ from mfgp_embed.inference.directions import guess_directions
 from mfgp_embed.inference.holdout import Holdout
 from mfgp_embed.inference.optimize import maximize
 from mfgp_embed.inference.posterior import Posterior, Problem
-from mfgp_embed.inference.tasks import Batch, Procedure, Result, Seed, Task
 from mfgp_embed.stiefel import orthonormalize, sample_uniform
 
 _POLISHED = 3

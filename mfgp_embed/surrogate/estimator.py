@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean, import_extra
-from mfgp_embed.inference.tasks import Seed
+from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.surrogate import arrays, export
 from mfgp_embed.surrogate.devices import resolve_device
 from mfgp_embed.surrogate.mixture import Mixture

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mfgp_embed.execution.tasks import Batch, Procedure, Result, Task
 from mfgp_embed.gp.model import Model
 from mfgp_embed.gp.predictive import Predictive
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference.draws import evenly_spaced
-from mfgp_embed.inference.tasks import Batch, Procedure, Result, Task
 from mfgp_embed.stiefel import orthonormalize
 
 _MOST_POINTS = 256

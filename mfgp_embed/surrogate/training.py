@@ -13,14 +13,14 @@ from joblib import effective_n_jobs
 
 from mfgp_embed import __version__
 from mfgp_embed.errors import ConvergenceWarning, DataWarning, SettingsError
+from mfgp_embed.execution.checkpoint import Checkpoint
+from mfgp_embed.execution.runner import open_workers, run_together
+from mfgp_embed.execution.tasks import Procedure, Seed
 from mfgp_embed.gp.blocks import EXACT_ROWS
 from mfgp_embed.inference.diagnostics import GOOD_ESS, GOOD_RHAT, diagnose
 from mfgp_embed.inference.draws import Draws, evenly_spaced
-from mfgp_embed.inference.journal import Journal
 from mfgp_embed.inference.methods import infer
-from mfgp_embed.inference.runner import open_workers, run_together
 from mfgp_embed.inference.starts import Starts
-from mfgp_embed.inference.tasks import Procedure, Seed
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_kernels import describe_kernel
@@ -55,10 +55,10 @@ def train(
     useful = len(jobs) * max(settings.chains, _START_TASKS)
     n_jobs = 1 if device.type == "cuda" else min(effective_n_jobs(settings.n_jobs), useful)
     with open_workers(n_jobs, settings.scheduler) as workers:
-        journal = None
+        kept = None
         if checkpoint is not None:
-            journal = Journal(checkpoint, _fingerprint(data, settings, base_kernel, earlier), resume, device)
-        answers = run_together(procedures, workers, journal, settings.progress)
+            kept = Checkpoint(checkpoint, _fingerprint(data, settings, base_kernel, earlier), resume, device)
+        answers = run_together(procedures, workers, kept, settings.progress)
     outputs = [output for answer in answers.values() for output in answer]
     if settings.method == "mcmc":
         for output in outputs:

@@ -5,9 +5,9 @@ import itertools
 import torch
 
 from experiments.calibration import draw_from_prior, simulate
+from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.inference import mcmc
 from mfgp_embed.inference.starts import Starts
-from mfgp_embed.inference.tasks import Seed
 
 
 def play(log_likelihood=lambda chain, call: 0.0, offset=0.0, warmup=None, draws=None):

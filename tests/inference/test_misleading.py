@@ -3,13 +3,13 @@
 import pytest
 import torch
 
+from mfgp_embed.execution.tasks import run_here
 from mfgp_embed.gp.model import Model
 from mfgp_embed.gp.predictive import Predictive
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference import misleading
 from mfgp_embed.inference.draws import Draws, Inferred
 from mfgp_embed.inference.posterior import Problem
-from mfgp_embed.inference.tasks import run_here
 from mfgp_embed.stiefel import sample_uniform
 
 

@@ -8,12 +8,12 @@ import torch
 from scipy import stats
 
 from mfgp_embed.errors import ConvergenceWarning
+from mfgp_embed.execution.tasks import Seed, run_here
 from mfgp_embed.gp.model import Model
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference import paper, paper_hyperparameters
 from mfgp_embed.inference.posterior import Posterior, Problem
 from mfgp_embed.inference.starts import plain_vector
-from mfgp_embed.inference.tasks import Seed, run_here
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.stiefel import Transition
 

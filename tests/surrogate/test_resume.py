@@ -5,9 +5,9 @@ import pytest
 from gpytorch.kernels import MaternKernel
 
 from mfgp_embed.errors import ModelFileError
+from mfgp_embed.execution.checkpoint import Checkpoint
+from mfgp_embed.execution.tasks import Task
 from mfgp_embed.inference import mcmc
-from mfgp_embed.inference.journal import Journal
-from mfgp_embed.inference.tasks import Task
 from tests.surrogate.cases import TOKEN, fit, points, same_draws, table
 
 X, Y, LEVELS = table((10, 6))
@@ -16,7 +16,7 @@ X, Y, LEVELS = table((10, 6))
 def test_interrupted_at_every_batch_it_ends_with_the_same_draws(tmp_path, monkeypatch):
     monkeypatch.setattr(mcmc, "STRETCH", 2)
     settings = {"dim": "auto", "max_dim": 2, "chains": 2, "warmup": 4, "draws": 4}
-    calls, call, record = [], Task.__call__, Journal.record
+    calls, call, record = [], Task.__call__, Checkpoint.record
     monkeypatch.setattr(Task, "__call__", lambda task: calls.append(task.function) or call(task))
     unbroken = fit(X, Y, LEVELS, **settings)
     needed = calls.copy()
@@ -26,7 +26,7 @@ def test_interrupted_at_every_batch_it_ends_with_the_same_draws(tmp_path, monkey
         record(journal, results)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Journal, "record", record_and_stop)
+    monkeypatch.setattr(Checkpoint, "record", record_and_stop)
     resumed, interruptions = None, 0
     while resumed is None:
         try:

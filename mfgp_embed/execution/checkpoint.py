@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from mfgp_embed.errors import MfgpWarning, ModelFileError
-from mfgp_embed.inference.tasks import Result
+from mfgp_embed.execution.tasks import Result
 from mfgp_embed.tensor_files import read_tensors, write_tensors
 
 _KIND = "mfgp-embed checkpoint"
@@ -15,7 +15,7 @@ _KIND = "mfgp-embed checkpoint"
 _WRITING_SHARE = 0.02
 
 
-class Journal:
+class Checkpoint:
     """Results by batch number, kept in a safetensors file. Leaving it as a context, by any road, updates the file.
 
     :param fingerprint: of the data and settings. A file with another is refused.

@@ -2,7 +2,7 @@ import pytest
 import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from mfgp_embed.inference.tasks import Batch, Seed, Task, run_here
+from mfgp_embed.execution.tasks import Batch, Seed, Task, run_here
 
 
 def blas_threads():

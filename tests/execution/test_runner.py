@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from mfgp_embed.errors import MissingExtraError
-from mfgp_embed.inference.runner import open_workers, run_together
-from mfgp_embed.inference.tasks import Batch, Task
+from mfgp_embed.execution.runner import open_workers, run_together
+from mfgp_embed.execution.tasks import Batch, Task
 
 
 def double(value):

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from mfgp_embed.errors import MfgpWarning, ModelFileError
-from mfgp_embed.inference import journal as journal_module
-from mfgp_embed.inference.journal import Journal
+from mfgp_embed.execution import checkpoint as checkpoint_module
+from mfgp_embed.execution.checkpoint import Checkpoint
 
 FIRST = [{"a": torch.tensor(0.1, dtype=torch.float64), "empty": torch.zeros(0, 3)}, {"a": torch.tensor([-torch.inf])}]
 SECOND = [{"count": torch.tensor([2**60])}]
@@ -14,15 +14,15 @@ SECOND = [{"count": torch.tensor([2**60])}]
 
 @pytest.fixture
 def reopen(tmp_path):
-    return lambda resume=True, fingerprint="same": Journal(
+    return lambda resume=True, fingerprint="same": Checkpoint(
         tmp_path / "folder" / "fit", fingerprint, resume, torch.device("cpu")
     )
 
 
 def test_results_come_back_exactly(reopen):
-    with (journal := reopen()):
-        journal.record(FIRST)
-        journal.record(SECOND)
+    with (checkpoint := reopen()):
+        checkpoint.record(FIRST)
+        checkpoint.record(SECOND)
     again = reopen()
     torch.testing.assert_close([again.replay(0, 2), again.replay(1, 1)], [FIRST, SECOND], rtol=0, atol=0)
     assert again.replay(2, 1) is None
@@ -36,21 +36,21 @@ def test_writes_are_spaced_out_but_a_kill_loses_only_the_latest(reopen, monkeypa
     def slow_disk(descriptor):
         now[0] += 1
 
-    monkeypatch.setattr(journal_module, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
+    monkeypatch.setattr(checkpoint_module, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
     monkeypatch.setattr(os, "fsync", slow_disk)
-    journal = reopen()
-    journal.record(FIRST)
+    checkpoint = reopen()
+    checkpoint.record(FIRST)
     assert reopen().replay(0, 2) is None
     now[0] += 50
-    journal.record(SECOND)
+    checkpoint.record(SECOND)
     torch.testing.assert_close(reopen().replay(1, 1), SECOND)
 
 
 def test_ctrl_c_writes_what_was_waiting(reopen, monkeypatch):
-    monkeypatch.setattr(journal_module, "_WRITING_SHARE", 1e-12)
-    journal = reopen()
-    journal.record(SECOND)
-    with pytest.raises(KeyboardInterrupt), journal:
+    monkeypatch.setattr(checkpoint_module, "_WRITING_SHARE", 1e-12)
+    checkpoint = reopen()
+    checkpoint.record(SECOND)
+    with pytest.raises(KeyboardInterrupt), checkpoint:
         raise KeyboardInterrupt
     torch.testing.assert_close(reopen().replay(0, 1), SECOND)
 
@@ -59,23 +59,23 @@ def test_a_disk_that_fills_up_warns_once_and_does_not_end_the_fit(reopen, monkey
     def full(descriptor):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(journal_module, "_WRITING_SHARE", 1e12)
-    journal = reopen()
-    journal.record(FIRST)
+    monkeypatch.setattr(checkpoint_module, "_WRITING_SHARE", 1e12)
+    checkpoint = reopen()
+    checkpoint.record(FIRST)
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", full)
         with pytest.warns(MfgpWarning, match="No space left") as caught:
-            [journal.record(SECOND) for _ in range(3)]
+            [checkpoint.record(SECOND) for _ in range(3)]
     assert len(caught) == 1
     torch.testing.assert_close(reopen().replay(0, 2), FIRST)
-    with journal:
+    with checkpoint:
         assert reopen().replay(1, 1) is None
     torch.testing.assert_close(reopen().replay(3, 1), SECOND)
 
 
 def test_foreign_and_damaged_checkpoints_are_refused(reopen, tmp_path):
-    with (journal := reopen()):
-        journal.record(FIRST)
+    with (checkpoint := reopen()):
+        checkpoint.record(FIRST)
     with pytest.raises(ModelFileError, match="other data, other settings"):
         reopen(fingerprint="other")
     with pytest.raises(ModelFileError, match="from another fit"):

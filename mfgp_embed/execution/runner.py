@@ -10,8 +10,8 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from mfgp_embed.errors import SettingsError, import_extra
-from mfgp_embed.inference.journal import Journal
-from mfgp_embed.inference.tasks import Batch, Procedure, Result, Task
+from mfgp_embed.execution.checkpoint import Checkpoint
+from mfgp_embed.execution.tasks import Batch, Procedure, Result, Task
 
 _Answer = TypeVar("_Answer")
 Workers = Callable[[list[Task]], list[Result]]
@@ -59,7 +59,7 @@ def _dask_backend(client: Any) -> Any:
 
 
 def run_together(
-    procedures: Mapping[str, Procedure[_Answer]], workers: Workers, journal: Journal | None, progress: bool
+    procedures: Mapping[str, Procedure[_Answer]], workers: Workers, checkpoint: Checkpoint | None, progress: bool
 ) -> dict[str, _Answer]:
     """Advance named procedures a batch at a time, pooling their tasks, and return their answers."""
     answers: dict[str, _Answer] = {}
@@ -74,18 +74,18 @@ def run_together(
             waiting.pop(name, None)
             bars.update(bar_of[name], visible=False)
 
-    with _progress_bars(progress) as bars, journal or nullcontext():
+    with _progress_bars(progress) as bars, checkpoint or nullcontext():
         bar_of = {name: bars.add_task(name, stage="", total=1) for name in procedures}
         for name in procedures:
             advance(name, None)
         number = 0
         while waiting:
             tasks = [task for batch in waiting.values() for task in batch.tasks]
-            results = journal.replay(number, len(tasks)) if journal else None
+            results = checkpoint.replay(number, len(tasks)) if checkpoint else None
             if results is None:
                 results = workers(tasks)
-                if journal:
-                    journal.record(results)
+                if checkpoint:
+                    checkpoint.record(results)
             remaining = iter(results)
             for name, batch in list(waiting.items()):
                 advance(name, [next(remaining) for _ in batch.tasks])

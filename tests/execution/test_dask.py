@@ -11,9 +11,9 @@ import pytest
 import torch
 
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.inference import runner
+from mfgp_embed.execution import runner
+from mfgp_embed.execution.tasks import Task
 from mfgp_embed.inference.mcmc import advance
-from mfgp_embed.inference.tasks import Task
 from tests.surrogate.cases import fit, same_draws, table
 
 distributed = pytest.importorskip("distributed")
@@ -78,7 +78,7 @@ def test_a_fit_survives_the_loss_of_a_worker_with_the_same_draws(dask, tmp_path,
             Task.__call__ = call_and_die
 
         client.run(doom_one, str(tmp_path / "killed"))
-        monkeypatch.setattr("mfgp_embed.inference.tasks._one_thread", lambda: pytest.fail("A task ran on the client."))
+        monkeypatch.setattr("mfgp_embed.execution.tasks._one_thread", lambda: pytest.fail("A task ran on the client."))
         remote = fit(*table(), scheduler=address, **settings)
         assert {worker.poll() for worker in workers} == {None, -signal.SIGKILL}
         with runner.open_workers(1, address) as run:  # SciPy has loaded a BLAS of its own since the first report
