@@ -1,10 +1,10 @@
 """What a fitted model answers: whether to trust it, what matters, how much it scatters and what to run next."""
 
+from mfgp_embed.analysis.next_runs.suggestion import suggest
 from mfgp_embed.analysis.propagation import propagate
 from mfgp_embed.analysis.scores import Validation
 from mfgp_embed.analysis.sensitivity import Directions, directions
 from mfgp_embed.analysis.sobol import sobol_indices
-from mfgp_embed.analysis.suggestion import suggest
 from mfgp_embed.analysis.validation import cross_validate, validate
 
 __all__ = [

@@ -57,7 +57,7 @@ def suggest(
     if settings and out.exists() and any(path.exists() and out.samefile(path) for path in settings.runs):
         raise SettingsError(f"{out} holds runs that the model was fitted to. Give --out a new name.")
     model = load_model(folder, device)
-    from mfgp_embed.analysis import suggestion
+    from mfgp_embed.analysis.next_runs import suggestion
 
     labels, columns = model.levels_, [*model.input_names_, *model.output_names_]
     costs = suggestion.level_costs(None if cost is None else [_number(word) for word in cost.split(",")], labels)

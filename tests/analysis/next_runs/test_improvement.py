@@ -6,7 +6,7 @@ import torch
 from scipy.integrate import quad
 from scipy.stats import norm
 
-from mfgp_embed.analysis.improvement import Aim
+from mfgp_embed.analysis.next_runs.improvement import Aim
 
 
 def tensors(*values):

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from mfgp_embed.analysis.improvement import Aim
-from mfgp_embed.analysis.improvement_search import Improver
-from mfgp_embed.analysis.planned_runs import Taken
-from mfgp_embed.analysis.search_box import SearchBox, is_finite_number
-from mfgp_embed.analysis.variance_reduction import Learner
+from mfgp_embed.analysis.next_runs.improvement import Aim
+from mfgp_embed.analysis.next_runs.improvement_search import Improver
+from mfgp_embed.analysis.next_runs.planned_runs import Taken
+from mfgp_embed.analysis.next_runs.search_box import SearchBox, is_finite_number
+from mfgp_embed.analysis.next_runs.variance_reduction import Learner
 from mfgp_embed.errors import SettingsError, did_you_mean
 from mfgp_embed.surrogate.averaged import AveragedProcess
 from mfgp_embed.surrogate.estimator import MultiFidelityGP

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfgp_embed.analysis.search_box import SearchBox
+from mfgp_embed.analysis.next_runs.search_box import SearchBox
 from mfgp_embed.gp.predictive import stable_cholesky
 from mfgp_embed.surrogate.averaged import AveragedProcess, Points
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgp_embed.analysis.planned_runs import Pick, Planned, Taken, remaining
-from mfgp_embed.analysis.search_box import SearchBox
+from mfgp_embed.analysis.next_runs.planned_runs import Pick, Planned, Taken, remaining
+from mfgp_embed.analysis.next_runs.search_box import SearchBox
 from mfgp_embed.surrogate.averaged import AveragedProcess
 
 # These set the time of a call: points that the variance is averaged over, and points tried at each level.

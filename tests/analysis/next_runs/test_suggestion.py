@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist, pdist
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import suggest
-from mfgp_embed.analysis.search_box import SearchBox
-from mfgp_embed.analysis.variance_reduction import _Reduction
+from mfgp_embed.analysis.next_runs.search_box import SearchBox
+from mfgp_embed.analysis.next_runs.variance_reduction import _Reduction
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.surrogate.averaged import AveragedProcess
 

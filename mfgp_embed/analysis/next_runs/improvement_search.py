@@ -8,9 +8,9 @@ import torch
 from scipy.stats import norm, qmc
 from torch import Tensor
 
-from mfgp_embed.analysis.improvement import Aim
-from mfgp_embed.analysis.planned_runs import SMALLEST_VARIANCE, Pick, Planned, Taken, remaining
-from mfgp_embed.analysis.search_box import SearchBox, climb
+from mfgp_embed.analysis.next_runs.improvement import Aim
+from mfgp_embed.analysis.next_runs.planned_runs import SMALLEST_VARIANCE, Pick, Planned, Taken, remaining
+from mfgp_embed.analysis.next_runs.search_box import SearchBox, climb
 from mfgp_embed.surrogate.averaged import AveragedProcess, Points
 
 # These set the time of a call: points scored, the best of them that climb, and evaluations for a climb.
