@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mfgp_embed.errors import DataError, DataWarning, did_you_mean
+from mfgp_embed.tables.limits import MAX_LEVELS
 from mfgp_embed.tables.names import listed
 
 Label = int | float | str
@@ -24,6 +25,7 @@ _SCALES = (
 )
 _RANKS = [{word: rank for rank, words in enumerate(scale) for word in words.split()} for scale in _SCALES]
 _NUMERAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+_CLEARLY_FEWER = 0.75  # Counts that are nearer than this may differ only by a few failed runs.
 _HOW_TO_ORDER = "List the levels, cheapest first, in fidelity_order (--fidelity-order at the command line)."
 
 
@@ -31,7 +33,8 @@ def order_levels(labels: Iterable[Any], order: Iterable[Any] | None = None) -> l
     """Return the distinct `labels` as plain Python values, cheapest first.
 
     Numbers ascend, and words such as low/medium/high, coarse/fine and LF/HF are known. Letter case and stray
-    spaces do not matter, and 1, 1.0 and "1" are one label.
+    spaces do not matter, and 1, 1.0 and "1" are one label. A warning says so if nothing shows that the numbers rise
+    with cost.
 
     Args:
         labels: One label per run.
@@ -43,6 +46,15 @@ def order_levels(labels: Iterable[Any], order: Iterable[Any] | None = None) -> l
         >>> order_levels([0.1, 0.4, 0.4], order=[0.4, 0.1])
         [0.4, 0.1]
     """
+    labels = _clean_all(labels)
+    levels = sort_levels(labels, order)
+    if order is None:
+        warn_if_order_is_doubtful(index_levels(labels, levels), levels)
+    return levels
+
+
+def sort_levels(labels: Iterable[Any], order: Iterable[Any] | None = None) -> list[Label]:
+    """`order_levels` without its warning, for labels that are not one per usable run."""
     found: dict[Label, Label] = {}
     for label in _clean_all(labels):
         found.setdefault(_key(label), label)
@@ -86,6 +98,26 @@ def warn_if_reversed(index: np.ndarray, levels: Sequence[Label]) -> None:
             f"{levels[0]!r}), so the order of the levels is probably reversed. {_HOW_TO_ORDER}",
             DataWarning,
             stacklevel=2,
+        )
+
+
+def warn_if_order_is_doubtful(index: np.ndarray, levels: Sequence[Label]) -> None:
+    """Warn of ascending numbers that may be mesh sizes or tolerances, which fall as the cost rises.
+
+    They are trusted if they count from 0 or 1, or if the top level has clearly fewer runs than the cheapest. A top
+    level with the most runs is left to `warn_if_reversed`.
+    """
+    if len(levels) < 2 or isinstance(levels[0], str):
+        return
+    counts = np.bincount(index, minlength=len(levels))
+    counted = any(list(levels) == list(range(start, start + len(levels))) for start in (0, 1))
+    if not counted and _CLEARLY_FEWER * counts[0] < counts[-1] <= counts[:-1].max():
+        warnings.warn(
+            f"The level {levels[-1]!r} is taken for the top, most expensive one, only because it is the largest "
+            "number: the counts of runs do not show the order. If the labels fall as the cost rises, as mesh sizes "
+            f"do, the order is {','.join(map(str, reversed(levels[-MAX_LEVELS:])))}. {_HOW_TO_ORDER}",
+            DataWarning,
+            stacklevel=3,
         )
 
 

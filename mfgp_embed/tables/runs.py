@@ -12,7 +12,7 @@ import pandas as pd
 
 from mfgp_embed.errors import DataError, DataWarning
 from mfgp_embed.tables.columns import Roles, assign_roles, read_labels, warn_of_counters, warn_of_unnamed_levels
-from mfgp_embed.tables.levels import Label, index_levels, order_levels
+from mfgp_embed.tables.levels import Label, index_levels, order_levels, sort_levels, warn_if_order_is_doubtful
 from mfgp_embed.tables.names import listed
 from mfgp_embed.tables.notation import DecimalMark, is_missing
 from mfgp_embed.tables.reading import read_table
@@ -198,7 +198,7 @@ def _levels(
             labelled = mask | [not is_missing(cell) for cell in table.text(roles.fidelity)]
             labels += read_labels(table.take(labelled), roles.fidelity, order)
             wanted.append(mask[labelled])
-    levels = order_levels(labels, order)
+    levels = sort_levels(labels, order)
     if order is not None and len(levels) < len(order):
         present = index_levels(levels, order_levels(order, order))
         absent = [label for position, label in enumerate(order) if position not in present]
@@ -207,6 +207,8 @@ def _levels(
     # To go on without a level would renumber the others, and might pass a cheap one off as the top.
     for level in np.flatnonzero(np.bincount(index, minlength=len(levels)) == 0):
         raise DataError(f"No run at level {levels[level]!r} has an output. Fill them in, or remove that level's rows.")
+    if order is None:
+        warn_if_order_is_doubtful(index, levels)
     return levels, index
 
 

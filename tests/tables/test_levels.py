@@ -28,3 +28,18 @@ def test_only_a_top_level_with_the_most_runs_looks_reversed():
     warn_if_reversed(np.array([0, 0]), ["a"])
     with pytest.warns(DataWarning, match="'b', has the most runs.*reversed"):
         warn_if_reversed(np.array([0, 1, 1]), ["a", "b"])
+
+
+@pytest.mark.parametrize(("sizes", "counts"), [([0.1, 0.4], [15, 15]), ([1, 2, 4], [9, 9, 8]), ([1e-6, 1e-3], [5, 4])])
+def test_numbers_that_may_fall_with_cost_draw_a_warning_until_the_order_is_given(sizes, counts):
+    labels = np.repeat(sizes, counts)
+    with pytest.warns(
+        DataWarning, match=rf"level {sizes[-1]} is taken for the top.*order is {sizes[-1]},.*fidelity_order"
+    ):
+        assert order_levels(labels) == sizes
+    assert order_levels(labels, sizes) == sizes
+
+
+@pytest.mark.parametrize(("levels", "counts"), [([0, 1], [5, 5]), ([1, 2, 3], [5, 5, 5]), ([0.5, 1], [20, 5])])
+def test_indices_and_falling_counts_show_the_order(levels, counts):
+    assert order_levels(np.repeat(levels, counts)) == levels

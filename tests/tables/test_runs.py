@@ -16,7 +16,7 @@ def with_levels(*labels, column="Fidelity"):
 @pytest.mark.parametrize(
     ("labels", "order", "levels", "index"),
     [
-        (["10", "2", "2.0", "1"], None, [1, 2, 10], [2, 1, 1, 0]),
+        (["10", "2", "2.0", "1", "1"], None, [1, 2, 10], [2, 1, 1, 0, 0]),
         (["0.1", "0.4", "4.0D-01"], ["0.4", "0.1"], [0.4, 0.1], [1, 0, 0]),
         (["high", " Low", "medium", "LOW"], None, ["Low", "medium", "high"], [2, 0, 1, 0]),
         (["fine", "coarse"], None, ["coarse", "fine"], [1, 0]),
