@@ -1,9 +1,11 @@
 """A fitted surrogate as a BoTorch model. Only `to_botorch` imports this, since BoTorch is an extra."""
 
 import numbers
+import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
+import gpytorch
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import FantasizeMixin, Model
@@ -16,6 +18,7 @@ from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.gp.level_column import read_levels
 from mfgp_embed.gp.predictive import stable_cholesky
 from mfgp_embed.surrogate.averaged import AveragedProcess, Points
+from mfgp_embed.surrogate.moving import copy_to
 from mfgp_embed.surrogate.output import FittedOutput
 
 # This share of the prior variance covers the rounding. GPyTorch's own jitter is absolute, and would depend on units.
@@ -32,10 +35,28 @@ class _Observed(NamedTuple):
     noise: Tensor  # (..., k, m) variances
 
 
+class _Unfloored:
+    """GPyTorch raises any variance to 1e-10, which is far too much for an output in small units."""
+
+    @property
+    def variance(self) -> Tensor:
+        with gpytorch.settings.min_variance(double_value=sys.float_info.min):
+            return super().variance  # type: ignore[misc]
+
+
+class _Normal(_Unfloored, MultivariateNormal):
+    """The distribution of one output."""
+
+
+class _MultitaskNormal(_Unfloored, MultitaskMultivariateNormal):
+    """The distribution of several."""
+
+
 class BoTorchModel(Model, FantasizeMixin):
     """The Gaussian process with the mean and covariance of the mixture over draws. Outputs are independent.
 
     `MultiFidelityGP.to_botorch` makes one. Inputs and outputs are in raw units, and results are float64.
+    `to(device)` moves a copy of the fit, and leaves the estimator where it is.
     """
 
     likelihood = None  # `fantasize` looks here for fixed noise
@@ -44,7 +65,23 @@ class BoTorchModel(Model, FantasizeMixin):
         self, processes: Sequence[AveragedProcess], level_column: bool, observed: _Observed | None = None
     ) -> None:
         super().__init__()
-        self._processes, self._level_column, self._observed = list(processes), level_column, observed
+        self._held, self._level_column = (list(processes), observed), level_column
+        # The fit is no tree of modules. This buffer shows where `to`, here or on a parent module, has sent the model.
+        self.register_buffer("_marker", processes[0].noise.new_empty(0), persistent=False)
+
+    @property
+    def _processes(self) -> list[AveragedProcess]:
+        return self._on_device()[0]
+
+    @property
+    def _observed(self) -> _Observed | None:
+        return self._on_device()[1]
+
+    def _on_device(self) -> tuple[list[AveragedProcess], _Observed | None]:
+        device = self.get_buffer("_marker").device
+        if self._held[0][0].noise.device != device:
+            self._held = copy_to(self._held, device)
+        return self._held
 
     @classmethod
     def of(cls, outputs: Sequence[FittedOutput], level_column: bool, draws: int | None) -> Self:
@@ -87,12 +124,17 @@ class BoTorchModel(Model, FantasizeMixin):
             if noise is not None:
                 covariance = covariance + noise[..., k].diag_embed()
             covariance = covariance.expand(*mean.shape, -1)
-            distributions.append(MultivariateNormal(centre + scale * mean, to_linear_operator(covariance)))
+            distributions.append(_Normal(centre + scale * mean, to_linear_operator(covariance)))
         several = len(distributions) > 1
         posterior = GPyTorchPosterior(
-            MultitaskMultivariateNormal.from_independent_mvns(distributions) if several else distributions[0]
+            _MultitaskNormal.from_independent_mvns(distributions) if several else distributions[0]
         )
-        return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
+        if posterior_transform is None:
+            return posterior
+        result = posterior_transform(posterior=posterior, X=X)
+        if type(result) is GPyTorchPosterior and type(result.distribution) is MultivariateNormal:
+            return GPyTorchPosterior(_Normal(result.distribution.mean, result.distribution.lazy_covariance_matrix))
+        return result
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any) -> Self:
         """A new model that has also seen `(..., k, m)` values at k points. The draws stay as they are.
@@ -121,6 +163,8 @@ class BoTorchModel(Model, FantasizeMixin):
                 f"X must have the shape (..., points, {model.input_dim + self._level_column}), not {tuple(X.shape)}. "
                 f"Its columns are the {model.input_dim} inputs {meaning}."
             )
+        if X.device != (device := self._processes[0].noise.device):
+            raise DataError(f"X is on the device {X.device}, but the model is on {device}. Move one with to(device).")
         X = X.to(torch.float64)
         if self._level_column:
             return X[..., :-1], read_levels(X[..., -1], model.num_levels)

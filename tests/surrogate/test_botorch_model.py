@@ -16,9 +16,10 @@ from botorch.acquisition import (
 from botorch.acquisition.cost_aware import InverseCostWeightedUtility
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.models import ModelList, ModelListGP
 from botorch.models.cost import AffineFidelityCostModel
 from botorch.optim import optimize_acqf, optimize_acqf_mixed
-from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling import ListSampler, SobolQMCNormalSampler
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import suggest
@@ -40,11 +41,11 @@ def truth(x):
     return torch.stack([500 + 40 * torch.sin(z), 1e-3 * (2 * x[..., 2] - z)], -1)
 
 
-def fit(**settings):
+def fit(unit=1.0, **settings):
     y = truth(RUNS).numpy() * (0.8 + 0.2 * LEVELS[:, None])
     y += 0.05 * y[LEVELS == 1].std(0) * np.random.default_rng(2).standard_normal(y.shape)
     settings = {"dim": 1, "chains": 1, "warmup": 15, "draws": 8, "n_jobs": 1} | settings
-    return MultiFidelityGP(**settings).fit(RUNS, pd.DataFrame(y, columns=["lift", "drag"]), LEVELS)
+    return MultiFidelityGP(**settings).fit(RUNS, pd.DataFrame(y * unit, columns=["lift", "drag"]), LEVELS)
 
 
 def at_level(x, level):
@@ -161,6 +162,45 @@ def test_qlognehvi_on_two_outputs(fitted):
     assert within(x, BOUNDS)
     assert value > acquisition(POINTS[:, None]).max()
     assert not (truth(RUNS[24:]) >= truth(x)).all(1).any()  # no run dominates it
+
+
+@pytest.mark.parametrize("kind", ["ModelListGP", "ListSampler", "default sampler"])
+def test_qlognehvi_on_a_list_of_models(fitted, kind):
+    models = fitted.to_botorch("lift"), fitted.to_botorch("drag")
+    several = ListSampler(*(SobolQMCNormalSampler(torch.Size([256]), seed=seed) for seed in (1, 2)))
+    chosen = {"ModelListGP": sampler(256), "ListSampler": several}.get(kind)
+    joined = (ModelListGP if kind == "ModelListGP" else ModelList)(*models)
+    worst, baseline = truth(RUNS).amin(0), RUNS[24:26]
+    acquisition = qLogNoisyExpectedHypervolumeImprovement(joined, worst, baseline, chosen)
+    whole = qLogNoisyExpectedHypervolumeImprovement(fitted.to_botorch(), worst, baseline, sampler(256))
+    torch.testing.assert_close(acquisition(RUNS[None, :4]), whole(RUNS[None, :4]), rtol=0, atol=0.15)
+    x, _ = optimize_acqf(acquisition, BOUNDS, q=2, sequential=True, **SEARCH | {"options": {"maxiter": 2}})
+    assert within(x, BOUNDS)
+
+
+def test_variances_in_small_units():
+    small = fit(1e-9, warmup=1, draws=3)
+    variance = small.predict(POINTS, return_std=True)[1] ** 2
+    assert variance.max() < 1e-12
+    np.testing.assert_allclose(small.to_botorch().posterior(POINTS).variance, variance, rtol=1e-5)
+    one = small.to_botorch("drag").posterior(POINTS)
+    np.testing.assert_allclose(one.distribution.stddev**2, variance[:, 1], rtol=1e-5)
+    np.testing.assert_allclose(sampler(512)(one).var(0)[:, 0], variance[:, 1], rtol=0.1)
+    summed = small.to_botorch().posterior(POINTS, posterior_transform=ScalarizedPosteriorTransform(POINTS.new_ones(2)))
+    np.testing.assert_allclose(summed.variance[:, 0], variance.sum(1), rtol=1e-5)
+
+
+@pytest.mark.parametrize("device", ["meta", "cuda"])
+def test_to_moves_the_model_and_not_the_estimator(fitted, device):
+    if device == "cuda" and not torch.cuda.is_available():
+        pytest.skip("no CUDA device")
+    before, model = fitted.predict(POINTS), fitted.to_botorch("lift")
+    torch.nn.ModuleList([model]).to(device)
+    assert model.posterior(POINTS.to(device)).mean.device.type == device
+    with pytest.raises(DataError, match=f"X is on the device cpu, but the model is on {device}"):
+        model.posterior(POINTS)
+    np.testing.assert_array_equal(fitted.predict(POINTS), before)
+    np.testing.assert_allclose(fitted.to_botorch().to(torch.float32).posterior(POINTS).mean, before, rtol=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.OptimizationWarning")
