@@ -1,0 +1,23 @@
+"""Folds of the top level's runs, which keep a run together with every other run at the same inputs."""
+
+import numpy as np
+
+from mfgp_embed.errors import SettingsError
+
+_FEWEST_TO_SPLIT = 3
+
+
+def assign_folds(x: np.ndarray, top: np.ndarray, folds: int, seed: int) -> np.ndarray:
+    """Each run's fold, or -1 if no top-level run shares its inputs. Shuffling the rows does not change the folds.
+
+    :param x: `(n, D)` inputs.
+    :param top: `(n,)` whether a run is at the top level and can be held out.
+    """
+    point = np.unique(x, axis=0, return_inverse=True)[1].ravel()
+    points = np.unique(point[top])
+    if folds > len(points):
+        remedy = f"Use {len(points)} folds or fewer" if len(points) >= _FEWEST_TO_SPLIT else "Add runs"
+        raise SettingsError(f"{folds} folds are too many for {len(points)} distinct top-level runs. {remedy}.")
+    fold_of_point = np.full_like(point, -1)
+    fold_of_point[points] = np.random.default_rng(seed).permutation(len(points)) % folds
+    return fold_of_point[point]
