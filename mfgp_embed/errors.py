@@ -14,6 +14,10 @@ class DataError(MfgpError, ValueError):
     """A table or an array cannot be used as it is."""
 
 
+class DataTypeError(DataError, TypeError):
+    """A cell holds an object that is neither a number nor text. scikit-learn expects a `TypeError` for that."""
+
+
 class SettingsError(MfgpError, ValueError):
     """A setting, flag or argument has a value that cannot be used."""
 

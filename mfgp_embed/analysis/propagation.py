@@ -102,6 +102,7 @@ def _draw(model: MultiFidelityGP, inputs: Mapping[str, Any], samples: int, seed:
     return distributions(unit)
 
 
+@torch.inference_mode(False)
 def _sample(output: FittedOutput, x: Tensor, level: int, generator: torch.Generator) -> tuple[np.ndarray, np.ndarray]:
     """The `(strata, functions)` standardised values, and the strata's sizes."""
     runs = output.runs.counts(output.model.num_levels)[level]

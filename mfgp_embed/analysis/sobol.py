@@ -74,6 +74,7 @@ def _rows(samples: int | None, inputs: int) -> int:
     return rows
 
 
+@torch.inference_mode(False)
 def _posterior(
     output: FittedOutput, a: Tensor, b: Tensor, varying: list[int], level: int, generator: torch.Generator
 ) -> np.ndarray:

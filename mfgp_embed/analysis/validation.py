@@ -10,10 +10,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mfgp_embed.analysis.baselines import FEWEST_RUNS, linear_fit, refit, refit_top_level, with_rows
+from mfgp_embed.analysis.baselines import linear_fit, refit, refit_top_level, with_rows
+from mfgp_embed.analysis.folds import assign_folds
 from mfgp_embed.analysis.intervals import ENDS, whole_number
 from mfgp_embed.analysis.scores import COLUMNS, EXPENSIVE_ONLY, LINEAR, SURROGATE, Validation, fingerprint
-from mfgp_embed.errors import ConvergenceWarning, DataError, DataWarning, SettingsError, did_you_mean
+from mfgp_embed.errors import ConvergenceWarning, DataError, DataWarning, did_you_mean
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate import arrays
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
@@ -44,6 +45,7 @@ def validate(
     :param n_jobs: for that fit; by default the model's own.
     """
     state, x = _state(model, n_jobs), model._points(X)
+    arrays.warn_if_misaligned(X=X, y=y, fidelity=fidelity)
     truth = x.new_tensor(_observed(y, len(x), model.output_names_))
     if fidelity is not None:
         levels = index_levels(arrays.read_labels(fidelity, len(x)), model.levels_)
@@ -119,14 +121,7 @@ def _warn_if_seen(data: TrainingData, x: Tensor) -> None:
 
 def _deal(data: TrainingData, top: Tensor, folds: int, seed: int) -> Tensor:
     """Each run's fold, or -1 if no top-level run shares its inputs."""
-    point = data.x.unique(dim=0, return_inverse=True)[1]
-    points = point[top].unique()
-    if folds > len(points):
-        remedy = f"Use {len(points)} folds or fewer" if len(points) >= FEWEST_RUNS else "Add runs"
-        raise SettingsError(f"{folds} folds are too many for {len(points)} distinct top-level runs. {remedy}.")
-    fold_of_point = torch.full_like(point, -1)
-    fold_of_point[points] = point.new_tensor(np.random.default_rng(seed).permutation(len(points)) % folds)
-    fold_of = fold_of_point[point]
+    fold_of = data.levels.new_tensor(assign_folds(data.x.cpu().numpy(), top.cpu().numpy(), folds, seed))
     for name, known in zip(data.output_names, data.y.isfinite().T, strict=True):
         if len(fold_of[top & known].unique()) < 2:
             raise DataError(f"The top-level runs of {name!r} are too few to cross-validate. Use held-out runs instead.")
@@ -136,7 +131,7 @@ def _deal(data: TrainingData, top: Tensor, folds: int, seed: int) -> Tensor:
 @contextmanager
 def _refitting() -> Iterator[None]:
     """Give one warning for all refits whose chains fell short, and none about data that the first fit has seen."""
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, torch.inference_mode(False):
         warnings.simplefilter("always", ConvergenceWarning)
         warnings.simplefilter("ignore", DataWarning)
         yield
@@ -148,6 +143,7 @@ def _refitting() -> Iterator[None]:
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
+@torch.inference_mode(False)
 def _predict(
     outputs: Sequence[FittedOutput], alone: Sequence[FittedOutput], x: Tensor, y: Tensor, runs: Tensor
 ) -> list[pd.DataFrame]:

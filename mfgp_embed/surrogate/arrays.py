@@ -1,7 +1,9 @@
 """Whatever array a user passes, as checked float64 numbers with names."""
 
+import warnings
 from collections import Counter
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +11,9 @@ import pandas as pd
 import torch
 from scipy.sparse import issparse
 
-from mfgp_embed.errors import DataError, SettingsError, did_you_mean
+from mfgp_embed.errors import DataError, DataTypeError, DataWarning, SettingsError, did_you_mean
+from mfgp_embed.tables.limits import check_size
 from mfgp_embed.tables.names import listed
-
-MAX_ROWS, MAX_INPUTS, MAX_LEVELS = 20_000, 2_000, 20
 
 
 class Columns(NamedTuple):
@@ -21,24 +22,6 @@ class Columns(NamedTuple):
     values: np.ndarray
     names: list[str]
     named: bool
-
-
-def check_size(rows: int, inputs: int) -> None:
-    """Refuse a table beyond the stated limits."""
-    if rows > MAX_ROWS:
-        raise DataError(f"There are {rows:,} runs, and the limit is {MAX_ROWS:,}. Fit a random subset of the cheapest.")
-    if inputs > MAX_INPUTS:
-        raise DataError(
-            f"There are {inputs:,} inputs, and the limit is {MAX_INPUTS:,}. Drop some, or fit principal components."
-        )
-
-
-def check_levels(count: int) -> None:
-    """Refuse so many levels that the column is probably something else."""
-    if count > MAX_LEVELS:
-        raise DataError(
-            f"There are {count:,} levels, and the limit is {MAX_LEVELS}. Make a continuous fidelity an input."
-        )
 
 
 def read_inputs(X: Any) -> Columns:
@@ -98,6 +81,33 @@ def read_labels(fidelity: Any, rows: int) -> Any:
     return labels.ravel()
 
 
+def warn_if_misaligned(**arguments: Any) -> None:
+    """Warn if the indices of two pandas arguments show that one of them was sorted or sampled without the other.
+
+    The rows are not aligned instead, because an index that was reset after a shuffle looks the same.
+    """
+    indices = {name: each.index for name, each in arguments.items() if isinstance(each, pd.DataFrame | pd.Series)}
+    for (first, a), (second, b) in combinations(indices.items(), 2):
+        if len(a) != len(b) or a.equals(b):
+            continue
+        labels, others = set(a), set(b)
+        # A default index says nothing about which rows of a larger table these are.
+        default = any(index.equals(pd.RangeIndex(len(a))) for index in (a, b))
+        if labels == others:
+            fault, remedy = "the same index in different orders", f"pass {second}.loc[{first}.index]"
+        elif labels & others and not default:
+            fault, remedy = "indices that overlap but differ", "take both from the same rows"
+        else:
+            continue
+        warnings.warn(
+            f"{first} and {second} have {fault}. Rows are paired by position, not by index, so they probably do not "
+            f"belong together: {remedy}. If they do, pass {second}.to_numpy().",
+            DataWarning,
+            stacklevel=3,
+        )
+        return
+
+
 def _unwrap(array: Any, what: str) -> Any:
     if isinstance(array, pd.DataFrame | pd.Series):
         return array
@@ -139,7 +149,9 @@ def _columns(array: Any, what: str, default_names: list[str], missing_ok: bool) 
         for place, cell in np.ndenumerate(cells):
             try:
                 array[place] = np.nan if cell is None or cell is pd.NA else float(cell)
-            except (TypeError, ValueError):
+            except TypeError as error:
+                raise DataTypeError(f"{fault(place[0], place[1], repr(str(cell)))} {error}.") from None
+            except ValueError:
                 raise fault(place[0], place[1], repr(str(cell))) from None
     values = np.ascontiguousarray(array, dtype=np.float64)
     for row, column in np.argwhere(np.isinf(values) if missing_ok else ~np.isfinite(values))[:1]:

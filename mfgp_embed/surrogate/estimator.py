@@ -1,4 +1,8 @@
-"""The estimator that users fit, ask and save."""
+"""The estimator that users fit, ask and save.
+
+Its work leaves the caller's `torch.inference_mode()`: sampling and gradients need autograd, and a tensor that was made
+in that mode, such as a cached factor, could never take part in autograd again.
+"""
 
 import copy
 import numbers
@@ -26,7 +30,9 @@ from mfgp_embed.surrogate.parameters import Parameters, draw_seed
 from mfgp_embed.surrogate.problems import TrainingData
 from mfgp_embed.surrogate.storage import Saved, read_model, write_model
 from mfgp_embed.surrogate.training import train
+from mfgp_embed.tables.far_values import warn_of_far_values
 from mfgp_embed.tables.levels import Label, index_levels, order_levels, warn_if_reversed
+from mfgp_embed.tables.limits import check_levels
 from mfgp_embed.tables.names import listed
 
 if TYPE_CHECKING:
@@ -74,6 +80,12 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         tags.target_tags.multi_output = True
         return tags
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if torch.is_inference_mode_enabled():
+            with torch.inference_mode(False):
+                state = copy.deepcopy(state)
+        super().__setstate__(state)
+
     def fit(
         self,
         X: "ArrayLike",
@@ -97,7 +109,9 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         settings = self._checked_settings()
         if resume and checkpoint is None:
             raise SettingsError("resume=True needs the checkpoint to resume from.")
+        arrays.warn_if_misaligned(X=X, y=y, fidelity=fidelity)
         data = self._training_data(X, y, fidelity, resolve_device(settings.device))
+        warn_of_far_values(data.y.cpu().numpy(), data.output_names, data.levels.cpu().numpy())
         order = None if self.fidelity_order is None else order_levels(self.fidelity_order, self.fidelity_order)
         earlier = None
         if start_from is not None:
@@ -107,7 +121,8 @@ class MultiFidelityGP(RegressorMixin, Parameters):
                 raise SettingsError("The fit to start from has other inputs or outputs, or has them in another order.")
             earlier = start_from._state.outputs
         path = None if checkpoint is None else Path(checkpoint)
-        outputs = train(data, settings, self.base_kernel, path, resume, earlier)
+        with torch.inference_mode(False):  # as a decorator, it would come between the warnings and the caller's line
+            outputs = train(data, settings, self.base_kernel, path, resume, earlier)
         return self._hold(Saved(settings, data, outputs, self.base_kernel, order))
 
     def predict(
@@ -172,6 +187,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     ) -> float:
         """R^2 on the rows of the top level, averaged over the outputs. Without `fidelity`, all rows count as such."""
         x = self._points(X)
+        arrays.warn_if_misaligned(X=X, y=y, sample_weight=sample_weight, fidelity=fidelity)
         truth = arrays.read_outputs(y, len(x))[0]
         names, values = self.output_names_, truth.values
         if truth.named and set(names) <= set(truth.names):
@@ -189,20 +205,24 @@ class MultiFidelityGP(RegressorMixin, Parameters):
             if not rows.any():
                 raise DataError(f"No row of {output.name!r} is at the top level, so there is nothing to score.")
             weights = None if sample_weight is None else np.asarray(sample_weight)[rows]
-            predicted = output.mean(x[torch.tensor(rows, device=x.device)], top).cpu().numpy()
+            with torch.inference_mode(False):
+                predicted = output.mean(x[torch.tensor(rows, device=x.device)], top).cpu().numpy()
             scores.append(r2_score(column[rows], predicted, sample_weight=weights))
         return float(np.mean(scores))
 
+    @torch.inference_mode(False)
     def summary(self) -> dict[str, Any]:
         """What `summary.json` holds: for each output its dimension, rho, noise and diagnostics."""
         state = self._state
         outputs = {output.name: export.summarize(output) for output in state.outputs}
         return copy.deepcopy({"method": state.settings.method, "levels": self.levels_, "outputs": outputs})
 
+    @torch.inference_mode(False)
     def to_arviz(self, output: str | int | None = None) -> Any:
         """One output's draws, for ArviZ. `projection` is W, which acts on standardised inputs times `relevance`."""
         return export.to_arviz(self._output(output), self.input_names_, self.levels_)
 
+    @torch.inference_mode(False)
     def to_botorch(
         self, output: str | int | None = None, *, level_column: bool = False, draws: int | None = None
     ) -> Any:
@@ -223,6 +243,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         write_model(Path(path), self._state)
 
     @classmethod
+    @torch.inference_mode(False)
     def load(cls, path: str | os.PathLike[str], device: str | torch.device = "cpu", *, base_kernel: Any = None) -> Self:
         """Read a saved model, or the one in a folder that `mfgp-embed fit` wrote. No code is run.
 
@@ -239,6 +260,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         check_is_fitted(self)
         return self._saved
 
+    @torch.inference_mode(False)
     def _hold(self, saved: Saved) -> Self:
         def each(value: Callable[[FittedOutput], Any]) -> Any:
             values = [value(output) for output in saved.outputs]
@@ -265,16 +287,16 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         if fidelity is not None:
             fidelity = arrays.read_labels(fidelity, rows)
             labels = order_levels(fidelity, self.fidelity_order)
-            arrays.check_levels(len(labels))
+            check_levels(len(labels))
             index = index_levels(fidelity, labels)
             warn_if_reversed(index, labels)
-        x, values, levels = (torch.tensor(array, device=device) for array in (inputs.values, outputs.values, index))
+        x, values, levels = (_tensor(array, device) for array in (inputs.values, outputs.values, index))
         return TrainingData(x, values, levels, inputs.names, outputs.names, labels, inputs.named, flat)
 
     def _points(self, X: Any) -> Tensor:
         """Checked raw inputs, on the model's device."""
         data = self._state.data
-        x = torch.tensor(arrays.read_new_inputs(X, data.input_names, data.named), device=data.x.device)
+        x = _tensor(arrays.read_new_inputs(X, data.input_names, data.named), data.x.device)
         self._state.outputs[0].input_scaling.warn_if_far(x, data.input_names)
         return x
 
@@ -302,9 +324,15 @@ class MultiFidelityGP(RegressorMixin, Parameters):
             raise SettingsError(f"Say which output is meant: {listed(names)}.")
         raise SettingsError(f"Unknown output {output!r}. The outputs are {listed(names)}.{did_you_mean(output, names)}")
 
+    @torch.inference_mode(False)
     def _by_output(self, answer: Callable[[FittedOutput], Tensor]) -> np.ndarray:
         answers = [answer(output) for output in self._state.outputs]
         return (answers[0] if self._state.data.flat else torch.stack(answers, 1)).cpu().numpy()
 
     def _mix(self, x: Tensor, index: int, noise: bool, answer: Callable[[Mixture], Tensor]) -> np.ndarray:
         return self._by_output(lambda output: torch.cat([answer(each) for each in output.mixtures(x, index, noise)]))
+
+
+@torch.inference_mode(False)
+def _tensor(array: np.ndarray, device: torch.device) -> Tensor:
+    return torch.tensor(array, device=device)

@@ -101,6 +101,7 @@ def test_a_refit_forgets_the_earlier_names():
         "check_estimators_empty_data_messages",
         "check_n_features_in_after_fitting",
         "check_dict_unchanged",
+        "check_dtype_object",
         "check_fit2d_predict1d",
     ],
 )
