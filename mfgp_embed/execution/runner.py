@@ -3,7 +3,9 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any, TypeVar
+from uuid import uuid4
 
 from joblib import Parallel, delayed, parallel_config
 from rich.console import Console
@@ -22,11 +24,6 @@ _CONNECT_SECONDS = 10
 @contextmanager
 def open_workers(n_jobs: int, scheduler: str | None) -> Iterator[Workers]:
     """A function that runs tasks: here, on `n_jobs` local processes, or on the cluster of a Dask `scheduler`."""
-
-    def through_joblib(tasks: list[Task]) -> list[Result]:
-        # A task carries its own arguments. Dask would scatter them otherwise, and lose them with a worker.
-        return Parallel(batch_size=1, pre_dispatch="all", max_nbytes=None)(delayed(task)() for task in tasks)
-
     if scheduler is not None:
         distributed = import_extra("distributed", "dask")
         try:
@@ -36,26 +33,23 @@ def open_workers(n_jobs: int, scheduler: str | None) -> Iterator[Workers]:
         with client:
             if not client.nthreads():
                 raise SettingsError(f"The Dask scheduler at {scheduler!r} has no workers. Start some with dask worker.")
-            with parallel_config(backend=_dask_backend(client), n_jobs=-1):
-                yield through_joblib
+            yield partial(_on_cluster, client)
     elif n_jobs == 1:
         yield lambda tasks: [task() for task in tasks]
     else:
         with parallel_config(backend="loky", n_jobs=n_jobs, inner_max_num_threads=1), warnings.catch_warnings():
             # Loky replaces a worker whose heap has grown, between tasks and without harm, and warns of it.
             warnings.filterwarnings("ignore", "A worker stopped while some jobs")
-            yield through_joblib
+            yield _on_processes
 
 
-def _dask_backend(client: Any) -> Any:
-    from joblib._dask import DaskDistributedBackend
+def _on_processes(tasks: list[Task]) -> list[Result]:
+    return Parallel(batch_size=1, pre_dispatch="all", max_nbytes=None)(delayed(task)() for task in tasks)
 
-    class AlwaysRemote(DaskDistributedBackend):
-        def effective_n_jobs(self, n_jobs: int) -> int:
-            # Told of one thread, as when the last but one worker is lost, joblib would do the work in this process.
-            return 2
 
-    return AlwaysRemote(client=client)
+def _on_cluster(client: Any, tasks: list[Task]) -> list[Result]:
+    # A task carries its own arguments, so the scheduler can run it again. Scattered data would be lost with a worker.
+    return client.gather([client.submit(task, key=f"mfgp_embed-{uuid4().hex}") for task in tasks])
 
 
 def run_together(
