@@ -18,7 +18,7 @@ from torch import Tensor
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.gp.likelihood import AutogradLikelihood
 from mfgp_embed.inference import chain, mcmc
-from mfgp_embed.inference.diagnostics import import_arviz
+from mfgp_embed.inference.arviz_import import import_arviz
 from mfgp_embed.inference.posterior import Posterior, Problem
 
 

@@ -1,14 +1,11 @@
 """R-hat and effective sample size, from ArviZ, on the quantities that the data identifies."""
 
-import warnings
-from functools import cache
-from types import ModuleType
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from mfgp_embed.gp.model import Model, normalize_relevance
+from mfgp_embed.inference.arviz_import import import_arviz
 from mfgp_embed.inference.draws import Draws
 from mfgp_embed.stiefel import orthonormalize
 
@@ -17,15 +14,6 @@ GOOD_RHAT, GOOD_ESS = 1.05, 100.0
 
 _FEWEST_DRAWS = 8
 _PROJECTOR_INPUTS = 8
-
-
-@cache
-def import_arviz() -> ModuleType:
-    """ArviZ, without the notice of its next release that it gives on import. It is slow, so workers never ask."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        import arviz
-    return arviz
 
 
 def rhat_and_ess(values: Tensor) -> tuple[np.ndarray, np.ndarray]:

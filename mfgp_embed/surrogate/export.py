@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.gp.model import normalize_relevance
-from mfgp_embed.inference.diagnostics import import_arviz
+from mfgp_embed.inference.arviz_import import import_arviz
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.tables.levels import Label
 
