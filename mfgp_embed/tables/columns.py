@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from mfgp_embed.errors import DataError, DataWarning
-from mfgp_embed.tables.levels import index_levels, order_levels
+from mfgp_embed.tables.levels import Label, index_levels, sort_levels
 from mfgp_embed.tables.notation import is_missing, is_number
 from mfgp_embed.tables.table import Table
 
 _FEWEST_COUNTED = 5  # Fewer whole numbers in a row are too easily a real input.
 _MOST_LEVELS = 5  # A column with more values than this is unlikely to hold levels, whatever it is called.
+_ROUNDING = 1e-13  # Values that differ by a smaller share are one value, computed in different orders.
 _NAME_OF_LEVELS = re.compile(r".*fidelity.*|fid|((mesh|grid)[ _]?)?level", re.IGNORECASE)
 
 
@@ -31,7 +32,7 @@ def assign_roles(tables: Sequence[Table], outputs: Sequence[str], fidelity: str 
     """Sort the columns of `tables`, which must agree on their inputs, outputs and column of levels."""
     first = tables[0]
     for name in ignore:
-        if not any(table.find(name) for table in tables):
+        if not any(table.find_all(name) for table in tables):
             first.require([name])
     if fidelity is None and any(_has_default_level(table, [*outputs, *ignore]) for table in tables):
         fidelity = "fidelity"
@@ -54,7 +55,7 @@ def read_labels(table: Table, name: str, order: Sequence[Any] | None = None) -> 
         if isinstance(label, str) and is_missing(label) and not (label and order):
             raise DataError(f"{table.place(row, name)}: the level is missing.")
     if order is not None:
-        index_levels(labels, order_levels(order, order), [table.place(row, name) for row in range(len(table))])
+        index_levels(labels, sort_levels(order, order), [table.place(row, name) for row in range(len(table))])
     return labels
 
 
@@ -71,6 +72,20 @@ def warn_of_counters(inputs: pd.DataFrame, index: np.ndarray) -> None:
                 DataWarning,
                 stacklevel=3,
             )
+
+
+def warn_of_constant_levels(outputs: pd.DataFrame, index: np.ndarray, levels: Sequence[Label]) -> None:
+    """Warn of each output that has one value, but for rounding, in all the runs of a level."""
+    for name, column in outputs.items():
+        for level, values in column.dropna().groupby(index[column.notna()]):
+            if len(values) > 1 and np.allclose(values, values.iloc[0], rtol=_ROUNDING, atol=0):
+                where = f" of level {levels[level]!r}" if len(levels) > 1 else ""
+                warnings.warn(
+                    f"The output {name!r} is constant, at {values.iloc[0]:g}, in all {len(values):,} runs{where}, so "
+                    "they show nothing of how it depends on the inputs. Check that the right column was saved.",
+                    DataWarning,
+                    stacklevel=2,
+                )
 
 
 def warn_of_unnamed_levels(inputs: pd.DataFrame) -> None:
@@ -91,7 +106,7 @@ def _has_default_level(table: Table, taken: Sequence[str]) -> bool:
 
 def _roles(table: Table, outputs: Sequence[str], fidelity: str | None, ignore: Sequence[str]) -> Roles:
     used = table.require([*outputs, *([] if fidelity is None else [fidelity])])
-    ignored = {table.find(name) for name in ignore}
+    ignored = {own for name in ignore for own in table.find_all(name)}
     inputs, dropped = [], []
     for position, name in enumerate(table.names):
         cells = table.columns[position].tolist()
@@ -100,6 +115,8 @@ def _roles(table: Table, outputs: Sequence[str], fidelity: str | None, ignore: S
                 raise DataError(f"The column {name!r} cannot be both ignored and used as an output or the level.")
         elif name in ignored:
             dropped.append((name, "ignored"))
+        elif _is_dakotas(table, position):
+            dropped.append((name, "Dakota's bookkeeping"))
         elif not name:
             dropped.append((name, _why_unnamed_is_dropped(table, position)))
         elif not any(map(str.strip, cells)):
@@ -112,10 +129,18 @@ def _roles(table: Table, outputs: Sequence[str], fidelity: str | None, ignore: S
                 "Leave the column out with --ignore or, if it holds the levels, name it with --fidelity."
             )
         else:
-            inputs.append(name)
+            inputs += table.require([name])
     if not inputs:
         raise DataError(f"{table.source} has no column left to be an input.")
     return Roles(inputs, used[: len(outputs)], None if fidelity is None else used[-1], dropped)
+
+
+def _is_dakotas(table: Table, position: int) -> bool:
+    """Dakota's annotated tables start with `%eval_id`, `%interface`, or both."""
+    start = tuple(name.lstrip("%") for name in table.names[:2])
+    if start == ("eval_id", "interface"):
+        return position < 2
+    return position == 0 and start[0] in ("eval_id", "interface") and table.find(f"%{start[0]}") == table.names[0]
 
 
 def _why_unnamed_is_dropped(table: Table, position: int) -> str:

@@ -4,37 +4,41 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, islice
 
 from mfgp_embed.errors import DataError
-from mfgp_embed.tables.layout import HEAD_ROWS, Record
+from mfgp_embed.tables.header_line import fit_names
+from mfgp_embed.tables.names import clean, fold
 from mfgp_embed.tables.notation import is_missing, is_number
+from mfgp_embed.tables.records import HEAD_ROWS, Record
+from mfgp_embed.tables.vectors import holds_numbers
+from mfgp_embed.tables.words import split_row, split_words
 
 MAX_LINES = 20_000_000
 MAX_LINE_LENGTH = 1_000_000
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 
 _DECLARATION = re.compile(rb'"?sep=([\t;,|])"?[\t;,|]*(?=[\r\n])', re.IGNORECASE)
-# A quoted cell, or a word. A bracketed unit one space after a name, as in `span [m]`, belongs to that name.
-_WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|([^\W\d]\S* [\[(][^\s\])]*[\])](?!\S)|[^ \t\r\n]+)')
+# Other marks than `#` also begin names and labels, so a letter must not follow them. Fluent wraps a plot in brackets.
+_COMMENT = re.compile(r"#[#!]*|(%+|!+|//+)(?=[\s\d+.=-]|$)|(?=\(\(xy/key/label )")
 _SNIFFED_CELLS = 50  # of each row: enough to tell separators apart, and quick on wide tables
 
 
-def split_text(text: str, source: str) -> tuple[Iterator[Record], str]:
-    """Return the rows of `text` that are not empty, and its separator."""
+def split_text(text: str, source: str, expect: Sequence[str] = ()) -> tuple[Iterator[Record], str]:
+    """Return the rows of `text` that are not empty, and its separator. The header should have the names `expect`."""
     if max(text.count("\n"), text.count("\r")) > MAX_LINES:
         raise DataError(f"{source} has more than the limit of {MAX_LINES:,} lines.")
     content = text.encode()
     if declared := _DECLARATION.match(content):  # Excel's way to name the separator
         content, separator = content[declared.end() :], declared[1].decode()
     else:
-        separator = max(SEPARATORS, key=lambda candidate: _merit(content, candidate, source))
+        separator = max(SEPARATORS, key=lambda candidate: _merit(content, candidate, source, expect))
     return _records(content, separator, source), separator
 
 
-def _merit(content: bytes, separator: str, source: str) -> tuple[bool, bool, int, int]:
+def _merit(content: bytes, separator: str, source: str, expect: Sequence[str]) -> tuple[bool, bool, bool, int, int]:
     """How well `separator` explains the first rows. It should give a row of names as wide as the rows of numbers,
     and then leave as much of the text as possible in numbers: `1,5;2,5` has more with `;` than with `,`."""
     head: list[Record] = []
@@ -45,7 +49,7 @@ def _merit(content: bytes, separator: str, source: str) -> tuple[bool, bool, int
     name_widths = set()
     for record in head:
         cells = record.cells[:_SNIFFED_CELLS]
-        digits = 0 if record.comment else sum(len(cell.strip()) for cell in cells if is_number(cell))
+        digits = 0 if record.comment else sum(len(cell.strip()) for cell in cells if holds_numbers(cell))
         if len(record.cells) == 1 and separator != " ":
             continue
         digits_by_width[len(record.cells)] += digits
@@ -53,8 +57,40 @@ def _merit(content: bytes, separator: str, source: str) -> tuple[bool, bool, int
             name_widths.add(len(record.cells))
     width, digits = digits_by_width.most_common(1)[0] if digits_by_width else (0, 0)
     agrees = digits > 0 and any(abs(width - other) <= 1 for other in name_widths)  # a trailing separator, or an index
+    rows = [record for record in head if not record.comment]
+    usual = 2 * sum(len(record.cells) > 1 for record in rows) >= len(rows) and (not rows or len(rows[-1].cells) > 1)
     # Spaces also occur inside cells, so they win only where nothing else fits.
-    return agrees, (agrees or not digits) and width > 0 and separator != " ", digits, width
+    preferred = (agrees or (usual and not digits)) and width > 0 and separator != " "
+    return digits > 0 and _fits_exactly(head, separator, width, expect), agrees, preferred, digits, width
+
+
+def _fits_exactly(head: list[Record], separator: str, width: int, expect: Sequence[str]) -> bool:
+    """Whether the rows are nothing but numbers, and the likely header has a name for each, however it is separated."""
+
+    def is_values(record: Record) -> bool:
+        cells = record.cells[:_SNIFFED_CELLS]
+        plain = all(is_missing(cell) or (holds_numbers(cell) and not cell.endswith(",")) for cell in cells)
+        return plain and not record.comment and len(record.cells) == width and any(map(holds_numbers, cells))
+
+    first = next((i for i, record in enumerate(head) if is_values(record)), 0)
+    if not first or 2 * sum(map(is_values, head[first:])) <= len(head) - first:
+        return False
+    wanted = {fold(name) for name in expect}
+    for position in range(first):
+        names = fit_names(head[position], separator, width, head[position + 1 : first + 1])
+        likely = position == first - 1 or wanted.intersection(fold(clean(name)) for name in names)
+        if likely and len(names) == width and not any(map(is_number, names)):
+            return True
+    return False
+
+
+def split_line(line: str, separator: str) -> list[str]:
+    """The cells of one line, with no regard to any comment mark but `#`."""
+    line = line.lstrip(" ").lstrip("#") if line.lstrip(" ").startswith("#") else line
+    if separator != " ":
+        with suppress(csv.Error):
+            return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    return split_words(line)
 
 
 def _lines(content: bytes, source: str) -> Iterator[str]:
@@ -71,21 +107,23 @@ def _records(content: bytes, separator: str, source: str) -> Iterator[Record]:
     for line in lines:
         number += 1
         row = number
+        whole = line = line.removeprefix("\ufeff")  # Files that were joined keep their byte-order marks.
         start = line.lstrip(" ")
-        if start.startswith("```"):
+        if start.startswith("```") or start.rstrip() == ")":
             continue
-        comment = start.startswith("#") and not is_missing(re.split(r"[\s,;|]", start, maxsplit=1)[0])
-        if comment:
-            line = start.lstrip("#")
+        mark = _COMMENT.match(start)
+        comment = False
+        if mark and not is_missing(re.split(r"[\s,;|]", start, maxsplit=1)[0]):
+            line, comment = start[mark.end() :], True
         if separator == " ":
-            cells = [quoted.replace('""', '"') or word for quoted, word in _WORD.findall(line)]
+            cells = split_row(line)
         elif '"' not in line:
             cells = line.rstrip("\r\n").split(separator)
         else:
             cells, length = _quoted(line, iter(()) if comment else lines, separator, f"{source}, row {row}")
             number += length - 1
         if any(map(str.strip, cells)):
-            yield Record(row, cells, comment)
+            yield Record(row, cells, comment, whole)
 
 
 def _quoted(line: str, rest: Iterator[str], separator: str, place: str) -> tuple[list[str], int]:

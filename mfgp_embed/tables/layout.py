@@ -5,11 +5,10 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mfgp_embed.errors import DataError
 from mfgp_embed.tables.names import clean, fold
-from mfgp_embed.tables.notation import is_missing, is_number
-
-HEAD_ROWS = 200  # The header must be among this many rows that are not empty.
+from mfgp_embed.tables.notation import is_missing
+from mfgp_embed.tables.records import Record
+from mfgp_embed.tables.vectors import holds_numbers
 
 _UNIT = (
     r"([pnu\u00b5\u03bcmcdhkMG]?(m|g|s|N|Pa|W|J|V|A|K|Hz|mol|rad|bar|[lL])"
@@ -18,14 +17,6 @@ _UNIT = (
 _UNITS = re.compile(rf"[\[(](?![-+]?[\d.,]{{2}}|[02-9]).*[\])]|(1/)?{_UNIT}([ */.\u00b7]{_UNIT})*")
 _FILLER = re.compile(r"[-\u2013\u2014=_/ ]*|1")
 _NUMBER_LIKE = re.compile(r"\W*\d")
-
-
-class Record(NamedTuple):
-    """One row that is not empty: its number in the file, its cells, and whether a `#` came before them."""
-
-    row: int
-    cells: list[str]
-    comment: bool = False
 
 
 class Layout(NamedTuple):
@@ -38,20 +29,18 @@ class Layout(NamedTuple):
     unknown: list[int]
 
 
-def find_layout(head: Sequence[Record], source: str, expect: Sequence[str] = ()) -> Layout:
-    """Find the header and the start of the data.
+def find_data(head: Sequence[Record], expect: Sequence[str] = ()) -> int:
+    """The position of the first row with numbers in most of the columns that usually have them, or else the end."""
+    wanted, numeric = {fold(name) for name in expect}, numeric_columns(head)
+    return next((i for i, record in enumerate(head) if _is_data(record, numeric, wanted, at_top=i == 0)), len(head))
 
-    The data start at the first row with numbers in most of the columns that usually have them. The header is the
-    row above it that has most of the names in `expect`, and otherwise the nearest one that looks like names.
+
+def find_layout(head: Sequence[Record], first: int, expect: Sequence[str] = ()) -> Layout:
+    """Find the header among the rows above `first`, the result of `find_data`.
+
+    It is the row that has most of the names in `expect`, and otherwise the nearest one that looks like names.
     """
-    if not head:
-        raise DataError(f"{source} is empty.")
-    wanted = {fold(name) for name in expect}
-    numeric = numeric_columns(head)
-    data = (i for i, record in enumerate(head) if _is_data(record, numeric, wanted, at_top=i == 0))
-    first = next(data, len(head))
-    if first == 0:
-        raise DataError(f"{source}, row {head[0].row}: the numbers start here, with no row of column names above.")
+    wanted, numeric = {fold(name) for name in expect}, numeric_columns(head)
     width = len(head[first].cells) if first < len(head) else None
 
     def merit(position: int) -> tuple[int, ...]:
@@ -74,7 +63,7 @@ def find_layout(head: Sequence[Record], source: str, expect: Sequence[str] = ())
     header = max(range(first), key=merit)
     start, units, unknown = header + 1, [], []
     while start < first:
-        row, cells, comment = head[start]
+        row, cells, comment, _ = head[start]
         if comment and _is_data(Record(row, cells), numeric, wanted, at_top=False):
             break  # a run that was commented out, which the reader reports
         if comment or _is_units(cells, numeric):
@@ -92,7 +81,7 @@ def numeric_columns(head: Sequence[Record]) -> tuple[int, ...]:
     weights: Counter[tuple[int, ...]] = Counter()
     for record in head:
         if not record.comment:
-            positions = tuple(i for i, cell in enumerate(record.cells) if is_number(cell))
+            positions = tuple(i for i, cell in enumerate(record.cells) if holds_numbers(cell))
             weights[positions] += len(positions)
     return weights.most_common(1)[0][0] if weights else ()
 
@@ -103,12 +92,14 @@ def _under(cells: list[str], columns: Sequence[int]) -> list[str]:
 
 def _is_data(record: Record, numeric: Sequence[int], wanted: set[str], at_top: bool) -> bool:
     cells = _under(record.cells, numeric)
-    words = [cell for cell in cells if not is_number(cell)]
+    words = [cell for cell in cells if not holds_numbers(cell)]
     if record.comment or 2 * (len(cells) - len(words)) <= len(numeric):
         return False
     # Names may be numbers too, as pandas gives them by default.
     names = {fold(clean(cell)) for cell in record.cells}
-    if at_top and ((wanted and wanted <= names) or not all(map(is_missing, words))):
+    filled = [cell.strip() for cell in record.cells if cell.strip()]
+    counted = len(filled) > 1 and filled == [str(i) for i in range(len(filled))]
+    if at_top and ((wanted and wanted <= names) or counted or not all(map(is_missing, words))):
         return False
     return not any(fold(clean(word)) in wanted for word in words) and not _is_units(record.cells, numeric)
 

@@ -2,22 +2,27 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from mfgp_embed.errors import DataError
 
 # Apostrophes that are already there are counted in, so that `unescape` undoes `escape` exactly.
-_FORMULA = re.compile(r"['\s]*[=+\-@]")
+# A spreadsheet that splits at semicolons does not see this file's quotes, so a cell may also start inside a text.
+_SIGN = r"[=+\-@\uff1d\uff0b\uff0d\uff20\ufe66\ufe62\ufe63\ufe6b]"  # with their full-width and small forms
+_AT_START = rf"""['\t ]*+(?=['"\s]*+{_SIGN})"""
+_INSIDE = rf"""(?=(?:['"]|[^\S\t\r\n])*+{_SIGN})"""
+_FORMULA = re.compile(rf"^({_AT_START})|([;\t\r\n]){_INSIDE}")
+_ESCAPED = re.compile(rf"^'({_AT_START})|([;\t\r\n])'{_INSIDE}")
 
 
 def escape(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    return f"'{text}" if _FORMULA.match(text) else text
+    return _FORMULA.sub(r"\2'\1", text)
 
 
 def unescape(text: str) -> str:
     """Undo `escape`."""
-    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+    return _ESCAPED.sub(r"\1\2", text) if "'" in text else text
 
 
 def clean(cell: str) -> str:
@@ -30,7 +35,7 @@ def fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().lstrip("# ").split())
 
 
-def find(name: str, names: Sequence[str], source: str) -> str | None:
+def find(name: str, names: Collection[str], source: str) -> str | None:
     """Return the one of `names` that `name` means: itself, or else the only one that folds to the same."""
     if name and name in names:
         return name

@@ -12,13 +12,17 @@ import pandas as pd
 
 from mfgp_embed.errors import DataError, DataWarning
 from mfgp_embed.tables.columns import Roles, assign_roles, read_labels, warn_of_counters, warn_of_unnamed_levels
+from mfgp_embed.tables.far_values import warn_of_far_values
+from mfgp_embed.tables.joining import join_tables
 from mfgp_embed.tables.levels import Label, index_levels, order_levels, sort_levels, warn_if_order_is_doubtful
+from mfgp_embed.tables.limits import check_levels, check_size
 from mfgp_embed.tables.names import listed
 from mfgp_embed.tables.notation import DecimalMark, is_missing
-from mfgp_embed.tables.reading import read_table
+from mfgp_embed.tables.reading import read_cells, read_table
 from mfgp_embed.tables.table import Table
 
 _SUMMARY_WORDS = {"total", "totals", "sum", "mean", "average"}
+_DECLARE_FAILED = "say so with --failed-value {value}"
 
 
 class FailedRun(NamedTuple):
@@ -76,19 +80,25 @@ def read_runs(
     fidelity: str | None = None,
     fidelity_order: Sequence[Any] | None = None,
     ignore: str | Sequence[str] = (),
+    failed_value: float | Sequence[float] = (),
     encoding: str | None = None,
     decimal: DecimalMark | None = None,
     sheet: str | None = None,
+    columns: Sequence[str] | None = None,
+    within_limits: bool = False,
 ) -> Runs:
     """Read a table with one row per run. Every column that is not an output, the level or ignored is an input.
 
     Args:
         paths: One file, or several. Several files with no column of levels are one level each, cheapest first.
+            A file with no output holds the inputs of the next one, row by row.
         outputs: The names of the outputs.
         fidelity: The column of levels; by default the one called `fidelity`, if there is one.
         fidelity_order: The levels' labels, cheapest first. With one file per level, a label for each file.
         ignore: Columns that are not inputs.
-        encoding, decimal, sheet: As for `read_table`.
+        failed_value: One or more numbers that stand for a failed run in an output, such as -9999.
+        encoding, decimal, sheet, columns: As for `read_table`.
+        within_limits: Refuse, as early as possible, more runs, inputs or levels than a fit takes.
 
     Example:
         >>> runs = read_runs("runs.csv", "drag", ignore="lift")  # doctest: +SKIP
@@ -97,14 +107,22 @@ def read_runs(
     outputs, ignore = ([names] if isinstance(names, str) else list(names) for names in (outputs, ignore))
     if not paths or not outputs:
         raise DataError("At least one file and one output are needed.")
-    tables = [read_table(path, outputs, encoding=encoding, decimal=decimal, sheet=sheet) for path in paths]
-    for table in tables:
+    codes = np.ravel(failed_value).astype(float).tolist()
+    early = within_limits and not codes  # Failed runs do not count, and a code is known only once it is a number.
+    files = [read_cells(path, outputs, encoding, decimal, sheet, columns, early).split_vectors() for path in paths]
+    for table in files:
         if not len(table):
             raise DataError(f"{table.source} has a header, but no rows of data.")
         _warn_of_summary(table)
+    by_file = join_tables(files, outputs, [*ignore, fidelity or "fidelity"])
+    tables = list(by_file.values())
     roles = assign_roles(tables, outputs, fidelity, ignore)
+    if codes:
+        tables = [table.blank(roles.outputs, codes, beside=roles.inputs) for table in tables]
 
     usable = [_has_output(table, roles.outputs) for table in tables]
+    if within_limits:
+        check_size(sum(map(np.count_nonzero, usable)), len(roles.inputs))
     kept = [table.take(mask) for table, mask in zip(tables, usable, strict=True)]
     frames = [table.numbers([*roles.inputs, *roles.outputs], optional=roles.outputs) for table in kept]
     values = pd.concat(frames, ignore_index=True)
@@ -112,11 +130,18 @@ def read_runs(
         if values[name].isna().all():
             raise DataError(f"The output {name!r} has no value in any row of {', '.join(t.source for t in tables)}.")
     levels, index = _levels(tables, usable, roles, fidelity_order)
-    failed = [run for file, table in enumerate(tables) for run in _failed_runs(file, table, roles.outputs)]
+    if within_limits:
+        check_levels(len(levels))
+    if fidelity_order is None:
+        warn_if_order_is_doubtful(index, levels)
+    failed = [
+        run for file, table in zip(by_file, tables, strict=True) for run in _failed_runs(file, table, roles.outputs)
+    ]
+    _warn_of_far_values(kept, values[roles.outputs], index)
     warn_of_counters(values[roles.inputs], index)
     if roles.fidelity is None and len(tables) == 1:
         warn_of_unnamed_levels(values[roles.inputs])
-    notes = [table.notes for table in tables]
+    notes = [by_file.get(file, table).notes for file, table in enumerate(files)]
     return Runs(
         values[roles.inputs], values[roles.outputs], index, levels, roles.fidelity, failed, roles.dropped, notes
     )
@@ -129,28 +154,46 @@ def read_held_out(
     levels: Sequence[Label],
     *,
     fidelity: str | None = None,
+    failed_value: float | Sequence[float] = (),
     encoding: str | None = None,
     decimal: DecimalMark | None = None,
     sheet: str | None = None,
+    columns: Sequence[str] | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the inputs and outputs of the top-level runs in a table, to test a model that has these names and levels.
 
     A table with no column of levels is all at the top level. Other columns are passed over.
     """
-    table = read_table(path, [*inputs, *outputs], encoding=encoding, decimal=decimal, sheet=sheet)
+    table = read_table(path, [*inputs, *outputs], encoding=encoding, decimal=decimal, sheet=sheet, columns=columns)
     table.require([*inputs, *outputs])
+    if codes := np.ravel(failed_value).astype(float).tolist():
+        table = table.blank(outputs, codes, beside=inputs)
     column = table.find(fidelity or "fidelity")
     if column is not None and column not in table.require([*inputs, *outputs]) and len(table):
         labels = read_labels(table, column)
         levels = levels if fidelity or len(levels) > 1 else order_levels(labels)
         places = [table.place(row, column) for row in range(len(table))]
         table = table.take(index_levels(labels, levels, places) == len(levels) - 1)
-    values = table.take(_has_output(table, outputs)).numbers([*inputs, *outputs], optional=outputs)
+    kept = table.take(_has_output(table, outputs))
+    values = kept.numbers([*inputs, *outputs], optional=outputs)
     for name in outputs:
         if values[name].isna().all():
             raise DataError(f"{table.source} has no top-level run with a value of {name!r} to test against.")
     _failed_runs(0, table, outputs)
+    _warn_of_far_values([kept], values[list(outputs)], np.zeros(len(kept), dtype=int))
     return values[list(inputs)], values[list(outputs)]
+
+
+def _warn_of_far_values(tables: Sequence[Table], outputs: pd.DataFrame, index: np.ndarray) -> None:
+    """`outputs` has the rows of `tables`, one table after another."""
+    files = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
+    rows = np.concatenate([table.rows for table in tables])
+
+    def describe(runs: np.ndarray) -> str:
+        found = {file: rows[runs[files[runs] == file]].tolist() for file in np.unique(files[runs]).tolist()}
+        return "; ".join(f"{tables[file].source}, row {listed(own)}" for file, own in found.items())
+
+    warn_of_far_values(outputs.to_numpy(), list(outputs), index, describe, _DECLARE_FAILED)
 
 
 def _lacking(table: Table, outputs: Sequence[str]) -> np.ndarray:
@@ -207,8 +250,6 @@ def _levels(
     # To go on without a level would renumber the others, and might pass a cheap one off as the top.
     for level in np.flatnonzero(np.bincount(index, minlength=len(levels)) == 0):
         raise DataError(f"No run at level {levels[level]!r} has an output. Fill them in, or remove that level's rows.")
-    if order is None:
-        warn_if_order_is_doubtful(index, levels)
     return levels, index
 
 

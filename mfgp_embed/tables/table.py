@@ -1,8 +1,10 @@
 """A table as it was read: named columns of text, which become numbers on request."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import islice
 from typing import Self
 
@@ -12,6 +14,7 @@ import pandas as pd
 from mfgp_embed.errors import DataError, did_you_mean
 from mfgp_embed.tables.names import clean, find, listed, unescape
 from mfgp_embed.tables.notation import DecimalMark, Notation, is_missing, is_number, readings
+from mfgp_embed.tables.vectors import component_names, components
 
 # Cells per column that are searched for signs of the decimal mark. A later cell that disagrees is still an error.
 _EVIDENCE_CELLS = 500
@@ -29,9 +32,14 @@ class Table:
         names: The columns' names; empty for a column that has values but no name.
         columns: One array of text per column, each of shape (n,).
         rows: The number that an editor or a spreadsheet shows beside each row, of shape (n,).
-        stored: For a workbook, per column, the cells that it stores as numbers, with NaN elsewhere.
+        stored: For a workbook or arrays, per column, the cells that it stores as numbers, with NaN elsewhere.
         decimal: The decimal mark, if the user gave it.
         notes: How the file was read, and what in it was passed over.
+        aliases: Other names, each with the columns that it stands for: a name with its comment mark or keyword, as
+            the header has it, or the name of a vector or a matrix.
+        points: The columns that have decimal points, although `decimal` is a comma.
+        joined: The table of inputs whose columns were put beside this one's, if there is one.
+        headed: Whether the names come from the file.
     """
 
     source: str
@@ -41,13 +49,25 @@ class Table:
     stored: tuple[np.ndarray, ...] | None = None
     decimal: DecimalMark | None = None
     notes: tuple[str, ...] = ()
+    aliases: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    points: frozenset[str] = frozenset()
+    joined: "Table | None" = None
+    headed: bool = True
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def find(self, name: str) -> str | None:
         """Return the table's own spelling of `name`, or None if it has no such column."""
-        return find(name, self.names, self.source)
+        found = self.find_all(name)
+        return found[0] if len(found) == 1 else None
+
+    def find_all(self, name: str) -> tuple[str, ...]:
+        """Return the names of the columns that `name` stands for: one, or the components of a vector, or none."""
+        if own := find(name, self._distinct, self.source):
+            return (own,)
+        alias = find(name, list(self.aliases), self.source)
+        return self.aliases[alias] if alias else ()
 
     def require(self, names: Sequence[str]) -> list[str]:
         """Return the table's own spelling of each of `names`, which must mean different columns."""
@@ -59,7 +79,19 @@ class Table:
                 hint = did_you_mean(name, others) or f" Its columns are {listed(self.names)}."
                 if "," in name and all(map(self.find, name.split(","))):
                     hint = " Name each column on its own: repeat the flag, or write a list such as [a, b] in YAML."
+                elif parts := self.find_all(name):
+                    hint = f" It has the components {listed(parts)}. Name each one that you want."
+                elif not self.headed:
+                    hint = (
+                        f" It has no header, so its columns are called {listed(self.names)}. Use those names, or give "
+                        "your own, in order, with --columns A,B,C."
+                    )
                 raise DataError(f"{self.source} has no column {name!r}.{hint}")
+            if self._distinct[own] > 1:
+                raise DataError(
+                    f"{self.source}: more than one column is called {own!r}. Rename them or, if none of them is "
+                    "needed, leave them out with --ignore."
+                )
             if own in found:
                 raise DataError(f"{self.source}: {found[own]!r} and {name!r} both mean the column {own!r}.")
             found[own] = name
@@ -68,10 +100,58 @@ class Table:
     def take(self, keep: np.ndarray) -> Self:
         """Return the table of the rows where the mask `keep` is true."""
         stored = self.stored and tuple(column[keep] for column in self.stored)
-        return replace(self, columns=tuple(c[keep] for c in self.columns), rows=self.rows[keep], stored=stored)
+        columns, joined = tuple(column[keep] for column in self.columns), self.joined and self.joined.take(keep)
+        return replace(self, columns=columns, rows=self.rows[keep], stored=stored, joined=joined)
+
+    def blank(self, names: Sequence[str], values: Sequence[float], beside: Sequence[str] = ()) -> Self:
+        """Return the table with empty cells wherever the columns `names` hold one of `values`.
+
+        The columns `beside` may show the decimal mark.
+        """
+        mark = self.decimal or self._decimal_mark(self._positions([*beside, *names]))
+        with np.errstate(over="ignore"):  # A solver in single precision stores 1e30 as 1.00000002e30.
+            codes = np.concatenate([values, np.array(values, dtype=np.float32)])
+        columns, stored = list(self.columns), list(self.stored or ())
+        for position in self._positions(names):
+            found = np.isin(self._parse(position, mark), codes)
+            columns[position] = np.where(found, "", columns[position])
+            if stored:
+                stored[position] = np.where(found, np.nan, stored[position])
+        return replace(self, columns=tuple(columns), stored=tuple(stored) or None)
+
+    def split_vectors(self) -> Self:
+        """Return the table with a column for each component, in place of each column of vectors such as `(1 2 3)`."""
+        names: list[str] = []
+        columns, stored, aliases = [], [], dict(self.aliases)
+        for position, (name, column) in enumerate(zip(self.names, self.columns, strict=True)):
+            example = next((cell for cell in column[:_EVIDENCE_CELLS].tolist() if not is_missing(cell)), "")
+            count = len(components(example) or ())
+            cells = [components(cell) or [cell] * count for cell in column.tolist()] if name and count else []
+            if cells and all(len(parts) == count for parts in cells):
+                aliases[name] = tuple(component_names(name, example))
+                names += aliases[name]
+                columns += list(np.array(cells, dtype=column.dtype).T)
+                stored += [np.full(len(self), np.nan)] * count
+            else:
+                names.append(name)
+                columns.append(column)
+                stored += [self.stored[position]] if self.stored else []
+        kept = tuple(stored) if self.stored else None
+        return replace(self, names=tuple(names), columns=tuple(columns), stored=kept, aliases=aliases)
+
+    def with_own_points(self) -> Self:
+        """Return the table with `points`: the columns whose numbers cannot have decimal commas.
+
+        If no column has a comma, then one that shows decimal points settles the others too.
+        """
+        with_commas = {name for i, name in enumerate(self.names) if self._marked(i, ",")}
+        shown = {name for i, name in enumerate(self.names) if any("," not in each for _, each in self._marked(i, "."))}
+        return replace(self, points=frozenset(self.names if shown and not with_commas else shown - with_commas))
 
     def place(self, row: int, name: str) -> str:
         """Where the cell is that has position `row` in the column `name`."""
+        if self.joined and name in self.joined.names:
+            return self.joined.place(row, name)
         return f"{self.source}, row {self.rows[row]}, column {name!r}"
 
     def text(self, name: str) -> list[str]:
@@ -109,7 +189,10 @@ class Table:
         for position, column in enumerate(self.columns):
             cells = column.tolist()
             joined = " ".join(cells)
-            if position in numeric and (_FOREIGN_NOTATION.search(joined) or (mark == "," and "." in joined)):
+            if position in numeric and (
+                _FOREIGN_NOTATION.search(joined)
+                or (mark == "," and "." in joined and self.names[position] not in self.points)
+            ):
                 values = self._parse(position, mark)
                 if all(not cell.strip() for cell in column[np.isnan(values)].tolist()):
                     columns.append(values)
@@ -117,6 +200,10 @@ class Table:
             columns.append(np.array(list(map(unescape, cells)) if "'" in joined else cells, dtype=object))
         frame = pd.DataFrame({i: pd.Series(column, dtype=column.dtype) for i, column in enumerate(columns)}, copy=False)
         return frame.set_axis(list(self.names), axis="columns")
+
+    @cached_property
+    def _distinct(self) -> Counter[str]:
+        return Counter(self.names)
 
     def _positions(self, names: Sequence[str]) -> list[int]:
         return [self.names.index(name) for name in self.require(names)]
@@ -144,7 +231,7 @@ class Table:
         return "," if votes.count(",") > votes.count(".") else "."
 
     def _parse(self, position: int, mark: DecimalMark) -> np.ndarray:
-        cells = self.columns[position]
+        cells, mark = self.columns[position], "." if self.names[position] in self.points else mark
         if not self.stored and (plain := Notation(mark).parse_plain(cells.tolist())) is not None:
             return np.where(np.isfinite(plain), plain, np.nan)
         # 1,234 is read as thousands only on the user's word, or beside a number like 1,234.5 in its own column.

@@ -1,6 +1,7 @@
 """From a file's bytes to text, whatever its encoding."""
 
 import codecs
+import io
 import re
 import warnings
 from pathlib import Path
@@ -19,15 +20,18 @@ _MARKS = {
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gbk", "cp949", "cp950"]
 _SAMPLE_BYTES = 1 << 16
+_CHUNK_BYTES = 1 << 20  # One read of the whole limit would allocate all of it.
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
     """Return the content of `path`, which may be a pipe, unless it is longer than `limit` bytes."""
     if path.stat().st_size <= limit:
+        content = io.BytesIO()
         with path.open("rb") as stream:
-            content = stream.read(limit + 1)
-        if len(content) <= limit:
-            return content
+            while content.tell() <= limit and (chunk := stream.read(_CHUNK_BYTES)):
+                content.write(chunk)
+        if content.tell() <= limit:
+            return content.getvalue()
     raise DataError(f"{path} is larger than the limit of {limit >> 20:,} MB.")
 
 
@@ -40,6 +44,8 @@ def decode(content: bytes, source: str, encoding: str | None = None) -> tuple[st
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_utf16(content)
     try:
+        if encoding and not marked and _is_plain_despite(content, encoding):
+            encoding = "utf-8"
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         if encoding or _is_damaged_utf8(content):
@@ -54,6 +60,11 @@ def decode(content: bytes, source: str, encoding: str | None = None) -> tuple[st
         raise _not_text(source)
     # Fixed-width exports pad with NUL, and DOS programs end a file with Ctrl-Z.
     return text.removeprefix("\ufeff").removesuffix("\x1a").replace("\0", " "), encoding or "utf-8"
+
+
+def _is_plain_despite(content: bytes, encoding: str) -> bool:
+    """Whether `content` is ASCII, as the tables written here are, while `encoding` has wider characters or others."""
+    return "0,".encode(encoding) != b"0," and content.isascii() and b"\0" not in content
 
 
 def _unmarked_utf16(content: bytes) -> str | None:

@@ -4,21 +4,24 @@ import io
 import re
 import zipfile
 import zlib
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from mfgp_embed.errors import DataError, did_you_mean
-from mfgp_embed.tables.layout import Record
 from mfgp_embed.tables.names import find, listed
+from mfgp_embed.tables.records import Record
 
 MAX_UNPACKED_BYTES = 512 << 20
 MAX_PARTS = 10_000
 MAX_SHEET_CELLS = 20_000_000
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^<>]*?\br\s*=\s*["']([A-Za-z]{1,9})(\d{1,12})["'][^<>]*(?<!/)>""")
+_ROW_OR_CELL = re.compile(rb"""<(?:[\w.-]+:)?(row|c)(?=[\s/>])((?:[^<>"']++|"[^"<]*+"|'[^'<]*+')*+)>""")
+_REFERENCE = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]{0,9})(\d{1,12})["']""")
+_SHARED_TEXT = re.compile(rb"""\st\s*=\s*["']s["']""")
 
 
 class Sheet(NamedTuple):
@@ -78,7 +81,7 @@ def _unpack(content: bytes, source: str) -> io.BytesIO:
             with archive.open(part) as stream:
                 xml = stream.read(part.file_size)
             cells += _extent(xml)
-            shared_texts += xml.count(b't="s"')
+            shared_texts += sum(1 for _ in _SHARED_TEXT.finditer(xml))
             if "sharedstrings" in name.lower():
                 longest_text = max(map(len, xml.split(b"si>")))
             unpacked.writestr(name, xml)
@@ -95,9 +98,18 @@ def _unpack(content: bytes, source: str) -> io.BytesIO:
 
 def _extent(xml: bytes) -> int:
     """The cells from A1 to the farthest filled row and column. The parser allocates them all, filled or not."""
-    height, letters = 0, set()
-    for match in _FILLED_CELL.finditer(xml):
-        letters.add(match[1])
-        height = max(height, int(match[2]))
-    widths = (sum((letter - 64) * 26**i for i, letter in enumerate(reversed(name.upper()))) for name in letters)
-    return height * max(widths, default=0)
+    height = width = row = column = 0
+    for tag in _ROW_OR_CELL.finditer(xml):
+        reference = _REFERENCE.search(tag[2])  # Without one, a row or a cell follows the one before it.
+        if tag[1] == b"row":
+            row, column = int(reference[2]) if reference else row + 1, 0
+            continue
+        column = _column_number(reference[1]) if reference else column + 1
+        if not tag[2].endswith(b"/"):
+            height, width = max(height, int(reference[2]) if reference else row or 1), max(width, column)
+    return height * width
+
+
+@lru_cache(maxsize=1 << 14)
+def _column_number(letters: bytes) -> int:
+    return sum((letter - 64) * 26**i for i, letter in enumerate(reversed(letters.upper())))

@@ -1,5 +1,6 @@
 """Writing tables, and naming files, so that nothing in a user's text can act as a formula or a path."""
 
+import codecs
 import hashlib
 import os
 import re
@@ -13,7 +14,7 @@ from mfgp_embed.tables.names import escape
 from mfgp_embed.tables.notation import is_number
 
 _BLOCK_ROWS = 2_000
-_NEEDS_QUOTES = re.compile(r'[\s,;|"#`]')
+_NEEDS_QUOTES = re.compile(r'[\s,;|"#`]|^([%!(\[{]|//)')
 _ONLY_DIGITS = re.compile(r"[\d.eE+\-,]*", re.ASCII)
 _SIGNED_TEXT = re.compile(r",[+-](?!(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?,)")
 _UNSAFE_IN_FILE_NAME = re.compile(r'[<>:"/\\|?*%\x00-\x1f\x7f-\x9f\ud800-\udfff]|^\.|[. ]$')
@@ -24,13 +25,16 @@ def write_csv(path: str | os.PathLike[str], frame: pd.DataFrame) -> None:
     """Write `frame`, without its index, as UTF-8 CSV, replacing `path` only once all of it is on disk.
 
     Floats keep every digit, and NaN is an empty cell. Text that a spreadsheet would run as a formula gains an
-    apostrophe, which `read_table` takes off again.
+    apostrophe, which `read_table` takes off again. A table with text that is not ASCII starts with a byte-order mark,
+    without which Excel would read it in the system's code page.
     """
     blocks = [",".join(_quote(escape(str(name))) for name in frame.columns).encode()]
     columns = [column.to_numpy() for _, column in frame.items()]
     for start in range(0, len(frame), _BLOCK_ROWS):
         cells = [_format(column[start : start + _BLOCK_ROWS].tolist()) for column in columns]
         blocks.append("\n".join(map(",".join, zip(*cells, strict=True))).encode())
+    if not all(map(bytes.isascii, blocks)):
+        blocks[0] = codecs.BOM_UTF8 + blocks[0]
     write_atomically(path, b"\n".join([*blocks, b""]))
 
 

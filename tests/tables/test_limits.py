@@ -1,10 +1,13 @@
 """Oversized files are refused, by a limit that the message states."""
 
+import tracemalloc
+import zipfile
+
 import openpyxl
 import pytest
 
-from mfgp_embed.errors import DataError
-from mfgp_embed.tables import read_table, read_yaml
+from mfgp_embed.errors import DataError, DataWarning
+from mfgp_embed.tables import read_runs, read_table, read_yaml
 
 
 @pytest.mark.parametrize(("read", "megabytes"), [(read_table, 2048), (read_yaml, 1)])
@@ -61,3 +64,32 @@ def test_a_workbook_that_unpacks_too_far(workbook, monkeypatch):
 def test_yaml_limits(save, text, message):
     with pytest.raises(DataError, match=message):
         read_yaml(save(text))
+
+
+def test_memory_follows_the_size_of_the_file(save):
+    path = save("x,y\n1,2\n")
+    tracemalloc.start()
+    try:
+        read_table(path)
+        assert tracemalloc.get_traced_memory()[1] < 10 << 20
+    finally:
+        tracemalloc.stop()
+
+
+def test_cells_without_a_reference_count_towards_the_extent(workbook, tmp_path):
+    rows = '<row r="1">' + "<c/>" * 999 + '<c><v>1</v></c></row><row r="30000"/><row><c><v>1</v></c></row>'
+    with zipfile.ZipFile(workbook(runs=[["x"]])) as book, zipfile.ZipFile(tmp_path / "far.xlsx", "w") as far:
+        for name in book.namelist():
+            sheet = f"<worksheet><sheetData>{rows}</sheetData></worksheet>"
+            far.writestr(name, sheet if name.endswith("sheet1.xml") else book.read(name))
+    with pytest.raises(DataError, match="limit of 20,000,000 cells"):
+        read_table(tmp_path / "far.xlsx")
+
+
+def test_reading_for_a_fit_stops_at_the_first_run_too_many(save, monkeypatch):
+    monkeypatch.setattr("mfgp_embed.tables.limits.MAX_ROWS", 3)
+    text = "x,y\n1.5,1\n2.5,failed\n3.5,2\n4.5,3\n"
+    with pytest.warns(DataWarning, match="no value"):
+        assert len(read_runs(save(text), "y", within_limits=True).inputs) == 3
+    with pytest.raises(DataError, match="at least 4 runs, and the limit is 3"):
+        read_runs(save(text + "5.5,4\na row,that is,never read\n"), "y", within_limits=True)

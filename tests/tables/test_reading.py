@@ -109,7 +109,7 @@ def test_unknown_encoding(save, encoding):
     [
         ("", "is empty"),
         (HEADER, "no rows of data"),
-        (BODY, "row 1: the numbers start here, with no row of column names"),
+        (BODY, "no column 'drag'. It has no header.*'column_3'.*--columns"),
         ("span,span,drag\n" + BODY, "more than one column is called 'span'"),
         ("span,,drag\n" + BODY, "after 'span' has numbers, such as 0.25, but no name"),
         (CLEAN + "1,2\n", "row 5 has 2 cells, but the header has 3"),
@@ -124,7 +124,7 @@ def test_unknown_encoding(save, encoding):
         (CLEAN.replace("12.5", "12.5 N"), "row 3, column 'drag': '12.5 N' is not a number"),
         (CLEAN.replace("1.5,0.25", "wide,fast"), "row 2, column 'span': 'wide' is not a number"),
         (HEADER + "1 m,2 m,3 N\n" + BODY, "row 2, column 'span': '1 m' is not a number"),
-        (CLEAN + CLEAN, "row 5, column 'span': 'span' is not a number"),
+        (CLEAN + "mach,span,drag\n" + BODY, "row 5 repeats the header with the columns in another order"),
         ("Title\n\n" + CLEAN.replace("-0.5", "x"), "row 5, column 'mach'"),
         (EUROPEAN.replace("12,5", "12.5"), "row 3, column 'drag': '12.5' does not have the decimal comma"),
         (EUROPEAN.replace("\n2;", "\n2.000;"), "'2.000' could be 2 or 2000"),

@@ -165,3 +165,16 @@ def test_held_out_runs_are_those_of_the_top_level(save):
 def test_held_out_tables_that_cannot_test(save, content, message):
     with pytest.raises(DataError, match=message):
         read_held_out(save(content), ["x"], ["y"], [0, 1])
+
+
+@pytest.mark.parametrize(("cell", "code"), [("-9999", -9999), ("-9,999D+03", [0, -9999]), ("1,0E30", 1e30)])
+def test_a_failure_code_is_named_with_its_rows_until_it_is_declared(save, cell, code):
+    cells = ["1,5", cell, "2,5", "-9,999", "0,5", "3,5", "4,5", cell]
+    path = save("x;y\n" + "".join(f"-9999;{y}\n" for y in cells))
+    with pytest.warns(DataWarning, match=rf"{path.name}, row 3, 9\).*--failed-value (-9999|1e\+30)"):
+        read_runs(path, "y")
+    with pytest.warns(DataWarning, match="no value in 2 of 8 runs"):
+        runs = read_runs(path, "y", failed_value=code)
+    assert ([run.row for run in runs.failed], runs.outputs["y"].min()) == ([3, 9], -9.999)
+    with pytest.warns(DataWarning, match="no value in 2 of 8 runs"):
+        assert len(read_held_out(path, ["x"], ["y"], [0], failed_value=code)[0]) == 6

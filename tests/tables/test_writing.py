@@ -1,6 +1,8 @@
 """Users' text stays text, in cells and in the names of files."""
 
+import codecs
 import csv
+import re
 from urllib.parse import unquote
 
 import numpy as np
@@ -55,3 +57,29 @@ def test_file_names_are_short_and_differ_on_any_file_system():
     encoded = encode_file_names(names).values()
     assert len({text.casefold() for text in encoded}) == len(names)
     assert max(len(text.encode()) for text in encoded) <= 150
+
+
+@pytest.mark.parametrize(
+    "text", ["a;=1+1", "a; @b", 'a;"+1', "a\t=1", "a\n-b", "\uff1d1+1", "\uff20a", "a;'=1", ";;=1"]
+)
+def test_no_piece_of_a_text_starts_a_formula_wherever_a_spreadsheet_splits_it(tmp_path, text):
+    write_csv(tmp_path / "out.csv", pd.DataFrame({"x": [1.5], "note": [text]}))
+    pieces = re.split(r"[,;\t\n]", (tmp_path / "out.csv").read_text(encoding="utf-8-sig"))
+    assert not any(piece.lstrip('" ').startswith(tuple("=+-@\uff1d\uff20")) for piece in pieces)
+    assert read_table(tmp_path / "out.csv", ["x", "note"]).text("note") == [text]
+
+
+@pytest.mark.parametrize(("name", "note", "marked"), [("x", "a", False), ("Höhe", "a", True), ("x", "翼", True)])
+@pytest.mark.parametrize("encoding", ["cp1251", "utf-16"])
+def test_a_written_table_reads_back_under_the_flags_of_the_users_own(tmp_path, name, note, marked, encoding):
+    frame = pd.DataFrame({name: [0.1 + 0.2, 2.0], "b": [1.125, 2.375], "note": note})
+    write_csv(tmp_path / "out.csv", frame)
+    assert (tmp_path / "out.csv").read_bytes().startswith(codecs.BOM_UTF8) == marked
+    table = read_table(tmp_path / "out.csv", [name], encoding=encoding, decimal=",")
+    np.testing.assert_array_equal(table.numbers([name, "b"]), frame[[name, "b"]])
+    assert table.text("note") == [note] * 2
+
+
+def test_outputs_may_be_filled_in_with_decimal_commas(save):
+    table = read_table(save('x,n,y\n0.25,1.234,"1,5"\n0.5,2.000,"2,125"\n'), decimal=",")
+    assert table.numbers(["x", "n", "y"]).to_numpy().tolist() == [[0.25, 1234, 1.5], [0.5, 2000, 2.125]]
