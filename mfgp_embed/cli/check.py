@@ -25,11 +25,13 @@ def check(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, with no file path in it.")] = False, **flags: Any
 ) -> None:
     """Show how a table of runs is read, without fitting it."""
+    from mfgp_embed.tables.columns import warn_of_constant_levels
     from mfgp_embed.tables.levels import warn_if_reversed
 
     settings = TableSettings.check(flags)
     runs = settings.read_runs()
     warn_if_reversed(runs.index, runs.levels)
+    warn_of_constant_levels(runs.outputs, runs.index, runs.levels)
     if as_json:
         print(format_json(_describe(runs)), end="", flush=True)
     else:

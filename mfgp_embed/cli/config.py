@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field
 
-from mfgp_embed.settings import Checked, ModelSettings
+from mfgp_embed.settings import Checked, ModelSettings, Number
 
 if TYPE_CHECKING:
     from mfgp_embed.tables import Runs
@@ -40,18 +40,24 @@ class FormatSettings(Checked):
     encoding: str | None = Field(None, description="Encoding of the text, such as cp1252; by default, detected.")
     decimal: Literal[".", ","] | None = Field(None, description="Decimal mark; by default, the one the numbers show.")
     sheet: Name | None = Field(None, description="Sheet of a workbook; by default, the one that holds the table.")
+    columns: list[int | float | str] | None = Field(
+        None, description="Names of the columns, in order, for a table that has no header, such as span,mach,drag."
+    )
 
     @property
     def table_format(self) -> dict[str, Any]:
         """Keyword arguments for the readers in `mfgp_embed.tables`."""
-        return {key: getattr(self, key) for key in FormatSettings.model_fields}
+        values = {key: getattr(self, key) for key in FormatSettings.model_fields}
+        return values | {"columns": self.columns and list(map(str, self.columns))}
 
 
 class TableSettings(FormatSettings):
     """Which files hold the runs, and what their columns are."""
 
     runs: Annotated[list[Place], BeforeValidator(_as_list)] = Field(
-        min_length=1, description="A table with one row per run, or one table per level, cheapest first."
+        min_length=1,
+        description="A table with one row per run, or one table per level, cheapest first. "
+        "A table of inputs may come before one of outputs.",
     )
     output: Names = Field(min_length=1, description="Column to model. Repeat it for several.")
     ignore: Names = Field([], description="Column that is not an input. Repeat it for several.")
@@ -59,9 +65,12 @@ class TableSettings(FormatSettings):
     fidelity_order: list[int | float | str] | None = Field(
         None, description="The levels' labels, cheapest first, such as euler,rans,les."
     )
+    failed_value: Annotated[list[Number], BeforeValidator(_as_list)] = Field(
+        [], description="Number that stands for a failed run in an output, such as -9999. Repeat it for several."
+    )
 
     def read_runs(self) -> "Runs":
-        """Read the tables that these settings name."""
+        """Read the tables that these settings name, unless they are more than a fit takes."""
         from mfgp_embed.tables import read_runs
 
         return read_runs(
@@ -70,6 +79,8 @@ class TableSettings(FormatSettings):
             fidelity=self.fidelity,
             fidelity_order=self.fidelity_order,
             ignore=self.ignore,
+            failed_value=self.failed_value,
+            within_limits=True,
             **self.table_format,
         )
 

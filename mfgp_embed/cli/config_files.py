@@ -1,5 +1,6 @@
 """A fit's settings to and from YAML."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ def read_config(path: Path, flags: Mapping[str, Any] | None = None) -> FitSettin
         settings = FitSettings.check({**read_yaml(path), **flags})
     except SettingsError as error:
         raise SettingsError(f"{path}{' with these flags' if flags else ''}: {error}") from None
-    anchored = settings.with_paths(path.parent.joinpath)
+    anchored = settings.with_paths(lambda own: _tidy(path.parent / own))
     return anchored.model_copy(update={key: getattr(settings, key) for key in flags})
 
 
@@ -32,3 +33,9 @@ def format_config(settings: FitSettings) -> str:
 
     values = settings.with_paths(Path.resolve).model_dump(mode="json") | {"out": ".", "resume": False}
     return format_yaml(dict.fromkeys(_FIRST_KEYS) | values)
+
+
+def _tidy(path: Path) -> Path:
+    """`path` without its detours through `..`. Behind a symbolic link, only the real path can be without them."""
+    short = Path(os.path.normpath(path))
+    return short if os.path.realpath(short) == os.path.realpath(path) else Path(os.path.realpath(path))

@@ -9,8 +9,9 @@ import typer
 from mfgp_embed.cli.config import FitSettings
 from mfgp_embed.cli.flags import with_flags
 from mfgp_embed.cli.folder import CHECKPOINT, claimed, load_model
-from mfgp_embed.cli.messages import tell
+from mfgp_embed.cli.messages import say, tell, without_far_values
 from mfgp_embed.cli.report import refresh_report
+from mfgp_embed.cli.saving import locked
 from mfgp_embed.errors import MfgpWarning
 from mfgp_embed.files import write_atomically
 
@@ -44,9 +45,16 @@ def _fit_and_save(settings: FitSettings) -> None:
     held_out = None
     if settings.test:
         names = list(runs.inputs), list(runs.outputs)
-        held_out = read_held_out(settings.test, *names, runs.levels, fidelity=runs.fidelity, **settings.table_format)
+        held_out = read_held_out(
+            settings.test,
+            *names,
+            runs.levels,
+            fidelity=runs.fidelity,
+            failed_value=settings.failed_value,
+            **settings.table_format,
+        )
     checkpoint = settings.out / CHECKPOINT
-    with claimed(settings.out):
+    with claimed(settings.out), locked(settings.out), without_far_values():
         _look_for_checkpoint(settings.out, settings.resume)
         earlier = load_model(settings.warm_start, settings.device) if settings.warm_start else None
         from mfgp_embed.surrogate.estimator import MultiFidelityGP
@@ -69,8 +77,10 @@ def _fit_and_save(settings: FitSettings) -> None:
             raise
         for name in (CHECKPOINT, _SPARE_CHECKPOINT):
             (settings.out / name).unlink(missing_ok=True)
-    print_summary(summary, runs, settings.out)
-    refresh_report(model, settings.out, held_out)
+        if len(runs.levels) > 1:
+            say(f"Levels, from the cheapest to the top: {', '.join(map(repr, runs.levels))}.")
+        print_summary(summary, runs, settings.out)
+        refresh_report(model, settings.out, held_out)
 
 
 def _look_for_checkpoint(folder: Path, resume: bool) -> None:

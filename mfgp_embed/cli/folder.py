@@ -1,7 +1,7 @@
 """The folder that `fit` writes and the other commands read."""
 
 import json
-import shutil
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -21,7 +21,6 @@ MODEL = "model.safetensors"
 SETTINGS = "settings.yaml"
 SUMMARY = "summary.json"
 CHECKPOINT = "checkpoint.safetensors"
-_STAGE = ".saving"
 
 FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="Folder that fit wrote.", show_default=False)]
 DeviceOption = Annotated[str, typer.Option(metavar="NAME", help="Torch device, such as 'cpu' or 'cuda'.")]
@@ -73,20 +72,6 @@ def claimed(folder: Path) -> Iterator[None]:
                 path.rmdir()
 
 
-@contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """Give a folder to write into. Its files replace those in `folder` only once all of them are on disk."""
-    stage = folder / _STAGE
-    shutil.rmtree(stage, ignore_errors=True)  # what a killed process left
-    stage.mkdir()
-    try:
-        yield stage
-        for path in sorted(stage.iterdir(), key=lambda path: path.name == MODEL):
-            path.replace(folder / path.name)
-    finally:
-        shutil.rmtree(stage, ignore_errors=True)
-
-
 def _try_writing(folder: Path) -> None:
     if folder.exists() and not folder.is_dir():
         raise SettingsError(f"Cannot write to the folder {folder}: it is a file.")
@@ -95,9 +80,8 @@ def _try_writing(folder: Path) -> None:
             raise SettingsError(f"Cannot write the file {folder / name}: it is a folder.")
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with staged(folder) as stage:
-            write_atomically(stage / "probe", b"probe")
-            (stage / "probe").unlink()
+        with tempfile.TemporaryDirectory(prefix=".probe", dir=folder) as scratch:
+            write_atomically(Path(scratch, "probe"), b"probe")
     except OSError as error:
         raise SettingsError(f"Cannot write to the folder {folder}: {error.strerror}.") from None
 

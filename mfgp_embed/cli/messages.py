@@ -62,6 +62,16 @@ def plain_warnings() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def without_far_values() -> Iterator[None]:
+    """Silence the estimator's warning of far values. The reader of the table gives it, with the file's own rows."""
+    from mfgp_embed.tables.far_values import FarValueWarning
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FarValueWarning)
+        yield
+
+
 def _printable(text: str, stream: TextIO) -> str:
     """Spell out control characters in a user's names, and any character that the stream cannot encode."""
     text = "".join(sign if sign.isprintable() else ascii(sign)[1:-1] for sign in text)

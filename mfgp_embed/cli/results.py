@@ -9,7 +9,8 @@ import pandas as pd
 
 from mfgp_embed.cli.config import FitSettings
 from mfgp_embed.cli.config_files import format_config
-from mfgp_embed.cli.folder import MODEL, SETTINGS, SUMMARY, read_summary, staged, subspace_files
+from mfgp_embed.cli.folder import MODEL, SETTINGS, SUMMARY, read_summary, subspace_files
+from mfgp_embed.cli.saving import staged
 from mfgp_embed.cli.writing import format_json
 from mfgp_embed.errors import ModelFileError
 from mfgp_embed.files import write_atomically
@@ -61,11 +62,9 @@ def save_results(results: Results) -> None:
     """Replace the fit in the folder `settings.out`. If any file cannot be written, the earlier fit stays as it was."""
     folder = results.settings.out
     outdated = _earlier_subspace_files(folder) - set(subspace_files(results.model.output_names_).values())
-    with staged(folder) as stage:
+    with staged(folder, outdated) as stage:
         for write in WRITERS:
             write(results, stage)
-        for name in outdated:
-            (folder / name).unlink(missing_ok=True)
 
 
 def _earlier_subspace_files(folder: Path) -> set[str]:

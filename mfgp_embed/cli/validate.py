@@ -9,7 +9,7 @@ from mfgp_embed.cli.analyses import SeedOption, say_frame
 from mfgp_embed.cli.config import FormatSettings
 from mfgp_embed.cli.flags import with_flags
 from mfgp_embed.cli.folder import SETTINGS, DeviceOption, FolderArgument, claimed, load_model, read_settings
-from mfgp_embed.cli.messages import say, tell
+from mfgp_embed.cli.messages import say, tell, without_far_values
 from mfgp_embed.cli.report import folder_of, refresh_report
 from mfgp_embed.cli.validations import save_validation
 from mfgp_embed.errors import SettingsError
@@ -47,19 +47,22 @@ def validate(
     with claimed(folder):  # before the fits, not after them
         if test is None:
             count = _FOLDS if folds is None else folds
-            validation = analysis.cross_validate(
-                model,
-                count,
-                expensive_only=expensive_only,
-                n_jobs=n_jobs,
-                random_state=seed,
-                on_fold=lambda fold: tell(f"Fitting fold {fold} of {count}."),
-            )
+            with without_far_values():
+                validation = analysis.cross_validate(
+                    model,
+                    count,
+                    expensive_only=expensive_only,
+                    n_jobs=n_jobs,
+                    random_state=seed,
+                    on_fold=lambda fold: tell(f"Fitting fold {fold} of {count}."),
+                )
         else:
-            column = read_settings(folder).fidelity if (folder / SETTINGS).exists() else None
-            names = model.input_names_, model.output_names_
-            held_out = read_held_out(test, *names, model.levels_, fidelity=column, **table_format)
-            validation = analysis.validate(model, *held_out, expensive_only=expensive_only, n_jobs=n_jobs)
+            fitted = read_settings(folder) if (folder / SETTINGS).exists() else None
+            roles = {} if fitted is None else fitted.model_dump(include={"fidelity", "failed_value"})
+            inputs, outputs = model.input_names_, model.output_names_
+            held_out = read_held_out(test, inputs, outputs, model.levels_, **roles, **table_format)
+            with without_far_values():
+                validation = analysis.validate(model, *held_out, expensive_only=expensive_only, n_jobs=n_jobs)
         path = save_validation(folder, validation)
     say_frame(validation.scores)
     for name in model.output_names_:

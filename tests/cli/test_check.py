@@ -64,3 +64,33 @@ def test_names_are_printed_as_text(check):
     out = check("[bold]a,b\x1b[2J,y\n1,2,3\n").out
     assert "[bold]a" in out
     assert "b\\x1b[2J" in out
+
+
+def test_mesh_sizes_with_equal_counts_draw_a_warning_until_the_order_is_given(check):
+    text = "x,mesh,y\n1,0.4,1\n2,0.4,2\n3,0.1,3\n4,0.1,5\n"
+    assert check(text, "--fidelity=mesh").err.count("0.4 is taken for the top") == 1
+    assert check(text, "--fidelity=mesh", "--fidelity-order=0.1,0.4").err == ""
+
+
+def test_a_constant_level_is_named(check):
+    [warning] = check("x,fidelity,y\n1,low,0.3\n2,low,0.30000000000000004\n3,high,1\n4,high,2\n").err.splitlines()
+    assert "'y' is constant, at 0.3, in all 2 runs of level 'low'" in warning
+
+
+def test_the_flags_for_failure_codes_and_names(check):
+    found = json.loads(check("1,-9999\n2,3\n3,-1\n", "--columns=x,y", "--failed-value", "-9999", "--json").out)
+    assert (found["inputs"], found["rows"], found["columns"]["y"]["min"]) == (["x"], 2, -1)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x,y\n" + "1,2\n" * 20_001, "20,001 runs, and the limit is 20,000"),
+        ("".join(f"x{i}," for i in range(2001)) + "y\n" + "1," * 2001 + "2\n", "2,001 inputs, and the limit is 2,000"),
+        ("x,fidelity,y\n" + "".join(f"1,{i},2\n" for i in range(30)), "30 levels, and the limit is 20"),
+    ],
+    ids=["runs", "inputs", "levels"],
+)
+def test_what_fit_refuses_is_refused(refused, tmp_path, text, message):
+    (tmp_path / "runs.csv").write_text(text)
+    assert message in refused("check", tmp_path / "runs.csv", "--output=y")

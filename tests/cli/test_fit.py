@@ -37,6 +37,7 @@ def test_the_printed_summary(fitted):
     _, done = fitted
     assert "14 at level 'low', 6 at level 'high'" in done.out
     assert "median R-hat" in done.out
+    assert "Levels, from the cheapest to the top: 'low', 'high'." in done.out
     assert all(line.startswith("Warning: ") for line in done.err.splitlines())
 
 
@@ -147,3 +148,22 @@ def test_a_full_disk_leaves_the_earlier_fit_whole_and_the_new_one_resumable(
     assert "checkpoint" in refused(*fit_drag, "--out", folder, "--resume", "--seed=1")
     assert cli(*fit_drag, "--out", folder, "--resume").status == 0
     assert list(summary(folder)) == ["drag"]
+
+
+def test_a_failure_code_draws_one_warning_until_a_config_declares_it(cli, quick, data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runs = pd.read_csv(data / "runs.csv").drop(columns="L/D")
+    runs.loc[[3, 16], "drag"] = -9999
+    runs.to_csv("runs.csv", index=False)
+    done = cli("fit", "runs.csv", "--output=drag", "--out=spoilt", *quick)
+    [warning] = [line for line in done.err.splitlines() if "-9999" in line]
+    assert "runs.csv, row 5, 18" in warning
+
+    (tmp_path / "configs").mkdir()
+    config = "runs: ../runs.csv\ntest: ../runs.csv\noutput: drag\nout: ../results/x\nfailed_value: -9999\n"
+    (tmp_path / "configs/fit.yaml").write_text(config)
+    done = cli("run", "configs/fit.yaml", *quick)
+    entry = summary(tmp_path / "results/x")["drag"]
+    assert (entry["failed_runs"], entry["test"]["runs"]) == (2, 5)
+    assert entry["test"]["rmse"] < 1
+    assert ".." not in done.out + done.err

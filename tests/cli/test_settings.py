@@ -99,7 +99,7 @@ def test_paths_are_relative_to_the_config_unless_they_are_flags(settings_of, con
     path = config(CONFIG + "test: ../test.csv\nwarm_start: ~/earlier\ndim: 2\nconcentration: 1e-3\nignore: 2024\n")
     settings = settings_of("run", path)
     assert (settings.runs, settings.out) == ([tmp_path / "runs.csv"], tmp_path / "model")
-    assert (settings.test, settings.warm_start) == (tmp_path / "../test.csv", Path.home() / "earlier")
+    assert (settings.test, settings.warm_start) == (tmp_path.parent / "test.csv", Path.home() / "earlier")
     assert (settings.dim, settings.concentration, settings.ignore) == (2, 0.001, ["2024"])
     changed = settings_of("run", path, "--out=here", "--dim=3", "--resume")
     assert changed == settings.model_copy(update={"out": Path("here"), "dim": 3, "resume": True})
