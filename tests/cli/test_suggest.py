@@ -4,8 +4,11 @@ import pandas as pd
 import pytest
 
 from mfgp_embed import MultiFidelityGP
-from mfgp_embed.analysis import suggest
+from mfgp_embed.analysis import recommend, suggest
+from mfgp_embed.cli.suggest_flags import read_input_constraint
 from mfgp_embed.tables import read_table
+
+pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.analysis.SearchWarning")
 
 INPUTS = ["span", "-twist", "mach"]
 
@@ -64,6 +67,56 @@ def test_the_loop(cli, refused, quick, data, tmp_path, column, labels, flags):
     assert "Give --out a new name" in refused("suggest", tmp_path / "b", "--out", second)
 
 
+def test_the_flags_of_a_real_problem(cli, fitted, tmp_path):
+    tables = {"pending": [[0, 1, 0.5, "low"]], "failed": [[1, 1, 1, "high"]]}
+    tables = {name: pd.DataFrame(rows, columns=[*INPUTS, "fidelity"]) for name, rows in tables.items()}
+    tables["candidates"] = pd.DataFrame([[k % 3, k / 9, 0.5] for k in range(9)], columns=INPUTS)
+    flags = ["--goal=drag=minimize", "--goal=l/d=target=0.5", "--constraint=DRAG=:103", "--nested", "--level=1"]
+    flags += ["--bounds=span=integer:0:1", "--bounds=mach=choices:0.5:2", "--input-constraint=span - 2*-twist <= 0.9"]
+    for name, table in tables.items():
+        table.to_csv(tmp_path / f"{name}.csv", index=False)
+        flags += [f"--{name}", tmp_path / f"{name}.csv"]
+    done = cli("suggest", fitted[0], *flags, "--out", tmp_path / "next.csv", "--recommend", tmp_path / "front.csv")
+    assert done.status == 0, done.err
+    assert "The Pareto front has" in done.out
+
+    model, pending = MultiFidelityGP.load(fitted[0]), tables.pop("pending")
+    problem = tables | {
+        "goal": {"drag": "minimize", "L/D": "target=0.5"},
+        "constraints": {"drag": (None, 103)},
+        "bounds": {"span": {"integer": (0, 1)}, "mach": {"choices": [0.5, 2]}},
+        "input_constraints": [{"weights": {"span": 1, "-twist": -2}, "range": (None, 0.9)}],
+    }
+    runs, front = suggest(model, level=1, nested=True, pending=pending, **problem), recommend(model, **problem)
+    for name, expected, columns in (("next", runs, INPUTS), ("front", front, [*INPUTS, "drag_mean"])):
+        found = read_table(tmp_path / f"{name}.csv").numbers(columns)
+        pd.testing.assert_frame_equal(found, expected[columns], check_dtype=False)
+
+
+@pytest.mark.parametrize(
+    ("text", "weights", "ends"),
+    [
+        ("-twist+1e-1*SPAN>=-2", {"-twist": 1, "span": 0.1}, [-2, None]),
+        ("0 <= -span - -twist <= 1", {"span": -1, "-twist": -1}, [0, 1]),
+        ("span + mach = 1", {"span": 1, "mach": 1}, [1, 1]),
+    ],
+)
+def test_an_input_constraint_as_text(text, weights, ends):
+    assert read_input_constraint(text, INPUTS) == {"weights": weights, "range": ends}
+
+
+def test_the_failed_runs_of_the_fit_are_kept_away_from(cli, quick, tmp_path):
+    """`fit` leaves rows without outputs out of the model, so `suggest` must find them in the table."""
+    rows = [f"{k / 10},{k / 10}" for k in range(2, 11)]
+    (tmp_path / "runs.csv").write_text("\n".join(["a,y", *rows, "0,", "0.002,"]))
+    assert cli("fit", tmp_path / "runs.csv", "--output=y", "--out", tmp_path / "m", *quick).status == 0
+    words = ["suggest", tmp_path / "m", "--goal=minimize", "--bounds=a=0:1", "--out", tmp_path / "next.csv"]
+    assert "Recommended design" in cli(*words).out
+    assert pd.read_csv(tmp_path / "next.csv")["a"][0] > 0.09
+    (tmp_path / "runs.csv").unlink()
+    assert "failed runs cannot be read" in cli(*words).err
+
+
 def test_a_model_file_alone(cli, fitted, tmp_path):
     assert cli("suggest", fitted[0] / "model.safetensors", "--out", tmp_path / "next.csv").status == 0
     assert list(read_table(tmp_path / "next.csv").names) == [*INPUTS, "fidelity", "drag", "L/D"]
@@ -82,6 +135,11 @@ def test_a_model_file_alone(cli, fitted, tmp_path):
         ("--cost=1,ten", "positive number"),
         ("--goal=minimize", "--output"),
         ("--goal=best", "Use learn, minimize"),
+        ("--constraint=drag=3", "NAME=LOW:HIGH, NAME=LOW: or NAME=:HIGH"),
+        ("--constraint=drug=3:", "Did you mean 'drag'?"),
+        ("--input-constraint=span*mach<=1", "Write a sum of inputs"),
+        ("--recommend=best.csv", "needs a --goal"),
+        ("--pending=absent.csv", "absent.csv"),
         ("--count=many", "whole number"),
         ("--level=high", "--level is an index"),
         ("--budget=lots", "finite number"),

@@ -1,119 +1,166 @@
-"""The goals `minimize`, `maximize` and `target`: where to run by expected improvement, and at what level."""
+"""The goals that seek a design: where to run by expected improvement, and at what level."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import torch
 from scipy.stats import norm, qmc
 from torch import Tensor
 
-from mfgp_embed.analysis.next_runs.improvement import Aim
+from mfgp_embed.analysis.next_runs.climbing import climb
+from mfgp_embed.analysis.next_runs.front import Front, non_dominated
 from mfgp_embed.analysis.next_runs.planned_runs import SMALLEST_VARIANCE, Pick, Planned, Taken, remaining
-from mfgp_embed.analysis.next_runs.search_box import SearchBox, climb
-from mfgp_embed.surrogate.averaged import AveragedProcess, Points
+from mfgp_embed.analysis.next_runs.problem import Moments, Problem, blurred
+from mfgp_embed.surrogate.averaged import Points
 
-# These set the time of a call: points scored, the best of them that climb, and evaluations for a climb.
-_CANDIDATES, _STARTS, _EVALUATIONS = 256, 4, 25
-# With many inputs no fresh point comes near the best runs, so as many again start this near to this many of them.
-_NEARBY_SD, _BEST_RUNS = 0.1, 8
-# The ways that the earlier picks of a batch might turn out.
-_SCENARIOS = 64
-# A pick stays this near to some run, in the unit cube. That hardly binds below 10 inputs. With many, a trend would
-# lead to a corner, where slight curvatures that no run could show add up: on the wing, to six predictive sd.
-_REACH = 1.0
+# These set the time of a call: points that climb, evaluations for a climb, and the rows kept of a long table.
+_STARTS, _EVALUATIONS, _MOST_LISTED = 4, 25, 1024
+# The ways that the earlier picks of a batch might turn out. With several objectives each needs a front of its own.
+_SCENARIOS, _FRONT_SCENARIOS = 64, 16
+# The next three are in standard deviations of the outputs. Until a run is feasible, gains count from this far below
+# the worst run, so that the chance of being feasible decides.
+_BELOW_WORST = 3.0
+# The reference point lies below the front by a share of its extent, and by no less than this.
+_FRONT_SHARE, _LEAST_MARGIN = 0.1, 0.3
+# A run is not worth its cost if it promises less than the first gain. Within `_NEAR` of the ranges from another run it
+# must promise the second, and a share of the noise.
+_LEAST_GAIN, _LEAST_NEAR_GAIN, _NOISE_SHARE, _NEAR = 5e-4, 2e-3, 0.25, 0.01
+# A gain in volume is a gain in one objective times a width in each other, which is about this along a filled front.
+_FRONT_STEP = 0.05
 
 
 class Improver:
-    """Picks one run after another, each for what it adds to the expected best of the batch at the top level.
+    """Picks one run after another, each for what it adds to the expected best feasible result of the batch.
 
-    :param aim: in the top level's standardised units.
-    :param x: `(n, D)` raw inputs of the runs that have this output, at `levels`.
+    :param count: how many designs may be added, pending ones included.
+    :ivar feasible: whether some top-level run within the bounds is fitted as feasible.
     """
 
-    def __init__(
-        self,
-        process: AveragedProcess,
-        aim: Aim,
-        box: SearchBox,
-        taken: Taken,
-        x: Tensor,
-        levels: Tensor,
-        count: int,
-        rng: np.random.Generator,
-    ) -> None:
-        self._process, self._aim, self._box, self._taken = process, aim, box, taken
-        self._top = len(process.noise) - 1
+    def __init__(self, problem: Problem, taken: Taken, count: int, rng: np.random.Generator) -> None:
+        self._problem, self._taken, self._runs = problem, taken, problem.x[problem.succeeded]
+        processes = {name: problem.processes[name] for name in problem.goal.judged}
         # For the place of a run, earlier picks count as known at the top level, or a cheap one would be picked twice.
-        self._known, self._planned = Planned(process, noisy=False), Planned(process)
-        self._surprises = x.new_tensor(norm.ppf(qmc.LatinHypercube(count, rng=rng).random(_SCENARIOS)).T)
+        self._known = {name: Planned(process, noisy=False) for name, process in processes.items()}
+        self._planned = {name: Planned(process) for name, process in processes.items()}
+        scenarios = _SCENARIOS if len(problem.aims) == 1 else _FRONT_SCENARIOS
+        self._surprises = {
+            name: self._runs.new_tensor(norm.ppf(qmc.LatinHypercube(count, rng=rng).random(scenarios)).T)
+            for name in processes
+        }
+        # Fitted values stand for the runs' own, which may be lucky.
+        fitted = problem.moments(self._runs)
+        merits, at_top = problem.merits(fitted), problem.levels[problem.succeeded] == problem.top
+        best = merits[at_top & problem.box.holds_runs(self._runs) & (problem.violation(fitted) == 0)]
+        self.feasible = bool(len(best))
+        best = best[non_dominated(best)] if self.feasible else best
+        self._front = Front(list(problem.aims.values()), best, self._reference(best, merits))
 
-        merit = aim.merit(torch.cat([process.at(rows, self._top).mean for rows in x.split(_CANDIDATES)]))
-        fresh = box.candidates(_CANDIDATES // 2 + 2 * count, rng)
-        leaders = box.to_unit(x[merit.argsort(descending=True)[:_BEST_RUNS]]).clamp(0, 1)
-        nearby = leaders[torch.arange(_CANDIDATES // 2) % len(leaders)]
-        nearby = (nearby + x.new_tensor(rng.normal(0, _NEARBY_SD, nearby.shape))).clamp(0, 1)
-        pool, runs = torch.cat([fresh, nearby]), box.to_unit(x).clamp(0, 1)
-        self._anchors = runs[torch.cdist(pool, runs).argmin(1)]
-        self._pool = _within_reach(pool, self._anchors)
+        self._pool = problem.pool(fitted, count, rng) if problem.table is None else problem.table
+        if len(self._pool) > (most := _MOST_LISTED + count):
+            scores = torch.cat([self._score(rows) for rows in self._pool.split(_MOST_LISTED)])
+            scores[~taken.is_open(self._pool, problem.top)] = -torch.inf
+            self._pool = self._pool[scores.argsort(descending=True)[:most]]
         self._pool_points = self._at(self._pool)
 
-        # Fitted values stand for the runs' own, which may be lucky. With no run to beat, a typical point will do.
-        to_beat = merit[(levels == self._top) & box.holds(x)]
-        best = to_beat.max() if len(to_beat) else aim.merit(self._pool_points.mean).median()
-        self._best = best.expand(_SCENARIOS)
+    def pick(self, costs: Mapping[int, float]) -> tuple[Pick, bool] | None:
+        """The best next run at any level that `costs` has, and whether it is worth running; None if none is new."""
+        problem, level = self._problem, max(costs)
+        x, scores = self._ranked(self._pool, self._score(self._pool, self._pool_points), level)
+        if len(x) and problem.table is None:
+            stages = [partial(self._score, blur=blur) for blur in problem.blurs(x[:_STARTS])]
+            x = climb(stages, problem.box, x[:_STARTS], self._runs, _EVALUATIONS).flatten(0, 1)
+            x = x[problem.box.holds(x)]
+            x, scores = self._ranked(x, self._score(x), level)
+        if not len(x):
+            return None
+        width = _FRONT_STEP ** (len(problem.aims) - 1)
+        least = _LEAST_GAIN * width if self.feasible else 0.0
+        if self._taken.has_near(x[0], _NEAR):
+            noise = math.prod(float(problem.processes[name].noise[-1].sqrt()) for name in problem.aims)
+            least = max(_LEAST_NEAR_GAIN * width, _NOISE_SHARE * noise)
+        costs = {level: cost for level, cost in costs.items() if self._taken.is_open(x[:1], level)}
+        return Pick(x[0], self._level(x[:1], costs)), float(scores[0].exp()) >= least
 
-    def pick(self, costs: Mapping[int, float]) -> Pick:
-        """Plan the best next run at any of the levels that `costs` has."""
-        new = self._taken.is_new(self._pool).nonzero()[:, 0]
-        best = new[self._log_improvement(self._pool_points)[new].argsort(descending=True)[:_STARTS]]
-        starts, anchors = self._pool[best], self._anchors[best]
-        climbed = climb(lambda unit: self._score(_within_reach(unit, anchors)), starts, _EVALUATIONS)
-        unit, _ = self._taken.best_new(self._score, _within_reach(climbed, anchors), starts)
-        point = self._at(unit[None])
-        level = self._level(unit, float(self._aim.chance(*self._outlook(point), self._best).mean()), costs)
-        self._planned.add(self._process.at(self._box.to_raw(unit[None]), level))
-        self._known.add(point)
-        self._best = torch.maximum(self._best, self._aim.merit(self._outlook(point)[0][0]))
-        return Pick(unit, level)
+    def add(self, x: Tensor, levels: Sequence[int]) -> None:
+        """Allow for runs of the design `(D,)` x at these levels."""
+        problem, points = self._problem, self._at(x[None])
+        for name, planned in self._planned.items():
+            self._known[name].add(points[name])
+            for level in levels:
+                planned.add(planned.process.at(x[None], level))
+        if problem.box.holds_runs(x[None]):
+            outlook = self._outlook(points)
+            self._front.add(problem.merits(outlook)[0], problem.violation(outlook)[0] == 0)
 
-    def _at(self, unit: Tensor) -> Points:
-        return self._process.at(self._box.to_raw(unit), self._top)
+    def _reference(self, best: Tensor, merits: Tensor) -> Tensor:
+        """`(M,)` the merits that a run must pass to count. A limit on an objective raises its entry."""
+        reference = merits.amin(0) - _BELOW_WORST
+        if len(best):
+            reference = best.amin(0) - (_FRONT_SHARE * (best.amax(0) - best.amin(0))).clamp_min(_LEAST_MARGIN)
+        for k, (name, aim) in enumerate(self._problem.aims.items()):
+            if name in self._problem.limits:
+                reference[k] = reference[k].maximum(aim.merit(merits.new_tensor(self._problem.limits[name])).min())
+        return reference
 
-    def _score(self, unit: Tensor) -> Tensor:
-        return self._log_improvement(self._at(unit))
+    def _ranked(self, x: Tensor, scores: Tensor, level: int) -> tuple[Tensor, Tensor]:
+        """The new designs and their scores, the best first. Unsafe ones are left out if any other is left."""
+        allowed, scores = self._taken.is_open(x, level), scores.nan_to_num(-torch.inf)
+        if (safe := allowed & self._problem.safe(x)).any():
+            allowed = safe
+        order = scores[allowed].argsort(descending=True, stable=True)
+        return x[allowed][order], scores[allowed][order]
 
-    def _outlook(self, points: Points) -> tuple[Tensor, Tensor]:
+    def _at(self, x: Tensor) -> dict[str, Points]:
+        return {name: known.process.at(x, self._problem.top) for name, known in self._known.items()}
+
+    def _outlook(self, points: Mapping[str, Points]) -> Moments:
         """`(m, scenarios)` means and `(m, 1)` standard deviations, once the earlier picks are known."""
-        revealed = self._known.revealed(points)
-        mean = points.mean[:, None] + revealed @ self._surprises[: revealed.shape[1]]
-        return mean, remaining(self._process.variance(points), revealed).sqrt()[:, None]
+        found = {}
+        for name, known in self._known.items():
+            revealed = known.revealed(points[name])
+            mean = points[name].mean[:, None]
+            if revealed.shape[1]:
+                mean = mean + revealed @ self._surprises[name][: revealed.shape[1]]
+            found[name] = mean, remaining(known.process.variance(points[name]), revealed).sqrt()[:, None]
+        return found
 
-    def _log_improvement(self, points: Points) -> Tensor:
-        return self._aim.log_improvement(*self._outlook(points), self._best).logsumexp(1) - math.log(_SCENARIOS)
+    def _objectives(self, outlook: Moments) -> tuple[list[Tensor], list[Tensor]]:
+        return [outlook[name][0] for name in self._problem.aims], [outlook[name][1] for name in self._problem.aims]
 
-    def _level(self, unit: Tensor, chance: float, costs: Mapping[int, float]) -> int:
-        """The level whose run tells most, per unit cost, about the top level's value at this point.
+    def _score(self, x: Tensor, points: Mapping[str, Points] | None = None, blur: float = 0.0) -> Tensor:
+        """The log expected gain, which is nothing if the run fails or breaks a limit."""
+        problem, outlook = self._problem, blurred(self._outlook(points or self._at(x)), blur)
+        each = self._front.log_gain(*self._objectives(outlook)) + problem.log_feasible(outlook)
+        return each.logsumexp(1) - math.log(each.shape[1]) + problem.log_success(x, problem.top)
+
+    def _level(self, x: Tensor, costs: Mapping[int, float]) -> int:
+        """The level whose run tells most, per unit cost, about the top level's values at the `(1, D)` design.
 
         Only a top-level run secures an improvement. A cheaper one pays by sparing that run where it would have
-        failed. So it must cost less than that run times the chance of failing, times the share of the top level's
-        variance that it would explain.
+        brought none. So it must cost less than that run times the chance of none, times the share of the top level's
+        variance that it would explain. Each output counts by its chance of being the reason.
         """
-        top = self._top
-        levels = torch.arange(top + 1, device=unit.device)
-        points = self._process.at(self._box.to_raw(unit.expand(top + 1, -1)), levels)
-        revealed = self._planned.revealed(points)
-        covariance = self._process.covariance(points, points) - revealed @ revealed.mT
-        variance = covariance.diagonal().clamp_min(SMALLEST_VARIANCE)
-        explained = covariance[top].square() / (variance[top] * (variance + self._process.noise))
-        information = -torch.log1p(-explained.clamp_max(1 - SMALLEST_VARIANCE)) / 2
+        problem, top, outlook = self._problem, self._problem.top, self._outlook(self._at(x))
+        gain = self._front.chance(*self._objectives(outlook))
+        chance = float((gain * problem.log_feasible(outlook).exp()).mean())
+        doubts = [(name, (1 - gain.mean()) / len(problem.aims)) for name in problem.aims]
+        doubts += [(name, 1 - within.exp().mean()) for name, within in problem.log_within(outlook).items()]
+        weights = torch.stack([doubt for _, doubt in doubts]).clamp_min(SMALLEST_VARIANCE)
+        explained = torch.stack([self._explained(self._planned[name], x) for name, _ in doubts])
+        success = torch.cat([problem.log_success(x, level) for level in range(top + 1)]).exp()
+        information = -success * (weights @ torch.log1p(-explained.clamp_max(1 - SMALLEST_VARIANCE)))
         if top in costs:
-            spared = (1 - chance) * explained * costs[top]
+            spared = (1 - chance) * (weights @ explained) / weights.sum() * costs[top]
             costs = {level: cost for level, cost in costs.items() if level == top or cost < spared[level]}
         return max(reversed(list(costs)), key=lambda level: float(information[level]) / costs[level])
 
-
-def _within_reach(unit: Tensor, anchors: Tensor) -> Tensor:
-    """Draw each point back towards its anchor, if it is too far from it."""
-    distance = (unit - anchors).square().sum(1, keepdim=True).clamp_min(_REACH**2).sqrt()
-    return torch.lerp(anchors, unit, _REACH / distance)
+    def _explained(self, planned: Planned, x: Tensor) -> Tensor:
+        """`(L,)` the share of the top level's variance at this design that a run at each level would explain."""
+        process, top = planned.process, self._problem.top
+        points = process.at(x.expand(top + 1, -1), torch.arange(top + 1, device=x.device))
+        revealed = planned.revealed(points)
+        covariance = process.covariance(points, points) - revealed @ revealed.mT
+        variance = covariance.diagonal().clamp_min(SMALLEST_VARIANCE)
+        return covariance[top].square() / (variance[top] * (variance + process.noise))

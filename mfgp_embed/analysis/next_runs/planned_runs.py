@@ -1,6 +1,5 @@
 """What is still unknown once some planned runs are in. That does not depend on their results."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -14,8 +13,8 @@ from mfgp_embed.surrogate.averaged import AveragedProcess, Points
 SMALLEST_VARIANCE = 1e-10
 # Two runs are distinct if some input differs by this share of its range, or less where so many runs would not fit.
 _GAP = 1e-3
-# A best point that repeats a run goes this share of the way towards another candidate.
-_NUDGES = (0.005, 0.05)
+# Listed designs are distinct unless they differ by rounding alone.
+_LISTED_GAP = 1e-9
 
 
 class Planned:
@@ -52,31 +51,42 @@ def remaining(variance: Tensor, revealed: Tensor) -> Tensor:
 class Pick(NamedTuple):
     """A next run."""
 
-    unit: Tensor  # (free,)
+    x: Tensor  # (D,), raw
     level: int
 
 
 class Taken:
-    """The inputs of the runs that exist or are planned, whatever their level, in the unit cube."""
+    """The runs that exist or are planned.
 
-    def __init__(self, box: SearchBox, x: Tensor, count: int) -> None:
-        self._unit = box.to_unit(x)
-        self._gap = min(_GAP, 0.05 / (len(x) + count))
+    :param count: how many there may be in the end.
+    :param listed: whether designs are discrete or come from a table. Such a design may be run again at a dearer level.
+    """
 
-    def add(self, unit: Tensor) -> None:
-        """Take one more point."""
-        self._unit = torch.cat([self._unit, unit[None]])
+    def __init__(self, box: SearchBox, count: int, listed: bool) -> None:
+        self._box, self._listed = box, listed
+        self._gap = _LISTED_GAP if listed else min(_GAP, 0.05 / count)
+        self._unit = box.lower.new_zeros(0, int(box.free.sum()))
+        self._levels = self._unit.new_zeros(0, dtype=torch.long)
 
-    def is_new(self, unit: Tensor) -> Tensor:
-        """`(m,)` whether points are distinct from all that are taken."""
-        return torch.cdist(unit, self._unit, p=torch.inf).amin(1) >= self._gap
+    def add(self, x: Tensor, levels: Tensor) -> None:
+        """Take `(k, D)` raw inputs. Runs at other values of a held input cannot be repeated, and are left out."""
+        box = self._box
+        rows = ((x == box.lower) | box.free | ~box.varies).all(1)
+        self._unit = torch.cat([self._unit, box.to_unit(x[rows])])
+        self._levels = torch.cat([self._levels, levels[rows]])
 
-    def best_new(self, score: Callable[[Tensor], Tensor], climbed: Tensor, starts: Tensor) -> tuple[Tensor, float]:
-        """The best point that is not taken, with its score, among new `starts` and where they climbed to."""
-        candidates = [starts, climbed]
-        if not self.is_new(climbed).all():
-            candidates += [torch.lerp(climbed, starts, share) for share in _NUDGES]
-        unit = torch.cat(candidates)
-        unit = unit[self.is_new(unit)]
-        scores = score(unit).nan_to_num(-torch.inf)
-        return unit[scores.argmax()], float(scores.max())
+    def is_open(self, x: Tensor, level: int) -> Tensor:
+        """`(m,)` whether runs of these designs at this level would be new."""
+        rows = self._levels >= (level if self._listed else 0)
+        return (self._distances(x)[:, rows] >= self._gap).all(1)
+
+    def levels_at(self, x: Tensor) -> list[int]:
+        """The levels at which the design `(D,)` x is taken."""
+        return self._levels[self._distances(x[None])[0] < self._gap].tolist()
+
+    def has_near(self, x: Tensor, share: float) -> bool:
+        """Whether some run is within this share of each input's range from the design `(D,)` x."""
+        return bool((self._distances(x[None]) < share).any())
+
+    def _distances(self, x: Tensor) -> Tensor:
+        return torch.cdist(self._box.to_unit(x), self._unit, p=torch.inf)

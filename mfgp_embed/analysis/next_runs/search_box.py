@@ -1,65 +1,45 @@
-"""The bounds that next runs are sought within, as a unit cube over the inputs that are free to move."""
+"""The space that a fitted model's next runs are sought in, and points in it that are spread like its runs."""
 
-import math
-import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import Bounds, minimize
 from scipy.stats import norm, rankdata
 from sklearn.covariance import ledoit_wolf
 from torch import Tensor
 
+from mfgp_embed.analysis.next_runs.labels import indicator, labels_among
+from mfgp_embed.analysis.next_runs.ranges import Range, read_range
+from mfgp_embed.analysis.next_runs.space import Space
 from mfgp_embed.errors import SettingsError, did_you_mean
-from mfgp_embed.surrogate.problems import TrainingData
 from mfgp_embed.tables.names import find, listed
 
 
-class SearchBox:
-    """The runs' own ranges, except where `bounds` gives an input a pair of ends or one value to hold."""
+class SearchBox(Space):
+    """The ranges of the `(n, D)` raw `runs`, except where `bounds` gives an input others."""
 
-    def __init__(self, data: TrainingData, bounds: Mapping[str, Any] | None) -> None:
-        scaling, names = data.input_scaling, data.input_names
-        self._runs = data.x.unique(dim=0)
-        self._varies = scaling.gain > 0
-        self.lower, self.upper = scaling.lower.clone(), torch.where(self._varies, scaling.upper, scaling.lower)
-        if bounds is not None and not isinstance(bounds, Mapping):
-            raise SettingsError(f"bounds must map inputs' names to their ends, such as {{{names[0]!r}: (0, 1)}}.")
-        for key, ends in (bounds or {}).items():
-            if (name := find(str(key), names, "bounds")) is None:
-                raise SettingsError(
-                    f"Unknown input {key!r} in the bounds. The inputs are {listed(names)}.{did_you_mean(key, names)}"
-                )
-            self.lower[names.index(name)], self.upper[names.index(name)] = _ends(name, ends)
-        self._free = self.upper > self.lower
-        if not self._free.any():
-            raise SettingsError("Every input is held at one value, so there is nothing to choose. Widen the bounds.")
-        self._width = (self.upper - self.lower)[self._free]
+    def __init__(self, names: list[str], runs: Tensor, bounds: Any = None, input_constraints: Any = None) -> None:
+        self._runs = runs.unique(dim=0)
+        lower, upper = runs.amin(0), runs.amax(0)
+        self.varies = upper - lower > 8 * torch.finfo(runs.dtype).eps * upper.abs()  # by more than rounding
+        ends = zip(lower.tolist(), torch.where(self.varies, upper, lower).tolist(), strict=True)
+        ranges = {name: Range(*pair) for name, pair in zip(names, ends, strict=True)}
+        super().__init__(with_bounds(ranges, bounds), input_constraints, names, runs.device)
 
-    def to_raw(self, unit: Tensor) -> Tensor:
-        """`(m, D)` raw inputs from `(m, free)` points of the cube. Its faces are the bounds exactly."""
-        x = self.lower.repeat(len(unit), 1)
-        x[:, self._free] = torch.lerp(self.lower[self._free], self.upper[self._free], unit)
-        return x
-
-    def to_unit(self, x: Tensor) -> Tensor:
-        """Undo `to_raw`. Points beyond the bounds fall outside the cube."""
-        return (x - self.lower)[:, self._free] / self._width
-
-    def holds(self, x: Tensor) -> Tensor:
-        """`(m,)` whether raw inputs are within the bounds."""
-        return ((x >= self.lower) & (x <= self.upper) | ~(self._varies | self._free)).all(1)
+    def holds_runs(self, x: Tensor) -> Tensor:
+        """`(m,)` whether runs are within the bounds. An input that neither varied nor may vary does not count."""
+        return self.holds(x, ~(self.varies | self.free))
 
     def like_runs(self, count: int, rng: np.random.Generator) -> Tensor:
-        """`(count, free)` fresh points spread like the runs, with each input's range stretched to its bounds.
+        """Up to `count` fresh designs spread like the runs, with each input's range stretched to its bounds.
 
         They come from a Gaussian copula. Its correlations are shrunk, since with few runs for the inputs most are
-        chance. An input that never varied is uniform.
+        chance. An input that never varied is uniform, and so is a discrete one.
         """
-        runs, varies = self._runs[:, self._free].cpu().numpy(), self._varies[self._free].cpu().numpy()
-        unit = rng.random((count, len(varies)))
+        x = self.from_shares(rng.random((count, len(self.ranges))))
+        unit, runs = self.to_unit(x).cpu().numpy(), self.to_unit(self._runs).cpu().numpy()
+        varies = (self.varies & self.continuous)[self.free].cpu().numpy() & (np.ptp(runs, axis=0) > 0)
         if varies.any():
             runs = runs[:, varies]
             scores = norm.ppf(rankdata(runs, axis=0) / (len(runs) + 1))
@@ -67,44 +47,30 @@ class SearchBox:
             shares = norm.cdf(rng.multivariate_normal(np.zeros(len(correlation)), correlation, count, method="eigh"))
             ordered, steps = np.sort(runs - runs.min(0), 0) / np.ptp(runs, axis=0), np.linspace(0, 1, len(runs))
             unit[:, varies] = np.transpose([np.interp(s, steps, o) for s, o in zip(shares.T, ordered.T, strict=True)])
-        return self.lower.new_tensor(unit)
-
-    def candidates(self, count: int, rng: np.random.Generator) -> Tensor:
-        """`(count, free)` points to start searches from: half like the runs, and half uniform to reach any gaps."""
-        uniform = self.lower.new_tensor(rng.random((count // 2, len(self._width))))
-        return torch.cat([self.like_runs(count - len(uniform), rng), uniform])
+        x = self.snap(self.to_raw(x.new_tensor(unit)))
+        x = x[self.holds(x)]
+        return x if len(x) == count else torch.cat([x, self.sample(count - len(x), rng)])
 
 
-def climb(score: Callable[[Tensor], Tensor], starts: Tensor, evaluations: int) -> Tensor:
-    """Move each of `(m, free)` starts uphill within the unit cube. `score` gives one value per point."""
-
-    @torch.enable_grad()
-    def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        unit = starts.new_tensor(flat).view_as(starts).requires_grad_()
-        total = -score(unit).sum()
-        return total.item(), torch.autograd.grad(total, unit)[0].nan_to_num().flatten().cpu().numpy()
-
-    options = {"maxfun": evaluations, "maxls": 5, "ftol": 1e-5}
-    found = minimize(
-        loss, starts.flatten().cpu().numpy(), jac=True, method="L-BFGS-B", bounds=Bounds(0, 1), options=options
-    )
-    return starts.new_tensor(found.x).view_as(starts).clamp(0, 1)
-
-
-def _ends(name: str, ends: Any) -> tuple[float, float]:
-    ends = ends.tolist() if hasattr(ends, "tolist") else ends
-    pair = ends if isinstance(ends, list | tuple) else (ends, ends)
-    if len(pair) != 2 or not all(is_finite_number(end) for end in pair) or not math.isfinite(pair[1] - pair[0]):
-        raise SettingsError(
-            f"Bad bounds {ends!r:.60} for {name!r}: give two finite numbers, the lower first, or one to hold it at."
-        )
-    if pair[0] > pair[1]:
-        raise SettingsError(
-            f"The bounds of {name!r} are reversed: {pair[0]:g} is above {pair[1]:g}. Put the lower first."
-        )
-    return float(pair[0]), float(pair[1])
-
-
-def is_finite_number(value: Any) -> bool:
-    """Whether `value` is a finite number, and not a switch or text."""
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+def with_bounds(ranges: Mapping[str, Range], bounds: Any) -> dict[str, Range]:
+    """The ranges of a model's columns, overridden by `bounds`. A labelled input takes the place of its columns."""
+    ranges, names = dict(ranges), list(ranges)
+    if bounds is not None and not isinstance(bounds, Mapping):
+        raise SettingsError(f"bounds must map inputs' names to their ends, such as {{{names[0]!r}: (0, 1)}}.")
+    for key, given in (bounds or {}).items():
+        if (name := find(str(key), names, "bounds")) is not None:
+            ranges[name] = read_range(name, given)
+            if ranges[name].kind == "labels":
+                raise SettingsError(f"The model knows {name!r} as a number, so its choices must be numbers.")
+        elif known := labels_among(str(key), names):
+            chosen = read_range(key, given if isinstance(given, Mapping) else {"choices": [given]}).choices
+            if not chosen or not set(map(str, chosen)) <= set(known):
+                raise SettingsError(f"Bad bounds {given!r:.60} for {key!r}: its choices are among {listed(known)}.")
+            columns = {indicator(key, label) for label in known}
+            labelled = Range(0.0, 1.0, "labels", chosen)
+            ranges = dict((key, labelled) if name in columns else (name, each) for name, each in ranges.items())
+        else:
+            raise SettingsError(
+                f"Unknown input {key!r} in the bounds. The inputs are {listed(names)}.{did_you_mean(key, names)}"
+            )
+    return ranges

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.analysis.next_runs.planned_runs import Pick, Planned, Taken, remaining
-from mfgp_embed.analysis.next_runs.search_box import SearchBox
+from mfgp_embed.analysis.next_runs.problem import Problem
 from mfgp_embed.surrogate.averaged import AveragedProcess
 
 # These set the time of a call: points that the variance is averaged over, and points tried at each level.
@@ -25,10 +25,11 @@ class _Reduction:
         self._variance = process.variance(self._candidates)
         self._covariance = process.covariance(self._candidates, self._reference)
 
-    def of_candidates(self) -> Tensor:
+    def of_candidates(self, weights: Tensor) -> Tensor:
+        """With the reference points' `weights`, which sum to 1."""
         revealed, noise = self._planned.revealed(self._candidates), self._process.noise[self._candidates.levels]
         covariance = self._covariance - revealed @ self._revealed.mT
-        return covariance.square().mean(1) / (remaining(self._variance, revealed) + noise)
+        return covariance.square() @ weights / (remaining(self._variance, revealed) + noise)
 
     def add(self, x: Tensor, level: int) -> None:
         self._planned.add(self._process.at(x, level))
@@ -40,31 +41,48 @@ class Learner:
 
     Picks are among points spread like the runs. A free search would end in the corners of the box, whose promise rests
     on the model's extrapolation, and whose extreme values then distort the next fit.
+
+    A reference point counts in proportion to its chance of running and, if learning is the goal, of being feasible.
     """
 
     def __init__(
-        self,
-        processes: Sequence[AveragedProcess],
-        box: SearchBox,
-        taken: Taken,
-        levels: Sequence[int],
-        count: int,
-        rng: np.random.Generator,
+        self, problem: Problem, taken: Taken, levels: Sequence[int], count: int, rng: np.random.Generator
     ) -> None:
-        self._box, self._taken = box, taken
-        reference = box.to_raw(box.like_runs(_REFERENCE_POINTS, rng))
-        self._pool = box.like_runs(_CANDIDATES + 2 * count, rng)
-        self._levels = list(levels)
-        x = box.to_raw(self._pool).repeat(len(levels), 1)
-        index = torch.tensor(levels, device=x.device).repeat_interleave(len(self._pool))
-        self._outputs = [_Reduction(process, reference, x, index) for process in processes]
+        self._taken, self._levels, table = taken, list(levels), problem.table
+        if table is None:
+            reference = problem.box.like_runs(_REFERENCE_POINTS, rng)
+            self._pool = problem.box.like_runs(_CANDIDATES + 2 * count, rng)
+        else:
+            table = table[torch.as_tensor(rng.permutation(len(table)), device=table.device)]
+            reference = table[:_REFERENCE_POINTS]
+            closed = ~taken.is_open(table, max(levels))
+            self._pool = table[closed.long().argsort(stable=True)[: _CANDIDATES + 2 * count]]
+        weights = problem.log_success(reference, problem.top)
+        if problem.limits and not problem.aims:
+            weights = weights + problem.log_feasible(problem.moments(reference))
+        self._weights, self._safe = weights.softmax(0), problem.safe(self._pool)
+        self._success = torch.stack([problem.log_success(self._pool, level).exp() for level in levels])
+        x = self._pool.repeat(len(levels), 1)
+        index = torch.tensor(self._levels, device=x.device).repeat_interleave(len(self._pool))
+        self._outputs = [_Reduction(process, reference, x, index) for process in problem.processes.values()]
 
-    def pick(self, costs: Mapping[int, float]) -> Pick:
-        """Plan the best next run at any of the levels that `costs` has."""
-        scores = torch.stack([output.of_candidates() for output in self._outputs]).sum(0).view(len(self._levels), -1)
-        scores[:, ~self._taken.is_new(self._pool)] = -1
-        level = max(costs, key=lambda level: float(scores[self._levels.index(level)].max()) / costs[level])
-        unit = self._pool[scores[self._levels.index(level)].argmax()]
+    def pick(self, costs: Mapping[int, float]) -> Pick | None:
+        """The best next run at any of the levels that `costs` has, if a new one is left."""
+        scores = torch.stack([output.of_candidates(self._weights) for output in self._outputs]).sum(0)
+        scores = scores.view(len(self._levels), -1) * self._success
+        allowed = torch.zeros_like(scores, dtype=torch.bool)
+        for level, cost in costs.items():
+            scores[self._levels.index(level)] /= cost
+            allowed[self._levels.index(level)] = self._taken.is_open(self._pool, level)
+        if not allowed.any():
+            return None
+        if (allowed & self._safe).any():
+            allowed &= self._safe
+        level, row = divmod(int(scores.where(allowed, -1).argmax()), len(self._pool))
+        return Pick(self._pool[row], self._levels[level])
+
+    def add(self, x: Tensor, levels: Sequence[int]) -> None:
+        """Allow for runs of the design `(D,)` x at these levels."""
         for output in self._outputs:
-            output.add(self._box.to_raw(unit[None]), level)
-        return Pick(unit, level)
+            for level in levels:
+                output.add(x[None], level)

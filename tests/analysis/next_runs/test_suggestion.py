@@ -1,7 +1,5 @@
 """`suggest` picks runs that serve the goal, mind their cost, and keep to the bounds."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,7 +13,9 @@ from mfgp_embed.analysis.next_runs.variance_reduction import _Reduction
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.surrogate.averaged import AveragedProcess
 
-pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::mfgp_embed.errors.ConvergenceWarning", "ignore::mfgp_embed.analysis.SearchWarning"
+)
 
 INPUTS = ["span", "twist", "chord", "mach"]
 GOALS = ["learn", "minimize", "maximize", "target=103"]
@@ -96,7 +96,7 @@ def test_the_reduction_given_earlier_picks_is_exact(model):
     reduction.add(x[:1], 1)
     reduction.add(x[1:2], 0)
     expected = variance_after(model, runs[:2], points) - variance_after(model, runs, points)
-    assert reduction.of_candidates().item() == pytest.approx(expected, rel=1e-4)
+    assert reduction.of_candidates(x.new_full((20,), 1 / 20)).item() == pytest.approx(expected, rel=1e-4)
 
 
 def test_learn_leaves_less_variance_than_random_batches(model, batches):
@@ -162,13 +162,11 @@ def test_85_inputs():
     assert_new_and_within(suggest(model, 2), x)
 
 
-def test_reference_points_keep_the_skew_and_correlation_of_the_runs(model):
+def test_reference_points_keep_the_skew_and_correlation_of_the_runs():
     rng = np.random.default_rng(5)
     normal = rng.standard_normal((400, 4))
     x = np.column_stack([np.exp(normal[:, 0]), normal[:, 0] + 0.5 * normal[:, 1], normal[:, 2:]])
-    data = replace(model._state.data, x=torch.tensor(x), y=torch.zeros(400, 2), levels=torch.zeros(400))
-    box = SearchBox(data, None)
-    points = pd.DataFrame(box.to_raw(box.like_runs(4000, rng)).numpy())
+    points = pd.DataFrame(SearchBox(INPUTS, torch.tensor(x)).like_runs(4000, rng).numpy())
     assert (points < np.median(x, 0)).mean().tolist() == pytest.approx([0.5] * 4, abs=4 * 0.5 / 4000**0.5)
     # The sampling error is at most 1 / sqrt(4000), and shrinking takes a few per cent.
     np.testing.assert_allclose(points.corr("spearman"), pd.DataFrame(x).corr("spearman"), atol=4 / 4000**0.5 + 0.03)

@@ -1,0 +1,98 @@
+"""The values that an input may take, and the limits on an output or a sum, read from what users write."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+from mfgp_embed.errors import SettingsError, did_you_mean
+from mfgp_embed.tables.names import fold
+
+KINDS = ("log", "integer", "choices")
+
+
+class Range(NamedTuple):
+    """One input's values. `choices` are ascending numbers, or for the kind `labels` anything that has a name."""
+
+    lower: float
+    upper: float
+    kind: Literal["linear", "log", "integer", "choices", "labels"] = "linear"
+    choices: tuple[Any, ...] = ()
+
+
+def read_range(name: str, given: Any) -> Range:
+    """From `[lower, upper]`, one value to hold, or a mapping from `log`, `integer` or `choices` to a list."""
+    if not isinstance(given, Mapping):
+        return Range(*_ends(name, given))
+    if len(given) != 1 or next(iter(given)) not in KINDS:
+        hint = did_you_mean(next(iter(given), ""), KINDS) if len(given) == 1 else ""
+        raise SettingsError(
+            f"Bad bounds {given!r:.60} for {name!r}: give exactly one of log, integer and choices, "
+            f"as in {{integer: [3, 9]}}.{hint}"
+        )
+    [(kind, values)] = given.items()
+    if kind == "choices":
+        return _choices(name, _plain(values))
+    lower, upper = _ends(name, values)
+    if kind == "log" and lower <= 0:
+        raise SettingsError(f"The logarithmic input {name!r} needs positive bounds, but its lower one is {lower:g}.")
+    if kind == "integer" and not (lower.is_integer() and upper.is_integer()):
+        raise SettingsError(f"The integer input {name!r} needs whole numbers as bounds, not {lower:g} and {upper:g}.")
+    return Range(lower, upper, kind)
+
+
+def read_limits(what: str, given: Any) -> tuple[float, float]:
+    """From `[lower, upper]`, in which None stands for no limit and becomes infinite."""
+    pair = _plain(given)
+    if isinstance(pair, list | tuple) and len(pair) == 2:
+        lower, upper = (open if end is None else end for end, open in zip(pair, (-math.inf, math.inf), strict=True))
+        finite = [is_finite_number(lower), is_finite_number(upper)]
+        if any(finite) and (finite[0] or lower == -math.inf) and (finite[1] or upper == math.inf):
+            if lower > upper:
+                raise SettingsError(f"The limits of {what} are reversed: {lower:g} is above {upper:g}.")
+            return float(lower), float(upper)
+    raise SettingsError(
+        f"Bad limits {given!r:.60} for {what}: give a lower and an upper number, of which one may be left open "
+        "(None in Python, null in YAML)."
+    )
+
+
+def is_finite_number(value: Any) -> bool:
+    """Whether `value` is a finite number, and not a switch or text."""
+    try:
+        return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    except OverflowError:
+        return False
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _ends(name: str, ends: Any) -> tuple[float, float]:
+    ends = _plain(ends)
+    pair = ends if isinstance(ends, list | tuple) else (ends, ends)
+    if len(pair) != 2 or not all(is_finite_number(end) for end in pair) or not math.isfinite(pair[1] - pair[0]):
+        raise SettingsError(
+            f"Bad bounds {ends!r:.60} for {name!r}: give two finite numbers, the lower first, or one to hold it at. "
+            "A list of values to choose from goes under 'choices'."
+        )
+    if pair[0] > pair[1]:
+        raise SettingsError(
+            f"The bounds of {name!r} are reversed: {pair[0]:g} is above {pair[1]:g}. Put the lower first."
+        )
+    return float(pair[0]), float(pair[1])
+
+
+def _choices(name: str, values: Any) -> Range:
+    def usable(value: Any) -> bool:
+        return isinstance(value, bool) or is_finite_number(value) or (isinstance(value, str) and bool(value.strip()))
+
+    if not isinstance(values, list | tuple) or not values or not all(map(usable, values)):
+        raise SettingsError(f"Bad choices {values!r:.60} for {name!r}: give a list of numbers or of labels.")
+    numeric = all(map(is_finite_number, values))
+    if len({value if numeric else fold(str(value)) for value in values}) < len(values):
+        raise SettingsError(f"The choices of {name!r} must differ, and by more than letter case: {values!r:.60}.")
+    if numeric:
+        return Range(float(min(values)), float(max(values)), "choices", tuple(sorted(values)))
+    return Range(0.0, 1.0, "labels", tuple(values))
