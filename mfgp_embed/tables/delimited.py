@@ -23,6 +23,7 @@ SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": 
 _DECLARATION = re.compile(rb'"?sep=([\t;,|])"?[\t;,|]*(?=[\r\n])', re.IGNORECASE)
 # Other marks than `#` also begin names and labels, so a letter must not follow them. Fluent wraps a plot in brackets.
 _COMMENT = re.compile(r"#[#!]*|(%+|!+|//+)(?=[\s\d+.=-]|$)|(?=\(\(xy/key/label )")
+_STARTS_AS_DATA = re.compile(r"[\s(\"+.-]*\d")
 _SNIFFED_CELLS = 50  # of each row: enough to tell separators apart, and quick on wide tables
 
 
@@ -73,8 +74,10 @@ def _fits_exactly(head: list[Record], separator: str, width: int, expect: Sequen
         return plain and not record.comment and len(record.cells) == width and any(map(holds_numbers, cells))
 
     first = next((i for i, record in enumerate(head) if is_values(record)), 0)
-    if not first or 2 * sum(map(is_values, head[first:])) <= len(head) - first:
+    if not first or 2 * sum(map(is_values, head)) <= sum(bool(_STARTS_AS_DATA.match(record.line)) for record in head):
         return False
+    if separator == " " and width > 1 and head[first].line.strip().count("\t") == width - 1:
+        return False  # Tabs explain as much, and keep names that hold spaces.
     wanted = {fold(name) for name in expect}
     for position in range(first):
         names = fit_names(head[position], separator, width, head[position + 1 : first + 1])
@@ -113,7 +116,7 @@ def _records(content: bytes, separator: str, source: str) -> Iterator[Record]:
             continue
         mark = _COMMENT.match(start)
         comment = False
-        if mark and not is_missing(re.split(r"[\s,;|]", start, maxsplit=1)[0]):
+        if mark and not _begins_a_cell(mark, separator):
             line, comment = start[mark.end() :], True
         if separator == " ":
             cells = split_row(line)
@@ -124,6 +127,20 @@ def _records(content: bytes, separator: str, source: str) -> Iterator[Record]:
             number += length - 1
         if any(map(str.strip, cells)):
             yield Record(row, cells, comment, whole)
+
+
+def _begins_a_cell(mark: re.Match[str], separator: str) -> bool:
+    """Whether what looks like a comment mark is part of a value such as `#N/A`, or of a run's label."""
+    if is_missing(re.split(r"[\s,;|]", mark.string, maxsplit=1)[0]):
+        return True
+    label, *others = mark.string[mark.end() :].split(separator)
+    return (
+        bool(mark[1])
+        and separator != " "
+        and bool(label.strip())
+        and not is_number(label)
+        and any(map(is_number, others))
+    )
 
 
 def _quoted(line: str, rest: Iterator[str], separator: str, place: str) -> tuple[list[str], int]:

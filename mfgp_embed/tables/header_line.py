@@ -33,11 +33,13 @@ def fit_names(record: Record, separator: str, width: int, below: Sequence[Record
         return record.cells
     line = _without_mark(record, separator)
     bare = _undressed(line)
+    if below and len(record.cells) > 1 and len(record.cells) in _widths_without_extras(below[-1]):
+        width = len(record.cells)  # Its names must not be split at their spaces to fill the other cells.
     remarked = record.comment != (line != record.line)  # The splitter and `_without_mark` disagree on the mark.
     if len(record.cells) == width and bare == line and not remarked and not _is_punctuated(record, line, separator):
         return record.cells
     for names in _splits(bare, separator):
-        if len(names) == width:
+        if len(names) == width and all(name.count("(") == name.count(")") for name in names):
             return names
     if separator == " " and (aligned := _aligned(line, width, below)):
         return aligned
@@ -46,6 +48,12 @@ def fit_names(record: Record, separator: str, width: int, below: Sequence[Record
             if len(names) == width and (record.comment or bare != line or not keyword[0].strip()[-1].isalpha()):
                 return names
     return record.cells
+
+
+def _widths_without_extras(row: Record) -> range:
+    """How many names a row may need if it ends in separators, or starts with an index that has no name."""
+    filled = max(position for position, cell in enumerate(row.cells, 1) if cell.strip())
+    return range(filled - (row.cells[0].strip() in ("0", "1")), len(row.cells))
 
 
 def _without_mark(record: Record, separator: str) -> str:

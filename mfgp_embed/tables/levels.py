@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -163,7 +164,7 @@ def _clean(label: Any) -> Label | None:
 
 
 def _key(label: Label) -> Label:
-    return label.casefold() if isinstance(label, str) else label
+    return unicodedata.normalize("NFKC", label).casefold() if isinstance(label, str) else label
 
 
 def _row(row: int) -> str:

@@ -20,7 +20,7 @@ _TO_ASCII = str.maketrans(
     | {chr(0xFEE0 + ord(character)): character for character in "0123456789+-.,"}  # full-width forms
 )
 _OTHER = {".": ",", ",": "."}
-_PLAIN = {mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?", re.ASCII) for mark in _OTHER}
+_PLAIN = {mark: re.compile(rf"[+-]?(\d++[{mark}]?\d*+|[{mark}]\d++)([eE][+-]?\d+)?", re.ASCII) for mark in _OTHER}
 # Fortran drops the letter to make room for an exponent of three digits: 0.1234-105.
 _BARE_EXPONENT = re.compile(r"([+-]?\d?\.\d{3,})([+-][1-3]\d\d)", re.ASCII)
 _GROUPED = {

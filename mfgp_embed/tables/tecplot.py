@@ -32,7 +32,7 @@ def tecplot_records(records: Iterable[Record], source: str) -> Iterator[Record]:
     point: Record | None = None
     for record in records:
         line = record.line
-        if record.comment:
+        if record.comment or not line.replace(",", "").strip():
             continue
         if variables := _VARIABLES.match(line):
             listing, names = True, Record(record.row, _names(line[variables.end() :]), line=line)

@@ -23,6 +23,7 @@ _SCALARS = {
     r"|\.(nan|NaN|NAN)",
     "merge": r"<<",
 }
+_FENCE = re.compile(r"^```\w*[ \t]*(?=\r?$)", re.MULTILINE)  # around a config that was copied from Markdown
 _PASTED_SPACES = re.compile(r"(?:^|(?<=[:,-]))[ \u00a0]+", re.MULTILINE)
 
 
@@ -60,7 +61,7 @@ def read_yaml(path: str | os.PathLike[str]) -> dict[Any, Any]:
     """
     source = os.fspath(path)
     text, _ = decode(read_bytes(Path(path), MAX_BYTES), source)
-    text = _PASTED_SPACES.sub(lambda match: " " * len(match[0]), text)
+    text = _PASTED_SPACES.sub(lambda match: " " * len(match[0]), _FENCE.sub("", text))
     try:
         _check_size(text)
         content = yaml.load(text, _Loader)

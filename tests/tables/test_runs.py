@@ -20,6 +20,7 @@ def with_levels(*labels, column="Fidelity"):
         (["0.1", "0.4", "4.0D-01"], ["0.4", "0.1"], [0.4, 0.1], [1, 0, 0]),
         (["high", " Low", "medium", "LOW"], None, ["Low", "medium", "high"], [2, 0, 1, 0]),
         (["fine", "coarse"], None, ["coarse", "fine"], [1, 0]),
+        (["low", "\uff4c\uff4f\uff57", "high"], None, ["low", "high"], [0, 0, 1]),
         (["HF", "LF"], None, ["LF", "HF"], [1, 0]),
         (["RANS", "Euler", "LES"], ["euler", "rans", "les"], ["Euler", "RANS", "LES"], [1, 0, 2]),
     ],

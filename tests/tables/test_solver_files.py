@@ -173,3 +173,13 @@ def test_zones_are_stacked_with_a_warning(save):
 def test_an_ambiguous_file_is_refused_with_the_cause(save, content, message):
     with pytest.raises(DataError, match=message):
         read_runs(save(content), "y")
+
+
+def test_names_over_tabs_are_not_split_to_fill_an_index_or_an_empty_column(save):
+    assert read_table(save("wing span\tb\ty\n" + rows("{}\t{}\t{}\t")), ["y"]).names == ("wing span", "b", "y")
+    with pytest.warns(DataWarning, match="taken for an index"):
+        assert read_table(save("wing span\tb\ty\n" + rows("{n}\t{}\t{}\t{}")), ["y"]).names[1] == "wing span"
+
+
+def test_a_label_may_start_with_a_comment_mark(save):
+    assert read_table(save("case,y\n! check,1\n%5 off,2\n//server/run,3\n")).rows.tolist() == [2, 3, 4]

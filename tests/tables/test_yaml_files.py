@@ -62,3 +62,7 @@ def test_what_is_written_reads_back_here_and_in_pyyaml(save):
 
 def test_pyyaml_itself_is_left_as_it_was():
     assert yaml.safe_load("[1e-3, no]") == ["1e-3", False]
+
+
+def test_a_config_copied_with_its_markdown_fence(save):
+    assert read_yaml(save("```yaml\r\ndim: 2\r\n```\r\n")) == {"dim": 2}
