@@ -157,13 +157,7 @@ def results(runs):
     variants = {
         "map": {"method": "map", "max_dim": 2, "residual": False, "relevance": False, "start": "random"},
         "paper": {"method": "paper", "dim": 1, "max_iterations": 1, "objective": "likelihood"},
-        "own kernel and linear rho": {
-            "dim": 1,
-            "base_kernel": "matern32",
-            "rho": "linear",
-            "draws": 1,
-            "start": "random",
-        },
+        "own kernel and linear rho": {"embedding": False, "base_kernel": "matern32", "rho": "linear", "draws": 1},
     }
     fits = {
         name: MultiFidelityGP(**BRIEF | settings).fit(runs[INPUTS], runs["y"], runs["fidelity"])
