@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from printing import print_table
-from reference_cases import error
+from scoring import error
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import MfgpWarning

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 import psutil
 from printing import print_table
-from reference_cases import error
+from scoring import error
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.datasets import example2, wing_stand_in

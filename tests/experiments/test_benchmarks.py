@@ -1,7 +1,6 @@
 """The benchmark and calibration scripts, at a tiny size. Their timings are not judged here."""
 
 import importlib
-import json
 import sys
 from pathlib import Path
 
@@ -44,33 +43,6 @@ def test_calibration(run):
 
 def test_cross_check(run):
     assert np.isfinite(run("cross_check", "--draws=8").set_index("quantity").astype(float)).all(axis=None)
-
-
-@pytest.fixture
-def cases(tmp_path):
-    example, folder = example2(0, (20, 10, 5)), tmp_path / "case"
-    folder.mkdir()
-    names = [f"x{k}" for k in range(10)]
-    pd.DataFrame(example.X, columns=names).assign(fidelity=example.fidelity, y=example.y).to_csv(
-        folder / "train.csv", index=False
-    )
-    pd.DataFrame(example.X_test, columns=names).assign(y=example.y_test).to_csv(folder / "test.csv", index=False)
-    pd.DataFrame(example.subspace, index=names).to_csv(folder / "subspace.csv")
-    (tmp_path / "peers.json").write_text(json.dumps({"case": {"y": {"best": 0.5, "other": 3.0}}}))
-    return tmp_path
-
-
-def test_reference_cases(run, cases):
-    row = run("reference_cases", cases, "--botorch").iloc[0]
-    assert float(row["ratio"]) == pytest.approx(2 * float(row["error"]), rel=0.01)
-    assert 0 < float(row["angle"]) <= 90
-    assert float(row["BoTorch seconds"]) > 0
-
-
-def test_dimension_choice(run, cases):
-    row = run("dimension_choice", cases, DIMENSIONS=(1, 2)).iloc[0]
-    assert row["d = 1"] == row["auto"]  # shortened, they are the same fit
-    assert float(row["error over best"]) == 1
 
 
 def test_approximations(run, tmp_path):
