@@ -8,8 +8,10 @@ import typer
 
 from mfgp_embed import __version__
 from mfgp_embed.cli.check import check
+from mfgp_embed.cli.design import design
 from mfgp_embed.cli.fit import fit
 from mfgp_embed.cli.messages import explain, plain_warnings, tell
+from mfgp_embed.cli.optimize import optimize
 from mfgp_embed.cli.predict import predict
 from mfgp_embed.cli.propagate import propagate
 from mfgp_embed.cli.report import report
@@ -29,6 +31,8 @@ COMMANDS: list[Callable[..., None]] = [
     propagate,
     report,
     suggest,
+    design,
+    optimize,
 ]
 
 USER_FAULT = 2

@@ -187,6 +187,7 @@ class _DesignTables:
     def failed_in_the_fit(self, folder: Path) -> list["pd.DataFrame"]:
         """The rows of the fit's tables that have no output. `fit` leaves them out of the model."""
         from mfgp_embed.tables import read_table
+        from mfgp_embed.tables.joining import join_tables
 
         settings, frames = self._settings, []
         if settings is None:
@@ -195,12 +196,13 @@ class _DesignTables:
             with warnings.catch_warnings(action="ignore"):  # `fit` has given them
                 runs = settings.read_runs()
                 empty = [run for run in runs.failed if len(run.outputs) == runs.outputs.shape[1]]
-                for file in sorted({run.file for run in empty}):
-                    table = read_table(settings.runs[file], settings.output, **settings.table_format)
-                    by_file = runs.fidelity is None and len(settings.runs) == len(runs.levels)
+                files = [read_table(path, settings.output, **settings.table_format) for path in settings.runs if empty]
+                tables = join_tables(files, settings.output, [*settings.ignore, self._fidelity])
+                by_file = runs.fidelity is None and len(tables) == len(runs.levels)
+                for position, (file, table) in enumerate(tables.items()):
                     for row in (run.row for run in empty if run.file == file):
                         with suppress(DataError):  # a failed run need not have all its inputs
-                            frames.append(self._frame(table.take(table.rows == row), file if by_file else -1))
+                            frames.append(self._frame(table.take(table.rows == row), position if by_file else -1))
         except (MfgpError, OSError) as error:
             with suppress(MfgpError, OSError):
                 if all(entry.get("failed_runs") for entry in read_summary(folder)["outputs"].values()):

@@ -105,11 +105,14 @@ def test_an_input_constraint_as_text(text, weights, ends):
     assert read_input_constraint(text, INPUTS) == {"weights": weights, "range": ends}
 
 
-def test_the_failed_runs_of_the_fit_are_kept_away_from(cli, quick, tmp_path):
+@pytest.mark.parametrize("files", [{"runs.csv": ["a", "y"]}, {"inputs.csv": ["a"], "runs.csv": ["y"]}])
+def test_the_failed_runs_of_the_fit_are_kept_away_from(cli, quick, tmp_path, files):
     """`fit` leaves rows without outputs out of the model, so `suggest` must find them in the table."""
-    rows = [f"{k / 10},{k / 10}" for k in range(2, 11)]
-    (tmp_path / "runs.csv").write_text("\n".join(["a,y", *rows, "0,", "0.002,"]))
-    assert cli("fit", tmp_path / "runs.csv", "--output=y", "--out", tmp_path / "m", *quick).status == 0
+    runs = pd.DataFrame({"a": [*(k / 10 for k in range(2, 11)), 0, 0.002]})
+    runs["y"] = runs["a"].where(runs["a"] > 0.1)
+    for name, columns in files.items():
+        runs[columns].to_csv(tmp_path / name, index=False, na_rep="nan")
+    assert cli("fit", *map(tmp_path.joinpath, files), "--output=y", "--out", tmp_path / "m", *quick).status == 0
     words = ["suggest", tmp_path / "m", "--goal=minimize", "--bounds=a=0:1", "--out", tmp_path / "next.csv"]
     assert "Recommended design" in cli(*words).out
     assert pd.read_csv(tmp_path / "next.csv")["a"][0] > 0.09

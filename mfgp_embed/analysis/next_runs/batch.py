@@ -50,9 +50,12 @@ class Batch:
 
         :param nested: run it at the levels below too.
         """
-        pick, worthwhile = (self._improver and self._improver.pick(costs)) or (None, False)
-        if not worthwhile:
-            pick = self._learn(costs) or pick
+        # Each pick promises less than the one before, so after one that explores the rest do too.
+        pick, worthwhile = self._learn(costs) if self.explored else None, False
+        if pick is None:
+            pick, worthwhile = (self._improver and self._improver.pick(costs)) or (None, False)
+            if not worthwhile:
+                pick = self._learn(costs) or pick
         if pick is None:
             return []
         self.explored += self._improver is not None and not worthwhile

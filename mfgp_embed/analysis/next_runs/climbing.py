@@ -33,12 +33,13 @@ def climb(scores: Sequence[Score], space: Space, starts: Tensor, runs: Tensor, e
     """
     anchors, score = nearest_runs(space, starts, runs), scores[0]
     x = space.settle(_ascend(score, space, starts, anchors, ~space.labelled, evaluations), len(starts))
-    if discrete := (space.free & ~space.continuous).any():
+    if (space.free & ~space.continuous).any():
         options = torch.stack([space.neighbours(row) for row in x], 1)
         options = space.settle(options.flatten(0, 1)).view_as(options)
         values = torch.stack([score(rows).where(space.holds(rows), -torch.inf) for rows in options])
         x = options[values.nan_to_num(-torch.inf).argmax(0), torch.arange(len(x))]
-    for score in scores if discrete else scores[1:]:
+        scores = [score, *(scores[1:] or scores)]
+    for score in scores[1:]:
         x = space.settle(_ascend(score, space, x, anchors, space.continuous, evaluations, _SHORT))
     ends = space.to_unit(x), space.to_unit(starts)
     back = space.settle(space.to_raw(torch.cat([torch.lerp(*ends, share) for share in _STEPS_BACK])))

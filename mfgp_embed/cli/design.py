@@ -1,0 +1,63 @@
+"""`mfgp-embed design`: a space-filling first table of runs."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mfgp_embed.cli.messages import say
+from mfgp_embed.cli.suggest_flags import number
+from mfgp_embed.cli.writing import check_csv_target
+from mfgp_embed.errors import DataError, SettingsError
+
+StudyArgument = Annotated[Path, typer.Argument(metavar="STUDY", help="YAML file of the study.", show_default=False)]
+
+
+def design(
+    study: StudyArgument,
+    out: Annotated[Path, typer.Option(metavar="PATH", help="CSV file to write.", show_default=False)],
+    sizes: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LIST", help="Runs at each level, cheapest first, such as 160,40.  [default: the study's]"
+        ),
+    ] = None,
+    seed: Annotated[str | None, typer.Option(metavar="N", help="Seed of the design.  [default: the study's]")] = None,
+) -> None:
+    """Write a space-filling first table of runs, nested across the levels.
+
+    Only the study's inputs, levels and input constraints shape it, and nothing is run.
+    """
+    from mfgp_embed.study.first_design import first_runs, sizes_of
+    from mfgp_embed.study.specification import Specification
+    from mfgp_embed.tables import write_csv
+
+    check_csv_target(out)
+    specification = Specification(
+        study,
+        sizes=None if sizes is None else [number(word) for word in sizes.split(",")],
+        seed=None if seed is None else number(seed),
+    )
+    if out.exists() and (out.samefile(study) or _holds_results(out, specification.space.ranges)):
+        raise SettingsError(f"{out} holds more than a design, which would be lost. Give --out a new name.")
+    x, levels = first_runs(specification, sizes_of(specification))
+    write_csv(out, specification.table(x, levels))
+    counts = ", ".join(f"{levels.count(level)} at level {label!r}" for level, label in enumerate(specification.labels))
+    cost = sum(specification.costs[level] for level in levels)
+    say(f"Wrote {len(levels)} run{'s' * (len(levels) != 1)} to {out}")
+    if len(specification.labels) > 1:
+        say(f"{counts}. Total cost: {cost:g}.")
+
+
+def _holds_results(path: Path, inputs: Iterable[str]) -> bool:
+    """Whether a table has a value in a column that is neither an input nor the level."""
+    from mfgp_embed.study.specification import LEVEL
+    from mfgp_embed.tables import read_table
+
+    try:
+        table = read_table(path)
+        designed = {table.find(name) for name in [*inputs, LEVEL]}
+        return any(any(table.text(name)) for name in table.names if name and name not in designed)
+    except DataError:
+        return False

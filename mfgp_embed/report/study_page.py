@@ -1,0 +1,172 @@
+"""A study's report: one HTML file with the recommended design, the progress and the runs."""
+
+import itertools
+import math
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from mfgp_embed import __version__
+from mfgp_embed.analysis.next_runs.goal import Goal
+from mfgp_embed.files import write_atomically
+from mfgp_embed.report.page import Card, _image, _number
+from mfgp_embed.report.study_plots import History, plot_constraint, plot_front, plot_progress
+
+_LIKELY = 0.9
+
+
+def write_study_page(
+    path: str | os.PathLike[str], history: History, recommendation: pd.DataFrame | None, budget: float | None
+) -> None:
+    """Write a page that needs no network. `recommendation` is what `recommend` gave, if there is a model."""
+    environment = Environment(
+        loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+    )
+    environment.filters |= {"image": _image, "cell": _cell}
+    record, goal = history.record, history.goal
+    page = environment.get_template("study.html").render(
+        title=_title(goal),
+        limits=[_limit(name, *ends) for name, ends in goal.limits.items()],
+        spent=float(record["cost"].max()) if len(record) else 0.0,
+        budget=budget,
+        levels=[(name, int((record["level"] == level).sum())) for level, name in enumerate(history.labels)],
+        findings=list(_findings(history, recommendation)),
+        cards=list(_cards(history, recommendation)),
+        several=len(goal.aims) > 1,
+        designs=None if recommendation is None else _designs(history, recommendation),
+        runs=_runs(history),
+        version=__version__,
+    )
+    write_atomically(path, page.encode(errors="backslashreplace"))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return _number(value, ".6g")
+    return "\N{EN DASH}" if value is None else str(value)
+
+
+def _title(goal: Goal) -> str:
+    parts = [
+        f"{'maximize' if aim.sign > 0 else 'minimize'} {name}"
+        if aim.target is None
+        else f"bring {name} to {_cell(aim.target)}"
+        for name, aim in goal.aims.items()
+    ]
+    text = ", ".join([*parts, *(f"learn {name}" for name in goal.learned)])
+    return text[0].upper() + text[1:]
+
+
+def _limit(name: str, lower: float, upper: float) -> str:
+    if math.isfinite(lower) and math.isfinite(upper):
+        return f"{name} from {_cell(lower)} to {_cell(upper)}"
+    return f"{name} at least {_cell(lower)}" if math.isfinite(lower) else f"{name} at most {_cell(upper)}"
+
+
+def _interval(row: pd.Series, name: str) -> str:
+    return f"{_cell(row[f'{name}_lower'])} to {_cell(row[f'{name}_upper'])}"
+
+
+def _findings(history: History, best: pd.DataFrame | None) -> Iterator[tuple[str, str, str, str]]:
+    """Each is a tone, a topic, a headline and its detail."""
+    goal, record, rows = history.goal, history.record, history.best()
+    if best is not None and len(goal.aims) == 1:
+        row, [name] = best.iloc[0], goal.aims
+        detail = f"The 95% interval is {_interval(row, name)}."
+        detail += f" The chance of meeting the constraints is {row['chance_feasible']:.0%}." * bool(goal.limits)
+        detail += (
+            " It has been run at the top level." if row["confirmed"] else " Run it at the top level to confirm it."
+        )
+        tone = "bad" if row["chance_feasible"] < 0.5 else "caution"
+        tone = "good" if row["confirmed"] and row["chance_feasible"] >= _LIKELY else tone
+        yield tone, "Design", f"The recommended design has a predicted {name} of {_cell(row[f'{name}_mean'])}.", detail
+    elif best is not None:
+        detail = f"Of these, {best['confirmed'].sum()} have been run at the top level. The rest are predictions."
+        detail += f" The least chance of meeting the constraints is {best['chance_feasible'].min():.0%}." * bool(
+            goal.limits
+        )
+        tone = "bad" if best["chance_feasible"].max() < 0.5 else "note"
+        yield (
+            tone,
+            "Front",
+            f"The predicted Pareto front is shown by {len(best)} design{'s' * (len(best) != 1)}.",
+            detail,
+        )
+    if goal.aims and not len(rows):
+        reason = "meets the constraints" if (history.at_top & ~record["failed"]).any() else "has succeeded"
+        yield "bad", "Best run", f"No top-level run {reason}.", ""
+    elif len(goal.aims) == 1:
+        [name], number = goal.aims, record["number"].iloc[rows[0]]
+        first = history._replace(values=history.values.where(record["origin"] != "suggested"))
+        detail = "No top-level run before the suggested ones was feasible."
+        if len(before := first.best()):
+            detail = f"The best before the suggested runs was {_cell(history.values[name].iloc[before[0]])}."
+        which = f"Run {number}" if number else "An earlier run"
+        yield "note", "Best run", f"{which} gave {name} = {_cell(history.values[name].iloc[rows[0]])}.", detail
+    elif goal.aims:
+        headline = f"Of {history.at_top.sum()} top-level runs, {len(rows)} are feasible and not dominated by another."
+        yield "note", "Best runs", headline, ""
+    failed = record[record["failed"]]
+    if len(failed):
+        faults = failed["fault"].dropna()
+        detail = f"The most common reason was that {faults.mode()[0]}." if len(faults) else ""
+        yield "caution", "Failures", f"{len(failed)} of {len(record)} runs failed.", detail
+    elif len(record):
+        yield "good", "Failures", "No run failed.", ""
+
+
+def _cards(history: History, best: pd.DataFrame | None) -> Iterator[Card]:
+    goal = history.goal
+    if len(goal.aims) == 1:
+        caption = "Each run is drawn at the cost spent when it ended. Only feasible top-level runs count as best."
+        yield Card("Best value against cost", plot_progress(history), caption)
+    elif goal.aims:
+        caption = "The volume that the feasible top-level runs dominate, counted from just below the worst of them."
+        yield Card("The front's growth against cost", plot_progress(history), caption)
+    for across, up in itertools.combinations(goal.aims, 2):
+        caption = "Lines through the predicted front are 95% intervals."
+        yield Card(f"The front: {up} against {across}", plot_front(history, best, across, up), caption)
+    for name, ends in goal.limits.items():
+        caption = f"A feasible run has {_limit(name, *ends)}."
+        yield Card(f"The constraint on {name}", plot_constraint(history, name), caption)
+
+
+def _designs(history: History, best: pd.DataFrame) -> tuple[list[str], list[list[Any]]]:
+    """The header and rows of the front, or of the one design beside the best run."""
+    goal, inputs = history.goal, list(history.inputs)
+    if len(goal.aims) > 1:
+        chances = ["chance_feasible"] * bool(goal.limits) + ["chance_on_front"]
+        header = [words for name in goal.outputs for words in (name, "95% interval")]
+        return ["design", *header, *(name.replace("_", " ") for name in chances), "run", *inputs], [
+            [
+                position,
+                *(cell for name in goal.outputs for cell in (row[f"{name}_mean"], _interval(row, name))),
+                *(f"{row[name]:.0%}" for name in chances),
+                "yes" if row["confirmed"] else "no",
+                *row[inputs],
+            ]
+            for position, (_, row) in enumerate(best.astype(object).iterrows(), 1)
+        ]
+    row, runs = best.astype(object).iloc[0], history.best()
+    rows = [
+        [name, row[f"{name}_mean"], _interval(row, name), *history.values[name].iloc[runs]] for name in goal.outputs
+    ]
+    rows += [[name, row[name], "", *history.inputs[name].iloc[runs]] for name in inputs]
+    return ["", "recommended", "95% interval", *["best run"] * len(runs)], rows
+
+
+def _runs(history: History) -> tuple[list[str], list[list[Any]]]:
+    rows = []
+    for run, values, feasible in zip(
+        history.record.itertuples(),
+        history.values.to_numpy().tolist(),
+        history.goal.feasible(history.values),
+        strict=True,
+    ):
+        note = "" if feasible or not history.goal.limits else "breaks a limit"
+        note = ("failed" if pd.isna(run.fault) else f"failed: {run.fault}") if run.failed else note
+        rows.append([run.number or "earlier", history.labels[run.level], run.cost, *values, note])
+    return ["run", "level", "cost so far", *history.values, ""], rows

@@ -1,0 +1,119 @@
+"""The first table of runs: space-filling at each level, and nested across levels."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+from mfgp_embed.analysis.next_runs.space import Space
+from mfgp_embed.study.specification import Source, Specification
+from mfgp_embed.tables.limits import MAX_ROWS
+from mfgp_embed.tables.names import listed
+
+# By default the first design takes this share of the budget, split evenly between the levels. The cheapest level
+# gets at most the first number of runs per input, the others the second, and each the fewest if the budget allows.
+_SHARE, _CHEAP_PER_INPUT, _DEAR_PER_INPUT, _FEWEST = 1 / 3, 10, 5, 3
+# A larger Latin hypercube fills the space well enough without the search that lowers its discrepancy. With 4 rows or
+# fewer, that search cycles between equal arrangements.
+_MOST_OPTIMISED = 500
+_ROUNDING = 1e-9
+
+
+def design(study: Source, sizes: Sequence[int] | None = None, *, random_state: int | None = None) -> pd.DataFrame:
+    """A space-filling first table, in which each level's designs are among those of the level below.
+
+    :param study: the path of a study file, or a mapping of its keys. Only `inputs` is required.
+    :param sizes: runs at each level, cheapest first. By default the study's own, or a third of its budget's worth.
+    :param random_state: in place of the study's seed.
+    :return: a row per run, cheapest level first: the inputs, `fidelity`, and an empty column for each output.
+
+    Example::
+
+        runs = design({"inputs": {"span": [8, 12]}, "levels": {"coarse": 1, "fine": 10}}, [40, 10])
+    """
+    specification = Specification(study, sizes=sizes, seed=random_state)
+    x, levels = first_runs(specification, sizes_of(specification))
+    return specification.table(x, levels)
+
+
+def sizes_of(study: Specification, covered: Sequence[int] = ()) -> list[int]:
+    """The checked sizes of the first design. By default, levels that earlier runs have `covered` get none."""
+    sizes, budget, costs = study.settings.sizes, study.settings.budget, study.costs
+    if sizes is None:
+        if budget is None:
+            raise study.fault("Give the number of runs at each level as 'sizes' (--sizes), or give a 'budget'.")
+        inputs = sum(each.upper > each.lower for each in study.space.ranges.values())
+        most = [_CHEAP_PER_INPUT * inputs] + [_DEAR_PER_INPUT * inputs] * (len(costs) - 1)
+        shares = [min(int(_SHARE * budget / len(costs) / cost), cap) for cost, cap in zip(costs, most, strict=True)]
+        for fewest in range(_FEWEST, 0, -1):
+            sizes = [0 if level in covered else max(size, fewest) for level, size in enumerate(shares)]
+            if affords(budget, np.dot(sizes, costs)):
+                break
+        assert sizes is not None
+        return sizes
+    if len(sizes) != len(costs):
+        raise study.fault(
+            f"The number of sizes is {len(sizes)}, but the number of levels is {len(costs)} ({listed(study.labels)})."
+        )
+    if not covered and (sizes != sorted(sizes, reverse=True) or not sizes[0]):
+        raise study.fault(
+            f"Bad sizes {listed(sizes)}: give them cheapest level first. The cheapest needs a run, and no level may "
+            "have more than the one below, since the design is nested."
+        )
+    if sum(sizes) > MAX_ROWS:
+        raise study.fault(f"The sizes add up to {sum(sizes):,} runs, and a fit takes at most {MAX_ROWS:,}.")
+    return sizes
+
+
+def affords(budget: float, cost: float) -> bool:
+    """Whether the cost is within the budget, such that three runs of 0.1 fit in 0.3."""
+    return cost <= budget * (1 + _ROUNDING)
+
+
+def first_runs(study: Specification, sizes: Sequence[int]) -> tuple[Tensor, list[int]]:
+    """`(n, D)` designs and their levels. Default sizes shrink to fit a space that has fewer designs."""
+    x = nested_designs(study.space, sizes, np.random.default_rng(study.settings.seed))
+    if len(x) < max(sizes) and study.settings.sizes is not None:
+        raise study.fault(f"The sizes ask for {max(sizes)} designs, but only {len(x)} different ones were found.")
+    parts = [x[:size] for size in sizes]
+    return torch.cat(parts), [level for level, part in enumerate(parts) for _ in part]
+
+
+def nested_designs(space: Space, sizes: Sequence[int], rng: np.random.Generator) -> Tensor:
+    """Up to `max(sizes)` different designs, of which the first n fill the space for each n among the sizes."""
+    count = max(sizes)
+    if not count:
+        return space.lower.new_zeros(0, len(space.columns))
+    x = space.sample(count, rng) if space.linear else space.from_shares(_nested_latin(len(space.ranges), sizes, rng))
+    if len(x := _distinct(x)) < count:
+        others = space.every_design(10 * count)
+        others = space.sample(4 * count, rng) if others is None else others[rng.permutation(len(others))]
+        x = _distinct(torch.cat([x, others]))[:count]
+    return x
+
+
+def _distinct(x: Tensor) -> Tensor:
+    return x[np.sort(np.unique(x.numpy(), axis=0, return_index=True)[1])]
+
+
+def _nested_latin(inputs: int, sizes: Sequence[int], rng: np.random.Generator) -> np.ndarray:
+    """A Latin hypercube whose first n rows take one value from each n-th of every column, for each n of the sizes.
+
+    The rows that a size adds to the next smaller one are paired up as in an optimised Latin hypercube of their own.
+    """
+    sizes = sorted({*sizes, 0}, reverse=True)
+    values, layers = np.sort(qmc.LatinHypercube(inputs, rng=rng).random(sizes[0]), axis=0), []
+    for smaller in sizes[1:]:
+        kept = np.zeros(values.shape, bool)
+        for part in range(smaller):
+            first, last = (math.floor(len(values) * edge / smaller + 0.5) for edge in (part, part + 1))
+            kept[rng.integers(first, last, inputs), np.arange(inputs)] = True
+        own, values = (values.T[mask.T].reshape(inputs, -1).T for mask in (~kept, kept))
+        optimization = "random-cd" if inputs > 1 and 4 < len(own) <= _MOST_OPTIMISED else None
+        pattern = qmc.LatinHypercube(inputs, optimization=optimization, rng=rng).random(len(own))
+        layers.append(np.take_along_axis(own, pattern.argsort(0).argsort(0), axis=0))
+    return np.vstack(layers[::-1])

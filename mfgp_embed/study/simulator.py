@@ -1,0 +1,133 @@
+"""The contract with a simulator: a folder per run, `inputs.json` in it before, and `outputs.json` after."""
+
+import json
+import math
+import os
+import shutil
+import traceback
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mfgp_embed.errors import MfgpError, did_you_mean
+from mfgp_embed.files import write_atomically
+
+Function = Callable[[dict[str, Any]], Any]
+
+INPUTS, OUTPUTS, LOG = "inputs.json", "outputs.json", "simulator.log"
+RUNS, ENDINGS = "runs", ".endings"
+_MOST_OUTPUT_BYTES, _TAIL_BYTES = 2**26, 400
+
+
+class StudyError(MfgpError, RuntimeError):
+    """A study cannot go on: its simulator fails, its folder is in use, or it lacks results."""
+
+
+class Outcome(NamedTuple):
+    """How a run ended: with the study's outputs in order, or with a fault."""
+
+    values: list[float] | None
+    fault: str | None = None
+
+
+class Job(NamedTuple):
+    """One run. Its outcome is on disk as soon as it has one, so a job may be done again without a second run.
+
+    :param out: the study's folder.
+    :param stdin: what the command reads as its standard input.
+    """
+
+    out: Path
+    number: int
+    inputs: dict[str, Any]
+    outputs: list[str]
+    command: list[str]
+    timeout: float | None = None
+    stdin: bytes = b""
+
+    @property
+    def folder(self) -> Path:
+        """The simulator's working directory."""
+        return folder_of(self.out, self.number)
+
+    @property
+    def ending(self) -> Path:
+        """The file that holds the outcome. It is outside the folder, where the simulator cannot disturb it."""
+        return self.out / ENDINGS / f"{self.folder.name}.json"
+
+    def prepare(self) -> None:
+        """Make a clean folder, without what an attempt that was cut short has left."""
+        shutil.rmtree(self.folder, ignore_errors=True)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        (self.folder / OUTPUTS).unlink(missing_ok=True)
+        (self.folder / INPUTS).write_text(json.dumps(self.inputs, indent=2) + "\n", encoding="utf-8")
+
+    def finish(self, fault: str | None) -> None:
+        """Record the outcome: this fault, or else what `outputs.json` holds."""
+        outcome = Outcome(None, fault) if fault else _read_outputs(self.folder / OUTPUTS, self.outputs)
+        write_atomically(self.ending, json.dumps(outcome))
+
+    def outcome(self) -> Outcome | None:
+        """The recorded outcome, if the run has ended."""
+        try:
+            return Outcome(*json.loads(self.ending.read_bytes()))
+        except FileNotFoundError:
+            return None
+
+
+def folder_of(out: Path, number: int) -> Path:
+    """The folder of a study's run."""
+    return out / RUNS / f"{number:04d}"
+
+
+def log_tail(folder: Path) -> str:
+    """The end of a run's log, on one line."""
+    try:
+        with (folder / LOG).open("rb") as stream:
+            stream.seek(max(stream.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
+            return " | ".join(filter(None, map(str.strip, stream.read().decode(errors="replace").splitlines()[-3:])))
+    except OSError:
+        return ""
+
+
+def call_function(function: Function, job: Job) -> bool:
+    """Have a Python function keep the contract. Returns whether it raised nothing; if it did, the log says what."""
+    with (job.folder / LOG).open("a", encoding="utf-8", errors="backslashreplace") as log:
+        try:
+            result = function(dict(job.inputs))
+            if hasattr(result, "to_dict"):
+                result = result.to_dict()
+            if len(job.outputs) == 1 and not isinstance(result, Mapping):
+                result = {job.outputs[0]: result}
+            text = json.dumps(dict(result) if isinstance(result, Mapping) else result, skipkeys=True, default=_plain)
+        except (Exception, SystemExit):
+            traceback.print_exc(file=log)
+            return False
+    (job.folder / OUTPUTS).write_text(text + "\n", encoding="utf-8")
+    return True
+
+
+def _plain(value: Any) -> Any:
+    if not hasattr(value, "tolist"):
+        return repr(value)
+    return value.item() if math.prod(getattr(value, "shape", (0,))) == 1 else value.tolist()
+
+
+def _read_outputs(path: Path, names: list[str]) -> Outcome:
+    try:
+        if not path.is_file():
+            return Outcome(None, f"it wrote no {OUTPUTS}")
+        if path.stat().st_size > _MOST_OUTPUT_BYTES:
+            return Outcome(None, f"its {OUTPUTS} is larger than {_MOST_OUTPUT_BYTES >> 20} MB")
+        found = json.loads(path.read_bytes(), parse_int=float)
+    except (OSError, ValueError, RecursionError) as error:
+        return Outcome(None, f"its {OUTPUTS} cannot be read as JSON ({error})")
+    if not isinstance(found, dict):
+        return Outcome(None, f"its outputs are {found!r:.40}, and not numbers by name")
+    for name in names:
+        if name not in found:
+            hint = did_you_mean(name, found.keys() - names).replace("Did you mean", "(it has").replace("?", ")")
+            return Outcome(None, f"its outputs lack {name!r}{hint}")
+        if not isinstance(found[name], float) or not math.isfinite(found[name]):
+            return Outcome(None, f"its output {name!r} is {found[name]!r:.40}, which is not a finite number")
+    return Outcome([found[name] for name in names])

@@ -1,0 +1,65 @@
+"""A study whose runs the caller does, and its report."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mfgp_embed.analysis.next_runs.goal import read_goal
+from mfgp_embed.errors import DataError
+from mfgp_embed.report.study_plots import History
+from mfgp_embed.study import Study, StudyError
+
+pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
+
+
+def test_a_front_by_ask_and_tell(quick, tmp_path):
+    objectives = {"a": "minimize", "$b$ <i>": "minimize"}
+    study = Study({"inputs": {"x": [-1, 2]}, "objectives": objectives, "budget": 11, "sizes": [8], "model": quick})
+    sizes = []
+    while len(batch := study.ask(4)):
+        sizes.append(len(batch))
+        study.tell(batch.assign(**{"a": batch["x"] ** 2, "$b$ <i>": (batch["x"] - 1) ** 2})[::-1])
+    assert (sizes, study.spent) == ([4, 4, 3], 11)
+    assert study.runs["x"][8:].between(-0.1, 1.1).all()
+    front = study.recommend()
+    assert (front["x"].min(), front["x"].max()) == pytest.approx((0, 1), abs=0.15)
+    study.write_report(tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert "The front: $b$ &lt;i&gt; against a" in page
+    assert page.count("<img") == 2
+
+
+def test_pending_runs_outlive_the_process_and_a_refused_table_changes_nothing(bench):
+    batch = Study(bench.write(budget=12)).ask(9)
+    study = Study(bench.file)
+    pd.testing.assert_frame_equal(study.pending, batch)
+    with pytest.raises(StudyError, match="Tell the results of the first design"):
+        study.ask()
+    done = batch.assign(y=[1, 2, np.nan, 4, np.inf, np.nan]).round(7)
+    with pytest.raises(DataError, match=r"Row 6 .* no pending run"):
+        study.tell(pd.concat([done, done]))
+    with pytest.raises(DataError, match="neither a number nor empty"):
+        study.tell(batch.assign(y="high"))
+    assert (study.spent, len(study.pending)) == (0, 6)
+    study.tell(done)
+    assert pd.read_csv(bench.out / "runs.csv")["y"].isna().tolist() == [False, False, True, False, True, True]
+    with pytest.raises(StudyError, match="no run has succeeded at the level 'fine'"):
+        study.recommend()
+    assert study.ask(3)["fidelity"].tolist() == ["fine", "fine"]
+    (bench.out / "state.json").write_text("{}")
+    with pytest.raises(StudyError, match="is damaged"):
+        Study(bench.file)
+
+
+def history(objectives, **values):
+    record = pd.DataFrame({"level": [0, 1, 1, 1, 1], "cost": [1, 3, 5, 7, 9]})
+    values = pd.DataFrame(values).assign(c=[0, 0, 5, 0, 0])
+    return History(values[[]], values, record, read_goal(objectives, None, {"c": (None, 1)}, list(values)), [0, 1])
+
+
+def test_only_feasible_top_level_runs_count_as_progress():
+    cost, best = history({"a": "target=2"}, a=[2, 4, 2, 1, 5]).progress()
+    assert (cost.tolist(), best.tolist()) == ([3, 7, 9], [4, 1, 1])
+    runs = history({"a": "maximize", "b": "minimize"}, a=[9, 0, 9, 1, 0], b=[-9, 0, -9, 1, 1])
+    assert runs.best().tolist() == [3, 1]
+    assert runs.progress()[1] == pytest.approx([0.11 / 0.21, 1, 1])

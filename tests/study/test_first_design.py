@@ -1,0 +1,100 @@
+"""The first design fills the space at every level, is nested, and keeps to the study."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import qmc
+
+from mfgp_embed.cli import main
+from mfgp_embed.errors import SettingsError
+from mfgp_embed.study import design
+from mfgp_embed.tables import read_table
+
+BOX = {"inputs": dict.fromkeys("abc", (0, 1)), "levels": {"low": 1, "mid": 3, "high": 10}}
+MIXED = {
+    "inputs": {
+        "span": [8, 12],
+        "reynolds": {"log": [1e5, 1e7]},
+        "ribs": {"integer": [3, 6]},
+        "metal": {"choices": ["steel", "=1+1"]},
+    },
+    "levels": {"coarse": 1, "fine": 10},
+}
+
+
+def by_level(runs):
+    return [part.drop(columns="fidelity") for _, part in runs.groupby("fidelity", sort=False)]
+
+
+def test_every_level_is_a_latin_hypercube_within_the_one_below():
+    parts = by_level(design(BOX, [48, 12, 6]))
+    assert list(map(len, parts)) == [48, 12, 6]
+    for part, below in zip(parts, [parts[0], *parts], strict=False):
+        assert len(part.merge(below)) == len(part)
+        assert (np.arange(len(part)) == np.sort(part * len(part) // 1, axis=0).T).all()
+        chance = [qmc.discrepancy(qmc.LatinHypercube(3, rng=seed).random(len(part))) for seed in range(20)]
+        assert qmc.discrepancy(part) < np.median(chance)
+
+
+def test_the_seed_decides():
+    pd.testing.assert_frame_equal(design(BOX, [7, 3, 0]), design(BOX | {"sizes": [7, 3, 0], "seed": 0}))
+    assert not design(BOX, [7, 3, 0]).equals(design(BOX, [7, 3, 0], random_state=1))
+
+
+def test_mixed_inputs_are_balanced_at_each_level():
+    for part in by_level(design(MIXED, [40, 8])):
+        assert (part["reynolds"] < 1e6).mean() == (part["metal"] == "steel").mean() == 0.5
+        assert part["ribs"].value_counts().to_dict() == dict.fromkeys([3, 4, 5, 6], len(part) // 4)
+
+
+def test_input_constraints_and_default_sizes():
+    limit = [{"weights": {"span": 1, "ribs": -2}, "range": [None, 1]}]
+    coarse, fine = by_level(design(MIXED | {"input_constraints": limit, "budget": 240}))
+    assert (len(coarse), len(fine), len(fine.merge(coarse))) == (40, 4, 4)
+    assert (coarse["span"] - 2 * coarse["ribs"] <= 1).all()
+
+
+def test_a_discrete_space_gives_no_design_twice():
+    study = {"inputs": {name: MIXED["inputs"][name] for name in ("ribs", "metal")}}
+    assert not design(study, [8]).duplicated().any()
+    assert len(design(study | {"budget": 100})) == 8
+    with pytest.raises(SettingsError, match="ask for 9 designs, but only 8"):
+        design(study, [9])
+
+
+def test_the_command_keeps_labels_as_text_and_results_safe(bench, capsys):
+    out = bench.folder / "first.csv"
+    words = ["design", str(bench.write(inputs=MIXED["inputs"])), "--sizes", "6,2", "--seed", "3", "--out", str(out)]
+    assert main(words) == main(words) == 0
+    assert "6 at level 'coarse', 2 at level 'fine'. Total cost: 10." in capsys.readouterr().out
+    table, expected = read_table(out), design(bench.file, [6, 2], random_state=3)
+    assert table.names == ("span", "reynolds", "ribs", "metal", "fidelity", "y")
+    assert table.text("metal") == expected["metal"].tolist()
+    assert ",=1+1" not in out.read_text()
+    assert not bench.out.exists()
+    expected.assign(y=1.0).to_csv(out, index=False)
+    assert main(words) == 2
+    assert "would be lost" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"sizes": None}, "'sizes' .--sizes., or give a 'budget'"),
+        ({"sizes": [4, 2]}, "sizes is 2, but the number of levels is 3"),
+        ({"sizes": [2, 4, 8]}, "cheapest level first"),
+        ({"sizes": [10**6, 1, 1]}, "a fit takes at most"),
+        ({"levels": {"fine": 10, "coarse": 1}}, "cheapest first"),
+        ({"levels": {"a": 1, "A": 2, "b": 3}}, "name each level once"),
+        ({"inputs": {"Fidelity": [0, 1]}}, "cannot be told from 'fidelity'"),
+        ({"objectives": {"A": "minimize"}}, "cannot be told from 'a'"),
+        ({"objectives": {"y": "minimise"}}, "Did you mean 'minimize'"),
+        ({"simulator": "python solve.py"}, "list of words"),
+        ({"budgett": 3}, "Did you mean 'budget'"),
+        ({"model": {"chians": 2}}, "Under 'model'.*Did you mean 'chains'"),
+        ({"workers": 2, "scheduler": "tcp://127.0.0.1:1"}, "not both"),
+    ],
+)
+def test_bad_input(keys, message):
+    with pytest.raises(SettingsError, match=message):
+        design(BOX | {"sizes": [3, 2, 1]} | keys)
