@@ -4,14 +4,23 @@ INSTALLED := .venv/.installed
 PIP_INSTALL := $(BIN)/python -m pip install --constraint constraints.txt
 # The tests run on two workers, and their matrices are too small to gain from threads.
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# Environments of their own: one with the lowest versions that setup.cfg allows, and one with the peers.
+LOWEST ?= .venv-lowest
+PEERS ?= .venv-peers
 
-.PHONY: demo test lint install
+.PHONY: demo test test-lowest lint install peers
 
 demo: $(INSTALLED)
 	$(BIN)/mfgp-embed run configs/wing_stand_in.yaml
 
 test: $(INSTALLED)
 	$(ONE_THREAD) $(BIN)/python -m pytest --numprocesses 2 $(PYTEST_ARGS)
+
+test-lowest: $(LOWEST)/.installed
+	$(ONE_THREAD) $(LOWEST)/bin/python -m pytest --numprocesses 2 $(PYTEST_ARGS)
+
+peers: $(PEERS)/.installed
+	@echo "Run: $(PEERS)/bin/python experiments/compare_peers.py FOLDER"
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -27,5 +36,15 @@ $(INSTALLED): constraints.txt setup.cfg pyproject.toml | $(BIN)/pip
 	$(PIP_INSTALL) --editable '.[dev]'
 	touch $@
 
-$(BIN)/pip:
-	$(PYTHON) -m venv .venv
+$(LOWEST)/.installed: .ci/lowest.py setup.cfg pyproject.toml | $(LOWEST)/bin/pip
+	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --constraint $(LOWEST)/constraints.txt --editable '.[dev]'
+	touch $@
+
+$(PEERS)/.installed: constraints.txt setup.cfg pyproject.toml | $(PEERS)/bin/pip
+	$(PEERS)/bin/python -m pip install --constraint constraints.txt torch==2.13.0
+	$(PEERS)/bin/python -m pip install --constraint constraints.txt --editable '.[peers]'
+	touch $@
+
+$(BIN)/pip $(LOWEST)/bin/pip $(PEERS)/bin/pip:
+	$(PYTHON) -m venv $(@:/bin/pip=)

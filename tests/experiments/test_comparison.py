@@ -100,13 +100,20 @@ def smooth_problem(script):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", ["botorch_logged", "emukit_linear", "emukit_nonlinear", "smt_mfkpls", "ridge"])
+@pytest.mark.parametrize("name", ["emukit_linear", "emukit_nonlinear", "smt_mfkpls", "ridge"])
 def test_a_peer_answers_in_raw_units(script, name):
     peer, (problem, truth) = script("peers").PEERS[name], smooth_problem(script)
     for module in peer.modules:
         pytest.importorskip(module)
     found = script("scoring").scores(peer.predict(problem), truth)
     assert max(found["error"], found["CRPS"]) < 0.2
+
+
+def test_logarithms_make_a_power_law_easy_for_botorch(script):
+    x = np.exp(np.random.default_rng(0).uniform(0, 5, (20, 1)))
+    truth = 300 / x[:, 0] ** 2
+    prediction = script("peers").botorch_logged(script("cases").Problem(x[:12], truth[:12], np.zeros(12, int), x[12:]))
+    np.testing.assert_allclose(prediction.mean, truth[12:], rtol=0.3)
 
 
 def test_a_curve_is_predicted_through_its_components(script):
