@@ -39,20 +39,21 @@ class Front:
     def __init__(self, aims: Sequence[Aim], merits: Tensor, reference: Tensor) -> None:
         self._aims, self._reference = aims, reference
         self._merits = torch.cat([reference[None], merits.maximum(reference)])[None]
-        self._cut()
+        self._cells: tuple[Tensor, Tensor] | None = None
 
     def add(self, merits: Tensor, feasible: Tensor) -> None:
         """Add a run with `(S, M)` merits, in those of the S scenarios in which it is feasible."""
         merits = torch.where(feasible[:, None], merits.maximum(self._reference), self._reference)
         self._merits = torch.cat([self._merits.expand(len(merits), -1, -1), merits[:, None]], 1)
-        self._cut()
+        self._cells = None
 
     def log_gain(self, means: Sequence[Tensor], sds: Sequence[Tensor]) -> Tensor:
         """`(m, S)` log expected gain in volume, from each objective's `(m, S)` means and `(m, 1)` sds."""
-        rows = max(_ELEMENTS_AT_A_TIME // self._lower.numel(), 1)
+        bottoms, tops = self._cut()
+        rows = max(_ELEMENTS_AT_A_TIME // bottoms.numel(), 1)
         parts = []
         for start in range(0, len(means[0]), rows):
-            total = torch.where((self._upper > self._lower).all(-1), 0.0, self._lower.new_tensor(_NOTHING))
+            total = torch.where((tops > bottoms).all(-1), 0.0, bottoms.new_tensor(_NOTHING))
             for k, aim in enumerate(self._aims):
                 mean, sd = (each[k][start : start + rows, :, None] for each in (means, sds))
                 lower, upper, bounded = self._edges(k)
@@ -66,7 +67,8 @@ class Front:
 
     def chance(self, means: Sequence[Tensor], sds: Sequence[Tensor]) -> Tensor:
         """`(m, S)` the probability of any gain."""
-        total = (self._upper > self._lower).all(-1).to(self._lower)
+        bottoms, tops = self._cut()
+        total = (tops > bottoms).all(-1).to(bottoms)
         for k, aim in enumerate(self._aims):
             moments, (lower, upper, bounded) = (means[k][..., None], sds[k][..., None]), self._edges(k)
             total = total * (aim.chance(*moments, lower) - bounded * aim.chance(*moments, upper))
@@ -74,16 +76,21 @@ class Front:
 
     def _edges(self, k: int) -> tuple[Tensor, Tensor, Tensor]:
         """`(S, cells)` finite lower and upper edges in one merit, and where the upper one is real."""
-        lower, upper = self._lower[..., k], self._upper[..., k]
+        lower, upper = (each[..., k] for each in self._cut())
         bounded = upper.isfinite()
         return lower, torch.where(bounded, upper, lower), bounded
 
-    def _cut(self) -> None:
-        if len(self._aims) == 1:
-            self._lower = self._merits.amax(1, keepdim=True)
-            self._upper = torch.full_like(self._lower, torch.inf)
-            return
-        from botorch.utils.multi_objective.box_decompositions.non_dominated import FastNondominatedPartitioning
+    def _cut(self) -> tuple[Tensor, Tensor]:
+        """`(S, cells, M)` lower and upper corners, padded with empty cells. They are found when first needed."""
+        if self._cells is None and len(self._aims) == 1:
+            best = self._merits.amax(1, keepdim=True)
+            self._cells = best, torch.full_like(best, torch.inf)
+        elif self._cells is None:
+            from botorch.utils.multi_objective.box_decompositions.non_dominated import FastNondominatedPartitioning
 
-        cells = [FastNondominatedPartitioning(self._reference, each).get_hypercell_bounds() for each in self._merits]
-        self._lower, self._upper = (pad_sequence([each[k] for each in cells], batch_first=True) for k in (0, 1))
+            cells = [
+                FastNondominatedPartitioning(self._reference, each).get_hypercell_bounds() for each in self._merits
+            ]
+            bottoms, tops = (pad_sequence([each[k] for each in cells], batch_first=True) for k in (0, 1))
+            self._cells = bottoms, tops
+        return self._cells

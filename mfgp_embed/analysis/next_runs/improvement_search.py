@@ -17,8 +17,9 @@ from mfgp_embed.surrogate.averaged import Points
 
 # These set the time of a call: points that climb, evaluations for a climb, and the rows kept of a long table.
 _STARTS, _EVALUATIONS, _MOST_LISTED = 4, 25, 1024
-# The ways that the earlier picks of a batch might turn out. With several objectives each needs a front of its own.
-_SCENARIOS, _FRONT_SCENARIOS = 64, 16
+# The ways that the earlier picks of a batch might turn out, by the number of objectives. Each has a front of its own,
+# whose cells multiply with that number.
+_SCENARIOS = {1: 64, 2: 16, 3: 16, 4: 8, 5: 4}
 # The next three are in standard deviations of the outputs. Until a run is feasible, gains count from this far below
 # the worst run, so that the chance of being feasible decides.
 _BELOW_WORST = 3.0
@@ -44,7 +45,7 @@ class Improver:
         # For the place of a run, earlier picks count as known at the top level, or a cheap one would be picked twice.
         self._known = {name: Planned(process, noisy=False) for name, process in processes.items()}
         self._planned = {name: Planned(process) for name, process in processes.items()}
-        scenarios = _SCENARIOS if len(problem.aims) == 1 else _FRONT_SCENARIOS
+        scenarios = _SCENARIOS[len(problem.aims)]
         self._surprises = {
             name: self._runs.new_tensor(norm.ppf(qmc.LatinHypercube(count, rng=rng).random(scenarios)).T)
             for name in processes
