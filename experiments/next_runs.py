@@ -7,7 +7,7 @@ refitted alike. The measure is the test RMSE over the test values' standard devi
 maximize: on the 85-input wing stand-in, `suggest` against BoTorch's SingleTaskGP with qLogNEI, in the same bounds.
 Both start from the same expensive runs, drawn from the shipped tables. `suggest` also gets cheap runs, and BoTorch,
 which cannot use them, gets their cost in more expensive ones. The measure is the best lift-to-drag ratio among the
-expensive runs, so `suggest` spends its last round at that level. It needs the `botorch` and `wing` extras.
+expensive runs, so `suggest` spends its last round at that level. It needs the `wing` extra.
 
     python experiments/next_runs.py --seeds 0 1 2 3 4
 """
@@ -25,7 +25,7 @@ from printing import markdown
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import suggest
 from mfgp_embed.datasets import example2, wing_stand_in
-from mfgp_embed.errors import ConvergenceWarning, import_extra
+from mfgp_embed.errors import ConvergenceWarning
 
 Curves = dict[str, list[float]]
 """Each arm's measure at the start and after every round."""
@@ -86,7 +86,6 @@ def learn(seed: int, rounds: int, sweeps: int) -> Curves:
 
 def botorch_batch(x: np.ndarray, y: np.ndarray, bounds: np.ndarray, count: int) -> np.ndarray:
     """BoTorch's usual recipe: its default GP, and qLogNEI maximised one point at a time."""
-    import_extra("botorch", "botorch")
     from botorch.acquisition import qLogNoisyExpectedImprovement
     from botorch.fit import fit_gpytorch_mll
     from botorch.models import SingleTaskGP
