@@ -18,6 +18,8 @@ from typing import Any
 
 import pandas as pd
 import torch
+from mfgp_embed.gp.covariance import covariance
+from mfgp_embed.gp.model import Model
 from printing import print_table
 from scale import Table, example_tables, wing_tables
 from torch import Tensor
@@ -25,9 +27,7 @@ from torch import Tensor
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import MfgpWarning
 from mfgp_embed.gp.blocks import split_into_blocks
-from mfgp_embed.gp.covariance import covariance
-from mfgp_embed.gp.model import Model
-from mfgp_embed.gp.predictive import stable_cholesky
+from mfgp_embed.gp.linear_algebra import stable_cholesky
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference.draws import evenly_spaced
 from mfgp_embed.stiefel.geometry import project_tangent

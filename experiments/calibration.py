@@ -16,16 +16,16 @@ from unittest.mock import patch
 import numpy as np
 import torch
 from joblib import Parallel, delayed
+from mfgp_embed.gp.model import Model
+from mfgp_embed.inference.hmc import hmc_step
 from scipy.stats import chisquare
 from torch import Tensor
 
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.gp.likelihood import AutogradLikelihood
-from mfgp_embed.gp.model import Model
 from mfgp_embed.gp.predictive import Predictive
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference import chain
-from mfgp_embed.inference.hmc import hmc_step
 from mfgp_embed.inference.mcmc import WARMUP
 from mfgp_embed.inference.posterior import Posterior, Problem
 from mfgp_embed.inference.starts import plain_vector

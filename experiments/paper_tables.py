@@ -4,12 +4,12 @@ import math
 from typing import Any
 
 import numpy as np
+from mfgp_embed.inference.dimension import information_criterion
 from paper_fits import Data, Fit
 from printing import markdown
 from scipy.linalg import subspace_angles
 
 from mfgp_embed import MultiFidelityGP
-from mfgp_embed.inference.dimension import information_criterion
 from mfgp_embed.inference.posterior import Problem
 
 

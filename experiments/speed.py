@@ -13,13 +13,13 @@ from collections.abc import Callable
 import gpytorch
 import numpy as np
 import torch
+from mfgp_embed.gp.fast_likelihood import FastLikelihood
+from mfgp_embed.gp.model import Model
 from printing import markdown
 
 from mfgp_embed import AutoregressiveMultiFidelityKernel, MultiFidelityGP
 from mfgp_embed.datasets import example1, wing_stand_in
 from mfgp_embed.errors import ConvergenceWarning
-from mfgp_embed.gp.fast_likelihood import FastLikelihood
-from mfgp_embed.gp.model import Model
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference import chain
 from mfgp_embed.inference.posterior import Posterior, Problem

@@ -54,6 +54,10 @@ class ApproximationWarning(MfgpWarning):
     """The table is large enough that sampling uses an approximate likelihood."""
 
 
+class NumericalWarning(MfgpWarning):
+    """A covariance matrix needed so much jitter that a result may be affected."""
+
+
 def did_you_mean(word: object, choices: Iterable[object]) -> str:
     """Return a sentence, with a leading space, that names the choice nearest to `word`; empty if none is near."""
     by_key = {str(choice).casefold(): choice for choice in choices}

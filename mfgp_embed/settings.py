@@ -14,6 +14,18 @@ def _not_a_switch(value: object) -> object:
     return value
 
 
+def as_list(value: object) -> object:
+    """One item may stand for a list of it."""
+    return [] if value is None else value if isinstance(value, list | tuple) else [value]
+
+
+def as_name(value: object) -> object:
+    """A column or a sheet may be called 2024, which YAML reads as a number."""
+    return str(value) if type(value) in (int, float) else value
+
+
+Name = Annotated[str, BeforeValidator(as_name)]
+Names = Annotated[list[Name], BeforeValidator(as_list)]
 Whole = Annotated[int, BeforeValidator(_not_a_switch)]
 Count = Annotated[Whole, Field(ge=1)]
 Number = Annotated[FiniteFloat, BeforeValidator(_not_a_switch)]
@@ -79,13 +91,16 @@ class ModelSettings(Checked):
     start: Literal["auto", "data", "random"] = Field(
         default="auto", description="Where the projection starts; 'auto' is at random for 'paper', else from the data."
     )
+    effort: Literal["standard", "quick", "thorough"] = Field(
+        default="standard", description="How long warm-up and draws go on where they are 'auto'."
+    )
     chains: Count = Field(default=2, description="Number of Markov chains.")
     warmup: Annotated[Whole, Field(ge=0)] | Literal["auto"] = Field(
         default="auto",
         description="Sweeps per chain that tune the sampler, or 'auto' to go on until the chains have settled.",
     )
     draws: Count | Literal["auto"] = Field(
-        default="auto", description="Draws kept per chain, or 'auto' to go on until the chains agree."
+        default="auto", description="Draws kept per chain, or 'auto' to go on until the predictions have settled."
     )
     max_iterations: Count = Field(default=100, description="Most iterations of the 'paper' search at each dimension.")
     tolerance: Annotated[Number, Field(ge=0)] = Field(
@@ -94,6 +109,8 @@ class ModelSettings(Checked):
     embedding: bool = Field(default=True, description="Learn a projection; without it, a plain GP on all inputs.")
     relevance: bool = Field(default=True, description="Learn a scale per input.")
     residual: bool = Field(default=True, description="Add linear and stationary terms on all inputs.")
+    main_effects: bool = Field(default=True, description="Add to the residual a smooth function of each input alone.")
+    level_relevance: bool = Field(default=True, description="Let each level's residual have its own scale per input.")
     constant: bool = Field(default=True, description="Add a constant per level.")
     base_kernel: KernelName | list[KernelName] = Field(
         default="rbf", description="Kernel on the projected inputs, for all levels or one per level."
@@ -102,6 +119,19 @@ class ModelSettings(Checked):
         default="learn",
         description="Scale from each level to the next: 'learn', 'linear' in the projected input, "
         "or fixed numbers in the output's units.",
+    )
+    link: Literal["auto", "linear", "nonlinear"] = Field(
+        default="auto", description="How a level depends on the one below; 'auto' is nonlinear only where that pays."
+    )
+    output_transform: Literal["auto", "none", "log"] = Field(
+        default="auto", description="Scale on which each output is modelled; 'auto' learns a power."
+    )
+    input_transform: Literal["auto", "none"] = Field(
+        default="auto", description="Scale on which each input is modelled; 'auto' learns a power."
+    )
+    log_inputs: Names = Field(default=[], description="Input to take the logarithm of. Repeat it for several.")
+    noise_model: Literal["auto", "gaussian", "heavy"] = Field(
+        default="auto", description="'heavy' expects some runs to be outliers, and 'auto' allows for them."
     )
     shared_projection: bool = Field(default=False, description="Train all outputs together on one projection.")
     subspace_guess: list[list[Number]] | None = Field(
@@ -114,6 +144,9 @@ class ModelSettings(Checked):
         default=None, description="Matrix-Langevin prior's F, (inputs, dim), for standardised inputs."
     )
     device: str = Field(default="cpu", description="Torch device, such as 'cpu' or 'cuda'.")
+    vectorize: bool | Literal["auto"] = Field(
+        default="auto", description="Advance all chains as one batch in one process; 'auto' does so on CUDA."
+    )
     n_jobs: Whole = Field(default=-1, description="Worker processes; -1 is one per core. Results do not depend on it.")
     scheduler: str | None = Field(default=None, description="Address of a Dask scheduler to send the work to.")
     seed: Annotated[Whole, Field(ge=0)] | None = Field(default=0, description="Seed of all random numbers.")
@@ -129,4 +162,21 @@ class ModelSettings(Checked):
             raise ValueError("Give 'subspace_guess' or 'langevin', not both.")
         if not self.embedding and (self.subspace_guess is not None or self.langevin is not None):
             raise ValueError("A prior on the projection needs embedding=True.")
+        if self.output_transform == "log" and self.rho != "learn":
+            raise ValueError(
+                "A fixed or linear 'rho' speaks of raw outputs, so it cannot go with output_transform='log'."
+            )
+        if self.log_inputs and (self.subspace_guess is not None or self.langevin is not None):
+            raise ValueError("A prior on the projection speaks of raw inputs, so it cannot go with 'log_inputs'.")
+        if self.link == "nonlinear" and self.rho != "learn":
+            raise ValueError("link='nonlinear' needs rho='learn'.")
+        if self.method != "mcmc" and (self.link == "nonlinear" or self.noise_model == "heavy"):
+            raise ValueError("link='nonlinear' and noise_model='heavy' need method='mcmc'.")
         return self
+
+    def resolved(self, name: Literal["link", "output_transform", "input_transform"]) -> str:
+        """That setting, where 'auto' is off for the point estimates and beside a setting that speaks of raw values."""
+        raw = self.rho != "learn" or self.subspace_guess is not None or self.langevin is not None
+        if getattr(self, name) == "auto" and (raw or self.method != "mcmc"):
+            return "linear" if name == "link" else "none"
+        return str(getattr(self, name))

@@ -28,6 +28,11 @@ def digest(tensors: Mapping[str, Tensor], text: str) -> str:
     return total.hexdigest()
 
 
+def under(tensors: Mapping[str, Tensor], folder: str) -> dict[str, Tensor]:
+    """The tensors whose names begin with `folder` and a slash, by the rest of their names."""
+    return {name.removeprefix(f"{folder}/"): value for name, value in tensors.items() if name.startswith(f"{folder}/")}
+
+
 def write_tensors(path: Path, kind: str, tensors: Mapping[str, Tensor], header: Mapping[str, Any]) -> None:
     """Write the file atomically. `kind` says what it is, such as 'mfgp-embed model'."""
     text = json.dumps(header, allow_nan=False)

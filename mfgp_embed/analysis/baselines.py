@@ -10,11 +10,11 @@ import torch
 from sklearn.linear_model import RidgeCV
 from torch import Tensor
 
-from mfgp_embed.surrogate.mixture import Mixture
+from mfgp_embed.gp.mixture import Mixture
+from mfgp_embed.surrogate.formats.storage import Saved
 from mfgp_embed.surrogate.output import FittedOutput
-from mfgp_embed.surrogate.problems import TrainingData
-from mfgp_embed.surrogate.storage import Saved
 from mfgp_embed.surrogate.training import train
+from mfgp_embed.surrogate.training_data import TrainingData
 
 FEWEST_RUNS = 3
 """A level with fewer runs gets no fit of its own."""
@@ -31,7 +31,7 @@ def with_rows(data: TrainingData, rows: Tensor) -> TrainingData:
 
 def refit(state: Saved, data: TrainingData) -> list[FittedOutput]:
     """Fit other runs with the same settings, from nothing: starts, dimension and scalings see only these runs."""
-    return train(data, state.settings, state.base_kernel, None, False, None)
+    return train(data, state.settings, state.own, None, False, None)
 
 
 def refit_top_level(state: Saved, data: TrainingData) -> list[FittedOutput]:
@@ -43,7 +43,9 @@ def refit_top_level(state: Saved, data: TrainingData) -> list[FittedOutput]:
     names = [data.output_names[k] for k in enough]
     data = replace(data, y=data.y[:, enough], levels=data.levels * 0, output_names=names, labels=data.labels[-1:])
     settings = state.settings.model_copy(update={"rho": "learn", "base_kernel": _last(state.settings.base_kernel)})
-    return refit(state._replace(settings=settings, base_kernel=_last(state.base_kernel)), data)
+    return refit(
+        state._replace(settings=settings, own=state.own._replace(base_kernel=_last(state.own.base_kernel))), data
+    )
 
 
 def linear_fit(output: FittedOutput, x: Tensor) -> Mixture | None:
@@ -54,8 +56,8 @@ def linear_fit(output: FittedOutput, x: Tensor) -> Mixture | None:
     runs, counts = output.runs, output.runs.counts(output.model.num_levels)
     if counts[-1] < FEWEST_RUNS:
         return None
-    inputs = torch.cat([runs.x, output.input_scaling(x)]).cpu().numpy()
-    features, y, levels = inputs, runs.y.cpu().numpy(), runs.levels.cpu().numpy()
+    inputs = output.input_scaling(torch.cat([runs.x, x])).cpu().numpy()
+    features, y, levels = inputs, output.scaling(runs.y, runs.levels).cpu().numpy(), runs.levels.cpu().numpy()
     for level in (level for level, count in enumerate(counts) if count >= FEWEST_RUNS):
         rows = np.flatnonzero(levels == level)
         ridge = RidgeCV(alphas=_PENALTIES).fit(features[rows], y[rows])
@@ -63,7 +65,7 @@ def linear_fit(output: FittedOutput, x: Tensor) -> Mixture | None:
         features = np.column_stack([inputs, _LOWER_LEVEL_WEIGHT * math.sqrt(inputs.shape[1]) * fitted])
     mean = x.new_tensor(fitted[len(runs) :])[None]
     sd = torch.full_like(mean, max(math.sqrt(-ridge.best_score_), _LEAST_SD))
-    return Mixture(output.scaling.centre[-1] + output.scaling.scale[-1] * mean, output.scaling.scale[-1] * sd)
+    return Mixture(mean, sd, output.model.output.affine.at(len(counts) - 1))
 
 
 def _last(kernels: Any) -> Any:

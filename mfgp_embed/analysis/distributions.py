@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special, stats
 
 from mfgp_embed.errors import DataWarning, SettingsError, did_you_mean
-from mfgp_embed.surrogate.problems import TrainingData
+from mfgp_embed.surrogate.training_data import TrainingData
 from mfgp_embed.tables.names import find, listed
 
 Quantiles = Callable[[np.ndarray], np.ndarray]

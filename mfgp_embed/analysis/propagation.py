@@ -20,7 +20,7 @@ from torch import Tensor
 
 from mfgp_embed.analysis.distributions import read_distributions
 from mfgp_embed.analysis.intervals import ENDS, whole_number
-from mfgp_embed.analysis.sample_functions import SampleFunctions, thinned
+from mfgp_embed.analysis.sample_functions import SampleFunctions
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.surrogate import arrays
@@ -108,14 +108,14 @@ def _sample(output: FittedOutput, x: Tensor, level: int, generator: torch.Genera
     runs = output.runs.counts(output.model.num_levels)[level]
     edges = _strata(len(x), min(max(_STRATA_PER_RUN * runs, _FEWEST_STRATA), _MOST_STRATA)).to(x.device)
     sizes = edges.diff()
-    order = thinned(output, _RANKING_DRAWS).mean(x, level).argsort(stable=True)
-    output = thinned(output, _DRAWS)
+    order = output.thinned(_RANKING_DRAWS).mean(x, level).argsort(stable=True)
+    output = output.thinned(_DRAWS)
     # A point estimate has one draw, but its functions must still be spread over many choices of points.
     rounds = _DRAWS if len(sizes) < len(x) else len(output.kept)
     values = []
     for turn in range(rounds):
         within = torch.rand(len(sizes), generator=generator, dtype=x.dtype, device=x.device)
-        points = output.input_scaling(x[order[edges[:-1] + (within * sizes).long()]])
+        points = x[order[edges[:-1] + (within * sizes).long()]]
         predictive = output.predictive(turn * len(output.kept) // rounds)
         values.append(SampleFunctions(predictive, points, level, _FUNCTIONS // rounds, generator).at_anchors)
     return torch.cat(values, 1).cpu().numpy(), sizes.cpu().numpy()

@@ -43,7 +43,7 @@ def directions(model: MultiFidelityGP, count: int | None = None) -> Directions:
 
 def leading_count(output: FittedOutput) -> int:
     """The model's dimension, or a few directions of a model that has no embedding."""
-    return output.model.dim if output.model.embedding else min(output.model.dim, _WITHOUT_EMBEDDING)
+    return min(output.dim, _WITHOUT_EMBEDDING) if output.model.embedding.plain else output.dim
 
 
 def directions_of(output: FittedOutput, names: list[str], count: int) -> Directions:

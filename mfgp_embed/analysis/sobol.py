@@ -57,7 +57,7 @@ def sobol_indices(
     tables = {}
     for output in model._state.outputs:
         generator = Seed((seed, "sobol")).generator(a.device)
-        first, total = _posterior(output, output.input_scaling(a), output.input_scaling(b), varying, index, generator)
+        first, total = _posterior(output, a, b, varying, index, generator)
         columns = with_interval("first_order", first) | with_interval("total", total)
         table = pd.DataFrame(columns, names).clip(0, 1)
         tables[output.name] = table.sort_values("total", ascending=False, kind="stable")

@@ -1,7 +1,7 @@
 """Whether a model can be trusted: its predictions of held-out runs, or of each fold of its own expensive runs."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -15,13 +15,13 @@ from mfgp_embed.analysis.folds import assign_folds
 from mfgp_embed.analysis.intervals import ENDS, whole_number
 from mfgp_embed.analysis.scores import COLUMNS, EXPENSIVE_ONLY, LINEAR, SURROGATE, Validation, fingerprint
 from mfgp_embed.errors import ConvergenceWarning, DataError, DataWarning, did_you_mean
+from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate import arrays
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
-from mfgp_embed.surrogate.mixture import Mixture
+from mfgp_embed.surrogate.formats.storage import Saved
 from mfgp_embed.surrogate.output import FittedOutput
-from mfgp_embed.surrogate.problems import TrainingData
-from mfgp_embed.surrogate.storage import Saved
+from mfgp_embed.surrogate.training_data import TrainingData
 from mfgp_embed.tables.levels import index_levels
 from mfgp_embed.tables.names import listed
 
@@ -152,14 +152,13 @@ def _predict(
         known = column.isfinite()
         if not known.any():
             continue
-        fits: dict[str, Iterable[Mixture]] = {SURROGATE: output.mixtures(x[known], output.model.num_levels - 1, True)}
+        fits: dict[str, Mixture] = {SURROGATE: output.mixture(x[known], output.model.num_levels - 1, True)}
         if (linear := linear_fit(output, x[known])) is not None:
-            fits[LINEAR] = [linear]
+            fits[LINEAR] = linear
         for each in alone:
             if each.name == output.name:
-                fits[EXPENSIVE_ONLY] = each.mixtures(x[known], 0, True)
-        for fit, parts in fits.items():
-            mixture = Mixture(*(torch.cat(pieces, 1) for pieces in zip(*parts, strict=True)))
+                fits[EXPENSIVE_ONLY] = each.mixture(x[known], 0, True)
+        for fit, mixture in fits.items():
             observed = column[known]
             found = runs[known], observed, mixture.mean, *mixture.quantiles(ENDS).T, mixture.log_density(observed)
             cells = [output.name, fit, *(each.cpu().numpy() for each in found)]

@@ -3,7 +3,8 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,8 +15,11 @@ from torch import Tensor
 from torch.distributions import Transform, Uniform, biject_to, constraints
 
 from mfgp_embed.errors import SettingsError, did_you_mean
-from mfgp_embed.gp.covariance import BaseKernel
-from mfgp_embed.gp.priors import PRIORS
+from mfgp_embed.model.parameters import Parameter, Sizes, Values
+from mfgp_embed.model.terms.embedding import Embedding
+from mfgp_embed.model.terms.term import Inputs
+
+Correlation = Callable[[Tensor, Tensor, bool], Tensor]
 
 NAMED: dict[str, Callable[..., Kernel]] = {
     "rbf": RBFKernel,
@@ -23,6 +27,57 @@ NAMED: dict[str, Callable[..., Kernel]] = {
     "matern52": partial(MaternKernel, nu=2.5),
     "rq": RQKernel,
 }
+
+
+@dataclass(frozen=True)
+class KernelEmbedding(Embedding):
+    """The embedding with a GPyTorch kernel for each level, by name or as a module, in place of the RBF profile."""
+
+    kernels: tuple[Any, ...] = ()
+
+    profile = None
+
+    @cached_property
+    def _built(self) -> dict[Sizes, "BaseKernels"]:
+        return {}
+
+    def base(self, sizes: Sizes) -> "BaseKernels":
+        """The kernels at these sizes."""
+        if sizes not in self._built:
+            self._built[sizes] = BaseKernels(self.kernels, sizes.dim, sizes.device)
+        return self._built[sizes]
+
+    def parameters(self, sizes: Sizes) -> list[Parameter]:
+        # A kernel's lengthscale keeps its usual prior even where W is the identity.
+        mean, sd = self.base(sizes).normal_prior(*Embedding(self.ordered).lengthscale_prior(sizes.dim))
+        own = Parameter("base_kernel", {"base_parameter": len(mean)}, mean, sd, positive=False)
+        return [own, *(each for each in super().parameters(sizes) if each.name != "lengthscale")]
+
+    def log_prior(self, values: Values, sizes: Sizes) -> Tensor:
+        coordinates = values["base_kernel"]
+        each = [self.base(sizes).log_prior(own) for own in _rows(coordinates, coordinates.shape[:-1], 1)]
+        return torch.stack(each).view(coordinates.shape[:-1])
+
+    def features(self, values: Values, inputs: Inputs) -> Tensor:
+        assert inputs.projected is not None
+        return inputs.projected
+
+    def correlation(self, values: Values, sizes: Sizes, level: int) -> Correlation:
+        base, coordinates = self.base(sizes), values["base_kernel"]
+        if coordinates.ndim == 1:
+            return base.bind(coordinates)[level]
+
+        def one_by_one(a: Tensor, b: Tensor, diag: bool) -> Tensor:
+            batch = torch.broadcast_shapes(coordinates.shape[:-1], a.shape[:-2], b.shape[:-2])
+            rows = zip(_rows(coordinates, batch, 1), _rows(a, batch, 2), _rows(b, batch, 2), strict=True)
+            return torch.stack([base.bind(own)[level](*pair, diag) for own, *pair in rows]).unflatten(0, batch)
+
+        return one_by_one
+
+
+def _rows(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
+    """The tensor broadcast to a batch, which is flattened. Its last `axes` axes stay."""
+    return tensor.expand(*batch, *tensor.shape[-axes:]).reshape(batch.numel(), *tensor.shape[-axes:])
 
 
 class _Free(NamedTuple):
@@ -73,17 +128,20 @@ class BaseKernels(torch.nn.Module):
         transform, inside = biject_to(_between(lower, upper)), (lower < value) & (value < upper)
         return _Free(path, constraint, transform, transform.inv(value).where(inside, 0), has_prior)
 
-    def normal_prior(self) -> tuple[list[float], list[float]]:
-        """Means and standard deviations of the coordinates. Where a parameter has its own prior, the sd is infinite."""
+    def normal_prior(self, log_means: list[float], log_sds: list[float]) -> tuple[list[float], list[float]]:
+        """Means and standard deviations of the coordinates. Where a parameter has its own prior, the sd is infinite.
+
+        :param log_means: of the usual prior on each direction's log lengthscale, with `log_sds`.
+        """
         means: list[float] = []
         sds: list[float] = []
         for free in self._free:
-            mean, sd = free.start, math.inf if free.has_prior else 1.0
+            count = free.start.numel()
             is_positive = free.constraint is not None and free.constraint.upper_bound.isinf().all()
             if free.path.endswith(".raw_lengthscale") and is_positive and not free.has_prior:
-                mean, sd = torch.full_like(mean, PRIORS["log_lengthscale"].mean), PRIORS["log_lengthscale"].sd
-            means += mean.flatten().tolist()
-            sds += [sd] * mean.numel()
+                means, sds = means + log_means[:count], sds + log_sds[:count]
+            else:
+                means, sds = means + free.start.flatten().tolist(), sds + [math.inf if free.has_prior else 1.0] * count
         return means, sds
 
     def log_prior(self, coordinates: Tensor) -> Tensor:
@@ -100,7 +158,7 @@ class BaseKernels(torch.nn.Module):
                 total = total + free.transform.log_abs_det_jacobian(part, free.transform(part)).sum()
         return total
 
-    def bind(self, coordinates: Tensor) -> list[BaseKernel]:
+    def bind(self, coordinates: Tensor) -> list[Correlation]:
         """The kernels at these coordinates, differentiable with respect to them."""
         return [partial(self._call, coordinates, _evaluate, kernel) for kernel in self.kernels]
 

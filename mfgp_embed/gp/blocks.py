@@ -3,6 +3,7 @@
 import math
 
 import torch
+from torch import Tensor
 
 from mfgp_embed.gp.runs import Runs
 
@@ -16,22 +17,30 @@ BLOCK_ROWS = 320
 _LEVEL_SHARE = 2 / 3
 
 
+def designs_by_level(runs: Runs, generator: torch.Generator) -> list[tuple[Tensor, Tensor]]:
+    """The rows whose inputs reach each level and no higher, from the top down, with their designs' numbers.
+
+    A design is all the runs at the same inputs. The designs come in random order, and each one's rows together.
+    """
+    points, point_of_row = runs.x.unique(dim=0, return_inverse=True)
+    top_level = runs.levels.new_zeros(len(points)).scatter_reduce(0, point_of_row, runs.levels, "amax")[point_of_row]
+    rank = torch.randperm(len(points), generator=generator, device=runs.x.device)[point_of_row]
+    order = rank.argsort(stable=True)
+    groups = [order[top_level[order] == level] for level in top_level.unique().flip(0)]
+    return [(rows, rank[rows].unique(return_inverse=True)[1]) for rows in groups]
+
+
 def split_into_blocks(runs: Runs) -> list[Runs]:
     """The runs as one block if they are few, or else as blocks that are treated as independent.
 
     The expensive runs fill the first blocks, so that a correction is seen by many of them at once, but always beside
-    cheaper ones, without which nothing would tell rho. Runs at the same inputs are queued together.
+    cheaper ones, since rho can be estimated only from blocks that contain two levels. Runs at the same inputs are queued together.
     """
     if len(runs) <= EXACT_ROWS:
         return [runs]
-    points, point_of_row = runs.x.unique(dim=0, return_inverse=True)
-    top_level = runs.levels.new_zeros(len(points)).scatter_reduce(0, point_of_row, runs.levels, "amax")
-    # A fixed shuffle, since `unique` sorts by the first input and each block should cover the whole range of it.
-    generator = torch.Generator(runs.x.device).manual_seed(0)
-    order = torch.randperm(len(points), generator=generator, device=runs.x.device)[point_of_row].argsort(stable=True)
-    queues = [order[top_level[point_of_row[order]] == level] for level in top_level.unique().flip(0)]
+    queues = [rows for rows, _ in designs_by_level(runs, torch.Generator(runs.x.device).manual_seed(0))]
     blocks = []
-    for block in order.tensor_split(math.ceil(len(runs) / BLOCK_ROWS)):
+    for block in runs.levels.tensor_split(math.ceil(len(runs) / BLOCK_ROWS)):
         room, taken = len(block), []
         for k, queue in enumerate(queues):
             cheaper = sum(map(len, queues[k + 1 :]))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from copy import deepcopy
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, Self
 
@@ -14,6 +15,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from mfgp_embed.errors import DataError, SettingsError
+from mfgp_embed.gp.base_kernels import Correlation, KernelEmbedding
 from mfgp_embed.gp.constrained import (
     Value,
     constrained_property,
@@ -21,12 +23,30 @@ from mfgp_embed.gp.constrained import (
     register_constrained,
     set_constrained,
 )
-from mfgp_embed.gp.covariance import KernelValues, covariance
 from mfgp_embed.gp.level_column import read_levels
+from mfgp_embed.model.link import Link
+from mfgp_embed.model.model import Model
+from mfgp_embed.model.parameters import Sizes, Values
+from mfgp_embed.model.relevance import Relevance, normalize
+from mfgp_embed.model.terms.constant import Constant
+from mfgp_embed.model.terms.embedding import Embedding
+from mfgp_embed.model.terms.nugget import Nugget
+from mfgp_embed.model.terms.residual import Linear, Residual
+from mfgp_embed.model.terms.term import Term
+from mfgp_embed.model.transform import Transform
 from mfgp_embed.stiefel import orthonormalize
 
 # The residual's variances start near 0.05 (the softplus of this), so that the embedding has first claim on the data.
 _RAW_RESIDUAL_START = -3.0
+# The terms take standard deviations under these names, where the kernel has variances, as is GPyTorch's custom.
+_AMPLITUDES = {
+    "outputscale": "amplitude",
+    "linear_scale": "linear_amplitude",
+    "residual_scale": "residual_amplitude",
+    "constant": "constant",
+    "nugget": "nugget",
+}
+_AS_THEY_ARE = ("lengthscale", "residual_lengthscale", "rho", "rho_slope", "relevance")
 
 
 class AutoregressiveMultiFidelityKernel(Kernel):
@@ -195,38 +215,40 @@ class AutoregressiveMultiFidelityKernel(Kernel):
     @property
     def relevance(self) -> Tensor | None:
         scales = get_constrained("relevance", self)
-        return None if scales is None else scales / scales.square().mean(-1, keepdim=True).sqrt()
+        return None if scales is None else normalize(scales)
 
     @relevance.setter
     def relevance(self, value: Value) -> None:
         set_constrained("relevance", self, value)
 
-    def kernel_values(self, dtype: torch.dtype | None = None) -> KernelValues:
-        """All hyperparameters as plain, differentiable tensors."""
-        values = {
-            "projection": self.projection,
-            "outputscale": self.outputscale,
-            "rho": self.rho,
-            "lengthscale": self.lengthscale,
-            "rho_slope": self.rho_slope,
-            "relevance": self.relevance,
-            "linear_scale": self.linear_scale,
-            "residual_scale": self.residual_scale,
-            "residual_lengthscale": self.residual_lengthscale,
-            "constant": self.constant,
-            "nugget": self.nugget,
+    def _values(self, dtype: torch.dtype) -> dict[str, Tensor]:
+        """The hyperparameters that are switched on, as the terms take them."""
+        own = {name: getattr(self, name) for name in (*_AMPLITUDES, *_AS_THEY_ARE)}
+        found = {name: value.to(dtype) for name, value in own.items() if value is not None}
+        return {
+            _AMPLITUDES.get(name, name): each.sqrt() if name in _AMPLITUDES else each for name, each in found.items()
         }
-        return KernelValues(**{name: value.to(dtype=dtype) for name, value in values.items() if value is not None})
+
+    def _model(self, values: Values, params: dict[str, Any]) -> Model:
+        """The model whose terms these values belong to."""
+        bases, like = [partial(_evaluate, base, **params) for base in self.base_kernels or ()], values["amplitude"]
+        optional = {"linear_amplitude": Linear, "residual_amplitude": Residual, "nugget": Nugget, "constant": Constant}
+        terms: list[Term] = [_LiveKernels(kernels=tuple(bases)) if bases else Embedding()]
+        terms += [kind() for name, kind in optional.items() if name in values]
+        transforms = Transform.identity(self.input_dim, like), Transform.identity(self.num_levels, like)
+        relevance, link = Relevance() if "relevance" in values else None, Link(sloped="rho_slope" in values)
+        sizes = self.input_dim, self.embedding_dim, self.num_levels, like.device
+        return Model(*sizes, *transforms, tuple(terms), relevance, link)
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor:
         if last_dim_is_batch:
             raise SettingsError("last_dim_is_batch is not supported: the projection mixes the inputs.")
-        bases = [partial(_evaluate, base, **params) for base in self.base_kernels or ()] or None
-        return covariance(
-            self.kernel_values(x1.dtype), *self._split(x1), *self._split(x2), diag=diag, base_kernels=bases
-        )
+        values, projection = self._values(x1.dtype), self.projection.to(x1.dtype)
+        model = self._model(values, params)
+        a, b = (model.embed(values, projection, *self._split(x)) for x in (x1, x2))
+        return model.covariance(values, a, b, diag)
 
     def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if x.shape[-1] != self.input_dim + 1:
@@ -266,6 +288,14 @@ class AutoregressiveMultiFidelityKernel(Kernel):
 
     def extra_repr(self) -> str:
         return f"input_dim={self.input_dim}, embedding_dim={self.embedding_dim}, num_levels={self.num_levels}"
+
+
+@dataclass(frozen=True)
+class _LiveKernels(KernelEmbedding):
+    """Base kernels that hold their own hyperparameters."""
+
+    def correlation(self, values: Values, sizes: Sizes, level: int) -> Correlation:
+        return self.kernels[level]
 
 
 def _evaluate(base: Kernel, z1: Tensor, z2: Tensor, diag: bool, **params: Any) -> Tensor:

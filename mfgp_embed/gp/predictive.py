@@ -1,20 +1,23 @@
-"""The Gaussian process given its runs, at one draw of the hyperparameters and the projection."""
+"""The Gaussian process given its runs, at one draw or a batch of draws of the hyperparameters and the projection."""
 
 import copy
-import math
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from mfgp_embed.gp.covariance import covariance
-from mfgp_embed.gp.model import Model
+from mfgp_embed.gp.linear_algebra import gaussian_log_density, stable_cholesky
+from mfgp_embed.gp.mixture import LEAST_SD, moments
 from mfgp_embed.gp.runs import Runs
+from mfgp_embed.model.model import Features, Model
+from mfgp_embed.model.terms.term import Term
+from mfgp_embed.model.transform import select_levels
 
 # Entries of a covariance matrix that are computed at a time, so that the temporaries stay in the processor's cache.
 _CHUNK_ENTRIES = 2**16
 _FEWEST_CHUNK_ROWS = 32
+_BATCH_ENTRIES = 2**18
 
 
 def chunk_rows(columns: int) -> int:
@@ -22,123 +25,132 @@ def chunk_rows(columns: int) -> int:
     return max(_FEWEST_CHUNK_ROWS, _CHUNK_ENTRIES // max(columns, 1))
 
 
-def stable_cholesky(matrix: Tensor) -> Tensor:
-    """The Cholesky factor of `(..., n, n)`, after the least relative jitter that allows one."""
-    factor, info = torch.linalg.cholesky_ex(matrix)
-    for exponent in range(-14, 0):
-        if not info.any():
-            return factor
-        jittered = matrix.clone()
-        diagonal = jittered.diagonal(dim1=-2, dim2=-1)
-        diagonal += 10.0**exponent * diagonal.detach().abs().amax(-1, keepdim=True).clamp_min(1e-12)
-        factor, info = torch.linalg.cholesky_ex(jittered)
-    raise torch.linalg.LinAlgError("The covariance matrix is not positive definite, even with jitter.")
+def draws_at_a_time(runs: Runs) -> int:
+    """How many draws to take as one batch. On a CPU, a large batch only spills out of the cache."""
+    entries = _BATCH_ENTRIES if runs.x.device.type == "cpu" else 100 * _BATCH_ENTRIES
+    return max(entries // max(len(runs) * max(len(runs), 4 * runs.x.shape[1]), 1), 1)
 
 
 class Predictive:
-    """The posterior process. Inputs are `(..., m, D)` and standardised; `levels` is an index or `(..., m)` of them.
+    """The posterior process. Inputs are raw, `(..., m, D)`, and `levels` is an index or `(..., m)` of them.
 
-    Everything is differentiable in the inputs.
+    The leading axes of the inputs are broadcast against those of the draws, and all is differentiable in the inputs.
+    `median`, `expected` and `log_likelihood` answer in the user's units, and the other methods on the process's own scale.
 
-    :param matrix: the runs' covariance with noise, if it is at hand.
     :param weights: K^-1 y, if it is at hand; the mean then needs no factorisation.
+    :ivar transform: the output's, from the user's units to that scale.
+    :ivar noise: `(..., L)` variances of a new run.
     """
 
     def __init__(
-        self,
-        model: Model,
-        runs: Runs,
-        vector: Tensor,
-        projection: Tensor,
-        *,
-        matrix: Tensor | None = None,
-        weights: Tensor | None = None,
+        self, model: Model, runs: Runs, vector: Tensor, projection: Tensor, weights: Tensor | None = None
     ) -> None:
-        self.model, self.runs = model, runs
-        self.values = model.kernel_values(vector, projection)
-        self.base_kernels = model.bound_base_kernels(vector)
-        self.noise = model.noise(vector)
-        if matrix is not None:
-            self.factor = stable_cholesky(matrix)
+        self.model, self.runs, self.projection = model, runs, projection
+        self.values = model.layout.values(vector)
+        self.transform, self.noise = model.output(self.values), model.noise.by_level(self.values)
+        self._firsts = runs.firsts(model.num_levels)
+        self._keeps: Callable[[Term], bool] = lambda term: True
         if weights is not None:
             self.weights = weights
 
     @cached_property
+    def _of_runs(self) -> list[Features]:
+        return self.embed(self.runs.x, self.runs.levels, self.runs.below)
+
+    @cached_property
     def factor(self) -> Tensor:
         """The Cholesky factor of the runs' covariance."""
-        runs, rows = self.runs, chunk_rows(len(self.runs))
-        matrix = runs.x.new_empty(len(runs), len(runs))
-        for x, levels, block in zip(runs.x.split(rows), runs.levels.split(rows), matrix.split(rows), strict=True):
-            block.copy_(self.cross(x, levels))
-        matrix.diagonal().add_(self.noise[runs.levels])
+        runs, step = self.runs, 2 * chunk_rows(len(self.runs))
+        matrix = self.model.noise.of_runs(self.values, runs.levels, runs.numbers).diag_embed()
+        for start in range(0, len(runs), step):
+            rows = slice(start, start + step)
+            some = [Features(term, f[..., rows, :], w[..., rows]) for term, f, w in self._of_runs]
+            matrix[..., rows, :] += self.with_runs(some)
         return stable_cholesky(matrix)
 
     @cached_property
+    def _whitened_values(self) -> Tensor:
+        y = self.transform.at(self.runs.levels)(self.runs.y)
+        return torch.linalg.solve_triangular(self.factor, y.unsqueeze(-1), upper=False)
+
+    @cached_property
     def weights(self) -> Tensor:
-        """K^-1 y."""
-        return torch.cholesky_solve(self.runs.y[:, None], self.factor)[:, 0]
+        """`(..., n)` K^-1 y."""
+        return torch.linalg.solve_triangular(self.factor.mT, self._whitened_values, upper=True)[..., 0]
 
-    def prior(self, x1: Tensor, levels1: int | Tensor, x2: Tensor, levels2: int | Tensor, diag: bool = False) -> Tensor:
-        """The covariance before any run is seen."""
-        levels1, levels2 = _per_row(levels1, x1), _per_row(levels2, x2)
-        return covariance(self.values, x1, levels1, x2, levels2, diag=diag, base_kernels=self.base_kernels)
+    def log_likelihood(self) -> Tensor:
+        """`(...)` the log density of the runs, in the user's units."""
+        log_jacobian = self.transform.at(self.runs.levels).log_jacobian(self.runs.y).sum(-1)
+        return gaussian_log_density(self.factor, self._whitened_values[..., 0]) + log_jacobian
 
-    def cross(self, x: Tensor, levels: int | Tensor) -> Tensor:
-        """`(..., m, n)` prior covariance with the runs."""
-        return self.prior(x, levels, self.runs.x, self.runs.levels)
+    def embed(self, x: Tensor, levels: int | Tensor, below: Tensor | None = None) -> list[Features]:
+        """The terms at some points. :param below: in place of what the runs' guide says of the levels below."""
+        if below is None and self.runs.guide is not None:
+            below = self.runs.guide(x)
+        if not isinstance(levels, Tensor):
+            levels = torch.full(x.shape[-2:-1], levels, device=x.device)
+        terms = self.model.embed(self.values, self.projection, x, levels, below)
+        return [each for each in terms if self._keeps(each.term)]
+
+    def between(self, a: list[Features], b: list[Features], diag: bool = False) -> Tensor:
+        """The covariance of embedded points, before any run is seen."""
+        return self.model.covariance(self.values, a, b, diag)
+
+    def with_runs(self, points: list[Features]) -> Tensor:
+        """`(..., m, n)` prior covariance of embedded points with the runs."""
+        return self.model.covariance(self.values, points, self._of_runs, firsts=self._firsts)
 
     def whiten(self, cross: Tensor) -> Tensor:
         """`cross` times L^-T: the inner products of its rows are the covariance that the runs explain."""
-        rows = cross.reshape(-1, cross.shape[-1])
+        # Rows that share a factor are solved together, since broadcasting would copy the factor for each.
+        rows = cross.reshape(-1, cross.shape[-1]) if self.factor.ndim == 2 else cross
         return torch.linalg.solve_triangular(self.factor, rows.mT, upper=False).mT.reshape(cross.shape)
 
-    def mean(self, x: Tensor, levels: int | Tensor) -> Tensor:
+    def mean_from(self, cross: Tensor) -> Tensor:
+        """`(..., m)` means of the points that have this covariance with the runs."""
+        return (cross @ self.weights.unsqueeze(-1))[..., 0]
+
+    def mean(self, x: Tensor, levels: int | Tensor, below: Tensor | None = None) -> Tensor:
         """`(..., m)`."""
-        return self.cross(x, levels) @ self.weights
+        return self.mean_from(self.with_runs(self.embed(x, levels, below)))
 
-    def marginal(self, x: Tensor, levels: int | Tensor) -> tuple[Tensor, Tensor]:
-        """The `(..., m)` means and variances of the function."""
-        cross = self.cross(x, levels)
-        variance = self.prior(x, levels, x, levels, diag=True) - self.whiten(cross).square().sum(-1)
-        return cross @ self.weights, variance.clamp_min(0)
+    def marginal(self, x: Tensor, levels: int | Tensor, noise: bool = False) -> tuple[Tensor, Tensor]:
+        """The `(..., m)` means and variances of the function, or with `noise` of new runs."""
+        points = self.embed(x, levels)
+        cross = self.with_runs(points)
+        variance = (self.between(points, points, diag=True) - self.whiten(cross).square().sum(-1)).clamp_min(0)
+        if noise:
+            own = self.noise[..., levels, None] if isinstance(levels, int) else select_levels(self.noise, levels)
+            variance = variance + own
+        return self.mean_from(cross), variance
 
-    def joint(self, x: Tensor, levels: int | Tensor) -> tuple[Tensor, Tensor]:
-        """The `(..., m)` mean and `(..., m, m)` covariance of the function."""
-        cross = self.cross(x, levels)
+    def joint(self, x: Tensor, levels: int | Tensor, noise: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+        """The `(..., m)` mean, and the Cholesky factor of the `(..., m, m)` covariance with `noise` on its diagonal."""
+        points = self.embed(x, levels)
+        cross, prior = self.with_runs(points), self.between(points, points)
         whitened = self.whiten(cross)
-        return cross @ self.weights, self.prior(x, levels, x, levels) - whitened @ whitened.mT
+        covariance = prior - whitened @ whitened.mT
+        covariance.diagonal(dim1=-2, dim2=-1).add_(noise)
+        return self.mean_from(cross), stable_cholesky(covariance, prior.diagonal(dim1=-2, dim2=-1))
 
-    @torch.enable_grad()
-    def mean_gradient(self, x: Tensor, levels: int | Tensor) -> Tensor:
-        """`(..., m, D)`."""
-        x = x.detach().requires_grad_()
-        return torch.autograd.grad(self.mean(x, levels).sum(), x)[0]
+    def median(self, x: Tensor, level: int) -> Tensor:
+        """`(..., m)` in the user's units. It needs no factorisation."""
+        return self.transform.at(level).inverse(self.mean(x, level))
+
+    def expected(self, x: Tensor, level: int) -> Tensor:
+        """`(..., m)` means in the user's units."""
+        if self.transform.is_affine:
+            return self.median(x, level)
+        mean, variance = self.marginal(x, level)
+        return moments(self.transform.at(level), mean, variance.clamp_min(LEAST_SD**2).sqrt())[0]
+
+    def only(self, keeps: Callable[[Term], bool]) -> "Predictive":
+        """The same posterior, for the part of the function that is made of these terms."""
+        other = copy.copy(self)
+        other.factor, other.weights = self.factor, self.weights
+        other._keeps, other._of_runs = keeps, [each for each in self._of_runs if keeps(each.term)]
+        return other
 
     def smooth(self) -> "Predictive":
         """The same posterior for the function without its nugget, which has no slope and belongs to no input."""
-        if self.values.nugget is None:
-            return self
-        other = copy.copy(self)
-        other.factor, other.weights, other.values = self.factor, self.weights, replace(self.values, nugget=None)
-        return other
-
-    def embedded_mean(self, x: Tensor, levels: int | Tensor) -> Tensor:
-        """The part of the mean that passes through the projection: all but the residual's and the nugget's."""
-        values, runs = replace(self.values, linear_scale=None, residual_scale=None, nugget=None), self.runs
-        cross = covariance(values, x, _per_row(levels, x), runs.x, runs.levels, base_kernels=self.base_kernels)
-        return cross @ self.weights
-
-    def log_density(self, runs: Runs) -> Tensor:
-        """`(m,)` log densities of new runs, each on its own."""
-        mean, variance = self.marginal(runs.x, runs.levels)
-        variance = variance + self.noise[runs.levels]
-        return -0.5 * ((runs.y - mean).square() / variance + (2 * math.pi * variance).log())
-
-    def leave_one_out(self) -> Tensor:
-        """`(n,)` log densities of each run given the others (Rasmussen and Williams, eq. 5.12)."""
-        precision = torch.cholesky_inverse(self.factor).diagonal()
-        return 0.5 * (precision.log() - self.weights.square() / precision - math.log(2 * math.pi))
-
-
-def _per_row(levels: int | Tensor, x: Tensor) -> Tensor:
-    return levels if isinstance(levels, Tensor) else torch.full(x.shape[:-1], levels, device=x.device)
+        return self if all(term.is_smooth for term in self.model.terms) else self.only(lambda term: term.is_smooth)

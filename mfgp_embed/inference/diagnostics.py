@@ -1,25 +1,37 @@
-"""R-hat and effective sample size, from ArviZ, on the quantities that the data identifies."""
+"""Whether the predictions have settled, and whether the chains have converged on what the runs identify."""
+
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mfgp_embed.gp.model import Model, normalize_relevance
 from mfgp_embed.inference.arviz_import import import_arviz
 from mfgp_embed.inference.draws import Draws
+from mfgp_embed.model.model import Model
 from mfgp_embed.stiefel import orthonormalize
+from mfgp_embed.tune import T
 
 GOOD_RHAT, GOOD_ESS = 1.05, 100.0
-"""What the median over predictions must reach, or the fit warns."""
+"""What a quantity must reach to count as converged."""
+
+SETTLED = T("settled", 0.25)
+"""Predictions have settled when their Monte Carlo error is at most this share of their standard deviation."""
 
 _FEWEST_DRAWS = 8
 _PROJECTOR_INPUTS = 8
+_BATCHES_PER_CHAIN = 3
+# An end of the 95% interval lies this many standard deviations out, and may be this many times as uncertain.
+_END, _END_ALLOWANCE = 1.96, 1.5
+# No prediction needs to be known more closely than this share of the predictions' spread.
+_LEAST_SD = 1e-3
 
 
 def rhat_and_ess(values: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Rank-normalised split R-hat and bulk effective sample size of each of `(chains, draws, k)`.
 
-    A quantity that never varies agrees with itself, and counts as fully sampled. One that is NaN never does.
+    A quantity that never varies, as a fixed rho, agrees with itself and counts as fully sampled. One that is NaN
+    never does.
     """
     arviz, array = import_arviz(), values.cpu().numpy()
     if len(array) == 1:  # ArviZ wants two chains
@@ -27,46 +39,80 @@ def rhat_and_ess(values: Tensor) -> tuple[np.ndarray, np.ndarray]:
         array = np.concatenate([array[:, :half], array[:, -half:]])
     rhat, ess = np.ones(array.shape[-1]), np.full(array.shape[-1], float(array[..., 0].size))
     with np.errstate(all="ignore"):
-        for k in np.flatnonzero(~(np.ptp(array, axis=(0, 1)) <= 1e-10)):
-            rhat[k], ess[k] = arviz.rhat(array[..., k]), arviz.ess(array[..., k])
+        for k in np.flatnonzero(~(np.ptp(array, axis=(0, 1)) <= 1e-12 * np.abs(array).max((0, 1)))):
+            own = array[..., k] / np.abs(array[..., k]).max()  # ArviZ takes tiny values for constants
+            rhat[k], ess[k] = arviz.rhat(own), arviz.ess(own)
     return np.nan_to_num(rhat, nan=1e6, posinf=1e6), np.nan_to_num(ess)  # a stuck chain has no variance
 
 
-def identified(model: Model, vectors: Tensor, projections: Tensor) -> dict[str, Tensor]:
-    """Rho, log noise and entries of the projector on the span of diag(tau) W, each `(chains, draws, k)`.
+def prediction_error(means: Tensor, sds: Tensor) -> float:
+    """The Monte Carlo error of `(chains, draws, k)` predictions, as a share of their standard deviation.
 
-    The entries are those among the inputs that load most, since there are too many to check them all.
+    It is the standard error of the means and of the intervals' ends, as a root mean square over the points. Batches
+    of successive draws give one estimate and whole chains another, and the larger counts.
     """
-    parts = model.unpack(vectors)
-    found = {"rho": model.rho(vectors), "log_noise": parts["log_noise"]}
-    if model.dim < model.input_dim:
-        if model.relevance:
-            projections = orthonormalize(normalize_relevance(parts["log_relevance"])[..., None] * projections)
-        rows = projections[:, :, projections.square().sum((0, 1, 3)).argsort(descending=True)[:_PROJECTOR_INPUTS]]
-        first, second = torch.triu_indices(rows.shape[2], rows.shape[2], device=rows.device)
-        found["projector"] = (rows @ rows.mT)[..., first, second]
-    return found
+    unit = (means - means.mean()).abs().max().maximum(sds.max()).clamp_min(1e-300)  # squares could overflow
+    means, sds = (means - means.mean()) / unit, sds / unit
+
+    def summary(own_means: Tensor, own_sds: Tensor) -> Tensor:
+        mean, sd = own_means.mean(1), (own_sds.square().mean(1) + own_means.var(1, correction=0)).sqrt()
+        return torch.stack([mean, (mean - _END * sd) / _END_ALLOWANCE, (mean + _END * sd) / _END_ALLOWANCE], 1)
+
+    pieces = zip(means.tensor_split(_BATCHES_PER_CHAIN, 1), sds.tensor_split(_BATCHES_PER_CHAIN, 1), strict=True)
+    groups = [torch.cat([summary(*piece) for piece in pieces]), summary(means, sds)]
+    variance = (sds.square().mean((0, 1)) + means.var((0, 1), correction=0)).clamp_min(_LEAST_SD**2)
+    return max(float((each.var(0) / len(each) / variance).mean(-1).max().sqrt()) for each in groups if len(each) > 1)
 
 
-def diagnose(model: Model, draws: Draws) -> dict[str, float | None]:
-    """The summary's diagnostics for the draws of one output; `None` where there are too few to tell."""
-    if draws.vectors.shape[1] < _FEWEST_DRAWS:
-        return dict.fromkeys(("max_rhat", "min_ess", "median_rhat", "median_ess"))
-    probes = draws.probes.flatten(2)
-    others = identified(model, draws.vectors, draws.projections).values()
-    rhat, ess = rhat_and_ess(torch.cat([probes, draws.log_likelihood, *others], -1))
-    return {
-        "max_rhat": float(rhat.max()),
-        "min_ess": float(ess.min()),
-        "median_rhat": float(np.median(rhat[: probes.shape[-1]])),
-        "median_ess": float(np.median(ess[: probes.shape[-1]])),
-    }
+def has_stuck_chain(draws: Draws) -> bool:
+    """Whether the hyperparameters of some chain never moved. Its draws then agree, but show nothing."""
+    return bool(((draws.noise_sd.diff(dim=1) / draws.noise_sd[:, 1:]).abs().flatten(1).amax(1) < 1e-12).any())
 
 
-def shortfall(draws: Draws) -> float:
+def shortfall(draws: Draws, needs_ess: bool) -> float:
     """By what factor the chains should grow for every output's predictions to be well sampled; up to 1 if none."""
-    factors = []
-    for probes in draws.probes.unbind(2):
-        rhat, ess = (float(np.median(values)) for values in rhat_and_ess(probes))
-        factors += [GOOD_ESS / max(ess, 1.0), (rhat - 1) / (GOOD_RHAT - 1)]
+    factors = [2.0 * has_stuck_chain(draws)]
+    for means, sds in zip(draws.probes.unbind(2), draws.probe_sds.unbind(2), strict=True):
+        factors.append((prediction_error(means, sds) / SETTLED) ** 2)
+        if needs_ess:
+            rhat, ess = (float(np.median(values)) for values in rhat_and_ess(means))
+            factors += [GOOD_ESS / max(ess, 1.0), (rhat - 1) / (GOOD_RHAT - 1)]
     return max(factors)
+
+
+def projector_entries(model: Model, draws: Draws, dim: int) -> Tensor:
+    """`(chains, draws, k)` entries of the projector on the span of diag(tau) W, which is what the runs identify.
+
+    Of a model with idle columns, the span is that of the `dim` directions with the shortest lengthscales. The entries
+    are those among the inputs that load most, since there are too many to check them all.
+    """
+    values, spans = model.layout.values(draws.vectors), draws.projections
+    if dim >= model.input_dim:
+        return spans.new_empty(*spans.shape[:2], 0)
+    if model.relevance is not None:
+        spans = values["relevance"].unsqueeze(-1) * spans
+    if dim < model.dim and "lengthscale" in values:
+        slopes = (values["amplitude"].unsqueeze(-1) / values["lengthscale"]).norm(dim=-2, keepdim=True)
+        spans = torch.linalg.svd(spans * slopes, full_matrices=False)[0]
+    spans = orthonormalize(spans[..., :dim])
+    rows = spans[:, :, spans.square().sum((0, 1, 3)).argsort(descending=True)[:_PROJECTOR_INPUTS]]
+    first, second = torch.triu_indices(rows.shape[2], rows.shape[2], device=rows.device)
+    return (rows @ rows.mT)[..., first, second]
+
+
+def diagnose(model: Model, draws: Draws, dim: int) -> dict[str, Any]:
+    """The summary's diagnostics for the draws of one output; `None` where there are too few to tell."""
+    names = "max_rhat", "min_ess", "median_rhat", "median_ess", "prediction_error", "predictions_settled"
+    if draws.vectors.shape[1] < _FEWEST_DRAWS:
+        return dict.fromkeys((*names, "parameters_converged"))
+    probes, stuck = draws.probes[:, :, 0], has_stuck_chain(draws)
+    others = draws.log_likelihood, draws.rho[:, :, 0], draws.noise_sd[:, :, 0], projector_entries(model, draws, dim)
+    rhat, ess = rhat_and_ess(torch.cat([probes, *others], -1))
+    if stuck:
+        rhat, ess = np.full_like(rhat, 1e6), np.ones_like(ess)
+    count, error = probes.shape[-1], prediction_error(probes, draws.probe_sds[:, :, 0])
+    found = rhat.max(), ess.min(), np.median(rhat[:count]), np.median(ess[:count])
+    summary = dict(
+        zip(names, (*map(float, found), None if stuck else error, error <= SETTLED and not stuck), strict=True)
+    )
+    return summary | {"parameters_converged": bool(rhat[count:].max() <= GOOD_RHAT and ess[count:].min() >= GOOD_ESS)}

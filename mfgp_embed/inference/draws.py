@@ -7,76 +7,72 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.execution.tasks import Result, Seed
-from mfgp_embed.gp.likelihood import gaussian_log_density
-from mfgp_embed.inference.posterior import Posterior, Problem
+from mfgp_embed.gp.blocks import split_into_blocks
+from mfgp_embed.gp.mixture import moments
+from mfgp_embed.gp.predictive import Predictive, draws_at_a_time
+from mfgp_embed.gp.typical import mean_slopes, typical_noise
+from mfgp_embed.inference.problem import Problem
 
 NUM_PROBES = 30
 
 
 class Draws(NamedTuple):
-    """Draws by chain. A point estimate is one chain of one draw."""
+    """Draws by chain, and what each gives in the user's units. A point estimate is one chain of one draw."""
 
     vectors: Tensor  # (chains, draws, size)
     projections: Tensor  # (chains, draws, D, d)
-    log_likelihood: Tensor  # (chains, draws, outputs), of the standardised outputs
+    log_likelihood: Tensor  # (chains, draws, outputs)
     probes: Tensor  # (chains, draws, outputs, NUM_PROBES): the top level's mean at `probe_points`
+    probe_sds: Tensor  # the same for its standard deviation
+    rho: Tensor  # (chains, draws, outputs, L - 1)
+    noise_sd: Tensor  # (chains, draws, outputs, L)
 
     @classmethod
-    def gather(cls, chains: list[list[Result]]) -> "Draws":
-        """Join each chain's stretches, as `describe` makes them."""
-        return cls(
-            *(torch.stack([torch.cat([part[name] for part in chain]) for chain in chains]) for name in cls._fields)
-        )
+    def gather(cls, groups: list[list[Result]]) -> "Draws":
+        """Join the stretches of each group of chains, as `describe` makes them."""
+        return cls(*(torch.cat([torch.cat([part[name] for part in own], 1) for own in groups]) for name in cls._fields))
+
+    def of_output(self, problem: Problem, k: int) -> "Draws":
+        """Those of one of the problem's outputs."""
+        return Draws(problem.split(self.vectors)[k], self.projections, *(each[:, :, [k]] for each in self[2:]))
 
 
 @dataclass(frozen=True)
 class Inferred:
     """A solved problem.
 
-    :param problem: at the dimension in use, and under the model that the draws belong to.
+    :param problem: under the model that the draws belong to.
     :param notes: what else the summary should say, ready for JSON.
-    :param dimensions: one entry for each dimension that was tried, if it was chosen.
-    :param unused_levels: how many of the cheapest levels were left out, as misleading.
+    :param dimensions: one entry for each dimension that was fitted, if it was to be chosen.
     """
 
     problem: Problem
     draws: Draws
     notes: dict[str, Any] = field(default_factory=dict)
     dimensions: list[dict[str, Any]] = field(default_factory=list)
-    unused_levels: int = 0
-
-
-def evenly_spaced(total: int, most: int, device: torch.device) -> Tensor:
-    """At most `most` indices below `total`: the middles of equal stretches."""
-    count = min(total, most)
-    return (2 * torch.arange(count, device=device) + 1) * total // (2 * count)
 
 
 def probe_points(problem: Problem) -> Tensor:
-    """Fixed points that are spread like the runs but are none of them: each is a sum of two runs, over sqrt(2)."""
+    """Fixed points among the runs that are none of them: each input lies at random between those of two runs."""
     x = problem.runs[0].x
-    rows = torch.randint(len(x), (2, NUM_PROBES), generator=Seed(("probes",)).generator(x.device), device=x.device)
-    return x[rows].sum(0) * 0.5**0.5
+    generator = Seed(("probes",)).generator(x.device)
+    a, b = x[torch.randint(len(x), (2, NUM_PROBES), generator=generator, device=x.device)]
+    return a.lerp(b, torch.rand(a.shape, generator=generator, dtype=x.dtype, device=x.device))
 
 
-def describe(posterior: Posterior, points: list[tuple[Tensor, Tensor]]) -> Result:
-    """The fields of `Draws` for one stretch of a chain, from its vectors and projections."""
-    probes, top = probe_points(posterior.problem), posterior.problem.model.num_levels - 1
-    rows = []
-    for vector, projection in points:
-        outputs = posterior.predictives(vector, projection)
-        densities = [
-            sum(
-                (gaussian_log_density(block.factor, block.runs.y @ block.weights) for block in blocks),
-                vector.new_zeros(()),
-            )
-            for blocks in outputs
-        ]
-        row = {
-            "vectors": vector,
-            "projections": projection,
-            "log_likelihood": torch.stack(densities),
-            "probes": torch.stack([blocks[0].mean(probes, top) for blocks in outputs]),
-        }
-        rows.append(row)
-    return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
+@torch.no_grad()
+def describe(problem: Problem, vectors: Tensor, projections: Tensor) -> Result:
+    """The fields of `Draws`, from `(chains, draws, ...)` vectors and projections. A large table's first block
+    stands for it in all but the likelihood."""
+    probes, top, outputs = probe_points(problem), problem.model.num_levels - 1, []
+    for model, runs, own in zip(problem.models, problem.runs, problem.split(vectors), strict=True):
+        blocks, pieces = split_into_blocks(runs), []
+        size = draws_at_a_time(blocks[0])
+        for draws in zip(own.flatten(0, 1).split(size), projections.flatten(0, 1).split(size), strict=True):
+            first = Predictive(model, blocks[0], *draws)
+            others = (Predictive(model, block, *draws).log_likelihood() for block in blocks[1:])
+            mean, variance = first.marginal(probes, top)
+            at_probes = moments(first.transform.at(top), mean, variance.sqrt())
+            pieces.append((sum(others, first.log_likelihood()), *at_probes, mean_slopes(first), typical_noise(first)))
+        outputs.append([torch.cat(each).unflatten(0, vectors.shape[:2]) for each in zip(*pieces, strict=True)])
+    return Draws(vectors, projections, *(torch.stack(each, 2) for each in zip(*outputs, strict=True)))._asdict()

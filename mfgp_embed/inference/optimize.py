@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, minimize
 from torch import Tensor
 
 from mfgp_embed.gp.likelihood import Evaluation
-from mfgp_embed.inference.posterior import Problem
+from mfgp_embed.inference.problem import Problem
 from mfgp_embed.stiefel.geometry import qr_gradient, signed_qr
 
 Objective = Callable[[Tensor, Tensor], Evaluation]
@@ -36,7 +36,7 @@ def maximize(
 
     :param stop: sees the vector and the projection after each iteration, and may end the search.
     """
-    size, moves = len(vector), move_projection and problem.model.embedding
+    size, moves = len(vector), move_projection and not problem.model.embedding.plain
 
     def unpack(point: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
         flat = vector.new_tensor(point)

@@ -42,13 +42,13 @@ def plot_traces(model: MultiFidelityGP, output: str | int | None = None) -> Figu
     fitted = model._output(output)
     if not has_traces(fitted):
         raise SettingsError("A point estimate has no traces. Fit with method='mcmc' and more than one draw.")
-    draws, (centre, scale) = fitted.draws, fitted.scaling
+    draws = fitted.draws
     traces = {
-        "log lik.": draws.log_likelihood[..., 0] - scale.log()[fitted.runs.levels].sum(),
-        "prediction": centre[-1] + scale[-1] * draws.probes[:, :, 0, 0],
+        "log lik.": draws.log_likelihood[..., 0],
+        "prediction": draws.probes[:, :, 0, 0],
         "noise sd": fitted.noise_sd_draws[..., -1],
     }
-    if fitted.model.num_levels > 1 and fitted.model.fixed_rho is None:
+    if fitted.model.num_levels > 1 and fitted.model.link.fixed is None:
         traces["rho"] = fitted.rho_draws[..., -1]
     figure, all_axes = panels(3.7, len(traces), gap=0.16, left=0.85, top=0.2)
     for axes, (name, chains) in zip(all_axes, traces.items(), strict=True):

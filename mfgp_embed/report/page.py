@@ -87,7 +87,7 @@ def _cards(model: MultiFidelityGP, output: FittedOutput, validations: list[Valid
     )
     if has_surface(output):
         cheap = " White specks are cheaper runs." * several
-        unused = " The embedding has one direction; the second is the strongest of the rest." * (output.model.dim == 1)
+        unused = " The embedding has one direction; the second is the strongest of the rest." * (output.dim == 1)
         caption = f"The predicted surface. Circles are runs, coloured by their observed values.{cheap}{unused}"
         yield Card("Over the first two directions", plot_surface(model, name), caption)
     if validations:
@@ -103,8 +103,8 @@ def _cards(model: MultiFidelityGP, output: FittedOutput, validations: list[Valid
     if several:
         means = ", ".join(f"{rho:.4g}" for rho in output.rho_draws.mean((0, 1)).tolist())
         omitted = output.notes.get("unused_levels")
-        how = "" if omitted else "fixed at " if output.model.fixed_rho is not None else "estimated at "
-        where = " at the centre of the inputs" * output.model.linear_rho
+        how = "" if omitted else "fixed at " if output.model.link.fixed is not None else "estimated at "
+        where = " at the centre of the inputs" * output.model.link.sloped
         caption = f"A level is rho times the one below, plus a correction. Rho is {how}{means}{where}."
         zero = "It was set to 0 above the runs that were left out." if omitted else "Near 0, the lower one says little."
         yield Card("How the levels are related", plot_rho(model, name), f"{caption} {zero}")

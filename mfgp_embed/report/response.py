@@ -6,11 +6,10 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from mfgp_embed.analysis.intervals import ENDS
-from mfgp_embed.analysis.sample_functions import thinned
 from mfgp_embed.errors import SettingsError
+from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.report.style import INK, PALETTE, dots, label, panels, styled
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
-from mfgp_embed.surrogate.mixture import Mixture
 from mfgp_embed.surrogate.output import FittedOutput
 
 # Enough for the eye. A band costs a factorisation per draw, so a table of more than _MANY_RUNS gets fewer draws.
@@ -25,10 +24,10 @@ _MOST_LEVELS = len(PALETTE)
 def plot_response(model: MultiFidelityGP, output: str | int | None = None) -> Figure:
     """The output along its first direction: each level's runs, mean and 95% band. At most the top six levels."""
     fitted = model._output(output)
-    runs, (centre, scale) = fitted.runs, fitted.scaling
+    runs = fitted.runs
     z = _coordinates(fitted, 1)
     grid = _span(z[:, 0], _CURVE_POINTS)
-    y = (centre[runs.levels] + scale[runs.levels] * runs.y).cpu().numpy()
+    y = runs.y.cpu().numpy()
     along, steps, levels = z[:, 0].cpu().numpy(), grid.cpu().numpy(), runs.levels.cpu().numpy()
     shown = range(len(model.levels_))[-_MOST_LEVELS:]
     apart = any(0 < np.ptp(own) < _LEAST_SHARE * np.ptp(y) for level in shown if len(own := y[levels == level]) > 4)
@@ -62,9 +61,9 @@ def plot_surface(model: MultiFidelityGP, output: str | int | None = None) -> Fig
         raise SettingsError("A surface needs two inputs that vary, and this model has fewer. Use plot_response.")
     z = _coordinates(fitted, 2)
     first, second = _span(z[:, 0], _GRID), _span(z[:, 1], _GRID)
-    mean = thinned(fitted, _SURFACE_DRAWS).mean(_points_at(fitted, torch.cartesian_prod(first, second)), top)
+    mean = fitted.thinned(_SURFACE_DRAWS).mean(_points_at(fitted, torch.cartesian_prod(first, second)), top)
     surface, own = mean.reshape(_GRID, _GRID).T.cpu().numpy(), fitted.runs.levels == top
-    observed = (fitted.scaling.centre[top] + fitted.scaling.scale[top] * fitted.runs.y[own]).cpu().numpy()
+    observed = fitted.runs.y[own].cpu().numpy()
     figure, [axes] = panels(3.7, left=0.6, right=1.05, top=0.25)
     filled = axes.contourf(first.cpu().numpy(), second.cpu().numpy(), surface, levels=14, cmap="viridis")
     if not own.all():
@@ -85,19 +84,12 @@ def has_surface(output: FittedOutput) -> bool:
 def _curves(output: FittedOutput, x: Tensor, levels: range) -> list[Mixture]:
     """Each level's predictions at raw points, for which each draw is factorised once."""
     draws = max(round(_CURVE_DRAWS * min(_MANY_RUNS / len(output.runs), 1) ** 2), 1)
-    points, (centre, scale) = output.input_scaling(x), output.scaling
-    moments = [
-        torch.stack([torch.stack(predictive.marginal(points, level)) for level in levels])
-        for predictive in thinned(output, draws).predictives()
-    ]
-    return [
-        Mixture(centre[level] + scale[level] * means, scale[level] * variances.sqrt())
-        for level, (means, variances) in zip(levels, torch.stack(moments, 2), strict=True)
-    ]
+    few = output.thinned(draws)
+    return [few.mixture(x, level, False) for level in levels]
 
 
 def _coordinates(output: FittedOutput, count: int) -> Tensor:
-    return output.runs.x @ output.subspace.directions[:, :count]
+    return output.input_scaling(output.runs.x) @ output.subspace.directions[:, :count]
 
 
 def _span(values: Tensor, points: int) -> Tensor:
@@ -111,7 +103,7 @@ def _points_at(output: FittedOutput, z: Tensor) -> Tensor:
 
     The other directions follow their regression on these over the runs, so that correlated inputs stay among the runs.
     """
-    runs, scaling = output.runs.x, output.input_scaling
+    runs, scaling = output.input_scaling(output.runs.x), output.input_scaling
     known = _coordinates(output, z.shape[1])
     slopes = torch.linalg.pinv(known - known.mean(0)) @ (runs - runs.mean(0))
     standardised = runs.mean(0) + (z - known.mean(0)) @ slopes

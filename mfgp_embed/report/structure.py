@@ -55,7 +55,7 @@ def plot_dimension(model: MultiFidelityGP, output: str | int | None = None) -> F
     shares = 100 * directions_of(fitted, model.input_names_, count).shares
     tried = [row for row in fitted.notes["dimensions"] if row.get("score", row["bic"]) is not None]
     figure, all_axes = panels(2.6, 1, 1 + bool(tried), gap=0.85, left=0.62, top=0.2)
-    axes, dim = all_axes[0], fitted.model.dim
+    axes, dim = all_axes[0], fitted.dim
     axes.bar(shares.index, shares["share"], 0.62, color=[BLUE if k <= dim else RULE for k in shares.index])
     axes.vlines(shares.index, shares["share_lower"], shares["share_upper"], color=INK, linewidth=0.9)
     axes.set(xticks=shares.index, xlabel="direction", ylabel="share (%)", ylim=(0, 102))

@@ -163,7 +163,7 @@ def _directions(output: FittedOutput, directions: Directions) -> Finding:
     each = f" ({', '.join(map(percent, shares))})" if count > 1 else ""
     detail = f"{carry} {percent(shares.sum())} of the output's sensitivity to its inputs{each}."
     headline = f"{count} direction{'s' * (count != 1)} in {inputs:,} input{'s' * (inputs != 1)}"
-    if not output.model.embedding:
+    if output.model.embedding.plain:
         return Finding("Directions", "plain", "No embedding was fitted", f"Its gradient shows {headline}. {detail}")
     if shares.sum() < _CAPTURED:
         detail += " The rest is spread over other directions, so the plots below tell only part of the story."

@@ -4,11 +4,22 @@ import math
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 # Above HMC's optimum of 0.65, since one step size must serve a conditional that changes from sweep to sweep.
 TARGET_ACCEPTANCE = 0.75
 # Each trajectory's step is drawn within this share of the tuned one, so that none resonates with the target.
 JITTER = 0.3
+
+
+def log_step_change(acceptance: Tensor | float, updates: int) -> Tensor | float:
+    """Robbins and Monro's update of a log step size: up after a likely move and down after an unlikely one."""
+    return 2 / (updates + 2) ** 0.6 * (acceptance - TARGET_ACCEPTANCE)
+
+
+def jitter(generator: torch.Generator, shape: tuple[int, ...] = ()) -> Tensor:
+    """Random factors for the step sizes of some trajectories."""
+    return 1 + JITTER * (2 * torch.rand(shape, generator=generator, dtype=torch.float64, device=generator.device) - 1)
 
 
 class StepSize(NamedTuple):
@@ -19,10 +30,9 @@ class StepSize(NamedTuple):
 
     def adapted(self, acceptance: float, largest: float = math.inf) -> "StepSize":
         """Grow the step after a likely move and shrink it after an unlikely one, by less and less."""
-        gain = 2 / (self.updates + 2) ** 0.6
-        return StepSize(min(self.value * math.exp(gain * (acceptance - TARGET_ACCEPTANCE)), largest), self.updates + 1)
+        value = self.value * math.exp(log_step_change(acceptance, self.updates))
+        return StepSize(min(value, largest), self.updates + 1)
 
     def jittered(self, generator: torch.Generator) -> float:
         """The step for one trajectory."""
-        uniform = torch.rand((), generator=generator, dtype=torch.float64, device=generator.device)
-        return self.value * (1 + JITTER * (2 * float(uniform) - 1))
+        return self.value * float(jitter(generator))

@@ -38,4 +38,4 @@ class MatrixLangevin:
 
     def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """The log density at `point` and its gradient, which is F."""
-        return (self.parameter * point).sum(), self.parameter
+        return (self.parameter * point).sum((-2, -1)), self.parameter

@@ -1,9 +1,12 @@
-"""Points, tangent vectors and geodesics of the Stiefel manifold. All matrices are `(D, d)`."""
+"""Points, tangent vectors and geodesics of the Stiefel manifold. Matrices are `(D, d)`, after any axes of chains."""
 
 import torch
 from torch import Tensor
 
 from mfgp_embed.errors import SettingsError
+
+# With this many, a turn of one radian in a step is right to 1e-10.
+_DOUBLINGS = 3
 
 
 def signed_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,22 +36,22 @@ def checked_point(matrix: Tensor, name: str) -> Tensor:
 def project_tangent(point: Tensor, vector: Tensor) -> Tensor:
     """The orthogonal projection of `vector` on the tangent space at `point`."""
     overlap = point.mT @ vector
-    return torch.addmm(vector, point, overlap + overlap.mT, alpha=-0.5)
+    return torch.add(vector, point @ (overlap + overlap.mT), alpha=-0.5)
 
 
 def geodesic_flow(point: Tensor, velocity: Tensor, time: float) -> tuple[Tensor, Tensor]:
     """Position and velocity after `time` on a geodesic of the Euclidean metric (Byrne and Girolami, 2013)."""
     dim = point.shape[-1]
     if dim == 1:
-        speed = velocity.norm()
+        speed = velocity.norm(dim=(-2, -1), keepdim=True)
         cos, sin_over_speed = torch.cos(speed * time), time * torch.sinc(speed * time / torch.pi)
         return point * cos + velocity * sin_over_speed, velocity * cos - point * speed.square() * sin_over_speed
     turn = point.mT @ velocity
-    identity = torch.eye(dim, dtype=point.dtype, device=point.device)
-    generator = torch.cat([torch.cat([turn, -velocity.mT @ velocity], 1), torch.cat([identity, turn], 1)])
-    moved = torch.cat([point, velocity], 1) @ torch.matrix_exp(time * generator)
+    identity = torch.eye(dim, dtype=point.dtype, device=point.device).expand_as(turn)
+    generator = torch.cat([torch.cat([turn, -velocity.mT @ velocity], -1), torch.cat([identity, turn], -1)], -2)
+    moved = torch.cat([point, velocity], -1) @ torch.matrix_exp(time * generator)
     unturn = torch.matrix_exp(-time * turn)
-    return moved[:, :dim] @ unturn, moved[:, dim:] @ unturn
+    return moved[..., :dim] @ unturn, moved[..., dim:] @ unturn
 
 
 def scale_tangent(point: Tensor, vector: Tensor, scales: Tensor) -> Tensor:
@@ -58,8 +61,9 @@ def scale_tangent(point: Tensor, vector: Tensor, scales: Tensor) -> Tensor:
         j and k turning within it.
     """
     overlap = point.mT @ vector
-    leaving = torch.addmm(vector, point, overlap, alpha=-1) * scales.diagonal()
-    return torch.addmm(leaving, point, (overlap - overlap.mT) * scales, alpha=0.5)
+    leaving = scales.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+    within = torch.addcmul((overlap - overlap.mT) * scales, overlap, leaving, value=-2)
+    return torch.add(vector * leaving, point @ within, alpha=0.5)
 
 
 def scaled_flow(point: Tensor, momentum: Tensor, time: float, scales: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,23 +74,33 @@ def scaled_flow(point: Tensor, momentum: Tensor, time: float, scales: Tensor) ->
     the momentum with it is reversible and keeps both volume and kinetic energy, which is all that the acceptance
     step needs. For d = 1 the two flows are the same.
     """
-    if point.shape[-1] == 1:
-        return geodesic_flow(point, momentum, time * float(scales))
     velocity = scale_tangent(point, momentum, scales)
-    lever = time * torch.addmm(velocity, point, point.mT @ velocity, alpha=-0.5)
-    # With the generator as X Y', exp(X Y') M = M + X phi(Y' X) Y' M, and phi(A) B is a block of exp([[A, B], [0, 0]]).
-    left, right = torch.cat([lever, -point], 1), torch.cat([point, lever], 1)
-    both = torch.cat([point, momentum], 1)
-    size = both.shape[1]
-    blocks = torch.nn.functional.pad(right.mT @ torch.cat([left, both], 1), (0, 0, 0, size))
-    moved = torch.addmm(both, left, torch.matrix_exp(blocks)[:size, size:])
-    return moved[:, : size // 2], moved[:, size // 2 :]
+    lever = time * torch.add(velocity, point @ (point.mT @ velocity), alpha=-0.5)
+    # With the generator as X Y', exp(X Y') M = M + X phi(Y' X) Y' M, where phi(A) = (exp(A) - I) / A.
+    left, right = torch.cat([lever, -point], -1), torch.cat([point, lever], -1).mT
+    both = torch.cat([point, momentum], -1)
+    moved = both + left @ (_phi(right @ left) @ (right @ both))
+    return moved[..., : point.shape[-1]], moved[..., point.shape[-1] :]
+
+
+def _phi(matrix: Tensor) -> Tensor:
+    """(exp(A) - I) / A, by a (3, 3) Pade approximant and doublings. The rotation that it gives is exactly orthogonal.
+
+    `torch.matrix_exp` would read the norm back to the host, to choose its degree.
+    """
+    a = matrix / 2**_DOUBLINGS
+    identity, square = torch.eye(a.shape[-1], dtype=a.dtype, device=a.device), a @ a
+    odd = torch.add(identity, square, alpha=1 / 60)
+    phi = torch.linalg.solve_ex(torch.add(identity, square, alpha=1 / 10).sub(a @ odd, alpha=1 / 2), odd)[0]
+    for doubling in range(_DOUBLINGS):
+        phi = torch.add(phi, phi @ (a @ phi), alpha=2.0 ** (doubling - 1))
+    return phi
 
 
 def qr_gradient(q: Tensor, r: Tensor, q_gradient: Tensor, log_diagonal_gradient: Tensor | None = None) -> Tensor:
     """Carry gradients in Q, and in the logarithm of R's diagonal, back to the matrix Q R (Seeger et al., 2017)."""
     lower = -(q_gradient.mT @ q).tril()
     if log_diagonal_gradient is not None:
-        lower.diagonal().add_(log_diagonal_gradient)
-    pulled = torch.addmm(q_gradient, q, lower + lower.tril(-1).mT)
+        lower.diagonal(dim1=-2, dim2=-1).add_(log_diagonal_gradient)
+    pulled = q_gradient + q @ (lower + lower.tril(-1).mT)
     return torch.linalg.solve_triangular(r.mT, pulled, upper=False, left=False)

@@ -40,6 +40,15 @@ class Transition(NamedTuple):
     path: list[State]
 
 
+class Transitions(NamedTuple):
+    """The same for a batch of chains, as tensors. The `path` of a rejected move may hold anything."""
+
+    accepted: Tensor
+    acceptance: Tensor
+    energy: Tensor
+    path: list[State]
+
+
 def with_gradient(function: Callable[[Tensor], Tensor]) -> LogDensity:
     """Give a differentiable log density its gradient, by autograd."""
 
@@ -47,7 +56,7 @@ def with_gradient(function: Callable[[Tensor], Tensor]) -> LogDensity:
         with torch.enable_grad():
             point = point.detach().requires_grad_()
             value = function(point)
-            gradient = torch.autograd.grad(value, point)[0] if value.requires_grad else torch.zeros_like(point)
+            gradient = torch.autograd.grad(value.sum(), point)[0] if value.requires_grad else torch.zeros_like(point)
         return value.detach(), gradient
 
     return log_density
@@ -59,8 +68,9 @@ def leapfrog(
     """Half a kick, a geodesic, and half a kick that is projected at the new point."""
 
     def kick(at: State, momentum: Tensor) -> Tensor:
-        force = at.gradient if scales is None else scale_tangent(at.point, at.gradient, scales)
-        return project_tangent(at.point, momentum.add(force, alpha=step_size / 2))
+        if scales is None:
+            return project_tangent(at.point, momentum.add(at.gradient, alpha=step_size / 2))
+        return momentum.add(scale_tangent(at.point, at.gradient, scales), alpha=step_size / 2)
 
     momentum = kick(state, momentum)
     if scales is None:
@@ -68,14 +78,56 @@ def leapfrog(
     else:
         point, momentum = scaled_flow(state.point, momentum, step_size, scales)
     # The flow is exact, but it amplifies any rounding error in W'W; one Newton step to the polar factor removes it.
-    point = torch.addmm(point, point, point.mT @ point, beta=1.5, alpha=-0.5)
+    point = torch.lerp(point, point @ (point.mT @ point), -0.5)
     state = State.at(point, log_density)
     return state, kick(state, momentum)
 
 
-def hamiltonian(state: State, momentum: Tensor) -> float:
+def hamiltonian(state: State, momentum: Tensor) -> Tensor:
     """Potential plus kinetic energy."""
-    return float(momentum.square().sum() / 2 - state.log_density)
+    return momentum.square().sum((-2, -1)) / 2 - state.log_density
+
+
+def geodesic_steps(
+    generator: torch.Generator,
+    state: State,
+    log_density: LogDensity,
+    step_size: float,
+    num_steps: int,
+    scales: Tensor | None = None,
+    give_up: bool = False,
+) -> tuple[State, Transitions]:
+    """One trajectory for each of a batch of chains, each accepted or rejected by itself.
+
+    :param give_up: stop once every trajectory has diverged. Without it, nothing is read back to the host.
+    """
+    like = state.point
+    noise = torch.randn(like.shape, generator=generator, dtype=like.dtype, device=like.device)
+    threshold = torch.rand(like.shape[:-2], generator=generator, dtype=like.dtype, device=like.device)
+    momentum = project_tangent(state.point, noise)
+    before = hamiltonian(state, momentum)
+    proposal, worst, path = state, before, []
+    for _ in range(num_steps):
+        proposal, momentum = leapfrog(proposal, momentum, log_density, step_size, scales)
+        after = hamiltonian(proposal, momentum)
+        worst = worst.maximum(after)
+        if give_up and not _is_sound(proposal, after, worst - before).any():
+            break
+        path.append(proposal)
+    acceptance = (before - after).clamp_max(0).exp().where(_is_sound(proposal, after, worst - before), 0.0)
+    accepted = threshold < acceptance
+    ends = (
+        new.where(accepted[..., None, None] if new.ndim > accepted.ndim else accepted, old)
+        for new, old in zip(proposal, state, strict=True)
+    )
+    return State(*ends), Transitions(accepted, acceptance, after.where(accepted, before), path)
+
+
+def _is_sound(state: State, energy: Tensor, greatest_error: Tensor) -> Tensor:
+    """Whether the energy stayed in bounds and the flow kept its accuracy, which it does not at absurd speeds."""
+    point = state.point
+    orthonormal = (point.square().sum((-2, -1)) - point.shape[-1]).abs() < torch.finfo(point.dtype).eps ** 0.5
+    return orthonormal & energy.isfinite() & (greatest_error <= _DIVERGENCE)
 
 
 def geodesic_step(
@@ -92,28 +144,10 @@ def geodesic_step(
     """
     if num_steps < 1:
         raise SettingsError(f"num_steps must be at least 1, not {num_steps}.")
-    like = state.point
-    noise = torch.randn(like.shape, generator=generator, dtype=like.dtype, device=like.device)
-    threshold = float(torch.rand((), generator=generator, dtype=like.dtype, device=like.device))
-    momentum = project_tangent(state.point, noise)
-    before = hamiltonian(state, momentum)
-    proposal = state
-    path: list[State] = []
-    for _ in range(num_steps):
-        proposal, momentum = leapfrog(proposal, momentum, log_density, step_size, scales)
-        after = hamiltonian(proposal, momentum)
-        if not math.isfinite(after) or after - before > _DIVERGENCE or not _is_orthonormal(proposal.point):
-            return state, Transition(False, 0.0, before, path)
-        path.append(proposal)
-    acceptance = math.exp(min(before - after, 0.0))
-    if threshold < acceptance:
-        return proposal, Transition(True, acceptance, after, path)
-    return state, Transition(False, acceptance, before, path)
-
-
-def _is_orthonormal(point: Tensor) -> bool:
-    """Whether the matrix exponential kept its accuracy, which it does not at absurd speeds."""
-    return abs(float(point.square().sum()) - point.shape[1]) < torch.finfo(point.dtype).eps ** 0.5
+    end, (accepted, acceptance, energy, path) = geodesic_steps(
+        generator, state, log_density, step_size, num_steps, scales, give_up=True
+    )
+    return end if accepted else state, Transition(bool(accepted), float(acceptance), float(energy), path)
 
 
 def sample(

@@ -2,6 +2,8 @@
 
 Its covariance is the draws' mean covariance plus the covariance of their means. A run that it is conditioned on
 therefore also settles some of the disagreement between draws, which conditioning each draw by itself would not.
+Under an output transform, each draw keeps its exact mean and variance in the user's units, and its correlations on
+the process's scale.
 """
 
 import math
@@ -10,19 +12,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfgp_embed.gp.predictive import Predictive, chunk_rows
-from mfgp_embed.inference.draws import evenly_spaced
+from mfgp_embed.gp.mixture import LEAST_SD, moments
+from mfgp_embed.gp.predictive import chunk_rows
+from mfgp_embed.model.model import Features
+from mfgp_embed.model.transform import select_levels
 from mfgp_embed.surrogate.output import FittedOutput
 
 
 class Points(NamedTuple):
     """Some points, with what their covariances with any others are made from, for S draws and n runs."""
 
-    x: Tensor  # (..., m, D), standardised
+    x: Tensor  # (..., m, D)
     levels: Tensor  # (..., m)
     mean: Tensor  # (..., m)
+    noise: Tensor  # (..., m): the variance that a run there adds
+    prior_variance: Tensor  # (..., m)
+    stretch: Tensor  # (..., m, S): each draw's standard deviation over that on the process's scale, over sqrt(S)
     disagreement: Tensor  # (..., m, S): each draw's mean less `mean`, over sqrt(S)
-    explained: Tensor  # (..., m, S n): each draw's whitened covariance with the runs, over sqrt(S)
+    explained: Tensor  # (..., m, S n): each draw's whitened covariance with the runs, times `stretch`
 
     def join(self, other: "Points") -> "Points":
         """These points and then the others. Neither may have batch dimensions."""
@@ -33,58 +40,45 @@ class AveragedProcess:
     """Takes raw inputs, gives values in each level's standardised units, and is differentiable in the inputs.
 
     :param draws: use at most this many of the draws that predictions mix, evenly spaced.
+    :ivar noise: `(L,)` each level's typical noise variance.
     """
 
     def __init__(self, output: FittedOutput, draws: int | None = None) -> None:
-        total = len(output.kept)
-        chosen = evenly_spaced(total, draws or total, output.kept.device).tolist()
-        self.output = output
-        self._weights = output.weights[chosen]
-        self._factors = torch.stack([output.predictive(draw).factor for draw in chosen])
-        self._vectors, self._projections = (each.flatten(0, 1)[output.kept[chosen]] for each in output.draws[:2])
-        self._chosen = chosen
-        self.noise = output.model.noise(self._vectors).mean(0)
-        # The default kernel takes all draws as one batch, which is several times faster at a few points.
-        self._together = None
-        if output.model.base is None:
-            self._together = Predictive(output.model, output.runs, self._vectors, self._projections)
+        self.output, thinned = output, output.thinned(draws or len(output.kept))
+        self._process, self._count = thinned.predictive(slice(None)), len(thinned.kept)
+        self.noise = (output.noise_sd_draws.flatten(0, 1)[thinned.kept] / output.scaling.scale).square().mean(0)
 
     def at(self, x: Tensor, levels: int | Tensor) -> Points:
         """Prepare `(..., m, D)` raw inputs, at one level or at `(..., m)` of them."""
-        x, shape, runs = self.output.input_scaling(x), x.shape[:-1], self.output.runs
+        shape, size = x.shape[:-1], chunk_rows(self._process.weights.numel())
         levels = torch.as_tensor(levels, device=x.device).expand(shape)
-        count, size = len(self._chosen), chunk_rows(self._weights.numel())
-        means, explained = [], []
-        for rows, index in zip(x.flatten(0, -2).split(size), levels.flatten().split(size), strict=True):
-            cross = self._prior(rows, index, runs.x, runs.levels).mT
-            means.append((self._weights[:, None] @ cross)[:, 0].mT)
-            whitened = torch.linalg.solve_triangular(self._factors, cross, upper=False)
-            explained.append(whitened.permute(2, 0, 1).flatten(1) / math.sqrt(count))
-        each = torch.cat(means).unflatten(0, shape)
-        mean = each.mean(-1)
-        disagreement = (each - mean[..., None]) / math.sqrt(count)
-        return Points(x, levels, mean, disagreement, torch.cat(explained).unflatten(0, shape))
+        pieces = map(self._at, x.flatten(0, -2).split(size), levels.flatten().split(size))
+        return Points(x, levels, *(torch.cat(each).unflatten(0, shape) for each in zip(*pieces, strict=True)))
+
+    def _at(self, x: Tensor, levels: Tensor) -> tuple[Tensor, ...]:
+        process, root, (centre, scale) = self._process, math.sqrt(self._count), self.output.scaling
+        points = process.embed(x, levels)
+        cross, prior = process.with_runs(points), process.between(points, points, diag=True)
+        whitened = process.whiten(cross)
+        sd = (prior - whitened.square().sum(-1)).clamp_min(LEAST_SD**2).sqrt()
+        means, sds = moments(process.transform.at(levels), process.mean_from(cross), sd)
+        means, stretch = ((means - centre[levels]) / scale[levels]).mT, (sds / sd / scale[levels] / root).mT
+        noise, prior = ((stretch.square() * each.mT).sum(-1) for each in (select_levels(process.noise, levels), prior))
+        mean, explained = means.mean(-1), (whitened.transpose(0, 1) * stretch.unsqueeze(-1)).flatten(1)
+        return mean, noise, prior, stretch, (means - mean[:, None]) / root, explained
 
     def covariance(self, a: Points, b: Points) -> Tensor:
         """`(..., m, k)` between m and k points."""
-        size = chunk_rows(len(self._chosen) * b.levels.numel())
-        parts = zip(a.x.split(size, -2), a.levels.split(size, -1), strict=True)
-        prior = torch.cat([self._prior(x, levels, b.x, b.levels).mean(-3) for x, levels in parts], -2)
+        size, right = chunk_rows(self._count * b.levels.numel()), self._embed(b.x, b.levels, b.stretch)
+        parts = zip(a.x.split(size, -2), a.levels.split(size, -1), a.stretch.split(size, -2), strict=True)
+        prior = torch.cat([self._process.between(self._embed(*part), right).sum(-3) for part in parts], -2)
         return prior - a.explained @ b.explained.mT + a.disagreement @ b.disagreement.mT
 
     def variance(self, points: Points) -> Tensor:
         """`(..., m)`, which rounding can leave just below zero."""
-        return self.prior_variance(points) - points.explained.square().sum(-1) + points.disagreement.square().sum(-1)
+        return points.prior_variance - points.explained.square().sum(-1) + points.disagreement.square().sum(-1)
 
-    def prior_variance(self, points: Points) -> Tensor:
-        """`(..., m)` before any run is seen, which sets the size of the rounding in the rest."""
-        return self._prior(points.x, points.levels, points.x, points.levels, diag=True).mean(-2)
-
-    def _prior(self, x1: Tensor, levels1: Tensor, x2: Tensor, levels2: Tensor, diag: bool = False) -> Tensor:
-        """`(..., S, m, k)`, or `(..., S, m)` with `diag`."""
-        if self._together is not None:
-            return self._together.prior(
-                x1.unsqueeze(-3), levels1.unsqueeze(-2), x2.unsqueeze(-3), levels2.unsqueeze(-2), diag
-            )
-        each = [self.output.predictive(draw).prior(x1, levels1, x2, levels2, diag) for draw in self._chosen]
-        return torch.stack(each, -2 if diag else -3)
+    def _embed(self, x: Tensor, levels: Tensor, stretch: Tensor) -> list[Features]:
+        """The terms with an axis of S draws before that of the points."""
+        terms = self._process.embed(x.unsqueeze(-3), levels.unsqueeze(-2))
+        return [each._replace(weights=each.weights * stretch.mT.unsqueeze(-2)) for each in terms]

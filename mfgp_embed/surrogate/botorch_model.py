@@ -16,7 +16,7 @@ from torch import Tensor
 
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.gp.level_column import read_levels
-from mfgp_embed.gp.predictive import stable_cholesky
+from mfgp_embed.gp.linear_algebra import stable_cholesky
 from mfgp_embed.surrogate.averaged import AveragedProcess, Points
 from mfgp_embed.surrogate.moving import copy_to
 from mfgp_embed.surrogate.output import FittedOutput
@@ -203,7 +203,7 @@ def _moments(process: AveragedProcess, x: Tensor, levels: Tensor) -> tuple[Tenso
 
 def _own_covariance(process: AveragedProcess, points: Points) -> Tensor:
     covariance = process.covariance(points, points)
-    return (covariance + covariance.mT) / 2 + (_NUGGET * process.prior_variance(points)).diag_embed()
+    return (covariance + covariance.mT) / 2 + (_NUGGET * points.prior_variance).diag_embed()
 
 
 def _append(old: Tensor, new: Tensor) -> Tensor:

@@ -22,14 +22,16 @@ from torch import Tensor
 
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean, import_extra
 from mfgp_embed.execution.tasks import Seed
+from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.surrogate import arrays, export
 from mfgp_embed.surrogate.devices import resolve_device
-from mfgp_embed.surrogate.mixture import Mixture
+from mfgp_embed.surrogate.formats.format_2 import check_savable
+from mfgp_embed.surrogate.formats.storage import Saved, read_model, write_model
 from mfgp_embed.surrogate.output import FittedOutput
+from mfgp_embed.surrogate.own_parts import OwnParts, checked_terms
 from mfgp_embed.surrogate.parameters import Parameters, draw_seed
-from mfgp_embed.surrogate.problems import TrainingData
-from mfgp_embed.surrogate.storage import Saved, read_model, write_model
 from mfgp_embed.surrogate.training import train
+from mfgp_embed.surrogate.training_data import TrainingData
 from mfgp_embed.tables.far_values import warn_of_far_values
 from mfgp_embed.tables.levels import Label, index_levels, order_levels, warn_if_reversed
 from mfgp_embed.tables.limits import check_levels
@@ -113,7 +115,9 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         data = self._training_data(X, y, fidelity, resolve_device(settings.device))
         warn_of_far_values(data.y.cpu().numpy(), data.output_names, data.levels.cpu().numpy())
         order = None if self.fidelity_order is None else order_levels(self.fidelity_order, self.fidelity_order)
-        earlier = None
+        own, earlier = OwnParts(self.base_kernel, checked_terms(self.terms)), None
+        for term in own.terms:
+            check_savable(term)
         if start_from is not None:
             if not isinstance(start_from, MultiFidelityGP):
                 raise SettingsError("start_from must be a fitted MultiFidelityGP. Read a saved one with load().")
@@ -122,8 +126,8 @@ class MultiFidelityGP(RegressorMixin, Parameters):
             earlier = start_from._state.outputs
         path = None if checkpoint is None else Path(checkpoint)
         with torch.inference_mode(False):  # as a decorator, it would come between the warnings and the caller's line
-            outputs = train(data, settings, self.base_kernel, path, resume, earlier)
-        return self._hold(Saved(settings, data, outputs, self.base_kernel, order))
+            outputs = train(data, settings, own, path, resume, earlier)
+        return self._hold(Saved(settings, data, outputs, own, order))
 
     def predict(
         self, X: "ArrayLike", return_std: bool = False, *, level: int | None = None, noise: bool = False
@@ -214,7 +218,10 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     def summary(self) -> dict[str, Any]:
         """What `summary.json` holds: for each output its dimension, rho, noise and diagnostics."""
         state = self._state
-        outputs = {output.name: export.summarize(output) for output in state.outputs}
+        counts = [state.data.levels[has].bincount(minlength=len(self.levels_)) for has in state.data.y.isfinite().T]
+        outputs = {
+            each.name: export.summarize(each, runs.tolist()) for each, runs in zip(state.outputs, counts, strict=True)
+        }
         return copy.deepcopy({"method": state.settings.method, "levels": self.levels_, "outputs": outputs})
 
     @torch.inference_mode(False)
@@ -252,7 +259,8 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         saved = read_model(Path(path), resolve_device(device), base_kernel)
         # A file must not be able to send a refit's data to an address of its own choosing.
         model = cls.from_settings(saved.settings, saved.fidelity_order)
-        return model.set_params(base_kernel=saved.base_kernel, scheduler=None)._hold(saved)
+        own = {"base_kernel": saved.own.base_kernel, "terms": list(saved.own.terms) or None}
+        return model.set_params(**own, scheduler=None)._hold(saved)
 
     @property
     def _state(self) -> Saved:
@@ -273,7 +281,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         self.__dict__.pop("feature_names_in_", None)
         if data.named:
             self.feature_names_in_ = np.array(data.input_names, dtype=object)
-        self.dim_ = each(lambda output: output.model.dim)
+        self.dim_ = each(lambda output: output.dim)
         self.subspace_ = each(lambda output: output.raw_directions().cpu().numpy())
         self.rho_ = each(lambda output: output.rho_draws.mean((0, 1)).cpu().numpy())
         return self

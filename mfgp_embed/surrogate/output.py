@@ -1,22 +1,24 @@
 """One fitted output: its draws, and its predictions in the user's units. Everything here is torch."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mfgp_embed.gp.model import Model
-from mfgp_embed.gp.predictive import Predictive, chunk_rows, stable_cholesky
-from mfgp_embed.gp.runs import Runs
+from mfgp_embed.gp.mixture import Mixture
+from mfgp_embed.gp.predictive import Predictive, chunk_rows, draws_at_a_time
+from mfgp_embed.gp.runs import Runs, evenly_spaced
 from mfgp_embed.inference.draws import Draws
-from mfgp_embed.surrogate.mixture import Mixture
+from mfgp_embed.model.model import Model
+from mfgp_embed.model.parameters import Values
 from mfgp_embed.surrogate.scaling import InputScaling, OutputScaling
 from mfgp_embed.surrogate.subspace import Subspace, to_raw
 
-# Cholesky factors are kept between calls up to this many bytes, and computed afresh beyond it.
-_FACTOR_BYTES = 2**28
+# Cholesky factors and the runs' features are kept between calls up to about this many bytes, and beyond it are
+# computed afresh.
+_CACHE_BYTES = 2**28
 # Points whose means and variances under every draw are held at a time.
 _MIXTURE_ROWS = 20_000
 
@@ -25,7 +27,7 @@ _MIXTURE_ROWS = 20_000
 class FittedOutput:
     """An output's posterior. Inputs `x` are raw, `(m, D)` and float64, and `level` is an index.
 
-    :param runs: standardised.
+    :param dim: the number of directions in use, which may be fewer than the columns of the model's W.
     :param draws: all of them, with one output.
     :param kept: `(S,)` the draws that predictions mix, as indices into the chains laid end to end.
     :param weights: `(S, n)`, K^-1 y for each of those.
@@ -37,6 +39,7 @@ class FittedOutput:
     runs: Runs
     input_scaling: InputScaling
     scaling: OutputScaling
+    dim: int
     draws: Draws
     kept: Tensor
     weights: Tensor
@@ -44,57 +47,81 @@ class FittedOutput:
     notes: dict[str, Any]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_predictives"}
+        return {name: value for name, value in vars(self).items() if name != "_batches"}
 
     @property
     def rho_draws(self) -> Tensor:
         """`(chains, draws, L - 1)`. A linear rho is given at the centre of the inputs."""
-        return self.model.rho(self.draws.vectors) * self.scaling.rho_unit
+        return self.draws.rho[:, :, 0]
 
     @property
     def noise_sd_draws(self) -> Tensor:
         """`(chains, draws, L)`."""
-        return self.model.noise(self.draws.vectors).sqrt() * self.scaling.scale
+        return self.draws.noise_sd[:, :, 0]
+
+    @property
+    def values(self) -> Values:
+        """The hyperparameters of the S draws."""
+        return self.model.layout.values(self.draws.vectors.flatten(0, 1)[self.kept])
+
+    @property
+    def varies(self) -> bool:
+        """Whether the runs differ at all within any level. If not, no input can be said to matter."""
+        return any(len(self.runs.y[self.runs.levels == level].unique()) > 1 for level in range(self.model.num_levels))
 
     def raw_directions(self, count: int | None = None) -> Tensor:
-        """`(D, count)` leading directions for raw inputs; by default as many as the model has."""
-        return to_raw(self.subspace.directions[:, : count or self.model.dim], self.input_scaling.gain)
+        """`(D, count)` leading directions for raw inputs; by default as many as are in use."""
+        return to_raw(self.subspace.directions[:, : count or self.dim], self.input_scaling.gain)
 
-    def predictive(self, draw: int) -> Predictive:
-        """The standardised process at one of the S draws."""
-        cache: dict[int, Predictive] = vars(self).setdefault("_predictives", {})
-        if draw in cache:
-            return cache[draw]
-        vector, projection = (each.flatten(0, 1)[self.kept[draw]] for each in self.draws[:2])
-        predictive = Predictive(self.model, self.runs, vector, projection, weights=self.weights[draw])
-        if (len(cache) + 1) * 8 * len(self.runs) ** 2 <= _FACTOR_BYTES:
-            cache[draw] = predictive
-        return predictive
+    def thinned(self, most: int) -> "FittedOutput":
+        """The output with at most this many of its draws, evenly spaced, for predictions at less cost."""
+        if len(self.kept) <= most:
+            return self
+        chosen = evenly_spaced(len(self.kept), most, self.kept.device)
+        return replace(self, kept=self.kept[chosen], weights=self.weights[chosen])
 
-    def predictives(self) -> Iterator[Predictive]:
-        """The standardised process at each of the S draws."""
-        return map(self.predictive, range(len(self.kept)))
+    def predictive(self, draws: int | slice) -> Predictive:
+        """The process at one of the S draws, or at a batch of them."""
+        vector, projection = (each.flatten(0, 1)[self.kept[draws]] for each in self.draws[:2])
+        return Predictive(self.model, self.runs, vector, projection, self.weights[draws])
+
+    def batches(self) -> Iterator[Predictive]:
+        """The process at all S draws, a few at a time."""
+        cache: dict[int, Predictive] = vars(self).setdefault("_batches", {})
+        size, n = draws_at_a_time(self.runs), len(self.runs)
+        each_bytes = 8 * n * (n + 5 * self.model.num_levels * self.model.input_dim)
+        for first in range(0, len(self.kept), size):
+            batch = cache.get(first) or self.predictive(slice(first, first + size))
+            if (first + size) * each_bytes <= _CACHE_BYTES:
+                cache[first] = batch
+            yield batch
 
     def mean(self, x: Tensor, level: int) -> Tensor:
-        """`(m,)`, which needs no factorisation."""
-        total = x.new_zeros(len(x))
-        for rows, part in zip(x.split(_MIXTURE_ROWS), total.split(_MIXTURE_ROWS), strict=True):
-            chunks = self._chunks(rows)
-            for predictive in self.predictives():
-                part += torch.cat([predictive.mean(chunk, level) for chunk in chunks])
-        return self.scaling.centre[level] + self.scaling.scale[level] * total / len(self.kept)
+        """`(m,)`, which needs no factorisation unless the output is transformed."""
+        return self._average(x, lambda batch, rows: batch.expected(rows, level).sum(0))
+
+    def mean_gradient(self, x: Tensor, level: int) -> Tensor:
+        """`(m, D)`."""
+
+        @torch.enable_grad()
+        def gradient(batch: Predictive, rows: Tensor) -> Tensor:
+            rows = rows.detach().requires_grad_()
+            return torch.autograd.grad(batch.expected(rows, level).sum(), rows)[0]
+
+        return self._average(x, gradient)
+
+    def mixture(self, x: Tensor, level: int, noise: bool) -> Mixture:
+        """The predictive distribution."""
+        found = [
+            torch.cat([torch.stack(batch.marginal(rows, level, noise)) for rows in self._chunks(x)], -1)
+            for batch in self.batches()
+        ]
+        means, variances = torch.cat(found, 1)
+        return Mixture(means, variances.sqrt(), self.model.output(self.values).at(level))
 
     def mixtures(self, x: Tensor, level: int, noise: bool) -> Iterator[Mixture]:
-        """The predictive distribution, for one stretch of the rows after another."""
-        for rows in x.split(_MIXTURE_ROWS):
-            chunks, (means, variances) = self._chunks(rows), x.new_empty(2, len(self.kept), len(rows))
-            for draw, predictive in enumerate(self.predictives()):
-                moments = zip(*(predictive.marginal(chunk, level) for chunk in chunks), strict=True)
-                means[draw], variances[draw] = map(torch.cat, moments)
-                if noise:
-                    variances[draw] += predictive.noise[level]
-            scale = self.scaling.scale[level]
-            yield Mixture(self.scaling.centre[level] + scale * means, scale * variances.sqrt())
+        """The same, for one stretch of the rows after another."""
+        return (self.mixture(rows, level, noise) for rows in x.split(_MIXTURE_ROWS))
 
     def sample(self, x: Tensor, level: int, noise: bool, count: int, generator: torch.Generator) -> Tensor:
         """`(m, count)` joint samples, each from a draw chosen at random."""
@@ -102,27 +129,15 @@ class FittedOutput:
         samples = torch.randn(len(x), count, generator=generator, dtype=x.dtype, device=x.device)
         for draw in chosen.unique().tolist():
             predictive = self.predictive(draw)
-            mean, covariance = predictive.joint(self.input_scaling(x), level)
-            if noise:
-                covariance.diagonal().add_(predictive.noise[level])
-            samples[:, chosen == draw] = mean[:, None] + _root(covariance) @ samples[:, chosen == draw]
-        return self.scaling.centre[level] + self.scaling.scale[level] * samples
+            mean, factor = predictive.joint(x, level, noise * predictive.noise[level])
+            own = mean[:, None] + factor @ samples[:, chosen == draw]
+            samples[:, chosen == draw] = predictive.transform.at(level).inverse(own)
+        return samples
 
-    def mean_gradient(self, x: Tensor, level: int) -> Tensor:
-        """`(m, D)`."""
-        chunks, total = self._chunks(x), torch.zeros_like(x)
-        for predictive in self.predictives():
-            total += torch.cat([predictive.mean_gradient(chunk, level) for chunk in chunks])
-        return total * self.input_scaling.gain * (self.scaling.scale[level] / len(self.kept))
+    def _average(self, x: Tensor, summed: Callable[[Predictive, Tensor], Tensor]) -> Tensor:
+        """The mean over the draws of something that `summed` adds up over a batch of them."""
+        each = (torch.cat([summed(batch, rows) for rows in self._chunks(x)]) for batch in self.batches())
+        return sum(each, x.new_zeros(())) / len(self.kept)
 
     def _chunks(self, x: Tensor) -> tuple[Tensor, ...]:
-        return self.input_scaling(x).split(chunk_rows(len(self.runs)))
-
-
-def _root(covariance: Tensor) -> Tensor:
-    """A square root of a covariance that rounding may have left indefinite, as at noise-free runs."""
-    try:
-        return stable_cholesky(covariance)
-    except torch.linalg.LinAlgError:
-        values, vectors = torch.linalg.eigh(covariance)
-        return vectors * values.clamp_min(0).sqrt()
+        return x.split(chunk_rows(max(len(self.runs), 2 * self.model.input_dim)))

@@ -50,6 +50,16 @@ class Parameters(BaseEstimator):
         random_state: int | np.random.RandomState | np.random.Generator | None = _DEFAULT.seed,
         progress: bool = _DEFAULT.progress,
         fidelity_order: Any = None,
+        effort: str = _DEFAULT.effort,
+        main_effects: bool = _DEFAULT.main_effects,
+        level_relevance: bool = _DEFAULT.level_relevance,
+        link: str = _DEFAULT.link,
+        output_transform: str = _DEFAULT.output_transform,
+        input_transform: str = _DEFAULT.input_transform,
+        noise_model: str = _DEFAULT.noise_model,
+        vectorize: bool | str = _DEFAULT.vectorize,
+        log_inputs: Any = None,
+        terms: Any = None,
     ) -> None:
         self.dim, self.max_dim, self.method, self.objective, self.start = dim, max_dim, method, objective, start
         self.chains, self.warmup, self.draws = chains, warmup, draws
@@ -59,11 +69,15 @@ class Parameters(BaseEstimator):
         self.subspace_guess, self.concentration, self.langevin = subspace_guess, concentration, langevin
         self.device, self.n_jobs, self.scheduler = device, n_jobs, scheduler
         self.random_state, self.progress, self.fidelity_order = random_state, progress, fidelity_order
+        self.effort, self.vectorize, self.link, self.noise_model = effort, vectorize, link, noise_model
+        self.main_effects, self.level_relevance, self.terms = main_effects, level_relevance, terms
+        self.output_transform, self.input_transform, self.log_inputs = output_transform, input_transform, log_inputs
 
     @classmethod
     def from_settings(cls, settings: ModelSettings, fidelity_order: Any = None) -> Self:
         """An unfitted estimator with these settings."""
         values = settings.model_dump(include=set(ModelSettings.model_fields))
+        values["log_inputs"] = values["log_inputs"] or None
         return cls(random_state=values.pop("seed"), fidelity_order=fidelity_order, **values)
 
     def _checked_settings(self) -> ModelSettings:

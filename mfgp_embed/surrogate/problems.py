@@ -1,109 +1,101 @@
-"""From the user's data and settings to standardised problems for the inference layer."""
+"""From the user's data and settings to problems for the inference layer."""
 
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mfgp_embed.errors import ApproximationWarning, DataError, DataWarning, SettingsError
-from mfgp_embed.gp.blocks import BLOCK_ROWS, EXACT_ROWS
-from mfgp_embed.gp.covariance import same_design
-from mfgp_embed.gp.model import Model
+from mfgp_embed.errors import DataError, SettingsError
+from mfgp_embed.gp.base_kernels import KernelEmbedding
 from mfgp_embed.gp.predictive import chunk_rows
-from mfgp_embed.gp.runs import Runs
-from mfgp_embed.inference.posterior import Problem
+from mfgp_embed.inference.problem import Problem
+from mfgp_embed.model.link import Link
+from mfgp_embed.model.model import Model
+from mfgp_embed.model.noise import Noise
+from mfgp_embed.model.outliers import OutlierNoise
+from mfgp_embed.model.relevance import Relevance
+from mfgp_embed.model.terms.constant import Constant
+from mfgp_embed.model.terms.embedding import Embedding
+from mfgp_embed.model.terms.main_effects import MainEffects
+from mfgp_embed.model.terms.nugget import Nugget, same_design
+from mfgp_embed.model.terms.residual import Linear, Residual
+from mfgp_embed.model.terms.term import Term
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.stiefel import MatrixLangevin
-from mfgp_embed.surrogate.own_kernels import per_level_kernels
-from mfgp_embed.surrogate.scaling import FEWEST_RUNS, InputScaling, OutputScaling
-from mfgp_embed.tables.levels import Label
+from mfgp_embed.surrogate.own_parts import OwnParts, per_level_kernels
+from mfgp_embed.surrogate.scaling import OutputScaling, constant_levels
+from mfgp_embed.surrogate.training_data import TrainingData
+from mfgp_embed.surrogate.transforms import input_transform, output_transform
+from mfgp_embed.tune import T
 
-# Frames from `_check_output` up to the line that called `fit`.
-_USER = 5
-
-
-@dataclass(frozen=True, eq=False)
-class TrainingData:
-    """The runs in the user's units and order.
-
-    :param named: whether the inputs' names are the user's own.
-    :param flat: whether y came as `(n,)`.
-    """
-
-    x: Tensor  # (n, D)
-    y: Tensor  # (n, m), NaN where a run failed
-    levels: Tensor  # (n,) indices into `labels`
-    input_names: list[str]
-    output_names: list[str]
-    labels: list[Label]
-    named: bool
-    flat: bool
-
-    @cached_property
-    def input_scaling(self) -> InputScaling:
-        """One for all outputs, since they may share a projection."""
-        return InputScaling.of(self.x[self._order])
-
-    @cached_property
-    def _order(self) -> Tensor:
-        """The rows by level and then by value, so that shuffling a table changes nothing."""
-        keys = torch.cat([self.levels[:, None], self.x, self.y.nan_to_num()], 1)
-        return keys.unique(dim=0, return_inverse=True)[1].argsort(stable=True)
-
-    def standardize(self, output: int) -> tuple[Runs, OutputScaling]:
-        """The runs that have this output."""
-        rows = self._order[self.y[self._order, output].isfinite()]
-        y, levels = self.y[rows, output], self.levels[rows]
-        scaling = OutputScaling.of(y, levels, len(self.labels))
-        return Runs(self.input_scaling(self.x[rows]), scaling(y, levels), levels), scaling
+# The Beta prior on the share of outliers. Under 'auto' the first one needs strong evidence, and each eases the next.
+_OUTLIER_RATES = {"auto": (T("oa", 0.01), T("ob", 50.0)), "heavy": (1.0, 20.0)}
+# A constant level is predicted as its value, to within this share of its neighbour's spread.
+_CONSTANT_SPREAD = 1e-9
 
 
 class Job(NamedTuple):
-    """A problem, with the positions and scalings of its outputs."""
+    """A problem, and for each of its outputs the position, the scaling and the rows that the runs come from."""
 
     problem: Problem
     outputs: list[int]
     scalings: list[OutputScaling]
+    rows: list[Tensor]
 
 
-def make_jobs(data: TrainingData, settings: ModelSettings, base_kernel: Any) -> list[Job]:
+def make_jobs(data: TrainingData, settings: ModelSettings, own: OwnParts) -> list[Job]:
     """One job per output, or one for all if they share a projection. Under 'auto', each has the largest dimension."""
-    inputs, num_levels = data.x.shape[1], len(data.labels)
-    langevin = _langevin(data, settings)
-    dim = _largest_dim(data, settings)
-    rho = _fixed_rho(settings, num_levels)
-    kernels = per_level_kernels(base_kernel, num_levels)
-    extras = settings.embedding and settings.method != "paper"
-    # The restricted likelihood takes the level below as exact, so its noise passes up already.
-    nugget = extras and settings.residual and settings.objective != "restricted" and _levels_share_inputs(data)
+    sizes = data.x.shape[1], _largest_dim(data, settings), len(data.labels), data.x.device
+    langevin, rho, inputs = _langevin(data, settings), _fixed_rho(settings, sizes[2]), input_transform(data, settings)
+    terms, relevance = _terms(data, settings, own, sizes[1]), None
+    if settings.relevance and settings.embedding and settings.method != "paper" and langevin is None and sizes[0] > 1:
+        by_level = settings.level_relevance and settings.residual and settings.method == "mcmc" and sizes[2] > 1
+        relevance = Relevance(by_level)
     jobs = []
     for output in range(len(data.output_names)):
-        _check_output(data, output)
-        runs, scaling = data.standardize(output)
-        model = Model(
-            inputs,
-            dim,
-            num_levels,
-            data.x.device,
-            embedding=settings.embedding,
-            relevance=extras and settings.relevance and langevin is None and inputs > 1,
-            residual=extras and settings.residual,
-            constant=settings.constant,
-            linear_rho=settings.rho == "linear",
-            fixed_rho=None if rho is None else tuple((runs.y.new_tensor(rho) / scaling.rho_unit).tolist()),
-            base_kernels=kernels,
-            nugget=nugget,
-        )
-        model.normal_prior()  # a base kernel that does not fit is refused here, before any work
-        jobs.append(Job(Problem((model,), (runs,), langevin), [output], [scaling]))
+        rows, scaling = _informative_rows(data, output, rho is None)
+        runs, noise = data.runs(output, rows), Noise()
+        if settings.method == "mcmc" and settings.noise_model != "gaussian":
+            noise = OutlierNoise(len(runs), _OUTLIER_RATES[settings.noise_model])
+        fixed = None if rho is None else tuple((runs.y.new_tensor(rho) / scaling.rho_unit).tolist())
+        transform = output_transform(data, output, runs, scaling, settings)
+        model = Model(*sizes, inputs, transform, terms, relevance, Link(fixed, settings.rho == "linear"), noise)
+        _ = model.layout  # a base kernel or a term that does not fit is refused here, before any work
+        jobs.append(Job(Problem((model,), (runs,), langevin), [output], [scaling], [rows]))
     if not settings.shared_projection:
         return jobs
     shared = Problem(tuple(job.problem.model for job in jobs), tuple(job.problem.runs[0] for job in jobs), langevin)
-    return [Job(shared, list(range(len(jobs))), [job.scalings[0] for job in jobs])]
+    return [Job(shared, list(range(len(jobs))), [job.scalings[0] for job in jobs], [job.rows[0] for job in jobs])]
+
+
+def _terms(data: TrainingData, settings: ModelSettings, own: OwnParts, dim: int) -> tuple[Term, ...]:
+    sampled, kernels = settings.method == "mcmc", per_level_kernels(own.base_kernel, len(data.labels))
+    options = sampled and settings.dim == "auto" and settings.embedding and dim > 1, not settings.embedding
+    terms: list[Term] = [Embedding(*options) if kernels is None else KernelEmbedding(*options, kernels)]
+    if settings.residual and settings.embedding and settings.method != "paper":
+        terms += [Linear(), Residual()] + [MainEffects()] * (sampled and settings.main_effects)
+        # The restricted likelihood takes the level below as exact, so its noise passes up already.
+        terms += [Nugget()] * (settings.objective != "restricted" and _levels_share_inputs(data))
+    if own.terms and (settings.method == "paper" or settings.objective == "restricted"):
+        raise SettingsError("Terms of your own cannot go with method='paper' or objective='restricted'.")
+    return (*terms, *[Constant()] * settings.constant, *own.terms)
+
+
+def _informative_rows(data: TrainingData, output: int, learns_rho: bool) -> tuple[Tensor, OutputScaling]:
+    """The output's rows and scaling. A cheap level whose runs all have one value is left out, since a process that
+    fits it exactly would pull W and the relevance to wherever its covariance is most nearly singular."""
+    rows, count = data.rows_of(output), len(data.labels)
+    if not len(rows):
+        raise DataError(f"The output {data.output_names[output]!r} has no value in any run.")
+    y, levels = data.y[rows, output], data.levels[rows]
+    flat = [level for level in constant_levels(y, levels, count) if level < levels.max()] if learns_rho else []
+    kept = ~torch.isin(levels, levels.new_tensor(flat))
+    centre, scale = OutputScaling.of(y[kept], levels[kept], count)
+    for level in flat:
+        centre[level] = y[levels == level][0]
+        scale[level] = _CONSTANT_SPREAD * scale[level].maximum(centre[level].abs())
+    return rows[kept], OutputScaling(centre, scale)
 
 
 def _levels_share_inputs(data: TrainingData) -> bool:
@@ -111,9 +103,7 @@ def _levels_share_inputs(data: TrainingData) -> bool:
     x = data.input_scaling(data.x)
     for level in range(1, len(data.labels)):
         below = x[data.levels < level]
-        if any(
-            (same_design(rows, below) > 0.5).any() for rows in x[data.levels == level].split(chunk_rows(len(below)))
-        ):
+        if any(same_design(rows, below).any() for rows in x[data.levels == level].split(chunk_rows(len(below)))):
             return True
     return False
 
@@ -153,31 +143,3 @@ def _langevin(data: TrainingData, settings: ModelSettings) -> Tensor | None:
     if torch.linalg.matrix_rank(torch.nn.functional.normalize(standardised, dim=0, eps=1e-300)) < matrix.shape[1]:
         raise SettingsError("The columns of subspace_guess must be independent, over the inputs that vary.")
     return MatrixLangevin.around(standardised, settings.concentration).parameter
-
-
-def _check_output(data: TrainingData, output: int) -> None:
-    name, present = data.output_names[output], data.y[:, output].isfinite()
-    values = data.y[present, output]
-    if not len(values):
-        raise DataError(f"The output {name!r} has no value in any run.")
-    for level, label in enumerate(data.labels):
-        if not present[data.levels == level].any():
-            message = f"The output {name!r} has no run at level {label!r}, so predictions there rest on the prior."
-            warnings.warn(message, DataWarning, stacklevel=_USER)
-    if len(values) > 1 and values.min() == values.max():
-        warnings.warn(
-            f"The output {name!r} is constant, so its directions mean nothing.", DataWarning, stacklevel=_USER
-        )
-    elif len(values) < FEWEST_RUNS:
-        message = (
-            f"The output {name!r} has a value in only {len(values)} of the runs: too few to show how far it varies, so "
-            "even wide intervals may be too narrow. Add runs, at any level."
-        )
-        warnings.warn(message, DataWarning, stacklevel=_USER)
-    if len(values) > EXACT_ROWS:
-        warnings.warn(
-            f"The output {name!r} has {len(values):,} runs. Above {EXACT_ROWS:,}, sampling treats blocks of about "
-            f"{BLOCK_ROWS} runs as independent. Predictions still condition on every run exactly.",
-            ApproximationWarning,
-            stacklevel=_USER,
-        )

@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.errors import ExtrapolationWarning
+from mfgp_embed.model.transform import Map
 
 # A level with fewer runs than this cannot be trusted to show its own spread.
 FEWEST_RUNS = 5
 # A point draws a warning if it lies outside the runs by more than this share of their range, in any input.
 _FAR = 1.0
-# Further out than this, as a placeholder of 1e300 is, squared distances would overflow and give NaN.
-_FARTHEST = 1e100
 # An input's range spans at most this many of its units, so a skewed one's few large values stay near the rest.
 _WIDEST_RANGE = 6.0
 
@@ -24,6 +23,11 @@ def _spread(values: Tensor) -> Tensor:
     size = values.abs().amax(0).clamp_min(torch.finfo(values.dtype).tiny)
     relative = (values / size).std(0, correction=0)
     return torch.where(relative > 4 * torch.finfo(values.dtype).eps, relative * size, 0.0)
+
+
+def constant_levels(y: Tensor, levels: Tensor, num_levels: int) -> list[int]:
+    """The levels that have several runs, all of one value."""
+    return [level for level in range(num_levels) if len(own := y[levels == level]) > 1 and not _spread(own) > 0]
 
 
 class InputScaling(NamedTuple):
@@ -43,7 +47,7 @@ class InputScaling(NamedTuple):
 
     def __call__(self, x: Tensor) -> Tensor:
         """Standardise `(..., D)` raw inputs."""
-        return ((x - self.centre) * self.gain).clamp(-_FARTHEST, _FARTHEST)
+        return Map(self.centre, self.gain)(x)
 
     def warn_if_far(self, x: Tensor, names: Sequence[str]) -> None:
         """Warn of `(m, D)` raw inputs that lie far outside the runs."""

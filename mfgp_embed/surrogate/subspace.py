@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.execution.tasks import Batch, Procedure, Result, Task
-from mfgp_embed.gp.model import Model
 from mfgp_embed.gp.predictive import Predictive
-from mfgp_embed.gp.runs import Runs
-from mfgp_embed.inference.draws import evenly_spaced
+from mfgp_embed.gp.runs import Runs, evenly_spaced
+from mfgp_embed.inference.selection.dimension import dimension_support
+from mfgp_embed.model.model import Model
+from mfgp_embed.model.terms.constant import Constant
 from mfgp_embed.stiefel import orthonormalize
 
 _MOST_POINTS = 256
@@ -42,8 +43,11 @@ def to_raw(directions: Tensor, gain: Tensor) -> Tensor:
     return orthonormalize((relative[:, None] * directions)[..., order, :])[..., order.argsort(), :]
 
 
-def condition(model: Model, runs: Runs, vectors: Tensor, projections: Tensor) -> Procedure[tuple[Tensor, Subspace]]:
-    """Condition `(S, ...)` draws on all the runs. Returns their `(S, n)` weights K^-1 y, and the subspace."""
+def condition(
+    model: Model, runs: Runs, vectors: Tensor, projections: Tensor
+) -> Procedure[tuple[Tensor, Subspace, int]]:
+    """Condition `(S, ...)` draws on all the runs. Returns their `(S, n)` weights K^-1 y, the subspace, and the number
+    of directions in use: the model's, or if its columns are ordered the number that most draws count."""
     pieces = zip(vectors.chunk(_TASKS), projections.chunk(_TASKS), strict=True)
     results = yield Batch(
         [Task(_condition, (model, runs, v.clone(), w.clone())) for v, w in pieces], "finding directions"
@@ -55,12 +59,15 @@ def condition(model: Model, runs: Runs, vectors: Tensor, projections: Tensor) ->
     count = min(max(model.dim, _FEWEST_DIRECTIONS), model.input_dim)
     directions = _leading(own.mT.flatten(0, 1), count)[0]
     directions = directions * directions.gather(0, directions.abs().argmax(0, keepdim=True)).sign()
+    shares, dim = (own.mT @ directions).square().sum(1), model.dim
+    if model.embedding.ordered:
+        support = dimension_support(shares[:, :dim])
+        dim = support.index(max(support)) + 1
     spans = orthonormalize(own[..., :count])
-    # The model's own directions are aligned apart from the further ones, which are far less certain.
-    parts = (slice(0, model.dim), slice(model.dim, count))
+    # The directions in use are aligned apart from the further ones, which are far less certain.
+    parts = (slice(0, dim), slice(dim, count))
     aligned = torch.cat([_nearest_frame(spans[..., part], directions[:, part]) for part in parts], -1)
-    shares = (own.mT @ directions).square().sum(1)
-    return weights, Subspace(directions, aligned, shares, activity, embedding_share)
+    return weights, Subspace(directions, aligned, shares, activity, embedding_share), dim
 
 
 def _leading(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -76,17 +83,22 @@ def _nearest_frame(spans: Tensor, target: Tensor) -> Tensor:
     return spans @ u @ vt
 
 
+@torch.no_grad()
 def _condition(model: Model, runs: Runs, vectors: Tensor, projections: Tensor) -> Result:
     points, top = runs.x.unique(dim=0), model.num_levels - 1
     points = points[evenly_spaced(len(points), _MOST_POINTS, points.device)]
-    varies, rows = runs.x.any(0), []
+    gain, rows = model.inputs.gain, []
+    units = torch.where(gain > 0, 1 / gain, 0.0) * (runs.x != runs.x[0]).any(0)
     for vector, projection in zip(vectors, projections, strict=True):
-        predictive = Predictive(model, runs, vector, projection).smooth()
-        gradients = predictive.mean_gradient(points, top) * varies
+        predictive, x = Predictive(model, runs, vector, projection).smooth(), points.clone().requires_grad_()
+        with torch.enable_grad():
+            whole = predictive.mean(x, top)
+            raw = predictive.transform.at(top).inverse(whole) * model.output.gain[top]
+            gradients = torch.autograd.grad(raw.sum(), x)[0] * units
         gradients = gradients / gradients.norm().clamp_min(1e-150)
         directions, roots = _leading(gradients, min(max(model.dim, _FEWEST_DIRECTIONS) + 4, model.input_dim))
-        whole = predictive.mean(points, top)
-        left_over = (whole - predictive.embedded_mean(points, top)).var(correction=0)
+        embedded = predictive.only(lambda term: term.uses_projection or isinstance(term, Constant)).mean(points, top)
+        left_over = (whole - embedded).var(correction=0)
         rows.append(
             {
                 "weights": predictive.weights,

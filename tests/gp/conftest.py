@@ -7,9 +7,9 @@ from functools import cache
 
 import pytest
 import torch
-
 from mfgp_embed.gp.model import Model
 from mfgp_embed.gp.priors import CONSTANT_VARIANCE, NOISE_FLOOR
+
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.stiefel import sample_uniform
 

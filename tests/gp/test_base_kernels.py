@@ -10,13 +10,13 @@ import torch
 from gpytorch.constraints import GreaterThan, Interval, LessThan
 from gpytorch.kernels import LinearKernel, MaternKernel, PeriodicKernel, RBFKernel, RQKernel, ScaleKernel
 from gpytorch.priors import GammaPrior, LogNormalPrior, NormalPrior, UniformPrior
+from mfgp_embed.gp.fast_likelihood import FastLikelihood, make_likelihood
+from mfgp_embed.gp.priors import PRIORS
 from torch.testing import assert_close
 
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.gp.base_kernels import NAMED, BaseKernels
-from mfgp_embed.gp.fast_likelihood import FastLikelihood, make_likelihood
 from mfgp_embed.gp.predictive import Predictive
-from mfgp_embed.gp.priors import PRIORS
 
 CPU = torch.device("cpu")
 Z = torch.randn(5, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)

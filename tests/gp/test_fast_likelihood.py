@@ -8,13 +8,13 @@ import gpytorch
 import pytest
 import torch
 from gpytorch.constraints import Positive
+from mfgp_embed.gp.fast_likelihood import FastLikelihood
+from mfgp_embed.gp.priors import CONSTANT_VARIANCE, NOISE_FLOOR
 from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
 from mfgp_embed import AutoregressiveMultiFidelityKernel
-from mfgp_embed.gp.fast_likelihood import FastLikelihood
 from mfgp_embed.gp.likelihood import AutogradLikelihood
-from mfgp_embed.gp.priors import CONSTANT_VARIANCE, NOISE_FLOOR
 from mfgp_embed.stiefel import orthonormalize
 from mfgp_embed.stiefel.geometry import qr_gradient
 

@@ -1,6 +1,5 @@
 import pytest
 import torch
-
 from mfgp_embed.gp.inverse import factorize_and_invert
 
 

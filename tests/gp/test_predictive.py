@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import pytest
 import torch
+from mfgp_embed.gp.fast_likelihood import FastLikelihood
 from torch.distributions import Normal
 from torch.testing import assert_close
 
-from mfgp_embed.gp.fast_likelihood import FastLikelihood
 from mfgp_embed.gp.predictive import Predictive, chunk_rows, stable_cholesky
 
 PROBLEMS = {

@@ -5,10 +5,10 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 import torch
+from mfgp_embed.inference.centring import Centring
 
 from experiments.calibration import MODEL, broken, draw_from_prior, simulate
 from mfgp_embed.inference import chain
-from mfgp_embed.inference.centring import Centring
 from mfgp_embed.inference.posterior import Posterior
 
 REPLICATIONS, SWEEPS = 120, 3

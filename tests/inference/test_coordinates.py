@@ -2,14 +2,14 @@
 
 import pytest
 import torch
+from mfgp_embed.gp.model import Model
+from mfgp_embed.inference.centring import Centring
+from mfgp_embed.inference.warp import Layout, Warped, amplitude_curvature
 from torch.autograd.functional import jacobian
 from torch.testing import assert_close
 
-from mfgp_embed.gp.model import Model
 from mfgp_embed.gp.runs import Runs
-from mfgp_embed.inference.centring import Centring
 from mfgp_embed.inference.posterior import Posterior, Problem
-from mfgp_embed.inference.warp import Layout, Warped, amplitude_curvature
 from mfgp_embed.stiefel import orthonormalize, project_tangent, sample_uniform
 
 INPUTS = 4

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 import torch
-
 from mfgp_embed.gp.model import Model
+
 from mfgp_embed.inference.diagnostics import GOOD_ESS, diagnose, identified, rhat_and_ess, shortfall
 from mfgp_embed.inference.draws import Draws
 

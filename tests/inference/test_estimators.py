@@ -6,15 +6,15 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from mfgp_embed.gp.model import Model
+from mfgp_embed.inference.riemannian import maximize_projection
 from scipy.linalg import subspace_angles
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import OverfittingWarning
-from mfgp_embed.gp.model import Model
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference.point import as_inferred
 from mfgp_embed.inference.posterior import Posterior, Problem
-from mfgp_embed.inference.riemannian import maximize_projection
 from mfgp_embed.stiefel import MatrixLangevin, orthonormalize
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")

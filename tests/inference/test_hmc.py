@@ -3,9 +3,9 @@
 import math
 
 import torch
+from mfgp_embed.inference.hmc import hmc_step
 
 from mfgp_embed.inference.diagnostics import rhat_and_ess
-from mfgp_embed.inference.hmc import hmc_step
 
 ROOT = torch.tensor([[2.0, 0.0], [1.0, 0.1]], dtype=torch.float64)
 PRECISION = torch.linalg.inv(ROOT @ ROOT.T)

@@ -2,9 +2,9 @@
 
 import pytest
 import torch
+from mfgp_embed.gp.model import Model
 
 from mfgp_embed.execution.tasks import run_here
-from mfgp_embed.gp.model import Model
 from mfgp_embed.gp.predictive import Predictive
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference import misleading

@@ -5,16 +5,16 @@ import math
 import numpy as np
 import pytest
 import torch
+from mfgp_embed.gp.model import Model
+from mfgp_embed.inference.nested import Level, Restricted, values_below, why_not_nested
+from mfgp_embed.inference.paper_hyperparameters import level_by_level
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import DataError
 from mfgp_embed.gp import blocks
-from mfgp_embed.gp.model import Model
 from mfgp_embed.gp.runs import Runs
-from mfgp_embed.inference.nested import Level, Restricted, values_below, why_not_nested
-from mfgp_embed.inference.paper_hyperparameters import level_by_level
 from mfgp_embed.inference.posterior import Posterior, Problem
 from mfgp_embed.inference.starts import plain_vector
 

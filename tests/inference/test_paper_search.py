@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 import torch
+from mfgp_embed.gp.model import Model
 from scipy import stats
 
 from mfgp_embed.errors import ConvergenceWarning
 from mfgp_embed.execution.tasks import Seed, run_here
-from mfgp_embed.gp.model import Model
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference import paper, paper_hyperparameters
 from mfgp_embed.inference.posterior import Posterior, Problem

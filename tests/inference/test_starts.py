@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import torch
+from mfgp_embed.gp.model import Model, normalize_relevance
+from mfgp_embed.inference.dimension import choose_dimension, information_criterion
 from scipy.linalg import subspace_angles
 
 from mfgp_embed.execution.tasks import Seed, run_here
-from mfgp_embed.gp.model import Model, normalize_relevance
 from mfgp_embed.gp.runs import Runs
-from mfgp_embed.inference.dimension import choose_dimension, information_criterion
 from mfgp_embed.inference.posterior import Problem
 from mfgp_embed.inference.starts import find_starts
 

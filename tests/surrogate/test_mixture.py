@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import stats
 
-from mfgp_embed.surrogate.mixture import Mixture
+from mfgp_embed.gp.mixture import Mixture
 
 MEANS = torch.tensor([[-3.0, 0.0], [1.0, 0.0], [8.0, 0.0]], dtype=torch.float64)
 SDS = torch.tensor([[1.0, 0.1], [0.5, 1.0], [2.0, 5.0]], dtype=torch.float64)

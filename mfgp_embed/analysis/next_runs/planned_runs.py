@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.analysis.next_runs.search_box import SearchBox
-from mfgp_embed.gp.predictive import stable_cholesky
+from mfgp_embed.gp.linear_algebra import stable_cholesky
 from mfgp_embed.surrogate.averaged import AveragedProcess, Points
 
 # Standardised variances below this are rounding.

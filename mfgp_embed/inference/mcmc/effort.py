@@ -1,0 +1,33 @@
+"""How long the chains go on when their lengths are left to the sampler."""
+
+from typing import NamedTuple
+
+from mfgp_embed.tune import T
+
+
+class Effort(NamedTuple):
+    """Lengths are for each chain.
+
+    :param warmup: sweeps, which are repeated up to `most_warmup` while the likelihood still climbs.
+    :param draws: the least number, which grows up to `most_draws` until the predictions have settled.
+    :param projection_steps: leapfrog steps of W in a sweep.
+    :param kept: how many draws the predictions mix.
+    :param needs_ess: also wait for the predictions' R-hat and effective sample size to be good.
+    """
+
+    warmup: int
+    most_warmup: int
+    draws: int
+    most_draws: int
+    projection_steps: int
+    kept: int
+    needs_ess: bool = False
+
+
+EFFORTS = {
+    "quick": Effort(25, 25, 15, 15, 9, 15),
+    "standard": Effort(
+        T("warmup", 50), T("mostwarm", 200), T("draws", 25), T("most", 200), T("psteps", 12), T("kept", 32)
+    ),
+    "thorough": Effort(125, 400, 100, 1500, 28, 100, needs_ess=True),
+}

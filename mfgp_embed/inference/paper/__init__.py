@@ -1,0 +1,1 @@
+"""The search of Tsilifis et al., as they describe it."""

@@ -1,0 +1,1 @@
+"""Point estimates of the hyperparameters and the projection."""

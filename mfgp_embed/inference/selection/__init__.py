@@ -1,0 +1,1 @@
+"""Choosing among models: the number of directions, and the link between levels."""

@@ -1,0 +1,52 @@
+"""Giving a problem nonlinear links between its levels, where they pay."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mfgp_embed.execution.tasks import Batch, Procedure, Result, Task
+from mfgp_embed.gp.guide import Guide
+from mfgp_embed.inference.optimize import maximize
+from mfgp_embed.inference.posterior import Posterior
+from mfgp_embed.inference.problem import Problem
+from mfgp_embed.inference.starts.search import Starts, plain_vector
+from mfgp_embed.model.terms.nonlinear_link import NONLINEAR_LINK
+from mfgp_embed.tune import T
+
+# The links must raise the log posterior density by this much.
+_LEAST_GAIN = T("linkgain", 4.0)
+_ITERATIONS = T("linkit", 25)
+
+
+def with_links(problem: Problem, vector: Tensor, projection: Tensor) -> Problem:
+    """The problem with nonlinear links, which read the levels below from its own model at this point."""
+    owners = zip(problem.models, problem.runs, problem.split(vector), strict=True)
+    runs = tuple(own.guided(Guide(model, own, part, projection)) for model, own, part in owners)
+    return replace(problem, runs=runs).with_models(lambda model: replace(model, terms=(*model.terms, *NONLINEAR_LINK)))
+
+
+def choose_links(problem: Problem, starts: Starts, always: bool) -> Procedure[tuple[Problem, Starts]]:
+    """The problem and its starts, with nonlinear links if they are `always` wanted or explain the runs much better."""
+    vector, projection = starts.vectors[0], starts.projections[0]
+    tasks = [Task(_climb, (problem, vector, projection, linked)) for linked in (False, True)]
+    linear, nonlinear = yield Batch(tasks, "checking the link")
+    if not always and not nonlinear["value"] > linear["value"] + _LEAST_GAIN:
+        return problem, starts
+    linked = with_links(problem, linear["vector"], projection)
+    vectors = nonlinear["vector"].repeat(len(starts.vectors), 1)
+    for own, other in zip(vectors[1:], starts.vectors[1:], strict=True):
+        linked.carry_over(own, problem, other)
+    return linked, starts._replace(vectors=vectors)
+
+
+@torch.no_grad()
+def _climb(problem: Problem, vector: Tensor, projection: Tensor, linked: bool) -> Result:
+    """The best hyperparameters near these, on all the runs and at a fixed W."""
+    if linked:
+        source, problem = problem, with_links(problem, vector, projection)
+        problem.carry_over(start := plain_vector(problem), source, vector)
+        vector = start
+    posterior = Posterior(problem)
+    vector = maximize(problem, posterior, vector, projection, _ITERATIONS, move_projection=False)[0]
+    return {"vector": vector, "value": posterior(vector, projection).value}

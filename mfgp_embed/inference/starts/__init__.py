@@ -1,0 +1,1 @@
+"""Where the chains and the optimisers begin."""

@@ -1,0 +1,214 @@
+"""Starting points: directions guessed from the data, polished on most of the runs and judged on the rest."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgp_embed.execution.tasks import Batch, Procedure, Result, Seed, Task
+from mfgp_embed.gp.likelihood import Evaluation
+from mfgp_embed.gp.runs import Runs
+from mfgp_embed.inference.optimize import maximize
+from mfgp_embed.inference.posterior import Posterior
+from mfgp_embed.inference.problem import Problem
+from mfgp_embed.inference.selection.holdout import Holdout, held_out_score
+from mfgp_embed.inference.starts.directions import guess_directions
+from mfgp_embed.stiefel import orthonormalize, sample_uniform
+from mfgp_embed.tune import T
+
+_POLISHED = 3
+_TURNING_ITERATIONS, _ITERATIONS, _CHECK_EVERY, _PATIENCE = 8, T("polish", 80), 5, T("patience", 3)
+# A guess is screened with both a wiggly and a smooth link function.
+_SCREENING_LENGTHSCALES = (0.4, 1.5)
+_FAINT_LENGTHSCALE = 4.0
+_BLENDS, _PARENTS = 10, 6
+# Of each set of guesses, this many leading directions are tried singly.
+_SINGLES = 2
+
+
+class Starts(NamedTuple):
+    """Starting points, best first. A score is the log density of the held-out runs."""
+
+    vectors: Tensor  # (k, size)
+    projections: Tensor  # (k, D, d)
+    scores: Tensor  # (k,)
+
+    def near_best(self, margin: float) -> list[tuple[Tensor, Tensor]]:
+        """The vectors and projections that score within `margin` of the best; at least the best."""
+        count = max(int((self.scores >= self.scores[0] - margin).sum()), 1)
+        return list(zip(self.vectors[:count], self.projections[:count], strict=True))
+
+
+def plain_vector(problem: Problem, lengthscale: float | None = None) -> Tensor:
+    """Where the parameters declare that searches begin, which any data can be fitted from."""
+    vector = problem.gather(lambda parameter: parameter.mean if parameter.start is None else parameter.start)
+    if lengthscale is not None and "lengthscale" in problem.model.layout:
+        vector[problem.positions("lengthscale")] = vector.new_tensor(math.log(lengthscale))
+    return vector
+
+
+def leading_columns(problem: Problem, vector: Tensor, projection: Tensor) -> tuple[Tensor, Tensor]:
+    """The same point with its directions in order of the slope along them, so that the last can be cut off."""
+    if "lengthscale" not in problem.model.layout:
+        return vector, projection
+    slopes = vector[problem.positions("amplitude")][..., None] - vector[problem.positions("lengthscale")]
+    sizes = slopes.exp().norm(dim=(0, 1)) * (problem.relevance(vector) * projection).norm(dim=0)
+    order, vector = sizes.argsort(descending=True), vector.clone()
+    for name, parameter in problem.model.layout.parameters.items():
+        if "direction" in parameter.axes:
+            vector[problem.positions(name)] = vector[problem.positions(name)[..., order]]
+    return vector, projection[:, order]
+
+
+def find_starts(problem: Problem, seed: Seed, from_data: bool = True, below: Starts | None = None) -> Procedure[Starts]:
+    """Starts at the problem's dimension.
+
+    :param below: those of the dimension below, to build on.
+    """
+    model, thin, stage = problem.model, Holdout(seed).thin, "finding starts"
+    if model.embedding.plain:
+        candidates = [(plain_vector(problem), torch.eye(model.input_dim, dtype=torch.float64, device=model.device))]
+    else:
+        training = replace(problem, runs=tuple(map(thin, problem.runs)))
+        [found] = yield Batch([Task(_candidates, (training, below, from_data, seed.child("starts", model.dim)))], stage)
+        candidates = list(zip(found["vectors"], found["projections"], strict=True))
+    polished = yield Batch([Task(_polish, (problem, thin, *candidate)) for candidate in candidates], stage)
+    polished = sorted(polished, key=lambda each: -float(each["scores"]))
+    return Starts(*(torch.stack([each[name] for each in polished]) for name in Starts._fields))
+
+
+def climb_dimensions(problem: Problem, seed: Seed, from_data: bool) -> Procedure[Starts]:
+    """Better starts at several times the cost: those of each dimension are polished before a direction is added."""
+    starts = None
+    for dim in range(1, 1 if problem.model.embedding.plain else problem.model.dim):
+        starts = yield from find_starts(problem.with_dim(dim).with_rbf(), seed, from_data, starts)
+    return (yield from find_starts(problem, seed, from_data, starts))
+
+
+@torch.no_grad()
+def _candidates(problem: Problem, below: Starts | None, from_data: bool, seed: Seed) -> Result:
+    """Directions are added one at a time. At each dimension the likeliest few are kept of: each set of guesses whole,
+    and each single guess added to the best directions so far."""
+    model, guesses = problem.model, _guesses(problem) if from_data else []
+    if problem.langevin is not None and problem.langevin.any():
+        guesses.append(problem.langevin)
+    known = problem.runs[0].x.new_empty(model.input_dim, 0)
+    if below is not None:
+        known = problem.relevance(below.vectors[0]) * below.projections[0]
+    for dim in range(known.shape[1] + 1, model.dim + 1):
+        random = [sample_uniform(model.input_dim, dim, seed.child(dim, k).generator(model.device)) for k in range(3)]
+        singles = [column for guess in (*guesses, random[0]) for column in guess.mT[: max(_SINGLES, dim)]]
+        frames = [guess[:, :dim] for guess in guesses if guess.shape[1] >= dim > 1] + random
+        frames += [torch.cat([known, column[:, None]], 1) for column in singles]
+        own = problem if dim == model.dim else problem.with_dim(dim).with_rbf()
+        starts = _screen(own, [orthonormalize(frame) for frame in frames], seed.child("blends", dim))
+        known = starts[0][1]
+    if below is not None:
+        starts.append(_extend(problem, below, known))
+    elif "residual_amplitude" in model.layout:
+        starts.append((_residual_first(problem), known))
+    return dict(zip(("vectors", "projections"), map(torch.stack, zip(*starts, strict=True)), strict=True))
+
+
+def _guesses(problem: Problem) -> list[Tensor]:
+    found = []
+    for model, runs, vector in zip(problem.models, problem.runs, problem.split(plain_vector(problem)), strict=True):
+        values = model.layout.values(vector)
+        scaled = Runs(model.inputs(values)(runs.x), model.output(values).at(runs.levels)(runs.y), runs.levels)
+        found += guess_directions(scaled, model.dim)
+    return found
+
+
+def _screen(problem: Problem, frames: list[Tensor], seed: Seed) -> list[tuple[Tensor, Tensor]]:
+    """The likeliest few distinct frames, among these and blends of the best, each with the vector that suits it."""
+    posterior, generator, dim = Posterior(problem), seed.generator(problem.model.device), problem.model.dim
+    vectors = [plain_vector(problem, lengthscale) for lengthscale in _SCREENING_LENGTHSCALES]
+    if dim > 1 and "lengthscale" in problem.model.layout:  # only one direction of several is likely to be wiggly
+        vectors[0][problem.positions("lengthscale")[..., 1:]] = vectors[1][problem.positions("lengthscale")[..., 1:]]
+        if problem.model.embedding.ordered:
+            later = problem.positions("lengthscale")[..., 2:]
+            for vector in vectors:
+                vector[later] = vector.new_tensor(math.log(T("later", 2.5)))
+    givens = [posterior.given(vector) for vector in vectors]
+
+    def scored(frames: list[Tensor]) -> list[tuple[float, Tensor, Tensor]]:
+        priors = [posterior.with_projection_prior(frame.new_zeros(()), frame, frame)[0] for frame in frames]
+        values = [
+            [float(given.value(frame) + prior) for given in givens] for frame, prior in zip(frames, priors, strict=True)
+        ]
+        return [(max(own), vectors[own.index(max(own))], frame) for own, frame in zip(values, frames, strict=True)]
+
+    pool = sorted(scored(frames), key=lambda each: -each[0])
+    # Each guess errs in its own way, so a mean of their projectors often lies nearer than any of them.
+    parents = torch.stack([frame for *_, frame in pool[:_PARENTS]])
+    weights = torch.rand(_BLENDS, len(parents), generator=generator, dtype=parents.dtype, device=parents.device)
+    blends = []
+    for own in weights:
+        span = torch.linalg.svd((own[:, None, None] * parents.mT).flatten(0, 1), full_matrices=False)[2][:dim].mT
+        blends.append(orthonormalize(span @ (span.mT @ parents[0])))  # with the columns of the best in order
+    pool = sorted(pool + scored(blends), key=lambda each: -each[0])
+    chosen: list[tuple[Tensor, Tensor]] = []
+    for _, vector, frame in pool:
+        if len(chosen) < _POLISHED and not any(_same_span(frame, other) for _, other in chosen):
+            chosen.append((vector, frame))
+    return chosen
+
+
+def _residual_first(problem: Problem) -> Tensor:
+    """A start for functions that a GP on all inputs explains best, which the embedding would otherwise overfit."""
+    vector = plain_vector(problem)
+    vector[problem.positions("amplitude")] -= 1.5
+    vector[problem.positions("residual_amplitude")] = vector[problem.positions("amplitude")] + 1.5
+    vector[problem.positions("residual_lengthscale")] -= 1.0
+    return vector
+
+
+def _extend(problem: Problem, below: Starts, frame: Tensor) -> tuple[Tensor, Tensor]:
+    """The best start of the dimension below, with what is most new in `frame` as a further, faint direction."""
+    vector, known = plain_vector(problem, _FAINT_LENGTHSCALE), below.projections[0]
+    lower = problem.with_dim(problem.model.dim - 1)
+    if "lengthscale" in problem.model.layout or below.vectors.shape[1] == lower.with_rbf().size:
+        lower = lower.with_rbf()
+    problem.carry_over(vector, lower, below.vectors[0])
+    frame = orthonormalize(frame / problem.relevance(vector))
+    new = frame - known @ (known.mT @ frame)
+    return vector, orthonormalize(torch.cat([known, new[:, new.norm(dim=0).argmax(), None]], 1))
+
+
+def _same_span(a: Tensor, b: Tensor) -> bool:
+    """Whether two frames lie within about 15 degrees, and so would be polished to the same end."""
+    return float(a.shape[1] - (a.mT @ b).square().sum()) < 0.07
+
+
+def _polish(problem: Problem, thin: Callable[[Runs], Runs], vector: Tensor, projection: Tensor) -> Result:
+    """Climb the posterior of the runs that `thin` keeps, for as long as the others' predictions improve."""
+    whole, part = Posterior(problem), Posterior(problem, thin)
+
+    def judged(vector: Tensor, projection: Tensor) -> tuple[Tensor, Tensor, float]:
+        return vector, projection, held_out_score(whole, part, vector, projection)
+
+    best, iteration, best_iteration = judged(vector, projection), 0, 0
+
+    def overfits(vector: Tensor, projection: Tensor) -> bool:
+        nonlocal best, iteration, best_iteration
+        iteration += 1
+        if iteration % _CHECK_EVERY == 0 and (current := judged(vector, projection))[2] > best[2]:
+            best, best_iteration = current, iteration
+        return iteration - best_iteration >= _PATIENCE * _CHECK_EVERY
+
+    # W first, or else the lengthscales would give up on a wiggly link before its direction was sharp enough to show it.
+    if problem.model.projection_moves:
+        given = part.given(vector)
+
+        def turning_only(vector: Tensor, projection: Tensor) -> Evaluation:
+            value, gradient = given(projection)
+            return Evaluation(value, torch.zeros_like(vector), gradient)
+
+        turned = judged(*maximize(part.problem, turning_only, vector, projection, _TURNING_ITERATIONS))
+        best = max(best, turned, key=lambda each: each[2])
+    last = judged(*maximize(part.problem, part, *best[:2], _ITERATIONS, stop=overfits))
+    vector, projection, score = max(best, last, key=lambda each: each[2])
+    return {"vectors": vector, "projections": projection, "scores": vector.new_tensor(score)}

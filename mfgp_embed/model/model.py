@@ -1,0 +1,147 @@
+"""One output's model: its parts, and the covariance that they add up to."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgp_embed.model.link import Link
+from mfgp_embed.model.noise import Noise
+from mfgp_embed.model.parameters import Layout, Sizes, Values
+from mfgp_embed.model.part import Part
+from mfgp_embed.model.relevance import Relevance
+from mfgp_embed.model.terms.constant import Constant
+from mfgp_embed.model.terms.embedding import Embedding
+from mfgp_embed.model.terms.term import Inputs, Term
+from mfgp_embed.model.transform import Transform
+
+
+class Features(NamedTuple):
+    """One term at n rows, for each of its levels."""
+
+    term: Term
+    features: Tensor  # (..., levels, n, k)
+    weights: Tensor  # (..., levels, n): the term's amplitude times the link's weight
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """f_t = rho_t f_(t-1) + delta_t on transformed inputs and outputs, where each delta's kernel is a sum of terms.
+
+    :param terms: the embedding first.
+    """
+
+    input_dim: int
+    dim: int
+    num_levels: int
+    device: torch.device
+    inputs: Transform
+    output: Transform
+    terms: tuple[Term, ...]
+    relevance: Relevance | None = None
+    link: Link = field(default_factory=Link)
+    noise: Noise = field(default_factory=Noise)
+
+    @property
+    def sizes(self) -> Sizes:
+        """What the parts need to know to declare their parameters."""
+        return Sizes(self.input_dim, self.dim, self.num_levels, self.device)
+
+    @property
+    def parts(self) -> list[Part]:
+        """Relevance comes first, where the sampler's coordinates expect it."""
+        return [*filter(None, [self.relevance]), *self.terms, self.link, self.noise, self.inputs, self.output]
+
+    @cached_property
+    def layout(self) -> Layout:
+        """All the parts' parameters in one vector."""
+        return Layout((parameter for part in self.parts for parameter in part.parameters(self.sizes)), self.device)
+
+    @property
+    def embedding(self) -> Embedding:
+        """The term on the projected inputs."""
+        assert isinstance(self.terms[0], Embedding)
+        return self.terms[0]
+
+    @property
+    def projection_moves(self) -> bool:
+        """Whether there is a projection to infer. That of one input is 1 or -1, which are the same model."""
+        return not self.embedding.plain and self.input_dim > 1
+
+    def has(self, kind: type[Term]) -> bool:
+        """Whether any term is of this class."""
+        return any(isinstance(term, kind) for term in self.terms)
+
+    def without(self, kind: type[Term]) -> "Model":
+        """The model less its terms of this class."""
+        return replace(self, terms=tuple(term for term in self.terms if not isinstance(term, kind)))
+
+    def with_embedding(self, embedding: Embedding) -> "Model":
+        """The model with another term on the projected inputs."""
+        return replace(self, terms=(embedding, *self.terms[1:]))
+
+    def bare(self) -> "Model":
+        """The paper's model: the embedding and the constant, on standardised values with Gaussian noise."""
+        inputs, output = (Transform(each.centre, each.gain) for each in (self.inputs, self.output))
+        terms = (replace(self.embedding, ordered=False), *[Constant()] * self.has(Constant))
+        return replace(self, inputs=inputs, output=output, terms=terms, relevance=None, noise=Noise())
+
+    def read(self, values: Values, x: Tensor, below: Tensor | None = None) -> tuple[Inputs, Tensor]:
+        """What the terms see of `(..., n, D)` raw inputs, short of the projection, and the rows that W multiplies."""
+        transform = self.inputs(values).indexed(lambda each: each.unsqueeze(-2))
+        standardised = transform.standardize(x).unsqueeze(-3)
+        transformed = standardised if transform.is_affine else transform(x).unsqueeze(-3)
+        shared, own = (x.new_ones(1, 1, 1),) * 2 if self.relevance is None else self.relevance(values)
+        own = own / math.sqrt(self.input_dim)
+        return Inputs(standardised, transformed, own, transformed * own, None, below), transformed * shared
+
+    def features(self, values: Values, inputs: Inputs, levels: Tensor, terms: Sequence[Term]) -> list[Features]:
+        """Some of the terms at rows of `(..., n)` levels."""
+        weights, found = self.link.weights(values, levels, inputs.projected), []
+        for term in terms:
+            span = term.levels(self.num_levels)
+            own = weights if len(span) == self.num_levels else weights[..., span.start : span.stop, :]
+            found.append(Features(term, term.features(values, inputs), own * term.amplitude(values, inputs)))
+        return found
+
+    def embed(
+        self, values: Values, projection: Tensor, x: Tensor, levels: Tensor, below: Tensor | None = None
+    ) -> list[Features]:
+        """All the terms at `(..., n, D)` raw inputs."""
+        inputs, rows = self.read(values, x, below)
+        return self.features(values, inputs._replace(projected=rows @ projection.unsqueeze(-3)), levels, self.terms)
+
+    def covariance(
+        self,
+        values: Values,
+        a: Sequence[Features],
+        b: Sequence[Features],
+        diag: bool = False,
+        firsts: Sequence[int] | None = None,
+    ) -> Tensor:
+        """cov(f_t(x), f_u(x')) = sum over i of c_i(t) c_i(u) k_i(x, x'): `(..., n, m)`, or `(..., n)` with `diag`.
+
+        :param firsts: where each level begins in `b`, if its rows are sorted by level. Level i skips the rows before.
+        """
+        by_level: dict[int, Tensor] = {}
+        for one, other in zip(a, b, strict=True):
+            for k, level in enumerate(one.term.levels(self.num_levels)):
+                first = firsts[level] if firsts else 0
+                left, right = at_level(one.features, k), at_level(other.features, k)[..., first:, :]
+                block = one.term.correlation(values, self.sizes, level)(left, right, diag)
+                left, right = one.weights[..., k, :], other.weights[..., k, first:]
+                block, right = (block * left, right) if diag else (block * left.unsqueeze(-1), right.unsqueeze(-2))
+                by_level[level] = torch.addcmul(by_level[level], block, right) if level in by_level else block * right
+        total = by_level.pop(0)
+        for level, block in by_level.items():
+            total = total + (torch.nn.functional.pad(block, (firsts[level], 0)) if firsts else block)
+        return total
+
+
+def at_level(features: Tensor, k: int) -> Tensor:
+    """`(..., n, k)` features of a term's k-th level, where all its levels may share them."""
+    return features.select(-3, min(k, features.shape[-3] - 1))

@@ -1,0 +1,30 @@
+"""The diagonal of the runs' covariance."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from mfgp_embed.model.parameters import Parameter, Sizes, Values
+from mfgp_embed.model.part import Part
+
+NOISE_FLOOR = 1e-8
+"""Added to every noise variance, so that repeated and noise-free runs can be factorised."""
+
+# Searches begin with noise enough to forgive a poor guess of the directions.
+_GENEROUS_LOG_NOISE = -0.7
+
+
+@dataclass(frozen=True)
+class Noise(Part):
+    """Gaussian noise with a standard deviation for each level."""
+
+    def parameters(self, sizes: Sizes) -> list[Parameter]:
+        return [Parameter("noise", sizes.axes("level"), -3.0, 2.0, start=_GENEROUS_LOG_NOISE, units="output")]
+
+    def by_level(self, values: Values) -> Tensor:
+        """`(..., L)` variances of a new run."""
+        return values["noise"].square() + NOISE_FLOOR
+
+    def of_runs(self, values: Values, levels: Tensor, rows: Tensor) -> Tensor:
+        """`(..., n)` variances of the training runs that have these levels and these numbers."""
+        return self.by_level(values).index_select(-1, levels)

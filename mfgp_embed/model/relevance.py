@@ -1,0 +1,38 @@
+"""A scale for each input, since most inputs matter little and a uniform prior on W cannot say so."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from mfgp_embed.model.parameters import Parameter, Sizes, Values
+from mfgp_embed.model.part import Part
+from mfgp_embed.tune import T
+
+
+def normalize(relevance: Tensor) -> Tensor:
+    """Scale `(..., D)` to a root mean square of 1."""
+    return relevance * relevance.square().mean(-1, keepdim=True).rsqrt()
+
+
+@dataclass(frozen=True)
+class Relevance(Part):
+    """The relevance tau, which is used at a root mean square of 1.
+
+    :param by_level: give each level's terms on all inputs a relevance of their own, shrunk towards tau.
+    """
+
+    by_level: bool = False
+
+    def parameters(self, sizes: Sizes) -> list[Parameter]:
+        # The more inputs there are, the smaller the share of them that can matter, and so the wider the prior.
+        sd = max(T("relmin", 1.2), T("relsd", 0.7) * math.sqrt(math.log(sizes.inputs)))
+        shared = [Parameter("relevance", sizes.axes("input"), 0.0, sd, shared=True)]
+        return (
+            shared + [Parameter("level_relevance", sizes.axes("level", "input"), 0.0, T("levsd", 0.7))] * self.by_level
+        )
+
+    def __call__(self, values: Values) -> tuple[Tensor, Tensor]:
+        """`(..., 1, 1, D)` tau, and `(..., L or 1, 1, D)` that of each level."""
+        shared = normalize(values["relevance"])[..., None, None, :]
+        return shared, shared * values["level_relevance"].unsqueeze(-2) if self.by_level else shared

@@ -1,0 +1,53 @@
+"""The paper's kernel: an RBF on the projected inputs."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from mfgp_embed.model.parameters import Parameter, Sizes, Values
+from mfgp_embed.model.profiles import RBF, Profile
+from mfgp_embed.model.terms.term import Inputs, Term
+from mfgp_embed.tune import T
+
+# The log lengthscale's prior is firm, since a free direction with a short lengthscale can be turned to fit any outlier.
+_MEAN, _SD = 0.9, 0.7
+# Each further ordered column adds these to the mean and the sd, so that it stays idle until the runs need it.
+_MEAN_STEP, _SD_STEP = T("mstep", 0.6), T("sstep", 0.25)
+
+
+@dataclass(frozen=True)
+class Embedding(Term):
+    """A lengthscale for each level and direction.
+
+    :param ordered: shrink the inverse lengthscales of later columns, so that the posterior chooses the dimension.
+    :param plain: W is the identity, so distances grow as the root of the number of inputs.
+    """
+
+    ordered: bool = False
+    plain: bool = False
+
+    profile: ClassVar[Profile | None] = RBF()
+    uses_projection = True
+
+    def lengthscale_prior(self, dim: int) -> tuple[list[float], list[float]]:
+        """The mean and sd of each column's log lengthscale."""
+        steps, mean = [self.ordered * j for j in range(dim)], _MEAN + self.plain * math.log(dim) / 2
+        return [mean + _MEAN_STEP * j for j in steps], [_SD + _SD_STEP * j for j in steps]
+
+    def parameters(self, sizes: Sizes) -> list[Parameter]:
+        mean, sd = self.lengthscale_prior(sizes.dim)
+        # A correction to a level is expected to be smaller than the level itself.
+        amplitudes = [0.0] + [-1.0] * (sizes.levels - 1)
+        return [
+            Parameter("lengthscale", sizes.axes("level", "direction"), mean, sd, relevance_power=1),
+            Parameter("amplitude", sizes.axes("level"), amplitudes, 1.5, units="output"),
+        ]
+
+    def features(self, values: Values, inputs: Inputs) -> Tensor:
+        assert inputs.projected is not None
+        return inputs.projected / values["lengthscale"].unsqueeze(-2)
+
+    def amplitude(self, values: Values, inputs: Inputs) -> Tensor:
+        return values["amplitude"].unsqueeze(-1)

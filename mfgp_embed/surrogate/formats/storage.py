@@ -1,0 +1,110 @@
+"""The saved model: one safetensors file with a JSON header. This is what all formats have in common.
+
+The file holds scalings and weights as they were computed, so a later release's choices cannot change a saved answer.
+"""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgp_embed import __version__
+from mfgp_embed.errors import ModelFileError, SettingsError
+from mfgp_embed.settings import ModelSettings
+from mfgp_embed.surrogate.formats import format_1, format_2
+from mfgp_embed.surrogate.output import FittedOutput
+from mfgp_embed.surrogate.own_parts import OwnParts, per_level_kernels
+from mfgp_embed.surrogate.training_data import TrainingData
+from mfgp_embed.tensor_files import read_tensors, under, write_tensors
+
+FORMAT = 2
+FILE_NAME = "model.safetensors"
+_READERS = {1: format_1.read_output, 2: format_2.read_output}
+_KIND = "mfgp-embed model"
+_DATA_TENSORS = ("x", "y", "levels")
+_CHECK_ROWS = 8
+
+
+class Saved(NamedTuple):
+    """All that a fitted estimator holds."""
+
+    settings: ModelSettings
+    data: TrainingData
+    outputs: list[FittedOutput]
+    own: OwnParts
+    fidelity_order: list[Any] | None
+
+
+def _file(path: Path) -> Path:
+    return path / FILE_NAME if path.is_dir() else path
+
+
+def write_model(path: Path, saved: Saved) -> None:
+    """Write the model to a file, or into a folder that exists."""
+    data, entries = saved.data, []
+    tensors = {f"data/{name}": getattr(data, name) for name in _DATA_TENSORS}
+    for k, output in enumerate(saved.outputs):
+        entry, own = format_2.write_output(output)
+        entries.append(entry)
+        tensors |= {f"{k}/{name}": value for name, value in own.items()}
+    own_kernels = any(
+        isinstance(kernel, torch.nn.Module)
+        for kernel in per_level_kernels(saved.own.base_kernel, len(data.labels)) or ()
+    )
+    if own_kernels or saved.own.terms:
+        tensors["kernel_check"] = _kernel_check(saved.outputs[0])
+    header = {
+        "format": FORMAT,
+        "written_by": __version__,
+        "settings": saved.settings.model_dump(),
+        "fidelity_order": saved.fidelity_order,
+        "own_kernels": own_kernels,
+        "own_terms": [saved.outputs[0].model.terms.index(term) for term in saved.own.terms],
+        "data": {f.name: getattr(data, f.name) for f in fields(data) if f.name not in _DATA_TENSORS},
+        "outputs": entries,
+    }
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_tensors(_file(path), _KIND, tensors, header)
+
+
+def read_model(path: Path, device: torch.device, base_kernel: Any) -> Saved:
+    """Read a model's file, or the one in a folder. `base_kernel` is needed if the fit had GPyTorch modules."""
+    path = _file(path)
+    tensors, header = read_tensors(path, _KIND, device, FORMAT)
+    if header.get("own_kernels") and base_kernel is None:
+        raise ModelFileError(
+            f"{path} was fitted with your own GPyTorch base kernel, whose code a model file does not hold. "
+            "Pass the same kernel again: MultiFidelityGP.load(path, base_kernel=...)."
+        )
+    try:
+        settings = ModelSettings.check(header["settings"] | {"device": str(device)})
+        base_kernel = base_kernel if header["own_kernels"] else settings.base_kernel
+        data = TrainingData(**header["data"] | under(tensors, "data"))
+        kernels, read_output = per_level_kernels(base_kernel, len(data.labels)), _READERS[header["format"]]
+        found = [
+            read_output(name, entry, under(tensors, str(k)), kernels)
+            for k, (name, entry) in enumerate(zip(data.output_names, header["outputs"], strict=True))
+        ]
+        outputs, has_own = [output for output in found if output], header["own_kernels"] or header.get("own_terms")
+        fits = len(outputs) == len(found)
+        if fits and has_own:
+            fits = torch.allclose(_kernel_check(outputs[0]), tensors["kernel_check"], rtol=1e-6, atol=1e-9)
+        if fits:
+            own = OwnParts(base_kernel, tuple(outputs[0].model.terms[k] for k in header.get("own_terms", ())))
+            return Saved(settings, data, outputs, own, header["fidelity_order"])
+    except ModelFileError as error:
+        raise ModelFileError(f"{path}: {error}") from None
+    except (LookupError, TypeError, ValueError, RuntimeError) as error:
+        raise ModelFileError(f"{path} does not hold a whole model ({error!r:.100}).") from error
+    if not has_own:
+        raise ModelFileError(f"{path} does not hold a whole model: its draws do not match its terms.")
+    raise SettingsError(f"{path} was fitted with another base kernel or term than this one. Use the fit's own.")
+
+
+def _kernel_check(output: FittedOutput) -> Tensor:
+    """Some prior covariances at every level, by which a user's code is known again whatever it looks like."""
+    process, x = output.predictive(0), output.runs.x[:_CHECK_ROWS]
+    points = [process.embed(x, level) for level in range(output.model.num_levels)]
+    return torch.stack([process.between(each, each) for each in points])

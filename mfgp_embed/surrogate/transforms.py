@@ -1,0 +1,67 @@
+"""Choosing the transforms of the inputs and of each output, from the settings and the runs."""
+
+import math
+
+import torch
+
+from mfgp_embed.errors import DataError, SettingsError, did_you_mean
+from mfgp_embed.gp.runs import Runs
+from mfgp_embed.model.power import PowerTransform
+from mfgp_embed.model.transform import Transform
+from mfgp_embed.settings import ModelSettings
+from mfgp_embed.surrogate.scaling import FEWEST_RUNS, OutputScaling
+from mfgp_embed.surrogate.training_data import TrainingData
+
+# An input with fewer distinct values looks the same under every increasing transform.
+_FEWEST_VALUES = 3
+
+
+def input_transform(data: TrainingData, settings: ModelSettings) -> Transform:
+    """One for all outputs."""
+    scaling, learn = data.input_scaling, settings.resolved("input_transform") == "auto" and len(data.x) >= FEWEST_RUNS
+    affine, columns = Transform(scaling.centre, scaling.gain), list(data.x.unbind(1))
+    fixed = data.x.new_tensor([math.nan if learn and len(each.unique()) >= _FEWEST_VALUES else 1.0 for each in columns])
+    for name in settings.log_inputs:
+        if name not in data.input_names:
+            raise SettingsError(f"log_inputs names {name!r}, which is no input.{did_you_mean(name, data.input_names)}")
+        column = data.input_names.index(name)
+        _require_positive(columns[column], f"log_inputs takes the logarithm of {name!r}")
+        fixed[column] = 0.0
+    fixed[scaling.gain == 0] = 1.0
+    return affine if (fixed == 1).all() else PowerTransform.of("input", columns, affine, fixed)
+
+
+def output_transform(
+    data: TrainingData, output: int, runs: Runs, scaling: OutputScaling, settings: ModelSettings
+) -> Transform:
+    """A learned power needs enough distinct values at every level that has runs, so that all can bend alike."""
+    affine, choice = Transform(scaling.centre, 1 / scaling.scale), settings.resolved("output_transform")
+    columns = [runs.y[runs.levels == level] for level in range(len(data.labels))]
+    rich = [len(values.unique()) >= FEWEST_RUNS for values in columns]
+    if choice == "log":
+        _require_positive(
+            data.y[:, output], f"output_transform='log' takes the logarithm of {data.output_names[output]!r}"
+        )
+        # A level of few runs borrows its neighbour's spread, as it does without a transform.
+        logs = OutputScaling.of(runs.y.log() - runs.y.max().log(), runs.levels, len(columns))
+        stand_ins = runs.y.max() * (logs.centre + logs.scale * runs.y.new_tensor([[-1.0], [1.0]])).exp()
+        stand_ins = stand_ins.where(
+            torch.tensor([len(values) > 0 for values in columns], device=runs.y.device), scaling.centre
+        )
+        columns = [
+            values if ok else torch.cat([values, own])
+            for values, ok, own in zip(columns, rich, stand_ins.T, strict=True)
+        ]
+        return PowerTransform.of("output", columns, affine, torch.zeros_like(scaling.centre))
+    if choice == "none" or any(len(values) and not ok for values, ok in zip(columns, rich, strict=True)):
+        return affine
+    columns = [values if ok else centre[None] for values, ok, centre in zip(columns, rich, scaling.centre, strict=True)]
+    return PowerTransform.of("output", columns, affine, runs.y.new_tensor([math.nan if ok else 1.0 for ok in rich]))
+
+
+def _require_positive(values: torch.Tensor, what: str) -> None:
+    if len(rows := (values <= 0).nonzero()[:, 0]):
+        more = f", and so do {len(rows) - 1:,} more" * (len(rows) > 1)
+        raise DataError(
+            f"{what}, but row {int(rows[0])} (counting from 0) has {float(values[rows[0]]):g}, which is not positive{more}."
+        )

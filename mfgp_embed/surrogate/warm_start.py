@@ -1,0 +1,52 @@
+"""Starting a fit where an earlier one ended."""
+
+from dataclasses import replace
+
+import torch
+
+from mfgp_embed.errors import SettingsError
+from mfgp_embed.inference.problem import Problem
+from mfgp_embed.inference.starts.search import Starts, leading_columns, plain_vector
+from mfgp_embed.settings import ModelSettings
+from mfgp_embed.surrogate.moving import copy_to
+from mfgp_embed.surrogate.output import FittedOutput
+
+
+def warm_start(problem: Problem, earlier: list[FittedOutput], settings: ModelSettings) -> tuple[Problem, Starts]:
+    """The problem at the earlier fit's dimension, and the ends of that fit's chains.
+
+    Whatever the two models have in common is carried over, but for the outliers, whose rows may have changed.
+    """
+    first, model = earlier[0], problem.model
+    if (
+        settings.dim == "auto"
+        and settings.embedding
+        and not (model.embedding.ordered and first.model.embedding.ordered)
+    ):
+        problem = problem.with_dim(first.dim).with_models(
+            lambda own: own.with_embedding(replace(own.embedding, ordered=False))
+        )
+    elif model.embedding.ordered:
+        problem = problem.with_dim(min(model.dim, first.model.dim))
+    model = problem.model
+    same_terms = all(
+        (name in model.layout) == (name in first.model.layout)
+        for name in ("relevance", "lengthscale", "residual_amplitude", "rho", "rho_slope")
+    )
+    dims = range(first.dim, first.model.dim + 1) if settings.dim != "auto" else [model.dim]
+    if model.dim not in dims or model.num_levels != first.model.num_levels or not same_terms:
+        raise SettingsError("The fit to start from has another dimension, other levels or other terms in its model.")
+    models, runs, ends = copy_to(
+        [[getattr(each, name) for each in earlier] for name in ("model", "runs", "draws")], model.device
+    )
+    if any(each.dim != models[0].dim for each in models):
+        raise SettingsError("The fit to start from has another dimension for each output, so they cannot share one.")
+    source, vectors, projections = Problem(tuple(models), tuple(runs)), [], []
+    lasts = source.join([draws.vectors[:, -1] for draws in ends])
+    for last, projection in zip(lasts, ends[0].projections[:, -1], strict=True):
+        if model.dim < first.model.dim:
+            last, projection = leading_columns(source, last, projection)
+        problem.carry_over(vector := plain_vector(problem), source, last)
+        vectors.append(vector * (1 - problem.gather(lambda parameter: parameter.discrete)))
+        projections.append(projection[:, : model.dim])
+    return problem, Starts(torch.stack(vectors), torch.stack(projections), lasts.new_zeros(len(lasts)))
