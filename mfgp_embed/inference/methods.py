@@ -33,15 +33,16 @@ def infer(
         objective = "posterior" if settings.objective == "auto" else settings.objective
         return (yield from estimate(problem, objective, from_data, seed, choose, starts))
 
+    effort = EFFORTS[settings.effort]
+    # A warm-up that is set short asks for a quick look, so the searches before it are cut in proportion.
+    iterations = effort.polish if settings.warmup == "auto" else min(effort.polish, 5 + 2 * settings.warmup)
     if starts is None:
-        starts = yield from find_starts(problem, seed, from_data)
+        starts = yield from find_starts(problem, seed, from_data, iterations=iterations)
     if problem.model.num_levels > 1 and settings.resolved("link") != "linear":
-        problem, starts = yield from choose_links(problem, starts, always=settings.link == "nonlinear")
+        problem, starts = yield from choose_links(problem, starts, settings.link == "nonlinear", iterations // 2)
     warmup, draws = (None if count == "auto" else count for count in (settings.warmup, settings.draws))
     vectorize = problem.model.device.type == "cuda" if settings.vectorize == "auto" else settings.vectorize
-    inferred = yield from sample(
-        problem, starts, Plan(settings.chains, warmup, draws, EFFORTS[settings.effort], vectorize), seed
-    )
+    inferred = yield from sample(problem, starts, Plan(settings.chains, warmup, draws, effort, vectorize), seed)
     if not problem.model.embedding.ordered:
         return inferred
     last = (each[0, -1] for each in inferred.draws[:2])

@@ -16,8 +16,10 @@ from mfgp_embed.model.parameters import Parameter, Sizes, Values
 from mfgp_embed.model.transform import FARTHEST, Map, Transform
 from mfgp_embed.tune import T
 
-# The knees of a positive column lie these factors beyond its least and its greatest value.
-_BELOW, _ABOVE = {"input": 2.0, "output": T("below", 10.0)}, {"input": 2.0, "output": T("above", 1.5)}
+# The knees of a positive column lie at least these factors beyond its least and its greatest value. A column that
+# spans decades is likely to be asked about further ones, so the factor is also at least the ratio of that value to the
+# median, to this power.
+_BELOW, _ABOVE, _REACH = {"input": 2.0, "output": 10.0}, 1.5, T("reach", 0.4)
 # The prior of the power that a transform's positive columns have in common.
 _SHARED_MEAN, _SHARED_SD = T("pmean", 0.6), 0.6
 # The scale of each column's own offset from that, or from 1 if it has negative values.
@@ -105,7 +107,9 @@ class PowerTransform(Transform):
             origin, lower, upper = ordered.new_zeros(()), ordered[0], ordered[-1]
             if lower >= 0 and upper > 0 and power != 1:
                 above_zero = ordered[ordered > 0]
-                origin, lower, upper = above_zero.median(), above_zero[0] / _BELOW[side], upper * _ABOVE[side]
+                origin = above_zero.median()
+                lower = above_zero[0] / ((origin / above_zero[0]) ** _REACH).clamp_min(_BELOW[side])
+                upper = upper * ((upper / origin) ** _REACH).clamp_min(_ABOVE)
                 if power == 0 and side == "output":  # its way back must stay positive
                     lower = lower * 1e-100
             rows.append((origin, lower, upper, ordered[ranks]))

@@ -103,7 +103,8 @@ def squared_distance(a: Tensor, b: Tensor, diag: bool, factor: float) -> Tensor:
     """`factor` times the squared distances between rows, as one matrix product. Rounding can cross zero."""
     if diag:
         return factor * (a - b).square().sum(-1)
-    same, centre = a is b, b.detach().mean(-2, keepdim=True)  # centring keeps the expansion from cancelling
+    # Centring keeps the expansion from cancelling. A level may have no runs.
+    same, centre = a is b, b.detach().sum(-2, keepdim=True) / max(b.shape[-2], 1)
     b = b - centre
     b_norm = b.square().sum(-1, keepdim=True)
     a = b if same else a - centre

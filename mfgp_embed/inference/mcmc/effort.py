@@ -12,6 +12,7 @@ class Effort(NamedTuple):
     :param draws: the least number, which grows up to `most_draws` until the predictions have settled.
     :param projection_steps: leapfrog steps of W in a sweep.
     :param kept: how many draws the predictions mix.
+    :param polish: the most iterations of the optimiser on each start.
     :param needs_ess: also wait for the predictions' R-hat and effective sample size to be good.
     """
 
@@ -21,13 +22,20 @@ class Effort(NamedTuple):
     most_draws: int
     projection_steps: int
     kept: int
+    polish: int
     needs_ess: bool = False
 
 
 EFFORTS = {
-    "quick": Effort(25, 25, 15, 15, 9, 15),
+    "quick": Effort(25, 25, 15, 15, 9, 15, 15),
     "standard": Effort(
-        T("warmup", 50), T("mostwarm", 200), T("draws", 25), T("most", 200), T("psteps", 12), T("kept", 32)
+        T("warmup", 50),
+        T("mostwarm", 200),
+        T("draws", 25),
+        T("most", 200),
+        T("psteps", 12),
+        T("kept", 32),
+        T("polish", 60),
     ),
-    "thorough": Effort(125, 400, 100, 1500, 28, 100, needs_ess=True),
+    "thorough": Effort(125, 400, 100, 1500, 28, 100, 80, needs_ess=True),
 }

@@ -16,7 +16,6 @@ from mfgp_embed.tune import T
 
 # The links must raise the log posterior density by this much.
 _LEAST_GAIN = T("linkgain", 4.0)
-_ITERATIONS = T("linkit", 25)
 
 
 def with_links(problem: Problem, vector: Tensor, projection: Tensor) -> Problem:
@@ -26,10 +25,10 @@ def with_links(problem: Problem, vector: Tensor, projection: Tensor) -> Problem:
     return replace(problem, runs=runs).with_models(lambda model: replace(model, terms=(*model.terms, *NONLINEAR_LINK)))
 
 
-def choose_links(problem: Problem, starts: Starts, always: bool) -> Procedure[tuple[Problem, Starts]]:
+def choose_links(problem: Problem, starts: Starts, always: bool, iterations: int) -> Procedure[tuple[Problem, Starts]]:
     """The problem and its starts, with nonlinear links if they are `always` wanted or explain the runs much better."""
     vector, projection = starts.vectors[0], starts.projections[0]
-    tasks = [Task(_climb, (problem, vector, projection, linked)) for linked in (False, True)]
+    tasks = [Task(_climb, (problem, vector, projection, linked, iterations)) for linked in (False, True)]
     linear, nonlinear = yield Batch(tasks, "checking the link")
     if not always and not nonlinear["value"] > linear["value"] + _LEAST_GAIN:
         return problem, starts
@@ -41,12 +40,12 @@ def choose_links(problem: Problem, starts: Starts, always: bool) -> Procedure[tu
 
 
 @torch.no_grad()
-def _climb(problem: Problem, vector: Tensor, projection: Tensor, linked: bool) -> Result:
+def _climb(problem: Problem, vector: Tensor, projection: Tensor, linked: bool, iterations: int) -> Result:
     """The best hyperparameters near these, on all the runs and at a fixed W."""
     if linked:
         source, problem = problem, with_links(problem, vector, projection)
         problem.carry_over(start := plain_vector(problem), source, vector)
         vector = start
     posterior = Posterior(problem)
-    vector = maximize(problem, posterior, vector, projection, _ITERATIONS, move_projection=False)[0]
+    vector = maximize(problem, posterior, vector, projection, iterations, move_projection=False)[0]
     return {"vector": vector, "value": posterior(vector, projection).value}

@@ -20,7 +20,7 @@ from mfgp_embed.stiefel import orthonormalize, sample_uniform
 from mfgp_embed.tune import T
 
 _POLISHED = 3
-_TURNING_ITERATIONS, _ITERATIONS, _CHECK_EVERY, _PATIENCE = 8, T("polish", 80), 5, T("patience", 3)
+_TURNING_ITERATIONS, _CHECK_EVERY, _PATIENCE = 8, 5, T("patience", 3)
 # A guess is screened with both a wiggly and a smooth link function.
 _SCREENING_LENGTHSCALES = (0.4, 1.5)
 _FAINT_LENGTHSCALE = 4.0
@@ -63,10 +63,13 @@ def leading_columns(problem: Problem, vector: Tensor, projection: Tensor) -> tup
     return vector, projection[:, order]
 
 
-def find_starts(problem: Problem, seed: Seed, from_data: bool = True, below: Starts | None = None) -> Procedure[Starts]:
+def find_starts(
+    problem: Problem, seed: Seed, from_data: bool = True, below: Starts | None = None, iterations: int = 80
+) -> Procedure[Starts]:
     """Starts at the problem's dimension.
 
     :param below: those of the dimension below, to build on.
+    :param iterations: the most that polish each.
     """
     model, thin, stage = problem.model, Holdout(seed).thin, "finding starts"
     if model.embedding.plain:
@@ -75,7 +78,7 @@ def find_starts(problem: Problem, seed: Seed, from_data: bool = True, below: Sta
         training = replace(problem, runs=tuple(map(thin, problem.runs)))
         [found] = yield Batch([Task(_candidates, (training, below, from_data, seed.child("starts", model.dim)))], stage)
         candidates = list(zip(found["vectors"], found["projections"], strict=True))
-    polished = yield Batch([Task(_polish, (problem, thin, *candidate)) for candidate in candidates], stage)
+    polished = yield Batch([Task(_polish, (problem, thin, *candidate, iterations)) for candidate in candidates], stage)
     polished = sorted(polished, key=lambda each: -float(each["scores"]))
     return Starts(*(torch.stack([each[name] for each in polished]) for name in Starts._fields))
 
@@ -183,7 +186,9 @@ def _same_span(a: Tensor, b: Tensor) -> bool:
     return float(a.shape[1] - (a.mT @ b).square().sum()) < 0.07
 
 
-def _polish(problem: Problem, thin: Callable[[Runs], Runs], vector: Tensor, projection: Tensor) -> Result:
+def _polish(
+    problem: Problem, thin: Callable[[Runs], Runs], vector: Tensor, projection: Tensor, iterations: int
+) -> Result:
     """Climb the posterior of the runs that `thin` keeps, for as long as the others' predictions improve."""
     whole, part = Posterior(problem), Posterior(problem, thin)
 
@@ -209,6 +214,6 @@ def _polish(problem: Problem, thin: Callable[[Runs], Runs], vector: Tensor, proj
 
         turned = judged(*maximize(part.problem, turning_only, vector, projection, _TURNING_ITERATIONS))
         best = max(best, turned, key=lambda each: each[2])
-    last = judged(*maximize(part.problem, part, *best[:2], _ITERATIONS, stop=overfits))
+    last = judged(*maximize(part.problem, part, *best[:2], iterations, stop=overfits))
     vector, projection, score = max(best, last, key=lambda each: each[2])
     return {"vectors": vector, "projections": projection, "scores": vector.new_tensor(score)}
