@@ -72,16 +72,19 @@ class Mixture:
         return (terms + self.transform.log_jacobian(values)).logsumexp(0) - math.log(len(terms))
 
     def quantiles(self, probabilities: Sequence[float]) -> Tensor:
-        """`(m, q)`, by bisection between the least and the greatest of the draws' own quantiles."""
-        found = []
+        """`(m, q)`, by bisection between the least and the greatest of the draws' own quantiles.
+
+        It halves on the first draw's scale, since in the user's units the draws may lie decades apart.
+        """
+        found, scale = [], self.transform.indexed(lambda field: field[0] if field.ndim > 1 else field)
         for probability in probabilities:
             own = self.transform.inverse(self.means + self.sds * ndtri(self.means.new_tensor(probability)))
-            low, high = own.amin(0), own.amax(0)
+            low, high = scale(own.amin(0)), scale(own.amax(0))
             for _ in range(_BISECTIONS):
                 middle = (low + high) / 2
-                below = self.cdf(middle) < probability
+                below = self.cdf(scale.inverse(middle)) < probability
                 low, high = torch.where(below, middle, low), torch.where(below, high, middle)
-            found.append((low + high) / 2)
+            found.append(scale.inverse((low + high) / 2))
         return torch.stack(found, -1)
 
     @property

@@ -1,5 +1,6 @@
 """Whether the predictions have settled, and whether the chains have converged on what the runs identify."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -61,17 +62,19 @@ def prediction_error(means: Tensor, sds: Tensor) -> float:
     pieces = zip(means.tensor_split(_BATCHES_PER_CHAIN, 1), sds.tensor_split(_BATCHES_PER_CHAIN, 1), strict=True)
     groups = [torch.cat([summary(*piece) for piece in pieces]), summary(means, sds)]
     variance = (sds.square().mean((0, 1)) + means.var((0, 1), correction=0)).clamp_min(_LEAST_SD**2)
-    return max(float((each.var(0) / len(each) / variance).mean(-1).max().sqrt()) for each in groups if len(each) > 1)
+    error = max(float((each.var(0) / len(each) / variance).mean(-1).max().sqrt()) for each in groups if len(each) > 1)
+    return error if math.isfinite(error) else 1e6
 
 
-def has_stuck_chain(draws: Draws) -> bool:
-    """Whether the hyperparameters of some chain never moved. Its draws then agree, but show nothing."""
-    return bool(((draws.noise_sd.diff(dim=1) / draws.noise_sd[:, 1:]).abs().flatten(1).amax(1) < 1e-12).any())
+def has_stuck_chain(model: Model, draws: Draws) -> bool:
+    """Whether some chain's hyperparameters, or its W, never moved. Its draws then agree, but show nothing."""
+    blocks = [draws.noise_sd.log()] + [draws.projections] * model.projection_moves
+    return any(bool((each.diff(dim=1).abs().flatten(1).amax(1) < 1e-12).any()) for each in blocks)
 
 
-def shortfall(draws: Draws, needs_ess: bool) -> float:
+def shortfall(model: Model, draws: Draws, needs_ess: bool) -> float:
     """By what factor the chains should grow for every output's predictions to be well sampled; up to 1 if none."""
-    factors = [2.0 * has_stuck_chain(draws)]
+    factors = [2.0 * has_stuck_chain(model, draws)]
     for means, sds in zip(draws.probes.unbind(2), draws.probe_sds.unbind(2), strict=True):
         factors.append((prediction_error(means, sds) / SETTLED) ** 2)
         if needs_ess:
@@ -105,7 +108,7 @@ def diagnose(model: Model, draws: Draws, dim: int) -> dict[str, Any]:
     names = "max_rhat", "min_ess", "median_rhat", "median_ess", "prediction_error", "predictions_settled"
     if draws.vectors.shape[1] < _FEWEST_DRAWS:
         return dict.fromkeys((*names, "parameters_converged"))
-    probes, stuck = draws.probes[:, :, 0], has_stuck_chain(draws)
+    probes, stuck = draws.probes[:, :, 0], has_stuck_chain(model, draws)
     others = draws.log_likelihood, draws.rho[:, :, 0], draws.noise_sd[:, :, 0], projector_entries(model, draws, dim)
     rhat, ess = rhat_and_ess(torch.cat([probes, *others], -1))
     if stuck:

@@ -30,10 +30,12 @@ def maximize(
     iterations: int,
     *,
     move_projection: bool = True,
+    free: Tensor | None = None,
     stop: Callable[[Tensor, Tensor], bool] | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Run L-BFGS from a start, on a free matrix whose QR factor is the projection.
 
+    :param free: which entries of the vector may change; by default all.
     :param stop: sees the vector and the projection after each iteration, and may end the search.
     """
     size, moves = len(vector), move_projection and not problem.model.embedding.plain
@@ -45,6 +47,7 @@ def maximize(
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
         at, q, r = unpack(point)
         value, gradient, q_gradient = objective(at, q)
+        gradient = gradient if free is None else gradient * free
         if moves:
             gradient = torch.cat([gradient, _PROJECTION_UNIT * qr_gradient(q, r, q_gradient).flatten()])
         if not math.isfinite(value + gradient.sum()):
@@ -56,10 +59,10 @@ def maximize(
             raise StopIteration
 
     mean, sd = problem.normal_prior()
-    free = projection.flatten() / _PROJECTION_UNIT if moves else vector[:0]
+    turns = projection.flatten() / _PROJECTION_UNIT if moves else vector[:0]
     start, lower, upper = (
         torch.cat(parts).cpu().numpy()
-        for parts in ([vector, free], [mean - _REACH * sd, free - math.inf], [mean + _REACH * sd, free + math.inf])
+        for parts in ([vector, turns], [mean - _REACH * sd, turns - math.inf], [mean + _REACH * sd, turns + math.inf])
     )
     options = {"maxiter": iterations, "maxfun": 2 * iterations + 20, "maxcor": 20}
     result = minimize(

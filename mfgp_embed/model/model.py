@@ -136,10 +136,11 @@ class Model:
                 left, right = one.weights[..., k, :], other.weights[..., k, first:]
                 block, right = (block * left, right) if diag else (block * left.unsqueeze(-1), right.unsqueeze(-2))
                 by_level[level] = torch.addcmul(by_level[level], block, right) if level in by_level else block * right
-        total = by_level.pop(0)
-        for level, block in by_level.items():
-            total = total + (torch.nn.functional.pad(block, (firsts[level], 0)) if firsts else block)
-        return total
+        pad = torch.nn.functional.pad
+        blocks = [
+            pad(block, (firsts[level], 0)) if firsts and firsts[level] else block for level, block in by_level.items()
+        ]
+        return sum(blocks[1:], blocks[0])
 
 
 def at_level(features: Tensor, k: int) -> Tensor:

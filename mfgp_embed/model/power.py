@@ -5,9 +5,9 @@ standardised values. Both are g = (exp(p l) - 1) / p, for a logarithm l of the v
 g goes on as a straight line, so that it maps the whole line to itself and a normal value's way back has finite moments.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Literal, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -18,8 +18,11 @@ from mfgp_embed.tune import T
 
 # The knees of a positive column lie at least these factors beyond its least and its greatest value. A column that
 # spans decades is likely to be asked about further ones, so the factor is also at least the ratio of that value to the
-# median, to this power.
+# median, to this power. An output's upper knee begins at its greatest value: see `reaching`.
 _BELOW, _ABOVE, _REACH = {"input": 2.0, "output": 10.0}, 1.5, T("reach", 0.4)
+# An input is shrunk until its values lie within this many units of their mean. One that is zero in nearly all runs
+# would otherwise give its few other runs a huge prior variance.
+_FARTHEST_INPUT = T("far", 3.0)
 # The prior of the power that a transform's positive columns have in common.
 _SHARED_MEAN, _SHARED_SD = T("pmean", 0.6), 0.6
 # The scale of each column's own offset from that, or from 1 if it has negative values.
@@ -27,6 +30,34 @@ _OFFSET = {"input": T("inoff", 0.15), "output": T("outoff", 0.1)}
 _REFERENCE_VALUES = 24
 # This is added to p, since g divides by it. Any less, and rounding would swamp the gradient at the logarithm.
 _LEAST_EXPONENT = 1e-9
+
+
+class _Logarithms(NamedTuple):
+    """What g needs of some values, whatever the power."""
+
+    logarithm: Tensor  # l, at the nearest value between the knees
+    offset: Tensor  # p less the power
+    rate: Tensor  # dl/ds there, for the standardised values s
+    beyond: Tensor  # that times the distance in s beyond the knee
+
+
+def _logarithms(columns: "PowerMap | PowerTransform", raw: Tensor) -> _Logarithms:
+    inside, positive, gain = raw.clamp(columns.lower, columns.upper), columns.origin > 0, columns.gain
+    # A positive column has no sign to flip, and a signed one has the base 1 + |s|.
+    unit = columns.origin.reciprocal().where(positive, gain)
+    standard = (inside - columns.centre.where(~positive, 0.0)) * unit
+    sign = torch.ones_like(standard).copysign(standard.detach())
+    base = torch.addcmul(~positive, sign, standard)
+    rate = (unit / gain).where(positive, 1.0) / base
+    beyond = rate * ((raw - inside) * gain).clamp(-FARTHEST, FARTHEST)
+    return _Logarithms(sign * base.log(), sign - (1 - _LEAST_EXPONENT), rate, beyond)
+
+
+def _g(values: _Logarithms, power: Tensor) -> tuple[Tensor, Tensor]:
+    """g and p l."""
+    exponent = power + values.offset
+    product = exponent * values.logarithm
+    return torch.addcmul(product.expm1() / exponent, product.exp(), values.beyond), product
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,30 +73,13 @@ class PowerMap(Map):
 
     is_affine: ClassVar[bool] = False
 
-    def _logarithm(self, raw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """l and p at values between the knees, and dl/ds for the standardised values s."""
-        positive, standard = self.origin > 0, (raw - self.centre) * self.gain
-        falls = (standard < 0) & ~positive
-        sign = torch.where(falls, -1.0, 1.0)
-        base = torch.where(positive, raw / self.origin.where(positive, 1.0), 1 + sign * standard)
-        rate = torch.where(positive, self.origin * self.gain, 1.0) * base
-        return sign * base.log(), self.power + (sign - 1) + _LEAST_EXPONENT, rate.reciprocal()
-
-    def _parts(self, raw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The values, p l, and dl/ds."""
-        inside = raw.clamp(self.lower, self.upper)
-        logarithm, exponent, rate = self._logarithm(inside)
-        product, beyond = exponent * logarithm, rate * ((raw - inside) * self.gain).clamp(-FARTHEST, FARTHEST)
-        grown = product.expm1()
-        g = torch.addcmul(beyond, grown, exponent.reciprocal() + beyond)
-        return torch.addcmul(self.shift, self.factor, g), product, rate
-
     def __call__(self, raw: Tensor) -> Tensor:
-        return self._parts(raw)[0]
+        return torch.addcmul(self.shift, self.factor, _g(_logarithms(self, raw), self.power)[0])
 
     def with_log_slope(self, raw: Tensor) -> tuple[Tensor, Tensor]:
-        values, product, rate = self._parts(raw)
-        return values, product + (self.factor * rate).log()
+        logarithms = _logarithms(self, raw)
+        g, product = _g(logarithms, self.power)
+        return torch.addcmul(self.shift, self.factor, g), product + (self.factor * logarithms.rate).log()
 
     def inverse(self, values: Tensor) -> Tensor:
         (low, low_slope), (high, high_slope) = self.with_log_slope(self.lower), self.with_log_slope(self.upper)
@@ -109,20 +123,23 @@ class PowerTransform(Transform):
                 above_zero = ordered[ordered > 0]
                 origin = above_zero.median()
                 lower = above_zero[0] / ((origin / above_zero[0]) ** _REACH).clamp_min(_BELOW[side])
-                upper = upper * ((upper / origin) ** _REACH).clamp_min(_ABOVE)
                 if power == 0 and side == "output":  # its way back must stay positive
                     lower = lower * 1e-100
             rows.append((origin, lower, upper, ordered[ranks]))
         origin, lower, upper, reference = (torch.stack(each, -1) for each in zip(*rows, strict=True))
         plain = cls(affine.centre, affine.gain, side, origin, lower, upper, reference, fixed, fixed)
-        return cls(affine.centre, affine.gain, side, origin, lower, upper, reference, fixed, plain._most_symmetric())
+        plain = replace(plain, start=plain._most_symmetric())
+        return plain.reaching(1.0) if side == "input" else plain
+
+    def reaching(self, share: float) -> Self:
+        """The transform with the upper knees of its positive columns moved out, by this share of the most."""
+        ratio = ((self.upper / self.origin) ** _REACH).clamp_min(_ABOVE).where(self.origin > 0, 1.0)
+        return replace(self, upper=self.upper * ratio**share)
 
     def _most_symmetric(self) -> Tensor:
         """The power from 0 to 1 that leaves each positive column least skewed, as a design in logarithms suggests."""
         powers = torch.linspace(1, 0, 5, dtype=self.centre.dtype, device=self.centre.device)
-        g = self.at_powers(powers[:, None].expand(-1, len(self.centre))).indexed(lambda each: each.unsqueeze(-2))
-        values = g(self.reference)
-        skewness = (values - values.mean(1, keepdim=True)).pow(3).mean(1).abs()
+        skewness = _scores(self._reference_at(powers[:, None])).pow(3).mean(1).abs()
         return powers[(skewness + 0.2 * (1 - powers[:, None])).argmin(0)].where(self.origin > 0, 1.0)
 
     def parameters(self, sizes: Sizes) -> list[Parameter]:
@@ -149,24 +166,36 @@ class PowerTransform(Transform):
     def __call__(self, values: Values) -> Map:
         return self.at_powers(self.powers(values))
 
-    def _bare(self, power: Tensor) -> PowerMap:
-        zeros = torch.zeros_like(self.centre)
-        return PowerMap(self.centre, self.gain, self.origin, self.lower, self.upper, power, zeros, zeros + 1)
-
-    @cached_property
-    def _targets(self) -> tuple[Tensor, ...]:
-        """The reference values' l and their exponents' offsets from the power, then their standardised mean and sd."""
-        inside = self.reference.clamp(self.lower, self.upper)
-        logarithm, offset, _ = self._bare(torch.zeros_like(self.centre))._logarithm(inside)
-        standard = self.affine(inside)
-        return logarithm, offset, standard.mean(0), standard.std(0, correction=0)
-
     def at_powers(self, power: Tensor) -> PowerMap:
         """The map at `(..., columns)` powers."""
-        logarithm, offset, mean, sd = self._targets
-        exponent = power.unsqueeze(-2) + offset + _LEAST_EXPONENT
-        variance, centre = torch.var_mean((exponent * logarithm).expm1() / exponent, -2, correction=0)
+        mean, sd = self._targets
+        variance, centre = torch.var_mean(self._reference_at(power), -2, correction=0)
         # A column whose reference values are all equal is only standardised.
         factor = (sd * (variance + (sd == 0)).rsqrt()).where(sd > 0, 1.0)
         shift = torch.addcmul(mean, factor, centre, value=-1)
         return PowerMap(self.centre, self.gain, self.origin, self.lower, self.upper, power, shift, factor)
+
+    def _reference_at(self, power: Tensor) -> Tensor:
+        """`(..., k, columns)` g of the reference values."""
+        return _g(self._reference, power.unsqueeze(-2))[0]
+
+    @cached_property
+    def _reference(self) -> _Logarithms:
+        return _logarithms(self, self.reference)
+
+    @cached_property
+    def _targets(self) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation that the reference values are given."""
+        standard = self.affine(self.reference)
+        mean, sd = standard.mean(0), standard.std(0, correction=0)
+        if self.side == "output":
+            return mean, sd
+        farthest = _scores(self._reference_at(self.fixed.where(self.fixed.isfinite(), self.start))).abs().amax(0)
+        shrunk = sd.minimum(_FARTHEST_INPUT / farthest)
+        return mean * (shrunk / sd).nan_to_num(), shrunk
+
+
+def _scores(values: Tensor) -> Tensor:
+    """`(..., k, columns)` values in standard deviations from their column's mean."""
+    sd, mean = torch.std_mean(values, -2, correction=0, keepdim=True)
+    return ((values - mean) / sd).nan_to_num()

@@ -32,6 +32,7 @@ from mfgp_embed.surrogate.own_parts import OwnParts, describe_kernel
 from mfgp_embed.surrogate.problems import Job, make_jobs
 from mfgp_embed.surrogate.subspace import condition
 from mfgp_embed.surrogate.training_data import TrainingData
+from mfgp_embed.surrogate.transforms import with_reach
 from mfgp_embed.surrogate.warm_start import warm_start
 from mfgp_embed.tensor_files import digest
 
@@ -97,6 +98,7 @@ def _finish(job: Job, k: int, inferred: Inferred, data: TrainingData, most_kept:
     )
     count = min(max(round(100 * (EXACT_ROWS / len(runs)) ** 1.5), _FEWEST_KEPT), most_kept)
     kept = evenly_spaced(draws.vectors.shape[:2].numel(), count, model.device)
+    model = with_reach(model, runs, draws.vectors[0, -1], draws.projections[0, -1])
     weights, subspace, dim = yield from condition(model, runs, *(each.flatten(0, 1)[kept] for each in draws[:2]))
 
     name, values = data.output_names[job.outputs[k]], model.layout.values(draws.vectors.flatten(0, 1))

@@ -1,11 +1,16 @@
 """Choosing the transforms of the inputs and of each output, from the settings and the runs."""
 
 import math
+from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
+from mfgp_embed.gp.blocks import split_into_blocks
+from mfgp_embed.gp.likelihood import Likelihood
 from mfgp_embed.gp.runs import Runs
+from mfgp_embed.model.model import Model
 from mfgp_embed.model.power import PowerTransform
 from mfgp_embed.model.transform import Transform
 from mfgp_embed.settings import ModelSettings
@@ -14,6 +19,8 @@ from mfgp_embed.surrogate.training_data import TrainingData
 
 # An input with fewer distinct values looks the same under every increasing transform.
 _FEWEST_VALUES = 3
+# A fit whose mean leave-one-out error is this share of the spread is not trusted above its runs at all.
+_ROUGH = 0.2
 
 
 def input_transform(data: TrainingData, settings: ModelSettings) -> Transform:
@@ -59,7 +66,22 @@ def output_transform(
     return PowerTransform.of("output", columns, affine, runs.y.new_tensor([math.nan if ok else 1.0 for ok in rich]))
 
 
-def _require_positive(values: torch.Tensor, what: str) -> None:
+def with_reach(model: Model, runs: Runs, vector: Tensor, projection: Tensor) -> Model:
+    """The model with its output's power continued above the runs, as far as the fit at this draw deserves.
+
+    A precise power law holds well beyond the runs. A rough fit has wide predictions, whose means the power would blow
+    up. The likelihood does not depend on the choice, since it concerns only values above all the runs.
+    """
+    if not isinstance(model.output, PowerTransform):
+        return model
+    block = split_into_blocks(runs)[0]
+    _, weights, inverse = Likelihood(model, block).given(vector).solve(projection)
+    errors = (weights / inverse.diagonal())[block.levels == block.levels[-1]]  # of each run, left out
+    share = float((1 - errors.abs().mean() / _ROUGH).nan_to_num().clamp(0, 1))
+    return replace(model, output=model.output.reaching(share))
+
+
+def _require_positive(values: Tensor, what: str) -> None:
     if len(rows := (values <= 0).nonzero()[:, 0]):
         more = f", and so do {len(rows) - 1:,} more" * (len(rows) > 1)
         raise DataError(

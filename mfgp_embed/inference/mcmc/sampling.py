@@ -76,7 +76,11 @@ def sample(problem: Problem, starts: Starts, plan: Plan, seed: Seed) -> Procedur
         tasks = _tasks(problem, state, range(warmup + done, warmup + stop), plan, seed.child("sampling"))
         stretches.append((yield Batch(tasks, "sampling", done, goal)))
         state, done = _joined(stretches[-1]), stop
-        if plan.draws is None and done == goal and (factor := shortfall(_gather(stretches), effort.needs_ess)) > 1:
+        if (
+            plan.draws is None
+            and done == goal
+            and (factor := shortfall(problem.model, _gather(stretches), effort.needs_ess)) > 1
+        ):
             if done >= _PATIENCE * effort.most_draws and factor * done > _HOPELESS * effort.most_draws:
                 break
             # Part of the way only, since the estimate of what is missing is itself noisy.

@@ -11,6 +11,7 @@ from mfgp_embed.inference.optimize import maximize
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.search import Starts, plain_vector
+from mfgp_embed.model.parameters import Parameter
 from mfgp_embed.model.terms.nonlinear_link import NONLINEAR_LINK
 from mfgp_embed.tune import T
 
@@ -39,13 +40,23 @@ def choose_links(problem: Problem, starts: Starts, always: bool, iterations: int
     return linked, starts._replace(vectors=vectors)
 
 
+def _is_upper(parameter: Parameter) -> Tensor:
+    upper = torch.zeros(parameter.shape, device="cpu")
+    if parameter.axes.keys() & {"level", "upper_level"} and "input" not in parameter.axes:
+        upper[int("level" in parameter.axes) :] = 1
+    return upper
+
+
 @torch.no_grad()
 def _climb(problem: Problem, vector: Tensor, projection: Tensor, linked: bool, iterations: int) -> Result:
-    """The best hyperparameters near these, on all the runs and at a fixed W."""
+    """The best hyperparameters of the upper levels' own terms. The rest stay, since a search over all of them would
+    gain more by overfitting than any link could."""
     if linked:
         source, problem = problem, with_links(problem, vector, projection)
         problem.carry_over(start := plain_vector(problem), source, vector)
         vector = start
     posterior = Posterior(problem)
-    vector = maximize(problem, posterior, vector, projection, iterations, move_projection=False)[0]
+    vector = maximize(
+        problem, posterior, vector, projection, iterations, move_projection=False, free=problem.gather(_is_upper)
+    )[0]
     return {"vector": vector, "value": posterior(vector, projection).value}
