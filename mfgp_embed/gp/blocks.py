@@ -34,7 +34,8 @@ def split_into_blocks(runs: Runs) -> list[Runs]:
     """The runs as one block if they are few, or else as blocks that are treated as independent.
 
     The expensive runs fill the first blocks, so that a correction is seen by many of them at once, but always beside
-    cheaper ones, since rho can be estimated only from blocks that contain two levels. Runs at the same inputs are queued together.
+    cheaper ones, since rho can be estimated only from blocks that contain two levels. Runs at the same inputs are
+    queued together.
     """
     if len(runs) <= EXACT_ROWS:
         return [runs]

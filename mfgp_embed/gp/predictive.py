@@ -35,7 +35,7 @@ class Predictive:
     """The posterior process. Inputs are raw, `(..., m, D)`, and `levels` is an index or `(..., m)` of them.
 
     The leading axes of the inputs are broadcast against those of the draws, and all is differentiable in the inputs.
-    `median`, `expected` and `log_likelihood` answer in the user's units, and the other methods on the process's own scale.
+    `median`, `expected` and `log_likelihood` answer in the user's units, and the rest on the process's own scale.
 
     :param weights: K^-1 y, if it is at hand; the mean then needs no factorisation.
     :ivar transform: the output's, from the user's units to that scale.
@@ -103,7 +103,7 @@ class Predictive:
     def whiten(self, cross: Tensor) -> Tensor:
         """`cross` times L^-T: the inner products of its rows are the covariance that the runs explain."""
         # Rows that share a factor are solved together, since broadcasting would copy the factor for each.
-        rows = cross.reshape(-1, cross.shape[-1]) if self.factor.ndim == 2 else cross
+        rows = cross.flatten(0, -2) if self.factor.ndim == 2 else cross
         return torch.linalg.solve_triangular(self.factor, rows.mT, upper=False).mT.reshape(cross.shape)
 
     def mean_from(self, cross: Tensor) -> Tensor:

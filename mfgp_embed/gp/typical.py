@@ -5,6 +5,7 @@ from torch import Tensor
 
 from mfgp_embed.gp.predictive import Predictive
 from mfgp_embed.gp.runs import Runs, evenly_spaced
+from mfgp_embed.model.transform import Map
 
 _MOST_RUNS = 40
 _STEP = 1e-3
@@ -15,10 +16,14 @@ def _some_runs(runs: Runs, level: int) -> Runs:
     return own[evenly_spaced(len(own), _MOST_RUNS, own.x.device)]
 
 
+def _slope(transform: Map, raw: Tensor) -> Tensor:
+    return transform.with_log_slope(raw)[1].exp() * transform.gain
+
+
 def _raw_slopes(process: Predictive, runs: Runs, level: int) -> Tensor:
     """`(..., n)` the user's units for one of the process's, at some runs of a level, or at its centre if none."""
     transform = process.transform.at(level)
-    return transform.log_jacobian(runs.y if len(runs) else transform.centre).neg().exp()
+    return 1 / _slope(transform, runs.y if len(runs) else transform.centre)
 
 
 def typical_noise(process: Predictive) -> Tensor:
@@ -45,6 +50,6 @@ def mean_slopes(process: Predictive) -> Tensor:
             step[lower, :, 0] = _STEP
             up, down = (process.mean(runs.x, lower + 1, runs.below + sign * step) for sign in (1, -1))
             own = own + (up - down) / (2 * _STEP)
-        below = transform.at(lower).log_jacobian(process.median(runs.x, lower)).exp()
+        below = _slope(transform.at(lower), process.median(runs.x, lower))
         slopes[..., lower] = (_raw_slopes(process, runs, lower + 1) * own * below).mean(-1)
     return slopes

@@ -38,7 +38,8 @@ def infer(
     iterations = effort.polish if settings.warmup == "auto" else min(effort.polish, 5 + 2 * settings.warmup)
     if starts is None:
         starts = yield from find_starts(problem, seed, from_data, iterations=iterations)
-    if problem.model.num_levels > 1 and settings.resolved("link") != "linear":
+    linkable = problem.model.num_levels > 1 and all(all(runs.counts(problem.model.num_levels)) for runs in problem.runs)
+    if linkable and settings.resolved("link") != "linear":
         problem, starts = yield from choose_links(problem, starts, settings.link == "nonlinear", iterations // 2)
     warmup, draws = (None if count == "auto" else count for count in (settings.warmup, settings.draws))
     vectorize = problem.model.device.type == "cuda" if settings.vectorize == "auto" else settings.vectorize

@@ -15,10 +15,10 @@ Backward = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Maps G to the gradients in the features and the weights."""
 
 _LOG2_E = math.log2(math.e)  # exp(x) = exp2(x log2(e)), and torch's exp2 is the faster
-# The distance has an infinite derivative at zero, although the Matern kernel's own is finite.
-_SMALLEST_SQUARED_DISTANCE = 1e-30
 # Correlations stop falling at 2 to this power, since arithmetic on subnormal numbers is many times slower.
 _LEAST_EXPONENT = -120.0
+# The range of r^2. It leaves out zero, where r has an infinite derivative although the Matern kernel's own is finite.
+_MATERN_RANGE = 1e-30, (_LEAST_EXPONENT / _LOG2_E) ** 2
 
 
 class Profile(ABC):
@@ -87,14 +87,14 @@ class Matern52(Stationary):
     """(1 + r + r^2 / 3) exp(-r), where r^2 = 5 s."""
 
     def __call__(self, a: Tensor, b: Tensor, diag: bool) -> Tensor:
-        squared = squared_distance(a, b, diag, 5.0).clamp_min(_SMALLEST_SQUARED_DISTANCE)
+        squared = squared_distance(a, b, diag, 5.0).clamp(*_MATERN_RANGE)
         r = squared.sqrt()
-        return torch.add(1 + r, squared, alpha=1 / 3) * (-_LOG2_E * r).clamp_min(_LEAST_EXPONENT).exp2()
+        return torch.add(1 + r, squared, alpha=1 / 3) * (-_LOG2_E * r).exp2()
 
     def tables(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        squared = squared_distance(features, features, False, 5.0).clamp_min_(_SMALLEST_SQUARED_DISTANCE)
+        squared = squared_distance(features, features, False, 5.0).clamp_(*_MATERN_RANGE)
         r = squared.sqrt()
-        decay = (-_LOG2_E * r).clamp_min_(_LEAST_EXPONENT).exp2_()
+        decay = (-_LOG2_E * r).exp2_()
         slope = r.add_(1).mul_(decay)
         return torch.addcmul(slope, squared, decay, value=1 / 3), slope.mul_(5 / 3)
 
@@ -103,8 +103,9 @@ def squared_distance(a: Tensor, b: Tensor, diag: bool, factor: float) -> Tensor:
     """`factor` times the squared distances between rows, as one matrix product. Rounding can cross zero."""
     if diag:
         return factor * (a - b).square().sum(-1)
-    # Centring keeps the expansion from cancelling. A level may have no runs.
-    same, centre = a is b, b.detach().sum(-2, keepdim=True) / max(b.shape[-2], 1)
+    # Centring keeps the expansion from cancelling. The median of a few rows is cheap, and ignores one far point.
+    same, rows = a is b, b.detach()[..., :: max(b.shape[-2] // 3, 1), :]
+    centre = rows.median(-2, keepdim=True).values if b.shape[-2] else 0.0
     b = b - centre
     b_norm = b.square().sum(-1, keepdim=True)
     a = b if same else a - centre

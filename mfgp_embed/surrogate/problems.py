@@ -54,7 +54,7 @@ def make_jobs(data: TrainingData, settings: ModelSettings, own: OwnParts) -> lis
         relevance = Relevance(by_level)
     jobs = []
     for output in range(len(data.output_names)):
-        rows, scaling = _informative_rows(data, output, rho is None)
+        rows, scaling = _informative_rows(data, output, rho is None and settings.objective != "restricted")
         runs, noise = data.runs(output, rows), Noise()
         if settings.method == "mcmc" and settings.noise_model != "gaussian":
             noise = OutlierNoise(len(runs), _OUTLIER_RATES[settings.noise_model])
@@ -82,14 +82,14 @@ def _terms(data: TrainingData, settings: ModelSettings, own: OwnParts, dim: int)
     return (*terms, *[Constant()] * settings.constant, *own.terms)
 
 
-def _informative_rows(data: TrainingData, output: int, learns_rho: bool) -> tuple[Tensor, OutputScaling]:
+def _informative_rows(data: TrainingData, output: int, may_drop: bool) -> tuple[Tensor, OutputScaling]:
     """The output's rows and scaling. A cheap level whose runs all have one value is left out, since a process that
     fits it exactly would pull W and the relevance to wherever its covariance is most nearly singular."""
     rows, count = data.rows_of(output), len(data.labels)
     if not len(rows):
         raise DataError(f"The output {data.output_names[output]!r} has no value in any run.")
     y, levels = data.y[rows, output], data.levels[rows]
-    flat = [level for level in constant_levels(y, levels, count) if level < levels.max()] if learns_rho else []
+    flat = [level for level in constant_levels(y, levels, count) if level < levels.max()] if may_drop else []
     kept = ~torch.isin(levels, levels.new_tensor(flat))
     centre, scale = OutputScaling.of(y[kept], levels[kept], count)
     for level in flat:

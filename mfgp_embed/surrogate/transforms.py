@@ -85,5 +85,6 @@ def _require_positive(values: Tensor, what: str) -> None:
     if len(rows := (values <= 0).nonzero()[:, 0]):
         more = f", and so do {len(rows) - 1:,} more" * (len(rows) > 1)
         raise DataError(
-            f"{what}, but row {int(rows[0])} (counting from 0) has {float(values[rows[0]]):g}, which is not positive{more}."
+            f"{what}, but row {int(rows[0])} (counting from 0) has {float(values[rows[0]]):g}, "
+            f"which is not positive{more}."
         )

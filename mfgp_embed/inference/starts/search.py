@@ -30,7 +30,7 @@ _SINGLES = 2
 
 
 class Starts(NamedTuple):
-    """Starting points, best first. A score is the log density of the held-out runs."""
+    """Starting points, best first. A score is the log density of the held-out runs, with any prior's on W."""
 
     vectors: Tensor  # (k, size)
     projections: Tensor  # (k, D, d)
@@ -193,7 +193,8 @@ def _polish(
     whole, part = Posterior(problem), Posterior(problem, thin)
 
     def judged(vector: Tensor, projection: Tensor) -> tuple[Tensor, Tensor, float]:
-        return vector, projection, held_out_score(whole, part, vector, projection)
+        score = vector.new_tensor(held_out_score(whole, part, vector, projection))
+        return vector, projection, float(whole.with_projection_prior(score, projection, projection)[0])
 
     best, iteration, best_iteration = judged(vector, projection), 0, 0
 
