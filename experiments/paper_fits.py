@@ -19,7 +19,7 @@ from mfgp_embed.settings import Checked, Count, ModelSettings
 EXAMPLES = {"example1": example1, "example2": example2}
 WING_OUTPUTS = ["lift_to_drag", "pitching_moment"]
 QUICK_SIZES, QUICK_TEST, QUICK_INPUTS = (20, 12, 6), 20, 6
-QUICK_SETTINGS = {"chains": 1, "warmup": 2, "draws": 3, "max_iterations": 1}
+QUICK_SETTINGS = {"effort": "quick", "chains": 1, "warmup": 2, "draws": 3, "max_iterations": 1}
 
 
 class Experiment(Checked):

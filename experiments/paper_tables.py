@@ -4,13 +4,13 @@ import math
 from typing import Any
 
 import numpy as np
-from mfgp_embed.inference.dimension import information_criterion
 from paper_fits import Data, Fit
 from printing import markdown
 from scipy.linalg import subspace_angles
 
 from mfgp_embed import MultiFidelityGP
-from mfgp_embed.inference.posterior import Problem
+from mfgp_embed.inference.problem import Problem
+from mfgp_embed.inference.selection.dimension import information_criterion
 
 
 def largest_angle(a: np.ndarray, b: np.ndarray) -> float:
@@ -29,7 +29,8 @@ def criteria(model: MultiFidelityGP, output: int) -> dict[str, Any]:
     """The log likelihood in the output's units, and BIC, at the point estimate or at the likeliest draw."""
     best = float(model.to_arviz(output).posterior["total_log_likelihood"].max())
     fitted = model._output(output)
-    return information_criterion(Problem((fitted.model,), (fitted.runs,)), best)
+    problem = Problem((fitted.model,), (fitted.runs,))
+    return information_criterion(problem, best - problem.log_standardisation())
 
 
 def _numbers(values: Any, digits: int = 3) -> str:

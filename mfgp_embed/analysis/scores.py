@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.formats.format_1 import file_order
 from mfgp_embed.tensor_files import digest
 
 SURROGATE, LINEAR, EXPENSIVE_ONLY = "surrogate", "linear", "expensive only"
@@ -35,11 +36,12 @@ class Validation:
 
 
 def fingerprint(model: MultiFidelityGP) -> str:
-    """The same for a model and for its saved copy, and different for any other fit."""
+    """The same for a model and for its saved copy, in any release, and different for any other fit."""
     data = model._state.data
     tensors = {"x": data.x, "y": data.y, "levels": data.levels}
     for k, output in enumerate(model._state.outputs):
-        tensors |= {f"{k}/vectors": output.draws.vectors, f"{k}/weights": output.weights}
+        vectors = output.draws.vectors[..., file_order(output.model)]
+        tensors |= {f"{k}/vectors": vectors, f"{k}/weights": output.weights}
     return digest(tensors, ascii([data.input_names, data.output_names]))
 
 

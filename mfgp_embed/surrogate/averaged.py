@@ -26,6 +26,7 @@ class Points(NamedTuple):
     levels: Tensor  # (..., m)
     mean: Tensor  # (..., m)
     noise: Tensor  # (..., m): the variance that a run there adds
+    noise_mean: Tensor  # (..., m): what it adds to the mean, which is zero unless the output is transformed
     prior_variance: Tensor  # (..., m)
     stretch: Tensor  # (..., m, S): each draw's standard deviation over that on the process's scale, over sqrt(S)
     disagreement: Tensor  # (..., m, S): each draw's mean less `mean`, over sqrt(S)
@@ -46,6 +47,7 @@ class AveragedProcess:
     def __init__(self, output: FittedOutput, draws: int | None = None) -> None:
         self.output, thinned = output, output.thinned(draws or len(output.kept))
         self._process, self._count = thinned.predictive(slice(None)), len(thinned.kept)
+        _ = self._process.factor  # every question needs it, and copies of the process then share it
         self.noise = (output.noise_sd_draws.flatten(0, 1)[thinned.kept] / output.scaling.scale).square().mean(0)
 
     def at(self, x: Tensor, levels: int | Tensor) -> Points:
@@ -61,11 +63,23 @@ class AveragedProcess:
         cross, prior = process.with_runs(points), process.between(points, points, diag=True)
         whitened = process.whiten(cross)
         sd = (prior - whitened.square().sum(-1)).clamp_min(LEAST_SD**2).sqrt()
-        means, sds = moments(process.transform.at(levels), process.mean_from(cross), sd)
-        means, stretch = ((means - centre[levels]) / scale[levels]).mT, (sds / sd / scale[levels] / root).mT
-        noise, prior = ((stretch.square() * each.mT).sum(-1) for each in (select_levels(process.noise, levels), prior))
-        mean, explained = means.mean(-1), (whitened.transpose(0, 1) * stretch.unsqueeze(-1)).flatten(1)
-        return mean, noise, prior, stretch, (means - mean[:, None]) / root, explained
+        transform, latent = process.transform.at(levels), process.mean_from(cross)
+
+        def standardised(sd: Tensor) -> tuple[Tensor, Tensor]:
+            means, sds = moments(transform, latent, sd)
+            return ((means - centre[levels]) / scale[levels]).mT, (sds / scale[levels]).mT
+
+        (means, sds), own_noise = standardised(sd), select_levels(process.noise, levels)
+        mean, stretch = means.mean(-1), sds / sd.mT / root
+        if transform.is_affine:
+            noise, noise_mean = (stretch.square() * own_noise.mT).sum(-1), torch.zeros_like(mean)
+        else:
+            of_runs, run_sds = standardised((sd.square() + own_noise).sqrt())
+            spread = of_runs.var(-1, correction=0) - means.var(-1, correction=0)
+            noise = ((run_sds.square() - sds.square()).mean(-1) + spread).clamp_min(0)
+            noise_mean = of_runs.mean(-1) - mean
+        prior, explained = (stretch.square() * prior.mT).sum(-1), whitened.transpose(0, 1) * stretch.unsqueeze(-1)
+        return mean, noise, noise_mean, prior, stretch, (means - mean[:, None]) / root, explained.flatten(1)
 
     def covariance(self, a: Points, b: Points) -> Tensor:
         """`(..., m, k)` between m and k points."""

@@ -1,5 +1,6 @@
 """A fitted surrogate as a BoTorch model. Only `to_botorch` imports this, since BoTorch is an extra."""
 
+import math
 import numbers
 import sys
 from collections.abc import Sequence
@@ -32,7 +33,7 @@ class _Observed(NamedTuple):
 
     X: Tensor  # (..., k, columns)
     Y: Tensor  # (..., k, m)
-    noise: Tensor  # (..., k, m) variances
+    noise: Tensor  # (..., k, m) variances, with NaN for the fitted noise
 
 
 class _Unfloored:
@@ -110,19 +111,23 @@ class BoTorchModel(Model, FantasizeMixin):
     ) -> Posterior:
         """The joint distribution at `(..., q, D)` points, or `(..., q, D + 1)` with a level column.
 
-        :param observation_noise: add each level's fitted noise, or these `(..., q, m)` variances.
+        :param observation_noise: describe new runs, like `predict(noise=True)`, or add these `(..., q, m)` variances.
         """
         if output_indices is not None:
             return self.subset_output(output_indices).posterior(X, None, observation_noise, posterior_transform)
         x, levels = self._split(X)
-        noise = None if observation_noise is False else self._noise(levels, observation_noise)
+        given = observation_noise if isinstance(observation_noise, Tensor) else None
+        fitted = given is None and bool(observation_noise)
         distributions = []
         for k, process in enumerate(self._processes):
-            mean, covariance = _moments(process, x, levels) if self._observed is None else self._given(k, x, levels)
+            if self._observed is None:
+                mean, covariance = _moments(process, x, levels, fitted)
+            else:
+                mean, covariance = self._given(k, x, levels, fitted)
             centre, scale = (each[levels] for each in process.output.scaling)
             covariance = covariance * scale[..., None] * scale[..., None, :]
-            if noise is not None:
-                covariance = covariance + noise[..., k].diag_embed()
+            if given is not None:
+                covariance = covariance + self._noise(levels, given)[..., k].diag_embed()
             covariance = covariance.expand(*mean.shape, -1)
             distributions.append(_Normal(centre + scale * mean, to_linear_operator(covariance)))
         several = len(distributions) > 1
@@ -144,7 +149,7 @@ class BoTorchModel(Model, FantasizeMixin):
         x, levels = self._split(X)
         if Y.shape[-2:] != (X.shape[-2], self.num_outputs):
             raise DataError(f"Y must have the shape (..., {X.shape[-2]}, {self.num_outputs}), not {tuple(Y.shape)}.")
-        observed = _Observed(X.to(x), Y.to(x), self._noise(levels, True if noise is None else noise))
+        observed = _Observed(X.to(x), Y.to(x), self._noise(levels, math.nan if noise is None else noise))
         if self._observed is not None:
             observed = _Observed(*map(_append, self._observed, observed))
         return type(self)(self._processes, self._level_column, observed)
@@ -170,40 +175,37 @@ class BoTorchModel(Model, FantasizeMixin):
             return X[..., :-1], read_levels(X[..., -1], model.num_levels)
         return X, torch.full(X.shape[:-1], model.num_levels - 1, device=X.device)
 
-    def _noise(self, levels: Tensor, given: bool | Tensor) -> Tensor:
-        """`(..., q, m)` raw variances: those given, or else the fitted ones."""
-        fitted = torch.stack([each.noise * each.output.scaling.scale.square() for each in self._processes], -1)[levels]
-        return given + torch.zeros_like(fitted) if isinstance(given, Tensor) else fitted
+    def _noise(self, levels: Tensor, given: float | Tensor) -> Tensor:
+        """Raw variances, broadcast to `(..., q, m)`."""
+        return given + levels.new_zeros((*levels.shape, self.num_outputs), dtype=torch.float64)
 
-    def _given(self, k: int, x: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+    def _given(self, k: int, x: Tensor, levels: Tensor, noise: bool) -> tuple[Tensor, Tensor]:
         """The standardised mean and covariance of output k, given the added runs."""
         assert self._observed is not None
-        process, (X, Y, noise) = self._processes[k], self._observed
-        scaling = process.output.scaling
+        process, (X, Y, variances) = self._processes[k], self._observed
+        scaling, fitted = process.output.scaling, variances[..., k].isnan()
         points, seen = process.at(x, levels), process.at(*self._split(X))
-        noise = noise[..., k] / scaling.scale[seen.levels].square()
-        factor = stable_cholesky(_own_covariance(process, seen) + noise.diag_embed())
+        variances = seen.noise.where(fitted, variances[..., k].nan_to_num() / scaling.scale[seen.levels].square())
+        factor = stable_cholesky(_own_moments(process, seen, False)[1] + variances.diag_embed())
         gain = torch.linalg.solve_triangular(factor, process.covariance(seen, points), upper=False)
-        surprise = scaling(Y[..., k], seen.levels) - seen.mean
+        surprise = scaling(Y[..., k], seen.levels) - seen.mean - fitted * seen.noise_mean
         surprise = torch.linalg.solve_triangular(factor, surprise[..., None], upper=False)
-        return points.mean + (gain * surprise).sum(-2), _own_covariance(process, points) - gain.mT @ gain
+        mean, covariance = _own_moments(process, points, noise)
+        return mean + (gain * surprise).sum(-2), covariance - gain.mT @ gain
 
 
-def _moments(process: AveragedProcess, x: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+def _moments(process: AveragedProcess, x: Tensor, levels: Tensor, noise: bool) -> tuple[Tensor, Tensor]:
     """The standardised `(..., q)` mean and `(..., q, q)` covariance."""
     q = x.shape[-2]
     size = max(_POINTS_AT_A_TIME // q, 1)
-    means, covariances = [], []
-    for rows, index in zip(x.reshape(-1, *x.shape[-2:]).split(size), levels.reshape(-1, q).split(size), strict=True):
-        points = process.at(rows, index)
-        means.append(points.mean)
-        covariances.append(_own_covariance(process, points))
+    pieces = zip(x.reshape(-1, *x.shape[-2:]).split(size), levels.reshape(-1, q).split(size), strict=True)
+    means, covariances = zip(*(_own_moments(process, process.at(*piece), noise) for piece in pieces), strict=True)
     return torch.cat(means).reshape(levels.shape), torch.cat(covariances).reshape(*levels.shape, q)
 
 
-def _own_covariance(process: AveragedProcess, points: Points) -> Tensor:
-    covariance = process.covariance(points, points)
-    return (covariance + covariance.mT) / 2 + (_NUGGET * points.prior_variance).diag_embed()
+def _own_moments(process: AveragedProcess, points: Points, noise: bool) -> tuple[Tensor, Tensor]:
+    covariance, diagonal = process.covariance(points, points), _NUGGET * points.prior_variance + noise * points.noise
+    return points.mean + noise * points.noise_mean, (covariance + covariance.mT) / 2 + diagonal.diag_embed()
 
 
 def _append(old: Tensor, new: Tensor) -> Tensor:

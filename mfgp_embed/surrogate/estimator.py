@@ -25,7 +25,7 @@ from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.surrogate import arrays, export
 from mfgp_embed.surrogate.devices import resolve_device
-from mfgp_embed.surrogate.formats.format_2 import check_savable
+from mfgp_embed.surrogate.formats.format_2 import describe
 from mfgp_embed.surrogate.formats.storage import Saved, read_model, write_model
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts, checked_terms
@@ -61,7 +61,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
 
     :ivar dim_: the number of directions in use.
     :ivar subspace_: `(D, dim_)` orthonormal directions for raw inputs, the most important first.
-    :ivar rho_: `(levels - 1,)` posterior mean of the scale from each level to the next.
+    :ivar rho_: `(levels - 1,)` posterior mean of each level's slope on the one below, averaged over the runs.
     :ivar levels_: the user's labels for the levels, cheapest first.
     :ivar input_names_: a DataFrame's columns, or x0, x1 and so on.
     :ivar output_names_: a DataFrame's columns, a Series' name, y, or y0, y1 and so on.
@@ -117,7 +117,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         order = None if self.fidelity_order is None else order_levels(self.fidelity_order, self.fidelity_order)
         own, earlier = OwnParts(self.base_kernel, checked_terms(self.terms)), None
         for term in own.terms:
-            check_savable(term)
+            describe(term)  # one that could not be saved is refused before a fit is spent on it
         if start_from is not None:
             if not isinstance(start_from, MultiFidelityGP):
                 raise SettingsError("start_from must be a fitted MultiFidelityGP. Read a saved one with load().")
@@ -139,7 +139,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         x, index = self._points(X), self._level(level)
         if return_std:
             return tuple(np.moveaxis(self._mix(x, index, noise, lambda m: torch.stack([m.mean, m.sd], -1)), -1, 0))
-        return self._by_output(lambda output: output.mean(x, index))
+        return self._by_output(lambda output: output.mean(x, index, noise))
 
     def predict_interval(
         self, X: "ArrayLike", level: int | None = None, noise: bool = False, coverage: float = 0.95
@@ -226,8 +226,8 @@ class MultiFidelityGP(RegressorMixin, Parameters):
 
     @torch.inference_mode(False)
     def to_arviz(self, output: str | int | None = None) -> Any:
-        """One output's draws, for ArviZ. `projection` is W, which acts on standardised inputs times `relevance`."""
-        return export.to_arviz(self._output(output), self.input_names_, self.levels_)
+        """One output's draws, for ArviZ. `projection` is W, which acts on transformed inputs times `relevance`."""
+        return export.to_arviz(self._output(output), self._state.data)
 
     @torch.inference_mode(False)
     def to_botorch(

@@ -1,14 +1,15 @@
 """A fitted output as a summary for JSON, and as draws for ArviZ. Both are in the user's units."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
 from mfgp_embed.inference.arviz_import import import_arviz
+from mfgp_embed.model.parameters import Parameter
+from mfgp_embed.model.power import PowerTransform
 from mfgp_embed.model.relevance import normalize
 from mfgp_embed.surrogate.output import FittedOutput
-from mfgp_embed.tables.levels import Label
+from mfgp_embed.surrogate.training_data import TrainingData
 
 
 def _interval(draws: Tensor) -> list[list[float]]:
@@ -34,9 +35,22 @@ def summarize(output: FittedOutput, runs: list[int]) -> dict[str, Any]:
     }
 
 
-def to_arviz(output: FittedOutput, input_names: Sequence[str], labels: Sequence[Label]) -> Any:
+def _in_units(values: Tensor, parameter: Parameter, output: FittedOutput) -> Tensor:
+    """`(chains, draws, ...)` values of a parameter. An amplitude with no axis of levels takes the top level's units."""
+    if parameter.units == "none":
+        return values
+    scale, first = output.scaling.scale, next(iter(parameter.axes), None)
+    by_axis = {"level": scale, "lower_level": scale[:-1], "upper_level": scale[1:]}
+    if parameter.units == "rho":
+        by_axis = dict.fromkeys(("lower_level", "upper_level"), output.scaling.rho_unit)
+    if first not in by_axis:
+        return values * scale[-1] if parameter.units == "output" else values
+    return values * by_axis[first].view(-1, *[1] * (len(parameter.axes) - 1))
+
+
+def to_arviz(output: FittedOutput, data: TrainingData) -> Any:
     """The draws as ArviZ's `InferenceData` (a `DataTree` from ArviZ 1.0 on)."""
-    draws, layout, scale = output.draws, output.model.layout, output.scaling.scale
+    draws, model, labels = output.draws, output.model, data.labels
     variables = {
         "rho": (output.rho_draws, ["upper_level"]),
         "noise_sd": (output.noise_sd_draws, ["level"]),
@@ -44,18 +58,21 @@ def to_arviz(output: FittedOutput, input_names: Sequence[str], labels: Sequence[
         "total_log_likelihood": (draws.log_likelihood[..., 0], []),
         "prediction": (draws.probes[:, :, 0], ["point"]),
     }
-    for name, values in layout.values(draws.vectors).items():
-        parameter = layout.parameters[name]
-        if parameter.units != "none":
-            units = {"output": scale, "rho": output.scaling.rho_unit}[parameter.units]
-            units = units[1:] if parameter.units == "output" and "upper_level" in parameter.axes else units
-            values = values * units[: parameter.shape[0]].view(-1, *[1] * (len(parameter.axes) - 1))
-        if name not in ("rho", "noise"):
-            variables[name] = (normalize(values) if name == "relevance" else values, list(parameter.axes))
-    posterior = {name: values.cpu().numpy().copy() for name, (values, _) in variables.items() if values.numel()}
+    values = model.layout.values(draws.vectors)
+    for name, transform, axis in (("input_power", model.inputs, "input"), ("output_power", model.output, "level")):
+        if isinstance(transform, PowerTransform):
+            variables[name] = (transform.powers(values).expand(*draws.vectors.shape[:2], -1), [axis])
+    rows, order = data.rows_in(output.name, output.runs).sort()
+    for name, parameter in model.layout.parameters.items():
+        if name not in variables and name != "noise":
+            own = _in_units(values[name], parameter, output)
+            own = normalize(own) if name == "relevance" else own[..., order] if name == "outlier" else own
+            variables[name] = (own, list(parameter.axes))
+    posterior = {name: own.cpu().numpy().copy() for name, (own, _) in variables.items() if own.numel()}
     labelling = {
         "coords": {
-            "input": list(input_names),
+            "input": list(data.input_names),
+            "run": rows.tolist(),
             "level": list(labels),
             "lower_level": list(labels[:-1]),
             "upper_level": list(labels[1:]),

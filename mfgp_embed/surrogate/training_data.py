@@ -43,6 +43,11 @@ class TrainingData:
         """The rows that have this output, in the order of its runs."""
         return self._order[self.y[self._order, output].isfinite()]
 
+    def rows_in(self, name: str, runs: Runs) -> Tensor:
+        """The rows that a fitted output's runs came from. A fit leaves out whole levels only."""
+        rows = self.rows_of(self.output_names.index(name))
+        return rows[torch.isin(self.levels[rows], runs.levels)]
+
     def runs(self, output: int, rows: Tensor) -> Runs:
         """This output's runs in some of those rows."""
         return Runs(self.x[rows], self.y[rows, output], self.levels[rows])

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mfgp_embed.gp.base_kernels import KernelEmbedding
 from mfgp_embed.gp.runs import Runs
+from mfgp_embed.inference.diagnostics import GOOD_ESS, GOOD_RHAT, has_stuck_chain
 from mfgp_embed.inference.draws import Draws
 from mfgp_embed.model.link import Link
 from mfgp_embed.model.model import Model
@@ -22,6 +23,16 @@ from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.scaling import InputScaling, OutputScaling
 from mfgp_embed.surrogate.subspace import Subspace
 from mfgp_embed.tensor_files import under
+
+SETTINGS = {
+    "main_effects": False,
+    "level_relevance": False,
+    "link": "linear",
+    "output_transform": "none",
+    "input_transform": "none",
+    "noise_model": "gaussian",
+}
+"""What the file does not say, since these parts did not exist. A refit or a cross-validation is of the same model."""
 
 _ORDER = (
     "relevance",
@@ -47,25 +58,49 @@ def read_output(
     stored, layout = tensors["draws/vectors"], model.layout
     if stored.shape[-1] != layout.size:
         return None
-    positions = layout.unpack(torch.arange(layout.size, device=model.device))
     vectors = torch.empty_like(stored)
-    vectors[..., torch.cat([positions[name].flatten() for name in _ORDER if name in layout])] = stored
+    vectors[..., file_order(model)] = stored
 
     # The file has the runs and what the draws give in standardised units. It has no standard deviations at the probes.
     levels, (centre, scale), values = tensors["runs/levels"], scaling, layout.values(vectors)
     x = inputs.centre + torch.where(inputs.gain > 0, tensors["runs/x"] / inputs.gain, 0.0)
     runs = Runs(x, centre[levels] + scale[levels] * tensors["runs/y"], levels)
+    # Its log likelihood is that of the levels in use. The earliest files used all, and do not say so.
+    notes = {"unused_levels": []} | entry["notes"]
     draws = Draws(
         vectors,
         tensors["draws/projections"],
-        tensors["draws/log_likelihood"] - scale.log()[levels[levels >= len(entry["notes"]["unused_levels"])]].sum(),
+        tensors["draws/log_likelihood"] - scale.log()[levels[levels >= len(notes["unused_levels"])]].sum(),
         centre[-1] + scale[-1] * tensors["draws/probes"],
         torch.full_like(tensors["draws/probes"], math.nan),
         (model.link.rho(values) * scaling.rho_unit).unsqueeze(2),
         (model.noise.by_level(values).sqrt() * scale).unsqueeze(2),
     )
-    rest = tensors["kept"], tensors["weights"], Subspace(**under(tensors, "subspace")), entry["notes"]
+    rest = tensors["kept"], tensors["weights"], Subspace(**under(tensors, "subspace")), _completed(notes, model, draws)
     return FittedOutput(name, model, runs, inputs, scaling, model.dim, draws, *rest)
+
+
+def _completed(notes: dict[str, Any], model: Model, draws: Draws) -> dict[str, Any]:
+    """The notes with what later fits also say. The Monte Carlo error was not recorded, so R-hat and ESS judge both."""
+
+    def good(rhat: float | None, ess: float) -> bool | None:
+        return None if rhat is None else rhat <= GOOD_RHAT and ess >= GOOD_ESS and not has_stuck_chain(model, draws)
+
+    return notes | {
+        "prediction_error": None,
+        "predictions_settled": good(notes["median_rhat"], notes["median_ess"]),
+        "parameters_converged": good(notes["max_rhat"], notes["min_ess"]),
+        "link": "linear",
+        "suspect_rows": [],
+        "scales": [],
+    }
+
+
+def file_order(model: Model) -> Tensor:
+    """Where each entry of the file's vector lies in the model's. Parameters that came later follow, by name."""
+    positions = model.layout.unpack(torch.arange(model.layout.size, device=model.device))
+    names = [name for name in _ORDER if name in positions] + sorted(positions.keys() - _ORDER)
+    return torch.cat([positions[name].flatten() for name in names])
 
 
 def _model(has: dict[str, Any], inputs: InputScaling, scaling: OutputScaling, kernels: tuple[Any, ...] | None) -> Model:

@@ -1,5 +1,7 @@
 """Format 2, which describes a model by its parts and names each hyperparameter. A new part needs no new format."""
 
+import json
+import re
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -16,7 +18,7 @@ from mfgp_embed.model.terms.nonlinear_link import LinkTerm
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.scaling import InputScaling, OutputScaling
 from mfgp_embed.surrogate.subspace import Subspace
-from mfgp_embed.tensor_files import under
+from mfgp_embed.tensor_files import digest, under
 
 _GROUPS = {"input_scaling": InputScaling, "scaling": OutputScaling, "subspace": Subspace}
 
@@ -45,7 +47,8 @@ def read_output(
 ) -> FittedOutput | None:
     """One output, from its entry in the header and its tensors; `None` if its parts do not fit its draws."""
     parts = {key: _decode(value, tensors, kernels) for key, value in entry["model"].items()}
-    model, runs = Model(**parts, device=tensors["kept"].device), Runs(**under(tensors, "runs"))
+    model = Model(**parts, device=tensors["kept"].device)
+    runs = Runs(tensors["runs/x"], tensors["runs/y"], tensors["runs/levels"])
     if (vectors := _pack(model, under(tensors, "parameters"), 2)) is None:
         return None
     if model.has(LinkTerm):
@@ -77,9 +80,11 @@ def _encode(value: Any, path: str, tensors: dict[str, Tensor]) -> Any:
         return {"tensor": path}
     if isinstance(value, Part):
         names = [field.name for field in fields(value)] if is_dataclass(value) else []
+        if vars(value) and not is_dataclass(value):
+            raise SettingsError(f"{type(value).__name__} has attributes, so it must be a dataclass to be saved.")
         return {"part": value.kind, "fields": {n: _encode(getattr(value, n), f"{path}/{n}", tensors) for n in names}}
-    if isinstance(value, torch.nn.Module):
-        return {"own_kernel": int(path.rpartition("/")[2])}
+    if isinstance(value, torch.nn.Module) and (level := re.fullmatch(r".*/kernels/(\d+)", path)):
+        return {"own_kernel": int(level[1])}
     if isinstance(value, list | tuple):
         return [_encode(each, f"{path}/{k}", tensors) for k, each in enumerate(value)]
     if value is None or isinstance(value, bool | int | float | str):
@@ -87,9 +92,10 @@ def _encode(value: Any, path: str, tensors: dict[str, Tensor]) -> Any:
     raise SettingsError(f"The field {path} cannot be saved: a {type(value).__name__} is no number, text or tensor.")
 
 
-def check_savable(part: Part) -> None:
-    """Refuse a part that could not be saved, before a fit is spent on it."""
-    _encode(part, type(part).__name__, {})
+def describe(part: Part) -> str:
+    """A digest of the part's class and fields. A part that could not be saved is refused."""
+    tensors: dict[str, Tensor] = {}
+    return digest(tensors, json.dumps(_encode(part, type(part).__name__, tensors)))
 
 
 def _decode(value: Any, tensors: dict[str, Tensor], kernels: tuple[Any, ...] | None) -> Any:
@@ -100,7 +106,7 @@ def _decode(value: Any, tensors: dict[str, Tensor], kernels: tuple[Any, ...] | N
     if "tensor" in value:
         return tensors[value["tensor"]]
     if "own_kernel" in value:
-        return (kernels or ())[value["own_kernel"]]
+        return kernels[value["own_kernel"]] if kernels else "rbf"
     if (kind := value["part"]) not in KINDS:
         remedy = "Import the module that defines it first." if "." in kind else "Upgrade mfgp-embed."
         raise ModelFileError(f"The model has the part {kind!r:.100}, which is not defined here. {remedy}")

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mfgp_embed import __version__
 from mfgp_embed.errors import ModelFileError, SettingsError
+from mfgp_embed.model.terms.term import Term
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.formats import format_1, format_2
 from mfgp_embed.surrogate.output import FittedOutput
@@ -61,7 +62,7 @@ def write_model(path: Path, saved: Saved) -> None:
         "settings": saved.settings.model_dump(),
         "fidelity_order": saved.fidelity_order,
         "own_kernels": own_kernels,
-        "own_terms": [saved.outputs[0].model.terms.index(term) for term in saved.own.terms],
+        "own_terms": [_position(term, saved.outputs[0]) for term in saved.own.terms],
         "data": {f.name: getattr(data, f.name) for f in fields(data) if f.name not in _DATA_TENSORS},
         "outputs": entries,
     }
@@ -79,7 +80,8 @@ def read_model(path: Path, device: torch.device, base_kernel: Any) -> Saved:
             "Pass the same kernel again: MultiFidelityGP.load(path, base_kernel=...)."
         )
     try:
-        settings = ModelSettings.check(header["settings"] | {"device": str(device)})
+        implied = format_1.SETTINGS if header["format"] == 1 else {}
+        settings = ModelSettings.check(implied | header["settings"] | {"device": str(device)})
         base_kernel = base_kernel if header["own_kernels"] else settings.base_kernel
         data = TrainingData(**header["data"] | under(tensors, "data"))
         kernels, read_output = per_level_kernels(base_kernel, len(data.labels)), _READERS[header["format"]]
@@ -96,11 +98,16 @@ def read_model(path: Path, device: torch.device, base_kernel: Any) -> Saved:
             return Saved(settings, data, outputs, own, header["fidelity_order"])
     except ModelFileError as error:
         raise ModelFileError(f"{path}: {error}") from None
-    except (LookupError, TypeError, ValueError, RuntimeError) as error:
+    except (AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:
         raise ModelFileError(f"{path} does not hold a whole model ({error!r:.100}).") from error
     if not has_own:
         raise ModelFileError(f"{path} does not hold a whole model: its draws do not match its terms.")
     raise SettingsError(f"{path} was fitted with another base kernel or term than this one. Use the fit's own.")
+
+
+def _position(term: Term, output: FittedOutput) -> int:
+    """A model may hold a copy of the term, and `==` cannot compare a term that has tensors among its fields."""
+    return next(k for k, each in enumerate(output.model.terms) if format_2.describe(each) == format_2.describe(term))
 
 
 def _kernel_check(output: FittedOutput) -> Tensor:

@@ -55,7 +55,7 @@ def table(kind):
     return x * [1, 10, 0.1] + [0, 100, 0], y, levels
 
 
-def answers(model, x):
+def answers(model, x, draws=2):
     """The numbers that a saved model promises."""
     several = isinstance(model.dim_, list)
     found = {f"subspace {k}": each for k, each in enumerate(model.subspace_ if several else [model.subspace_])}
@@ -66,7 +66,7 @@ def answers(model, x):
         found[f"gradient at level {level}"] = model.predict_gradient(x, level=level)
     for name in model.output_names_:
         posterior = model.to_arviz(name).posterior
-        found |= {f"draws of {part} for {name}": posterior[part].values[:, :2] for part in posterior.data_vars}
+        found |= {f"draws of {part} for {name}": posterior[part].values[:, :draws] for part in posterior.data_vars}
     return {name: values.tolist() for name, values in found.items()}
 
 
