@@ -1,11 +1,13 @@
 """The directions along which an output changes, and the inputs that make them up."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from mfgp_embed.analysis.intervals import whole_number, with_interval
+from mfgp_embed.errors import DataWarning, SettingsError
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.subspace import to_raw
@@ -31,14 +33,31 @@ class Directions:
 def directions(model: MultiFidelityGP, count: int | None = None) -> Directions:
     """What matters to the top level, from its gradient at the runs. Directions are numbered from 1.
 
+    An output that does not vary gets NaN, and a warning.
+
     :param count: how many directions; by default the model's dimension. Up to 4 are known whatever that is.
     """
     outputs, names = model._state.outputs, model.input_names_
     if count is not None:
         count = whole_number(count, "count", 1, min(output.subspace.directions.shape[1] for output in outputs))
     found = {output.name: directions_of(output, names, count or leading_count(output)) for output in outputs}
+    for output in outputs:
+        if not output.varies:
+            warn_of_no_variation(output)
     tables = ({name: vars(own)[field] for name, own in found.items()} for field in ("loadings", "shares", "activity"))
     return Directions(*(pd.concat(table, names=["output"]) for table in tables))
+
+
+def warn_of_no_variation(output: FittedOutput) -> None:
+    """Say, at the line that called the analysis, why an output's table has no numbers."""
+    warnings.warn(f"The output {output.name!r} does not vary, so its inputs are not ranked.", DataWarning, stacklevel=3)
+
+
+def require_variation(output: FittedOutput) -> FittedOutput:
+    """The output, for a plot that ranks its inputs or directions."""
+    if not output.varies:
+        raise SettingsError(f"The output {output.name!r} does not vary, so it has no inputs or directions to rank.")
+    return output
 
 
 def leading_count(output: FittedOutput) -> int:
@@ -58,8 +77,8 @@ def directions_of(output: FittedOutput, names: list[str], count: int) -> Directi
         columns |= with_interval(name, each.mT.cpu().numpy(), estimate.mT.cpu().numpy())
     inputs = pd.Index(names, name="input")
     activity = pd.DataFrame(with_interval("activity", subspace.activity.cpu().numpy()), inputs)
-    return Directions(
-        pd.DataFrame(columns, pd.MultiIndex.from_product([numbers, inputs])),
-        pd.DataFrame(with_interval("share", subspace.shares[:, :count].cpu().numpy()), numbers),
-        activity.sort_values("activity", ascending=False, kind="stable"),
-    )
+    loadings = pd.DataFrame(columns, pd.MultiIndex.from_product([numbers, inputs]))
+    shares = pd.DataFrame(with_interval("share", subspace.shares[:, :count].cpu().numpy()), numbers)
+    if not output.varies:
+        return Directions(loadings * np.nan, shares * np.nan, activity * np.nan)
+    return Directions(loadings, shares, activity.sort_values("activity", ascending=False, kind="stable"))

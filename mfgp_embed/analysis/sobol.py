@@ -17,6 +17,7 @@ from torch import Tensor
 from mfgp_embed.analysis.distributions import over_the_runs, read_distributions
 from mfgp_embed.analysis.intervals import whole_number, with_interval
 from mfgp_embed.analysis.sample_functions import SampleFunctions, mean_at
+from mfgp_embed.analysis.sensitivity import warn_of_no_variation
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
@@ -43,7 +44,8 @@ def sobol_indices(
         range in the runs.
     :param samples: base points for each of 32 posterior draws, a power of 2. By default 512, or fewer for many inputs.
     :return: a row for each (output, input) that scatters, by falling total index. The columns are `first_order` and
-        `total`, each followed by the `_lower` and `_upper` ends of its 95% interval.
+        `total`, each followed by the `_lower` and `_upper` ends of its 95% interval. An output that does not vary
+        gets NaN, and a warning.
     """
     index, seed, data = model._level(level), whole_number(random_state, "random_state", 0), model._state.data
     distributions = over_the_runs(data) if inputs is None else read_distributions(inputs, data)
@@ -56,8 +58,11 @@ def sobol_indices(
     names = pd.Index([data.input_names[position] for position in varying], name="input")
     tables = {}
     for output in model._state.outputs:
-        generator = Seed((seed, "sobol")).generator(a.device)
-        first, total = _posterior(output, a, b, varying, index, generator)
+        if output.varies_at(index):
+            first, total = _posterior(output, a, b, varying, index, Seed((seed, "sobol")).generator(a.device))
+        else:
+            warn_of_no_variation(output)
+            first, total = np.full((2, 1, len(varying)), np.nan)
         columns = with_interval("first_order", first) | with_interval("total", total)
         table = pd.DataFrame(columns, names).clip(0, 1)
         tables[output.name] = table.sort_values("total", ascending=False, kind="stable")

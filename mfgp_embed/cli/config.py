@@ -7,30 +7,19 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field
 
-from mfgp_embed.settings import Checked, ModelSettings, Number
+from mfgp_embed.settings import Checked, ModelSettings, Name, Names, Number, as_list, as_name
 
 if TYPE_CHECKING:
     from mfgp_embed.tables import Runs
 
 
-def _as_list(value: object) -> object:
-    return [] if value is None else value if isinstance(value, list) else [value]
-
-
-def _as_name(value: object) -> object:
-    """A column or a sheet may be called 2024, which YAML reads as a number."""
-    return str(value) if type(value) in (int, float) else value
-
-
 def _as_path(value: object) -> object:
-    value = _as_name(value)
+    value = as_name(value)
     if not isinstance(value, str | Path) or not str(value) or "\0" in str(value):
         raise ValueError("it should be a path")
     return os.path.expanduser(value)
 
 
-Name = Annotated[str, BeforeValidator(_as_name)]
-Names = Annotated[list[Name], BeforeValidator(_as_list)]
 Place = Annotated[Path, BeforeValidator(_as_path)]
 
 
@@ -54,7 +43,7 @@ class FormatSettings(Checked):
 class TableSettings(FormatSettings):
     """Which files hold the runs, and what their columns are."""
 
-    runs: Annotated[list[Place], BeforeValidator(_as_list)] = Field(
+    runs: Annotated[list[Place], BeforeValidator(as_list)] = Field(
         min_length=1,
         description="A table with one row per run, or one table per level, cheapest first. "
         "A table of inputs may come before one of outputs.",
@@ -65,7 +54,7 @@ class TableSettings(FormatSettings):
     fidelity_order: list[int | float | str] | None = Field(
         None, description="The levels' labels, cheapest first, such as euler,rans,les."
     )
-    failed_value: Annotated[list[Number], BeforeValidator(_as_list)] = Field(
+    failed_value: Annotated[list[Number], BeforeValidator(as_list)] = Field(
         [], description="Number that stands for a failed run in an output, such as -9999. Repeat it for several."
     )
 

@@ -36,12 +36,14 @@ def fit_and_save(settings: FitSettings) -> None:
 
 
 def _fit_and_save(settings: FitSettings) -> None:
+    from mfgp_embed.cli.logarithms import check_logarithms
     from mfgp_embed.cli.results import Results, save_results
     from mfgp_embed.cli.summary import print_summary, summarise
     from mfgp_embed.tables import read_held_out
 
     # Whatever the user may have got wrong is tried before torch is imported, and long before sampling.
     runs = settings.read_runs()
+    settings = check_logarithms(settings, runs)
     held_out = None
     if settings.test:
         names = list(runs.inputs), list(runs.outputs)
@@ -58,7 +60,9 @@ def _fit_and_save(settings: FitSettings) -> None:
         _look_for_checkpoint(settings.out, settings.resume)
         earlier = load_model(settings.warm_start, settings.device) if settings.warm_start else None
         from mfgp_embed.surrogate.estimator import MultiFidelityGP
+        from mfgp_embed.surrogate.fit_warnings import SuspectRunsWarning
 
+        warnings.simplefilter("ignore", SuspectRunsWarning)  # the summary names them by file and row
         model = MultiFidelityGP.from_settings(settings, fidelity_order=runs.levels)
         try:
             model.fit(
@@ -79,7 +83,7 @@ def _fit_and_save(settings: FitSettings) -> None:
             (settings.out / name).unlink(missing_ok=True)
         if len(runs.levels) > 1:
             say(f"Levels, from the cheapest to the top: {', '.join(map(repr, runs.levels))}.")
-        print_summary(summary, runs, settings.out)
+        print_summary(summary, runs, settings.out, model)
         refresh_report(model, settings.out, held_out)
 
 

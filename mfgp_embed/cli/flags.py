@@ -110,6 +110,8 @@ def _is_verbatim(kind: Any) -> bool:
 def _metavars(kind: Any) -> list[str]:
     if get_origin(kind) is Literal:
         return list(map(str, get_args(kind)))
+    if kind is bool:
+        return ["true", "false"]
     if _is_list(kind) and not _is_verbatim(kind):
         return ["JSON" if any(map(_is_list, _kinds(get_args(kind)[0]))) else "LIST"]
     return [_METAVARS.get(kind, "NAME")]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mfgp_embed.cli.folder import DeviceOption, FolderArgument, load_model
+from mfgp_embed.cli.folder import DeviceOption, FolderArgument, load_model, read_summary
 from mfgp_embed.cli.messages import explain, say
 from mfgp_embed.cli.validations import read_validations, save_validation
 from mfgp_embed.errors import MfgpWarning, SettingsError
@@ -33,7 +33,7 @@ def report(
     if out is not None and out.suffix.lower() not in (".html", ".htm"):
         raise SettingsError(f"Cannot write {out}: the report is a web page, so end its name with .html.")
     model, folder = load_model(folder, device), folder_of(folder)
-    _write(model, out or folder / REPORT, read_validations(folder, model))
+    _write(model, folder, out or folder / REPORT, read_validations(folder, model))
 
 
 def folder_of(path: Path) -> Path:
@@ -58,15 +58,27 @@ def refresh_report(
             from mfgp_embed.analysis import validate
 
             save_validation(folder, validate(model, *held_out, expensive_only=False))
-        _write(model, folder / REPORT, read_validations(folder, model, tidy=True))
+        _write(model, folder, folder / REPORT, read_validations(folder, model, tidy=True))
     except (Exception, KeyboardInterrupt) as error:
         cause = explain(error) if isinstance(error, Exception) else "interrupted"
         message = f"The results are saved, but {REPORT} was not written ({cause}). Try: mfgp-embed report {folder}"
         warnings.warn(message, MfgpWarning, stacklevel=2)
 
 
-def _write(model: "MultiFidelityGP", path: Path, validations: "list[Validation]") -> None:
+def _write(model: "MultiFidelityGP", folder: Path, path: Path, validations: "list[Validation]") -> None:
     from mfgp_embed.report import write_report
 
-    write_report(model, path, validations)
+    write_report(model, path, validations, places=_places(model, folder))
     say(f"Wrote {path}")
+
+
+def _places(model: "MultiFidelityGP", folder: Path) -> dict[int, tuple[str, int]]:
+    """The files and rows of the suspect runs, if the folder's summary is of this model."""
+    places: dict[int, tuple[str, int]] = {}
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        saved = read_summary(folder)["outputs"]
+        for name, entry in model.summary()["outputs"].items():
+            if all(saved[name][key] == entry[key] for key in ("suspect_rows", "noise_sd")):
+                found = [(str(run["file"]), int(run["row"])) for run in saved[name]["suspect_runs"]]
+                places |= dict(zip(entry["suspect_rows"], found, strict=True))
+    return places

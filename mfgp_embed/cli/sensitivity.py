@@ -62,6 +62,8 @@ def sensitivity(
 
 
 def _show(title: str, table: "pd.DataFrame") -> None:
+    if (table := table.dropna(how="all")).empty:  # An output that does not vary has no numbers.
+        return
     say(f"{title}:")
     rounded = table.round(3) + 0.0  # which has no -0
     say_frame(rounded.rename(columns=lambda name: name[-5:] if name.endswith(("lower", "upper")) else name))

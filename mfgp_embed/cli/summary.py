@@ -1,5 +1,6 @@
 """What `fit` reports, in summary.json and on the screen."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,8 @@ import pandas as pd
 
 from mfgp_embed.cli.messages import say, say_table
 from mfgp_embed.tables import Runs
+from mfgp_embed.tables.names import listed
+from mfgp_embed.tables.places import describe_places
 
 if TYPE_CHECKING:
     from mfgp_embed.surrogate.estimator import MultiFidelityGP
@@ -25,10 +28,11 @@ _HEADINGS = {
 def summarise(
     model: "MultiFidelityGP", runs: Runs, held_out: tuple[pd.DataFrame, pd.DataFrame] | None
 ) -> dict[str, Any]:
-    """The model's own summary, with each output's count of failed runs and its scores on the held-out runs."""
+    """The model's own summary, with each output's failed and suspect runs and its scores on the held-out runs."""
     summary = model.summary()
     for name, entry in summary["outputs"].items():
         entry["failed_runs"] = sum(name in run.outputs for run in runs.failed)
+        entry["suspect_runs"] = [dict(zip(("file", "row"), runs.places[k], strict=True)) for k in entry["suspect_rows"]]
     if held_out is not None:
         inputs, outputs = held_out
         mean, _, lower, upper = model.predict_interval(inputs, noise=True)
@@ -50,8 +54,8 @@ def score(truth: np.ndarray, mean: np.ndarray, lower: np.ndarray, upper: np.ndar
     }
 
 
-def print_summary(summary: dict[str, Any], runs: Runs, folder: Path) -> None:
-    """Print the runs per level, then each output's dimension, rho, diagnostics and scores."""
+def print_summary(summary: dict[str, Any], runs: Runs, folder: Path, model: "MultiFidelityGP") -> None:
+    """Print the runs per level, then each output's dimension, rho, diagnostics, findings and scores."""
     outputs = summary["outputs"]
     counts = ", ".join(f"{n:,} at level {level!r}" for level, n in zip(runs.levels, runs.count_runs(), strict=True))
     say(f"Inputs: {runs.inputs.shape[1]}. Runs: {counts}." + (f" Failed runs: {len(runs.failed)}." * bool(runs.failed)))
@@ -61,6 +65,11 @@ def print_summary(summary: dict[str, Any], runs: Runs, folder: Path) -> None:
     say_table(["output", *(_HEADINGS[key] for key in keys)], rows)
     say()
     for name, entry in outputs.items():
+        say(f"{name}:")
+        for line in _findings(model, name, entry):
+            say(f"  {line}")
+        say()
+    for name, entry in outputs.items():
         if test := entry.get("test"):
             error = "undefined (the test values are all equal)" if test["error"] is None else f"{test['error']:.3g}"
             say(
@@ -68,3 +77,23 @@ def print_summary(summary: dict[str, Any], runs: Runs, folder: Path) -> None:
                 f"coverage {test['coverage']:.2f} of the 95% interval."
             )
     say(f"Saved in {folder}")
+
+
+def _findings(model: "MultiFidelityGP", name: str, entry: dict[str, Any]) -> Iterator[str]:
+    from mfgp_embed.surrogate.convergence import of_parameters, of_predictions
+
+    output = model._output(name)
+    if model.method == "mcmc":
+        for topic, judged in (("Predictions", of_predictions(output)), ("Parameters", of_parameters(output))):
+            yield f"{topic}: {judged.headline.lower()}. {judged.detail}"
+    if len(model.levels_) > 1:
+        yield f"Link between levels: {entry['link']}."
+    if entry["unused_levels"]:
+        yield f"Levels with no weight: {listed(entry['unused_levels'])}."
+    if output.varies:
+        yield f"Scales: {' '.join(entry['scales']) or 'as given.'}"
+    else:
+        yield "It does not vary, so its directions mean nothing."
+    if suspects := entry["suspect_runs"]:
+        where = describe_places((run["file"], run["row"]) for run in suspects)
+        yield f"Suspect runs, treated as outliers: {where}. Check them, or keep them with --noise-model gaussian."

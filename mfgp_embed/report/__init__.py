@@ -1,6 +1,7 @@
 """Plots of a fitted model, and the page that gathers them. Each plot is a new figure that pyplot knows nothing of."""
 
 from mfgp_embed.report.chains import plot_rho, plot_traces
+from mfgp_embed.report.effects import plot_effects
 from mfgp_embed.report.page import write_report
 from mfgp_embed.report.parity import plot_parity
 from mfgp_embed.report.response import plot_response, plot_surface
@@ -8,6 +9,7 @@ from mfgp_embed.report.structure import plot_dimension, plot_loadings
 
 __all__ = [
     "plot_dimension",
+    "plot_effects",
     "plot_loadings",
     "plot_parity",
     "plot_response",

@@ -14,7 +14,7 @@ _BINS = 24
 
 @styled
 def plot_rho(model: MultiFidelityGP, output: str | int | None = None) -> Figure:
-    """The posterior of the scale from each level to the next, with its mean and 95% interval."""
+    """The posterior of each level's mean slope on the one below, with its mean and 95% interval."""
     fitted, labels = model._output(output), [label(each, 8) for each in model.levels_]
     if len(labels) == 1:
         raise SettingsError("A model of one level has no rho. Fit with `fidelity` to relate several levels.")

@@ -4,11 +4,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mfgp_embed.analysis.intervals import whole_number
-from mfgp_embed.analysis.sensitivity import directions_of, leading_count
-from mfgp_embed.report.style import BLUE, INK, MUTED, ORANGE, RULE, dots, inches, label, panels, styled
+from mfgp_embed.analysis.sensitivity import directions_of, leading_count, require_variation
+from mfgp_embed.report.style import BLUE, INK, MUTED, ORANGE, RULE, dots, fitted_label, inches, panels, styled
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.output import FittedOutput
 
 TOP_INPUTS = 16
+SUPPORT = "posterior support (%)"
 _MOST_PANELS, _MOST_SHARES = 4, 10
 _ROW_INCHES, _NAME_INCHES = 0.18, 1.8
 
@@ -19,11 +21,11 @@ def plot_loadings(model: MultiFidelityGP, output: str | int | None = None, *, in
 
     :param inputs: how many to show, the most active first.
     """
-    fitted = model._output(output)
+    fitted = require_variation(model._output(output))
     count = min(leading_count(fitted), _MOST_PANELS)
     found = directions_of(fitted, model.input_names_, count)
     names = found.activity.index[: whole_number(inputs, "inputs", 1)]
-    labels, rows = [_fitted_label(name) for name in names], np.arange(len(names))
+    labels, rows = [fitted_label(name, _NAME_INCHES) for name in names], np.arange(len(names))
     left = 0.3 + max(map(inches, labels))
     figure, all_axes = panels(max(0.82 + _ROW_INCHES * len(rows), 2.4), 1, count, gap=0.14, left=left)
     reach = 1.08 * found.loadings.filter(regex="^loading").abs().max(axis=None)
@@ -49,26 +51,36 @@ def plot_loadings(model: MultiFidelityGP, output: str | int | None = None, *, in
 
 @styled
 def plot_dimension(model: MultiFidelityGP, output: str | int | None = None) -> Figure:
-    """Each direction's share, and the score of each dimension that was tried, if the fit chose among them."""
-    fitted = model._output(output)
+    """Each direction's share, and if the fit chose the dimension, the posterior's support for each, or its BIC."""
+    fitted = require_variation(model._output(output))
     count = min(fitted.subspace.directions.shape[1], _MOST_SHARES)
     shares = 100 * directions_of(fitted, model.input_names_, count).shares
-    tried = [row for row in fitted.notes["dimensions"] if row.get("score", row["bic"]) is not None]
-    figure, all_axes = panels(2.6, 1, 1 + bool(tried), gap=0.85, left=0.62, top=0.2)
+    kind, scores = dimension_scores(fitted)
+    figure, all_axes = panels(2.6, 1, 1 + bool(scores), gap=0.85, left=0.62, top=0.2)
     axes, dim = all_axes[0], fitted.dim
     axes.bar(shares.index, shares["share"], 0.62, color=[BLUE if k <= dim else RULE for k in shares.index])
     axes.vlines(shares.index, shares["share_lower"], shares["share_upper"], color=INK, linewidth=0.9)
     axes.set(xticks=shares.index, xlabel="direction", ylabel="share (%)", ylim=(0, 102))
-    if tried:
-        dims, scores = np.array([(row["dim"], row.get("score", row["bic"])) for row in tried]).T
-        axes = all_axes[1]
-        axes.plot(dims, scores, color=MUTED, linewidth=1, marker="o", markersize=4)
-        dots(axes, dims[dims == dim], scores[dims == dim], color=BLUE, markersize=10)
-        is_bic = all(row.get("score", row["bic"]) == row["bic"] for row in tried)
-        axes.set(xticks=dims, xlabel="dimension d", ylabel="BIC" if is_bic else "predictive score")
-        axes.margins(0.15)
+    if scores:
+        axes, dims, values = all_axes[1], np.array(list(scores)), np.array(list(scores.values()))
+        if kind == SUPPORT:
+            axes.bar(dims, 100 * values, 0.62, color=[BLUE if k == dim else RULE for k in dims])
+            axes.set(ylim=(0, 102))
+        else:
+            axes.plot(dims, values, color=MUTED, linewidth=1, marker="o", markersize=4)
+            dots(axes, dims[dims == dim], values[dims == dim], color=BLUE, markersize=10)
+            axes.margins(0.15)
+        axes.set(xticks=dims, xlabel="dimension d", ylabel=kind)
     return figure
 
 
-def _fitted_label(name: str) -> str:
-    return next(text for most in range(32, 0, -1) if inches(text := label(name, most)) <= _NAME_INCHES)
+def dimension_scores(output: FittedOutput) -> tuple[str, dict[int, float]]:
+    """What the dimensions are compared by, and its value for each that has one."""
+    rows = output.notes["dimensions"]
+    if output.model.embedding.ordered:
+        kind, key = SUPPORT, "score"
+    elif "objective" in output.notes or all(row.get("score", row["bic"]) == row["bic"] for row in rows):
+        kind, key = "BIC", "bic"
+    else:  # The chains of format 1 were chosen by pilots.
+        kind, key = "predictive score", "score"
+    return kind, {row["dim"]: row[key] for row in rows if row[key] is not None}

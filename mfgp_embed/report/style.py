@@ -9,12 +9,13 @@ from unicodedata import east_asian_width
 
 import matplotlib
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 INK, MUTED, RULE = "#1c2733", "#5d6b7a", "#d9dfe6"
-BLUE, ORANGE, TEAL = "#1f63b5", "#e08a1e", "#2a9d8f"
+BLUE, ORANGE, TEAL, RED = "#1f63b5", "#e08a1e", "#2a9d8f", "#d0021b"
 PALETTE = (BLUE, ORANGE, TEAL, "#9b59b6", "#c8475b", "#7f8c8d")
 
 WIDTH = 4.8
@@ -56,26 +57,27 @@ _Arguments = ParamSpec("_Arguments")
 
 
 def styled(plot: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
-    """Build a figure in this style, leaving matplotlib's settings as they were."""
+    """Build a figure in this style, leaving matplotlib's settings as they were, and outside inference mode."""
 
     @wraps(plot)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Figure:
-        with matplotlib.rc_context(_SETTINGS):
+        with matplotlib.rc_context(_SETTINGS), torch.inference_mode(False):
             return plot(*args, **kwargs)
 
     return call
 
 
 def panels(
-    height: float, rows: int = 1, columns: int = 1, *, gap: float = 0.2, **margins: float
+    height: float, rows: int = 1, columns: int = 1, *, gap: float = 0.2, row_gap: float | None = None, **margins: float
 ) -> tuple[Figure, list[Axes]]:
-    """A figure and its axes, row by row. The gap and the `left`, `right`, `top` and `bottom` margins are in inches."""
+    """A figure and its axes, row by row. The gaps and the `left`, `right`, `top` and `bottom` margins are in inches."""
     left, right, top, bottom = ({"left": 0.78, "right": 0.15, "top": 0.32, "bottom": 0.52} | margins).values()
     wide = (WIDTH - left - right - gap * (columns - 1)) / columns
-    high = (height - top - bottom - gap * (rows - 1)) / rows
+    row_gap = gap if row_gap is None else row_gap
+    high = (height - top - bottom - row_gap * (rows - 1)) / rows
     figure = Figure((WIDTH, height))
     for row, column in np.ndindex(rows, columns):
-        x, y = left + column * (wide + gap), height - top - high - row * (high + gap)
+        x, y = left + column * (wide + gap), height - top - high - row * (high + row_gap)
         axes = figure.add_axes((x / WIDTH, y / height, wide / WIDTH, high / height))
         for axis, length in ((axes.xaxis, wide), (axes.yaxis, high * 1.25)):
             axis.set_major_locator(MaxNLocator(max(round(length * 1.9), 2), steps=[1, 2, 5, 10]))
@@ -91,6 +93,11 @@ def label(name: object, most: int = 40) -> str:
 def inches(text: str) -> float:
     """About how wide a tick's label is. Capitals are wide, and East Asian letters wider."""
     return sum(0.13 if east_asian_width(sign) in "WF" else 0.095 if sign.isupper() else 0.069 for sign in text)
+
+
+def fitted_label(name: object, width: float) -> str:
+    """As much of a user's name as fits in this many inches."""
+    return next(text for most in range(32, 0, -1) if inches(text := label(name, most)) <= width or most == 1)
 
 
 def dots(axes: Axes, x: np.ndarray, y: np.ndarray, **look: Any) -> None:

@@ -1,7 +1,7 @@
 """What a fit amounts to, in plain words."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import pandas as pd
@@ -9,8 +9,13 @@ from scipy import stats
 
 from mfgp_embed.analysis.scores import EXPENSIVE_ONLY, LINEAR, SURROGATE, Validation, predictions_of
 from mfgp_embed.analysis.sensitivity import Directions
-from mfgp_embed.inference.diagnostics import GOOD_ESS, GOOD_RHAT
+from mfgp_embed.surrogate.convergence import of_parameters, of_predictions
+from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.findings import unused_levels
 from mfgp_embed.surrogate.output import FittedOutput
+from mfgp_embed.tables.levels import Label
+from mfgp_embed.tables.names import listed
+from mfgp_embed.tables.places import Place, describe_places
 
 Tone = Literal["good", "caution", "bad", "unknown", "plain"]
 
@@ -23,7 +28,13 @@ _GRADES: list[tuple[float, Tone, str]] = [
     (math.inf, "bad", "No better than the average"),
 ]
 _BESIDE_LINEAR = {1: "clearly worse", 0: "the difference could be chance", -1: "clearly better"}
+_UNUSED = {
+    "constant": "The runs of level {} all have one value.",
+    "no weight": "The runs of level {} have no weight in the predictions above, since rho is near zero.",
+    "dropped": "The runs of level {} made the predictions worse.",
+}
 _FEW_RUNS = 10
+_MOST_SUSPECTS = 50
 _SIGNIFICANCE = 0.05
 _TOP_INPUTS = 3
 _CAPTURED = 0.9
@@ -39,16 +50,27 @@ class Finding(NamedTuple):
 
 
 def verdict(
-    output: FittedOutput, method: str, directions: Directions, validations: Sequence[Validation]
+    model: MultiFidelityGP,
+    output: FittedOutput,
+    directions: Directions,
+    validations: Sequence[Validation],
+    places: Mapping[int, Place],
 ) -> list[Finding]:
     """The findings for one output. The first of `validations` is the one to judge accuracy by."""
-    return [
+    method, count = model._state.settings.method, output.model.num_levels
+    findings = [
         accuracy(output.name, validations),
-        _chains(output, method),
-        _unused_levels(output) or cheap_runs(output.name, output.model.num_levels, validations),
-        _directions(output, directions),
-        _top_inputs(directions),
+        *_chains(output, method),
+        _suspect_runs(output, places),
+        _unused_levels(output, model.levels_) or cheap_runs(output.name, count, validations),
+        _link(output) if count > 1 else None,
     ]
+    if output.varies:
+        findings += [_scales(output), _directions(output, directions), _top_inputs(directions)]
+    else:
+        detail = "Its runs show no change with the inputs, so neither inputs nor directions are ranked."
+        findings.append(Finding("Top inputs", "caution", "None: the output does not vary", detail))
+    return [finding for finding in findings if finding]
 
 
 def source(validation: Validation, name: str) -> str:
@@ -125,35 +147,57 @@ def _squared_errors(table: pd.DataFrame) -> pd.Series:
     return (table["mean"] - table["observed"]) ** 2
 
 
-def _unused_levels(output: FittedOutput) -> Finding | None:
-    if not (labels := output.notes.get("unused_levels")):
+def _unused_levels(output: FittedOutput, labels: Sequence[Label]) -> Finding | None:
+    if not (by_reason := unused_levels(output, labels)):
         return None
-    names = " and ".join(f"“{label}”" for label in labels)
-    headline = "They were left out" if len(labels) == output.model.num_levels - 1 else "Some were left out"
-    detail = f"The runs of level {names} made the predictions worse. Check that the levels model the same thing."
-    return Finding("Cheap runs", "bad", headline, detail)
+    who = "They" if len(output.notes["unused_levels"]) == len(labels) - 1 else "Some"
+    what = "have no weight" if "no weight" in dict(by_reason) else "were left out"
+    details = (_UNUSED[reason].format(" and ".join(f"“{label}”" for label in own)) for reason, own in by_reason)
+    return Finding(
+        "Cheap runs", "bad", f"{who} {what}", f"{' '.join(details)} Check that the levels model the same thing."
+    )
 
 
-def _chains(output: FittedOutput, method: str) -> Finding:
-    topic, notes, (chains, draws) = "Chains", output.notes, output.draws.vectors.shape[:2]
+def _chains(output: FittedOutput, method: str) -> list[Finding]:
     if method != "mcmc":
         detail = f"Method “{method}” keeps a single projection, so the bands leave out any doubt about the directions."
-        return Finding(topic, "caution", "A point estimate, with no chains", detail)
-    rhat, ess = notes["median_rhat"], notes["median_ess"]
-    if rhat is None:
-        return Finding(topic, "unknown", "Too short to check", f"Fit again with more draws than {draws}.")
-    who = "The chains" if chains > 1 else "The halves of the one chain"
-    detail = (
-        f"For the median prediction, R-hat is {rhat:.2f} (at most {GOOD_RHAT} is good) and the {chains * draws:,} "
-        f"draws are worth {ess:,.0f} independent ones (at least {GOOD_ESS:.0f} is good)."
-    )
-    if rhat > GOOD_RHAT:
-        return Finding(topic, "bad", f"{who} disagree", f"{detail} Fit again with more warm-up and draws.")
-    if ess < GOOD_ESS:
-        return Finding(topic, "caution", f"{who} agree, but are short", f"{detail} Fit again with more draws.")
-    if notes["max_rhat"] > 2 * GOOD_RHAT - 1:
-        detail += f" The worst R-hat of any quantity is {notes['max_rhat']:.2f}, so other intervals are less sure."
-    return Finding(topic, "good", f"{who} agree on the predictions", detail)
+        return [Finding("Chains", "caution", "A point estimate, with no chains", detail)]
+    predictions, parameters = of_predictions(output), of_parameters(output)
+    if predictions.passed is None:
+        return [Finding("Chains", "unknown", *predictions[1:])]
+    return [
+        Finding("Predictions", "good" if predictions.passed else "bad", *predictions[1:]),
+        Finding("Parameters", "good" if parameters.passed else "caution", *parameters[1:]),
+    ]
+
+
+def _suspect_runs(output: FittedOutput, places: Mapping[int, Place]) -> Finding | None:
+    if not (rows := output.notes["suspect_rows"]):
+        return None
+    if all(row in places for row in rows):
+        where = describe_places([places[row] for row in rows], _MOST_SUSPECTS)
+    else:
+        where = f"row {listed(rows, _MOST_SUSPECTS)} of the runs, counting from 0"
+    headline = "1 run is treated as an outlier" if len(rows) == 1 else f"{len(rows):,} runs are treated as outliers"
+    detail = f"Far from what the other runs predict, and given next to no weight: {where}. Check the solver there."
+    return Finding("Suspect runs", "caution", headline, detail)
+
+
+def _link(output: FittedOutput) -> Finding:
+    if output.notes["link"] == "nonlinear":
+        return Finding("Link", "plain", "Nonlinear", "A level is a smooth function of the one below and of the inputs.")
+    where = "" if output.model.output(output.values).is_affine else " on the output's learned scale"
+    return Finding("Link", "plain", "Linear", f"A level is a multiple of the one below{where}, plus a correction.")
+
+
+def _scales(output: FittedOutput) -> Finding:
+    if sentences := output.notes["scales"]:
+        return Finding(
+            "Scales", "plain", "Simpler on other scales", f"{' '.join(sentences)} Results are in your units."
+        )
+    if all(each(output.values).is_affine for each in (output.model.inputs, output.model.output)):
+        return Finding("Scales", "plain", "As given", "This fit transforms neither the inputs nor the output.")
+    return Finding("Scales", "plain", "As given", "No power of the output, or of an input that matters, stood out.")
 
 
 def _directions(output: FittedOutput, directions: Directions) -> Finding:

@@ -1,21 +1,28 @@
-"""What a fit learned besides its predictions: scales, suspect runs and levels without weight. All is ready for JSON."""
+"""What a fit learned besides its predictions: scales, and levels without weight."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mfgp_embed.model.model import Model
 from mfgp_embed.model.parameters import Values
-from mfgp_embed.model.power import PowerTransform
+from mfgp_embed.model.power import PowerMap, PowerTransform
 from mfgp_embed.model.terms.nonlinear_link import LinkTerm
 from mfgp_embed.model.transform import Transform
+from mfgp_embed.surrogate.output import FittedOutput
+from mfgp_embed.tables.levels import Label
+
+Reason = Literal["constant", "no weight", "dropped"]
 
 # A power is put into words if its interval leaves out 1, and it moves some value by this many standard deviations.
 _NOTABLE_BEND = 0.1
+# A power within this of 0, or twice this if its interval holds 0, is called the logarithm.
 _NEAR_LOGARITHM = 0.05
 # An input with less of the gradient's mean square than this is not worth a sentence.
 _LEAST_ACTIVITY = 0.002
+_MOST_NAMED = 5
 # A level has no weight if the interval of its standardised rho holds zero and stays below this size.
 _WEAK_RHO = 0.5
 
@@ -24,44 +31,71 @@ def _ends(draws: Tensor) -> Tensor:
     return draws.quantile(draws.new_tensor([0.025, 0.975]), 0)
 
 
-def learned_scales(model: Model, values: Values, name: str, input_names: list[str], activity: Tensor) -> dict[str, Any]:
-    """The powers of the top level and of each input under `(draws, ...)` values, and sentences for those that matter."""
-    output, inputs = _powers(model.output, values), _powers(model.inputs, values)
-    sentences = []
-    if output and output[-1]["notable"]:
-        sentences.append(f"{name} is simplest as {_words(output[-1], 'itself')}.")
-    for k in activity.argsort(descending=True).tolist():
-        if inputs and inputs[k]["notable"] and activity[k] >= _LEAST_ACTIVITY:
-            sentences.append(f"{name} acts like a function of {_words(inputs[k], input_names[k])}.")
+class Powers(NamedTuple):
+    """A transform at the posterior's mean powers.
+
+    :param notable: for each column, whether it clearly bends.
+    :param near_zero: whether its power cannot be told from that of the logarithm.
+    """
+
+    map: PowerMap
+    notable: list[bool]
+    near_zero: list[bool]
+
+    def words(self, column: int, name: str) -> str:
+        """Such as 'the logarithm of drag'."""
+        power = float(self.map.power[column])
+        if not self.map.origin[column] > 0:
+            return f"a Yeo-Johnson power {power:.2f} of {name}"
+        return f"the logarithm of {name}" if self.near_zero[column] else f"a power {power:.2f} of {name}"
+
+
+def learned_powers(transform: Transform, values: Values) -> Powers | None:
+    """Under `(draws, ...)` values; `None` if the transform has no powers."""
+    if not isinstance(transform, PowerTransform):
+        return None
+    draws = torch.atleast_2d(transform.powers(values))
+    mean, (lower, upper), reference = draws.mean(0), _ends(draws), transform.reference
+    at_mean = transform.at_powers(mean)
+    bend = (at_mean(reference) - transform.at_powers(torch.ones_like(mean))(reference)).abs().amax(0)
+    notable = ((lower > 1) | (upper < 1)) & (bend > _NOTABLE_BEND) & (transform.gain > 0)
+    near_zero = mean.abs() < _NEAR_LOGARITHM * (1 + (lower * upper < 0))
+    return Powers(at_mean, notable.tolist(), near_zero.tolist())
+
+
+def learned_scales(output: FittedOutput, input_names: list[str]) -> dict[str, Any]:
+    """The powers of the top level and of each input, and sentences for those that matter."""
+    name, activity, sentences = output.name, output.subspace.activity.mean(0), []
+    own, inputs = (learned_powers(each, output.all_values) for each in (output.model.output, output.model.inputs))
+    if own and own.notable[-1]:
+        sentences.append(f"The model is of {own.words(-1, name)}.")
+    if inputs and output.varies:
+        active = [k for k in activity.argsort(descending=True).tolist() if activity[k] >= _LEAST_ACTIVITY]
+        words = [inputs.words(k, input_names[k]) for k in active if inputs.notable[k]]
+        if len(words) > _MOST_NAMED + 1:
+            words[_MOST_NAMED:] = [f"powers of {len(words) - _MOST_NAMED} more inputs"]
+        if words:
+            joined = " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+            sentences.append(f"{name} acts like a function of {joined}.")
+    powers = inputs.map.power.tolist() if inputs else [1.0] * len(input_names)
     return {
-        "output_power": output[-1]["power"] if output else 1.0,
-        "input_powers": {own: inputs[k]["power"] if inputs else 1.0 for k, own in enumerate(input_names)},
+        "output_power": float(own.map.power[-1]) if own else 1.0,
+        "input_powers": dict(zip(input_names, powers, strict=True)),
         "scales": sentences,
     }
 
 
-def _powers(transform: Transform, values: Values) -> list[dict[str, Any]]:
-    if not isinstance(transform, PowerTransform):
-        return []
-    draws = torch.atleast_2d(transform.powers(values))
-    mean, (lower, upper), reference = draws.mean(0), _ends(draws), transform.reference
-    bend = (transform.at_powers(mean)(reference) - transform.affine(reference)).abs().amax(0)
-    notable = ((lower > 1) | (upper < 1)) & (bend > _NOTABLE_BEND)
-    columns = zip(mean.tolist(), notable.tolist(), (transform.origin > 0).tolist(), strict=True)
-    return [dict(zip(("power", "notable", "positive"), column, strict=True)) for column in columns]
-
-
-def _words(found: dict[str, Any], name: str) -> str:
-    if not found["positive"]:
-        return f"a Yeo-Johnson power {found['power']:.2f} of {name}"
-    if abs(found["power"]) < _NEAR_LOGARITHM:
-        return f"the logarithm of {name}"
-    return f"a power {found['power']:.2f} of {name}"
-
-
-def suspect_rows(values: Values, rows: Tensor) -> list[int]:
-    """Of the `rows` that the runs came from, those that are outliers in most draws."""
-    return sorted(rows[values["outlier"].mean(0) > 0.5].tolist()) if "outlier" in values else []
+def unused_levels(output: FittedOutput, labels: Sequence[Label]) -> list[tuple[Reason, list[Label]]]:
+    """The levels that the notes name as unused, by the reason."""
+    found: dict[Reason, list[Label]] = {}
+    counts = output.runs.counts(len(labels))
+    # Format 1 dropped levels that have runs, and set the rho above them to exactly zero.
+    dropped = all(counts) and not output.rho_draws.flatten(0, 1).any(0).all()
+    for level, label in enumerate(labels):
+        if label in output.notes["unused_levels"]:
+            reason: Reason = "constant" if not counts[level] else "dropped" if dropped else "no weight"
+            found.setdefault(reason, []).append(label)
+    return list(found.items())
 
 
 def levels_without_weight(model: Model, values: Values) -> int:

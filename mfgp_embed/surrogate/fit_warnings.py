@@ -6,9 +6,11 @@ from mfgp_embed.errors import ApproximationWarning, ConvergenceWarning, DataWarn
 from mfgp_embed.gp.blocks import BLOCK_ROWS, EXACT_ROWS
 from mfgp_embed.inference.diagnostics import GOOD_ESS, GOOD_RHAT, SETTLED
 from mfgp_embed.settings import ModelSettings
+from mfgp_embed.surrogate.findings import unused_levels
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.scaling import FEWEST_RUNS, constant_levels
 from mfgp_embed.surrogate.training_data import TrainingData
+from mfgp_embed.tables.levels import Label
 from mfgp_embed.tables.names import listed
 
 
@@ -31,7 +33,8 @@ def about_runs(data: TrainingData, output: int) -> Iterator[MfgpWarning]:
         for level in constant_levels(runs.y, runs.levels, len(data.labels)):
             yield DataWarning(
                 f"The output {name!r} is {float(runs.y[runs.levels == level][0]):g} in every run of level "
-                f"{data.labels[level]!r}, so that level says nothing about the inputs. Check that it computes this output."
+                f"{data.labels[level]!r}, so that level says nothing about the inputs. "
+                "Check that it computes this output."
             )
     if len(runs) > EXACT_ROWS:
         yield ApproximationWarning(
@@ -40,22 +43,21 @@ def about_runs(data: TrainingData, output: int) -> Iterator[MfgpWarning]:
         )
 
 
-def about_sampling(output: FittedOutput, settings: ModelSettings, labels: list[object]) -> Iterator[MfgpWarning]:
+def about_sampling(output: FittedOutput, settings: ModelSettings, labels: list[Label]) -> Iterator[MfgpWarning]:
     """Warnings about an output's posterior and chains."""
-    notes, counts = output.notes, dict(zip(labels, output.runs.counts(len(labels)), strict=True))
-    if unused := [label for label in notes["unused_levels"] if counts[label]]:
+    if unused := dict(unused_levels(output, labels)).get("no weight"):
         yield DataWarning(
             f"Output {output.name!r}: the runs of level {' and '.join(map(repr, unused))} have no weight in the "
             "predictions above, since rho is near zero. Check that the levels model the same thing."
         )
-    if rows := notes["suspect_rows"]:
+    if rows := output.notes["suspect_rows"]:
         yield SuspectRunsWarning(output.name, rows)
     if fault := _chain_fault(output, settings):
         yield ConvergenceWarning(f"Output {output.name!r}: {fault}")
 
 
 class SuspectRunsWarning(DataWarning):
-    """Some runs were treated as outliers. The command line names them by their lines in the file instead."""
+    """Some runs were treated as outliers. The command line names them by file and row instead."""
 
     def __init__(self, output: str, rows: list[int]) -> None:
         super().__init__(output, rows)

@@ -13,7 +13,7 @@ from mfgp_embed.gp.runs import Runs, evenly_spaced
 from mfgp_embed.inference.draws import Draws
 from mfgp_embed.model.model import Model
 from mfgp_embed.model.parameters import Values
-from mfgp_embed.surrogate.scaling import InputScaling, OutputScaling
+from mfgp_embed.surrogate.scaling import InputScaling, OutputScaling, constant_levels
 from mfgp_embed.surrogate.subspace import Subspace, to_raw
 
 # Cholesky factors and the runs' features are kept between calls up to about this many bytes, and beyond it are
@@ -65,9 +65,29 @@ class FittedOutput:
         return self.model.layout.values(self.draws.vectors.flatten(0, 1)[self.kept])
 
     @property
+    def all_values(self) -> Values:
+        """The hyperparameters of all draws, with the chains laid end to end."""
+        return self.model.layout.values(self.draws.vectors.flatten(0, 1))
+
+    @property
+    def suspects(self) -> Tensor:
+        """`(n,)` whether each run is an outlier in most draws."""
+        switches = self.all_values.get("outlier")
+        return torch.zeros_like(self.runs.levels, dtype=torch.bool) if switches is None else switches.mean(0) > 0.5
+
+    @property
     def varies(self) -> bool:
-        """Whether the runs differ at all within any level. If not, no input can be said to matter."""
-        return any(len(self.runs.y[self.runs.levels == level].unique()) > 1 for level in range(self.model.num_levels))
+        """Whether the runs show the top level to change with the inputs. If not, no input can be said to matter."""
+        return self.varies_at(self.model.num_levels - 1)
+
+    def varies_at(self, level: int) -> bool:
+        """The same for any level. One with runs at fewer than two points takes its answer from the others."""
+        runs, count = self.runs, self.model.num_levels
+        spread = [k for k in range(count) if len(x := runs.x[runs.levels == k]) and (x != x[0]).any()]
+        varying = set(spread) - set(constant_levels(runs.y, runs.levels, count))
+        # A constant cheap level was left out of the runs, and the rho above it set to zero.
+        left_out = level < count - 1 and not (runs.levels == level).any() and not self.rho_draws[..., level].any()
+        return level in varying if level in spread else bool(varying) and not left_out
 
     def raw_directions(self, count: int | None = None) -> Tensor:
         """`(D, count)` leading directions for raw inputs; by default as many as are in use."""
@@ -96,8 +116,10 @@ class FittedOutput:
                 cache[first] = batch
             yield batch
 
-    def mean(self, x: Tensor, level: int) -> Tensor:
-        """`(m,)`, which needs no factorisation unless the output is transformed."""
+    def mean(self, x: Tensor, level: int, noise: bool = False) -> Tensor:
+        """`(m,)`. Only under a transform of the output does it need a factorisation, or depend on the `noise`."""
+        if noise and not self.model.output(self.values).is_affine:
+            return torch.cat([mixture.mean for mixture in self.mixtures(x, level, noise)])
         return self._average(x, lambda batch, rows: batch.expected(rows, level).sum(0))
 
     def mean_gradient(self, x: Tensor, level: int) -> Tensor:

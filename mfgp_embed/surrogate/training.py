@@ -27,6 +27,7 @@ from mfgp_embed.inference.starts.search import Starts
 from mfgp_embed.model.terms.nonlinear_link import LinkTerm
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate import findings, fit_warnings
+from mfgp_embed.surrogate.formats.format_2 import describe
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts, describe_kernel
 from mfgp_embed.surrogate.problems import Job, make_jobs
@@ -118,11 +119,11 @@ def _finish(job: Job, k: int, inferred: Inferred, data: TrainingData, most_kept:
         "dimensions": dimensions,
         "unused_levels": [data.labels[level] for level in unused],
         "link": "nonlinear" if model.has(LinkTerm) else "linear",
-        "suspect_rows": findings.suspect_rows(values, job.rows[k]),
-        **findings.learned_scales(model, values, name, data.input_names, subspace.activity.mean(0)),
     }
     scalings = data.input_scaling, job.scalings[k]
-    return FittedOutput(name, model, runs, *scalings, dim, draws, kept, weights, subspace, _for_json(notes))
+    output = FittedOutput(name, model, runs, *scalings, dim, draws, kept, weights, subspace, {})
+    notes["suspect_rows"] = sorted(job.rows[k][output.suspects].tolist())
+    return replace(output, notes=_for_json(notes | findings.learned_scales(output, data.input_names)))
 
 
 def _for_json(value: Any) -> Any:
@@ -145,5 +146,5 @@ def _fingerprint(
         if isinstance(kernel, torch.nn.Module):
             tensors |= {f"kernel {k} {name}": value for name, value in kernel.state_dict().items()}
     relevant = settings.model_dump(exclude={"n_jobs", "scheduler", "progress"})
-    structure = [describe_kernel(kernel) for kernel in kernels] + [f"{term.kind} {vars(term)}" for term in own.terms]
+    structure = [describe_kernel(kernel) for kernel in kernels] + [describe(term) for term in own.terms]
     return digest(tensors, json.dumps([__version__, relevant, structure, data.input_names, data.output_names]))

@@ -18,6 +18,7 @@ from mfgp_embed.tables.levels import Label, index_levels, order_levels, sort_lev
 from mfgp_embed.tables.limits import check_levels, check_size
 from mfgp_embed.tables.names import listed
 from mfgp_embed.tables.notation import DecimalMark, is_missing
+from mfgp_embed.tables.places import Place, describe_places
 from mfgp_embed.tables.reading import read_cells, read_table
 from mfgp_embed.tables.table import Table
 
@@ -46,6 +47,7 @@ class Runs:
         failed: The rows that lack an output. Those that lack all are not among the n.
         dropped: The columns that are not used, each with the reason.
         notes: How each file was read.
+        places: The file and row of each of the n runs.
     """
 
     inputs: pd.DataFrame
@@ -56,6 +58,7 @@ class Runs:
     failed: list[FailedRun]
     dropped: list[tuple[str, str]]
     notes: list[tuple[str, ...]]
+    places: Sequence[Place] = ()
 
     @property
     def labels(self) -> list[Label]:
@@ -137,13 +140,14 @@ def read_runs(
     failed = [
         run for file, table in zip(by_file, tables, strict=True) for run in _failed_runs(file, table, roles.outputs)
     ]
-    _warn_of_far_values(kept, values[roles.outputs], index)
+    places = _places(kept)
+    _warn_of_far_values(places, values[roles.outputs], index)
     warn_of_counters(values[roles.inputs], index)
     if roles.fidelity is None and len(tables) == 1:
         warn_of_unnamed_levels(values[roles.inputs])
     notes = [by_file.get(file, table).notes for file, table in enumerate(files)]
     return Runs(
-        values[roles.inputs], values[roles.outputs], index, levels, roles.fidelity, failed, roles.dropped, notes
+        values[roles.inputs], values[roles.outputs], index, levels, roles.fidelity, failed, roles.dropped, notes, places
     )
 
 
@@ -180,18 +184,17 @@ def read_held_out(
         if values[name].isna().all():
             raise DataError(f"{table.source} has no top-level run with a value of {name!r} to test against.")
     _failed_runs(0, table, outputs)
-    _warn_of_far_values([kept], values[list(outputs)], np.zeros(len(kept), dtype=int))
+    _warn_of_far_values(_places([kept]), values[list(outputs)], np.zeros(len(kept), dtype=int))
     return values[list(inputs)], values[list(outputs)]
 
 
-def _warn_of_far_values(tables: Sequence[Table], outputs: pd.DataFrame, index: np.ndarray) -> None:
-    """`outputs` has the rows of `tables`, one table after another."""
-    files = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
-    rows = np.concatenate([table.rows for table in tables])
+def _places(tables: Sequence[Table]) -> list[Place]:
+    return [(table.source, row) for table in tables for row in table.rows.tolist()]
 
+
+def _warn_of_far_values(places: Sequence[Place], outputs: pd.DataFrame, index: np.ndarray) -> None:
     def describe(runs: np.ndarray) -> str:
-        found = {file: rows[runs[files[runs] == file]].tolist() for file in np.unique(files[runs]).tolist()}
-        return "; ".join(f"{tables[file].source}, row {listed(own)}" for file, own in found.items())
+        return describe_places(places[run] for run in runs.tolist())
 
     warn_of_far_values(outputs.to_numpy(), list(outputs), index, describe, _DECLARE_FAILED)
 

@@ -26,7 +26,9 @@ def small():
     """One draw of two outputs: its uncertainty is the Gaussian process's own variance and nothing else."""
     x = pd.DataFrame(np.random.default_rng(0).random((12, 2)), columns=["chord", "twist"])
     y = pd.DataFrame({"drag": 100 + 20 * np.sin(6 * x.chord) + 5 * x.twist, "lift": -x.twist})
-    return MultiFidelityGP(1, chains=1, warmup=10, draws=1, n_jobs=1).fit(x, y, ["low"] * 8 + ["high"] * 4)
+    return MultiFidelityGP(1, effort="quick", chains=1, warmup=10, draws=1, n_jobs=1).fit(
+        x, y, ["low"] * 8 + ["high"] * 4
+    )
 
 
 @pytest.mark.parametrize(("example", "sizes"), [(example1, (70, 40, 10)), (example2, (50, 40, 25))])

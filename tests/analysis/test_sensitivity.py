@@ -1,5 +1,7 @@
 """Directions, activity and Sobol' indices, on functions for which they are known."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,8 @@ from scipy import stats
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import directions, sobol, sobol_indices
-from mfgp_embed.errors import SettingsError
+from mfgp_embed.errors import DataWarning, SettingsError
+from tests.surrogate.cases import TOKEN
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")
 UNITS = pd.Series({"a": 1.0, "b": 1000.0, "c": 0.01, "idle": 1.0})
@@ -17,7 +20,7 @@ UNITS = pd.Series({"a": 1.0, "b": 1000.0, "c": 0.01, "idle": 1.0})
 def fit(rows, function, **settings):
     u = 2 * stats.qmc.LatinHypercube(4, rng=0).random(rows) - 1
     u[:2] = [[-1], [1]]  # so that the runs' range is the cube
-    model = MultiFidelityGP(chains=1, n_jobs=1, **settings)
+    model = MultiFidelityGP(effort="quick", chains=1, n_jobs=1, **settings)
     return model.fit(pd.DataFrame(u, columns=UNITS.index) * UNITS, pd.Series(50 + function(*u.T), name="f"))
 
 
@@ -98,3 +101,17 @@ def test_bad_arguments_are_explained(ridge):
         sobol_indices(ridge, samples=100)
     with pytest.raises(SettingsError, match="given by name"):
         sobol_indices(ridge, np.zeros((5, 4)))
+
+
+@pytest.mark.parametrize("constant", [0, 1])
+def test_no_input_is_ranked_for_a_level_that_does_not_vary(constant):
+    x, levels = np.random.default_rng(0).random((16, 2)), np.arange(16) // 10
+    with pytest.warns(DataWarning, match=f"is 3 in every run of level {constant}"):
+        model = MultiFidelityGP(**TOKEN).fit(x, np.where(levels == constant, 3, x[:, 0]), levels)
+    with pytest.warns(DataWarning, match="'y' does not vary") as caught:
+        assert sobol_indices(model, samples=16, level=constant).isna().all(axis=None)
+    assert caught[0].filename == __file__
+    assert sobol_indices(model, samples=16, level=1 - constant).loc[("y", "x0"), "total"] > 0.9
+    with pytest.warns(DataWarning, match="'y' does not vary") if constant else nullcontext():
+        tables = vars(directions(model)).values()
+    assert [table.isna().all(axis=None) for table in tables] == [bool(constant)] * 3

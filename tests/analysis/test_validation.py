@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import stats
 
 from mfgp_embed import MultiFidelityGP
@@ -11,7 +12,7 @@ from mfgp_embed.analysis.scores import fingerprint, predictions_of
 from mfgp_embed.errors import DataError, DataWarning, SettingsError
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")
-QUICK = {"dim": 1, "chains": 1, "n_jobs": 1}
+QUICK = {"dim": 1, "effort": "quick", "chains": 1, "n_jobs": 1}
 
 
 def runs(seed, cheap, expensive):
@@ -44,7 +45,9 @@ def test_scores_are_those_of_the_models_own_predictions(model, held_out):
     assert scores["error"] == pytest.approx(scores["rmse"] / y.wave.std(ddof=0))
     assert scores["coverage"] == y.wave.between(lower, upper).mean()
     [mixture] = model._output("wave").mixtures(model._points(x), 1, True)
-    densities = stats.norm.pdf(y.wave.to_numpy(), mixture.means.numpy(), mixture.sds.numpy()).mean(0)
+    wave, step = torch.tensor(y.wave.to_numpy()), 1e-5
+    slopes = (mixture.transform(wave + step) - mixture.transform(wave - step)).numpy() / (2 * step)
+    densities = (slopes * stats.norm.pdf(mixture.transform(wave), mixture.means, mixture.sds)).mean(0)
     assert scores["log_density"] == pytest.approx(np.log(densities).mean())
     assert validation.scores["runs"].tolist() == [60] * 3 + [59] * 3
 

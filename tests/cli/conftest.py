@@ -11,7 +11,7 @@ import pytest
 
 from mfgp_embed.cli import main
 
-QUICK = ["--dim=1", "--chains=1", "--warmup=5", "--draws=8", "--n-jobs=1"]
+QUICK = ["--dim=1", "--effort=quick", "--chains=1", "--warmup=5", "--draws=8", "--n-jobs=1"]
 
 
 class Outcome(NamedTuple):

@@ -2,6 +2,7 @@
 
 import errno
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,9 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.cli import results
 from mfgp_embed.cli.config import FitSettings
 from mfgp_embed.cli.folder import read_settings
-from mfgp_embed.cli.summary import print_summary, score
+from mfgp_embed.cli.summary import score
 from mfgp_embed.cli.writing import format_json
-from mfgp_embed.tables import read_runs, read_table, read_yaml
+from mfgp_embed.tables import read_table, read_yaml
 
 FILES = {"model.safetensors", "settings.yaml", "summary.json", "subspace_drag.csv", "subspace_L%2FD.csv"}
 
@@ -34,9 +35,16 @@ def test_the_folder_holds_the_results_and_nothing_unfinished(folder, contents):
 
 
 def test_the_printed_summary(fitted):
-    _, done = fitted
+    folder, done = fitted
     assert "14 at level 'low', 6 at level 'high'" in done.out
     assert "median R-hat" in done.out
+    for name, entry in summary(folder).items():
+        own = done.out.partition(f"\n{name}:\n")[2].partition("\n\n")[0]
+        assert f"Predictions: {'' if entry['predictions_settled'] else 'not '}settled." in own
+        assert not entry["parameters_converged"]  # eight draws cannot be worth a hundred
+        assert "Parameters: not converged." in own
+        assert f"Link between levels: {entry['link']}." in own
+        assert all(words in own for words in ["Scales: ", *entry["scales"]])
     assert "Levels, from the cheapest to the top: 'low', 'high'." in done.out
     assert all(line.startswith("Warning: ") for line in done.err.splitlines())
 
@@ -95,10 +103,10 @@ def test_one_level_into_a_new_folder(cli, fit_drag, tmp_path):
     assert summary(tmp_path / "new" / "model")["drag"]["rho"] == []
 
 
-def test_a_point_estimate_is_printed_without_diagnostics(data, capsys):
-    entry = {"dim": 1, "rho": [1.5]} | dict.fromkeys(["max_rhat", "min_ess", "median_rhat", "median_ess"])
-    print_summary({"outputs": {"drag": entry}}, read_runs(data / "test.csv", "drag"), data)
-    assert "output  dim  rho\ndrag    1    1.5\n" in capsys.readouterr().out
+def test_a_point_estimate_is_printed_without_diagnostics(cli, fit_drag, tmp_path):
+    done = cli(*fit_drag, "--method=map", "--rho=1.5", "--no-residual", "--out", tmp_path)
+    assert "output  dim  rho\ndrag    1    1.5\n" in done.out
+    assert not re.search("R-hat|settled|converged", done.out)
 
 
 @pytest.mark.parametrize(

@@ -62,7 +62,7 @@ def test_a_far_point_draws_one_line_of_warning(cli, words):
 @pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")
 def test_a_model_saved_from_python(cli, words, tmp_path):
     x = np.linspace(0, 1, 8)[:, None]
-    model = MultiFidelityGP(dim=1, chains=1, warmup=5, draws=8, n_jobs=1).fit(x, 3 * x[:, 0])
+    model = MultiFidelityGP(dim=1, effort="quick", chains=1, warmup=5, draws=8, n_jobs=1).fit(x, 3 * x[:, 0])
     model.save(tmp_path / "saved")
     assert cli(*words("x0\n0.5\n", tmp_path / "saved")).status == 0
     assert written(tmp_path)["y_mean"].item() == pytest.approx(model.predict([[0.5]]).item())

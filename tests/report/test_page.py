@@ -19,6 +19,7 @@ from matplotlib.image import imread
 from mfgp_embed import MultiFidelityGP, report
 from mfgp_embed.analysis import directions, validate
 from mfgp_embed.errors import SettingsError
+from tests.surrogate.formats.make_format_1 import FOLDER
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 NAMES = ["cost $_{a$", "<b>chord</b> & co", "_翼弦\x07"]
@@ -47,7 +48,7 @@ def runs(rows, inputs=3, seed=0):
 
 
 def fit(x, y, levels=None, **settings):
-    quick = {"dim": 1, "start": "random", "chains": 1, "warmup": 2, "draws": 8, "n_jobs": 1}
+    quick = {"dim": 1, "effort": "quick", "start": "random", "chains": 1, "warmup": 2, "draws": 8, "n_jobs": 1}
     return MultiFidelityGP(**quick | settings).fit(x, y, levels)
 
 
@@ -71,7 +72,7 @@ def test_the_page_opens_with_the_verdict_and_needs_nothing_else(path):
     page = Page(path)
     tags = [tag for tag, _ in page.tags]
     assert tags.index("dl") < tags.index("img")
-    assert len(page.images) == 2 * 7
+    assert len(page.images) == 2 * 8
     assert "On 12 held-out runs" in page.text
     assert not {"script", "link", "iframe"} & set(tags)
     targets = [value for _, attributes in page.tags for key, value in attributes.items() if key in ("src", "href")]
@@ -118,10 +119,10 @@ def test_the_surface_has_its_directions_on_the_right_axes():
 @pytest.mark.parametrize(
     ("inputs", "levels", "settings", "images", "words"),
     [
-        (1, 1, {}, 4, "All runs are of one level"),
-        (3, 3, {"dim": "auto", "max_dim": 2, "chains": 2}, 6, "The fit chose the number"),
-        (3, 2, {"method": "map", "rho": 1.5}, 5, "A point estimate"),
-        (6, 2, {"embedding": False, "draws": 2}, 6, "No embedding was fitted"),
+        (1, 1, {}, 5, "All runs are of one level"),
+        (3, 3, {"dim": "auto", "max_dim": 2, "chains": 2}, 7, "The fit chose the number"),
+        (3, 2, {"method": "map", "rho": 1.5}, 6, "A point estimate"),
+        (6, 2, {"embedding": False, "draws": 2}, 7, "No embedding was fitted"),
     ],
 )
 def test_every_kind_of_model_has_a_page(inputs, levels, settings, images, words, tmp_path):
@@ -138,7 +139,41 @@ def test_a_constant_output_has_a_page(tmp_path):
     x, _ = runs(8)
     model = fit(x, np.full(8, 3.0))
     report.write_report(model, tmp_path / "page.html", validate(model, x + 0.1, np.full(8, 3.0)))
-    assert "their values have no spread" in Page(tmp_path / "page.html").text
+    text = Page(tmp_path / "page.html").text
+    assert "their values have no spread" in text
+    assert "the output does not vary" in text
+    assert not set(model.input_names_) & set(re.findall(r"\w+", text))
+    for plot in (report.plot_loadings, report.plot_effects, report.plot_dimension):
+        with pytest.raises(SettingsError, match="'y' does not vary"):
+            plot(model)
+
+
+@pytest.mark.parametrize(
+    ("kind", "words", "axis"),
+    [
+        ("dropped_level", "Rho is 0. It was set to 0 above the runs that were left out.", None),
+        ("several_outputs", "Too short to check", "predictive score"),
+        ("named_columns", "Not converged", None),
+        ("map", "A point estimate", "BIC"),
+    ],
+)
+def test_models_of_format_1_have_a_page(kind, words, axis, tmp_path):
+    model = MultiFidelityGP.load(FOLDER / f"{kind}.safetensors")
+    report.write_report(model, tmp_path / "page.html")
+    assert words in Page(tmp_path / "page.html").text
+    if axis:
+        axes, rows = report.plot_dimension(model, 0).axes[1], model._output(0).notes["dimensions"]
+        assert axes.get_ylabel() == axis
+        assert list(axes.lines[0].get_ydata()) == [row["bic" if axis == "BIC" else "score"] for row in rows]
+
+
+def test_the_dimensions_are_shown_by_the_posterior_s_support():
+    model = fit(*runs(18), dim="auto", max_dim=3)
+    axes, rows = report.plot_dimension(model).axes[1], model.summary()["outputs"]["y"]["dimensions"]
+    heights = [bar.get_height() for bar in axes.patches]
+    assert axes.get_ylabel() == "posterior support (%)"
+    assert heights == pytest.approx([100 * row["score"] for row in rows])
+    assert (sum(heights), np.argmax(heights) + 1) == (pytest.approx(100), model.dim_)
 
 
 def test_85_inputs_stay_readable():
@@ -173,9 +208,9 @@ def test_a_browser_draws_the_plots_within_the_window(path, tmp_path, width):
     flags += " --disable-component-update --disable-sync --hide-scrollbars" + " --no-sandbox" * (os.geteuid() == 0)
     # Chromium's window has a least width, and a frame has none.
     frame = tmp_path / "frame.html"
-    frame.write_text(f'<body style="margin:0"><iframe src="{path.as_uri()}" width={width} height=2400 frameborder=0>')
+    frame.write_text(f'<body style="margin:0"><iframe src="{path.as_uri()}" width={width} height=3200 frameborder=0>')
     places = [f"--user-data-dir={tmp_path / 'profile'}", f"--screenshot={tmp_path / 'shot.png'}"]
-    command = [CHROMIUM, *flags.split(), *places, "--window-size=1200,2400", frame.as_uri()]
+    command = [CHROMIUM, *flags.split(), *places, "--window-size=1200,3200", frame.as_uri()]
     subprocess.run(command, check=True, capture_output=True, timeout=300)
     pixels = imread(tmp_path / "shot.png")[:, :width, :3]
     red, green, blue = pixels.transpose(2, 0, 1)

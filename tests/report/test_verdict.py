@@ -1,13 +1,18 @@
 """The words of the verdict follow from the numbers."""
 
-from types import SimpleNamespace
+import itertools
+import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import Validation
 from mfgp_embed.report import verdict
+from mfgp_embed.surrogate.formats import format_1
+from tests.surrogate.formats.make_format_1 import FOLDER
 
 OBSERVED = np.tile([-1.0, 1.0], 20)  # with a standard deviation of 1
 
@@ -55,18 +60,65 @@ def test_cheap_runs_are_credited_only_for_a_clear_gain(alone, headline):
     assert "unmeasured" in verdict.cheap_runs("y", 2, both[:1]).headline
 
 
+def fitted(kind, **notes):
+    """A saved model, with its output's notes changed."""
+    model = MultiFidelityGP.load(FOLDER / f"{kind}.safetensors")
+    return model, replace(model._output(0), notes=model._output(0).notes | notes)
+
+
+@pytest.mark.parametrize(("settled", "converged"), list(itertools.product([True, False], repeat=2)))
+def test_predictions_and_parameters_are_judged_apart(settled, converged):
+    numbers = {"prediction_error": 0.12, "max_rhat": 1.34, "min_ess": 7.0}
+    _, output = fitted("named_columns", predictions_settled=settled, parameters_converged=converged, **numbers)
+    predictions, parameters = verdict._chains(output, "mcmc")
+    assert predictions[:3] == ("Predictions", *(("good", "Settled") if settled else ("bad", "Not settled")))
+    assert parameters[:3] == ("Parameters", *(("good", "Converged") if converged else ("caution", "Not converged")))
+    assert "0.12 of their standard deviation" in predictions.detail
+    assert "W, rho and the noise" in parameters.detail
+    assert converged or re.search(r"R-hat is 1\.34 .* sample size 7 ", parameters.detail)
+
+
 @pytest.mark.parametrize(
-    ("rhat", "ess", "tone"), [(1.0, 500, "good"), (1.0, 20, "caution"), (1.3, 500, "bad"), (None, None, "unknown")]
+    ("rhat", "ess", "worst", "tones"),
+    [
+        (1.0, 500, 1.0, ["good", "good"]),
+        (1.0, 500, 1.3, ["good", "caution"]),
+        (1.0, 20, 1.0, ["bad", "caution"]),
+        (1.3, 500, 1.3, ["bad", "caution"]),
+        (None, None, None, ["unknown"]),
+    ],
 )
-def test_chains_are_judged_as_the_fit_judges_them(rhat, ess, tone):
-    notes = {"median_rhat": rhat, "median_ess": ess, "max_rhat": rhat}
-    output = SimpleNamespace(notes=notes, draws=SimpleNamespace(vectors=np.empty((2, 300, 1))))
-    assert verdict._chains(output, "mcmc").tone == tone
+def test_the_chains_of_format_1_are_judged_by_what_it_recorded(rhat, ess, worst, tones):
+    _, output = fitted("named_columns", median_rhat=rhat, median_ess=ess, max_rhat=worst, min_ess=ess)
+    output = replace(output, notes=format_1._completed(output.notes, output.model, output.draws))
+    assert [finding.tone for finding in verdict._chains(output, "mcmc")] == tones
 
 
-@pytest.mark.parametrize(("levels", "headline"), [(2, "They were left out"), (3, "Some were left out")])
-def test_unused_levels_are_named(levels, headline):
-    output = SimpleNamespace(notes={"unused_levels": ["coarse"]}, model=SimpleNamespace(num_levels=levels))
-    finding = verdict._unused_levels(output)
+def test_a_stuck_chain_of_format_1_is_not_called_converged():
+    _, output = fitted("named_columns", median_rhat=1.0, median_ess=500, max_rhat=1.0, min_ess=500)
+    draws = output.draws._replace(noise_sd=output.draws.noise_sd[:, [0] * 8])
+    output = replace(output, draws=draws, notes=format_1._completed(output.notes, output.model, draws))
+    assert (output.notes["predictions_settled"], output.notes["parameters_converged"]) == (False, False)
+    assert all("never moved" in finding.detail for finding in verdict._chains(output, "mcmc"))
+
+
+@pytest.mark.parametrize(
+    ("kind", "unused", "headline", "words"),
+    [
+        ("dropped_level", [0], "They were left out", "“0” made the predictions worse"),
+        ("named_columns", ["panel"], "They have no weight", "“panel” have no weight"),
+        ("no_extras", [0], "Some have no weight", "“0” have no weight"),
+    ],
+)
+def test_unused_levels_are_named(kind, unused, headline, words):
+    model, output = fitted(kind, unused_levels=unused)
+    finding = verdict._unused_levels(output, model.levels_)
     assert finding.headline == headline
-    assert "“coarse”" in finding.detail
+    assert words in finding.detail
+
+
+def test_suspect_runs_are_named_by_file_and_row_where_those_are_known():
+    _, output = fitted("named_columns", suspect_rows=[0, 3, 25])
+    places = {0: ("low.csv", 2), 3: ("low.csv", 6), 25: ("high.csv", 4)}
+    assert "low.csv, row 2, 6; high.csv, row 4." in verdict._suspect_runs(output, places).detail
+    assert "row 0, 3, 25 of the runs, counting from 0" in verdict._suspect_runs(output, {}).detail

@@ -1,0 +1,58 @@
+"""The leading directions on the inputs' learned scales, and the slices through the runs that plots are drawn on."""
+
+import torch
+from torch import Tensor
+
+from mfgp_embed.gp.runs import evenly_spaced
+from mfgp_embed.report.scales import input_map
+from mfgp_embed.surrogate.output import FittedOutput
+
+# Enough for the eye. A band costs a factorisation per draw, so a table of more than _MANY_RUNS gets fewer draws.
+_DRAWS, _MANY_RUNS = 20, 1000
+_GRADIENT_DRAWS, _GRADIENT_POINTS = 4, 128
+
+
+def few_draws(output: FittedOutput, most: int = _DRAWS) -> FittedOutput:
+    """The output with as many draws as a plot needs."""
+    return output.thinned(max(round(most * min(_MANY_RUNS / len(output.runs), 1) ** 2), 1))
+
+
+class Coordinates:
+    """Weighted sums of the inputs along the first `count` directions.
+
+    A power law is one direction in the logarithms of its inputs, but several in the inputs themselves. So where a
+    scale was learned, the directions are found afresh on it.
+
+    :ivar of_runs: `(n, count)`.
+    """
+
+    def __init__(self, output: FittedOutput, count: int) -> None:
+        self._map, self._x = input_map(output), output.runs.x
+        self._scaled, directions = self._map(self._x), output.subspace.directions[:, :count]
+        if not self._map.is_affine:
+            own = torch.linalg.eigh(self._outer_product(output))[1].flip(1)[:, :count]
+            directions = own * torch.where((own * directions).sum(0) < 0, -1.0, 1.0)
+        self.of_runs = self._scaled @ directions
+
+    def points_at(self, z: Tensor) -> Tensor:
+        """Raw inputs that have these `(m, count)` coordinates.
+
+        The other directions follow their regression on these over the runs, so that correlated inputs stay among
+        the runs.
+        """
+        known, scaled = self.of_runs, self._scaled
+        slopes = torch.linalg.pinv(known - known.mean(0)) @ (scaled - scaled.mean(0))
+        raw = self._map.inverse(scaled.mean(0) + (z - known.mean(0)) @ slopes)
+        return raw.where(self._map.gain > 0, self._map.centre)
+
+    @torch.enable_grad()
+    def _outer_product(self, output: FittedOutput) -> Tensor:
+        """`(D, D)`, of the top level's gradient at some runs, with both it and the inputs on their learned scales."""
+        x = self._x[evenly_spaced(len(self._x), _GRADIENT_POINTS, self._x.device)].clone().requires_grad_()
+        slopes = torch.autograd.grad(input_map(output)(x).sum(), x)[0]
+        few, top = few_draws(output, _GRADIENT_DRAWS), output.model.num_levels - 1
+        means = (few.predictive(draw).smooth().mean(x, top) for draw in range(len(few.kept)))
+        gradients = torch.cat(
+            [(torch.autograd.grad(mean.sum(), x)[0] / slopes).where(slopes > 0, 0.0) for mean in means]
+        )
+        return gradients.mT @ gradients
