@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import torch
 
 from mfgp_embed import MultiFidelityGP
@@ -12,9 +13,18 @@ DIRECTION = np.array([0.6, 0.8, 0.0])
 RHO, NOISE = 2.0, 0.02
 
 # Long enough to find the answer.
-SHORT = {"dim": 1, "chains": 1, "warmup": 15, "draws": 10, "n_jobs": 1}
+SHORT = {"dim": 1, "effort": "quick", "chains": 1, "warmup": 15, "draws": 10, "n_jobs": 1}
 # For tests that compare two fits bit for bit, and so need no good one.
-TOKEN = {"embedding": False, "chains": 1, "warmup": 1, "draws": 2, "n_jobs": 1}
+TOKEN = SHORT | {"dim": "auto", "embedding": False, "link": "linear", "warmup": 1, "draws": 2}
+# The linear, untransformed model with Gaussian noise. It is also the cheapest to fit.
+LINEAR = {
+    "link": "linear",
+    "output_transform": "none",
+    "input_transform": "none",
+    "noise_model": "gaussian",
+    "main_effects": False,
+    "level_relevance": False,
+}
 
 
 def truth(x, level=1):
@@ -60,3 +70,21 @@ def same_draws(first, second):
         for one, other in zip(first._state.outputs, second._state.outputs, strict=True)
         for a, b in zip(one.draws, other.draws, strict=True)
     )
+
+
+def power_law(count, seed=0, level=1):
+    """Inputs that span decades, and an output that is one direction in their logarithms. `idle` has either sign."""
+    unit = np.random.default_rng(seed).uniform(-1, 1, (count, 3))
+    x = pd.DataFrame({"speed": 30 * 8 ** unit[:, 0], "size": 0.01 * 6 ** unit[:, 1], "idle": unit[:, 2]})
+    return x, power_law_at(x, level)
+
+
+def power_law_at(x, level=1):
+    return (3 * x["speed"] ** 1.5 / x["size"] * (0.6 + 0.4 * np.asarray(level))).rename("drag")
+
+
+def power_law_table(noise=0.1):
+    """Runs of that law at two levels, with noise in proportion to the values."""
+    levels = np.repeat([0, 1], [30, 14])
+    x, y = power_law(len(levels), level=levels)
+    return x, y * np.exp(noise * np.random.default_rng(3).normal(size=len(y))), levels

@@ -10,8 +10,9 @@ import pytest
 import torch
 
 from mfgp_embed.errors import DataWarning, ExtrapolationWarning
-from tests.surrogate.cases import TOKEN, fit, points, same_draws, table, truth
+from tests.surrogate.cases import LINEAR, TOKEN, fit, points, same_draws, table, truth
 
+PLAIN = TOKEN | LINEAR
 # Whole numbers, which every form holds exactly.
 X, Y, LEVELS = table((8, 5))
 X, Y = (50 * X + 100).round(), (20 * Y + 50).round()
@@ -41,13 +42,13 @@ FORMS = {
 
 @pytest.fixture(scope="module")
 def plain():
-    return fit(X, Y, LEVELS, TOKEN)
+    return fit(X, Y, LEVELS, PLAIN)
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 def test_every_form_gives_the_same_numbers(plain, form):
-    fitted = fit(form(X), form(Y), form(LEVELS), TOKEN)
+    fitted = fit(form(X), form(Y), form(LEVELS), PLAIN)
     assert same_draws(fitted, plain)
     assert fitted.predict(form(X)).dtype == np.float64
     np.testing.assert_array_equal(fitted.predict(form(X), True), plain.predict(X, True))
@@ -55,7 +56,7 @@ def test_every_form_gives_the_same_numbers(plain, form):
 
 def test_the_model_and_the_caller_share_no_memory(plain):
     x, y = X.copy(), Y.copy()
-    fitted = fit(x, y, LEVELS, TOKEN)
+    fitted = fit(x, y, LEVELS, PLAIN)
     assert np.array_equal(x, X)
     assert np.array_equal(y, Y)
     x[:], y[:], fitted.subspace_[:] = 0, 0, 0
@@ -66,7 +67,7 @@ def test_the_model_and_the_caller_share_no_memory(plain):
 
 @pytest.mark.parametrize("outputs", [1, 2])
 def test_the_shape_of_y_is_the_shape_of_the_answer(plain, outputs):
-    fitted = fit(X, np.column_stack([Y, 4 * Y])[:, :outputs], LEVELS[:, None], TOKEN)
+    fitted = fit(X, np.column_stack([Y, 4 * Y])[:, :outputs], LEVELS[:, None], PLAIN)
     expected = np.array(plain.predict(X, True))[..., None] * [1, 4][:outputs]
     np.testing.assert_allclose(fitted.predict(X, True), expected, rtol=1e-12)
     assert fitted.dim_ == [plain.dim_] * outputs
@@ -76,7 +77,7 @@ def test_the_shape_of_y_is_the_shape_of_the_answer(plain, outputs):
 def test_a_failed_run_is_left_out_of_its_own_output_only(plain):
     y = np.column_stack([Y, Y])
     y[2, 1] = np.nan
-    fitted = fit(X, y, LEVELS, TOKEN)
+    fitted = fit(X, y, LEVELS, PLAIN)
     assert [entry["runs"] for entry in fitted.summary()["outputs"].values()] == [[8, 5], [7, 5]]
     np.testing.assert_array_equal(fitted.predict(X)[:, 0], plain.predict(X))
 
@@ -87,11 +88,11 @@ def test_shuffled_rows_give_the_same_draws(token):
 
 
 def test_levels_in_a_given_order(plain):
-    fitted = fit(X, Y, np.array([0.4, 0.1])[LEVELS], TOKEN, fidelity_order=[0.4, 0.1])
+    fitted = fit(X, Y, np.array([0.4, 0.1])[LEVELS], PLAIN, fidelity_order=[0.4, 0.1])
     assert fitted.levels_ == [0.4, 0.1]
     assert same_draws(fitted, plain)
     with pytest.warns(DataWarning, match="probably reversed"):
-        fit(X, Y, np.array([0.4, 0.1])[LEVELS], TOKEN)
+        fit(X, Y, np.array([0.4, 0.1])[LEVELS], PLAIN)
 
 
 @pytest.mark.parametrize("count", [0, 1])
@@ -131,7 +132,7 @@ def test_a_far_point_draws_a_warning_and_a_wide_interval(model):
 def test_copies_after_a_prediction(named, duplicate):
     expected, gradient = named.predict_interval(points()), named.predict_gradient(points())
     twin = duplicate(named)
-    assert "_predictives" not in vars(twin._output(0))  # cached factors would swell the copy
+    assert "_batches" not in vars(twin._output(0))  # cached factors would swell the copy
     np.testing.assert_array_equal(twin.predict_interval(points()), expected)
     np.testing.assert_array_equal(twin.predict_gradient(points()), gradient)
     assert twin.summary() == named.summary()

@@ -81,11 +81,13 @@ def test_constant_and_collinear_inputs():
     assert abs(np.corrcoef(widen(x) @ fitted.subspace_[:, 0], x @ DIRECTION)[0, 1]) > 0.995
 
 
-def test_inputs_that_are_all_constant_give_the_mean():
+@pytest.mark.parametrize("transform", ["none", "auto"])
+def test_inputs_that_are_all_constant_give_the_mean(transform):
+    """A learned scale weighs the runs otherwise, which may move the mean by a fraction of its standard error."""
     y = np.random.default_rng(0).normal(3, 1, 12)
-    fitted = fit(np.ones((12, 2)), y, dim="auto")
+    fitted = fit(np.ones((12, 2)), y, dim="auto", output_transform=transform)
     mean, sd = fitted.predict([[1, 1]], True, noise=True)
-    assert mean == pytest.approx([y.mean()])
+    assert mean == pytest.approx([y.mean()], abs=None if transform == "none" else 0.5 * y.std() / 12**0.5)
     assert 0.7 < sd[0] / y.std() < 1.6
     assert np.linalg.norm(fitted.subspace_) == pytest.approx(1)
 

@@ -24,6 +24,7 @@ from botorch.sampling import ListSampler, SobolQMCNormalSampler
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import suggest
 from mfgp_embed.errors import DataError, MissingExtraError, SettingsError
+from tests.surrogate.cases import LINEAR
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")
 
@@ -44,7 +45,7 @@ def truth(x):
 def fit(unit=1.0, **settings):
     y = truth(RUNS).numpy() * (0.8 + 0.2 * LEVELS[:, None])
     y += 0.05 * y[LEVELS == 1].std(0) * np.random.default_rng(2).standard_normal(y.shape)
-    settings = {"dim": 1, "chains": 1, "warmup": 15, "draws": 8, "n_jobs": 1} | settings
+    settings = {"dim": 1, "effort": "quick", "chains": 1, "warmup": 15, "draws": 8, "n_jobs": 1} | settings
     return MultiFidelityGP(**settings).fit(RUNS, pd.DataFrame(y * unit, columns=["lift", "drag"]), LEVELS)
 
 
@@ -91,11 +92,11 @@ def test_other_kernels(settings):
     np.testing.assert_allclose(posterior.variance.flatten().sqrt(), sd[:, 0], rtol=1e-5)
 
 
-def test_covariance_across_levels_counts_the_disagreement_of_the_draws(fitted):
+def test_covariance_across_levels_counts_the_disagreement_of_the_draws():
+    fitted = fit(warmup=5, **LINEAR)
     output, levels = fitted._output("lift"), torch.tensor([0, 1, 1, 0])
-    each = [predictive.joint(output.input_scaling(POINTS), levels) for predictive in output.predictives()]
-    means, covariances = map(torch.stack, zip(*each, strict=True))
-    scale = output.scaling.scale[levels]
+    means, factors = output.predictive(slice(None)).joint(POINTS, levels)
+    covariances, scale = factors @ factors.mT, output.scaling.scale[levels]
     posterior = fitted.to_botorch("lift", level_column=True).posterior(torch.column_stack([POINTS, levels]))
     found = posterior.distribution.covariance_matrix / scale.outer(scale)
     torch.testing.assert_close(found, covariances.mean(0) + means.T.cov(correction=0), rtol=1e-6, atol=1e-9)

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import torch
 
-from mfgp_embed import MultiFidelityGP, analysis
+from mfgp_embed import MultiFidelityGP, analysis, report
 from tests.surrogate.cases import fit, points, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 
-BRIEF = {"dim": 1, "chains": 1, "warmup": 2, "draws": 2, "n_jobs": 1}
+BRIEF = {"dim": 1, "effort": "quick", "chains": 1, "warmup": 2, "draws": 2, "n_jobs": 1}
 RUNS, X = table((10, 6)), points(3)
 CALLS = {
     "predict": lambda model: model.predict(X, return_std=True),
@@ -23,6 +23,7 @@ CALLS = {
     "directions": lambda model: analysis.directions(model).activity,
     "propagate": lambda model: analysis.propagate(model, points(20)),
     "sobol": lambda model: analysis.sobol_indices(model, samples=16),
+    "plot": lambda model: report.plot_response(model).axes[0].lines[0].get_xydata(),
     "suggest": lambda model: analysis.suggest(model, goal="maximize"),
 }
 

@@ -1,6 +1,7 @@
 """Kernels, priors, warm starts, large tables, and what a fit tells the user."""
 
 import pickle
+import re
 import warnings
 from dataclasses import replace
 
@@ -14,7 +15,8 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import ApproximationWarning, ConvergenceWarning, ModelFileError, SettingsError
 from mfgp_embed.gp import blocks
 from mfgp_embed.inference import methods, posterior
-from mfgp_embed.surrogate import problems, training
+from mfgp_embed.settings import ModelSettings
+from mfgp_embed.surrogate import fit_warnings, training
 from tests.surrogate.cases import RHO, TOKEN, angle, error, fit, points, table, truth
 
 
@@ -47,7 +49,8 @@ def test_a_user_s_kernel_pickles_and_loads_only_with_itself(own, tmp_path):
 
 def test_named_kernels_by_level(tmp_path):
     fitted = fit(*table(), base_kernel=["matern52", "rq"], warmup=5, draws=4)
-    assert [type(each).__name__ for each in fitted._output(0).model.base.kernels] == ["MaternKernel", "RQKernel"]
+    model = fitted._output(0).model
+    assert [type(each).__name__ for each in model.embedding.base(model.sizes).kernels] == ["MaternKernel", "RQKernel"]
     assert error(fitted.predict(points()), truth(points())) < 0.1
     fitted.save(tmp_path)
     np.testing.assert_array_equal(MultiFidelityGP.load(tmp_path).predict(points()), fitted.predict(points()))
@@ -57,7 +60,7 @@ def test_a_guess_of_the_subspace_is_in_raw_units():
     """The outputs are noise, so only the prior can place W. At this concentration it allows about 0.6 degrees."""
     x, units = table((10,))[0], np.array([1.0, 100.0, 0.01])
     guess, y = np.array([1.0, -1.0, 1.0]) / units, np.random.default_rng(2).normal(size=10)
-    fitted = fit(x * units, y, subspace_guess=guess, concentration=1e4)
+    fitted = fit(x * units, y, subspace_guess=guess, concentration=1e4, effort="standard", warmup=25)
     drawn, gain = fitted.to_arviz().posterior, fitted._output(0).input_scaling.gain.numpy()
     assert "relevance" not in drawn
     assert max(angle(w * gain * units, [1, -1, 1]) for w in drawn["projection"].values[0, :, :, 0]) < 4
@@ -73,14 +76,14 @@ def test_a_fixed_rho_is_in_the_output_s_units():
     fitted = fit(*table(), TOKEN, rho=RHO)
     assert fitted.rho_ == pytest.approx([RHO])
     output = fitted._output(0)
-    x, process = output.runs.x[:1], output.predictive(0)
-    ratio = process.prior(x, 1, x, 0) / process.prior(x, 0, x, 0) * output.scaling.scale[1] / output.scaling.scale[0]
+    process = output.predictive(0)
+    low, high = (process.embed(output.runs.x[:1], level) for level in (0, 1))
+    ratio = process.between(high, low) / process.between(low, low) * output.scaling.rho_unit
     assert float(ratio) == pytest.approx(RHO)
 
 
 def test_start_from_replaces_the_search(model, monkeypatch):
-    for search in ("find_starts", "choose_dimension"):
-        monkeypatch.setattr(methods, search, lambda *args: pytest.fail("It searched."))
+    monkeypatch.setattr(methods, "find_starts", lambda *args: pytest.fail("It searched."))
     x, y, levels = table()
     x, y, levels = np.r_[x, points(3)], np.r_[y, truth(points(3))], np.r_[levels, 1, 1, 1]
     fitted = fit(x, y, levels, arguments={"start_from": model}, dim="auto", warmup=5, draws=4)
@@ -94,12 +97,12 @@ def test_start_from_replaces_the_search(model, monkeypatch):
 
 def test_a_large_table_is_sampled_in_blocks_but_every_row_informs_predictions(monkeypatch, tmp_path):
     assert blocks.EXACT_ROWS == 1000  # as docs/python.md says
-    for module in (blocks, problems, training):
+    for module in (blocks, fit_warnings, training):
         monkeypatch.setattr(module, "EXACT_ROWS", 42)
-    for module in (blocks, problems):
+    for module in (blocks, fit_warnings):
         monkeypatch.setattr(module, "BLOCK_ROWS", 25)
-    sizes, make = [], posterior.make_likelihood
-    monkeypatch.setattr(posterior, "make_likelihood", lambda model, runs: sizes.append(len(runs)) or make(model, runs))
+    sizes, make = [], posterior.Likelihood
+    monkeypatch.setattr(posterior, "Likelihood", lambda model, runs: sizes.append(len(runs)) or make(model, runs))
     with warnings.catch_warnings(action="error", category=ApproximationWarning):
         assert fit(*table(), TOKEN).summary()["outputs"]["y"]["likelihood"] == "exact"
     assert max(sizes) == 42
@@ -111,9 +114,10 @@ def test_a_large_table_is_sampled_in_blocks_but_every_row_informs_predictions(mo
 
     output = fitted._output(0)
     process, runs = output.predictive(0), output.runs
-    whole = process.cross(runs.x, runs.levels) + process.noise[runs.levels].diag()
+    noise = output.model.noise.of_runs(process.values, runs.levels, runs.numbers)
+    whole = process.with_runs(process.embed(runs.x, runs.levels)) + noise.diag()
     assert len(runs) == 50
-    torch.testing.assert_close(whole @ process.weights, runs.y, atol=1e-6, rtol=0)
+    torch.testing.assert_close(whole @ process.weights, process.transform.at(runs.levels)(runs.y), atol=1e-6, rtol=0)
 
     fitted.save(tmp_path)
     monkeypatch.undo()
@@ -121,24 +125,30 @@ def test_a_large_table_is_sampled_in_blocks_but_every_row_informs_predictions(mo
 
 
 def test_short_chains_draw_a_warning_at_the_caller_s_line():
-    with pytest.warns(ConvergenceWarning, match="Output 'y': .* draws above 8") as caught:
-        MultiFidelityGP(**TOKEN | {"draws": 8}).fit(*table((6, 4)))
+    with pytest.warns(ConvergenceWarning, match="Output 'y': 2 draws are too few") as caught:
+        MultiFidelityGP(**TOKEN).fit(*table((6, 4)))
     assert [each.filename for each in caught] == [__file__]
 
 
 @pytest.mark.parametrize(
-    ("rhat", "ess", "message"),
+    ("notes", "settings", "message"),
     [
-        (1.2, 500.0, "R-hat 1.20.*Raise warmup"),
-        (1.01, 40.0, "sample size 40.*Raise draws"),
-        (None, None, "too few"),
-        (1.05, 100.0, None),
+        ({"predictions_settled": False, "prediction_error": 0.9}, {}, "not settled.* 0.90 .*effort='thorough'"),
+        ({"predictions_settled": False, "prediction_error": 0.9}, {"draws": 2}, "warmup above 5 and draws above 2"),
+        ({"predictions_settled": False, "prediction_error": None}, {}, "never moved"),
+        ({"predictions_settled": None}, {}, "too few"),
+        ({"median_rhat": 1.2}, {"effort": "thorough"}, "R-hat is 1.20.*Raise warmup"),
+        ({"median_ess": 40.0}, {"effort": "thorough"}, "sample size 40.*draws above"),
+        ({"median_rhat": 1.2, "median_ess": 40.0}, {}, None),
+        ({}, {"effort": "thorough"}, None),
     ],
 )
-def test_the_warning_says_what_to_change(token, rhat, ess, message):
-    output = replace(token._output(0), notes={"median_rhat": rhat, "median_ess": ess, "warmup": 5})
-    with pytest.warns(ConvergenceWarning, match=message) if message else warnings.catch_warnings(action="error"):
-        training._warn_if_unconverged(output)
+def test_the_warning_says_what_to_change(token, notes, settings, message):
+    good = {"median_rhat": 1.05, "median_ess": 100.0, "predictions_settled": True, "prediction_error": 0.01}
+    output = replace(token._output(0), notes=good | {"warmup": 5, "unused_levels": [], "suspect_rows": []} | notes)
+    found = list(fit_warnings.about_sampling(output, ModelSettings(**settings), [0, 1]))
+    assert [type(each) for each in found] == [ConvergenceWarning] * bool(message)
+    assert all(re.search(message, str(each)) for each in found)
 
 
 def test_a_diagnostic_that_is_not_finite_does_not_stop_saving(monkeypatch, tmp_path):

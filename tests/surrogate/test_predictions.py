@@ -49,15 +49,16 @@ def test_the_interval_is_central(model):
 
 
 @pytest.mark.parametrize("level", [0, 1])
-def test_noise_adds_that_level_s_variance(model, level):
+def test_noise_adds_that_level_s_variance(linear, level):
+    model = linear
     variances = [model.predict(points(), True, level=level, noise=noise)[1] ** 2 for noise in (False, True)]
     drawn = model.to_arviz().posterior["noise_sd"].values[..., level]
     np.testing.assert_allclose(variances[1] - variances[0], np.mean(drawn**2), rtol=1e-6)
     assert NOISE / 3 < model.summary()["outputs"]["y"]["noise_sd"][0] < NOISE * 3
 
 
-def test_samples_are_joint_and_noise_is_not(model):
-    x = np.array([[2.5, 2.5, 0.0]] * 2)
+def test_samples_are_joint_and_noise_is_not(linear):
+    model, x = linear, np.array([[2.5, 2.5, 0.0]] * 2)
     first, second = model.sample_y(x, SAMPLES)
     assert np.std(first - second) < 1e-3 * np.std(first)
     squares = np.subtract(*model.sample_y(x, SAMPLES, noise=True)) ** 2 / 2
@@ -116,13 +117,13 @@ def test_arviz_has_the_draws_in_the_user_s_names_and_units(named):
     assert named.to_arviz(np.int64(1)).posterior.equals(posterior)
 
 
-def test_the_exported_log_likelihood_is_the_density_of_the_raw_outputs(model):
-    fitted = model._output(None)
-    factor, levels = fitted.predictive(0).factor, fitted.runs.levels
-    scale = fitted.scaling.scale[levels]
+def test_the_exported_log_likelihood_is_the_density_of_the_raw_outputs(linear):
+    fitted = linear._output(None)
+    factor, (centre, scale) = fitted.predictive(0).factor, (each[fitted.runs.levels] for each in fitted.scaling)
     root = (scale[:, None] * factor).numpy()
-    expected = multivariate_normal(cov=root @ root.T).logpdf((scale * fitted.runs.y).numpy())
-    assert model.to_arviz().posterior["total_log_likelihood"].values[0, 0] == pytest.approx(expected, abs=1e-4)
+    expected = multivariate_normal(centre.numpy(), root @ root.T).logpdf(fitted.runs.y.numpy())
+    exported = linear.to_arviz().posterior["total_log_likelihood"].values.ravel()
+    assert exported[fitted.kept[0]] == pytest.approx(expected, abs=1e-4)
 
 
 def test_arviz_agrees_with_the_summary(model):

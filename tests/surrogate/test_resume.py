@@ -7,15 +7,19 @@ from gpytorch.kernels import MaternKernel
 from mfgp_embed.errors import ModelFileError
 from mfgp_embed.execution.checkpoint import Checkpoint
 from mfgp_embed.execution.tasks import Task
-from mfgp_embed.inference import mcmc
-from tests.surrogate.cases import TOKEN, fit, points, same_draws, table
+from mfgp_embed.inference.mcmc import sampling
+from tests.surrogate.cases import LINEAR, TOKEN, fit, points, same_draws, table
 
 X, Y, LEVELS = table((10, 6))
+FIRST = {"x": X, "y": Y, "levels": LEVELS, "base": TOKEN | LINEAR}
 
 
-def test_interrupted_at_every_batch_it_ends_with_the_same_draws(tmp_path, monkeypatch):
-    monkeypatch.setattr(mcmc, "STRETCH", 2)
-    settings = {"dim": "auto", "max_dim": 2, "chains": 2, "warmup": 4, "draws": 4}
+@pytest.mark.parametrize(
+    "more", [{"link": "nonlinear"}, {"vectorize": True, "dim": 1, **LINEAR}], ids=["link", "vectorize"]
+)
+def test_interrupted_at_every_batch_it_ends_with_the_same_draws(tmp_path, monkeypatch, more):
+    monkeypatch.setattr(sampling, "STRETCH", 2)
+    settings = {"dim": "auto", "max_dim": 2, "chains": 2, "warmup": 4, "draws": 4} | more
     calls, call, record = [], Task.__call__, Checkpoint.record
     monkeypatch.setattr(Task, "__call__", lambda task: calls.append(task.function) or call(task))
     unbroken = fit(X, Y, LEVELS, **settings)
@@ -41,6 +45,14 @@ def test_interrupted_at_every_batch_it_ends_with_the_same_draws(tmp_path, monkey
     np.testing.assert_array_equal(resumed.predict(points(), True), unbroken.predict(points(), True))
 
 
+@pytest.fixture(scope="module")
+def content(tmp_path_factory):
+    """Of the checkpoint of a finished fit."""
+    path = tmp_path_factory.mktemp("first") / "fit"
+    fit(**FIRST, arguments={"checkpoint": path})
+    return path.read_bytes()
+
+
 @pytest.mark.parametrize(
     "change",
     [
@@ -50,15 +62,14 @@ def test_interrupted_at_every_batch_it_ends_with_the_same_draws(tmp_path, monkey
         {"draws": 3},
         {"random_state": 1},
         {"residual": False},
+        {"vectorize": True},
     ],
 )
-def test_a_checkpoint_from_other_data_or_settings_is_refused_and_kept(tmp_path, change):
+def test_a_checkpoint_from_other_data_or_settings_is_refused_and_kept(tmp_path, content, change):
     path = tmp_path / "fit"
-    first = {"x": X, "y": Y, "levels": LEVELS, "base": TOKEN, "arguments": {"checkpoint": path, "resume": True}}
-    fit(**first)
-    content = path.read_bytes()
+    path.write_bytes(content)
     with pytest.raises(ModelFileError, match="from other data, other settings"):
-        fit(**first | change)
+        fit(**FIRST | change, arguments={"checkpoint": path, "resume": True})
     assert path.read_bytes() == content
 
 

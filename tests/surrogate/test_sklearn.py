@@ -14,14 +14,14 @@ from sklearn.utils import estimator_checks
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.settings import ModelSettings
-from tests.surrogate.cases import TOKEN, fit, points, same_draws, table
+from tests.surrogate.cases import LINEAR, TOKEN, fit, points, same_draws, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")
 
 
 def test_the_arguments_are_the_settings():
     expected = ModelSettings().model_dump()
-    expected |= {"random_state": expected.pop("seed"), "fidelity_order": None}
+    expected |= {"random_state": expected.pop("seed"), "fidelity_order": None, "log_inputs": None, "terms": None}
     assert MultiFidelityGP().get_params() == expected
     assert MultiFidelityGP()._checked_settings() == ModelSettings()
 
@@ -106,4 +106,4 @@ def test_a_refit_forgets_the_earlier_names():
     ],
 )
 def test_scikit_learn_s_own_check(check):
-    getattr(estimator_checks, check)("MultiFidelityGP", MultiFidelityGP(**TOKEN))
+    getattr(estimator_checks, check)("MultiFidelityGP", MultiFidelityGP(**TOKEN | LINEAR))

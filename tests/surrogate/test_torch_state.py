@@ -10,7 +10,7 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import SettingsError
 from tests.surrogate.cases import TOKEN, error, fit, points, same_draws, table, truth
 
-BRIEF = {"dim": 1, "chains": 1, "warmup": 2, "draws": 2, "n_jobs": 1}
+BRIEF = {"dim": 1, "effort": "quick", "chains": 1, "warmup": 2, "draws": 2, "n_jobs": 1}
 
 
 @pytest.fixture(scope="module")

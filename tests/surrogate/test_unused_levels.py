@@ -1,4 +1,4 @@
-"""Cheap levels that make the predictions above them worse are left out, and no others."""
+"""Cheap levels that say nothing of the level above are named, and do no harm."""
 
 import numpy as np
 import pytest
@@ -6,12 +6,11 @@ import pytest
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import DataWarning
 from mfgp_embed.report import write_report
-from tests.surrogate.cases import error, fit
+from tests.surrogate.cases import TOKEN, error, fit
 
 TRUE, FALSE = np.array([0.6, 0.8, 0.0, 0.0]), np.array([0.0, 0.0, 0.8, -0.6])
 POINTS = np.random.default_rng(1).uniform(-1.2, 1.2, (100, 4))
-# Without the residual, nothing but W can explain the top level, so that a small table shows the harm.
-SETTINGS = {"residual": False, "warmup": 20}
+SETTINGS = {"dim": "auto", "max_dim": 2, "warmup": 25, "draws": 15}
 
 
 def top(x):
@@ -35,22 +34,32 @@ def summary(model):
     return model.summary()["outputs"]["y"]
 
 
+def page(model, folder):
+    write_report(model, folder / "report.html")
+    return (folder / "report.html").read_text("utf-8")
+
+
 @pytest.fixture(scope="module")
 def runs():
     return table((misleading, 60), (top, 35))
 
 
 @pytest.fixture(scope="module")
+def alone(runs):
+    x, y, levels = runs
+    return fit(x[levels == "fine"], y[levels == "fine"], **SETTINGS)
+
+
+@pytest.fixture(scope="module")
 def model(runs):
-    with pytest.warns(DataWarning, match="level 'medium' made the predictions above worse"):
+    with pytest.warns(DataWarning, match="level 'medium' have no weight"):
         return fit(*runs, **SETTINGS)
 
 
-def test_the_top_level_is_predicted_as_if_it_were_alone(model, runs):
-    x, y, levels = runs
-    alone = fit(x[levels == "fine"], y[levels == "fine"], **SETTINGS)
+def test_the_top_level_is_predicted_as_if_it_were_alone(model, alone):
     assert summary(model)["unused_levels"] == ["medium"]
-    assert model.rho_ == [0]
+    [[lower, upper]] = summary(model)["rho_interval"]
+    assert -0.2 < lower < 0 < upper < 0.2
     # The inputs are scaled by other rows, so the draws differ.
     assert error(model.predict(POINTS), alone.predict(POINTS)) < 0.02
     assert error(model.predict(POINTS), top(POINTS)) < 0.1
@@ -61,26 +70,15 @@ def test_the_unused_level_still_has_honest_intervals(model):
     assert np.mean((lower <= misleading(POINTS)) & (misleading(POINTS) <= upper)) > 0.85
 
 
-def test_the_report_does_not_call_its_rho_an_estimate(model, tmp_path):
-    write_report(model, tmp_path / "report.html")
-    assert "Rho is 0. It was set to 0 above the runs that were left out." in (tmp_path / "report.html").read_text(
-        "utf-8"
-    )
+def test_the_report_names_it(model, tmp_path):
+    assert "The runs of level “medium” have no weight" in page(model, tmp_path)
 
 
-def test_a_fixed_rho_keeps_the_level_in(runs):
-    kept = fit(*runs, rho=0.0, **SETTINGS)
-    assert summary(kept)["unused_levels"] == []
-    assert error(kept.predict(POINTS), top(POINTS)) > 0.5
+def test_a_fixed_rho_is_no_finding(runs):
+    assert summary(fit(*runs, TOKEN, rho=0.0))["unused_levels"] == []
 
 
-def test_an_uncorrelated_level_stays_if_it_shows_the_direction():
-    kept = fit(*table((lambda x: np.cos(2 * x @ TRUE), 60), (top, 20)), **SETTINGS)
-    assert abs(kept.rho_[0]) < 0.8
-    assert summary(kept)["unused_levels"] == []
-
-
-def test_a_refit_and_a_saved_model_keep_it_out(model, runs, tmp_path):
+def test_a_refit_of_a_saved_model_still_names_it(model, runs, tmp_path):
     model.save(tmp_path)
     with pytest.warns(DataWarning, match="level 'medium'"):
         again = fit(*runs, arguments={"start_from": MultiFidelityGP.load(tmp_path)}, **SETTINGS)
@@ -89,7 +87,22 @@ def test_a_refit_and_a_saved_model_keep_it_out(model, runs, tmp_path):
 
 def test_the_levels_above_the_break_still_help_each_other():
     runs = table((misleading, 70), (lambda x: top(x) / 2, 35), (top, 6))
-    with pytest.warns(DataWarning, match="level 'coarse' made"):
+    with pytest.warns(DataWarning, match="level 'coarse' have no weight"):
         model = fit(*runs, **SETTINGS)
     assert model.rho_ == pytest.approx([0, 2], abs=0.2)
     assert error(model.predict(POINTS), top(POINTS)) < 0.2
+
+
+@pytest.mark.parametrize("count", [2, 100])
+def test_a_constant_cheap_level_is_named_and_harmless(runs, count, tmp_path):
+    x, y, levels = (each[runs[2] == "fine"] for each in runs)
+    cheap = np.random.default_rng(2).uniform(-1.5, 1.5, (count, 4))
+    with pytest.warns(DataWarning, match=r"is 0\.1 in every run of level 'coarse'"):
+        model = fit(np.r_[cheap, x], np.r_[[0.1] * count, y], np.r_[["coarse"] * count, levels])
+    assert (summary(model)["unused_levels"], summary(model)["runs"], model.rho_) == (["coarse"], [count, 35], [0])
+    assert error(model.predict(POINTS), top(POINTS)) < 0.1
+    np.testing.assert_allclose(model.predict_interval(POINTS, 0)[::2], 0.1, rtol=1e-6)
+    assert model.to_arviz().posterior["run"].values.tolist() == list(range(count, count + 35))
+    text = page(model, tmp_path)
+    assert "The runs of level “coarse” all have one value" in text
+    assert "Rho is 0. It was set to 0 above the runs that were left out." in text
