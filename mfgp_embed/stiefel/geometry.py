@@ -5,8 +5,8 @@ from torch import Tensor
 
 from mfgp_embed.errors import SettingsError
 
-# With this many, a turn of one radian in a step is right to 1e-10.
-_DOUBLINGS = 3
+# The coefficients of the (7, 7) Pade approximant of exp. With this many doublings, it has four full turns to 1e-11.
+_PADE, _DOUBLINGS = (17297280, 8648640, 1995840, 277200, 25200, 1512, 56, 1), 4
 
 
 def signed_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,14 +84,17 @@ def scaled_flow(point: Tensor, momentum: Tensor, time: float, scales: Tensor) ->
 
 
 def _phi(matrix: Tensor) -> Tensor:
-    """(exp(A) - I) / A, by a (3, 3) Pade approximant and doublings. The rotation that it gives is exactly orthogonal.
+    """(exp(A) - I) / A, by a Pade approximant and doublings. The rotation that it gives is exactly orthogonal.
 
     `torch.matrix_exp` would read the norm back to the host, to choose its degree.
     """
     a = matrix / 2**_DOUBLINGS
     identity, square = torch.eye(a.shape[-1], dtype=a.dtype, device=a.device), a @ a
-    odd = torch.add(identity, square, alpha=1 / 60)
-    phi = torch.linalg.solve_ex(torch.add(identity, square, alpha=1 / 10).sub(a @ odd, alpha=1 / 2), odd)[0]
+    fourth = square @ square
+    even, odd = _PADE[0] * identity, _PADE[1] * identity
+    for k, power in enumerate((square, fourth, fourth @ square), 1):
+        even, odd = even.add(power, alpha=_PADE[2 * k]), odd.add(power, alpha=_PADE[2 * k + 1])
+    phi = torch.linalg.solve_ex(even - a @ odd, 2 * odd)[0]
     for doubling in range(_DOUBLINGS):
         phi = torch.add(phi, phi @ (a @ phi), alpha=2.0 ** (doubling - 1))
     return phi

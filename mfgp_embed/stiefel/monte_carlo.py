@@ -68,19 +68,18 @@ def leapfrog(
     """Half a kick, a geodesic, and half a kick that is projected at the new point."""
 
     def kick(at: State, momentum: Tensor) -> Tensor:
-        if scales is None:
-            return project_tangent(at.point, momentum.add(at.gradient, alpha=step_size / 2))
-        return momentum.add(scale_tangent(at.point, at.gradient, scales), alpha=step_size / 2)
+        force = at.gradient if scales is None else scale_tangent(at.point, at.gradient, scales)
+        return momentum.add(force, alpha=step_size / 2)
 
     momentum = kick(state, momentum)
     if scales is None:
-        point, momentum = geodesic_flow(state.point, momentum, step_size)
+        point, momentum = geodesic_flow(state.point, project_tangent(state.point, momentum), step_size)
     else:
         point, momentum = scaled_flow(state.point, momentum, step_size, scales)
     # The flow is exact, but it amplifies any rounding error in W'W; one Newton step to the polar factor removes it.
     point = torch.lerp(point, point @ (point.mT @ point), -0.5)
     state = State.at(point, log_density)
-    return state, kick(state, momentum)
+    return state, project_tangent(point, kick(state, momentum))
 
 
 def hamiltonian(state: State, momentum: Tensor) -> Tensor:
