@@ -88,8 +88,9 @@ class Problem:
 
     def relevance(self, vector: Tensor) -> Tensor:
         """`(D, 1)` tau at a vector, or ones if the model has none."""
-        logs = vector[: self.model.input_dim, None]
-        return torch.ones_like(logs) if self.model.relevance is None else normalize(logs.mT.exp()).mT
+        if self.model.relevance is None:
+            return vector.new_ones(self.model.input_dim, 1)
+        return normalize(vector[: self.model.input_dim].exp())[:, None]
 
     def log_standardisation(self) -> float:
         """What turns a log density of the standardised values into one in the user's units."""

@@ -52,9 +52,10 @@ class Centring:
 
     def scales(self, point: Tensor, curvature: Tensor) -> Scales:
         """Those at a point."""
-        logs = point[..., : self._inputs, None]
         if not self.active:
-            return Scales(torch.ones_like(logs), torch.ones_like(logs), point)
+            ones = point.new_ones(*point.shape[:-1], self._inputs, 1)
+            return Scales(ones, ones, point)
+        logs = point[..., : self._inputs, None]
         relevance = (logs - logs.mean(-2, keepdim=True)).exp()
         squares = relevance.square()
         rows = (1 + curvature[..., None, None] / self._inputs * squares).sqrt()
