@@ -32,17 +32,18 @@ def by_likelihood(posterior: Posterior, vector: Tensor, projection: Tensor) -> T
 
 def level_by_level(problem: Problem, vector: Tensor, projection: Tensor) -> Tensor:
     """The maximum of each level's restricted likelihood in turn, for a nested design and a model without relevance."""
-    vector = vector.clone()
+    # A level's few runs often give two maxima, and a start with generous noise tends to the one that drops a direction.
+    vector, quiet = vector.clone(), problem.normal_prior()[0]
     for level in Restricted(problem).levels:
-        vector[level.own] = _best_fit(problem, level, vector, projection)[level.own]
+        vector[level.own] = _best_fit(problem, level, vector, projection, quiet)[level.own]
         vector = level.complete(vector, projection)
     return vector
 
 
-def _best_fit(problem: Problem, objective: Objective, vector: Tensor, projection: Tensor) -> Tensor:
+def _best_fit(problem: Problem, objective: Objective, vector: Tensor, projection: Tensor, *others: Tensor) -> Tensor:
     ends = [
         maximize(problem, objective, start, projection, _ITERATIONS, move_projection=False)[0]
-        for start in (vector, plain_vector(problem, _FRESH_LENGTHSCALE))
+        for start in (vector, plain_vector(problem, _FRESH_LENGTHSCALE), *others)
     ]
     return max(ends, key=lambda end: float(objective(end, projection).value))
 
