@@ -18,8 +18,6 @@ from typing import Any
 
 import pandas as pd
 import torch
-from mfgp_embed.gp.covariance import covariance
-from mfgp_embed.gp.model import Model
 from printing import print_table
 from scale import Table, example_tables, wing_tables
 from torch import Tensor
@@ -28,8 +26,8 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import MfgpWarning
 from mfgp_embed.gp.blocks import split_into_blocks
 from mfgp_embed.gp.linear_algebra import stable_cholesky
-from mfgp_embed.gp.runs import Runs
-from mfgp_embed.inference.draws import evenly_spaced
+from mfgp_embed.gp.runs import Runs, evenly_spaced
+from mfgp_embed.model.model import Model
 from mfgp_embed.stiefel.geometry import project_tangent
 
 NEIGHBOURS, INDUCING = 20, 200
@@ -39,16 +37,24 @@ class Process:
     """The prior at one vector and projection. Each method is a log likelihood, up to a constant."""
 
     def __init__(self, model: Model, vector: Tensor, projection: Tensor) -> None:
-        self.values, self.noise = model.kernel_values(vector, projection), model.noise(vector)
+        self.model, self.projection, self.values = model, projection, model.layout.values(vector)
+        self.noise, self.transform = model.noise.by_level(self.values), model.output(self.values)
 
     def between(self, a: Runs, b: Runs, diag: bool = False) -> Tensor:
-        return covariance(self.values, a.x, a.levels, b.x, b.levels, diag=diag)
+        left = self.model.embed(self.values, self.projection, a.x, a.levels)
+        right = left if a is b else self.model.embed(self.values, self.projection, b.x, b.levels)
+        return self.model.covariance(self.values, left, right, diag)
+
+    def targets(self, runs: Runs) -> tuple[Tensor, Tensor]:
+        """The values on the process's scale, with their log Jacobians."""
+        return self.transform.at(runs.levels).with_log_slope(runs.y)
 
     def one_by_one(self, runs: Runs) -> Tensor:
         """`(..., n)` log densities of each run given those before it."""
         factor = stable_cholesky(self.between(runs, runs) + self.noise[runs.levels].diag_embed())
-        whitened = torch.linalg.solve_triangular(factor, runs.y[..., None], upper=False)[..., 0]
-        return -whitened.square() / 2 - factor.diagonal(dim1=-2, dim2=-1).log()
+        y, log_slopes = self.targets(runs)
+        whitened = torch.linalg.solve_triangular(factor, y[..., None], upper=False)[..., 0]
+        return log_slopes - whitened.square() / 2 - factor.diagonal(dim1=-2, dim2=-1).log()
 
     def exact(self, runs: Runs) -> Tensor:
         return self.one_by_one(runs).sum()
@@ -66,7 +72,8 @@ class Process:
         features = torch.linalg.solve_triangular(factor, self.between(inducing, runs), upper=False).mT
         rest = (self.between(runs, runs, True) - features.square().sum(1)).clamp_min(0) + self.noise[runs.levels]
         normal = torch.distributions.LowRankMultivariateNormal(torch.zeros_like(runs.y), features, rest)
-        return normal.log_prob(runs.y)
+        y, log_slopes = self.targets(runs)
+        return normal.log_prob(y) + log_slopes.sum()
 
 
 @torch.no_grad()
@@ -88,10 +95,12 @@ def gradients(model: Model, method: Callable[[Process], Tensor], *point: Tensor)
 
 def compare(small: Table, large: Table, points: int) -> Iterator[dict[str, Any]]:
     """A row for each approximation at each draw."""
-    [output] = MultiFidelityGP(dim=2, chains=1, draws=60, n_jobs=1).fit(*small[:3])._state.outputs
+    # The outliers' switches and a nonlinear link's guide belong to the small table's runs, and would not carry over.
+    model = MultiFidelityGP(dim=2, chains=1, draws=60, n_jobs=1, noise_model="gaussian", link="linear")
+    [output] = model.fit(*small[:3])._state.outputs
     x, y, levels = (torch.tensor(pd.DataFrame(each).to_numpy()).squeeze(1) for each in large[:3])
     shuffled = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
-    runs = Runs(output.input_scaling(x), output.scaling(y, levels), levels)
+    runs = Runs(x, y, levels)
     runs = runs[shuffled[levels[shuffled].argsort(stable=True)]]
     share = INDUCING // output.model.num_levels
     inducing = runs[torch.cat([(runs.levels == level).nonzero()[:share, 0] for level in levels.unique()])]

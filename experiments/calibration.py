@@ -1,145 +1,290 @@
 """Simulation-based calibration of the sampler (Talts et al., 2018), and of two deliberately broken ones.
 
-Each replication draws hyperparameters and W from the prior and runs from the model, then ranks the truth among
-posterior draws. The ranks are uniform if the sampler is right. It works on the inference layer with fixed scales,
-since standardising would make the prior depend on the data.
+Each replication draws the default model's hyperparameters, powers, outliers and W from the prior, and runs from the
+model. It then ranks the truth among the sampler's draws, and the ranks are uniform if the sampler is right. All is done
+on the inference layer with fixed scales, since standardising would make the prior depend on the data. The chains are
+tuned by a sound warm-up that sees only the runs, and a group of replications advances as one batch.
 
-    python experiments/calibration.py [--replications 200] [--fault none stale-cache no-acceptance]
+With `--start truth`, a chain runs backwards from the truth, and each draw runs forwards from where that ended. The
+truth and the draws are then exchangeable however slowly the chain mixes (Besag and Clifford, 1989), so a failure can
+only mean a wrong stationary distribution. With `--start warm-up` the chain goes on from warm-up, as in a fit. That
+also fails where the warm-up or the thinning is too short.
+
+    python experiments/calibration.py [--replications 1000] [--start truth] [--link] [--out results/calibration]
 """
 
 import argparse
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
 import torch
 from joblib import Parallel, delayed
-from mfgp_embed.gp.model import Model
-from mfgp_embed.inference.hmc import hmc_step
-from scipy.stats import chisquare
+from scipy.stats import chi2
 from torch import Tensor
 
 from mfgp_embed.execution.tasks import Seed
-from mfgp_embed.gp.likelihood import AutogradLikelihood
+from mfgp_embed.gp.likelihood import Likelihood
 from mfgp_embed.gp.predictive import Predictive
 from mfgp_embed.gp.runs import Runs
-from mfgp_embed.inference import chain
-from mfgp_embed.inference.mcmc import WARMUP
-from mfgp_embed.inference.posterior import Posterior, Problem
-from mfgp_embed.inference.starts import plain_vector
-from mfgp_embed.stiefel import geodesic_step, sample_uniform
+from mfgp_embed.inference.mcmc import hyperparameter_block, projection_block
+from mfgp_embed.inference.mcmc.chain import Sampler
+from mfgp_embed.inference.mcmc.effort import EFFORTS
+from mfgp_embed.inference.mcmc.hmc import hmc_step
+from mfgp_embed.inference.mcmc.target import ChainState, Phase
+from mfgp_embed.inference.problem import Problem
+from mfgp_embed.inference.starts.search import plain_vector
+from mfgp_embed.model.model import Model
+from mfgp_embed.model.outliers import OutlierNoise
+from mfgp_embed.model.power import PowerTransform
+from mfgp_embed.model.relevance import Relevance
+from mfgp_embed.model.terms.constant import Constant
+from mfgp_embed.model.terms.embedding import Embedding
+from mfgp_embed.model.terms.main_effects import MainEffects
+from mfgp_embed.model.terms.nonlinear_link import NONLINEAR_LINK
+from mfgp_embed.model.terms.nugget import Nugget
+from mfgp_embed.model.terms.residual import Linear, Residual
+from mfgp_embed.model.transform import Transform
+from mfgp_embed.stiefel import orthonormalize
+from mfgp_embed.stiefel.monte_carlo import geodesic_steps
 
-CPU = torch.device("cpu")
-MODEL = Model(input_dim=3, dim=2, num_levels=2, device=CPU, nugget=True)
-_POINTS = torch.randn(9, 3, generator=Seed(("design",)).generator(CPU), dtype=torch.float64)
+CPU, EFFORT = torch.device("cpu"), EFFORTS["standard"]
+_NORMAL = torch.randn(9, 3, generator=Seed(("design",)).generator(CPU), dtype=torch.float64)
+_POINTS = torch.cat([(_NORMAL[:, :2] / 2).exp(), _NORMAL[:, 2:]], 1)  # two positive inputs and a signed one
 X, LEVELS, PROBE = torch.cat([_POINTS[:8], _POINTS[:4]]), torch.tensor([0] * 8 + [1] * 4), _POINTS[8:]
-QUANTITIES = ("rho", "noise", "log likelihood", "entry of WW'", "prediction")
+# Far more outliers than a fit expects, so that most replications have one.
+OUTLIER_RATE = (1, 9)
+QUANTITIES = (
+    "rho",
+    "noise",
+    "log likelihood",
+    "log prior",
+    "entry of WW'",
+    "prediction",
+    "input power",
+    "output power",
+    "outliers",
+)
 FAULTS = ("none", "stale-cache", "no-acceptance")
-DRAWS, BINS = 9, 5
+DRAWS = 4
 
 
-def draw_from_prior(generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """A vector and a projection."""
-    mean, sd = MODEL.normal_prior()
-    vector = mean + sd * torch.randn(MODEL.size, generator=generator, dtype=torch.float64)
-    return vector, sample_uniform(MODEL.input_dim, MODEL.dim, generator)
+def _learned_power(side: Any, table: Tensor) -> PowerTransform:
+    affine = Transform(table.mean(0), 1 / table.std(0))
+    return PowerTransform.of(side, list(table.T), affine, torch.full_like(affine.centre, torch.nan))
 
 
-def simulate(vector: Tensor, projection: Tensor, generator: torch.Generator) -> Problem:
-    """Runs from the model at these values."""
-    white = torch.randn(len(X), generator=generator, dtype=torch.float64)
-    matrix = AutogradLikelihood(MODEL, Runs(X, white, LEVELS)).covariance(vector, projection)
-    return Problem((MODEL,), (Runs(X, torch.linalg.cholesky(matrix) @ white, LEVELS),))
+def _guide(x: Tensor) -> Tensor:
+    """A fixed mean and sd of the cheap level. A fit's own come from the runs, which would change the prior."""
+    angle = x.sum(-1).unsqueeze(-2)
+    return torch.stack([1.5 * angle.sin(), 0.2 + 0.1 * angle.cos()], -1)
 
 
-def quantities(posterior: Posterior, vector: Tensor, projection: Tensor) -> Tensor:
-    """The values of `QUANTITIES`."""
-    prediction = Predictive(MODEL, posterior.problem.runs[0], vector, projection).mean(PROBE, 1)[0]
-    rho, log_noise = MODEL.rho(vector)[0], MODEL.unpack(vector)["log_noise"][0]
-    likelihood = posterior.log_likelihood(vector, projection).value
-    return torch.stack([rho, log_noise, likelihood, projection[0].square().sum(), prediction])
+def template(link: bool = False) -> Problem:
+    """The default model on a small nested design, whose values are still to be simulated."""
+    reference = torch.linspace(-1, 1, 24, dtype=torch.float64).exp()[:, None] * X.new_tensor([1.0, 3.0])
+    transforms = _learned_power("input", X), _learned_power("output", reference)
+    terms = (Embedding(ordered=True), Linear(), Residual(), MainEffects(), Nugget(), Constant(), *NONLINEAR_LINK * link)
+    model = Model(3, 2, 2, CPU, *transforms, terms, Relevance(by_level=True), noise=OutlierNoise(len(X), OUTLIER_RATE))
+    runs = Runs(X, torch.ones_like(X[:, 0]), LEVELS)
+    return Problem((model,), (runs.guided(_guide) if link else runs,))
+
+
+def draw_from_prior(problem: Problem, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """`(count, ...)` vectors and projections."""
+    (mean, sd), model, random = problem.normal_prior(), problem.model, {"generator": generator, "dtype": torch.float64}
+    vectors = mean + sd * torch.randn(count, problem.size, **random)
+    # For whole shapes, the a-th least of a + b - 1 uniform values has the Beta distribution.
+    rate = torch.rand(count, sum(OUTLIER_RATE) - 1, **random).kthvalue(OUTLIER_RATE[0], keepdim=True).values
+    if "outlier" in model.layout:
+        model.layout.unpack(vectors)["outlier"].copy_(torch.rand(count, len(X), **random) < rate)
+    return vectors, orthonormalize(torch.randn(count, model.input_dim, model.dim, **random))
+
+
+def simulate(problem: Problem, vectors: Tensor, projections: Tensor, generator: torch.Generator) -> Problem:
+    """The problem with runs from the model: a row of values for each vector and projection."""
+    model, runs = problem.model, problem.runs[0]
+    factor = torch.linalg.cholesky(Likelihood(model, runs).given(vectors).covariance(projections))
+    latent = (factor @ torch.randn(factor[..., :1].shape, generator=generator, dtype=torch.float64))[..., 0]
+    y = model.output(model.layout.values(vectors)).at(LEVELS).inverse(latent)
+    return replace(problem, runs=(replace(runs, y=y),))
+
+
+def quantities(sampler: Sampler, vectors: Tensor, projections: Tensor) -> Tensor:
+    """`(chains, k)` values of `QUANTITIES`. Those of a chain that has flown off may be NaN."""
+    posterior, model = sampler.target.posterior, sampler.target.problem.model
+    values, given = model.layout.values(vectors), posterior.given(vectors).conditionals[0][0]
+    process = Predictive(model, posterior.problem.runs[0], vectors, projections, given.solve(projections).weights)
+    found = (
+        values["rho"][:, 0],
+        values["noise"][:, 0].log(),
+        given.value(projections),
+        posterior.log_prior(vectors)[0],
+        projections[:, 0].square().sum(-1),
+        process.mean(PROBE, 1)[:, 0],
+        model.inputs.powers(values)[:, 0],
+        model.output.powers(values)[:, 1],
+        values.get("outlier", vectors[:, :0]).sum(-1),
+    )
+    return torch.stack(found, -1)
+
+
+def warm_up(sampler: Sampler, count: int, sweeps: int, generator: torch.Generator) -> ChainState:
+    """Tuned chains, from starts that know nothing of the truth."""
+    problem = sampler.target.problem
+    state = sampler.initial_state(plain_vector(problem).repeat(count, 1), draw_from_prior(problem, count, generator)[1])
+    for index in range(sweeps):
+        state = sampler.sweep(generator, state, Phase(index, sweeps))[0]
+    return state
+
+
+def placed(sampler: Sampler, state: ChainState, vectors: Tensor, projections: Tensor) -> ChainState:
+    """The chains moved to these positions, with their tuning as it was."""
+    point, basis = sampler.target.centring.enter(vectors, projections, state.curvature)
+    return state._replace(point=point, basis=basis)
 
 
 @contextmanager
 def broken(fault: str) -> Iterator[None]:
-    """Give the chain a fault for the time being."""
+    """Give the chains a fault for the time being."""
     cached: list[tuple[Tensor, Tensor]] = []
 
     def stale_hmc(generator: torch.Generator, start: Tensor, density: Callable[..., Any], *tuning: Any) -> Any:
         """Begin with the potential and gradient of the last accepted move, as a Pyro kernel that is kept would."""
-        first = cached.copy()
-        end, record = hmc_step(generator, start, lambda at: first.pop() if first else density(at), *tuning)
-        if record.accepted or not cached:
-            cached[:] = [density(end)]
-        return end, record
+        seen: list[tuple[Tensor, Tensor]] = []
+
+        def stale(at: Tensor) -> tuple[Tensor, Tensor]:
+            seen.append(cached.pop() if cached else density(at))
+            return seen[-1]
+
+        end, move = hmc_step(generator, start, stale, *tuning)
+        (old_value, old_gradient), (value, gradient) = seen[0], seen[-1]
+        cached.append((value.where(move.accepted, old_value), gradient.where(move.accepted[:, None], old_gradient)))
+        return end, move
 
     def unchecked_hmc(generator: torch.Generator, start: Tensor, density: Callable[..., Any], *tuning: Any) -> Any:
-        visited = [start]
+        """End at the trajectory's last point that has a density."""
+        end = start
 
         def watched(at: Tensor) -> tuple[Tensor, Tensor]:
+            nonlocal end
             value, gradient = density(at)
-            visited.extend([at] if (value + gradient.sum()).isfinite() else [])
+            end = at.where((value + gradient.sum(-1)).isfinite()[:, None], end)
             return value, gradient
 
-        record = hmc_step(generator, start, watched, *tuning)[1]
-        return visited[-1], record._replace(accepted=True)
+        move = hmc_step(generator, start, watched, *tuning)[1]
+        return end, move._replace(accepted=torch.ones_like(move.accepted))
 
     def unchecked_geodesic(*arguments: Any) -> Any:
-        state, record = geodesic_step(*arguments)
-        return record.path[-1] if record.path else state, record
+        state, move = geodesic_steps(*arguments)
+        last = move.path[-1]
+        return state._replace(point=last.point.where(last.log_density.isfinite()[:, None, None], state.point)), move
 
+    hmc, geodesic = (hyperparameter_block, "hmc_step"), (projection_block, "geodesic_steps")
     steps = {
         "none": {},
-        "stale-cache": {"hmc_step": stale_hmc},
-        "no-acceptance": {"hmc_step": unchecked_hmc, "geodesic_step": unchecked_geodesic},
+        "stale-cache": {hmc: stale_hmc},
+        "no-acceptance": {hmc: unchecked_hmc, geodesic: unchecked_geodesic},
     }
     with ExitStack() as stack:
-        for name, step in steps[fault].items():
-            stack.enter_context(patch.object(chain, name, step))
+        for place, step in steps[fault].items():
+            stack.enter_context(patch.object(*place, step))
         yield
 
 
-def replicate(number: int, faults: list[str], warmup: int, thinning: int) -> np.ndarray:
-    """`(faults, quantities)` ranks of the truth. All begin from one sound warm-up, which flatters the faulty."""
-    torch.set_num_threads(1)
-    generator = Seed(("calibration", number)).generator(CPU)
-    truth = draw_from_prior(generator)
-    posterior = Posterior(problem := simulate(*truth, generator))
-    # Generous noise, as in a fit. The start knows nothing of the truth.
-    warm = chain.initial_state(problem, plain_vector(problem), draw_from_prior(generator)[1])
-    for index in range(warmup):
-        warm = chain.sweep(generator, warm, posterior, index, warmup)[0]
-    ranks = []
-    for fault in faults:
-        state, draws, generator = warm, [], Seed(("calibration", number, fault)).generator(CPU)
+class Design(NamedTuple):
+    """What decides a group's ranks, besides its number and the fault."""
+
+    size: int
+    warmup: int
+    thinning: int
+    start: str
+    link: bool
+
+
+def draw(sampler: Sampler, state: ChainState, fault: str, design: Design, generator: torch.Generator) -> Tensor:
+    """`(DRAWS, chains, k)` quantities."""
+
+    def run(state: ChainState) -> ChainState:
+        for _ in range(design.thinning):
+            state = sampler.sweep(generator, state, Phase(design.warmup, design.warmup))[0]
+        return state
+
+    ends = []
+    if design.start == "truth":
+        # Each block is reversible, so a sweep runs backwards when they come in the opposite order.
+        with broken(fault), patch.object(sampler, "blocks", sampler.blocks[::-1]):
+            state = run(state)
+        for _ in range(DRAWS):
+            with broken(fault):
+                ends.append(run(state))
+    else:
         with broken(fault):
-            for _ in range(DRAWS):
-                for _ in range(thinning):
-                    state = chain.sweep(generator, state, posterior, warmup, warmup)[0]
-                draws.append(quantities(posterior, *state.position(problem)))
-        ranks.append((torch.stack(draws) < quantities(posterior, *truth)).sum(0))
-    return torch.stack(ranks).numpy()
+            ends = [state := run(state) for _ in range(DRAWS)]
+    return torch.stack([quantities(sampler, *sampler.target.position(end)) for end in ends])
+
+
+def replicate(number: int, faults: list[str], design: Design, out: Path | None) -> np.ndarray:
+    """`(faults, replications, quantities)` ranks of the truth in one group. Those saved in `out` are not made again."""
+    name = "-".join(map(str, (*design, number)))
+    paths = {fault: out / f"{fault}-{name}.npy" for fault in faults} if out else {}
+    ranks = {fault: np.load(path) for fault, path in paths.items() if path.exists()}
+    if len(ranks) < len(faults):
+        torch.set_num_threads(1)
+        generator, problem = Seed(("calibration", number)).generator(CPU), template(design.link)
+        truth = draw_from_prior(problem, design.size, generator)
+        sampler = Sampler(simulate(problem, *truth, generator), EFFORT.projection_steps)
+        state, true = warm_up(sampler, design.size, design.warmup, generator), quantities(sampler, *truth)
+        state = placed(sampler, state, *truth) if design.start == "truth" else state
+        for fault in (each for each in faults if each not in ranks):
+            generator = Seed(("calibration", number, fault)).generator(CPU)
+            ranks[fault] = rank(true, draw(sampler, state, fault, design, generator), generator).numpy()
+            if out:
+                np.save(partial := paths[fault].with_suffix(".partial.npy"), ranks[fault])
+                partial.replace(paths[fault])
+    return np.stack([ranks[fault] for fault in faults])
+
+
+def rank(true: Tensor, draws: Tensor, generator: torch.Generator) -> Tensor:
+    """How many draws lie below the truth. Ties, as of counts or of a chain that stood still, are broken at random."""
+    tied, lots = (draws - true).abs() < 1e-9, torch.rand(len(draws) + 1, *true.shape, generator=generator)
+    return torch.where(tied, lots[1:] < lots[0], ~(draws >= true)).sum(0)
+
+
+def p_values(ranks: np.ndarray) -> np.ndarray:
+    """Neyman's smooth test of `(replications, k)` ranks, which looks for a shift and for a wrong spread."""
+    contrasts = np.linalg.qr(np.vander(np.arange(DRAWS + 1), 3, increasing=True))[0][:, 1:] * np.sqrt(DRAWS + 1)
+    return chi2(2).sf(np.square(contrasts[ranks].sum(0)).sum(-1) / len(ranks))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--replications", type=int, default=1000, help="rounded up to whole groups")
+    parser.add_argument("--group", type=int, default=500, help="replications in one batch")
     parser.add_argument("--fault", nargs="+", choices=FAULTS, default=list(FAULTS))
-    parser.add_argument("--warmup", type=int, default=WARMUP)
-    parser.add_argument("--thinning", type=int, default=8)
+    parser.add_argument("--start", choices=("truth", "warm-up"), default="truth")
+    parser.add_argument("--link", action="store_true", help="add the terms of the nonlinear link")
+    parser.add_argument("--warmup", type=int, default=EFFORT.warmup)
+    parser.add_argument("--thinning", type=int, default=8, help="sweeps for each draw")
+    parser.add_argument("--out", type=Path, help="keeps each group's ranks; empty it when the sampler changes")
     parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
-    jobs = (
-        delayed(replicate)(number, given.fault, given.warmup, given.thinning) for number in range(given.replications)
+    design = Design(min(given.group, given.replications), given.warmup, given.thinning, given.start, given.link)
+    if given.out:
+        given.out.mkdir(parents=True, exist_ok=True)
+    groups = range(-(-given.replications // design.size))
+    ranks = np.concatenate(
+        Parallel(given.jobs)(delayed(replicate)(k, given.fault, design, given.out) for k in groups), 1
     )
-    ranks = np.array(Parallel(given.jobs)(jobs))
-    print(f"| fault | {' | '.join(QUANTITIES)} |\n{'| --- ' * (len(QUANTITIES) + 1)}|")
-    counts = np.eye(BINS, dtype=int)[ranks * BINS // (DRAWS + 1)].sum(0)
-    for fault, histograms in zip(given.fault, counts, strict=True):
-        print(f"| {fault} | {' | '.join(f'{chisquare(row).pvalue:.2g}' for row in histograms)} |")
-    print(f"\nThese are p-values of chi-squared tests of uniformity. The counts were:\n{counts.tolist()}")
+    print(f"| fault | {' | '.join(QUANTITIES)} | all |\n{'| --- ' * (len(QUANTITIES) + 2)}|")
+    for fault, own in zip(given.fault, map(p_values, ranks), strict=True):
+        print(f"| {fault} | {' | '.join(f'{p:.2g}' for p in (*own, min(len(own) * own.min(), 1)))} |")
+    print(f"\nThese are p-values for the uniformity of {ranks.shape[1]} ranks; 'all' has Bonferroni's correction.")
+    print(f"The counts of each rank were:\n{np.eye(DRAWS + 1, dtype=int)[ranks].sum(1).tolist()}")
 
 
 if __name__ == "__main__":

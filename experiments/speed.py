@@ -1,30 +1,53 @@
-"""The likelihood's speed, as ratios measured side by side on one thread, and the memory of a large prediction.
+"""The speed of the likelihood and of a large prediction, as ratios of processor times on one thread.
 
-python experiments/speed.py [--rounds 30] [--points 100000]
+LAPACK is one Cholesky factorisation plus one inverse of the runs' covariance. An evaluation is the mean over those of
+a sweep, and a step adds its share of all else in the sweep. The plain terms are the embedding, the linear and Matern
+terms, the nugget and the constant, on standardised values with Gaussian noise.
+
+    python experiments/speed.py [--rounds 30] [--points 20000]
 """
 
 import argparse
 import itertools
 import resource
+import sys
 import time
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import gpytorch
 import numpy as np
+import psutil
 import torch
-from mfgp_embed.gp.fast_likelihood import FastLikelihood
-from mfgp_embed.gp.model import Model
 from printing import markdown
+from threadpoolctl import threadpool_limits
 
 from mfgp_embed import AutoregressiveMultiFidelityKernel, MultiFidelityGP
 from mfgp_embed.datasets import example1, wing_stand_in
 from mfgp_embed.errors import ConvergenceWarning
-from mfgp_embed.gp.runs import Runs
-from mfgp_embed.inference import chain
-from mfgp_embed.inference.posterior import Posterior, Problem
-from mfgp_embed.inference.starts import plain_vector
+from mfgp_embed.gp.likelihood import Likelihood
+from mfgp_embed.inference.mcmc.chain import HYPERPARAMETER_STEPS, Sampler
+from mfgp_embed.inference.mcmc.effort import EFFORTS
+from mfgp_embed.inference.mcmc.target import ChainState, Phase
+from mfgp_embed.inference.problem import Problem
+from mfgp_embed.inference.starts.search import plain_vector
+from mfgp_embed.settings import ModelSettings
 from mfgp_embed.stiefel import sample_uniform
+from mfgp_embed.surrogate.own_parts import OwnParts
+from mfgp_embed.surrogate.problems import make_jobs
+
+PROJECTION_STEPS, WARMUP = EFFORTS["standard"].projection_steps, 30
+PLAIN_TERMS = {
+    "main_effects": False,
+    "level_relevance": False,
+    "input_transform": "none",
+    "output_transform": "none",
+    "noise_model": "gaussian",
+}
+
+Table = tuple[Any, Any, Any]
+"""X, y and fidelity."""
 
 
 class _Exact(gpytorch.models.ExactGP):
@@ -36,10 +59,26 @@ class _Exact(gpytorch.models.ExactGP):
         return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
 
 
-def standardized(X: np.ndarray, y: np.ndarray, levels: np.ndarray) -> Runs:
-    """Runs, from rows that are sorted by level."""
-    x, values = torch.tensor(X), torch.tensor(y)
-    return Runs((x - x.mean(0)) / x.std(0), (values - values.mean()) / values.std(), torch.tensor(levels))
+def wing_table() -> Table:
+    """The shipped wing's lift-to-drag ratio."""
+    train = wing_stand_in()[0]
+    return train.drop(columns=["fidelity", "lift_to_drag", "pitching_moment"]), train["lift_to_drag"], train["fidelity"]
+
+
+def make_problem(table: Table, device: str | torch.device = "cpu", **settings: Any) -> Problem:
+    """What a fit with these settings would solve."""
+    data = MultiFidelityGP()._training_data(*table, torch.device(device))
+    return make_jobs(data, ModelSettings.check(settings), OwnParts("rbf"))[0].problem
+
+
+def tuned(sampler: Sampler, generator: torch.Generator, sweeps: int) -> ChainState:
+    """One chain after a short warm-up, so that its steps keep to where the matrices can be factorised."""
+    problem = sampler.target.problem
+    projection = sample_uniform(problem.model.input_dim, problem.model.dim, generator)
+    state = sampler.initial_state(plain_vector(problem)[None], projection[None])
+    for index in range(sweeps):
+        state = sampler.sweep(generator, state, Phase(index, sweeps))[0]
+    return state
 
 
 def medians(calls: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
@@ -47,84 +86,89 @@ def medians(calls: dict[str, Callable[[], object]], rounds: int) -> dict[str, fl
     seconds: dict[str, list[float]] = {name: [] for name in calls}
     for _, (name, call) in itertools.product(range(rounds), calls.items()):
         call()  # warms the processor's cache, as a sampler's own repeats would
-        start = time.perf_counter()
+        start = time.process_time()
         for _ in range(3):
             call()
-        seconds[name].append((time.perf_counter() - start) / 3)
+        seconds[name].append((time.process_time() - start) / 3)
     return {name: float(np.median(values)) for name, values in seconds.items()}
 
 
-def compare(runs: Runs, dim: int, rounds: int) -> list[float]:
-    """A row of the table."""
-    generator, inputs, levels = torch.Generator().manual_seed(0), runs.x.shape[1], int(runs.levels.max()) + 1
-    model = Model(inputs, dim, levels, runs.x.device, nugget=True)
-    problem, projection = Problem((model,), (runs,)), sample_uniform(inputs, dim, generator)
-    bare, posterior = FastLikelihood(model.bare(), runs), Posterior(problem)
-    vector, full = plain_vector(problem.bare()), plain_vector(problem)
-    matrix, nudges = bare.covariance(vector, projection).clone(), (1e-9 * k for k in itertools.count())
-    x = torch.cat([runs.x, runs.levels[:, None]], 1)
-    exact = _Exact(x, runs.y, AutoregressiveMultiFidelityKernel(inputs, dim, levels, constant=True)).double()
-    marginal = gpytorch.mlls.ExactMarginalLogLikelihood(exact.likelihood, exact)
-    state = chain.initial_state(problem, full, projection)
-    for index in range(30):
-        state = chain.sweep(generator, state, posterior, index, 30)[0]
-    projection_steps = chain.projection_steps(dim, warming_up=False)
-    steps = chain.VECTOR_STEPS + projection_steps
+def autograd_over_ours(table: Table, dim: int, rounds: int) -> float:
+    """The time of GPyTorch's gradient over that of ours, for the paper's model."""
+    problem = make_problem(table, dim=dim, method="paper")
+    model, runs = problem.model, problem.runs[0]
+    ours, vector = Likelihood(model, runs), plain_vector(problem)
+    projection = sample_uniform(model.input_dim, dim, torch.Generator().manual_seed(0))
+    x = torch.cat([model.inputs.affine(runs.x), runs.levels[:, None]], 1)
+    y = model.output.affine.at(runs.levels)(runs.y)
+    exact = _Exact(x, y, AutoregressiveMultiFidelityKernel(model.input_dim, dim, model.num_levels, constant=True))
+    marginal = gpytorch.mlls.ExactMarginalLogLikelihood(exact.double().likelihood, exact)
+    calls = {"ours": lambda: ours(vector, projection), "autograd": lambda: marginal(exact(x), y).backward()}
+    took = medians(calls, rounds)
+    return took["autograd"] / took["ours"]
+
+
+def over_lapack(problem: Problem, rounds: int) -> list[float]:
+    """The times of an evaluation and of a whole step."""
+    sampler, generator = Sampler(problem, PROJECTION_STEPS), torch.Generator().manual_seed(0)
+    posterior, state = sampler.target.posterior, tuned(sampler, generator, WARMUP)
+    vector, projection = sampler.target.position(state)
+    matrix = posterior.given(vector).conditionals[0][0].covariance(projection)[0]
+    # Each trajectory also evaluates its start.
+    of_vector, of_projection = HYPERPARAMETER_STEPS + 1, PROJECTION_STEPS + 1
 
     def evaluations() -> None:
-        """What one sweep asks of the likelihood. Every argument is new, so that no cache answers."""
-        for _ in range(chain.VECTOR_STEPS):
-            posterior(at := full + next(nudges), projection)
-        for _ in range(projection_steps):
-            posterior(at, projection + next(nudges), True)
+        for _ in range(of_vector):
+            posterior(vector, projection)
+        given = posterior.given(vector)
+        for _ in range(of_projection):
+            given(projection)
 
-    def sweep() -> None:
-        nonlocal state
-        state = chain.sweep(generator, state, posterior, 30, 30)[0]
+    def lapack() -> None:
+        for _ in range(of_vector + of_projection):
+            torch.cholesky_inverse(torch.linalg.cholesky(matrix))
 
-    calls = {
-        "ours": lambda: bare(vector + next(nudges), projection),
-        "autograd": lambda: marginal(exact(x), runs.y).backward(),
-        "lapack": lambda: torch.cholesky_inverse(torch.linalg.cholesky(matrix)),
-        "evaluations": evaluations,
-        "sweep": sweep,
-    }
-    took = medians(calls, rounds)
-    ratios = [
-        took["autograd"] / took["ours"],
-        *(took[name] / steps / took["lapack"] for name in ("evaluations", "sweep")),
-    ]
-    return [len(runs), inputs, *ratios]
+    calls = {"evaluations": evaluations, "sweep": lambda: sampler.sweep(generator, state, Phase(WARMUP, WARMUP))}
+    took = medians(calls | {"lapack": lapack}, rounds)
+    return [took[name] / took["lapack"] for name in calls]
 
 
-def prediction_memory(points: int) -> str:
-    """The peak memory of predicting with the wing stand-in, above that of the process before."""
-    train = wing_stand_in()[0]
-    X = train.drop(columns=["fidelity", "lift_to_drag", "pitching_moment"])
+def prediction(points: int, rounds: int) -> str:
+    """The time and the peak memory of predicting with the wing's default fit."""
+    X, y, fidelity = wing_table()
     warnings.simplefilter("ignore", ConvergenceWarning)
-    model = MultiFidelityGP(dim=3, warmup=10, draws=50).fit(X, train["lift_to_drag"], train["fidelity"])
-    with open("/proc/self/statm") as file:
-        idle = int(file.read().split()[1]) * resource.getpagesize()
-    start = time.perf_counter()
-    model.predict(np.random.default_rng(0).uniform(X.min(), X.max(), (points, X.shape[1])), return_std=True)
-    above = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - idle
-    return f"{points:,} points, mean and sd: {above / 1e9:.2f} GB above idle, {time.perf_counter() - start:.0f} s."
+    model = MultiFidelityGP(n_jobs=1).fit(X, y, fidelity)
+    new = np.random.default_rng(0).uniform(X.min(), X.max(), (points, X.shape[1]))
+    idle, start = psutil.Process().memory_info().rss, time.process_time()
+    model.predict(new, return_std=True)
+    seconds = time.process_time() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    output = model._output(0)
+    factor = output.predictive(0).factor
+    columns = factor.new_ones(points, len(factor)).mT  # in the order that LAPACK wants
+    solve = medians({"solve": lambda: torch.linalg.solve_triangular(factor, columns, upper=False)}, rounds)["solve"]
+    return (
+        f"Mean and sd at {points:,} points, from {len(output.kept)} draws: {seconds / solve:.0f} triangular solves of "
+        f"{len(factor)} by {points:,}, and at most {(peak - idle) / 1e9:.2f} GB above idle."
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--rounds", type=int, default=30)
-    parser.add_argument("--points", type=int, default=100_000)
+    parser.add_argument("--points", type=int, default=20_000, help="0 leaves the prediction out")
     given = parser.parse_args()
     torch.set_num_threads(1)
-    if given.points:
-        print(prediction_memory(given.points), end="\n\n")
-    wing, example = wing_stand_in()[0].sort_values("fidelity", kind="stable"), example1(0)
-    outputs, levels = wing[["lift_to_drag", "pitching_moment"]], wing["fidelity"].to_numpy()
-    wing_runs = standardized(wing.drop(columns=[*outputs, "fidelity"]).to_numpy(), outputs.to_numpy()[:, 0], levels)
-    header = ["rows", "inputs", "autograd over ours", "evaluation over LAPACK", "whole step over LAPACK"]
-    cases = (wing_runs, 3), (standardized(example.X, example.y, example.fidelity), 1)
-    print(markdown(header, [compare(runs, dim, given.rounds) for runs, dim in cases]))
+    example, rows = example1(0), []
+    with threadpool_limits(1):
+        if given.points:
+            print(prediction(given.points, given.rounds), end="\n\n", flush=True)
+        for table, dim in (wing_table(), 3), ((example.X, example.y, example.fidelity), 1):
+            problems = make_problem(table), make_problem(table, dim=dim, **PLAIN_TERMS)
+            ratios = [ratio for problem in problems for ratio in over_lapack(problem, given.rounds)]
+            rows.append([*table[0].shape, autograd_over_ours(table, dim, given.rounds), *ratios])
+    own = [f"{name}: {what} over LAPACK" for name in ("default", "plain terms") for what in ("evaluation", "step")]
+    print(markdown(["rows", "inputs", "autograd over ours", *own], rows))
 
 
 if __name__ == "__main__":

@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
+from experiments import calibration
 from mfgp_embed.datasets import example2, wing_stand_in
 from mfgp_embed.surrogate import estimator
 
@@ -35,10 +37,25 @@ def run(monkeypatch, capsys):
     return call
 
 
-def test_calibration(run):
-    table = run("calibration", "--replications=2", "--warmup=3", "--thinning=1", "--jobs=1").set_index("fault")
+@pytest.mark.parametrize("options", [["--start=truth"], ["--start=warm-up", "--link"]], ids=" ".join)
+def test_calibration_saves_its_groups_and_goes_on_from_them(run, tmp_path, options):
+    tiny = "--replications=2", "--warmup=2", "--thinning=1", "--jobs=1", f"--out={tmp_path}", *options
+    table = run("calibration", *tiny, DRAWS=2).set_index("fault")
     assert list(table.index) == ["none", "stale-cache", "no-acceptance"]
     assert table.astype(float).stack().between(0, 1).all()
+    assert len(list(tmp_path.iterdir())) == 3
+    assert run("calibration", *tiny, Sampler=None).set_index("fault").equals(table)
+
+
+def test_calibrations_p_values_see_a_shift_and_a_wrong_spread_but_not_ties():
+    generator = torch.Generator().manual_seed(0)
+    values = torch.randn(calibration.DRAWS + 1, 2000, 4, generator=generator)
+    values[0, :, 0] += 0.3
+    values[0, :, 1] *= 1.4
+    values[..., 2] = values[..., 2] > 1
+    p = calibration.p_values(calibration.rank(values[0], values[1:], generator).numpy())
+    assert p[:2].max() < 1e-6
+    assert p[2:].min() > 1e-3
 
 
 def test_cross_check(run):
@@ -69,5 +86,14 @@ def test_scale(run, tmp_path):
 
 def test_speed(run):
     small = {"example1": lambda seed: example2(seed, (12, 8, 4)), "wing_stand_in": lambda: [wing_stand_in()[0][::10]]}
-    table = run("speed", "--rounds=1", "--points=10", **small)
+    table = run("speed", "--rounds=1", "--points=10", **small, WARMUP=2)
     assert table[["rows", "inputs"]].to_numpy().tolist() == [["24", "85"], ["24", "10"]]
+    assert table.filter(like="over").astype(float).gt(0).all(axis=None)
+
+
+def test_gpu_speed(run):
+    example = example2(0, (12, 8, 4))
+    tiny = "--device=cpu", "--warmup=1", "--sweeps=1", "--chains", 1, 3
+    table = run("gpu_speed", *tiny, wing_table=lambda: (example.X, example.y, example.fidelity)).astype(float)
+    assert list(table["chains"]) == [1, 3]
+    assert table["speed-up"].gt(0).all()
