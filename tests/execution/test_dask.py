@@ -13,7 +13,7 @@ import torch
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.execution import runner
 from mfgp_embed.execution.tasks import Task
-from mfgp_embed.inference.mcmc import advance
+from mfgp_embed.inference.mcmc.sampling import advance
 from tests.surrogate.cases import fit, same_draws, table
 
 distributed = pytest.importorskip("distributed")

@@ -10,14 +10,17 @@ import torch
 from gpytorch.constraints import GreaterThan, Interval, LessThan
 from gpytorch.kernels import LinearKernel, MaternKernel, PeriodicKernel, RBFKernel, RQKernel, ScaleKernel
 from gpytorch.priors import GammaPrior, LogNormalPrior, NormalPrior, UniformPrior
-from mfgp_embed.gp.fast_likelihood import FastLikelihood, make_likelihood
-from mfgp_embed.gp.priors import PRIORS
 from torch.testing import assert_close
 
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.gp.base_kernels import NAMED, BaseKernels
+from mfgp_embed.gp.base_kernels import NAMED, BaseKernels, KernelEmbedding
+from mfgp_embed.gp.likelihood import Likelihood
 from mfgp_embed.gp.predictive import Predictive
+from mfgp_embed.inference.posterior import Posterior
+from mfgp_embed.model.terms.embedding import Embedding
+from tests.model.cases import make_case
 
+USUAL = Embedding().lengthscale_prior(2)
 CPU = torch.device("cpu")
 Z = torch.randn(5, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 FORMULAS = {
@@ -54,23 +57,25 @@ def test_named_kernels_equal_their_formulas(name):
     assert_close(kernel(Z, Z.flip(0), True), FORMULAS[name](((Z - Z.flip(0)) / lengthscale).norm(dim=1)))
 
 
-@pytest.mark.parametrize("switches", [{}, {"linear_rho": True}, {"relevance": False, "residual": False}], ids=str)
-def test_rbf_by_name_equals_the_fast_path(make_case, switches):
+@pytest.mark.parametrize(
+    "switches", [{}, {"ordered": True}, {"linear_rho": True}, {"relevance": False, "residual": False}], ids=str
+)
+def test_rbf_by_name_equals_the_fast_path(switches):
     case = make_case(**switches)
-    named, point = replace(case.model, base_kernels=("rbf",) * 3), (case.vector, case.projection)
-    assert isinstance(make_likelihood(case.model, case.runs), FastLikelihood)
-    assert_close(named.normal_prior(), case.model.normal_prior())
-    assert_close(make_likelihood(named, case.runs)(*point), FastLikelihood(case.model, case.runs)(*point))
+    named = case.model.with_embedding(KernelEmbedding(case.model.embedding.ordered, False, ("rbf",) * 3))
+    point = case.vector, case.projection
+    assert_close(replace(case, model=named).problem.normal_prior(), case.problem.normal_prior())
+    assert_close(Likelihood(named, case.runs)(*point), Likelihood(case.model, case.runs)(*point))
     by_name, default = (Predictive(model, case.runs, *point) for model in (named, case.model))
-    x = case.runs.x + 0.3
+    x = (case.runs.x + 0.3).requires_grad_()
     assert_close(by_name.marginal(x, 2), default.marginal(x, 2))
-    assert_close(by_name.mean_gradient(x, 2), default.mean_gradient(x, 2))
+    assert_close(*(torch.autograd.grad(process.mean(x, 2).sum(), x) for process in (by_name, default)))
 
 
 @pytest.mark.parametrize("kernels", [("matern32", "matern52", "rq"), (users_kernel(), "rbf", users_kernel())])
-def test_likelihood_gradient_equals_finite_differences(make_case, kernels):
+def test_likelihood_gradient_equals_finite_differences(kernels):
     case = make_case(base_kernels=kernels)
-    likelihood, point, step = make_likelihood(case.model, case.runs), (case.vector, case.projection), 1e-5
+    likelihood, point, step = Likelihood(case.model, case.runs), (case.vector, case.projection), 1e-5
     _, *gradients = likelihood(*point)
     for which, gradient in enumerate(gradients):
         direction = torch.randn(gradient.shape, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
@@ -92,12 +97,11 @@ def test_a_users_kernel_takes_the_coordinates_values_and_is_left_alone():
 
 
 def test_default_priors_apply_only_where_the_kernel_has_none():
-    usual = PRIORS["log_lengthscale"]
     rq = RQKernel().double().initialize(alpha=doubles(2.0))
     with torch.no_grad():
-        means, sds = BaseKernels([rq, users_kernel()], 2, CPU).normal_prior()
-    assert means[:2] == pytest.approx([usual.mean, math.log(2.0)])
-    assert sds == [usual.sd, 1.0, math.inf, math.inf, 1.0, 1.0]
+        means, sds = BaseKernels([rq, users_kernel()], 2, CPU).normal_prior(*USUAL)
+    assert means[:2] == pytest.approx([USUAL[0][0], math.log(2.0)])
+    assert sds == [USUAL[1][0], 1.0, math.inf, math.inf, 1.0, 1.0]
 
 
 def test_one_module_for_two_levels_gives_each_its_own_parameters():
@@ -105,11 +109,11 @@ def test_one_module_for_two_levels_gives_each_its_own_parameters():
     assert_close(low(Z, Z, False), high(2 * Z, 2 * Z, False))
 
 
-def test_a_kernel_with_nothing_to_infer(make_case):
+def test_a_kernel_with_nothing_to_infer():
     case = make_case(counts=(5,), base_kernels=(RBFKernel().requires_grad_(False),))
-    assert case.model.shapes["base"] == (0,)
-    assert case.model.normal_prior()[1].isfinite().all()
-    assert make_likelihood(case.model, case.runs)(case.vector, case.projection).projection_gradient.all()
+    assert case.model.layout.parameters["base_kernel"].shape == (0,)
+    assert case.problem.normal_prior()[1].isfinite().all()
+    assert Likelihood(case.model, case.runs)(case.vector, case.projection).projection_gradient.all()
 
 
 @pytest.mark.parametrize(
@@ -142,14 +146,14 @@ def test_density_of_the_coordinate_has_the_priors_mass_between_the_bounds(prior,
     grid, values = torch.linspace(-12, 12, 97).double(), torch.linspace(*doubles(*bounds).clamp(-9, 20), 20001).double()
     mass = torch.trapezoid(torch.stack([base.log_prior(point[None]) for point in grid]).exp(), grid)
     assert float(mass) == pytest.approx(float(torch.trapezoid(prior.log_prob(values).exp(), values)), rel=1e-3)
-    assert base.log_prior(doubles(*base.normal_prior()[0])).isfinite()
+    assert base.log_prior(doubles(*base.normal_prior(*USUAL)[0])).isfinite()
 
 
 def test_a_prior_under_any_name_on_any_module_counts():
     kernel, prior = ScaleKernel(RBFKernel()), GammaPrior(3.0, 2.0)
     kernel.register_prior("belief", prior, lambda module: module.base_kernel.lengthscale)
     base, coordinates = BaseKernels([kernel], 2, CPU), doubles(0.3, math.log(2)).requires_grad_()
-    assert base.normal_prior()[1] == [1.0, math.inf]
+    assert base.normal_prior(*USUAL)[1] == [1.0, math.inf]
     value = base.log_prior(coordinates)
     assert value.item() == pytest.approx(prior.log_prob(torch.tensor(2.0)).item() + math.log(2))
     assert_close(torch.autograd.grad(value, coordinates)[0], doubles(0, 3 - 2 * 2))
@@ -160,17 +164,18 @@ def test_underflow_out_of_a_priors_support_is_zero_density():
     assert base.log_prior(doubles(-1e3)) == -math.inf
 
 
-def test_pickles_after_use_and_stays_on_its_device(make_case):
+def test_pickles_after_use_and_stays_on_its_device():
     case = make_case(base_kernels=("matern52", users_kernel(), "rq"))
 
     def run(model):
-        own_prior = model.base.log_prior(model.unpack(case.vector)["base"])
-        return *make_likelihood(model, case.runs)(case.vector, case.projection), own_prior, *model.normal_prior()
+        problem = replace(case, model=model).problem
+        own_prior = Posterior(problem).own_log_prior(case.vector)
+        return *Likelihood(model, case.runs)(case.vector, case.projection), own_prior, *problem.normal_prior()
 
     expected = run(case.model)
     assert_close(run(pickle.loads(pickle.dumps(case.model))), expected)
     with torch.device("meta"):
-        result = run(replace(case.model))
+        result = run(case.model.with_embedding(replace(case.model.embedding)))
     assert_close(result, expected)
 
 

@@ -6,16 +6,17 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from mfgp_embed.gp.model import Model
-from mfgp_embed.inference.riemannian import maximize_projection
 from scipy.linalg import subspace_angles
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import OverfittingWarning
 from mfgp_embed.gp.runs import Runs
-from mfgp_embed.inference.point import as_inferred
-from mfgp_embed.inference.posterior import Posterior, Problem
+from mfgp_embed.inference.point.estimate import as_inferred
+from mfgp_embed.inference.point.riemannian import maximize_projection
+from mfgp_embed.inference.posterior import Posterior
+from mfgp_embed.inference.problem import Problem
 from mfgp_embed.stiefel import MatrixLangevin, orthonormalize
+from tests.model.cases import make_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")
 
@@ -81,7 +82,8 @@ def test_the_papers_model_is_bare_and_is_fitted_level_by_level_only_if_nested():
     order = np.random.default_rng(0).permutation(len(X))
     model = fit((X[order], y[order], levels[order]), PAPER, max_iterations=1)
     assert model.summary()["outputs"]["y"]["objective"] == "restricted"
-    assert model._output(0).model == model._output(0).model.bare()
+    own = model._output(0).model
+    assert (own.terms, own.layout.parameters) == (own.bare().terms, own.bare().layout.parameters)
     model = fit((X[1:], y[1:], levels[1:]), PAPER, max_iterations=1)
     assert model.summary()["outputs"]["y"]["objective"] == "likelihood"
 
@@ -121,9 +123,10 @@ def test_a_linear_rho_recovers_a_varying_scale(settings):
     data = table(slope=8.0)
     model = fit(data, settings, rho="linear")
     output = model._output(0)
-    values = output.predictive(0).values
-    z = output.input_scaling(torch.tensor(X_TEST)) * (1 if values.relevance is None else values.relevance)
-    rho = (values.rho + z @ values.projection @ values.rho_slope[0]) * output.scaling.rho_unit
+    process = output.predictive(slice(None))
+    z = output.model.read(process.values, torch.tensor(X_TEST))[1][..., 0, :, :] @ process.projection
+    by_draw = process.values["rho"] + (z * process.values["rho_slope"]).sum(-1)
+    rho = by_draw.mean(0) * output.scaling.rho_unit
     np.testing.assert_allclose(rho, -20 + 8 * X_TEST @ W[:, 0], atol=2)  # a tenth of its range
     assert error(model.predict(X_TEST), truth(X_TEST, 8.0)[1]) < 0.03
 
@@ -209,7 +212,7 @@ def test_a_constant_output_is_predicted(settings):
 )
 def test_too_few_runs_for_one_projection_draw_a_warning(rows, inputs, dim, warns):
     x = torch.zeros(rows, inputs, dtype=torch.float64)
-    problem = Problem((Model(inputs, dim, 1, x.device),), (Runs(x, x[:, 0], x[:, 0].long()),))
+    problem = Problem((make_model(inputs, dim, 1),), (Runs(x, x[:, 0], x[:, 0].long()),))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         next(as_inferred(problem, x[0], x[:inputs, :dim]))

@@ -16,7 +16,7 @@ from mfgp_embed.stiefel import (
     sample_uniform,
     with_gradient,
 )
-from mfgp_embed.stiefel.monte_carlo import hamiltonian, leapfrog
+from mfgp_embed.stiefel.monte_carlo import geodesic_steps, hamiltonian, leapfrog
 
 SHAPES = pytest.mark.parametrize("shape", [(5, 1), (6, 2), (3, 3)], ids=str)
 FLOWS = pytest.mark.parametrize("scaled", [False, True], ids=["euclidean", "scaled"])
@@ -67,7 +67,7 @@ def test_energy_error_is_of_second_order(shape, scaled):
 
     def worst_error(steps):
         path = trajectory(start, momentum, *rest, 1 / steps, steps)
-        return max(abs(hamiltonian(*at) - hamiltonian(start, momentum)) for at in path)
+        return max(abs(float(hamiltonian(*at) - hamiltonian(start, momentum))) for at in path)
 
     coarse, middle, fine = map(worst_error, (20, 40, 80))
     assert [coarse / middle, middle / fine] == pytest.approx([4, 4], rel=0.05)
@@ -80,7 +80,42 @@ def test_orthonormal_and_tangent_after_10000_steps(shape, scaled):
     *_, (end, carried) = trajectory(start, momentum, *rest, 0.05, 10_000)
     assert_close(end.point.T @ end.point, torch.eye(shape[1]).double(), rtol=0, atol=1e-14)
     assert_close(end.point.T @ carried, -carried.T @ end.point, rtol=0, atol=1e-13)
-    assert hamiltonian(end, carried) == pytest.approx(hamiltonian(start, momentum), abs=0.1)
+    assert float(hamiltonian(end, carried)) == pytest.approx(float(hamiltonian(start, momentum)), abs=0.1)
+
+
+@FLOWS
+@SHAPES
+def test_a_batch_moves_as_its_chains_do_one_by_one(shape, scaled):
+    start, momentum, density, scales = problem(shape, scaled)
+
+    def batched(points):
+        return tuple(map(torch.stack, zip(*map(density, points), strict=True)))
+
+    other, carried = leapfrog(start, momentum, density, 1.0, scales)
+    own = [scales, scales / 2] if scaled else [None, None]
+    states = State.at(torch.stack([start.point, other.point]), batched)
+    ends, momenta = leapfrog(
+        states, torch.stack([momentum, carried]), batched, 0.3, torch.stack(own) if scaled else None
+    )
+    for k, at in enumerate([(start, momentum), (other, carried)]):
+        assert_close((State(*(each[k] for each in ends)), momenta[k]), leapfrog(*at, density, 0.3, own[k]))
+
+
+@FLOWS
+@pytest.mark.parametrize(("value", "slope"), [(math.nan, 0), (-math.inf, 0), (math.inf, 0), (0, math.nan)])
+def test_a_bad_density_rejects_only_its_own_chain(scaled, value, slope):
+    start, _, density, scales = problem((6, 2), scaled)
+
+    def batched(points):
+        values, gradients = map(torch.stack, zip(*map(density, points), strict=True))
+        values[0], gradients[0] = value, slope
+        return values, gradients
+
+    states = State(*(torch.stack([each, each]) for each in start))
+    end, moves = geodesic_steps(seeded(), states, batched, 1e-3, 3, scales)
+    assert moves.accepted.tolist() == [False, True]
+    assert end.point[0].equal(start.point)
+    assert not end.point[1].equal(start.point)
 
 
 @FLOWS

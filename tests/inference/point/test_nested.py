@@ -5,9 +5,6 @@ import math
 import numpy as np
 import pytest
 import torch
-from mfgp_embed.gp.model import Model
-from mfgp_embed.inference.nested import Level, Restricted, values_below, why_not_nested
-from mfgp_embed.inference.paper_hyperparameters import level_by_level
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
@@ -15,8 +12,12 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import DataError
 from mfgp_embed.gp import blocks
 from mfgp_embed.gp.runs import Runs
-from mfgp_embed.inference.posterior import Posterior, Problem
-from mfgp_embed.inference.starts import plain_vector
+from mfgp_embed.inference.paper.hyperparameters import level_by_level
+from mfgp_embed.inference.point.nested import Level, Restricted, values_below, why_not_nested
+from mfgp_embed.inference.posterior import Posterior
+from mfgp_embed.inference.problem import Problem
+from mfgp_embed.inference.starts.search import plain_vector
+from tests.model.cases import make_model
 
 W = torch.eye(3, dtype=torch.float64)[:, :2]
 
@@ -32,7 +33,7 @@ def nested(sizes=(24, 16, 10), **terms):
         xs.append(x)
         ys.append(y)
     runs = Runs(*map(torch.tensor, (np.concatenate(xs), np.concatenate(ys), np.repeat(range(len(sizes)), sizes))))
-    model = Model(3, 2, len(sizes), torch.device("cpu"), **{"relevance": False, "residual": False} | terms)
+    model = make_model(3, 2, len(sizes), **{"relevance": False, "residual": False} | terms)
     return Problem((model,), (runs,))
 
 
@@ -75,18 +76,18 @@ def test_the_fit_is_the_numerical_optimum_of_the_likelihood_of_contrasts():
 
     density = multivariate_normal(cov=correlation(x, optimum.x[:2], np.exp(2 * (optimum.x[3] - optimum.x[2]))))
     beta = minimize(lambda beta: -density.logpdf(y - h @ beta), [0, 0]).x
-    assert float(problem.model.rho(vector)[0]) == pytest.approx(beta[0], abs=1e-3)
+    assert float(vector[problem.positions("rho")[0, 0]]) == pytest.approx(beta[0], abs=1e-3)
 
 
 @pytest.mark.parametrize("terms", [{}, {"linear_rho": True}, {"relevance": True, "residual": True}])
 def test_closed_forms_agree_with_the_joint_likelihood_when_lower_levels_are_noise_free(terms):
     problem = nested((14, 10, 8), constant=False, **terms)
     vector = plain_vector(problem, 0.25)
-    vector[problem.positions("log_noise")[0, :2]] = -30.0
+    vector[problem.positions("noise")[0, :2]] = -30.0
     restricted = Restricted(problem)
     vector = restricted.complete(vector, W)
     joint = Posterior(problem).log_likelihood(vector, W)
-    gradients = problem.model.unpack(joint.vector_gradient)
+    gradients = problem.model.layout.unpack(joint.vector_gradient)
     # The floor of 1e-8 under the noise is all that separates the two.
     for name in gradients.keys() & {"rho", "rho_slope"}:
         np.testing.assert_allclose(gradients[name], 0, atol=1e-3)
@@ -101,7 +102,7 @@ def test_with_rho_fixed_the_levels_sum_to_the_joint_likelihood_only_without_nois
     restricted, gaps = Restricted(problem), []
     for log_noise in (-30.0, -2.0):
         vector = plain_vector(problem, 0.25)
-        vector[problem.positions("log_noise")[0, :2]] = log_noise
+        vector[problem.positions("noise")[0, :2]] = log_noise
         vector = restricted.complete(vector, W)
         gaps.append(abs(float(restricted(vector, W).value - Posterior(problem).log_likelihood(vector, W).value)))
     assert gaps[0] < 1e-4
@@ -124,9 +125,10 @@ def test_a_large_level_is_fitted_in_blocks(monkeypatch):
     blocked = Level(problem, 0, 1).estimate(vector, W)
     assert blocked.value != exact.value
     x, _, h = level_table(problem, 1)
-    ratio = float(problem.model.noise(vector)[1]) / math.exp(2 * vector[problem.positions("log_amplitude")[0, 1]])
-    r = correlation(x, vector[problem.positions("log_lengthscale")[0, 1]].numpy(), ratio)
-    variance = float(exact.variance) * math.exp(2 * vector[problem.positions("log_amplitude")[0, 1]])
+    values = problem.model.layout.values(vector)
+    ratio = float(problem.model.noise.by_level(values)[1] / values["amplitude"][1] ** 2)
+    r = correlation(x, vector[problem.positions("lengthscale")[0, 1]].numpy(), ratio)
+    variance = float(exact.variance) * math.exp(2 * vector[problem.positions("amplitude")[0, 1]])
     standard_error = math.sqrt(variance * np.linalg.inv(h.T @ np.linalg.solve(r, h))[0, 0])
     assert abs(blocked.coefficients[0] - exact.coefficients[0]) < 3 * standard_error
 

@@ -5,17 +5,19 @@ import math
 import numpy as np
 import pytest
 import torch
-from mfgp_embed.gp.model import Model
 from scipy import stats
 
 from mfgp_embed.errors import ConvergenceWarning
 from mfgp_embed.execution.tasks import Seed, run_here
 from mfgp_embed.gp.runs import Runs
-from mfgp_embed.inference import paper, paper_hyperparameters
-from mfgp_embed.inference.posterior import Posterior, Problem
-from mfgp_embed.inference.starts import plain_vector
+from mfgp_embed.inference.paper import hyperparameters as paper_hyperparameters
+from mfgp_embed.inference.paper import search as paper
+from mfgp_embed.inference.posterior import Posterior
+from mfgp_embed.inference.problem import Problem
+from mfgp_embed.inference.starts.search import plain_vector
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.stiefel import Transition
+from tests.model.cases import make_model
 
 W = torch.eye(3, dtype=torch.float64)[:, :1]
 
@@ -25,7 +27,7 @@ def ridge(dim=1, rows=30):
     x = rng.standard_normal((rows, 3))
     y = np.sin(1.5 * x[:, 0]) + 0.1 * rng.standard_normal(rows)
     runs = Runs(torch.tensor(x), torch.tensor(y), torch.zeros(rows, dtype=torch.long))
-    return Problem((Model(3, dim, 1, torch.device("cpu")).bare(),), (runs,))
+    return Problem((make_model(3, dim, 1).bare(),), (runs,))
 
 
 def search(problem, **settings):
@@ -61,7 +63,7 @@ def test_the_step_shrinks_after_twenty_rejections_and_the_first_acceptance_ends_
     assert {call[1] for call in calls} == {10}
     assert (energy, end.tolist()) == (7.0, (-W).tolist())
     # The prior is centred where the move starts, so its gradient there is F = 3 W.
-    torch.testing.assert_close(calls[0][2].gradient - posterior.given_vector(vector, W)[1], 3 * W)
+    torch.testing.assert_close(calls[0][2].gradient - posterior.given(vector)(W)[1], 3 * W)
 
 
 def test_the_search_stops_when_the_hamiltonian_first_settles():
@@ -109,7 +111,7 @@ def reference_log_prior(log_lengthscale, log_amplitude, log_noise):
 
 def test_the_priors_are_the_papers():
     points = np.random.default_rng(0).normal([0, 0, -4], 1, (6, 3))
-    ours = [float(paper_hyperparameters.log_prior(ridge(), torch.tensor(point))) for point in points]
+    ours = [float(paper_hyperparameters.log_prior(Posterior(ridge()), torch.tensor(point))) for point in points]
     assert np.ptp(ours - reference_log_prior(*points.T)) < 1e-9
 
 
