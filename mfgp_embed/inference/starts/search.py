@@ -16,6 +16,8 @@ from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.selection.holdout import Holdout, held_out_score
 from mfgp_embed.inference.starts.directions import guess_directions
+from mfgp_embed.inference.starts.relevance import guess_log_relevance
+from mfgp_embed.model.relevance import normalize
 from mfgp_embed.stiefel import orthonormalize, sample_uniform
 from mfgp_embed.tune import T
 
@@ -95,37 +97,42 @@ def climb_dimensions(problem: Problem, seed: Seed, from_data: bool) -> Procedure
 def _candidates(problem: Problem, below: Starts | None, from_data: bool, seed: Seed) -> Result:
     """Directions are added one at a time. At each dimension the likeliest few are kept of: each set of guesses whole,
     and each single guess added to the best directions so far."""
-    model, guesses = problem.model, _guesses(problem) if from_data else []
+    model, (log_relevance, guesses) = problem.model, _guesses(problem, from_data)
     if problem.langevin is not None and problem.langevin.any():
         guesses.append(problem.langevin)
     known = problem.runs[0].x.new_empty(model.input_dim, 0)
     if below is not None:
         known = problem.relevance(below.vectors[0]) * below.projections[0]
+        known = known / log_relevance.exp()[:, None] if len(log_relevance) else known
     for dim in range(known.shape[1] + 1, model.dim + 1):
         random = [sample_uniform(model.input_dim, dim, seed.child(dim, k).generator(model.device)) for k in range(3)]
         singles = [column for guess in (*guesses, random[0]) for column in guess.mT[: max(_SINGLES, dim)]]
         frames = [guess[:, :dim] for guess in guesses if guess.shape[1] >= dim > 1] + random
         frames += [torch.cat([known, column[:, None]], 1) for column in singles]
         own = problem if dim == model.dim else problem.with_dim(dim).with_rbf()
-        starts = _screen(own, [orthonormalize(frame) for frame in frames], seed.child("blends", dim))
+        starts = _screen(own, [orthonormalize(frame) for frame in frames], log_relevance, seed.child("blends", dim))
         known = starts[0][1]
     if below is not None:
-        starts.append(_extend(problem, below, known))
+        starts.append(_extend(problem, below, problem.relevance(starts[0][0]) * known))
     elif "residual_amplitude" in model.layout:
-        starts.append((_residual_first(problem), known))
+        starts.append((_residual_first(problem, log_relevance), known))
     return dict(zip(("vectors", "projections"), map(torch.stack, zip(*starts, strict=True)), strict=True))
 
 
-def _guesses(problem: Problem) -> list[Tensor]:
-    found = []
-    for model, runs, vector in zip(problem.models, problem.runs, problem.split(plain_vector(problem)), strict=True):
-        values = model.layout.values(vector)
-        scaled = Runs(model.inputs(values)(runs.x), model.output(values).at(runs.levels)(runs.y), runs.levels)
-        found += guess_directions(scaled, model.dim)
-    return found
+def _guesses(problem: Problem, from_data: bool) -> tuple[Tensor, list[Tensor]]:
+    """The log relevance to start from, which is empty if the model has none, and sets of directions to go with it."""
+    scaled, model = [], problem.model
+    for own, runs, vector in zip(problem.models, problem.runs, problem.split(plain_vector(problem)), strict=True):
+        values = own.layout.values(vector)
+        scaled.append(Runs(own.inputs(values)(runs.x), own.output(values).at(runs.levels)(runs.y), runs.levels))
+    logs = scaled[0].x.new_zeros(0 if model.relevance is None else model.input_dim)
+    if from_data and len(logs) and T("guessrel", 1):
+        logs = guess_log_relevance(scaled)
+        scaled = [replace(runs, x=runs.x * normalize(logs.exp())) for runs in scaled]
+    return logs, [guess for runs in scaled * from_data for guess in guess_directions(runs, model.dim)]
 
 
-def _screen(problem: Problem, frames: list[Tensor], seed: Seed) -> list[tuple[Tensor, Tensor]]:
+def _screen(problem: Problem, frames: list[Tensor], log_relevance: Tensor, seed: Seed) -> list[tuple[Tensor, Tensor]]:
     """The likeliest few distinct frames, among these and blends of the best, each with the vector that suits it."""
     posterior, generator, dim = Posterior(problem), seed.generator(problem.model.device), problem.model.dim
     vectors = [plain_vector(problem, lengthscale) for lengthscale in _SCREENING_LENGTHSCALES]
@@ -135,6 +142,8 @@ def _screen(problem: Problem, frames: list[Tensor], seed: Seed) -> list[tuple[Te
             later = problem.positions("lengthscale")[..., 2:]
             for vector in vectors:
                 vector[later] = vector.new_tensor(math.log(T("later", 2.5)))
+    for vector in vectors:
+        vector[: len(log_relevance)] = log_relevance
     givens = [posterior.given(vector) for vector in vectors]
 
     def scored(frames: list[Tensor]) -> list[tuple[float, Tensor, Tensor]]:
@@ -160,9 +169,10 @@ def _screen(problem: Problem, frames: list[Tensor], seed: Seed) -> list[tuple[Te
     return chosen
 
 
-def _residual_first(problem: Problem) -> Tensor:
+def _residual_first(problem: Problem, log_relevance: Tensor) -> Tensor:
     """A start for functions that a GP on all inputs explains best, which the embedding would otherwise overfit."""
     vector = plain_vector(problem)
+    vector[: len(log_relevance)] = log_relevance
     vector[problem.positions("amplitude")] -= 1.5
     vector[problem.positions("residual_amplitude")] = vector[problem.positions("amplitude")] + 1.5
     vector[problem.positions("residual_lengthscale")] -= 1.0
