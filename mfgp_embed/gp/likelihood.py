@@ -110,6 +110,7 @@ class Conditional:
         self._y, self._log_jacobian = likelihood._targets(self._values)
         self._inputs, self._rows = model.read(self._values, runs.x, runs.below)
         self._matrix = likelihood._noise(self._values).diag_embed()
+        self._weights = None if model.link.sloped else model.link.weights(self._values, runs.levels, None)
         if likelihood._still:
             self._add(self._matrix, self._features(self._inputs, likelihood._still))
 
@@ -150,7 +151,10 @@ class Conditional:
         return self._features(inputs, self._likelihood._moving)
 
     def _features(self, inputs: Inputs, terms: Sequence[Term]) -> list[Features]:
-        return self._likelihood.model.features(self._values, inputs, self._likelihood.runs.levels, terms)
+        model, weights = self._likelihood.model, self._weights
+        if weights is None:
+            weights = model.link.weights(self._values, self._likelihood.runs.levels, inputs.projected)
+        return model.features(self._values, inputs, weights, terms)
 
     def _add(self, matrix: Tensor, terms: list[Features]) -> list[_Seeds]:
         return [self._likelihood._add(matrix, self._values, each) for each in terms]

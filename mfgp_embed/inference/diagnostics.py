@@ -16,7 +16,7 @@ from mfgp_embed.tune import T
 GOOD_RHAT, GOOD_ESS = 1.05, 100.0
 """What a quantity must reach to count as converged."""
 
-SETTLED = T("settled", 0.25)
+SETTLED = T("settled", 0.3)
 """Predictions have settled when their Monte Carlo error is at most this share of their standard deviation."""
 
 _FEWEST_DRAWS = 8

@@ -99,9 +99,9 @@ class Model:
         own = own / math.sqrt(self.input_dim)
         return Inputs(standardised, transformed, own, transformed * own, None, below), transformed * shared
 
-    def features(self, values: Values, inputs: Inputs, levels: Tensor, terms: Sequence[Term]) -> list[Features]:
-        """Some of the terms at rows of `(..., n)` levels."""
-        weights, found = self.link.weights(values, levels, inputs.projected), []
+    def features(self, values: Values, inputs: Inputs, weights: Tensor, terms: Sequence[Term]) -> list[Features]:
+        """Some of the terms at rows that have these `(..., L, n)` weights of the link."""
+        found = []
         for term in terms:
             span = term.levels(self.num_levels)
             own = weights if len(span) == self.num_levels else weights[..., span.start : span.stop, :]
@@ -113,7 +113,8 @@ class Model:
     ) -> list[Features]:
         """All the terms at `(..., n, D)` raw inputs."""
         inputs, rows = self.read(values, x, below)
-        return self.features(values, inputs._replace(projected=rows @ projection.unsqueeze(-3)), levels, self.terms)
+        inputs = inputs._replace(projected=rows @ projection.unsqueeze(-3))
+        return self.features(values, inputs, self.link.weights(values, levels, inputs.projected), self.terms)
 
     def covariance(
         self,

@@ -5,6 +5,7 @@ standardised values. Both are g = (exp(p l) - 1) / p, for a logarithm l of the v
 g goes on as a straight line, so that it maps the whole line to itself and a normal value's way back has finite moments.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Literal, NamedTuple, Self
@@ -39,6 +40,7 @@ class _Logarithms(NamedTuple):
     offset: Tensor  # p less the power
     rate: Tensor  # dl/ds there, for the standardised values s
     beyond: Tensor  # that times the distance in s beyond the knee
+    least: Tensor  # the least p l that the straight line's slope may be taken at
 
 
 def _logarithms(columns: "PowerMap | PowerTransform", raw: Tensor) -> _Logarithms:
@@ -50,14 +52,19 @@ def _logarithms(columns: "PowerMap | PowerTransform", raw: Tensor) -> _Logarithm
     base = torch.addcmul(~positive, sign, standard)
     rate = (unit / gain).where(positive, 1.0) / base
     beyond = rate * ((raw - inside) * gain).clamp(-FARTHEST, FARTHEST)
-    return _Logarithms(sign * base.log(), sign - (1 - _LEAST_EXPONENT), rate, beyond)
+    # A power above 1 is nearly flat towards zero, and its tangent there would blow up the way back. So the line below a
+    # positive column is at least as steep as the transform is at the median.
+    logarithm = sign * base.log()
+    least = logarithm.where(positive & (beyond < 0), -math.inf)
+    return _Logarithms(logarithm, sign - (1 - _LEAST_EXPONENT), rate, beyond, least)
 
 
 def _g(values: _Logarithms, power: Tensor) -> tuple[Tensor, Tensor]:
-    """g and p l."""
+    """g, and the logarithm of its slope in l."""
     exponent = power + values.offset
     product = exponent * values.logarithm
-    return torch.addcmul(product.expm1() / exponent, product.exp(), values.beyond), product
+    log_slope = product.maximum(values.least)
+    return torch.addcmul(product.expm1() / exponent, log_slope.exp(), values.beyond), log_slope
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,11 +85,12 @@ class PowerMap(Map):
 
     def with_log_slope(self, raw: Tensor) -> tuple[Tensor, Tensor]:
         logarithms = _logarithms(self, raw)
-        g, product = _g(logarithms, self.power)
-        return torch.addcmul(self.shift, self.factor, g), product + (self.factor * logarithms.rate).log()
+        g, log_slope = _g(logarithms, self.power)
+        return torch.addcmul(self.shift, self.factor, g), log_slope + (self.factor * logarithms.rate).log()
 
     def inverse(self, values: Tensor) -> Tensor:
-        (low, low_slope), (high, high_slope) = self.with_log_slope(self.lower), self.with_log_slope(self.upper)
+        low, (high, high_slope) = self(self.lower), self.with_log_slope(self.upper)
+        low_slope = self.with_log_slope(self.lower - self.lower.abs() - 1 / self.gain)[1]
         inside = values.clamp(low, high)
         g, positive = (inside - self.shift) / self.factor, self.origin > 0
         sign = torch.where((g < 0) & ~positive, -1.0, 1.0)

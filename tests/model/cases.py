@@ -123,6 +123,7 @@ def textbook_transform(transform, values, column, raw):
     def continued(at):
         inside = at.clamp(*knees)
         g, slope = curve(inside)
+        slope = slope.where((at >= knees[0]) | (origin == 0), slope.maximum(1 / (origin * gain).where(origin > 0, 1.0)))
         return g + slope * (at - inside) * gain, slope
 
     # The reference values are given a mean and a standard deviation that are the transform's to choose.
