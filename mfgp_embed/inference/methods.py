@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from mfgp_embed.execution.tasks import Procedure, Seed
+from mfgp_embed.execution.tasks import Batch, Procedure, Seed, Task
 from mfgp_embed.inference.draws import Inferred
 from mfgp_embed.inference.mcmc.effort import EFFORTS
 from mfgp_embed.inference.mcmc.sampling import Plan, sample
@@ -13,6 +13,8 @@ from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.selection.dimension import paper_criteria
 from mfgp_embed.inference.selection.link import choose_links
 from mfgp_embed.inference.starts.search import Starts, find_starts
+from mfgp_embed.inference.starts.suspects import find_suspects, with_suspects
+from mfgp_embed.model.outliers import OutlierNoise
 from mfgp_embed.settings import ModelSettings
 
 
@@ -38,9 +40,16 @@ def infer(
     iterations = effort.polish if settings.warmup == "auto" else min(effort.polish, 5 + 2 * settings.warmup)
     if starts is None:
         starts = yield from find_starts(problem, seed, from_data, iterations=iterations)
+        if isinstance(problem.model.noise, OutlierNoise):
+            [suspects] = yield Batch(
+                [Task(find_suspects, (problem, starts.vectors[0], starts.projections[0]))], "checking the runs"
+            )
+            if any(map(len, suspects.values())):
+                problem = with_suspects(problem, suspects)
+                starts = yield from find_starts(problem, seed, from_data, iterations=iterations)
     linkable = problem.model.num_levels > 1 and all(all(runs.counts(problem.model.num_levels)) for runs in problem.runs)
     if linkable and settings.resolved("link") != "linear":
-        problem, starts = yield from choose_links(problem, starts, settings.link == "nonlinear", iterations // 2)
+        problem, starts = yield from choose_links(problem, starts, settings.link == "nonlinear", iterations // 3)
     warmup, draws = (None if count == "auto" else count for count in (settings.warmup, settings.draws))
     vectorize = problem.model.device.type == "cuda" if settings.vectorize == "auto" else settings.vectorize
     inferred = yield from sample(problem, starts, Plan(settings.chains, warmup, draws, effort, vectorize), seed)

@@ -26,7 +26,7 @@ class Relevance(Part):
 
     def parameters(self, sizes: Sizes) -> list[Parameter]:
         # The more inputs there are, the smaller the share of them that can matter, and so the wider the prior.
-        sd = max(T("relmin", 1.2), T("relsd", 0.7) * math.sqrt(math.log(sizes.inputs)))
+        sd = T("relmin", 1.2) + T("relsd", 1.0) * max(math.log10(sizes.inputs / 100), 0.0)
         shared = [Parameter("relevance", sizes.axes("input"), 0.0, sd, shared=True)]
         return (
             shared + [Parameter("level_relevance", sizes.axes("level", "input"), 0.0, T("levsd", 0.7))] * self.by_level

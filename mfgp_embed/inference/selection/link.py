@@ -28,12 +28,17 @@ def with_links(problem: Problem, vector: Tensor, projection: Tensor) -> Problem:
 
 def choose_links(problem: Problem, starts: Starts, always: bool, iterations: int) -> Procedure[tuple[Problem, Starts]]:
     """The problem and its starts, with nonlinear links if they are `always` wanted or explain the runs much better."""
-    vector, projection = starts.vectors[0], starts.projections[0]
+    # Both models go on from one climb, so that neither gains only because the start was rough.
+    projection = starts.projections[0]
+    [first] = yield Batch(
+        [Task(_climb, (problem, starts.vectors[0], projection, False, iterations))], "checking the link"
+    )
+    vector = first["vector"]
     tasks = [Task(_climb, (problem, vector, projection, linked, iterations)) for linked in (False, True)]
     linear, nonlinear = yield Batch(tasks, "checking the link")
     if not always and not nonlinear["value"] > linear["value"] + _LEAST_GAIN:
         return problem, starts
-    linked = with_links(problem, linear["vector"], projection)
+    linked = with_links(problem, vector, projection)
     vectors = nonlinear["vector"].repeat(len(starts.vectors), 1)
     for own, other in zip(vectors[1:], starts.vectors[1:], strict=True):
         linked.carry_over(own, problem, other)

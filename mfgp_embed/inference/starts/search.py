@@ -124,6 +124,8 @@ def _guesses(problem: Problem, from_data: bool) -> tuple[Tensor, list[Tensor]]:
     scaled, model = [], problem.model
     for own, runs, vector in zip(problem.models, problem.runs, problem.split(plain_vector(problem)), strict=True):
         values = own.layout.values(vector)
+        if "outlier" in values:
+            runs = runs[values["outlier"][runs.numbers] == 0]
         scaled.append(Runs(own.inputs(values)(runs.x), own.output(values).at(runs.levels)(runs.y), runs.levels))
     logs = scaled[0].x.new_zeros(0 if model.relevance is None else model.input_dim)
     if from_data and len(logs) and T("guessrel", 1):
