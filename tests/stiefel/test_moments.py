@@ -7,7 +7,8 @@ import torch
 from scipy.special import ive
 from scipy.stats import t as student
 
-from mfgp_embed.stiefel import MatrixLangevin, State, StepSize, geodesic_step, orthonormalize, sample, with_gradient
+from mfgp_embed.stiefel import MatrixLangevin, State, StepSize, orthonormalize, sample, with_gradient
+from mfgp_embed.stiefel.monte_carlo import geodesic_steps
 
 DRAWS, WARMUP, BATCHES = 1500, 100, 30
 FALSE_ALARM = 1e-3  # the chance that one comparison fails on a correct sampler, over all of its entries
@@ -24,17 +25,19 @@ def normal(seed, *shape):
 
 
 def chain(density, start, scaled, steps=3):
+    """One chain, or with scales a batch of them laid end to end, as a fit moves its projections."""
     generator = torch.Generator().manual_seed(0)
     if not scaled:
         return sample(density, start, generator, draws=DRAWS, warmup=WARMUP, num_steps=steps)
     speeds = torch.linspace(0.15, 0.4, start.shape[1], dtype=torch.float64)
-    scales, state, step, points = speeds + speeds[:, None], State.at(start, density), StepSize(0.5), []
-    for iteration in range(WARMUP + DRAWS):
-        state, transition = geodesic_step(generator, state, density, step.jittered(generator), steps, scales)
+    scales, step, points = speeds + speeds[:, None], StepSize(0.5), []
+    state = State.at(start.repeat(BATCHES, 1, 1), density)
+    for iteration in range(WARMUP + DRAWS // BATCHES):
+        state, moves = geodesic_steps(generator, state, density, step.jittered(generator), steps, scales)
         if iteration < WARMUP:
-            step = step.adapted(transition.acceptance, largest=2.0)
+            step = step.adapted(float(moves.acceptance.mean()), largest=2.0)
         points.append(state.point)
-    return torch.stack(points[WARMUP:])
+    return torch.stack(points[WARMUP:], 1).flatten(0, 1)
 
 
 def assert_mean(values, expected, expected_error=0.0):
@@ -53,7 +56,7 @@ def bessel_ratio(rows, concentration):
 @pytest.mark.parametrize(("rows", "columns"), [(4, 1), (5, 2)])
 def test_uniform(rows, columns, scaled):
     # One step, since a trajectory that wraps around the manifold ends up uniform even if its momentum is biased.
-    draws = chain(with_gradient(lambda point: point.new_zeros(())), identity(rows)[:, :columns], scaled, steps=1)
+    draws = chain(with_gradient(lambda point: point.new_zeros(point.shape[:-2])), identity(rows)[:, :columns], scaled, steps=1)
     assert_mean(draws, 0.0)
     assert_mean(draws @ draws.mT, columns / rows * identity(rows))
 
