@@ -10,6 +10,12 @@ truth and the draws are then exchangeable however slowly the chain mixes (Besag 
 only mean a wrong stationary distribution. With `--start warm-up` the chain goes on from warm-up, as in a fit. That
 also fails where the warm-up or the thinning is too short.
 
+The next move of W may repair a fault before the ranks see it, so a balance is tested too. A reversible move
+from a posterior draw is as likely to raise the log density by any amount as to lower it. The balance is the sum of
+those changes over all of a replication's moves of the hyperparameters, and its mean must be zero.
+
+After a sound warm-up the stale cache biases this small model little: 1,000 replications do not expose it.
+
     python experiments/calibration.py [--replications 1000] [--start truth] [--link] [--out results/calibration]
 """
 
@@ -24,7 +30,7 @@ from unittest.mock import patch
 import numpy as np
 import torch
 from joblib import Parallel, delayed
-from scipy.stats import chi2
+from scipy.stats import chi2, ttest_1samp
 from torch import Tensor
 
 from mfgp_embed.execution.tasks import Seed
@@ -71,6 +77,8 @@ QUANTITIES = (
 )
 FAULTS = ("none", "stale-cache", "no-acceptance")
 DRAWS = 4
+# Each change counts for at most this in the balance, so that no chain that flies off can swamp the others.
+_LARGEST_CHANGE = 5.0
 
 
 def _learned_power(side: Any, table: Tensor) -> PowerTransform:
@@ -206,12 +214,23 @@ class Design(NamedTuple):
     link: bool
 
 
-def draw(sampler: Sampler, state: ChainState, fault: str, design: Design, generator: torch.Generator) -> Tensor:
-    """`(DRAWS, chains, k)` quantities."""
+def draw(
+    sampler: Sampler, state: ChainState, fault: str, design: Design, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """`(DRAWS, chains, k)` quantities, and each chain's balance."""
+    block, changes = sampler.blocks[0], []
+    step = block.step
+
+    def watched(generator: torch.Generator, before: ChainState, phase: Phase) -> Any:
+        after, move = step(generator, before, phase)
+        old, new = (density(density.start)[0] for density in map(sampler.target.of_point, (before, after)))
+        changes.append((new - old).nan_to_num().clamp(-_LARGEST_CHANGE, _LARGEST_CHANGE))
+        return after, move
 
     def run(state: ChainState) -> ChainState:
-        for _ in range(design.thinning):
-            state = sampler.sweep(generator, state, Phase(design.warmup, design.warmup))[0]
+        with patch.object(block, "step", watched):
+            for _ in range(design.thinning):
+                state = sampler.sweep(generator, state, Phase(design.warmup, design.warmup))[0]
         return state
 
     ends = []
@@ -225,11 +244,13 @@ def draw(sampler: Sampler, state: ChainState, fault: str, design: Design, genera
     else:
         with broken(fault):
             ends = [state := run(state) for _ in range(DRAWS)]
-    return torch.stack([quantities(sampler, *sampler.target.position(end)) for end in ends])
+    return torch.stack([quantities(sampler, *sampler.target.position(end)) for end in ends]), torch.stack(changes).sum(
+        0
+    )
 
 
 def replicate(number: int, faults: list[str], design: Design, out: Path | None) -> np.ndarray:
-    """`(faults, replications, quantities)` ranks of the truth in one group. Those saved in `out` are not made again."""
+    """`(faults, replications, k + 1)` ranks of the truth in one group, then the balance. `out` keeps them for reuse."""
     name = "-".join(map(str, (*design, number)))
     paths = {fault: out / f"{fault}-{name}.npy" for fault in faults} if out else {}
     ranks = {fault: np.load(path) for fault, path in paths.items() if path.exists()}
@@ -242,7 +263,8 @@ def replicate(number: int, faults: list[str], design: Design, out: Path | None) 
         state = placed(sampler, state, *truth) if design.start == "truth" else state
         for fault in (each for each in faults if each not in ranks):
             generator = Seed(("calibration", number, fault)).generator(CPU)
-            ranks[fault] = rank(true, draw(sampler, state, fault, design, generator), generator).numpy()
+            draws, balance = draw(sampler, state, fault, design, generator)
+            ranks[fault] = torch.column_stack([rank(true, draws, generator), balance]).numpy()
             if out:
                 np.save(partial := paths[fault].with_suffix(".partial.npy"), ranks[fault])
                 partial.replace(paths[fault])
@@ -276,14 +298,16 @@ def main() -> None:
     design = Design(min(given.group, given.replications), given.warmup, given.thinning, given.start, given.link)
     if given.out:
         given.out.mkdir(parents=True, exist_ok=True)
-    groups = range(-(-given.replications // design.size))
-    ranks = np.concatenate(
-        Parallel(given.jobs)(delayed(replicate)(k, given.fault, design, given.out) for k in groups), 1
+    groups = (
+        delayed(replicate)(k, given.fault, design, given.out) for k in range(-(-given.replications // design.size))
     )
-    print(f"| fault | {' | '.join(QUANTITIES)} | all |\n{'| --- ' * (len(QUANTITIES) + 2)}|")
-    for fault, own in zip(given.fault, map(p_values, ranks), strict=True):
-        print(f"| {fault} | {' | '.join(f'{p:.2g}' for p in (*own, min(len(own) * own.min(), 1)))} |")
-    print(f"\nThese are p-values for the uniformity of {ranks.shape[1]} ranks; 'all' has Bonferroni's correction.")
+    found = np.concatenate(Parallel(given.jobs)(groups), 1)
+    ranks, balances = found[..., :-1].astype(int), found[..., -1]
+    print(f"| fault | {' | '.join(QUANTITIES)} | balance | all |\n{'| --- ' * (len(QUANTITIES) + 3)}|")
+    for fault, own_ranks, balance in zip(given.fault, ranks, balances, strict=True):
+        own = [*p_values(own_ranks), np.nan_to_num(ttest_1samp(balance, 0).pvalue, nan=1.0)]
+        print(f"| {fault} | {' | '.join(f'{p:.2g}' for p in (*own, min(len(own) * min(own), 1)))} |")
+    print(f"\nThese are p-values from {ranks.shape[1]} replications; 'all' is the least, with Bonferroni's correction.")
     print(f"The counts of each rank were:\n{np.eye(DRAWS + 1, dtype=int)[ranks].sum(1).tolist()}")
 
 
