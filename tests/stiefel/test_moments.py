@@ -24,13 +24,13 @@ def normal(seed, *shape):
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
 
 
-def chain(density, start, scaled, steps=3):
-    """One chain, or with scales a batch of them laid end to end, as a fit moves its projections."""
+def chain(density, start, scaled, steps=3, batch=True):
+    """A batch of chains laid end to end, or one chain from `sample`, which has no scales."""
     generator = torch.Generator().manual_seed(0)
-    if not scaled:
+    if not (scaled or batch):
         return sample(density, start, generator, draws=DRAWS, warmup=WARMUP, num_steps=steps)
     speeds = torch.linspace(0.15, 0.4, start.shape[1], dtype=torch.float64)
-    scales, step, points = speeds + speeds[:, None], StepSize(0.5), []
+    scales, step, points = speeds + speeds[:, None] if scaled else None, StepSize(0.5), []
     state = State.at(start.repeat(BATCHES, 1, 1), density)
     for iteration in range(WARMUP + DRAWS // BATCHES):
         state, moves = geodesic_steps(generator, state, density, step.jittered(generator), steps, scales)
@@ -56,7 +56,9 @@ def bessel_ratio(rows, concentration):
 @pytest.mark.parametrize(("rows", "columns"), [(4, 1), (5, 2)])
 def test_uniform(rows, columns, scaled):
     # One step, since a trajectory that wraps around the manifold ends up uniform even if its momentum is biased.
-    draws = chain(with_gradient(lambda point: point.new_zeros(point.shape[:-2])), identity(rows)[:, :columns], scaled, steps=1)
+    draws = chain(
+        with_gradient(lambda point: point.new_zeros(point.shape[:-2])), identity(rows)[:, :columns], scaled, steps=1
+    )
     assert_mean(draws, 0.0)
     assert_mean(draws @ draws.mT, columns / rows * identity(rows))
 
@@ -64,7 +66,7 @@ def test_uniform(rows, columns, scaled):
 @pytest.mark.parametrize(("rows", "concentration"), [(3, 2.0), (20, 50.0)])
 def test_von_mises_fisher(rows, concentration, scaled):
     mode = orthonormalize(normal(1, rows, 1))
-    draws = chain(MatrixLangevin(concentration * mode), identity(rows)[:, :1], scaled)
+    draws = chain(MatrixLangevin(concentration * mode), identity(rows)[:, :1], scaled, batch=False)
     assert_mean(draws.mT @ mode, bessel_ratio(rows, concentration))
     assert_mean(draws, bessel_ratio(rows, concentration) * mode)
 
