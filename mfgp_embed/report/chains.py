@@ -9,7 +9,7 @@ from mfgp_embed.report.style import BLUE, INK, PALETTE, RULE, dots, inches, labe
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.surrogate.output import FittedOutput
 
-_BINS = 24
+_MOST_BINS = 24
 
 
 @styled
@@ -25,7 +25,7 @@ def plot_rho(model: MultiFidelityGP, output: str | int | None = None) -> Figure:
     figure, [axes] = panels(max(2.6, 0.7 + 0.45 * len(rows)), left=0.6 + max(map(inches, names)), top=0.2)
     for row, own in enumerate(draws.T):
         if np.ptp(own) > 1e-9 * np.abs(own).max():
-            counts, edges = np.histogram(own, _BINS)
+            counts, edges = np.histogram(own, min(_MOST_BINS, round(1.5 * len(own) ** 0.5)))
             axes.stairs(row + 0.75 * counts / counts.max(), edges, baseline=row, fill=True, color=BLUE, alpha=0.3)
     axes.hlines(rows, lower, upper, color=INK, linewidth=1.6)
     dots(axes, mean, rows, color=BLUE, markersize=9)

@@ -42,9 +42,9 @@ def plot_effects(model: MultiFidelityGP, output: str | int | None = None, *, inp
     height = max(0.1 + rows * (_ROW_INCHES + _ROW_GAP), 2.6)
     figure, all_axes = panels(height, rows, columns, gap=_GAP, row_gap=_ROW_GAP, left=_LEFT, top=0.2)
     vertical, first = output_scale(fitted, [top]), all_axes[0]
-    if vertical:
-        vertical.apply(first, "y", 4)
     for k, (axes, column, scale, grid) in enumerate(zip(all_axes, shown, scales, grids, strict=False)):
+        if vertical:
+            vertical.apply(axes, "y", 4)
         if k:
             axes.sharey(first)
         ticks = 2 if columns == _COLUMNS else 3

@@ -109,7 +109,7 @@ def _cards(model: MultiFidelityGP, output: FittedOutput, validations: list[Valid
         yield Card("Over the first two directions", plot_surface(model, name), caption)
     if validations:
         caption = f"From {source(validations[0], name)}. Perfect predictions would lie on the dashed line."
-        yield Card("Predicted against observed", plot_parity(validations[0], name), caption)
+        yield Card("Predicted against observed", plot_parity(validations[0], name, model=model), caption)
     if output.varies:
         caption = (
             f"{_which(inputs, TOP_EFFECTS)}. Each moves over its range while the others stay at their medians. Bands "

@@ -4,19 +4,29 @@ from matplotlib.figure import Figure
 
 from mfgp_embed.analysis.scores import Validation, predictions_of
 from mfgp_embed.errors import SettingsError, did_you_mean
+from mfgp_embed.report.scales import output_scale
 from mfgp_embed.report.style import BLUE, MUTED, ORANGE, dots, label, panels, styled
+from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.tables.names import listed
 
 _MOST_BARS = 300
 
 
 @styled
-def plot_parity(validation: Validation, output: str | int | None = None) -> Figure:
-    """Predictions of runs that the fit had not seen, with their 95% intervals, against what was observed."""
+def plot_parity(
+    validation: Validation, output: str | int | None = None, *, model: MultiFidelityGP | None = None
+) -> Figure:
+    """Predictions of runs that the fit had not seen, with their 95% intervals, against what was observed.
+
+    :param model: the one that was validated, for axes on the scale that it learned.
+    """
     name = _name(validation, output)
     table = predictions_of(validation, name)
     inside = table["observed"].between(table["lower"], table["upper"])
     figure, [axes] = panels(3.7, top=0.4)
+    if model is not None and (scale := output_scale(model._output(name), [model._level(None)])):
+        for axis in "xy":
+            scale.apply(axes, axis)
     ends = table[["observed", "mean"]].min(axis=None), table[["observed", "mean"]].max(axis=None)
     axes.plot(ends, ends, color=MUTED, linewidth=0.9, linestyle="--")
     for own, colour, words in ((table[inside], BLUE, "in the 95% interval"), (table[~inside], ORANGE, "outside it")):

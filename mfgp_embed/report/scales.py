@@ -17,8 +17,9 @@ from mfgp_embed.surrogate.findings import learned_powers
 from mfgp_embed.surrogate.output import FittedOutput
 
 _TICKS = 5
-# A tick may lie this share of the spacing from its even place, so that it can be a round number.
-_LEEWAY = 0.38
+# A tick may lie this share of the spacing from its even place, so that it can be a round number. Labels along a
+# horizontal axis need more room.
+_LEEWAY = {"x": 0.2, "y": 0.35}
 
 
 def _learned(output: FittedOutput, transform: Transform) -> tuple[Map, list[bool]]:
@@ -80,15 +81,15 @@ class Scale:
         """Put the `x` or `y` axis on this scale."""
         getattr(axes, f"set_{name}scale")("function", functions=(self.forward, self.inverse))
         axis = getattr(axes, f"{name}axis")
-        axis.set_major_locator(RoundTicks(self, ticks))
+        axis.set_major_locator(RoundTicks(self, ticks, name))
         axis.set_major_formatter(PlainNumbers())
 
 
 class RoundTicks(Locator):
     """The roundest numbers that are about evenly spaced on a scale."""
 
-    def __init__(self, scale: Scale, count: int = _TICKS) -> None:
-        self._scale, self._count = scale, count
+    def __init__(self, scale: Scale, count: int = _TICKS, axis: str = "y") -> None:
+        self._scale, self._count, self._leeway = scale, count, _LEEWAY[axis]
 
     def __call__(self) -> list[float]:
         assert self.axis is not None
@@ -96,7 +97,7 @@ class RoundTicks(Locator):
 
     def tick_values(self, vmin: float, vmax: float) -> list[float]:
         low, high = np.sort(self._scale.forward(np.array([vmin, vmax])))
-        places = np.arange(self._count)[:, None] + 0.5 + np.array([-_LEEWAY, 0, _LEEWAY])
+        places = np.arange(self._count)[:, None] + 0.5 + self._leeway * np.array([-1, 0, 1])
         return [_roundest(*window) for window in self._scale.inverse(low + places * (high - low) / self._count)]
 
 
@@ -104,10 +105,9 @@ class PlainNumbers(Formatter):
     """Each tick in its own shortest form, since a common factor would hide the small ones."""
 
     def __call__(self, x: float, pos: int | None = None) -> str:
-        if x == 0 or 1e-3 <= abs(x) < 1e5:
-            return self.fix_minus(f"{x:.12g}")
         digits, _, power = f"{x:.11e}".partition("e")
-        return self.fix_minus(f"{digits.rstrip('0').rstrip('.')}e{int(power)}")
+        plain, short = f"{x + 0.0:.12g}", f"{digits.rstrip('0').rstrip('.')}e{int(power)}"
+        return self.fix_minus(plain if x == 0 or 1e-3 <= abs(x) < 1e5 or len(plain) <= len(short) else short)
 
 
 def _roundest(low: float, middle: float, high: float) -> float:

@@ -25,6 +25,8 @@ _LEAST_ACTIVITY = 0.002
 _MOST_NAMED = 5
 # A level has no weight if the interval of its standardised rho holds zero and stays below this size.
 _WEAK_RHO = 0.5
+# Under a nonlinear link, the median of that link's standardised amplitude must also be below this.
+_WEAK_LINK = 0.2
 
 
 def _ends(draws: Tensor) -> Tensor:
@@ -68,7 +70,7 @@ def learned_scales(output: FittedOutput, input_names: list[str]) -> dict[str, An
     name, activity, sentences = output.name, output.subspace.activity.mean(0), []
     own, inputs = (learned_powers(each, output.all_values) for each in (output.model.output, output.model.inputs))
     if own and own.notable[-1]:
-        sentences.append(f"The model is of {own.words(-1, name)}.")
+        sentences.append(f"The fit works on {own.words(-1, name)}.")
     if inputs and output.varies:
         active = [k for k in activity.argsort(descending=True).tolist() if activity[k] >= _LEAST_ACTIVITY]
         words = [inputs.words(k, input_names[k]) for k in active if inputs.notable[k]]
@@ -99,9 +101,11 @@ def unused_levels(output: FittedOutput, labels: Sequence[Label]) -> list[tuple[R
 
 
 def levels_without_weight(model: Model, values: Values) -> int:
-    """How many of the cheapest levels lie below a rho that the posterior cannot tell from zero."""
-    if model.link.fixed is not None or model.link.sloped or model.has(LinkTerm) or len(values["rho"]) == 1:
+    """How many of the cheapest levels lie below a link that the posterior cannot tell from none."""
+    if model.num_levels == 1 or model.link.fixed is not None or model.link.sloped or len(values["rho"]) == 1:
         return 0
-    lower, upper = _ends(values["rho"]) if model.num_levels > 1 else values["rho"].new_empty(2, 0)
-    weak = ((lower < 0) & (upper > 0) & (upper.maximum(-lower) < _WEAK_RHO)).nonzero()
-    return int(weak.max()) + 1 if len(weak) else 0
+    lower, upper = _ends(values["rho"])
+    weak = (lower < 0) & (upper > 0) & (upper.maximum(-lower) < _WEAK_RHO)
+    if model.has(LinkTerm):
+        weak &= values["link_amplitude"].hypot(values["interaction_amplitude"]).median(0).values < _WEAK_LINK
+    return int(weak.nonzero().max()) + 1 if weak.any() else 0
