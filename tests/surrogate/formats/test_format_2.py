@@ -36,7 +36,10 @@ def test_a_new_model_with_three_nonlinear_levels_gives_its_own_answers(tmp_path)
             lambda tensors, model: model["terms"][1].update(part="Future"),
             "'Future', which is not defined here. Upgrade",
         ),
-        (lambda tensors, model: model["terms"].pop(1), "its draws do not match its terms"),
+        (
+            lambda tensors, model: model["terms"].append({"part": "Linear", "fields": {}}),
+            "its draws do not match its terms",
+        ),
         (lambda tensors, model: tensors.pop("0/parameters/noise"), "its draws do not match its terms"),
         (lambda tensors, model: tensors.pop("0/model/inputs/gain"), "does not hold a whole model"),
         (lambda tensors, model: model["terms"].clear(), "does not hold a whole model"),
