@@ -14,7 +14,7 @@ The next move of W may repair a fault before the ranks see it, so a balance is t
 from a posterior draw is as likely to raise the log density by any amount as to lower it. The balance is the sum of
 those changes over all of a replication's moves of the hyperparameters, and its mean must be zero.
 
-After a sound warm-up the stale cache biases this small model little: 1,000 replications do not expose it.
+The stale cache matters only where a move of W changes the density much, so it does not show at three inputs.
 
     python experiments/calibration.py [--replications 1000] [--start truth] [--link] [--out results/calibration]
 """
@@ -59,9 +59,6 @@ from mfgp_embed.stiefel import orthonormalize
 from mfgp_embed.stiefel.monte_carlo import geodesic_steps
 
 CPU, EFFORT = torch.device("cpu"), EFFORTS["standard"]
-_NORMAL = torch.randn(9, 3, generator=Seed(("design",)).generator(CPU), dtype=torch.float64)
-_POINTS = torch.cat([(_NORMAL[:, :2] / 2).exp(), _NORMAL[:, 2:]], 1)  # two positive inputs and a signed one
-X, LEVELS, PROBE = torch.cat([_POINTS[:8], _POINTS[:4]]), torch.tensor([0] * 8 + [1] * 4), _POINTS[8:]
 # Far more outliers than a fit expects, so that most replications have one.
 OUTLIER_RATE = (1, 9)
 QUANTITIES = (
@@ -92,13 +89,23 @@ def _guide(x: Tensor) -> Tensor:
     return torch.stack([1.5 * angle.sin(), 0.2 + 0.1 * angle.cos()], -1)
 
 
-def template(link: bool = False) -> Problem:
+def _points(count: int, inputs: int) -> Tensor:
+    """All inputs but the last are positive."""
+    normal = torch.randn(count, inputs, generator=Seed(("design",)).generator(CPU), dtype=torch.float64)
+    return torch.cat([(normal[:, :-1] / 2).exp(), normal[:, -1:]], 1)
+
+
+def template(link: bool = False, inputs: int = 3, cheap: int = 8) -> Problem:
     """The default model on a small nested design, whose values are still to be simulated."""
-    reference = torch.linspace(-1, 1, 24, dtype=torch.float64).exp()[:, None] * X.new_tensor([1.0, 3.0])
-    transforms = _learned_power("input", X), _learned_power("output", reference)
+    points = _points(cheap + 1, inputs)
+    x, levels = torch.cat([points[:cheap], points[:4]]), torch.tensor([0] * cheap + [1] * 4)
+    reference = torch.linspace(-1, 1, 24, dtype=torch.float64).exp()[:, None] * x.new_tensor([1.0, 3.0])
+    transforms = _learned_power("input", x), _learned_power("output", reference)
     terms = (Embedding(ordered=True), Linear(), Residual(), MainEffects(), Nugget(), Constant(), *NONLINEAR_LINK * link)
-    model = Model(3, 2, 2, CPU, *transforms, terms, Relevance(by_level=True), noise=OutlierNoise(len(X), OUTLIER_RATE))
-    runs = Runs(X, torch.ones_like(X[:, 0]), LEVELS)
+    model = Model(
+        inputs, 2, 2, CPU, *transforms, terms, Relevance(by_level=True), noise=OutlierNoise(len(x), OUTLIER_RATE)
+    )
+    runs = Runs(x, torch.ones_like(x[:, 0]), levels)
     return Problem((model,), (runs.guided(_guide) if link else runs,))
 
 
@@ -109,7 +116,7 @@ def draw_from_prior(problem: Problem, count: int, generator: torch.Generator) ->
     # For whole shapes, the a-th least of a + b - 1 uniform values has the Beta distribution.
     rate = torch.rand(count, sum(OUTLIER_RATE) - 1, **random).kthvalue(OUTLIER_RATE[0], keepdim=True).values
     if "outlier" in model.layout:
-        model.layout.unpack(vectors)["outlier"].copy_(torch.rand(count, len(X), **random) < rate)
+        model.layout.unpack(vectors)["outlier"].copy_(torch.rand(count, problem.rows, **random) < rate)
     return vectors, orthonormalize(torch.randn(count, model.input_dim, model.dim, **random))
 
 
@@ -118,7 +125,7 @@ def simulate(problem: Problem, vectors: Tensor, projections: Tensor, generator: 
     model, runs = problem.model, problem.runs[0]
     factor = torch.linalg.cholesky(Likelihood(model, runs).given(vectors).covariance(projections))
     latent = (factor @ torch.randn(factor[..., :1].shape, generator=generator, dtype=torch.float64))[..., 0]
-    y = model.output(model.layout.values(vectors)).at(LEVELS).inverse(latent)
+    y = model.output(model.layout.values(vectors)).at(runs.levels).inverse(latent)
     return replace(problem, runs=(replace(runs, y=y),))
 
 
@@ -133,7 +140,7 @@ def quantities(sampler: Sampler, vectors: Tensor, projections: Tensor) -> Tensor
         given.value(projections),
         posterior.log_prior(vectors)[0],
         projections[:, 0].square().sum(-1),
-        process.mean(PROBE, 1)[:, 0],
+        process.mean(process.runs.x[:2].mean(0, keepdim=True), 1)[:, 0],
         model.inputs.powers(values)[:, 0],
         model.output.powers(values)[:, 1],
         values.get("outlier", vectors[:, :0]).sum(-1),
@@ -212,6 +219,8 @@ class Design(NamedTuple):
     thinning: int
     start: str
     link: bool
+    inputs: int
+    cheap: int
 
 
 def draw(
@@ -256,7 +265,10 @@ def replicate(number: int, faults: list[str], design: Design, out: Path | None) 
     ranks = {fault: np.load(path) for fault, path in paths.items() if path.exists()}
     if len(ranks) < len(faults):
         torch.set_num_threads(1)
-        generator, problem = Seed(("calibration", number)).generator(CPU), template(design.link)
+        generator, problem = (
+            Seed(("calibration", number)).generator(CPU),
+            template(design.link, design.inputs, design.cheap),
+        )
         truth = draw_from_prior(problem, design.size, generator)
         sampler = Sampler(simulate(problem, *truth, generator), EFFORT.projection_steps)
         state, true = warm_up(sampler, design.size, design.warmup, generator), quantities(sampler, *truth)
@@ -290,12 +302,22 @@ def main() -> None:
     parser.add_argument("--fault", nargs="+", choices=FAULTS, default=list(FAULTS))
     parser.add_argument("--start", choices=("truth", "warm-up"), default="truth")
     parser.add_argument("--link", action="store_true", help="add the terms of the nonlinear link")
+    parser.add_argument("--inputs", type=int, default=10)
+    parser.add_argument("--cheap", type=int, default=20, help="runs of the cheap level; four are repeated above")
     parser.add_argument("--warmup", type=int, default=EFFORT.warmup)
     parser.add_argument("--thinning", type=int, default=8, help="sweeps for each draw")
     parser.add_argument("--out", type=Path, help="keeps each group's ranks; empty it when the sampler changes")
     parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
-    design = Design(min(given.group, given.replications), given.warmup, given.thinning, given.start, given.link)
+    design = Design(
+        min(given.group, given.replications),
+        given.warmup,
+        given.thinning,
+        given.start,
+        given.link,
+        given.inputs,
+        given.cheap,
+    )
     if given.out:
         given.out.mkdir(parents=True, exist_ok=True)
     groups = (

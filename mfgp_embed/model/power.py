@@ -26,8 +26,9 @@ _BELOW, _ABOVE, _REACH = {"input": 2.0, "output": 10.0}, 1.5, T("reach", 0.4)
 _FARTHEST_INPUT = T("far", 3.0)
 # The prior of the power that a transform's positive columns have in common.
 _SHARED_MEAN, _SHARED_SD = T("pmean", 0.6), 0.6
-# The scale of each column's own offset from that, or from 1 if it has negative values.
+# The scale of each column's own offset from that, and of a signed column's offset from 1.
 _OFFSET = {"input": T("inoff", 0.15), "output": T("outoff", 0.1)}
+_SIGNED_OFFSET = {"input": 0.06, "output": 0.1}
 _REFERENCE_VALUES = 24
 # This is added to p, since g divides by it. Any less, and rounding would swamp the gradient at the logarithm.
 _LEAST_EXPONENT = 1e-9
@@ -168,7 +169,8 @@ class PowerTransform(Transform):
         if f"{self.side}_power_mean" not in values:
             return self.fixed
         centre = values[f"{self.side}_power_mean"].unsqueeze(-1).where(self.origin > 0, 1.0)
-        learned = centre.add(values[f"{self.side}_power_offset"].sinh(), alpha=_OFFSET[self.side])
+        scale = torch.full_like(self.origin, _OFFSET[self.side]).where(self.origin > 0, _SIGNED_OFFSET[self.side])
+        learned = torch.addcmul(centre, scale, values[f"{self.side}_power_offset"].sinh())
         return learned.where(self.fixed.isnan(), self.fixed)
 
     def __call__(self, values: Values) -> Map:

@@ -61,16 +61,27 @@ class HyperparameterBlock:
 
     def measure(self, generator: torch.Generator, state: ChainState) -> ChainState:
         """First curvatures, by finite differences. Precise runs make them a million times any guess, and a start,
-        being near a mode, has no gradients to learn them from. The entries of the inputs are probed together."""
+        being near a mode, has no gradients to learn them from. The amplitudes' warp has made theirs about 1.
+
+        The entries of the inputs are probed together, and are then scattered by their standard deviations. From the
+        mode of hundreds of entries, leapfrog's errors would all have one sign and the first moves would be rejected.
+        """
         warped, curvature = self._target.of_point(state), torch.zeros_like(state.point)
         gradient, like = warped(warped.start)[1], state.point
-        signs = torch.randn(_PROBES, like.shape[1], generator=generator, dtype=like.dtype, device=like.device).sign()
-        units = torch.nn.functional.one_hot(self.dense, like.shape[1])
-        for direction in (*units.to(like), *(signs * self._by_input)):
+        noise = torch.randn(_PROBES + 1, *like.shape, generator=generator, dtype=like.dtype, device=like.device)
+        probed = self.dense[~torch.isin(self.dense, self._target.amplitudes.where)]
+        for direction in (
+            *torch.nn.functional.one_hot(probed, like.shape[1]).to(like),
+            *(noise[1:].sign() * self._by_input),
+        ):
             change = (gradient - warped(warped.start + NUDGE * direction)[1]) * direction / NUDGE
             curvature += change.nan_to_num(0, 0, 0).abs()
         curvature = (curvature / (1 + (_PROBES - 1) * self._by_input)).clamp_min(2)
-        return state._replace(point_curvature=curvature, dense_curvature=curvature[:, self.dense].diag_embed())
+        return state._replace(
+            point=state.point + self._by_input * noise[0] * curvature.rsqrt(),
+            point_curvature=curvature,
+            dense_curvature=curvature[:, self.dense].diag_embed(),
+        )
 
     def _root(self, state: ChainState, step: torch.Tensor, phase: Phase) -> Preconditioner:
         """The dense block is shrunk to its diagonal while its samples are few."""

@@ -112,6 +112,10 @@ def _candidates(problem: Problem, below: Starts | None, from_data: bool, seed: S
         own = problem if dim == model.dim else problem.with_dim(dim).with_rbf()
         starts = _screen(own, [orthonormalize(frame) for frame in frames], log_relevance, seed.child("blends", dim))
         known = starts[0][1]
+    if model.embedding.ordered and "lengthscale" in model.layout:
+        # A chain is slow to give up a direction that only fits noise, so one start begins with the first alone.
+        (vector, frame), later = starts[-1], problem.positions("lengthscale")[..., 1:]
+        starts[-1] = vector.index_put((later,), problem.normal_prior()[0][later] + 0.5), frame
     if below is not None:
         starts.append(_extend(problem, below, problem.relevance(starts[0][0]) * known))
     elif "residual_amplitude" in model.layout:
@@ -143,7 +147,7 @@ def _screen(problem: Problem, frames: list[Tensor], log_relevance: Tensor, seed:
         if problem.model.embedding.ordered:
             later = problem.positions("lengthscale")[..., 2:]
             for vector in vectors:
-                vector[later] = vector.new_tensor(math.log(T("later", 2.5)))
+                vector[later] = problem.normal_prior()[0][later]
     for vector in vectors:
         vector[: len(log_relevance)] = log_relevance
     givens = [posterior.given(vector) for vector in vectors]
