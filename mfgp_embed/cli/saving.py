@@ -1,6 +1,5 @@
 """Writing into a fit's folder so that a failure, or a second fit, loses nothing."""
 
-import errno
 import itertools
 import os
 import shutil
@@ -9,26 +8,19 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from mfgp_embed.cli.folder import MODEL
 from mfgp_embed.errors import SettingsError
+from mfgp_embed.locking import lock_at, take
 
 _LOCK, _STAGE, _BACKUP = ".fit.lock", ".saving", ".replaced"
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Refuse a second fit in `folder`. The system frees the lock when the process ends, however it ends."""
-    lock = FileLock(folder / _LOCK)
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise SettingsError(f"Another fit is writing to {folder}. Wait for it, or choose another --out.") from None
-    except (OSError, NotImplementedError) as error:  # Some cluster file systems have no locks, and must still serve.
-        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
-            raise
+    lock = lock_at(folder / _LOCK)
+    if not take(lock, 0):
+        raise SettingsError(f"Another fit is writing to {folder}. Wait for it, or choose another --out.")
     try:
         yield
     finally:

@@ -21,16 +21,20 @@ Workers = Callable[[list[Task]], list[Result]]
 _CONNECT_SECONDS = 10
 
 
+def connect(scheduler: str) -> Any:
+    """A Dask client that leaves the user's default one alone."""
+    distributed = import_extra("distributed", "dask")
+    try:
+        return distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise SettingsError(f"Cannot reach a Dask scheduler at {scheduler!r}: {error}") from error
+
+
 @contextmanager
 def open_workers(n_jobs: int, scheduler: str | None) -> Iterator[Workers]:
     """A function that runs tasks: here, on `n_jobs` local processes, or on the cluster of a Dask `scheduler`."""
     if scheduler is not None:
-        distributed = import_extra("distributed", "dask")
-        try:
-            client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise SettingsError(f"Cannot reach a Dask scheduler at {scheduler!r}: {error}") from error
-        with client:
+        with connect(scheduler) as client:
             if not client.nthreads():
                 raise SettingsError(f"The Dask scheduler at {scheduler!r} has no workers. Start some with dask worker.")
             yield partial(_on_cluster, client)

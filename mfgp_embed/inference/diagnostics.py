@@ -11,12 +11,11 @@ from mfgp_embed.inference.arviz_import import import_arviz
 from mfgp_embed.inference.draws import Draws
 from mfgp_embed.model.model import Model
 from mfgp_embed.stiefel import orthonormalize
-from mfgp_embed.tune import T
 
 GOOD_RHAT, GOOD_ESS = 1.05, 100.0
 """What a quantity must reach to count as converged."""
 
-SETTLED = T("settled", 0.3)
+SETTLED = 0.3
 """Predictions have settled when their Monte Carlo error is at most this share of their standard deviation."""
 
 _FEWEST_DRAWS = 8

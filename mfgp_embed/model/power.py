@@ -15,19 +15,18 @@ from torch import Tensor
 
 from mfgp_embed.model.parameters import Parameter, Sizes, Values
 from mfgp_embed.model.transform import FARTHEST, Map, Transform
-from mfgp_embed.tune import T
 
 # The knees of a positive column lie at least these factors beyond its least and its greatest value. A column that
 # spans decades is likely to be asked about further ones, so the factor is also at least the ratio of that value to the
 # median, to this power. An output's upper knee begins at its greatest value: see `reaching`.
-_BELOW, _ABOVE, _REACH = {"input": 2.0, "output": 10.0}, 1.5, T("reach", 0.4)
+_BELOW, _ABOVE, _REACH = {"input": 2.0, "output": 10.0}, 1.5, 0.4
 # An input is shrunk until its values lie within this many units of their mean. One that is zero in nearly all runs
 # would otherwise give its few other runs a huge prior variance.
-_FARTHEST_INPUT = T("far", 3.0)
+_FARTHEST_INPUT = 3.0
 # The prior of the power that a transform's positive columns have in common.
-_SHARED_MEAN, _SHARED_SD = T("pmean", 0.6), 0.6
+_SHARED_MEAN, _SHARED_SD = 0.6, 0.6
 # The scale of each column's own offset from that, and of a signed column's offset from 1.
-_OFFSET = {"input": T("inoff", 0.15), "output": T("outoff", 0.1)}
+_OFFSET = {"input": 0.15, "output": 0.1}
 _SIGNED_OFFSET = {"input": 0.06, "output": 0.1}
 _REFERENCE_VALUES = 24
 # This is added to p, since g divides by it. Any less, and rounding would swamp the gradient at the logarithm.

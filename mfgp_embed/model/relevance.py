@@ -7,7 +7,6 @@ from torch import Tensor
 
 from mfgp_embed.model.parameters import Parameter, Sizes, Values
 from mfgp_embed.model.part import Part
-from mfgp_embed.tune import T
 
 
 def normalize(relevance: Tensor) -> Tensor:
@@ -26,11 +25,9 @@ class Relevance(Part):
 
     def parameters(self, sizes: Sizes) -> list[Parameter]:
         # The more inputs there are, the smaller the share of them that can matter, and so the wider the prior.
-        sd = T("relmin", 1.2) + T("relsd", 1.0) * max(math.log10(sizes.inputs / 100), 0.0)
+        sd = 1.2 + max(math.log10(sizes.inputs / 100), 0.0)
         shared = [Parameter("relevance", sizes.axes("input"), 0.0, sd, shared=True)]
-        return (
-            shared + [Parameter("level_relevance", sizes.axes("level", "input"), 0.0, T("levsd", 0.7))] * self.by_level
-        )
+        return shared + [Parameter("level_relevance", sizes.axes("level", "input"), 0.0, 0.7)] * self.by_level
 
     def __call__(self, values: Values) -> tuple[Tensor, Tensor]:
         """`(..., 1, 1, D)` tau, and `(..., L or 1, 1, D)` that of each level."""

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from mfgp_embed.errors import MfgpWarning
 from mfgp_embed.files import write_atomically
+from mfgp_embed.locking import lock_at, take
 from mfgp_embed.study.first_design import affords, first_runs, sizes_of
-from mfgp_embed.study.locking import lock_at, take
 from mfgp_embed.study.simulator import ENDINGS, RUNS, Outcome, StudyError
 from mfgp_embed.study.specification import Specification
 from mfgp_embed.tables import write_csv

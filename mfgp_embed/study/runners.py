@@ -7,11 +7,10 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExec
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from mfgp_embed.errors import SettingsError, import_extra
+from mfgp_embed.execution.runner import connect
 from mfgp_embed.study.simulator import LOG, Function, Job, Outcome, StudyError, call_function
 from mfgp_embed.study.supervisor import python_command, supervise
 
-_CONNECT_SECONDS = 10
 # A wait ends this often, since a cluster may have gained workers that could be given runs.
 _WAIT_SECONDS = 5.0
 
@@ -87,12 +86,7 @@ class _OnCluster(_Supervised):
 def open_runner(workers: int, scheduler: str | None, say: Callable[[str], None]) -> Iterator[Runner]:
     """Supervised runs. Leaving ends those on this machine. Those on a cluster finish, and record their outcomes."""
     if scheduler is not None:
-        distributed = import_extra("distributed", "dask")
-        try:
-            client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise SettingsError(f"Cannot reach a Dask scheduler at {scheduler!r}: {error}") from error
-        with client:
+        with connect(scheduler) as client:
             if not client.nthreads():
                 say(f"The Dask scheduler at {scheduler} has no workers yet, so the runs wait for some.")
             yield _OnCluster(client)

@@ -20,7 +20,7 @@ from typing import IO
 
 import psutil
 
-from mfgp_embed.study.locking import lock_at, take
+from mfgp_embed.locking import lock_at, take
 from mfgp_embed.study.simulator import LOG, OUTPUTS, Job, call_function
 
 # Seconds: for a simulator to end by itself once asked, or once it has written its outputs; and between checks.

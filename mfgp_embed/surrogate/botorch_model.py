@@ -1,4 +1,4 @@
-"""A fitted surrogate as a BoTorch model. Only `to_botorch` imports this, since BoTorch is an extra."""
+"""A fitted surrogate as a BoTorch model. It is imported late, since BoTorch changes GPyTorch's settings."""
 
 import math
 import numbers

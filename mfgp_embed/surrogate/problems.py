@@ -27,10 +27,9 @@ from mfgp_embed.surrogate.own_parts import OwnParts, per_level_kernels
 from mfgp_embed.surrogate.scaling import OutputScaling, constant_levels
 from mfgp_embed.surrogate.training_data import TrainingData
 from mfgp_embed.surrogate.transforms import input_transform, output_transform
-from mfgp_embed.tune import T
 
 # The Beta prior on the share of outliers. Under 'auto' the first one needs strong evidence, and each eases the next.
-_OUTLIER_RATES = {"auto": (T("oa", 0.01), T("ob", 50.0)), "heavy": (1.0, 20.0)}
+_OUTLIER_RATES = {"auto": (0.01, 50.0), "heavy": (1.0, 20.0)}
 # A constant level is predicted as its value, to within this share of its neighbour's spread.
 _CONSTANT_SPREAD = 1e-9
 

@@ -11,9 +11,8 @@ from mfgp_embed.inference.mcmc.projection_block import ProjectionBlock
 from mfgp_embed.inference.mcmc.target import Block, ChainState, Phase, Target
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.tune import T
 
-HYPERPARAMETER_STEPS = T("hsteps", 6)
+HYPERPARAMETER_STEPS = 6
 """Leapfrog steps of the hyperparameters in a sweep."""
 
 # The coordinates are chosen anew at these sweeps of warm-up. By the second, the chain has arrived.
@@ -77,7 +76,7 @@ class Sampler:
         vectors, projections = target.position(state)
         slopes = target.amplitudes.curvature(target.posterior, state.point, vectors, projections).rsqrt()
         # One h must serve all columns, and the stiffest matters most.
-        curvature = state.log_curvature.mean(-1).lerp(state.log_curvature.amax(-1), T("hlerp", 0.5)).exp()
+        curvature = state.log_curvature.mean(-1).lerp(state.log_curvature.amax(-1), 0.5).exp()
         point, basis = target.centring.enter(vectors, projections, curvature)
         slopes = (slopes * state.amplitude_slopes).sqrt() if arrived else slopes
         return state._replace(point=point, basis=basis, curvature=curvature, amplitude_slopes=slopes)

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-from mfgp_embed.tune import T
-
 
 class Effort(NamedTuple):
     """Lengths are for each chain.
@@ -29,13 +27,13 @@ class Effort(NamedTuple):
 EFFORTS = {
     "quick": Effort(25, 25, 15, 15, 9, 15, 15),
     "standard": Effort(
-        T("warmup", 50),
-        T("mostwarm", 200),
-        T("draws", 25),
-        T("most", 200),
-        T("psteps", 12),
-        T("kept", 32),
-        T("polish", 60),
+        50,
+        200,
+        25,
+        200,
+        12,
+        32,
+        60,
     ),
     "thorough": Effort(125, 400, 100, 1500, 28, 100, 80, needs_ess=True),
 }

@@ -10,12 +10,11 @@ from mfgp_embed.inference.mcmc.target import ChainState, Phase, Target, blend
 from mfgp_embed.stiefel import State
 from mfgp_embed.stiefel.adaptation import jitter, log_step_change
 from mfgp_embed.stiefel.monte_carlo import Transitions, geodesic_steps
-from mfgp_embed.tune import T
 
 # How far, in radians, one trajectory moves a column of the projection that the likelihood does not depend on.
 _FREE_ANGLE = 1.5
 # Long moves mix faster, but tuning wants short ones.
-_MOST_WARMUP_STEPS = T("wsteps", 9)
+_MOST_WARMUP_STEPS = 9
 
 
 class ProjectionBlock:

@@ -13,9 +13,8 @@ from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.search import leading_columns, plain_vector
 from mfgp_embed.model.model import Model
 from mfgp_embed.stiefel import orthonormalize
-from mfgp_embed.tune import T
 
-LEAST_SHARE = T("share", 0.01)
+LEAST_SHARE = 0.01
 """A draw counts a direction if that carries this share of the mean square of its gradient."""
 
 _BARE_ITERATIONS = 100

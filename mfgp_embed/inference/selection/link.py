@@ -13,10 +13,9 @@ from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.search import Starts, plain_vector
 from mfgp_embed.model.parameters import Parameter
 from mfgp_embed.model.terms.nonlinear_link import NONLINEAR_LINK
-from mfgp_embed.tune import T
 
 # The links must raise the log posterior density by this much.
-_LEAST_GAIN = T("linkgain", 4.0)
+_LEAST_GAIN = 4.0
 
 
 def with_links(problem: Problem, vector: Tensor, projection: Tensor) -> Problem:

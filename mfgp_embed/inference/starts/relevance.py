@@ -1,4 +1,4 @@
-"""A first guess at the relevance. Among hundreds of inputs, a chain would take long to stumble on the few that matter."""
+"""A first guess at the relevance. Among hundreds of inputs, a chain is slow to find the few that matter."""
 
 import math
 

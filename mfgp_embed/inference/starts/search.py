@@ -19,10 +19,9 @@ from mfgp_embed.inference.starts.directions import guess_directions
 from mfgp_embed.inference.starts.relevance import guess_log_relevance
 from mfgp_embed.model.relevance import normalize
 from mfgp_embed.stiefel import orthonormalize, sample_uniform
-from mfgp_embed.tune import T
 
 _POLISHED = 3
-_TURNING_ITERATIONS, _CHECK_EVERY, _PATIENCE = 8, 5, T("patience", 3)
+_TURNING_ITERATIONS, _CHECK_EVERY, _PATIENCE = 8, 5, 3
 # A guess is screened with both a wiggly and a smooth link function.
 _SCREENING_LENGTHSCALES = (0.4, 1.5)
 _FAINT_LENGTHSCALE = 4.0
@@ -132,7 +131,7 @@ def _guesses(problem: Problem, from_data: bool) -> tuple[Tensor, list[Tensor]]:
             runs = runs[values["outlier"][runs.numbers] == 0]
         scaled.append(Runs(own.inputs(values)(runs.x), own.output(values).at(runs.levels)(runs.y), runs.levels))
     logs = scaled[0].x.new_zeros(0 if model.relevance is None else model.input_dim)
-    if from_data and len(logs) and T("guessrel", 1):
+    if from_data and len(logs):
         logs = guess_log_relevance(scaled)
         scaled = [replace(runs, x=runs.x * normalize(logs.exp())) for runs in scaled]
     return logs, [guess for runs in scaled * from_data for guess in guess_directions(runs, model.dim)]

@@ -17,7 +17,7 @@ _LARGEST_SHARE = 0.15
 
 @torch.no_grad()
 def find_suspects(problem: Problem, vector: Tensor, projection: Tensor) -> Result:
-    """For each output, the numbers of the suspect runs. The worst goes first, since it makes its neighbours look bad."""
+    """For each output, the numbers of the suspect runs. The worst goes first, since it spoils its neighbours' fit."""
     posterior, found = Posterior(problem), {}
     for k, (blocks, conditionals) in enumerate(
         zip(posterior.likelihoods, posterior.given(vector).conditionals, strict=True)

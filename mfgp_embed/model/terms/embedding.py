@@ -9,12 +9,11 @@ from torch import Tensor
 from mfgp_embed.model.parameters import Parameter, Sizes, Values
 from mfgp_embed.model.profiles import RBF, Profile
 from mfgp_embed.model.terms.term import Inputs, Term
-from mfgp_embed.tune import T
 
 # The log lengthscale's prior is firm, since a free direction with a short lengthscale can be turned to fit any outlier.
 _MEAN, _SD = 0.9, 0.7
 # Each further ordered column adds these to the mean and the sd, so that it stays idle until the runs need it.
-_MEAN_STEP, _SD_STEP = T("mstep", 0.6), T("sstep", 0.25)
+_MEAN_STEP, _SD_STEP = 0.6, 0.25
 
 
 @dataclass(frozen=True)

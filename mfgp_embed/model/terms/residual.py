@@ -7,7 +7,6 @@ from torch import Tensor
 from mfgp_embed.model.parameters import Parameter, Sizes, Values
 from mfgp_embed.model.profiles import DotProduct, Matern52
 from mfgp_embed.model.terms.term import Inputs, Term
-from mfgp_embed.tune import T
 
 SMALL_AMPLITUDE = (-2.5, 1.5)
 """The prior of a log amplitude that gives the embedding the first chance to explain the runs."""
@@ -40,7 +39,7 @@ class Residual(Term):
     def parameters(self, sizes: Sizes) -> list[Parameter]:
         axes, tie = sizes.axes("level"), ("residual_lengthscale", 1.5)
         return [
-            Parameter("residual_amplitude", axes, T("resamp", SMALL_AMPLITUDE[0]), 1.5, units="output", tied_to=tie),
+            Parameter("residual_amplitude", axes, *SMALL_AMPLITUDE, units="output", tied_to=tie),
             Parameter("residual_lengthscale", axes, 0.5, 0.8, relevance_power=1),
         ]
 
