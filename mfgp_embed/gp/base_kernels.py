@@ -70,7 +70,9 @@ class KernelEmbedding(Embedding):
         def one_by_one(a: Tensor, b: Tensor, diag: bool) -> Tensor:
             batch = torch.broadcast_shapes(coordinates.shape[:-1], a.shape[:-2], b.shape[:-2])
             rows = zip(_rows(coordinates, batch, 1), _rows(a, batch, 2), _rows(b, batch, 2), strict=True)
-            return torch.stack([base.bind(own)[level](*pair, diag) for own, *pair in rows]).unflatten(0, batch)
+            return torch.stack([base.bind(own)[level](left, right, diag) for own, left, right in rows]).unflatten(
+                0, batch
+            )
 
         return one_by_one
 

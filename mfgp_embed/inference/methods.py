@@ -55,5 +55,6 @@ def infer(
     inferred = yield from sample(problem, starts, Plan(settings.chains, warmup, draws, effort, vectorize), seed)
     if not problem.model.embedding.ordered:
         return inferred
-    last = (each[0, -1] for each in inferred.draws[:2])
-    return replace(inferred, dimensions=(yield from paper_criteria(problem, *last, fit=settings.effort == "thorough")))
+    vector, projection = inferred.draws.vectors[0, -1], inferred.draws.projections[0, -1]
+    dimensions = yield from paper_criteria(problem, vector, projection, fit=settings.effort == "thorough")
+    return replace(inferred, dimensions=dimensions)

@@ -1,6 +1,6 @@
 """A problem's log posterior density. Vectors and projections may have a leading axis of chains."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -51,7 +51,7 @@ class Posterior:
                 terms.append((value, gradient, by_projection))
         return Evaluation(*self.total(terms))
 
-    def total(self, terms: list[tuple[Tensor, ...]]) -> list[Tensor]:
+    def total(self, terms: Sequence[tuple[Tensor, ...]]) -> list[Tensor]:
         """Add up some log likelihoods with their gradients, and count the failures."""
         sums = [sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)]
         self.failures = self.failures + sums[0].isinf().sum()
