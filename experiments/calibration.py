@@ -43,7 +43,7 @@ from mfgp_embed.inference.mcmc.effort import EFFORTS
 from mfgp_embed.inference.mcmc.hmc import hmc_step
 from mfgp_embed.inference.mcmc.target import ChainState, Phase
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.starts.search import plain_vector
+from mfgp_embed.inference.starts.points import plain_vector
 from mfgp_embed.model.model import Model
 from mfgp_embed.model.outliers import OutlierNoise
 from mfgp_embed.model.power import PowerTransform

@@ -22,7 +22,7 @@ from mfgp_embed.inference.arviz_import import import_arviz
 from mfgp_embed.inference.mcmc.chain import Sampler
 from mfgp_embed.inference.mcmc.target import Phase
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.starts.search import plain_vector
+from mfgp_embed.inference.starts.points import plain_vector
 from mfgp_embed.model.noise import Noise
 
 

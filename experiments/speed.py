@@ -31,7 +31,7 @@ from mfgp_embed.inference.mcmc.chain import HYPERPARAMETER_STEPS, Sampler
 from mfgp_embed.inference.mcmc.effort import EFFORTS
 from mfgp_embed.inference.mcmc.target import ChainState, Phase
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.starts.search import plain_vector
+from mfgp_embed.inference.starts.points import plain_vector
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.stiefel import sample_uniform
 from mfgp_embed.surrogate.own_parts import OwnParts

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from mfgp_embed.gp.noise import MultiFidelityGaussianLikelihood
     from mfgp_embed.surrogate.estimator import MultiFidelityGP
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["AutoregressiveMultiFidelityKernel", "MultiFidelityGP", "MultiFidelityGaussianLikelihood"]
 
 # Imported on first use, so that `--help` and `check` do not wait for torch.

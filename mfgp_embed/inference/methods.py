@@ -12,7 +12,8 @@ from mfgp_embed.inference.point.nested import require_nested
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.selection.dimension import paper_criteria
 from mfgp_embed.inference.selection.link import choose_links
-from mfgp_embed.inference.starts.search import Starts, find_starts
+from mfgp_embed.inference.starts.points import Starts
+from mfgp_embed.inference.starts.search import find_starts
 from mfgp_embed.inference.starts.suspects import find_suspects, with_suspects
 from mfgp_embed.model.outliers import OutlierNoise
 from mfgp_embed.settings import ModelSettings
@@ -34,19 +35,28 @@ def infer(
     if settings.method == "map":
         objective = "posterior" if settings.objective == "auto" else settings.objective
         return (yield from estimate(problem, objective, from_data, seed, choose, starts))
+    return (yield from _sample(problem, settings, seed, starts))
 
-    effort = EFFORTS[settings.effort]
+
+def _robust_starts(problem: Problem, seed: Seed, from_data: bool, iterations: int) -> Procedure[tuple[Problem, Starts]]:
+    """Search for starts, and search again without any runs that the best one misses grossly."""
+    starts = yield from find_starts(problem, seed, from_data, iterations=iterations)
+    if isinstance(problem.model.noise, OutlierNoise):
+        task = Task(find_suspects, (problem, starts.vectors[0], starts.projections[0]))
+        [suspects] = yield Batch([task], "checking the runs")
+        if any(map(len, suspects.values())):
+            problem = with_suspects(problem, suspects)
+            starts = yield from find_starts(problem, seed, from_data, iterations=iterations)
+    return problem, starts
+
+
+def _sample(problem: Problem, settings: ModelSettings, seed: Seed, starts: Starts | None) -> Procedure[Inferred]:
+    """The default method: find starts, settle the links, and run the chains."""
+    from_data, effort = settings.start != "random", EFFORTS[settings.effort]
     # A warm-up that is set short asks for a quick look, so the searches before it are cut in proportion.
     iterations = effort.polish if settings.warmup == "auto" else min(effort.polish, 5 + 2 * settings.warmup)
     if starts is None:
-        starts = yield from find_starts(problem, seed, from_data, iterations=iterations)
-        if isinstance(problem.model.noise, OutlierNoise):
-            [suspects] = yield Batch(
-                [Task(find_suspects, (problem, starts.vectors[0], starts.projections[0]))], "checking the runs"
-            )
-            if any(map(len, suspects.values())):
-                problem = with_suspects(problem, suspects)
-                starts = yield from find_starts(problem, seed, from_data, iterations=iterations)
+        problem, starts = yield from _robust_starts(problem, seed, from_data, iterations)
     linkable = problem.model.num_levels > 1 and all(all(runs.counts(problem.model.num_levels)) for runs in problem.runs)
     if linkable and settings.resolved("link") != "linear":
         problem, starts = yield from choose_links(problem, starts, settings.link == "nonlinear", iterations // 3)

@@ -23,7 +23,7 @@ from mfgp_embed.inference.draws import Inferred
 from mfgp_embed.inference.mcmc.effort import EFFORTS
 from mfgp_embed.inference.methods import infer
 from mfgp_embed.inference.selection.dimension import dimension_support
-from mfgp_embed.inference.starts.search import Starts
+from mfgp_embed.inference.starts.points import Starts
 from mfgp_embed.model.terms.nonlinear_link import LinkTerm
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate import findings, fit_warnings

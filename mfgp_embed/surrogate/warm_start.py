@@ -6,7 +6,7 @@ import torch
 
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.starts.search import Starts, leading_columns, plain_vector
+from mfgp_embed.inference.starts.points import Starts, leading_columns, plain_vector
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.moving import copy_to
 from mfgp_embed.surrogate.output import FittedOutput

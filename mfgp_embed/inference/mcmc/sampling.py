@@ -12,7 +12,7 @@ from mfgp_embed.inference.mcmc.chain import Sampler
 from mfgp_embed.inference.mcmc.effort import Effort
 from mfgp_embed.inference.mcmc.target import ChainState, Phase
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.starts.search import Starts
+from mfgp_embed.inference.starts.points import Starts
 
 STRETCH = 25
 """Sweeps in one task."""

@@ -12,7 +12,7 @@ from mfgp_embed.inference.optimize import Objective, maximize
 from mfgp_embed.inference.point.nested import Restricted
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.starts.search import plain_vector
+from mfgp_embed.inference.starts.points import plain_vector
 from mfgp_embed.stiefel import StepSize, with_gradient
 
 # The paper's priors: Beta on the correlation at unit distance, and inverse gamma (shape, scale) on the variances.

@@ -21,7 +21,8 @@ from mfgp_embed.inference.point.nested import why_not_nested
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.selection.dimension import information_criterion
-from mfgp_embed.inference.starts.search import Starts, climb_dimensions, find_starts, plain_vector
+from mfgp_embed.inference.starts.points import Starts, plain_vector
+from mfgp_embed.inference.starts.search import climb_dimensions, find_starts
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.stiefel import MatrixLangevin, State, geodesic_step, orthonormalize, sample_uniform
 

@@ -17,7 +17,8 @@ from mfgp_embed.inference.point.riemannian import maximize_projection
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.selection.dimension import information_criterion
-from mfgp_embed.inference.starts.search import Starts, climb_dimensions, find_starts
+from mfgp_embed.inference.starts.points import Starts
+from mfgp_embed.inference.starts.search import climb_dimensions, find_starts
 from mfgp_embed.stiefel import orthonormalize
 from mfgp_embed.stiefel.monte_carlo import LogDensity
 

@@ -10,7 +10,7 @@ from mfgp_embed.execution.tasks import Batch, Procedure, Result, Task
 from mfgp_embed.inference.optimize import maximize
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.starts.search import leading_columns, plain_vector
+from mfgp_embed.inference.starts.points import leading_columns, plain_vector
 from mfgp_embed.model.model import Model
 from mfgp_embed.stiefel import orthonormalize
 

@@ -10,7 +10,7 @@ from mfgp_embed.gp.guide import Guide
 from mfgp_embed.inference.optimize import maximize
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.starts.search import Starts, plain_vector
+from mfgp_embed.inference.starts.points import Starts, plain_vector
 from mfgp_embed.model.parameters import Parameter
 from mfgp_embed.model.terms.nonlinear_link import NONLINEAR_LINK
 

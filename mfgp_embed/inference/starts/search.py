@@ -1,9 +1,7 @@
-"""Starting points: directions guessed from the data, polished on most of the runs and judged on the rest."""
+"""The search for starts: candidates are polished on most of the runs and judged on the rest."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,53 +13,10 @@ from mfgp_embed.inference.optimize import maximize
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.selection.holdout import Holdout, held_out_score
-from mfgp_embed.inference.starts.directions import guess_directions
-from mfgp_embed.inference.starts.relevance import guess_log_relevance
-from mfgp_embed.model.relevance import normalize
-from mfgp_embed.stiefel import orthonormalize, sample_uniform
+from mfgp_embed.inference.starts.candidates import candidates
+from mfgp_embed.inference.starts.points import Starts, plain_vector
 
-_POLISHED = 3
 _TURNING_ITERATIONS, _CHECK_EVERY, _PATIENCE = 8, 5, 3
-# A guess is screened with both a wiggly and a smooth link function.
-_SCREENING_LENGTHSCALES = (0.4, 1.5)
-_FAINT_LENGTHSCALE = 4.0
-_BLENDS, _PARENTS = 10, 6
-# Of each set of guesses, this many leading directions are tried singly.
-_SINGLES = 2
-
-
-class Starts(NamedTuple):
-    """Starting points, best first. A score is the log density of the held-out runs, with any prior's on W."""
-
-    vectors: Tensor  # (k, size)
-    projections: Tensor  # (k, D, d)
-    scores: Tensor  # (k,)
-
-    def near_best(self, margin: float) -> list[tuple[Tensor, Tensor]]:
-        """The vectors and projections that score within `margin` of the best; at least the best."""
-        count = max(int((self.scores >= self.scores[0] - margin).sum()), 1)
-        return list(zip(self.vectors[:count], self.projections[:count], strict=True))
-
-
-def plain_vector(problem: Problem, lengthscale: float | None = None) -> Tensor:
-    """Where the parameters declare that searches begin, which any data can be fitted from."""
-    vector = problem.gather(lambda parameter: parameter.mean if parameter.start is None else parameter.start)
-    if lengthscale is not None and "lengthscale" in problem.model.layout:
-        vector[problem.positions("lengthscale")] = vector.new_tensor(math.log(lengthscale))
-    return vector
-
-
-def leading_columns(problem: Problem, vector: Tensor, projection: Tensor) -> tuple[Tensor, Tensor]:
-    """The same point with its directions in order of the slope along them, so that the last can be cut off."""
-    if "lengthscale" not in problem.model.layout:
-        return vector, projection
-    slopes = vector[problem.positions("amplitude")][..., None] - vector[problem.positions("lengthscale")]
-    sizes = slopes.exp().norm(dim=(0, 1)) * (problem.relevance(vector) * projection).norm(dim=0)
-    order, vector = sizes.argsort(descending=True), vector.clone()
-    for name, parameter in problem.model.layout.parameters.items():
-        if "direction" in parameter.axes:
-            vector[problem.positions(name)] = vector[problem.positions(name)[..., order]]
-    return vector, projection[:, order]
 
 
 def find_starts(
@@ -74,12 +29,12 @@ def find_starts(
     """
     model, thin, stage = problem.model, Holdout(seed).thin, "finding starts"
     if model.embedding.plain:
-        candidates = [(plain_vector(problem), torch.eye(model.input_dim, dtype=torch.float64, device=model.device))]
+        points = [(plain_vector(problem), torch.eye(model.input_dim, dtype=torch.float64, device=model.device))]
     else:
         training = replace(problem, runs=tuple(map(thin, problem.runs)))
-        [found] = yield Batch([Task(_candidates, (training, below, from_data, seed.child("starts", model.dim)))], stage)
-        candidates = list(zip(found["vectors"], found["projections"], strict=True))
-    polished = yield Batch([Task(_polish, (problem, thin, *candidate, iterations)) for candidate in candidates], stage)
+        [found] = yield Batch([Task(candidates, (training, below, from_data, seed.child("starts", model.dim)))], stage)
+        points = list(zip(found["vectors"], found["projections"], strict=True))
+    polished = yield Batch([Task(_polish, (problem, thin, *point, iterations)) for point in points], stage)
     polished = sorted(polished, key=lambda each: -float(each["scores"]))
     return Starts(*(torch.stack([each[name] for each in polished]) for name in Starts._fields))
 
@@ -90,115 +45,6 @@ def climb_dimensions(problem: Problem, seed: Seed, from_data: bool) -> Procedure
     for dim in range(1, 1 if problem.model.embedding.plain else problem.model.dim):
         starts = yield from find_starts(problem.with_dim(dim).with_rbf(), seed, from_data, starts)
     return (yield from find_starts(problem, seed, from_data, starts))
-
-
-@torch.no_grad()
-def _candidates(problem: Problem, below: Starts | None, from_data: bool, seed: Seed) -> Result:
-    """Directions are added one at a time. At each dimension the likeliest few are kept of: each set of guesses whole,
-    and each single guess added to the best directions so far."""
-    model, (log_relevance, guesses) = problem.model, _guesses(problem, from_data)
-    if problem.langevin is not None and problem.langevin.any():
-        guesses.append(problem.langevin)
-    known = problem.runs[0].x.new_empty(model.input_dim, 0)
-    if below is not None:
-        known = problem.relevance(below.vectors[0]) * below.projections[0]
-        known = known / log_relevance.exp()[:, None] if len(log_relevance) else known
-    for dim in range(known.shape[1] + 1, model.dim + 1):
-        random = [sample_uniform(model.input_dim, dim, seed.child(dim, k).generator(model.device)) for k in range(3)]
-        singles = [column for guess in (*guesses, random[0]) for column in guess.mT[: max(_SINGLES, dim)]]
-        frames = [guess[:, :dim] for guess in guesses if guess.shape[1] >= dim > 1] + random
-        frames += [torch.cat([known, column[:, None]], 1) for column in singles]
-        own = problem if dim == model.dim else problem.with_dim(dim).with_rbf()
-        starts = _screen(own, [orthonormalize(frame) for frame in frames], log_relevance, seed.child("blends", dim))
-        known = starts[0][1]
-    if model.embedding.ordered and "lengthscale" in model.layout:
-        # A chain is slow to give up a direction that only fits noise, so one start begins with the first alone.
-        (vector, frame), later = starts[-1], problem.positions("lengthscale")[..., 1:]
-        starts[-1] = vector.index_put((later,), problem.normal_prior()[0][later] + 0.5), frame
-    if below is not None:
-        starts.append(_extend(problem, below, problem.relevance(starts[0][0]) * known))
-    elif "residual_amplitude" in model.layout:
-        starts.append((_residual_first(problem, log_relevance), known))
-    return dict(zip(("vectors", "projections"), map(torch.stack, zip(*starts, strict=True)), strict=True))
-
-
-def _guesses(problem: Problem, from_data: bool) -> tuple[Tensor, list[Tensor]]:
-    """The log relevance to start from, which is empty if the model has none, and sets of directions to go with it."""
-    scaled, model = [], problem.model
-    for own, runs, vector in zip(problem.models, problem.runs, problem.split(plain_vector(problem)), strict=True):
-        values = own.layout.values(vector)
-        if "outlier" in values:
-            runs = runs[values["outlier"][runs.numbers] == 0]
-        scaled.append(Runs(own.inputs(values)(runs.x), own.output(values).at(runs.levels)(runs.y), runs.levels))
-    logs = scaled[0].x.new_zeros(0 if model.relevance is None else model.input_dim)
-    if from_data and len(logs):
-        logs = guess_log_relevance(scaled)
-        scaled = [replace(runs, x=runs.x * normalize(logs.exp())) for runs in scaled]
-    return logs, [guess for runs in scaled * from_data for guess in guess_directions(runs, model.dim)]
-
-
-def _screen(problem: Problem, frames: list[Tensor], log_relevance: Tensor, seed: Seed) -> list[tuple[Tensor, Tensor]]:
-    """The likeliest few distinct frames, among these and blends of the best, each with the vector that suits it."""
-    posterior, generator, dim = Posterior(problem), seed.generator(problem.model.device), problem.model.dim
-    vectors = [plain_vector(problem, lengthscale) for lengthscale in _SCREENING_LENGTHSCALES]
-    if dim > 1 and "lengthscale" in problem.model.layout:  # only one direction of several is likely to be wiggly
-        vectors[0][problem.positions("lengthscale")[..., 1:]] = vectors[1][problem.positions("lengthscale")[..., 1:]]
-        if problem.model.embedding.ordered:
-            later = problem.positions("lengthscale")[..., 2:]
-            for vector in vectors:
-                vector[later] = problem.normal_prior()[0][later]
-    for vector in vectors:
-        vector[: len(log_relevance)] = log_relevance
-    givens = [posterior.given(vector) for vector in vectors]
-
-    def scored(frames: list[Tensor]) -> list[tuple[float, Tensor, Tensor]]:
-        priors = [posterior.with_projection_prior(frame.new_zeros(()), frame, frame)[0] for frame in frames]
-        values = [
-            [float(given.value(frame) + prior) for given in givens] for frame, prior in zip(frames, priors, strict=True)
-        ]
-        return [(max(own), vectors[own.index(max(own))], frame) for own, frame in zip(values, frames, strict=True)]
-
-    pool = sorted(scored(frames), key=lambda each: -each[0])
-    # Each guess errs in its own way, so a mean of their projectors often lies nearer than any of them.
-    parents = torch.stack([frame for *_, frame in pool[:_PARENTS]])
-    weights = torch.rand(_BLENDS, len(parents), generator=generator, dtype=parents.dtype, device=parents.device)
-    blends = []
-    for own in weights:
-        span = torch.linalg.svd((own[:, None, None] * parents.mT).flatten(0, 1), full_matrices=False)[2][:dim].mT
-        blends.append(orthonormalize(span @ (span.mT @ parents[0])))  # with the columns of the best in order
-    pool = sorted(pool + scored(blends), key=lambda each: -each[0])
-    chosen: list[tuple[Tensor, Tensor]] = []
-    for _, vector, frame in pool:
-        if len(chosen) < _POLISHED and not any(_same_span(frame, other) for _, other in chosen):
-            chosen.append((vector, frame))
-    return chosen
-
-
-def _residual_first(problem: Problem, log_relevance: Tensor) -> Tensor:
-    """A start for functions that a GP on all inputs explains best, which the embedding would otherwise overfit."""
-    vector = plain_vector(problem)
-    vector[: len(log_relevance)] = log_relevance
-    vector[problem.positions("amplitude")] -= 1.5
-    vector[problem.positions("residual_amplitude")] = vector[problem.positions("amplitude")] + 1.5
-    vector[problem.positions("residual_lengthscale")] -= 1.0
-    return vector
-
-
-def _extend(problem: Problem, below: Starts, frame: Tensor) -> tuple[Tensor, Tensor]:
-    """The best start of the dimension below, with what is most new in `frame` as a further, faint direction."""
-    vector, known = plain_vector(problem, _FAINT_LENGTHSCALE), below.projections[0]
-    lower = problem.with_dim(problem.model.dim - 1)
-    if "lengthscale" in problem.model.layout or below.vectors.shape[1] == lower.with_rbf().size:
-        lower = lower.with_rbf()
-    problem.carry_over(vector, lower, below.vectors[0])
-    frame = orthonormalize(frame / problem.relevance(vector))
-    new = frame - known @ (known.mT @ frame)
-    return vector, orthonormalize(torch.cat([known, new[:, new.norm(dim=0).argmax(), None]], 1))
-
-
-def _same_span(a: Tensor, b: Tensor) -> bool:
-    """Whether two frames lie within about 15 degrees, and so would be polished to the same end."""
-    return float(a.shape[1] - (a.mT @ b).square().sum()) < 0.07
 
 
 def _polish(

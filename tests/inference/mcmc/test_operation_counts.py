@@ -12,7 +12,7 @@ from mfgp_embed.gp import likelihood, linear_algebra
 from mfgp_embed.inference.mcmc.chain import Sampler
 from mfgp_embed.inference.mcmc.effort import EFFORTS
 from mfgp_embed.inference.mcmc.target import Phase
-from mfgp_embed.inference.starts.search import plain_vector
+from mfgp_embed.inference.starts.points import plain_vector
 from tests.model.cases import DEFAULT, EVERYTHING, make_case
 
 # These return a Python value, have a result whose shape depends on values, or look at values inside their kernel.

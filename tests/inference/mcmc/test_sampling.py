@@ -10,7 +10,8 @@ from mfgp_embed.inference.diagnostics import diagnose
 from mfgp_embed.inference.mcmc import sampling
 from mfgp_embed.inference.mcmc.effort import EFFORTS
 from mfgp_embed.inference.mcmc.sampling import STRETCH, Plan, sample
-from mfgp_embed.inference.starts.search import Starts, climb_dimensions
+from mfgp_embed.inference.starts.points import Starts
+from mfgp_embed.inference.starts.search import climb_dimensions
 from tests.model.cases import DEFAULT, make_case
 
 CASE = make_case(**DEFAULT).batch(2)

@@ -14,7 +14,7 @@ from mfgp_embed.inference.paper import hyperparameters as paper_hyperparameters
 from mfgp_embed.inference.paper import search as paper
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.starts.search import plain_vector
+from mfgp_embed.inference.starts.points import plain_vector
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.stiefel import Transition
 from tests.model.cases import make_model

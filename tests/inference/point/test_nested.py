@@ -16,7 +16,7 @@ from mfgp_embed.inference.paper.hyperparameters import level_by_level
 from mfgp_embed.inference.point.nested import Level, Restricted, values_below, why_not_nested
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.starts.search import plain_vector
+from mfgp_embed.inference.starts.points import plain_vector
 from tests.model.cases import make_model
 
 W = torch.eye(3, dtype=torch.float64)[:, :2]

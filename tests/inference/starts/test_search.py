@@ -9,7 +9,8 @@ from mfgp_embed.execution.tasks import Seed, run_here
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.starts.search import find_starts, leading_columns
+from mfgp_embed.inference.starts.points import leading_columns
+from mfgp_embed.inference.starts.search import find_starts
 from tests.model.cases import DEFAULT, make_case, make_model
 
 LINKS = {
