@@ -93,7 +93,7 @@ class PowerMap(Map):
         low_slope = self.with_log_slope(self.lower - self.lower.abs() - 1 / self.gain)[1]
         inside = values.clamp(low, high)
         g, positive = (inside - self.shift) / self.factor, self.origin > 0
-        sign = torch.where((g < 0) & ~positive, -1.0, 1.0)
+        sign = torch.ones_like(g).where((g >= 0) | positive, -1.0)
         exponent = self.power + (sign - 1) + _LEAST_EXPONENT
         logarithm = (exponent * g).clamp_min(-1 + 1e-16).log1p() / exponent
         base = (sign * logarithm).exp()
@@ -125,7 +125,11 @@ class PowerTransform(Transform):
         rows = []
         for values, power in zip(columns, fixed.tolist(), strict=True):
             ordered = values.sort().values
-            ranks = torch.linspace(0, len(values) - 1, _REFERENCE_VALUES, device=values.device).round().long()
+            ranks = (
+                torch.linspace(0, len(values) - 1, _REFERENCE_VALUES, dtype=values.dtype, device=values.device)
+                .round()
+                .long()
+            )
             origin, lower, upper = ordered.new_zeros(()), ordered[0], ordered[-1]
             if lower >= 0 and upper > 0 and power != 1:
                 above_zero = ordered[ordered > 0]

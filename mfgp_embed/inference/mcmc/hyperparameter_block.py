@@ -4,6 +4,8 @@ The mass is the mean outer product of the gradients seen in warm-up, which under
 Unlike the covariance of the draws, it describes the conditional that the block really moves in.
 """
 
+import math
+
 import torch
 
 from mfgp_embed.inference.mcmc.hmc import HmcMove, Preconditioner, hmc_step
@@ -35,7 +37,7 @@ class HyperparameterBlock:
         # This is added to the mass, since an entry may turn stiff although warm-up never saw it so. A lengthscale
         # that an amplitude is tied to does, when its term takes over from the embedding.
         self._least = target.posterior.prior_precision.clamp_min(0.25).index_fill(0, target.amplitudes.where, 1.0) / 2
-        self._least += target.amplitudes.shear.any(0) * problem.rows**0.5 / 4
+        self._least += target.amplitudes.shear.any(0).double() * problem.rows**0.5 / 4
 
     def step(self, generator: torch.Generator, state: ChainState, phase: Phase) -> tuple[ChainState, HmcMove]:
         warped = self._target.of_point(state)
@@ -44,7 +46,7 @@ class HyperparameterBlock:
         return state._replace(point=warped.release(end).where(move.accepted[:, None], state.point)), move
 
     def adapt(self, state: ChainState, move: HmcMove, phase: Phase) -> ChainState:
-        step = state.point_step * torch.as_tensor(log_step_change(move.acceptance, phase.index)).exp()
+        step = state.point_step * math.e ** log_step_change(move.acceptance, phase.index)
         state = state._replace(point_step=step.clamp_max(LARGEST_STEP))
         if not phase.tunes_metric:
             return state
@@ -52,7 +54,7 @@ class HyperparameterBlock:
         gradients = move.gradients.nan_to_num().clamp(-limit, limit).movedim(0, 1)
         # The first steps of a rejected move show which entry is too stiff; the later ones may have run away.
         counted = move.accepted[:, None] | (torch.arange(self._num_steps, device=step.device) < 2)
-        gradients = gradients * (counted / counted.sum(1, keepdim=True)).sqrt()[..., None]
+        gradients = gradients * (counted.double() / counted.sum(1, keepdim=True)).sqrt()[..., None]
         dense, usable = gradients[..., self.dense], gradients[:, 0].any(-1)
         return state._replace(
             point_curvature=blend(state.point_curvature, gradients.square().sum(1), phase, usable),

@@ -1,5 +1,6 @@
 """The Gibbs move of the projection, by geodesic Monte Carlo with a step size for each way in which it can move."""
 
+import math
 from functools import partial
 
 import torch
@@ -42,7 +43,7 @@ class ProjectionBlock:
         return state._replace(basis=end.point), move
 
     def adapt(self, state: ChainState, move: Transitions, phase: Phase) -> ChainState:
-        step = state.basis_step * torch.as_tensor(log_step_change(move.acceptance, phase.index)).exp()
+        step = state.basis_step * math.e ** log_step_change(move.acceptance, phase.index)
         state = state._replace(basis_step=step.clamp_max(LARGEST_STEP))
         if not phase.tunes_metric:
             return state

@@ -66,7 +66,7 @@ def advance(problem: Problem, state: ChainState, sweeps: range, warmup: int, ste
 
 def sample(problem: Problem, starts: Starts, plan: Plan, seed: Seed) -> Procedure[Inferred]:
     """Sample the posterior. The chains begin at different starts, for as many as there are."""
-    chosen = torch.arange(plan.chains) % len(starts.scores)
+    chosen = torch.arange(plan.chains, device=problem.model.device) % len(starts.scores)
     state = Sampler(problem, 1).initial_state(starts.vectors[chosen], starts.projections[chosen])
     state, notes = yield from _warm_up(problem, state, plan, seed.child("warm-up"))
     warmup, effort = _warmup_length(plan), plan.effort

@@ -23,7 +23,7 @@ _BARE_ITERATIONS = 100
 def dimension_support(shares: Tensor) -> list[float]:
     """The share of the draws that count 1, 2 and so on directions, from their `(draws, d)` shares of the gradient."""
     counts = (shares[:, 1:] >= LEAST_SHARE).cumprod(1).sum(1)
-    return (counts.bincount(minlength=shares.shape[1]) / len(shares)).double().tolist()
+    return (counts.bincount(minlength=shares.shape[1]).double() / len(shares)).tolist()
 
 
 def information_criterion(problem: Problem, log_likelihood: float) -> dict[str, Any]:
