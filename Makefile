@@ -8,7 +8,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 LOWEST ?= .venv-lowest
 PEERS ?= .venv-peers
 
-.PHONY: demo test test-lowest lint install peers
+.PHONY: demo test test-lowest lint docs install peers
 
 demo: $(INSTALLED)
 	$(BIN)/mfgp-embed run configs/wing_stand_in.yaml
@@ -27,6 +27,9 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy mfgp_embed
 	$(BIN)/lint-imports
+
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build --strict
 
 install: $(INSTALLED)
 

@@ -51,8 +51,10 @@ def prediction_error(means: Tensor, sds: Tensor) -> float:
     It is the standard error of the means and of the intervals' ends, as a root mean square over the points. Batches
     of successive draws give one estimate and whole chains another, and the larger counts.
     """
-    unit = (means - means.mean()).abs().max().maximum(sds.max()).clamp_min(1e-300)  # squares could overflow
-    means, sds = (means - means.mean()) / unit, sds / unit
+    # The unit is a median, so that one huge prediction of a skewed output cannot make all the others look precise.
+    means = means - means.median()
+    unit = means.abs().median().maximum(sds.median()).clamp_min(1e-300)
+    means, sds = means / unit, sds / unit
 
     def summary(own_means: Tensor, own_sds: Tensor) -> Tensor:
         mean, sd = own_means.mean(1), (own_sds.square().mean(1) + own_means.var(1, correction=0)).sqrt()

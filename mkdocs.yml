@@ -1,0 +1,46 @@
+site_name: mfgp-embed
+site_dir: build/site
+theme: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions: [tables, fenced_code]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: sphinx
+            docstring_options: {warnings: false}
+            heading_level: 3
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - Overview: index.md
+  - Tutorial: tutorial.md
+  - How to:
+      - Prepare tables: tables.md
+      - Use the command line: command-line.md
+      - Use Python: python.md
+      - Validate and analyse: analysis.md
+      - Read the report: report.md
+      - Choose the next runs: next-runs.md
+      - Optimise a simulator: studies.md
+      - Use the kernel in GPyTorch: gpytorch.md
+      - Come from SMT or Emukit: other-libraries.md
+      - Upgrade: upgrading.md
+  - The method:
+      - The model and its sampler: model.md
+      - Other estimators: methods.md
+      - Geodesic Monte Carlo: geodesic-monte-carlo.md
+      - The paper's experiments: paper.md
+      - Benchmarks: benchmarks.md
+  - Reference:
+      - Settings: settings.md
+      - Python API: api.md
+      - Saved models: saved-models.md
+  - Development:
+      - Architecture: architecture.md
+      - Contributing: contributing.md
