@@ -34,7 +34,7 @@ def test_fit_reports_on_its_test_runs_and_report_writes_the_same_page(cli, folde
 
 
 def test_a_failure_to_draw_loses_no_fit_and_leaves_no_stale_page(cli, fit_drag, folder, monkeypatch):
-    def fail(*_):
+    def fail(*_, **__):
         raise RuntimeError("no fonts")
 
     monkeypatch.setattr(report, "write_report", fail)

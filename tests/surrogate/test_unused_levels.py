@@ -85,6 +85,11 @@ def test_a_refit_of_a_saved_model_still_names_it(model, runs, tmp_path):
     assert error(again.predict(POINTS), top(POINTS)) < 0.1
 
 
+def test_a_nonlinear_link_does_not_hide_it(model, runs):
+    with pytest.warns(DataWarning, match="level 'medium' have no weight"):
+        fit(*runs, arguments={"start_from": model}, link="nonlinear", **SETTINGS)
+
+
 def test_the_levels_above_the_break_still_help_each_other():
     runs = table((misleading, 70), (lambda x: top(x) / 2, 35), (top, 6))
     with pytest.warns(DataWarning, match="level 'coarse' have no weight"):
