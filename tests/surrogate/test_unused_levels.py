@@ -91,9 +91,10 @@ def test_a_nonlinear_link_does_not_hide_it(model, runs):
 
 
 def test_the_levels_above_the_break_still_help_each_other():
+    """Six runs fix rho this closely only if the levels cannot also differ in their scales."""
     runs = table((misleading, 70), (lambda x: top(x) / 2, 35), (top, 6))
     with pytest.warns(DataWarning, match="level 'coarse' have no weight"):
-        model = fit(*runs, **SETTINGS)
+        model = fit(*runs, link="linear", output_transform="none", **SETTINGS)
     assert model.rho_ == pytest.approx([0, 2], abs=0.2)
     assert error(model.predict(POINTS), top(POINTS)) < 0.2
 
