@@ -79,7 +79,7 @@ def _encode(value: Any, path: str, tensors: dict[str, Tensor]) -> Any:
         tensors[path] = value
         return {"tensor": path}
     if isinstance(value, Part):
-        names = [field.name for field in fields(value)] if is_dataclass(value) else []
+        names: list[str] = [field.name for field in fields(value)] if is_dataclass(value) else []
         if vars(value) and not is_dataclass(value):
             raise SettingsError(f"{type(value).__name__} has attributes, so it must be a dataclass to be saved.")
         return {"part": value.kind, "fields": {n: _encode(getattr(value, n), f"{path}/{n}", tensors) for n in names}}
