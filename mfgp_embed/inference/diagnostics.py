@@ -48,7 +48,7 @@ def rhat_and_ess(values: Tensor) -> tuple[np.ndarray, np.ndarray]:
 def prediction_error(means: Tensor, sds: Tensor) -> float:
     """The Monte Carlo error of `(chains, draws, k)` predictions, as a share of their standard deviation.
 
-    It is the standard error of the means and of the intervals' ends, as a root mean square over the points. Batches
+    It is the standard error of the means and of the intervals' ends, at the median point. Batches
     of successive draws give one estimate and whole chains another, and the larger counts.
     """
     # The unit is a median, so that one huge prediction of a skewed output cannot make all the others look precise.
@@ -63,7 +63,9 @@ def prediction_error(means: Tensor, sds: Tensor) -> float:
     pieces = zip(means.tensor_split(_BATCHES_PER_CHAIN, 1), sds.tensor_split(_BATCHES_PER_CHAIN, 1), strict=True)
     groups = [torch.cat([summary(*piece) for piece in pieces]), summary(means, sds)]
     variance = (sds.square().mean((0, 1)) + means.var((0, 1), correction=0)).clamp_min(_LEAST_SD**2)
-    error = max(float((each.var(0) / len(each) / variance).mean(-1).max().sqrt()) for each in groups if len(each) > 1)
+    error = max(
+        float((each.var(0) / len(each) / variance).quantile(0.5, -1).max().sqrt()) for each in groups if len(each) > 1
+    )
     return error if math.isfinite(error) else 1e6
 
 

@@ -99,7 +99,9 @@ class PowerMap(Map):
         base = (sign * logarithm).exp()
         raw = torch.where(positive, self.origin * base, self.centre + sign * (base - 1) / self.gain)
         slope = torch.where(values < low, (-low_slope).exp(), (-high_slope).exp()) / self.gain
-        return torch.addcmul(raw.clamp(self.lower, self.upper), values - inside, slope)
+        raw = torch.addcmul(raw.clamp(self.lower, self.upper), values - inside, slope)
+        # A logged output's lower knee lies a hundred decades down, and the line beyond it must not cross zero.
+        return raw.maximum(self.lower.where(positive & (self.lower < 1e-90 * self.origin), -torch.inf))
 
 
 @dataclass(frozen=True, eq=False)
