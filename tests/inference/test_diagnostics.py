@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 import torch
+from scipy.stats import chi2
 
 from mfgp_embed.inference.diagnostics import (
     GOOD_ESS,
@@ -105,6 +106,8 @@ def test_the_prediction_error_is_the_known_error_of_a_mean(chains, correlation):
         means[:, step] = correlation * means[:, step - 1] + (1 - correlation**2) ** 0.5 * means[:, step]
     effective = chains * count * (1 - correlation) / (1 + correlation)
     known = spread / effective**0.5 / (1 + spread**2) ** 0.5
+    # The median of the points' estimates lies below the truth, by that of a chi variable. Each chain has three batches.
+    known *= (chi2(3 * chains - 1).median() / (3 * chains - 1)) ** 0.5
     # A standard deviation from one degree of freedom at each point has a relative error of 1 / sqrt(2 points).
     found = prediction_error(spread * means, torch.ones_like(means))
     assert found == pytest.approx(known, rel=4 / (2 * points) ** 0.5)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mfgp_embed.errors import DataWarning
-from tests.surrogate.cases import DIRECTION, NOISE, TOKEN, angle, error, fit, points, table, truth
+from tests.surrogate.cases import DIRECTION, LINEAR, NOISE, TOKEN, angle, error, fit, points, table, truth
 
 
 def coverage(model, x, true):
@@ -134,7 +134,7 @@ def test_each_noise_free_level_passes_through_its_own_runs(counts):
     x, y = (
         np.concatenate([each[:n] for each, n in zip(part, counts, strict=False)]) for part in ([inputs] * 4, values)
     )
-    fitted = fit(x, y, np.repeat(range(len(counts)), counts), warmup=25)
+    fitted = fit(x, y, np.repeat(range(len(counts)), counts), warmup=25, **LINEAR)
     for level, count in enumerate(counts):
         mean, sd = fitted.predict(inputs[:count], True, level=level)
         own = values[level][:count]

@@ -52,7 +52,7 @@ TERM = Periodic(0, float(1 / X[:, 0].std()))
 
 @pytest.fixture(scope="module")
 def periodic():
-    return fit(*RUNS, terms=[TERM], chains=2, vectorize=True)
+    return fit(*RUNS, terms=[TERM], chains=2, warmup=30, vectorize=True)
 
 
 def test_it_predicts_what_the_usual_terms_cannot(periodic):

@@ -25,7 +25,7 @@ def shuffled(given, name):
 @pytest.mark.parametrize("name", ["X", "y", "fidelity"])
 def test_fit_warns_of_an_index_in_another_order(name):
     with pytest.warns(DataWarning, match="same index in different orders") as caught:
-        MultiFidelityGP(**TOKEN).fit(**shuffled(arguments(*table()), name))
+        MultiFidelityGP(**TOKEN | {"noise_model": "gaussian"}).fit(**shuffled(arguments(*table()), name))
     assert name in str(caught[0].message).split()[:3]
     assert caught[0].filename == __file__
 
@@ -60,5 +60,5 @@ def test_fit_names_the_rows_of_a_failure_code():
     x, y, levels = table()
     y[[4, 33]] = -9999
     with pytest.warns(DataWarning, match=r"-9999 in 2 of 42 runs \(row 4.*33") as caught:
-        MultiFidelityGP(**TOKEN).fit(x, y, levels)
+        MultiFidelityGP(**TOKEN | {"noise_model": "gaussian"}).fit(x, y, levels)
     assert caught[0].filename == __file__

@@ -164,4 +164,4 @@ class Improver:
         revealed = planned.revealed(points)
         covariance = process.covariance(points, points) - revealed @ revealed.mT
         variance = covariance.diagonal().clamp_min(SMALLEST_VARIANCE)
-        return covariance[top].square() / (variance[top] * (variance + process.noise))
+        return covariance[top].square() / (variance[top] * (variance + points.noise))

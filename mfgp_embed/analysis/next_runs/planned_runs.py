@@ -24,15 +24,15 @@ class Planned:
     """
 
     def __init__(self, process: AveragedProcess, noisy: bool = True) -> None:
-        self.process, self._noise = process, process.noise * noisy + SMALLEST_VARIANCE
+        self.process, self._noisy = process, noisy
         self._points: Points | None = None
-        self._factor = self._noise.new_zeros(0, 0)
+        self._factor = process.noise.new_zeros(0, 0)
 
     def add(self, point: Points) -> None:
         """Plan one more run."""
         self._points = point if self._points is None else self._points.join(point)
         matrix = self.process.covariance(self._points, self._points)
-        self._factor = stable_cholesky(matrix + self._noise[self._points.levels].diag())
+        self._factor = stable_cholesky(matrix + (self._points.noise * self._noisy + SMALLEST_VARIANCE).diag())
 
     def revealed(self, points: Points) -> Tensor:
         """`(m, k)` how each point's mean moves with k independent standard normal surprises in the planned runs."""

@@ -27,7 +27,7 @@ class _Reduction:
 
     def of_candidates(self, weights: Tensor) -> Tensor:
         """With the reference points' `weights`, which sum to 1."""
-        revealed, noise = self._planned.revealed(self._candidates), self._process.noise[self._candidates.levels]
+        revealed, noise = self._planned.revealed(self._candidates), self._candidates.noise
         covariance = self._covariance - revealed @ self._revealed.mT
         return covariance.square() @ weights / (remaining(self._variance, revealed) + noise)
 

@@ -32,7 +32,9 @@ def best_gain(limit):
 
 
 def fit(x, y, levels=None, dim=1):
-    return MultiFidelityGP(dim=dim, chains=1, warmup=20, draws=6, n_jobs=1).fit(x, y, levels)
+    """The searches are judged against exact optima, so the model is of raw values, as the functions are."""
+    raw = {"input_transform": "none", "output_transform": "none", "link": "linear"}
+    return MultiFidelityGP(dim=dim, chains=1, warmup=20, draws=6, n_jobs=1, **raw).fit(x, y, levels)
 
 
 @pytest.fixture(scope="module")

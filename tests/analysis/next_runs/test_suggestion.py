@@ -38,7 +38,7 @@ def model():
     y = pd.DataFrame({"lift": lift(X) - 5 * (LEVELS == "coarse"), "drag": X["chord"] * X["twist"]})
     y += 0.03 * y.std() * pd.DataFrame(np.random.default_rng(1).standard_normal(y.shape), columns=y.columns)
     y.loc[40, "drag"] = np.nan
-    return fit(X, y, LEVELS)
+    return fit(X, y, LEVELS, output_transform="none")  # so that dense algebra gives the exact variances
 
 
 @pytest.fixture(scope="module")
@@ -73,11 +73,11 @@ def test_the_goals_are_served(batches):
 def variance_after(model, runs, points):
     """The mean top-level variance at `points` once `runs` are in, by dense algebra on each draw's joint moments."""
     output, k = model._output("lift"), len(runs)
-    x = output.input_scaling(torch.tensor(np.vstack([runs[INPUTS], points])))
+    x = torch.tensor(np.vstack([runs[INPUTS], points]))
     levels = torch.tensor([*(runs["fidelity"] == "fine"), *[True] * len(points)]).long()
-    each = [(*predictive.joint(x, levels), predictive.noise) for predictive in output.predictives()]
-    means, covariances, noise = map(torch.stack, zip(*each, strict=True))
-    matrix = covariances.mean(0) + means.T.cov(correction=0)
+    process = output.predictive(slice(None))
+    (means, factors), noise = process.joint(x, levels), process.noise
+    matrix = (factors @ factors.mT).mean(0) + means.T.cov(correction=0)
     solved = torch.linalg.solve(matrix[:k, :k] + noise.mean(0)[levels[:k]].diag(), matrix[:k, k:])
     return (matrix.diagonal()[k:] - (matrix[:k, k:] * solved).sum(0)).mean().item()
 

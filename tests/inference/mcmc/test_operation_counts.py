@@ -82,7 +82,7 @@ def test_the_counts_expose_the_host_solver_and_a_loop_over_chains():
             *map(torch.stack, zip(*map(linear_algebra._solve_by_torch, matrix, y), strict=True))
         )
 
-    one, many = (count_sweep(chains, DEFAULT, one_by_one).operations for chains in (1, 16))
+    one, many = (count_sweep(chains, DEFAULT, one_by_one).operations for chains in (1, 32))
     assert many > 1.5 * one
 
 

@@ -59,7 +59,7 @@ def test_sampling_stops_when_the_chains_agree_and_gives_up_on_hopeless_ones():
 
 def test_the_standard_effort_goes_on_only_while_the_predictions_disagree():
     effort = EFFORTS["standard"]
-    agreeing, apart = (play(offset=offset, effort=effort).draws.vectors.shape[1] for offset in (0.0, 5.0))
+    agreeing, apart = (play(offset=offset, effort=effort).draws.vectors.shape[1] for offset in (0.0, 1.5))
     assert effort.draws == agreeing < apart <= effort.most_draws
 
 
