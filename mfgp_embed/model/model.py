@@ -19,6 +19,10 @@ from mfgp_embed.model.terms.embedding import Embedding
 from mfgp_embed.model.terms.term import Inputs, Term
 from mfgp_embed.model.transform import Transform
 
+# No run's transformed input lies this far beyond its standardised one. An idle input's power can be extreme, and would
+# otherwise send a new value just outside the runs millions of units away.
+_REACH = 10.0
+
 
 class Features(NamedTuple):
     """One term at n rows, for each of its levels."""
@@ -94,7 +98,10 @@ class Model:
         """What the terms see of `(..., n, D)` raw inputs, short of the projection, and the rows that W multiplies."""
         transform = self.inputs(values).indexed(lambda each: each.unsqueeze(-2))
         standardised = transform.standardize(x).unsqueeze(-3)
-        transformed = standardised if transform.is_affine else transform(x).unsqueeze(-3)
+        transformed = standardised
+        if not transform.is_affine:
+            reach = _REACH + standardised.abs()
+            transformed = transform(x).unsqueeze(-3).clamp(-reach, reach)
         shared, own = (x.new_ones(1, 1, 1),) * 2 if self.relevance is None else self.relevance(values)
         own = own / math.sqrt(self.input_dim)
         return Inputs(standardised, transformed, own, transformed * own, None, below), transformed * shared

@@ -58,6 +58,8 @@ def make_jobs(data: TrainingData, settings: ModelSettings, own: OwnParts) -> lis
         if settings.method == "mcmc" and settings.noise_model != "gaussian":
             noise = OutlierNoise(len(runs), _OUTLIER_RATES[settings.noise_model])
         fixed = None if rho is None else tuple((runs.y.new_tensor(rho) / scaling.rho_unit).tolist())
+        if settings.rho == "learn" and sizes[2] == 2 and runs.levels[0] > data.levels[data.rows_of(output)[0]]:
+            fixed = (0.0,)  # The only cheap level was left out, so its terms must not serve the top one.
         transform = output_transform(data, output, runs, scaling, settings)
         model = Model(*sizes, inputs, transform, terms, relevance, Link(fixed, settings.rho == "linear"), noise)
         _ = model.layout  # a base kernel or a term that does not fit is refused here, before any work

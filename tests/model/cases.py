@@ -160,6 +160,8 @@ class Case:
             torch.stack([textbook_transform(model.inputs, v, j, x[:, j])[0] for j in range(inputs)], 1)
             for x in (x1, x2)
         )
+        reaches = (10 + ((x - model.inputs.centre) * model.inputs.gain).abs() for x in (x1, x2))
+        a, b = (own.clamp(-reach, reach) for own, reach in zip((a, b), reaches, strict=True))
         same, gap = (x1[:, None] == x2).all(-1), a[:, None] - b
 
         def weight(i, levels, u):

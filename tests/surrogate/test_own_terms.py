@@ -63,6 +63,14 @@ def test_it_predicts_what_the_usual_terms_cannot(periodic):
     np.testing.assert_allclose(periodic.to_botorch().posterior(torch.tensor(NEW)).mean[:, 0], mean, rtol=1e-8)
 
 
+def test_an_extreme_power_of_an_idle_input_cannot_send_a_new_point_far_away(periodic):
+    model, values = periodic._output(0).model, dict(periodic._output(0).values)
+    values["input_power_mean"] = torch.full_like(values["input_power_mean"], -20.0)
+    below_the_runs = torch.tensor([[X[:, 0].min() / 3, 0.0]])
+    assert model.inputs(values)(below_the_runs)[:, 0].abs().min() > 1e3
+    assert model.read(values, below_the_runs)[0].transformed.abs().max() < 15
+
+
 def test_arviz_has_its_parameters_in_the_user_s_units(periodic):
     posterior = periodic.to_arviz().posterior
     assert posterior["periodic_lengthscale"].dims == ("chain", "draw")
