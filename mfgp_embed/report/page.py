@@ -1,39 +1,25 @@
-"""The report: one HTML file that holds its own styles and images."""
+"""The report of a fit: which findings, plots and tables each output gets."""
 
-import base64
-import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.figure import Figure
 
-from mfgp_embed import __version__
 from mfgp_embed.analysis.scores import Validation, fingerprint
 from mfgp_embed.analysis.sensitivity import directions_of, leading_count
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.files import write_atomically
 from mfgp_embed.report.chains import has_traces, plot_rho, plot_traces
 from mfgp_embed.report.effects import TOP_EFFECTS, plot_effects
 from mfgp_embed.report.parity import plot_parity
+from mfgp_embed.report.rendering import Card, write_page
 from mfgp_embed.report.response import has_surface, plot_response, plot_surface
 from mfgp_embed.report.scales import input_map, output_scale
 from mfgp_embed.report.structure import SUPPORT, TOP_INPUTS, dimension_scores, plot_dimension, plot_loadings
-from mfgp_embed.report.style import to_svg
-from mfgp_embed.report.verdict import percent, source, verdict
+from mfgp_embed.report.verdict import source, verdict
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.tables.places import Place
-
-
-class Card(NamedTuple):
-    """A plot, with the words that go above and below it."""
-
-    title: str
-    figure: Figure
-    caption: str
 
 
 @torch.inference_mode(False)
@@ -53,23 +39,15 @@ def write_report(
     validations = [validation] if isinstance(validation, Validation) else list(validation)
     if validations and {each.fingerprint for each in validations} != {fingerprint(model)}:
         raise SettingsError("The validation is of another fit. Validate this model, or write the report without one.")
-    environment = Environment(
-        loader=PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"image": _image, "number": _number, "percent": _percent}
     state = model._state
-    page = environment.get_template("page.html").render(
+    write_page(
+        path,
+        "page.html",
         outputs=[_section(model, output, validations, places or {}) for output in state.outputs],
         inputs=model.n_features_in_,
         levels=list(zip(model.levels_, state.data.levels.bincount(minlength=len(model.levels_)).tolist(), strict=True)),
         method=state.settings.method,
-        version=__version__,
     )
-    write_atomically(path, page.encode(errors="backslashreplace"))
 
 
 def _section(
@@ -154,15 +132,3 @@ def _rho_caption(output: FittedOutput) -> str:
     )
     near_zero = " Near 0, the lower one says little." * (output.notes["link"] == "linear")
     return f"{meaning} Rho is {how} at {means}{where}.{near_zero}"
-
-
-def _image(figure: Figure) -> str:
-    return f"data:image/svg+xml;base64,{base64.b64encode(to_svg(figure)).decode()}"
-
-
-def _number(value: float, form: str = ".3g") -> str:
-    return format(value, form).replace("-", "\N{MINUS SIGN}") if math.isfinite(value) else "\N{EN DASH}"
-
-
-def _percent(share: float) -> str:
-    return percent(share) if math.isfinite(share) else "\N{EN DASH}"

@@ -7,12 +7,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from mfgp_embed import __version__
 from mfgp_embed.analysis.next_runs.goal import Goal
-from mfgp_embed.files import write_atomically
-from mfgp_embed.report.page import Card, _image, _number
+from mfgp_embed.report.rendering import Card, Finding, Tone, cell, write_page
 from mfgp_embed.report.study_plots import History, plot_constraint, plot_front, plot_progress
 
 _LIKELY = 0.9
@@ -22,12 +19,10 @@ def write_study_page(
     path: str | os.PathLike[str], history: History, recommendation: pd.DataFrame | None, budget: float | None
 ) -> None:
     """Write a page that needs no network. `recommendation` is what `recommend` gave, if there is a model."""
-    environment = Environment(
-        loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined, trim_blocks=True
-    )
-    environment.filters |= {"image": _image, "cell": _cell}
     record, goal = history.record, history.goal
-    page = environment.get_template("study.html").render(
+    write_page(
+        path,
+        "study.html",
         title=_title(goal),
         limits=[_limit(name, *ends) for name, ends in goal.limits.items()],
         spent=float(record["cost"].max()) if len(record) else 0.0,
@@ -38,22 +33,14 @@ def write_study_page(
         several=len(goal.aims) > 1,
         designs=None if recommendation is None else _designs(history, recommendation),
         runs=_runs(history),
-        version=__version__,
     )
-    write_atomically(path, page.encode(errors="backslashreplace"))
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        return _number(value, ".6g")
-    return "\N{EN DASH}" if value is None else str(value)
 
 
 def _title(goal: Goal) -> str:
     parts = [
         f"{'maximize' if aim.sign > 0 else 'minimize'} {name}"
         if aim.target is None
-        else f"bring {name} to {_cell(aim.target)}"
+        else f"bring {name} to {cell(aim.target)}"
         for name, aim in goal.aims.items()
     ]
     text = ", ".join([*parts, *(f"learn {name}" for name in goal.learned)])
@@ -62,16 +49,15 @@ def _title(goal: Goal) -> str:
 
 def _limit(name: str, lower: float, upper: float) -> str:
     if math.isfinite(lower) and math.isfinite(upper):
-        return f"{name} from {_cell(lower)} to {_cell(upper)}"
-    return f"{name} at least {_cell(lower)}" if math.isfinite(lower) else f"{name} at most {_cell(upper)}"
+        return f"{name} from {cell(lower)} to {cell(upper)}"
+    return f"{name} at least {cell(lower)}" if math.isfinite(lower) else f"{name} at most {cell(upper)}"
 
 
 def _interval(row: pd.Series, name: str) -> str:
-    return f"{_cell(row[f'{name}_lower'])} to {_cell(row[f'{name}_upper'])}"
+    return f"{cell(row[f'{name}_lower'])} to {cell(row[f'{name}_upper'])}"
 
 
-def _findings(history: History, best: pd.DataFrame | None) -> Iterator[tuple[str, str, str, str]]:
-    """Each is a tone, a topic, a headline and its detail."""
+def _findings(history: History, best: pd.DataFrame | None) -> Iterator[Finding]:
     goal, record, rows = history.goal, history.record, history.best()
     if best is not None and len(goal.aims) == 1:
         row, [name] = best.iloc[0], goal.aims
@@ -80,42 +66,39 @@ def _findings(history: History, best: pd.DataFrame | None) -> Iterator[tuple[str
         detail += (
             " It has been run at the top level." if row["confirmed"] else " Run it at the top level to confirm it."
         )
-        tone = "bad" if row["chance_feasible"] < 0.5 else "caution"
+        tone: Tone = "bad" if row["chance_feasible"] < 0.5 else "caution"
         tone = "good" if row["confirmed"] and row["chance_feasible"] >= _LIKELY else tone
-        yield tone, "Design", f"The recommended design has a predicted {name} of {_cell(row[f'{name}_mean'])}.", detail
+        headline = f"The recommended design has a predicted {name} of {cell(row[f'{name}_mean'])}."
+        yield Finding("Design", tone, headline, detail)
     elif best is not None:
         detail = f"Of these, {best['confirmed'].sum()} have been run at the top level. The rest are predictions."
         detail += f" The least chance of meeting the constraints is {best['chance_feasible'].min():.0%}." * bool(
             goal.limits
         )
-        tone = "bad" if best["chance_feasible"].max() < 0.5 else "note"
-        yield (
-            tone,
-            "Front",
-            f"The predicted Pareto front is shown by {len(best)} design{'s' * (len(best) != 1)}.",
-            detail,
-        )
+        tone = "bad" if best["chance_feasible"].max() < 0.5 else "plain"
+        headline = f"The predicted Pareto front is shown by {len(best)} design{'s' * (len(best) != 1)}."
+        yield Finding("Front", tone, headline, detail)
     if goal.aims and not len(rows):
         reason = "meets the constraints" if (history.at_top & ~record["failed"]).any() else "has succeeded"
-        yield "bad", "Best run", f"No top-level run {reason}.", ""
+        yield Finding("Best run", "bad", f"No top-level run {reason}.", "")
     elif len(goal.aims) == 1:
         [name], number = goal.aims, record["number"].iloc[rows[0]]
         first = history._replace(values=history.values.where(record["origin"] != "suggested"))
         detail = "No top-level run before the suggested ones was feasible."
         if len(before := first.best()):
-            detail = f"The best before the suggested runs was {_cell(history.values[name].iloc[before[0]])}."
+            detail = f"The best before the suggested runs was {cell(history.values[name].iloc[before[0]])}."
         which = f"Run {number}" if number else "An earlier run"
-        yield "note", "Best run", f"{which} gave {name} = {_cell(history.values[name].iloc[rows[0]])}.", detail
+        yield Finding("Best run", "plain", f"{which} gave {name} = {cell(history.values[name].iloc[rows[0]])}.", detail)
     elif goal.aims:
         headline = f"Of {history.at_top.sum()} top-level runs, {len(rows)} are feasible and not dominated by another."
-        yield "note", "Best runs", headline, ""
+        yield Finding("Best runs", "plain", headline, "")
     failed = record[record["failed"]]
     if len(failed):
         faults = failed["fault"].dropna()
         detail = f"The most common reason was that {faults.mode()[0]}." if len(faults) else ""
-        yield "caution", "Failures", f"{len(failed)} of {len(record)} runs failed.", detail
+        yield Finding("Failures", "caution", f"{len(failed)} of {len(record)} runs failed.", detail)
     elif len(record):
-        yield "good", "Failures", "No run failed.", ""
+        yield Finding("Failures", "good", "No run failed.", "")
 
 
 def _cards(history: History, best: pd.DataFrame | None) -> Iterator[Card]:
@@ -143,7 +126,7 @@ def _designs(history: History, best: pd.DataFrame) -> tuple[list[str], list[list
         return ["design", *header, *(name.replace("_", " ") for name in chances), "run", *inputs], [
             [
                 position,
-                *(cell for name in goal.outputs for cell in (row[f"{name}_mean"], _interval(row, name))),
+                *(each for name in goal.outputs for each in (row[f"{name}_mean"], _interval(row, name))),
                 *(f"{row[name]:.0%}" for name in chances),
                 "yes" if row["confirmed"] else "no",
                 *row[inputs],

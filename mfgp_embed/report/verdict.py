@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Literal, NamedTuple
 
 import pandas as pd
 from scipy import stats
 
 from mfgp_embed.analysis.scores import EXPENSIVE_ONLY, LINEAR, SURROGATE, Validation, predictions_of
 from mfgp_embed.analysis.sensitivity import Directions
+from mfgp_embed.report.rendering import Finding, Tone, percent
 from mfgp_embed.surrogate.convergence import of_parameters, of_predictions
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.surrogate.findings import unused_levels
@@ -16,8 +16,6 @@ from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.tables.levels import Label
 from mfgp_embed.tables.names import listed
 from mfgp_embed.tables.places import Place, describe_places
-
-Tone = Literal["good", "caution", "bad", "unknown", "plain"]
 
 # Errors, as shares of the spread, up to which each word holds. An error of 1 is no better than the mean.
 _GRADES: list[tuple[float, Tone, str]] = [
@@ -38,15 +36,6 @@ _MOST_SUSPECTS = 50
 _SIGNIFICANCE = 0.05
 _TOP_INPUTS = 3
 _CAPTURED = 0.9
-
-
-class Finding(NamedTuple):
-    """One answer: a few words, then the evidence."""
-
-    topic: str
-    tone: Tone
-    headline: str
-    detail: str
 
 
 def verdict(
@@ -122,11 +111,6 @@ def cheap_runs(name: str, levels: int, validations: Sequence[Validation]) -> Fin
             return Finding(topic, "good" if sign > 0 else "bad", "They helped" if sign > 0 else "They hurt", detail)
     detail = "“mfgp-embed validate” compares this fit with one to the expensive runs alone, given three or more."
     return Finding(topic, "unknown", "Whether they helped is unmeasured", detail)
-
-
-def percent(share: float) -> str:
-    """A share, with a decimal where it is small."""
-    return "<0.1%" if 0 < share < 0.001 else f"{share:.1%}" if 0 < share < 0.0995 else f"{share:.0%}"
 
 
 def _compare(validation: Validation, name: str, other: str) -> int:
