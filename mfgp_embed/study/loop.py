@@ -93,6 +93,8 @@ class _Loop:
             journal.save()
             if any(run.finished for run in journal.runs):
                 self._say(f"Going on from {self._out}, where {self._study.spent:g} of the budget has been spent.")
+            elif queued := journal.having("queued", "pending"):
+                self._say(f"Starting on the first design, of {len(queued)} runs that cost {journal.cost(queued):g}.")
             if journal.having("queued", "pending") or self._planner.affordable():
                 opened = open_runner(settings.workers or 1, settings.scheduler, self._say)
                 with opened if self._inline is None else nullcontext(self._inline) as runner:

@@ -107,8 +107,10 @@ class Specification:
             seen[fold(name)] = name
         if settings.workers and settings.scheduler:
             raise SettingsError("Give 'workers' or 'scheduler', not both. A cluster runs one run per worker thread.")
-        if not isinstance(settings.runs, str | os.PathLike | pd.DataFrame | None):
-            raise SettingsError(f"Bad value {settings.runs!r:.60} for 'runs': it should be the path of one table.")
+        runs = [] if settings.runs is None else settings.runs
+        self._tables = runs if isinstance(runs, list | tuple) else [runs]
+        if not all(isinstance(table, str | os.PathLike | pd.DataFrame) for table in self._tables):
+            raise SettingsError(f"Bad value {runs!r:.60} for 'runs': it should be a table's path, or a list of them.")
         try:
             self.model = ModelSettings.check({"seed": settings.seed} | (settings.model or {}))
         except SettingsError as error:
@@ -162,22 +164,25 @@ class Specification:
 
     def earlier_runs(self) -> tuple[torch.Tensor, list[int], np.ndarray]:
         """The runs to start from, as `read` gives them."""
-        runs, source = self.settings.runs, "The table of earlier runs"
-        if runs is None:
-            runs = self.table(self.space.lower.new_zeros(0, len(self.space.columns)), [])
-        elif not isinstance(runs, pd.DataFrame):
-            path = self._path(runs)
-            if self.out and path.resolve() == (self.out / "runs.csv").resolve():
-                raise self.fault(f"'runs' names {path}, which the study itself writes. Choose another 'out'.")
-            table, source = read_table(path, self.outputs), str(path)
-            numeric = [name for name in self.space.ranges if name not in self.space.labels]
-            runs = table.numbers([*numeric, *self.outputs], optional=self.outputs)
-            for name in self.space.labels:
-                runs[name] = table.text(name)
-            if len(self.labels) > 1:
-                levels = self._levels(table.text(LEVEL), [table.place(row, LEVEL) for row in range(len(table))])
-                runs[LEVEL] = [self.labels[level] for level in levels]
-        return self.read(runs, source)
+        none = self.table(self.space.lower.new_zeros(0, len(self.space.columns)), [])
+        x, levels, values = zip(*map(self._read_earlier, self._tables or [none]), strict=True)
+        return torch.cat(x), [level for each in levels for level in each], np.concatenate(values)
+
+    def _read_earlier(self, runs: pd.DataFrame | str | os.PathLike[str]) -> tuple[torch.Tensor, list[int], np.ndarray]:
+        if isinstance(runs, pd.DataFrame):
+            return self.read(runs, "The table of earlier runs")
+        path = self._path(runs)
+        if self.out and path.resolve() == (self.out / "runs.csv").resolve():
+            raise self.fault(f"'runs' names {path}, which the study itself writes. Choose another 'out'.")
+        table = read_table(path, self.outputs)
+        numeric = [name for name in self.space.ranges if name not in self.space.labels]
+        frame = table.numbers([*numeric, *self.outputs], optional=self.outputs)
+        for name in self.space.labels:
+            frame[name] = table.text(name)
+        if len(self.labels) > 1:
+            levels = self._levels(table.text(LEVEL), [table.place(row, LEVEL) for row in range(len(table))])
+            frame[LEVEL] = [self.labels[level] for level in levels]
+        return self.read(frame, str(path))
 
     def _levels(self, cells: Any, places: list[str]) -> list[int]:
         return index_levels(cells, order_levels(self.labels, self.labels), places).tolist()

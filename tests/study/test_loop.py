@@ -62,6 +62,7 @@ def test_every_kind_of_failure_is_paid_for_and_explained(bench):
     lines = []
     study = optimize(bench.write(levels={"only": 1}, sizes=[11], budget=11, workers=2), progress=lines.append)
     assert study.runs["y"].isna().tolist() == [False] * 2 + [True] * 7 + [False] * 2
+    assert lines[0] == "Starting on the first design, of 11 runs that cost 11."
     for number, fault in enumerate(faults.values(), 3):
         assert any(f"Run {number} failed" in line and fault in line for line in lines)
     assert (bench.out / "runs/0003/simulator.log").read_text() == "solving\nthe mesh is tangled\n"
@@ -131,7 +132,8 @@ def test_a_function_in_processes_of_its_own_may_die(bench):
 
 
 def test_earlier_runs_labels_and_a_space_that_runs_out(bench):
-    (bench.folder / "earlier.csv").write_text("Metal;ribs;y;who\n<b>;1;1,5;me\n<b>;2;2,5;me\n010;1;;me\n010;3;3;me\n")
+    (bench.folder / "earlier.csv").write_text("Metal;ribs;y;who\n<b>;1;1,5;me\n<b>;2;2,5;me\n010;1;;me\n")
+    (bench.folder / "more.csv").write_text("y,ribs,metal\n3,3,010\n")
     inputs = {"metal": {"choices": ["<b>", "010"]}, "ribs": {"integer": [1, 3]}}
     seen = []
 
@@ -139,9 +141,8 @@ def test_earlier_runs_labels_and_a_space_that_runs_out(bench):
         seen.append(run)
         return {"y": run["ribs"] + 0.5 * (run["metal"] == "<b>")}
 
-    study = optimize(
-        bench.write(inputs=inputs, levels={"a": 1}, sizes=None, runs="earlier.csv"), simulator, progress=False
-    )
+    file = bench.write(inputs=inputs, levels={"a": 1}, sizes=None, runs=["earlier.csv", "more.csv"])
+    study = optimize(file, simulator, progress=False)
     assert sorted((run["metal"], run["ribs"], type(run["ribs"])) for run in seen) == [("010", 2, int), ("<b>", 3, int)]
     assert (study.spent, len(study.runs)) == (2, 6)
     assert study.recommend().loc[0, ["metal", "ribs", "confirmed"]].tolist() == ["<b>", 1, True]
@@ -156,6 +157,7 @@ def test_earlier_runs_labels_and_a_space_that_runs_out(bench):
         ({"simulator": None}, "'simulator' is required"),
         ({"budget": 7}, "costs 8, but the budget is 7"),
         ({"runs": "study/runs.csv"}, "which the study itself writes"),
+        ({"runs": ["runs.csv", 3]}, "a table's path, or a list of them"),
         ({"out": "."}, "holds runs.csv but no state.json"),
     ],
 )
