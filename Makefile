@@ -7,8 +7,11 @@ ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # Environments of their own: one with the lowest versions that setup.cfg allows, and one with the peers.
 LOWEST ?= .venv-lowest
 PEERS ?= .venv-peers
+# The turbine's flow solver needs Python 3.12 and is under the GPL, so it has an environment of its own too.
+TURBINE := experiments/turbine
+PYTHON312 ?= python3.12
 
-.PHONY: demo test test-lowest lint docs install peers
+.PHONY: demo test test-lowest lint docs install peers turbine-solver
 
 demo: $(INSTALLED)
 	$(BIN)/mfgp-embed run configs/wing_stand_in.yaml
@@ -21,6 +24,9 @@ test-lowest: $(LOWEST)/.installed
 
 peers: $(PEERS)/.installed
 	@echo "Run: $(PEERS)/bin/python experiments/compare_peers.py FOLDER"
+
+turbine-solver: $(TURBINE)/.venv/.installed
+	$(ONE_THREAD) $(TURBINE)/.venv/bin/python $(TURBINE)/solve.py --baseline
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -48,6 +54,16 @@ $(PEERS)/.installed: constraints.txt setup.cfg pyproject.toml | $(PEERS)/bin/pip
 	$(PEERS)/bin/python -m pip install --constraint constraints.txt torch==2.13.0
 	$(PEERS)/bin/python -m pip install --constraint constraints.txt --editable '.[peers]'
 	touch $@
+
+$(TURBINE)/.venv/.installed: $(TURBINE)/requirements.txt | $(TURBINE)/.venv/bin/pip
+	$(TURBINE)/.venv/bin/python -m pip install --requirement $<
+	touch $@
+
+$(TURBINE)/.venv/bin/pip:
+	@if $(PYTHON312) -c '' 2>/dev/null; then $(PYTHON312) -m venv $(TURBINE)/.venv; \
+	elif command -v micromamba >/dev/null; then \
+		micromamba create --yes --prefix "$(CURDIR)/$(TURBINE)/.venv" --channel conda-forge python=3.12 pip; \
+	else echo "The solver needs Python 3.12. Set PYTHON312 to its path, or install micromamba." >&2; exit 1; fi
 
 $(BIN)/pip $(LOWEST)/bin/pip $(PEERS)/bin/pip:
 	$(PYTHON) -m venv $(@:/bin/pip=)
