@@ -31,7 +31,7 @@ def with_rows(data: TrainingData, rows: Tensor) -> TrainingData:
 
 def refit(state: Saved, data: TrainingData) -> list[FittedOutput]:
     """Fit other runs with the same settings, from nothing: starts, dimension and scalings see only these runs."""
-    return train(data, state.settings, state.own, None, False, None)
+    return train(data, state.settings, state.own, None, False, None).outputs
 
 
 def refit_top_level(state: Saved, data: TrainingData) -> list[FittedOutput]:

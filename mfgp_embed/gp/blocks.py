@@ -1,6 +1,7 @@
 """Splitting a large table into blocks whose likelihoods multiply to an approximation of the whole one."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -15,6 +16,8 @@ BLOCK_ROWS = 320
 
 # Of the room left in a block, a level takes at most this share, so that the levels below it are there too.
 _LEVEL_SHARE = 2 / 3
+# With their slopes, the runs of a block may take this many rows, or this many times their number.
+_SLOPED_ROWS, _SLOPED_FACTOR = 400, 1.7
 
 
 def designs_by_level(runs: Runs, generator: torch.Generator) -> list[tuple[Tensor, Tensor]]:
@@ -30,6 +33,18 @@ def designs_by_level(runs: Runs, generator: torch.Generator) -> list[tuple[Tenso
     return [(rows, rank[rows].unique(return_inverse=True)[1]) for rows in groups]
 
 
+def with_fewer_slopes(runs: Runs) -> Runs:
+    """The runs with as many of their slopes as a sampler can afford. Those along the leading directions are the
+    likeliest to stay, and each run keeps different ones, so that all directions are seen."""
+    room = max(_SLOPED_ROWS, int(_SLOPED_FACTOR * len(runs))) - len(runs)
+    if runs.changes is None or runs.size - len(runs) <= room:
+        return runs
+    changes, generator = runs.changes, torch.Generator(runs.x.device).manual_seed(0)
+    ranks = torch.arange(1, changes.shape[1] + 1, device=changes.device)
+    waits = (torch.empty_like(changes).exponential_(generator=generator) * ranks).where(changes.isfinite(), math.inf)
+    return replace(runs, changes=changes.where(waits <= waits.flatten().kthvalue(room).values, math.nan))
+
+
 def split_into_blocks(runs: Runs) -> list[Runs]:
     """The runs as one block if they are few, or else as blocks that are treated as independent.
 
@@ -38,7 +53,7 @@ def split_into_blocks(runs: Runs) -> list[Runs]:
     queued together.
     """
     if len(runs) <= EXACT_ROWS:
-        return [runs]
+        return [with_fewer_slopes(runs)]
     queues = [rows for rows, _ in designs_by_level(runs, torch.Generator(runs.x.device).manual_seed(0))]
     blocks = []
     for block in runs.levels.tensor_split(math.ceil(len(runs) / BLOCK_ROWS)):
@@ -48,5 +63,5 @@ def split_into_blocks(runs: Runs) -> list[Runs]:
             count = min(len(queue), max(int(_LEVEL_SHARE * room), room - cheaper))
             taken.append(queue[:count])
             queues[k], room = queue[count:], room - count
-        blocks.append(runs[torch.cat(taken).sort().values])
+        blocks.append(with_fewer_slopes(runs[torch.cat(taken).sort().values]))
     return blocks

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from mfgp_embed.gp.blocks import EXACT_ROWS, split_into_blocks
+from mfgp_embed.gp.blocks import EXACT_ROWS, split_into_blocks, with_fewer_slopes
 from mfgp_embed.gp.predictive import Predictive, chunk_rows
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.model.model import Model
@@ -28,7 +28,7 @@ class Guide:
     def _processes(self) -> list[Predictive]:
         """A large table's first blocks hold the expensive runs and their twins, and stand for the rest."""
         first = torch.cat([block.numbers for block in split_into_blocks(self.runs)])[:EXACT_ROWS]
-        runs = self.runs[first.sort().values]
+        runs = with_fewer_slopes(self.runs[first.sort().values])
         lower = range(self.model.num_levels - 1)
         return [Predictive(self.model, runs[runs.levels <= level], self.vector, self.projection) for level in lower]
 
@@ -36,7 +36,7 @@ class Guide:
         """`(..., L - 1, m, 2)` means and standard deviations at `(..., m, D)` raw inputs."""
         found = []
         for level, process in enumerate(self._processes):
-            pieces = (process.marginal(rows, level) for rows in x.split(chunk_rows(len(process.runs)), -2))
+            pieces = (process.marginal(rows, level) for rows in x.split(chunk_rows(process.runs.size), -2))
             mean, variance = (torch.cat(each, -1) for each in zip(*pieces, strict=True))
             found.append(torch.stack([mean, variance.clamp_min(1e-30).sqrt()], -1))
         return torch.stack(found, -3)

@@ -2,7 +2,7 @@
 
 With alpha = K^-1 y and G = alpha alpha' - K^-1, a change dK changes the log likelihood by sum(G * dK) / 2. The profiles
 carry G back to the features by hand, and autograd takes it from there, at a cost that is linear in the number of runs.
-Level i's terms touch only the rows of level i and above.
+Level i's terms touch only the rows of level i and above. Each companion of y adds its own density and its own G.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.gp.linear_algebra import Solved, gaussian_log_density, solve
+from mfgp_embed.gp.observations import Observations
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.model.model import Features, Model, at_level
 from mfgp_embed.model.parameters import Values
@@ -34,8 +35,7 @@ class Likelihood:
     """The density of some runs' standardised values. Where K cannot be factorised, it is -inf with no gradient."""
 
     def __init__(self, model: Model, runs: Runs) -> None:
-        self.model, self.runs = model, runs
-        self._firsts, self._numbers = runs.firsts(model.num_levels), runs.numbers
+        self.model, self.runs, self.observed = model, runs, Observations(model, runs)
         self._moving = [term for term in model.terms if term.uses_projection or model.link.sloped]
         self._still = [term for term in model.terms if not (term.uses_projection or model.link.sloped)]
         self._fixed_tables: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}
@@ -43,35 +43,28 @@ class Likelihood:
     def __call__(self, vector: Tensor, projection: Tensor) -> Evaluation:
         """The log likelihood and both gradients."""
         leaves = vector.detach().requires_grad_(), projection.detach().requires_grad_()
+        observed = self.observed
         with torch.enable_grad():
             values = self.model.layout.values(leaves[0])
-            (y, log_jacobian), noise = self._targets(values), self._noise(values)
-            terms = self.model.embed(values, leaves[1], self.runs.x, self.runs.levels, self.runs.below)
+            (y, log_jacobian), noise = observed.targets(values), observed.noise(values)
+            terms = observed.aligned(self.model.embed(values, leaves[1], observed.x, observed.levels, observed.below))
         with torch.no_grad():
-            matrix = noise.diag_embed()
+            matrix = observed.noise_matrix(noise)
             pending = [self._add(matrix, values, each) for each in terms]
-            solved = solve(matrix, y.detach())
-            g, value = _g(solved), solved.log_density + log_jacobian
+            value, weights, g = _density_and_g(matrix, y.detach(), self.runs.companions)
+            value = value + log_jacobian
             seeds = [seed for backward in pending for seed in backward(g)]
-            seeds += [(noise, g.diagonal(dim1=-2, dim2=-1) / 2), (y, -solved.weights)]
+            seeds += [*observed.noise_seeds(noise, g), (y, -weights)]
             return Evaluation(*_backward(value, [*seeds, (log_jacobian, torch.ones_like(value))], leaves))
 
     def given(self, vector: Tensor) -> "Conditional":
         """The likelihood as a function of the projection alone."""
         return Conditional(self, vector)
 
-    def _targets(self, values: Values) -> tuple[Tensor, Tensor]:
-        """The runs' values on the process's scale, and the log Jacobian of that."""
-        y, log_slopes = self.model.output(values).at(self.runs.levels).with_log_slope(self.runs.y)
-        return y, log_slopes.sum(-1)
-
-    def _noise(self, values: Values) -> Tensor:
-        return self.model.noise.of_runs(values, self.runs.levels, self._numbers)
-
     def _add(self, matrix: Tensor, values: Values, of_term: Features) -> _Seeds:
         """Add a term to the covariance, at each of its levels."""
         term, features, weights = of_term
-        profile, firsts = term.profile, [self._firsts[level] for level in term.levels(self.model.num_levels)]
+        profile, firsts = term.profile, [self.observed.firsts[level] for level in term.levels(self.model.num_levels)]
         if profile is None:
             with torch.enable_grad():
                 block = self.model.covariance(values, [of_term], [of_term])
@@ -105,12 +98,12 @@ class Conditional:
 
     @torch.no_grad()
     def __init__(self, likelihood: Likelihood, vector: Tensor) -> None:
-        model, runs = likelihood.model, likelihood.runs
+        model, observed = likelihood.model, likelihood.observed
         self._likelihood, self._values = likelihood, model.layout.values(vector.detach())
-        self._y, self._log_jacobian = likelihood._targets(self._values)
-        self._inputs, self._rows = model.read(self._values, runs.x, runs.below)
-        self._matrix = likelihood._noise(self._values).diag_embed()
-        self._weights = None if model.link.sloped else model.link.weights(self._values, runs.levels, None)
+        self._y, self._log_jacobian = observed.targets(self._values)
+        self._inputs, self._rows = model.read(self._values, observed.x, observed.levels, observed.below)
+        self._matrix = observed.noise_matrix(observed.noise(self._values))
+        self._weights = None if model.link.sloped else model.link.weights(self._values, observed.levels, None)
         if likelihood._still:
             self._add(self._matrix, self._features(self._inputs, likelihood._still))
 
@@ -122,10 +115,9 @@ class Conditional:
         with torch.no_grad():
             matrix = self._matrix.clone()
             pending = self._add(matrix, terms)
-            solved = solve(matrix, self._y)
-            g = _g(solved)
+            value, _, g = _density_and_g(matrix, self._y, self._likelihood.runs.companions)
             seeds = [seed for backward in pending for seed in backward(g)]
-            value, gradient = _backward(solved.log_density + self._log_jacobian, seeds, [leaf])
+            value, gradient = _backward(value + self._log_jacobian, seeds, [leaf])
             return value, gradient
 
     @torch.no_grad()
@@ -140,29 +132,43 @@ class Conditional:
         factor, info = torch.linalg.cholesky_ex(self.covariance(projection))
         whitened = torch.linalg.solve_triangular(factor, self._y.unsqueeze(-1), upper=False)[..., 0]
         value = gaussian_log_density(factor, whitened) + self._log_jacobian
+        if (companions := self._likelihood.runs.companions) is not None:
+            whitened = torch.linalg.solve_triangular(factor, companions, upper=False)
+            value = value + gaussian_log_density(factor.unsqueeze(-3), whitened.mT).sum(-1)
         return value.where((info == 0) & value.isfinite(), -torch.inf)
 
     def solve(self, projection: Tensor) -> Solved:
-        """The runs' values solved against their covariance."""
-        return solve(self.covariance(projection), self._y)
+        """The values solved against their covariance, and summed over each run's rows, which share its noise."""
+        (value, weights, inverse), by_run = (
+            solve(self.covariance(projection), self._y),
+            self._likelihood.observed.by_run,
+        )
+        return Solved(value, by_run(weights, -1), by_run(by_run(inverse, -1), -2))
 
     def _moving(self, projection: Tensor) -> list[Features]:
         inputs = self._inputs._replace(projected=self._rows @ projection.unsqueeze(-3))
         return self._features(inputs, self._likelihood._moving)
 
     def _features(self, inputs: Inputs, terms: Sequence[Term]) -> list[Features]:
-        model, weights = self._likelihood.model, self._weights
+        model, observed, weights = self._likelihood.model, self._likelihood.observed, self._weights
         if weights is None:
-            weights = model.link.weights(self._values, self._likelihood.runs.levels, inputs.projected)
-        return model.features(self._values, inputs, weights, terms)
+            weights = model.link.weights(self._values, observed.levels, inputs.projected)
+        return observed.aligned(model.features(self._values, inputs, weights, terms))
 
     def _add(self, matrix: Tensor, terms: list[Features]) -> list[_Seeds]:
         return [self._likelihood._add(matrix, self._values, each) for each in terms]
 
 
-def _g(solved: Solved) -> Tensor:
-    """G, in the inverse's place."""
-    return solved.inverse.neg_().addcmul_(solved.weights.unsqueeze(-1), solved.weights.unsqueeze(-2))
+def _density_and_g(matrix: Tensor, y: Tensor, companions: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """The log density, K^-1 y, and G, which takes the matrix's place."""
+    value, weights, inverse = solve(matrix, y)
+    if companions is None:
+        return value, weights, inverse.neg_().addcmul_(weights.unsqueeze(-1), weights.unsqueeze(-2))
+    others, count = inverse @ companions, companions.shape[-1]
+    determinant = value + (weights * y).sum(-1) / 2  # with the constant, it is the same for every companion
+    value = value + count * determinant - (others * companions).sum((-2, -1)) / 2
+    both = torch.cat([weights.unsqueeze(-1), others], -1)
+    return value, weights, inverse.mul_(-1 - count).add_(both @ both.mT)
 
 
 def _backward(value: Tensor, seeds: list[tuple[Tensor, Tensor]], leaves: Sequence[Tensor]) -> list[Tensor]:

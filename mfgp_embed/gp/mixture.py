@@ -80,7 +80,7 @@ class Mixture:
         for probability in probabilities:
             own = self.transform.inverse(self.means + self.sds * ndtri(self.means.new_tensor(probability)))
             low, high = scale(own.amin(0)), scale(own.amax(0))
-            for _ in range(_BISECTIONS):
+            for _ in range(_BISECTIONS if len(own) > 1 else 0):
                 middle = (low + high) / 2
                 below = self.cdf(scale.inverse(middle)) < probability
                 low, high = torch.where(below, middle, low), torch.where(below, high, middle)

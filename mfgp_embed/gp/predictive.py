@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mfgp_embed.gp.linear_algebra import gaussian_log_density, stable_cholesky
 from mfgp_embed.gp.mixture import LEAST_SD, moments
+from mfgp_embed.gp.observations import Observations
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.model.model import Features, Model
 from mfgp_embed.model.terms.term import Term
@@ -28,7 +29,7 @@ def chunk_rows(columns: int) -> int:
 def draws_at_a_time(runs: Runs) -> int:
     """How many draws to take as one batch. On a CPU, a large batch only spills out of the cache."""
     entries = _BATCH_ENTRIES if runs.x.device.type == "cpu" else 100 * _BATCH_ENTRIES
-    return max(entries // max(len(runs) * max(len(runs), 4 * runs.x.shape[1]), 1), 1)
+    return max(entries // max(runs.size * max(runs.size, 4 * runs.x.shape[1]), 1), 1)
 
 
 class Predictive:
@@ -39,7 +40,8 @@ class Predictive:
 
     :param weights: K^-1 y, if it is at hand; the mean then needs no factorisation.
     :ivar transform: the output's, from the user's units to that scale.
-    :ivar noise: `(..., L)` variances of a new run.
+    :ivar noise: `(..., L)` the learned variances of a new run.
+    :ivar observed: the n rows of the covariance, which outnumber the runs if those have gradients.
     """
 
     def __init__(
@@ -48,21 +50,22 @@ class Predictive:
         self.model, self.runs, self.projection = model, runs, projection
         self.values = model.layout.values(vector)
         self.transform, self.noise = model.output(self.values), model.noise.by_level(self.values)
-        self._firsts = runs.firsts(model.num_levels)
+        self.observed = Observations(model, runs)
         self._keeps: Callable[[Term], bool] = lambda term: True
         if weights is not None:
             self.weights = weights
 
     @cached_property
     def _of_runs(self) -> list[Features]:
-        return self.embed(self.runs.x, self.runs.levels, self.runs.below)
+        observed = self.observed
+        return observed.aligned(self.embed(observed.x, observed.levels, observed.below))
 
     @cached_property
     def factor(self) -> Tensor:
         """The Cholesky factor of the runs' covariance."""
-        runs, step = self.runs, 2 * chunk_rows(len(self.runs))
-        matrix = self.model.noise.of_runs(self.values, runs.levels, runs.numbers).diag_embed()
-        for start in range(0, len(runs), step):
+        matrix = self.observed.noise_matrix(self.observed.noise(self.values))
+        step = 2 * chunk_rows(matrix.shape[-1])
+        for start in range(0, matrix.shape[-1], step):
             rows = slice(start, start + step)
             some = [Features(term, f[..., rows, :], w[..., rows]) for term, f, w in self._of_runs]
             matrix[..., rows, :] += self.with_runs(some)
@@ -70,7 +73,7 @@ class Predictive:
 
     @cached_property
     def _whitened_values(self) -> Tensor:
-        y = self.transform.at(self.runs.levels)(self.runs.y)
+        y = self.transform.at(self.observed.levels)(self.observed.y)
         return torch.linalg.solve_triangular(self.factor, y.unsqueeze(-1), upper=False)
 
     @cached_property
@@ -80,7 +83,7 @@ class Predictive:
 
     def log_likelihood(self) -> Tensor:
         """`(...)` the log density of the runs, in the user's units."""
-        log_jacobian = self.transform.at(self.runs.levels).log_jacobian(self.runs.y).sum(-1)
+        log_jacobian = self.transform.at(self.observed.levels).log_jacobian(self.observed.y).sum(-1)
         return gaussian_log_density(self.factor, self._whitened_values[..., 0]) + log_jacobian
 
     def embed(self, x: Tensor, levels: int | Tensor, below: Tensor | None = None) -> list[Features]:
@@ -98,7 +101,7 @@ class Predictive:
 
     def with_runs(self, points: list[Features]) -> Tensor:
         """`(..., m, n)` prior covariance of embedded points with the runs."""
-        return self.model.covariance(self.values, points, self._of_runs, firsts=self._firsts)
+        return self.model.covariance(self.values, points, self._of_runs, firsts=self.observed.firsts)
 
     def whiten(self, cross: Tensor) -> Tensor:
         """`cross` times L^-T: the inner products of its rows are the covariance that the runs explain."""
@@ -114,15 +117,36 @@ class Predictive:
         """`(..., m)`."""
         return self.mean_from(self.with_runs(self.embed(x, levels, below)))
 
-    def marginal(self, x: Tensor, levels: int | Tensor, noise: bool = False) -> tuple[Tensor, Tensor]:
-        """The `(..., m)` means and variances of the function, or with `noise` of new runs."""
+    def cross_and_variance(self, x: Tensor, levels: int | Tensor) -> tuple[Tensor, Tensor]:
+        """The points' `(..., m, n)` prior covariance with the runs, and their `(..., m)` posterior variances."""
         points = self.embed(x, levels)
         cross = self.with_runs(points)
-        variance = (self.between(points, points, diag=True) - self.whiten(cross).square().sum(-1)).clamp_min(0)
-        if noise:
-            own = self.noise[..., levels, None] if isinstance(levels, int) else select_levels(self.noise, levels)
-            variance = variance + own
-        return self.mean_from(cross), variance
+        return cross, (self.between(points, points, diag=True) - self.whiten(cross).square().sum(-1)).clamp_min(0)
+
+    def marginal(self, x: Tensor, levels: int | Tensor, noise: bool = False) -> tuple[Tensor, Tensor]:
+        """The `(..., m)` means and variances of the function, or with `noise` of new runs."""
+        cross, variance = self.cross_and_variance(x, levels)
+        mean = self.mean_from(cross)
+        return mean, variance + self.run_noise(mean, levels) if noise else variance
+
+    def run_noise(self, mean: Tensor, levels: int | Tensor, se: Tensor | None = None) -> Tensor:
+        """The noise variances of new runs that have these `(..., m)` means, to be broadcast against those.
+
+        :param se: their raw standard errors. Where these are NaN or not given, those of the level's runs stand in.
+        """
+
+        def of_levels(by_level: Tensor) -> Tensor:
+            return by_level[..., levels, None] if isinstance(levels, int) else select_levels(by_level, levels)
+
+        if se is None and self.runs.se is None:
+            return of_levels(self.noise)
+        typical, transform = of_levels(self._typical_se), self.transform.at(levels)
+        se = typical if se is None else se.where(se.isfinite(), typical)
+        return of_levels(self.noise) + transform.spread(transform.inverse(mean), se).square()
+
+    @cached_property
+    def _typical_se(self) -> Tensor:
+        return self.runs.typical_se(self.model.num_levels)
 
     def joint(self, x: Tensor, levels: int | Tensor, noise: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
         """The `(..., m)` mean, and the Cholesky factor of the `(..., m, m)` covariance with `noise` on its diagonal."""

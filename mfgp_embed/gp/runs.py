@@ -18,6 +18,11 @@ class Runs:
     :param rows: `(n,)` the runs' numbers among all of the output's, if these are only some of them.
     :param guide: for a nonlinear link, gives `Inputs.below` at any raw inputs.
     :param below: `(L - 1, n, 2)` what it gives at these.
+    :param se: `(n,)` standard errors.
+    :param steps: `(n, r, D)` small steps from each run, the most informative first.
+    :param changes: `(n, r)` what its gradient implies for y over each; NaN for a step that is not observed.
+    :param companions: `(n, k)` further functions on the process's scale, which are independent of y and of each
+        other, and have its covariance.
     """
 
     x: Tensor
@@ -26,6 +31,10 @@ class Runs:
     rows: Tensor | None = None
     guide: Callable[[Tensor], Tensor] | None = None
     below: Tensor | None = None
+    se: Tensor | None = None
+    steps: Tensor | None = None
+    changes: Tensor | None = None
+    companions: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -33,7 +42,25 @@ class Runs:
     def __getitem__(self, rows: Tensor) -> "Runs":
         """The runs at a mask, or at ascending indices."""
         below = None if self.below is None else self.below[:, rows]
-        return Runs(self.x[rows], self.y[..., rows], self.levels[rows], self.numbers[rows], self.guide, below)
+        extras = {name: each[rows] for name, each in self.extras.items()}
+        return Runs(self.x[rows], self.y[..., rows], self.levels[rows], self.numbers[rows], self.guide, below, **extras)
+
+    @property
+    def extras(self) -> dict[str, Tensor]:
+        """What else is known of each run, by the name of its field."""
+        names = "se", "steps", "changes", "companions"
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    @property
+    def size(self) -> int:
+        """The number of observations: values and slopes."""
+        return len(self) + (0 if self.changes is None else int(self.changes.isfinite().sum()))
+
+    def typical_se(self, num_levels: int) -> Tensor:
+        """`(L,)` the root mean square of each level's standard errors, which is 0 without any."""
+        if self.se is None:
+            return self.x.new_zeros(num_levels)
+        return root_mean_squares(self.se, self.levels, num_levels)
 
     @property
     def numbers(self) -> Tensor:
@@ -51,6 +78,11 @@ class Runs:
     def firsts(self, num_levels: int) -> list[int]:
         """The row at which each level begins."""
         return [0, *accumulate(self.counts(num_levels))][:-1]
+
+
+def root_mean_squares(values: Tensor, levels: Tensor, num_levels: int) -> Tensor:
+    """`(L, ...)` of each level's `(n, ...)` values that are not NaN; 0 where it has none."""
+    return torch.stack([values[levels == k].square().nanmean(0).sqrt().nan_to_num() for k in range(num_levels)])
 
 
 def evenly_spaced(total: int, most: int, device: torch.device) -> Tensor:

@@ -27,12 +27,12 @@ def _raw_slopes(process: Predictive, runs: Runs, level: int) -> Tensor:
 
 
 def typical_noise(process: Predictive) -> Tensor:
-    """`(..., L)` each level's noise as a standard deviation."""
-    if process.transform.is_affine:
-        return process.noise.sqrt() / process.transform.gain
-    levels = range(process.model.num_levels)
-    units = [_raw_slopes(process, _some_runs(process.runs, level), level).mean(-1) for level in levels]
-    return process.noise.sqrt() * torch.stack(units, -1)
+    """`(..., L)` each level's noise as a standard deviation, with the runs' standard errors."""
+    count, units = process.model.num_levels, 1 / process.transform.gain
+    if not process.transform.is_affine:
+        slopes = [_raw_slopes(process, _some_runs(process.runs, level), level) for level in range(count)]
+        units = torch.stack([each.mean(-1) for each in slopes], -1)
+    return (process.noise.sqrt() * units).hypot(process.runs.typical_se(count))
 
 
 def mean_slopes(process: Predictive) -> Tensor:

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mfgp_embed.model.gradients import Gradients
+from mfgp_embed.model.labels import Labels
 from mfgp_embed.model.link import Link
 from mfgp_embed.model.noise import Noise
 from mfgp_embed.model.parameters import Layout, Sizes, Values
@@ -37,6 +39,7 @@ class Model:
     """f_t = rho_t f_(t-1) + delta_t on transformed inputs and outputs, where each delta's kernel is a sum of terms.
 
     :param terms: the embedding first.
+    :param known: `(L, D)`, 0 where a level lacks an input. Its rows and its own terms then hold that at the centre.
     """
 
     input_dim: int
@@ -49,6 +52,9 @@ class Model:
     relevance: Relevance | None = None
     link: Link = field(default_factory=Link)
     noise: Noise = field(default_factory=Noise)
+    labels: Labels | None = None
+    gradients: Gradients | None = None
+    known: Tensor | None = None
 
     @property
     def sizes(self) -> Sizes:
@@ -58,7 +64,8 @@ class Model:
     @property
     def parts(self) -> list[Part]:
         """Relevance comes first, where the sampler's coordinates expect it."""
-        return [*filter(None, [self.relevance]), *self.terms, self.link, self.noise, self.inputs, self.output]
+        parts = self.relevance, *self.terms, self.link, self.noise, self.inputs, self.output
+        return [part for part in (*parts, self.labels, self.gradients) if part is not None]
 
     @cached_property
     def layout(self) -> Layout:
@@ -94,17 +101,31 @@ class Model:
         terms = (replace(self.embedding, ordered=False), *[Constant()] * self.has(Constant))
         return replace(self, inputs=inputs, output=output, terms=terms, relevance=None, noise=Noise())
 
-    def read(self, values: Values, x: Tensor, below: Tensor | None = None) -> tuple[Inputs, Tensor]:
+    def read(
+        self, values: Values, x: Tensor, levels: Tensor | None = None, below: Tensor | None = None
+    ) -> tuple[Inputs, Tensor]:
         """What the terms see of `(..., n, D)` raw inputs, short of the projection, and the rows that W multiplies."""
         transform = self.inputs(values).indexed(lambda each: each.unsqueeze(-2))
         standardised = transform.standardize(x).unsqueeze(-3)
-        transformed = standardised
+        transformed, indicators, unknown = standardised, None, None
         if not transform.is_affine:
             reach = _REACH + standardised.abs()
             transformed = transform(x).unsqueeze(-3).clamp(-reach, reach)
+        if self.labels is not None:
+            scores, indicators, unknown = (each.unsqueeze(-3) for each in self.labels(values, x))
+            transformed = torch.addcmul(scores, transformed, 1 - self.labels.membership(self.input_dim).amax(0))
         shared, own = (x.new_ones(1, 1, 1),) * 2 if self.relevance is None else self.relevance(values)
-        own = own / math.sqrt(self.input_dim)
-        return Inputs(standardised, transformed, own, transformed * own, None, below), transformed * shared
+        own = weights = own / math.sqrt(self.input_dim)
+        if self.known is not None:
+            known = self.known.unsqueeze(-2) * (1 if levels is None else self.known[levels].unsqueeze(-3))
+            standardised, transformed, weights = standardised * known, transformed * known, own * known
+            unknown = None if unknown is None else unknown * known
+        stretched = transformed if self.gradients is None else self.gradients.stretch(values, transformed)
+        scaled = stretched * own
+        if self.labels is not None and indicators is not None:
+            by_label = weights.expand(*weights.shape[:-1], self.input_dim).index_select(-1, self.labels.columns)
+            scaled = torch.cat([scaled, (indicators * by_label).expand(*scaled.shape[:-1], -1)], -1)
+        return Inputs(standardised, transformed, own, scaled, None, below, unknown), stretched * shared
 
     def features(self, values: Values, inputs: Inputs, weights: Tensor, terms: Sequence[Term]) -> list[Features]:
         """Some of the terms at rows that have these `(..., L, n)` weights of the link."""
@@ -119,7 +140,7 @@ class Model:
         self, values: Values, projection: Tensor, x: Tensor, levels: Tensor, below: Tensor | None = None
     ) -> list[Features]:
         """All the terms at `(..., n, D)` raw inputs."""
-        inputs, rows = self.read(values, x, below)
+        inputs, rows = self.read(values, x, levels, below)
         inputs = inputs._replace(projected=rows @ projection.unsqueeze(-3))
         return self.features(values, inputs, self.link.weights(values, levels, inputs.projected), self.terms)
 

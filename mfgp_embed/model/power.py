@@ -181,6 +181,15 @@ class PowerTransform(Transform):
     def __call__(self, values: Values) -> Map:
         return self.at_powers(self.powers(values))
 
+    @property
+    def at_start(self) -> PowerMap:
+        """The map at the start of a search."""
+        return self.at_powers(self._start_powers)
+
+    @property
+    def _start_powers(self) -> Tensor:
+        return self.fixed.where(self.fixed.isfinite(), self.start)
+
     def at_powers(self, power: Tensor) -> PowerMap:
         """The map at `(..., columns)` powers."""
         mean, sd = self._targets
@@ -205,7 +214,7 @@ class PowerTransform(Transform):
         mean, sd = standard.mean(0), standard.std(0, correction=0)
         if self.side == "output":
             return mean, sd
-        farthest = _scores(self._reference_at(self.fixed.where(self.fixed.isfinite(), self.start))).abs().amax(0)
+        farthest = _scores(self._reference_at(self._start_powers)).abs().amax(0)
         shrunk = sd.minimum(_FARTHEST_INPUT / farthest)
         return mean * (shrunk / sd).nan_to_num(), shrunk
 

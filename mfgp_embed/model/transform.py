@@ -56,6 +56,11 @@ class Map:
         """The values in the user's units."""
         return self.centre + values / self.gain
 
+    def spread(self, raw: Tensor, sd: Tensor) -> Tensor:
+        """A standard deviation at some values, on the process's scale. It is carried by the secant upwards, since a
+        logarithm's tangent has no bound where the deviation exceeds the value."""
+        return sd * self.gain if self.is_affine else self(raw + sd) - self(raw)
+
     def log_jacobian(self, raw: Tensor) -> Tensor:
         """What turns a log density on the process's scale into one in the user's units."""
         return self.with_log_slope(raw)[1] + self.gain.log()

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import torch
 from scipy.sparse import issparse
 
 from mfgp_embed.errors import DataError, DataTypeError, DataWarning, SettingsError, did_you_mean
+from mfgp_embed.surrogate.categories import find_categories, with_codes
 from mfgp_embed.tables.limits import check_size
 from mfgp_embed.tables.names import listed
 
@@ -24,8 +25,8 @@ class Columns(NamedTuple):
     named: bool
 
 
-def read_inputs(X: Any) -> Columns:
-    """Training inputs, `(n, D)` and finite."""
+def read_inputs(X: Any, categorical: Any = None) -> tuple[Columns, dict[str, list[str]]]:
+    """Training inputs, `(n, D)` with labels coded and NaN for a blank, and the labelled inputs' labels."""
     X = _unwrap(X, "X")
     if X.ndim != 2:
         raise DataError(
@@ -35,14 +36,24 @@ def read_inputs(X: Any) -> Columns:
         lacking = "feature" if len(X) else "run"  # in the words that scikit-learn's checks look for
         raise DataError(f"X has 0 {lacking}(s) (shape={X.shape}) while a minimum of 1 is required.")
     check_size(*X.shape)
-    return _columns(X, "X", [f"x{k}" for k in range(X.shape[1])], missing_ok=False)
+    names, named = _names(X, "X", [f"x{k}" for k in range(X.shape[1])])
+    table = pd.DataFrame(X).set_axis(names, axis=1)
+    if categories := find_categories(table, read_names(categorical, "categorical")):
+        X = with_codes(table, categories)
+    return Columns(_numbers(X, "X", names, missing_ok=True), names, named), categories
 
 
-def read_new_inputs(X: Any, names: Sequence[str], named: bool) -> np.ndarray:
-    """`(m, D)` inputs for a model that was fitted on `names`. A DataFrame's columns are matched by name."""
+def read_new_inputs(
+    X: Any, names: Sequence[str], named: bool, categories: Mapping[str, Sequence[str]], optional: Collection[str]
+) -> np.ndarray:
+    """`(m, D)` inputs for a model that was fitted on `names`. A DataFrame's columns are matched by name.
+
+    :param optional: inputs that may be blank or absent, and are then NaN.
+    """
     X = _unwrap(X, "X")
     if isinstance(X, pd.DataFrame):
         X = X.rename(columns=str)
+        X = X.assign(**{name: np.nan for name in optional if named and name not in X.columns})
         missing = [name for name in names if name not in X.columns]
         if missing and named:
             others = [column for column in X.columns if column not in names]
@@ -57,7 +68,9 @@ def read_new_inputs(X: Any, names: Sequence[str], named: bool) -> np.ndarray:
         if X.ndim == 2:  # in the words that scikit-learn's checks look for
             hint = f" X has {X.shape[1]} features, but MultiFidelityGP is expecting {len(names)} features as input."
         raise DataError(f"X must have the shape (points, {len(names)}), as in the fit, not {X.shape}.{hint}")
-    return _columns(X, "X", list(names), missing_ok=False).values
+    if categories:
+        X = with_codes(pd.DataFrame(X).set_axis(list(names), axis=1), categories)
+    return _numbers(X, "X", names, missing_ok=np.array([name in optional for name in names]))
 
 
 def read_outputs(y: Any, rows: int) -> tuple[Columns, bool]:
@@ -70,7 +83,54 @@ def read_outputs(y: Any, rows: int) -> tuple[Columns, bool]:
     flat = y.ndim == 1
     if flat:
         y = y.to_frame() if isinstance(y, pd.Series) and y.name is not None else np.asarray(y)[:, None]
-    return _columns(y, "y", ["y"] if flat else [f"y{k}" for k in range(y.shape[1])], missing_ok=True), flat
+    names, named = _names(y, "y", ["y"] if flat else [f"y{k}" for k in range(y.shape[1])])
+    return Columns(_numbers(y, "y", names, missing_ok=True), names, named), flat
+
+
+def read_standard_errors(y_se: Any, rows: int, outputs: Sequence[str]) -> np.ndarray:
+    """`(n, m)`, with NaN for an unknown one. A DataFrame with some of the outputs' names is matched by name."""
+    y_se = _unwrap(y_se, "y_se")
+    if isinstance(y_se, pd.DataFrame) and set(map(str, y_se.columns)) <= set(outputs):
+        _check_distinct(list(map(str, y_se.columns)), "y_se")
+        y_se = y_se.rename(columns=str).reindex(columns=list(outputs))
+    if y_se.shape != (rows, len(outputs)) and (y_se.shape, len(outputs)) != ((rows,), 1):
+        raise DataError(f"y_se must have a row for each of {rows} runs and a column for each output, not {y_se.shape}.")
+    values = _numbers(np.asarray(y_se).reshape(rows, len(outputs)), "y_se", outputs, missing_ok=True)
+    for row, column in np.argwhere(values < 0)[:1]:
+        raise DataError(
+            f"{place('y_se', row, outputs[column])}: the standard error {values[row, column]:g} is negative."
+        )
+    return values
+
+
+def read_gradients(gradients: Any, inputs: Columns, outputs: Sequence[str], flat: bool) -> np.ndarray:
+    """`(n, m, D)`, with NaN for an unknown one. A DataFrame with some of the inputs' names is matched by name."""
+    gradients, (rows, count) = _unwrap(gradients, "gradients"), inputs.values.shape
+    if isinstance(gradients, pd.DataFrame) and set(map(str, gradients.columns)) <= set(inputs.names):
+        _check_distinct(list(map(str, gradients.columns)), "gradients")
+        gradients = gradients.rename(columns=str).reindex(columns=inputs.names)
+    if gradients.shape != (shape := (rows, len(outputs), count)) and (gradients.shape, shape[1]) != ((rows, count), 1):
+        raise DataError(
+            f"gradients must have the shape {shape[::2] if flat else shape}, as predict_gradient returns, not "
+            f"{gradients.shape}. Use NaN for those that are unknown."
+        )
+    by_output = np.asarray(gradients).reshape(shape).swapaxes(0, 1)
+    return np.stack([_numbers(own, "gradients", inputs.names, missing_ok=True) for own in by_output], 1)
+
+
+def read_names(names: Any, what: str) -> list[Any]:
+    """One name may stand for a list of it."""
+    if names is None or isinstance(names, str | int):
+        return [] if names is None else [names]
+    try:
+        return list(names)
+    except TypeError:
+        raise SettingsError(f"{what} must be a list of names, not {names!r:.60}.") from None
+
+
+def place(what: str, row: int, column: str) -> str:
+    """Where a cell is, for a message."""
+    return f"{what}, row {row} (counting from 0), column {column!r}"
 
 
 def read_labels(fidelity: Any, rows: int) -> Any:
@@ -130,33 +190,35 @@ def _check_distinct(names: list[str], what: str) -> None:
         raise DataError(f"{what} has more than one column called {listed(repeated)}.")
 
 
-def _columns(array: Any, what: str, default_names: list[str], missing_ok: bool) -> Columns:
+def _names(array: Any, what: str, default: list[str]) -> tuple[list[str], bool]:
+    """The columns' names, and whether they are the user's own."""
     named = isinstance(array, pd.DataFrame) and not isinstance(array.columns, pd.RangeIndex)
-    names = [str(name) for name in array.columns] if named else default_names
+    names = [str(name) for name in array.columns] if named else default
     _check_distinct(names, what)
+    return names, named
 
+
+def _numbers(array: Any, what: str, names: Sequence[str], missing_ok: bool | np.ndarray) -> np.ndarray:
     def fault(row: int, column: int, found: object) -> DataError:
         found = "NaN" if pd.isna(found) is True else f"{found!s:.40}"
-        return DataError(
-            f"{what}, row {row} (counting from 0), column {names[column]!r}: {found} is not a finite number."
-        )
+        return DataError(f"{place(what, row, names[column])}: {found} is not a finite number.")
 
     array = np.asarray(array)
     if array.dtype.kind in "cmM":
         raise DataError(f"{what} must hold real numbers, not {array.dtype}. Complex data not supported.")
     if array.dtype.kind not in "biuf":
         cells, array = array, np.empty(array.shape)
-        for place, cell in np.ndenumerate(cells):
+        for at, cell in np.ndenumerate(cells):
             try:
-                array[place] = np.nan if cell is None or cell is pd.NA else float(cell)
+                array[at] = np.nan if cell is None or cell is pd.NA else float(cell)
             except TypeError as error:
-                raise DataTypeError(f"{fault(place[0], place[1], repr(str(cell)))} {error}.") from None
+                raise DataTypeError(f"{fault(at[0], at[1], repr(str(cell)))} {error}.") from None
             except ValueError:
-                raise fault(place[0], place[1], repr(str(cell))) from None
+                raise fault(at[0], at[1], repr(str(cell))) from None
     values = np.ascontiguousarray(array, dtype=np.float64)
-    for row, column in np.argwhere(np.isinf(values) if missing_ok else ~np.isfinite(values))[:1]:
+    for row, column in np.argwhere(np.isinf(values) | (np.isnan(values) & np.logical_not(missing_ok)))[:1]:
         raise fault(row, column, values[row, column])
-    return Columns(values, names, named)
+    return values
 
 
 def probabilities(values: Any, name: str, axes: int = 1) -> list[float]:

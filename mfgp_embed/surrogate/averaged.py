@@ -15,7 +15,6 @@ from torch import Tensor
 from mfgp_embed.gp.mixture import LEAST_SD, moments
 from mfgp_embed.gp.predictive import chunk_rows
 from mfgp_embed.model.model import Features
-from mfgp_embed.model.transform import select_levels
 from mfgp_embed.surrogate.output import FittedOutput
 
 
@@ -69,7 +68,7 @@ class AveragedProcess:
             means, sds = moments(transform, latent, sd)
             return ((means - centre[levels]) / scale[levels]).mT, (sds / scale[levels]).mT
 
-        (means, sds), own_noise = standardised(sd), select_levels(process.noise, levels)
+        (means, sds), own_noise = standardised(sd), process.run_noise(latent, levels)
         mean, stretch = means.mean(-1), sds / sd.mT / root
         if transform.is_affine:
             noise, noise_mean = (stretch.square() * own_noise.mT).sum(-1), torch.zeros_like(mean)

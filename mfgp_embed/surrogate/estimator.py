@@ -20,21 +20,21 @@ from sklearn.utils import Tags, metadata_routing
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from mfgp_embed.errors import DataError, SettingsError, did_you_mean, import_extra
+from mfgp_embed.errors import DataError, SettingsError, did_you_mean
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.surrogate import arrays, export
+from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.devices import resolve_device
 from mfgp_embed.surrogate.formats.format_2 import describe
 from mfgp_embed.surrogate.formats.storage import Saved, read_model, write_model
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts, checked_terms
 from mfgp_embed.surrogate.parameters import Parameters, draw_seed
-from mfgp_embed.surrogate.training import train
-from mfgp_embed.surrogate.training_data import TrainingData
+from mfgp_embed.surrogate.reading import read_training_data, to_tensor
+from mfgp_embed.surrogate.training import Fits, train
 from mfgp_embed.tables.far_values import warn_of_far_values
-from mfgp_embed.tables.levels import Label, index_levels, order_levels, warn_if_reversed
-from mfgp_embed.tables.limits import check_levels
+from mfgp_embed.tables.levels import Label, index_levels, order_levels
 from mfgp_embed.tables.names import listed
 
 if TYPE_CHECKING:
@@ -57,7 +57,8 @@ class MultiFidelityGP(RegressorMixin, Parameters):
 
     Everything passed in or handed back is in the user's own units. `level` is an index, 0 for the cheapest, and is
     the top one by default. With y of shape `(n, m)`, predictions gain an axis of m after that of the points, and
-    `dim_`, `subspace_` and `rho_` are lists of m. docs/settings.md describes the arguments.
+    `dim_`, `subspace_` and `rho_` are lists, with an entry for each scalar output and then one for each curve.
+    docs/settings.md describes the arguments.
 
     :ivar dim_: the number of directions in use.
     :ivar subspace_: `(D, dim_)` orthonormal directions for raw inputs, the most important first.
@@ -65,6 +66,8 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     :ivar levels_: the user's labels for the levels, cheapest first.
     :ivar input_names_: a DataFrame's columns, or x0, x1 and so on.
     :ivar output_names_: a DataFrame's columns, a Series' name, y, or y0, y1 and so on.
+    :ivar categories_: each labelled input's labels.
+    :ivar curves_: each curve's columns, by its pattern.
 
     Example::
 
@@ -72,9 +75,8 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         mean, sd = model.predict(X_new, return_std=True)
     """
 
-    __metadata_request__fit: ClassVar = {"fidelity": True} | dict.fromkeys(
-        ("checkpoint", "resume", "start_from"), metadata_routing.UNUSED
-    )
+    __metadata_request__fit: ClassVar = dict.fromkeys(("fidelity", "categorical", "y_se", "gradients", "curves"), True)
+    __metadata_request__fit |= dict.fromkeys(("checkpoint", "resume", "start_from"), metadata_routing.UNUSED)
     __metadata_request__score: ClassVar = {"fidelity": True}
 
     def __sklearn_tags__(self) -> Tags:
@@ -94,16 +96,25 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         y: "ArrayLike",
         fidelity: "ArrayLike | None" = None,
         *,
+        categorical: Sequence[str | int] | None = None,
+        y_se: "ArrayLike | None" = None,
+        gradients: "ArrayLike | None" = None,
+        curves: Sequence[str] | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         resume: bool = False,
         start_from: "MultiFidelityGP | None" = None,
     ) -> Self:
         """Fit the model to runs.
 
-        :param X: `(n, D)` array, tensor or DataFrame.
+        :param X: `(n, D)` array, tensor or DataFrame. A column of text holds labels. An input that is NaN in all
+            the runs of a level is one that the level lacks.
         :param y: `(n,)` or `(n, m)`. An output uses the rows where it is not NaN.
         :param fidelity: `(n,)` numbers that ascend with cost, words such as low and high, or any labels that
             `fidelity_order` lists. Without it there is one level.
+        :param categorical: inputs whose numbers are labels.
+        :param y_se: the runs' standard errors, shaped like y. NaN is unknown.
+        :param gradients: the derivatives of y, shaped as `predict_gradient` returns them. NaN is unknown.
+        :param curves: patterns such as `"Cp@*"`, each of which makes one curve of the columns of y that it matches.
         :param checkpoint: a file to keep up to date as the fit goes.
         :param resume: go on from `checkpoint`, if it exists, to the same draws as an unbroken fit.
         :param start_from: a fit with the same columns, whose dimension and last draws replace the search for them.
@@ -111,9 +122,11 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         settings = self._checked_settings()
         if resume and checkpoint is None:
             raise SettingsError("resume=True needs the checkpoint to resume from.")
-        arrays.warn_if_misaligned(X=X, y=y, fidelity=fidelity)
-        data = self._training_data(X, y, fidelity, resolve_device(settings.device))
-        warn_of_far_values(data.y.cpu().numpy(), data.output_names, data.levels.cpu().numpy())
+        arrays.warn_if_misaligned(X=X, y=y, fidelity=fidelity, y_se=y_se, gradients=gradients)
+        kinds = {"categorical": categorical, "y_se": y_se, "gradients": gradients, "curves": curves}
+        data = read_training_data(X, y, fidelity, self.fidelity_order, resolve_device(settings.device), **kinds)
+        scalars = data.with_outputs(data.scalars)
+        warn_of_far_values(scalars.y.cpu().numpy(), scalars.output_names, data.levels.cpu().numpy())
         order = None if self.fidelity_order is None else order_levels(self.fidelity_order, self.fidelity_order)
         own, earlier = OwnParts(self.base_kernel, checked_terms(self.terms)), None
         for term in own.terms:
@@ -123,45 +136,66 @@ class MultiFidelityGP(RegressorMixin, Parameters):
                 raise SettingsError("start_from must be a fitted MultiFidelityGP. Read a saved one with load().")
             if (start_from._state.data.input_names, start_from.output_names_) != (data.input_names, data.output_names):
                 raise SettingsError("The fit to start from has other inputs or outputs, or has them in another order.")
-            earlier = start_from._state.outputs
+            earlier = Fits(start_from._state.outputs, list(start_from._state.curves))
         path = None if checkpoint is None else Path(checkpoint)
         with torch.inference_mode(False):  # as a decorator, it would come between the warnings and the caller's line
-            outputs = train(data, settings, own, path, resume, earlier)
-        return self._hold(Saved(settings, data, outputs, own, order))
+            fits = train(data, settings, own, path, resume, earlier)
+        return self._hold(Saved(settings, data, fits.outputs, own, order, fits.curves))
 
     def predict(
-        self, X: "ArrayLike", return_std: bool = False, *, level: int | None = None, noise: bool = False
+        self,
+        X: "ArrayLike",
+        return_std: bool = False,
+        *,
+        level: int | None = None,
+        noise: bool = False,
+        y_se: "ArrayLike | None" = None,
     ) -> Any:
         """The mean at `(p, D)` points, and with `return_std` the standard deviation too.
 
         :param noise: describe a new run, with its noise, rather than the function itself.
+        :param y_se: the new runs' standard errors, which count with `noise`. Where they are NaN or not given, the root
+            mean square of the level's runs stands in.
         """
-        x, index = self._points(X), self._level(level)
+        x, index = self._points(X, level), self._level(level)
         if return_std:
-            return tuple(np.moveaxis(self._mix(x, index, noise, lambda m: torch.stack([m.mean, m.sd], -1)), -1, 0))
-        return self._by_output(lambda output: output.mean(x, index, noise))
+            both = self._mix(x, index, noise, y_se, lambda m: torch.stack([m.mean, m.sd], -1))
+            return tuple(np.moveaxis(both, -1, 0))
+        return self._by_output(lambda output, se: output.mean(x, index, noise, se), self._errors(y_se, x, noise))
 
     def predict_interval(
-        self, X: "ArrayLike", level: int | None = None, noise: bool = False, coverage: float = 0.95
+        self,
+        X: "ArrayLike",
+        level: int | None = None,
+        noise: bool = False,
+        coverage: float = 0.95,
+        *,
+        y_se: "ArrayLike | None" = None,
     ) -> Interval:
         """The mean, the standard deviation, and the central interval of the mixture over the draws."""
-        x, index = self._points(X), self._level(level)
+        x, index = self._points(X, level), self._level(level)
         [coverage] = arrays.probabilities(coverage, "coverage", axes=0)
         ends = [(1 - coverage) / 2, (1 + coverage) / 2]
-        found = self._mix(x, index, noise, lambda m: torch.column_stack([m.mean, m.sd, m.quantiles(ends)]))
+        found = self._mix(x, index, noise, y_se, lambda m: torch.column_stack([m.mean, m.sd, m.quantiles(ends)]))
         return Interval(*np.moveaxis(found, -1, 0))
 
     def predict_quantiles(
-        self, X: "ArrayLike", quantiles: Sequence[float], *, level: int | None = None, noise: bool = False
+        self,
+        X: "ArrayLike",
+        quantiles: Sequence[float],
+        *,
+        level: int | None = None,
+        noise: bool = False,
+        y_se: "ArrayLike | None" = None,
     ) -> np.ndarray:
         """`(p, q)` quantiles of the mixture over the draws."""
         probabilities = arrays.probabilities(quantiles, "quantiles")
-        return self._mix(self._points(X), self._level(level), noise, lambda mixture: mixture.quantiles(probabilities))
+        return self._mix(self._points(X, level), self._level(level), noise, y_se, lambda m: m.quantiles(probabilities))
 
     def predict_gradient(self, X: "ArrayLike", *, level: int | None = None) -> np.ndarray:
-        """`(p, D)` gradient of the mean, with inputs in the order of `input_names_`."""
-        x, index = self._points(X), self._level(level)
-        return self._by_output(lambda output: output.mean_gradient(x, index))
+        """`(p, D)` gradient of the mean, with inputs in the order of `input_names_`. A labelled input has 0."""
+        x, index = self._points(X, level), self._level(level)
+        return self._by_output(lambda output, _: output.mean_gradient(x, index))
 
     def sample_y(
         self,
@@ -171,16 +205,17 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         *,
         level: int | None = None,
         noise: bool = False,
+        y_se: "ArrayLike | None" = None,
     ) -> np.ndarray:
-        """`(p, n_samples)` samples that are joint over the points. Outputs are sampled independently."""
-        x, index = self._points(X), self._level(level)
+        """`(p, n_samples)` samples that are joint over the points and along a curve. Outputs are independent."""
+        x, index = self._points(X, level), self._level(level)
         if not isinstance(n_samples, numbers.Integral) or n_samples < 1:
             raise SettingsError(f"n_samples must be a positive whole number, not {n_samples!r}.")
         if len(x) > MAX_JOINT_POINTS:
             raise DataError(f"Joint samples are limited to {MAX_JOINT_POINTS:,} points, and X has {len(x):,}.")
         seed = secrets.randbits(63) if random_state is None else draw_seed(random_state)
-        generator = Seed((seed, "samples")).generator(x.device)
-        return self._by_output(lambda output: output.sample(x, index, noise, int(n_samples), generator))
+        generator, errors = Seed((seed, "samples")).generator(x.device), self._errors(y_se, x, noise)
+        return self._by_output(lambda output, se: output.sample(x, index, noise, int(n_samples), generator, se), errors)
 
     def score(
         self,
@@ -190,7 +225,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         fidelity: "ArrayLike | None" = None,
     ) -> float:
         """R^2 on the rows of the top level, averaged over the outputs. Without `fidelity`, all rows count as such."""
-        x = self._points(X)
+        x = self._points(X, any_level=fidelity is not None)
         arrays.warn_if_misaligned(X=X, y=y, sample_weight=sample_weight, fidelity=fidelity)
         truth = arrays.read_outputs(y, len(x))[0]
         names, values = self.output_names_, truth.values
@@ -204,29 +239,38 @@ class MultiFidelityGP(RegressorMixin, Parameters):
             wanted &= index_levels(arrays.read_labels(fidelity, len(x)), self.levels_)[:, None] == top
         if sample_weight is not None and np.shape(sample_weight) != (len(x),):
             raise DataError(f"sample_weight must have the shape ({len(x)},), not {np.shape(sample_weight)}.")
-        scores = []
-        for output, rows, column in zip(self._state.outputs, wanted.T, values.T, strict=True):
-            if not rows.any():
-                raise DataError(f"No row of {output.name!r} is at the top level, so there is nothing to score.")
+        scores, asked = [], wanted.any(1)
+        points = x[to_tensor(asked, x.device)]
+        predicted = np.zeros_like(values)
+        predicted[asked] = self._by_output(lambda output, _: output.mean(points, top)).reshape(-1, len(names))
+        for name, columns in self._columns().items():
+            if not (given := [column for column in columns if wanted[:, column].any()]):
+                raise DataError(f"No row of {name!r} is at the top level, so there is nothing to score.")
+            rows = wanted[:, given].all(1)
             weights = None if sample_weight is None else np.asarray(sample_weight)[rows]
-            with torch.inference_mode(False):
-                predicted = output.mean(x[torch.tensor(rows, device=x.device)], top).cpu().numpy()
-            scores.append(r2_score(column[rows], predicted, sample_weight=weights))
+            pair = values[rows][:, given], predicted[rows][:, given]
+            scores.append(r2_score(*pair, sample_weight=weights, multioutput="variance_weighted"))
         return float(np.mean(scores))
 
     @torch.inference_mode(False)
     def summary(self) -> dict[str, Any]:
         """What `summary.json` holds: for each output its dimension, rho, noise and diagnostics."""
         state = self._state
-        counts = [state.data.levels[has].bincount(minlength=len(self.levels_)) for has in state.data.y.isfinite().T]
-        outputs = {
-            each.name: export.summarize(each, runs.tolist()) for each, runs in zip(state.outputs, counts, strict=True)
-        }
+        outputs, levels = {}, state.data.levels
+        for output, columns in zip(state.described, self._columns().values(), strict=True):
+            runs = levels[state.data.y[:, columns].isfinite().any(1)].bincount(minlength=len(self.levels_))
+            outputs[output.name] = export.summarize(output, runs.tolist())
         return copy.deepcopy({"method": state.settings.method, "levels": self.levels_, "outputs": outputs})
 
     @torch.inference_mode(False)
     def to_arviz(self, output: str | int | None = None) -> Any:
-        """One output's draws, for ArviZ. `projection` is W, which acts on transformed inputs times `relevance`."""
+        """One output's draws, for ArviZ. `projection` is W, which acts on transformed inputs times `relevance`.
+
+        A curve gives those of its first coefficient.
+        """
+        for curve in self._state.curves:
+            if output == curve.name or (output is None and len(self._state.described) == 1):
+                return export.to_arviz(curve.overall, self._state.data)
         return export.to_arviz(self._output(output), self._state.data)
 
     @torch.inference_mode(False)
@@ -239,8 +283,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         :param level_column: points end in a column of level indices. Otherwise they are all at the top level.
         :param draws: mix at most this many draws, which is faster.
         """
-        outputs = self._state.outputs if output is None else [self._output(output)]
-        import_extra("botorch", "botorch")
+        outputs = [self._output(each) for each in (self.output_names_ if output is None else [output])]
         from mfgp_embed.surrogate.botorch_model import BoTorchModel
 
         return BoTorchModel.of(outputs, bool(level_column), draws)
@@ -271,11 +314,13 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     @torch.inference_mode(False)
     def _hold(self, saved: Saved) -> Self:
         def each(value: Callable[[FittedOutput], Any]) -> Any:
-            values = [value(output) for output in saved.outputs]
+            values = [value(output) for output in saved.described]
             return values[0] if data.flat else values
 
         self._saved, data = saved, saved.data
         self.input_names_, self.output_names_ = list(data.input_names), list(data.output_names)
+        self.categories_ = copy.deepcopy(data.categories)
+        self.curves_ = {curve.name: list(curve.columns) for curve in saved.curves}
         self.levels_: list[Label] = list(data.labels)
         self.n_features_in_ = len(data.input_names)
         self.__dict__.pop("feature_names_in_", None)
@@ -286,27 +331,32 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         self.rho_ = each(lambda output: output.rho_draws.mean((0, 1)).cpu().numpy())
         return self
 
-    def _training_data(self, X: Any, y: Any, fidelity: Any, device: torch.device) -> TrainingData:
-        inputs = arrays.read_inputs(X)
-        rows = len(inputs.values)
-        outputs, flat = arrays.read_outputs(y, rows)
-        labels: list[Label] = [0]
-        index = np.zeros(rows, dtype=np.int64)
-        if fidelity is not None:
-            fidelity = arrays.read_labels(fidelity, rows)
-            labels = order_levels(fidelity, self.fidelity_order)
-            check_levels(len(labels))
-            index = index_levels(fidelity, labels)
-            warn_if_reversed(index, labels)
-        x, values, levels = (_tensor(array, device) for array in (inputs.values, outputs.values, index))
-        return TrainingData(x, values, levels, inputs.names, outputs.names, labels, inputs.named, flat)
+    def _points(self, X: Any, level: int | None = None, any_level: bool = False) -> Tensor:
+        """Checked raw inputs with their labels coded, on the model's device. They may lack what the level does.
 
-    def _points(self, X: Any) -> Tensor:
-        """Checked raw inputs, on the model's device."""
-        data = self._state.data
-        x = _tensor(arrays.read_new_inputs(X, data.input_names, data.named), data.x.device)
-        self._state.outputs[0].input_scaling.warn_if_far(x, data.input_names)
+        :param any_level: they may lack what any level does.
+        """
+        data, scaling = self._state.data, self._state.described[0].input_scaling
+        optional = []
+        if data.lacks is not None:
+            lacks = data.lacks.any(0) if any_level else data.lacks[self._level(level)]
+            optional = [name for name, lacked in zip(data.input_names, lacks, strict=True) if lacked]
+        values = arrays.read_new_inputs(X, data.input_names, data.named, data.categories, optional)
+        x = to_tensor(np.where(np.isnan(values), data.x[0].cpu().numpy(), values), data.x.device)
+        scaling.warn_if_far(x, data.input_names, ignored=[*data.categories, *optional])
         return x
+
+    def _errors(self, y_se: Any, x: Tensor, noise: bool) -> Tensor | None:
+        if y_se is not None and not noise:
+            raise SettingsError("y_se describes new runs, so it needs noise=True.")
+        return (
+            None if y_se is None else to_tensor(arrays.read_standard_errors(y_se, len(x), self.output_names_), x.device)
+        )
+
+    def _columns(self) -> dict[str, list[int]]:
+        """The columns of y of each scalar output, and then of each curve."""
+        data = self._state.data
+        return {data.output_names[column]: [column] for column in data.scalars} | data.curves
 
     def _level(self, level: int | None) -> int:
         labels = self._state.data.labels
@@ -320,27 +370,38 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         return int(level)
 
     def _output(self, output: str | int | None) -> FittedOutput:
-        """An output by name or position. `None` will do where there is only one."""
-        outputs, names = self._state.outputs, self.output_names_
-        if output is None and len(outputs) == 1:
-            return outputs[0]
-        if isinstance(output, str) and output in names:
-            return outputs[names.index(output)]
-        if isinstance(output, int | np.integer) and 0 <= output < len(outputs):
+        """A scalar output by its name or column. `None` will do where there is only one."""
+        outputs, names = {each.name: each for each in self._state.outputs}, self.output_names_
+        if output is None and len(names) == 1:
+            output = 0
+        if isinstance(output, int | np.integer) and 0 <= output < len(names):
+            output = names[output]
+        if isinstance(output, str) and output in outputs:
             return outputs[output]
+        for name, columns in self.curves_.items():
+            if output == name or output in columns or not outputs:
+                raise SettingsError(f"This needs a scalar output, and {name!r} is a curve.")
         if output is None:
             raise SettingsError(f"Say which output is meant: {listed(names)}.")
         raise SettingsError(f"Unknown output {output!r}. The outputs are {listed(names)}.{did_you_mean(output, names)}")
 
     @torch.inference_mode(False)
-    def _by_output(self, answer: Callable[[FittedOutput], Tensor]) -> np.ndarray:
-        answers = [answer(output) for output in self._state.outputs]
-        return (answers[0] if self._state.data.flat else torch.stack(answers, 1)).cpu().numpy()
+    def _by_output(
+        self, answer: Callable[[FittedOutput | FittedCurve, Tensor | None], Tensor], se: Tensor | None = None
+    ) -> np.ndarray:
+        """Each output's answer, given its columns of the standard errors, in the order of `output_names_`."""
+        state, data = self._state, self._state.data
+        answers = [
+            answer(output, None if se is None else se[:, column]).unsqueeze(1)
+            for output, column in zip(state.outputs, data.scalars, strict=True)
+        ]
+        answers += [answer(curve, None if se is None else se[:, data.curves[curve.name]]) for curve in state.curves]
+        joined = torch.cat(answers, 1).cpu().numpy()
+        if state.curves:
+            joined = joined[:, np.concatenate(list(self._columns().values())).argsort()]
+        return joined[:, 0] if data.flat else joined
 
-    def _mix(self, x: Tensor, index: int, noise: bool, answer: Callable[[Mixture], Tensor]) -> np.ndarray:
-        return self._by_output(lambda output: torch.cat([answer(each) for each in output.mixtures(x, index, noise)]))
-
-
-@torch.inference_mode(False)
-def _tensor(array: np.ndarray, device: torch.device) -> Tensor:
-    return torch.tensor(array, device=device)
+    def _mix(self, x: Tensor, index: int, noise: bool, y_se: Any, answer: Callable[[Mixture], Tensor]) -> np.ndarray:
+        return self._by_output(
+            lambda output, se: output.mixed(answer, x, index, noise, se), self._errors(y_se, x, noise)
+        )

@@ -62,7 +62,7 @@ def to_arviz(output: FittedOutput, data: TrainingData) -> Any:
     for name, transform, axis in (("input_power", model.inputs, "input"), ("output_power", model.output, "level")):
         if isinstance(transform, PowerTransform):
             variables[name] = (transform.powers(values).expand(*draws.vectors.shape[:2], -1), [axis])
-    rows, order = data.rows_in(output.name, output.runs).sort()
+    rows, order = (data.rows_in(output.name, output.runs) if "outlier" in values else output.runs.numbers).sort()
     for name, parameter in model.layout.parameters.items():
         if name not in variables and name != "noise":
             own = _in_units(values[name], parameter, output)
@@ -73,6 +73,8 @@ def to_arviz(output: FittedOutput, data: TrainingData) -> Any:
         "coords": {
             "input": list(data.input_names),
             "run": rows.tolist(),
+            "label": [f"{name}={label}" for name, own in data.categories.items() for label in own],
+            "labelled_input": list(data.categories),
             "level": list(labels),
             "lower_level": list(labels[:-1]),
             "upper_level": list(labels[1:]),

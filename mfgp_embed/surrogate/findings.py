@@ -87,6 +87,18 @@ def learned_scales(output: FittedOutput, input_names: list[str]) -> dict[str, An
     }
 
 
+def gradients_used(output: FittedOutput) -> dict[str, Any]:
+    """How many runs have a gradient, how many slopes the predictions condition on, and each level's noise in those.
+
+    The noise is in standard deviations of the output for one of the inputs, and is `None` at a level without slopes.
+    """
+    runs = output.runs
+    assert runs.changes is not None
+    has, noise = runs.changes.isfinite().any(1), output.all_values["gradient_noise"].median(0).values.tolist()
+    by_level = [own if has[runs.levels == level].any() else None for level, own in enumerate(noise)]
+    return {"runs": int(has.sum()), "slopes": runs.size - len(runs), "noise": by_level}
+
+
 def unused_levels(output: FittedOutput, labels: Sequence[Label]) -> list[tuple[Reason, list[Label]]]:
     """The levels that the notes name as unused, by the reason."""
     found: dict[Reason, list[Label]] = {}

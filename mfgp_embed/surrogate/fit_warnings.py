@@ -7,6 +7,7 @@ from mfgp_embed.gp.blocks import BLOCK_ROWS, EXACT_ROWS
 from mfgp_embed.inference.diagnostics import GOOD_ESS, GOOD_RHAT, SETTLED
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.findings import unused_levels
+from mfgp_embed.surrogate.gradients import usable_gradients
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.scaling import FEWEST_RUNS, constant_levels
 from mfgp_embed.surrogate.training_data import TrainingData
@@ -36,10 +37,21 @@ def about_runs(data: TrainingData, output: int) -> Iterator[MfgpWarning]:
                 f"{data.labels[level]!r}, so that level says nothing about the inputs. "
                 "Check that it computes this output."
             )
+    yield from _about_gradients(data, output)
     if len(runs) > EXACT_ROWS:
         yield ApproximationWarning(
             f"The output {name!r} has {len(runs):,} runs. Above {EXACT_ROWS:,}, sampling treats blocks of about "
             f"{BLOCK_ROWS} runs as independent. Predictions still condition on every run exactly."
+        )
+
+
+def _about_gradients(data: TrainingData, output: int) -> Iterator[MfgpWarning]:
+    for level, column, factor in usable_gradients(data, output, data.rows_of(output))[1]:
+        where = f" at level {data.labels[level]!r}" * (len(data.labels) > 1)
+        which = "gradients" if column is None else f"derivatives in {data.input_names[column]!r}"
+        yield DataWarning(
+            f"The {which} of {data.output_names[output]!r}{where} contradict its values, which change by {factor:.3g} "
+            f"times what they imply. The fit leaves them out. Check their {'sign' if factor < 0 else 'unit'}."
         )
 
 

@@ -25,7 +25,8 @@ _MIXTURE_ROWS = 20_000
 
 @dataclass(frozen=True, eq=False)
 class FittedOutput:
-    """An output's posterior. Inputs `x` are raw, `(m, D)` and float64, and `level` is an index.
+    """An output's posterior. Inputs `x` are raw, `(m, D)` and float64, and `level` is an index. With `noise`, an
+    answer describes new runs, whose `(m,)` standard errors `se` may be given.
 
     :param dim: the number of directions in use, which may be fewer than the columns of the model's W.
     :param draws: all of them, with one output.
@@ -108,7 +109,7 @@ class FittedOutput:
     def batches(self) -> Iterator[Predictive]:
         """The process at all S draws, a few at a time."""
         cache: dict[int, Predictive] = vars(self).setdefault("_batches", {})
-        size, n = draws_at_a_time(self.runs), len(self.runs)
+        size, n = draws_at_a_time(self.runs), self.runs.size
         each_bytes = 8 * n * (n + 5 * self.model.num_levels * self.model.input_dim)
         for first in range(0, len(self.kept), size):
             batch = cache.get(first) or self.predictive(slice(first, first + size))
@@ -116,10 +117,10 @@ class FittedOutput:
                 cache[first] = batch
             yield batch
 
-    def mean(self, x: Tensor, level: int, noise: bool = False) -> Tensor:
+    def mean(self, x: Tensor, level: int, noise: bool = False, se: Tensor | None = None) -> Tensor:
         """`(m,)`. Only under a transform of the output does it need a factorisation, or depend on the `noise`."""
         if noise and not self.model.output(self.values).is_affine:
-            return torch.cat([mixture.mean for mixture in self.mixtures(x, level, noise)])
+            return self.mixed(lambda mixture: mixture.mean, x, level, noise, se)
         return self._average(x, lambda batch, rows: batch.expected(rows, level).sum(0))
 
     def mean_gradient(self, x: Tensor, level: int) -> Tensor:
@@ -132,26 +133,33 @@ class FittedOutput:
 
         return self._average(x, gradient)
 
-    def mixture(self, x: Tensor, level: int, noise: bool) -> Mixture:
+    def mixture(self, x: Tensor, level: int, noise: bool, se: Tensor | None = None) -> Mixture:
         """The predictive distribution."""
-        found = [
-            torch.cat([torch.stack(batch.marginal(rows, level, noise)) for rows in self._chunks(x)], -1)
-            for batch in self.batches()
-        ]
+        found = []
+        for batch in self.batches():
+            mean, variance = torch.cat([torch.stack(batch.marginal(rows, level)) for rows in self._chunks(x)], -1)
+            found.append(torch.stack([mean, variance + batch.run_noise(mean, level, se) if noise else variance]))
         means, variances = torch.cat(found, 1)
         return Mixture(means, variances.sqrt(), self.model.output(self.values).at(level))
 
-    def mixtures(self, x: Tensor, level: int, noise: bool) -> Iterator[Mixture]:
-        """The same, for one stretch of the rows after another."""
-        return (self.mixture(rows, level, noise) for rows in x.split(_MIXTURE_ROWS))
+    def mixed(
+        self, answer: Callable[[Mixture], Tensor], x: Tensor, level: int, noise: bool, se: Tensor | None = None
+    ) -> Tensor:
+        """`(m, ...)` something of that distribution, which is held for one stretch of the rows at a time."""
+        return torch.cat(
+            [answer(self.mixture(rows, level, noise, own)) for rows, own in stretches(x, se, _MIXTURE_ROWS)]
+        )
 
-    def sample(self, x: Tensor, level: int, noise: bool, count: int, generator: torch.Generator) -> Tensor:
+    def sample(
+        self, x: Tensor, level: int, noise: bool, count: int, generator: torch.Generator, se: Tensor | None = None
+    ) -> Tensor:
         """`(m, count)` joint samples, each from a draw chosen at random."""
         chosen = torch.randint(len(self.kept), (count,), generator=generator, device=x.device)
         samples = torch.randn(len(x), count, generator=generator, dtype=x.dtype, device=x.device)
         for draw in chosen.unique().tolist():
             predictive = self.predictive(draw)
-            mean, factor = predictive.joint(x, level, noise * predictive.noise[level])
+            variance = predictive.run_noise(predictive.mean(x, level), level, se) if noise else 0.0
+            mean, factor = predictive.joint(x, level, variance)
             own = mean[:, None] + factor @ samples[:, chosen == draw]
             samples[:, chosen == draw] = predictive.transform.at(level).inverse(own)
         return samples
@@ -162,4 +170,10 @@ class FittedOutput:
         return sum(each, x.new_zeros(())) / len(self.kept)
 
     def _chunks(self, x: Tensor) -> tuple[Tensor, ...]:
-        return x.split(chunk_rows(max(len(self.runs), 2 * self.model.input_dim)))
+        return x.split(chunk_rows(max(self.runs.size, 2 * self.model.input_dim)))
+
+
+def stretches(x: Tensor, se: Tensor | None, size: int) -> Iterator[tuple[Tensor, Tensor | None]]:
+    """Points and their standard errors, this many at a time."""
+    pieces = x.split(size)
+    return zip(pieces, [None] * len(pieces) if se is None else se.split(size), strict=True)

@@ -1,6 +1,7 @@
 """From the user's data and settings to problems for the inference layer."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -21,8 +22,11 @@ from mfgp_embed.model.terms.main_effects import MainEffects
 from mfgp_embed.model.terms.nugget import Nugget, same_design
 from mfgp_embed.model.terms.residual import Linear, Residual
 from mfgp_embed.model.terms.term import Term
+from mfgp_embed.model.terms.unknown_label import UnknownLabel
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.stiefel import MatrixLangevin
+from mfgp_embed.surrogate.gradients import usable_gradients, with_gradients
+from mfgp_embed.surrogate.labels import label_part
 from mfgp_embed.surrogate.own_parts import OwnParts, per_level_kernels
 from mfgp_embed.surrogate.scaling import OutputScaling, constant_levels
 from mfgp_embed.surrogate.training_data import TrainingData
@@ -35,9 +39,10 @@ _CONSTANT_SPREAD = 1e-9
 
 
 class Job(NamedTuple):
-    """A problem, and for each of its outputs the position, the scaling and the rows that the runs come from."""
+    """A problem, and for each of its outputs the column of `data`, the scaling and the rows that the runs come from."""
 
     problem: Problem
+    data: TrainingData
     outputs: list[int]
     scalings: list[OutputScaling]
     rows: list[Tensor]
@@ -51,8 +56,8 @@ def make_jobs(data: TrainingData, settings: ModelSettings, own: OwnParts) -> lis
     if settings.relevance and settings.embedding and settings.method != "paper" and langevin is None and sizes[0] > 1:
         by_level = settings.level_relevance and settings.residual and settings.method == "mcmc" and sizes[2] > 1
         relevance = Relevance(by_level)
-    jobs = []
-    for output in range(len(data.output_names)):
+    jobs, known = [], None if data.lacks is None else (~data.lacks).to(data.x)
+    for output in data.scalars:
         rows, scaling = _informative_rows(data, output, rho is None and settings.objective != "restricted")
         runs, noise = data.runs(output, rows), Noise()
         if settings.method == "mcmc" and settings.noise_model != "gaussian":
@@ -62,12 +67,20 @@ def make_jobs(data: TrainingData, settings: ModelSettings, own: OwnParts) -> lis
             fixed = (0.0,)  # The only cheap level was left out, so its terms must not serve the top one.
         transform = output_transform(data, output, runs, scaling, settings)
         model = Model(*sizes, inputs, transform, terms, relevance, Link(fixed, settings.rho == "linear"), noise)
+        model = replace(model, labels=label_part(data, runs, scaling), known=known)
         _ = model.layout  # a base kernel or a term that does not fit is refused here, before any work
-        jobs.append(Job(Problem((model,), (runs,), langevin), [output], [scaling], [rows]))
-    if not settings.shared_projection:
-        return jobs
-    shared = Problem(tuple(job.problem.model for job in jobs), tuple(job.problem.runs[0] for job in jobs), langevin)
-    return [Job(shared, list(range(len(jobs))), [job.scalings[0] for job in jobs], [job.rows[0] for job in jobs])]
+        jobs.append(Job(Problem((model,), (runs,), langevin), data, [output], [scaling], [rows]))
+    if settings.shared_projection:
+        shared = Problem(tuple(job.problem.model for job in jobs), tuple(job.problem.runs[0] for job in jobs), langevin)
+        jobs = [Job(shared, data, data.scalars, [job.scalings[0] for job in jobs], [job.rows[0] for job in jobs])]
+    # A prior on W speaks of the inputs as they are, and so does a plain GP.
+    return [_with_gradients(job, settings.embedding and langevin is None and sizes[0] > 1) for job in jobs]
+
+
+def _with_gradients(job: Job, stretch: bool) -> Job:
+    gradients = [usable_gradients(job.data, *each)[0] for each in zip(job.outputs, job.rows, strict=True)]
+    models, runs = with_gradients(job.problem.models, job.problem.runs, gradients, stretch)
+    return job._replace(problem=replace(job.problem, models=models, runs=runs))
 
 
 def _terms(data: TrainingData, settings: ModelSettings, own: OwnParts, dim: int) -> tuple[Term, ...]:
@@ -78,6 +91,7 @@ def _terms(data: TrainingData, settings: ModelSettings, own: OwnParts, dim: int)
         terms += [Linear(), Residual()] + [MainEffects()] * (sampled and settings.main_effects)
         # The restricted likelihood takes the level below as exact, so its noise passes up already.
         terms += [Nugget()] * (settings.objective != "restricted" and _levels_share_inputs(data))
+    terms += [UnknownLabel(len(data.labels))] * bool(data.categories)
     if own.terms and (settings.method == "paper" or settings.objective == "restricted"):
         raise SettingsError("Terms of your own cannot go with method='paper' or objective='restricted'.")
     return (*terms, *[Constant()] * settings.constant, *own.terms)
@@ -102,6 +116,8 @@ def _informative_rows(data: TrainingData, output: int, may_drop: bool) -> tuple[
 def _levels_share_inputs(data: TrainingData) -> bool:
     """Whether any run has the inputs of a cheaper one. Only such pairs can tell a nugget from noise."""
     x = data.input_scaling(data.x)
+    if data.lacks is not None:
+        x = x * ~data.lacks.any(0)
     for level in range(1, len(data.labels)):
         below = x[data.levels < level]
         if any(same_design(rows, below).any() for rows in x[data.levels == level].split(chunk_rows(len(below)))):

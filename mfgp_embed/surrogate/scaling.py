@@ -49,10 +49,11 @@ class InputScaling(NamedTuple):
         """Standardise `(..., D)` raw inputs."""
         return Map(self.centre, self.gain)(x)
 
-    def warn_if_far(self, x: Tensor, names: Sequence[str]) -> None:
+    def warn_if_far(self, x: Tensor, names: Sequence[str], ignored: Sequence[str] = ()) -> None:
         """Warn of `(m, D)` raw inputs that lie far outside the runs."""
         margin = _FAR * (self.upper - self.lower) + torch.where(self.gain > 0, 0.0, 1e-6 * self.centre.abs())
         far = (x < self.lower - margin) | (x > self.upper + margin)
+        far[:, [names.index(name) for name in ignored]] = False
         if far.any():
             row, column = far.nonzero()[0].tolist()
             warnings.warn(

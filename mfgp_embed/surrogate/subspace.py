@@ -4,7 +4,9 @@ The residual can absorb a direction, so W alone would not do. Everything is rank
 units do not matter.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +22,8 @@ from mfgp_embed.stiefel import orthonormalize
 _MOST_POINTS = 256
 _FEWEST_DIRECTIONS = 4
 _TASKS = 4
+# A labelled input's effect is measured on this many of the runs' labels.
+_LABELS = 8
 
 
 class Subspace(NamedTuple):
@@ -46,8 +50,7 @@ def to_raw(directions: Tensor, gain: Tensor) -> Tensor:
 def condition(
     model: Model, runs: Runs, vectors: Tensor, projections: Tensor
 ) -> Procedure[tuple[Tensor, Subspace, int]]:
-    """Condition `(S, ...)` draws on all the runs. Returns their `(S, n)` weights K^-1 y, the subspace, and the number
-    of directions in use: the model's, or if its columns are ordered the number that most draws count."""
+    """Condition `(S, ...)` draws on all the runs. Returns their `(S, n)` weights K^-1 y, and what `pool` does."""
     pieces = zip(vectors.chunk(_TASKS), projections.chunk(_TASKS), strict=True)
     results = yield Batch(
         [Task(_condition, (model, runs, v.clone(), w.clone())) for v, w in pieces], "finding directions"
@@ -55,7 +58,12 @@ def condition(
     weights, own, activity, embedding_share = (
         torch.cat([result[name] for result in results]) for name in ("weights", "own", "activity", "embedding_share")
     )
-    # Each draw's leading eigenvectors, scaled by the roots of their shares, stand for its C.
+    return weights, *pool(model, own, activity, embedding_share)
+
+
+def pool(model: Model, own: Tensor, activity: Tensor, embedding_share: Tensor) -> tuple[Subspace, int]:
+    """The subspace from what `describe_slopes` gives for S draws, and the number of directions in use: the model's, or
+    if its columns are ordered the number that most draws count."""
     count = min(max(model.dim, _FEWEST_DIRECTIONS), model.input_dim)
     directions = _leading(own.mT.flatten(0, 1), count)[0]
     directions = directions * directions.gather(0, directions.abs().argmax(0, keepdim=True)).sign()
@@ -67,7 +75,15 @@ def condition(
     # The directions in use are aligned apart from the further ones, which are far less certain.
     parts = (slice(0, dim), slice(dim, count))
     aligned = torch.cat([_nearest_frame(spans[..., part], directions[:, part]) for part in parts], -1)
-    return weights, Subspace(directions, aligned, shares, activity, embedding_share), dim
+    return Subspace(directions, aligned, shares, activity, embedding_share), dim
+
+
+def with_support(dimensions: list[dict[str, Any]], model: Model, subspace: Subspace) -> list[dict[str, Any]]:
+    """The summary's rows for each dimension, scored by the posterior if the model's columns are ordered."""
+    if not model.embedding.ordered:
+        return dimensions
+    support = dimension_support(subspace.shares[:, : model.dim])
+    return [row | {"score": score} for row, score in zip(dimensions, support, strict=True)]
 
 
 def _leading(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -83,28 +99,68 @@ def _nearest_frame(spans: Tensor, target: Tensor) -> Tensor:
     return spans @ u @ vt
 
 
+def run_points(runs: Runs, most: int = _MOST_POINTS) -> Tensor:
+    """Some of the runs' distinct inputs."""
+    points = runs.x.unique(dim=0)
+    return points[evenly_spaced(len(points), most, points.device)]
+
+
+def input_units(model: Model, runs: Runs) -> Tensor:
+    """`(D,)` what turns a gradient in raw inputs into one in standardised inputs."""
+    gain = model.inputs.gain
+    return torch.where(gain > 0, 1 / gain, 0.0) * (runs.x != runs.x[0]).any(0)
+
+
+def slopes(function: Callable[[Tensor], Tensor], model: Model, runs: Runs, points: Tensor) -> Tensor:
+    """`(m, D)` the gradient of a function's `(m,)` values at raw points, in standardised inputs."""
+    with torch.enable_grad():
+        x = points.clone().requires_grad_()
+        gradients = torch.autograd.grad(function(x).sum(), x)[0] * input_units(model, runs)
+    return with_label_slopes(gradients, function, model, runs, points)
+
+
+def with_label_slopes(
+    gradients: Tensor, function: Callable[[Tensor], Tensor], model: Model, runs: Runs, points: Tensor
+) -> Tensor:
+    """`(m, ..., D)` gradients in which a labelled input has the standard deviation over its labels. That is the slope
+    that a numeric input would need for the same effect. Its sign is that of the trend along the labels' scores."""
+    if (labels := model.labels) is None:
+        return gradients
+    gradients = gradients.clone()
+    for column in labels.inputs:
+        codes = runs.x[:, column] if model.known is None else runs.x[model.known[runs.levels, column] > 0, column]
+        codes, counts = codes.sort().values[evenly_spaced(len(codes), _LABELS, codes.device)].unique(return_counts=True)
+        if len(codes) > 1:
+            shares, index = counts / counts.sum().to(codes), runs.levels.new_tensor([column])
+            values = torch.stack([function(points.index_fill(1, index, code)) for code in codes], -1)
+            values = values - (values @ shares).unsqueeze(-1)
+            trend = values @ (shares * labels.start[labels.columns == column][codes.long()])
+            gradients[..., column] = (values.square() @ shares).sqrt().copysign(trend)
+    return gradients
+
+
+def describe_slopes(gradients: Tensor, model: Model) -> tuple[Tensor, Tensor]:
+    """One draw's C as its leading eigenvectors, scaled by the roots of their shares, and each input's activity."""
+    gradients = gradients / gradients.norm().clamp_min(1e-150)
+    directions, roots = _leading(gradients, min(max(model.dim, _FEWEST_DIRECTIONS) + 4, model.input_dim))
+    return directions * roots.clamp_min(1e-100), gradients.square().sum(0)
+
+
+def _standardised_median(process: Predictive, x: Tensor) -> Tensor:
+    top = process.model.num_levels - 1
+    return process.median(x, top) * process.model.output.gain[top]
+
+
 @torch.no_grad()
 def _condition(model: Model, runs: Runs, vectors: Tensor, projections: Tensor) -> Result:
-    points, top = runs.x.unique(dim=0), model.num_levels - 1
-    points = points[evenly_spaced(len(points), _MOST_POINTS, points.device)]
-    gain, rows = model.inputs.gain, []
-    units = torch.where(gain > 0, 1 / gain, 0.0) * (runs.x != runs.x[0]).any(0)
+    points, top, rows = run_points(runs), model.num_levels - 1, []
     for vector, projection in zip(vectors, projections, strict=True):
-        predictive, x = Predictive(model, runs, vector, projection).smooth(), points.clone().requires_grad_()
-        with torch.enable_grad():
-            whole = predictive.mean(x, top)
-            raw = predictive.transform.at(top).inverse(whole) * model.output.gain[top]
-            gradients = torch.autograd.grad(raw.sum(), x)[0] * units
-        gradients = gradients / gradients.norm().clamp_min(1e-150)
-        directions, roots = _leading(gradients, min(max(model.dim, _FEWEST_DIRECTIONS) + 4, model.input_dim))
-        embedded = predictive.only(lambda term: term.uses_projection or isinstance(term, Constant)).mean(points, top)
-        left_over = (whole - embedded).var(correction=0)
+        process = Predictive(model, runs, vector, projection).smooth()
+        own, activity = describe_slopes(slopes(partial(_standardised_median, process), model, runs, points), model)
+        whole = process.mean(points, top)
+        embedded = process.only(lambda term: term.uses_projection or isinstance(term, Constant)).mean(points, top)
+        share = 1 - (whole - embedded).var(correction=0) / whole.var(correction=0).clamp_min(1e-300)
         rows.append(
-            {
-                "weights": predictive.weights,
-                "own": directions * roots.clamp_min(1e-100),
-                "activity": gradients.square().sum(0),
-                "embedding_share": (1 - left_over / whole.var(correction=0).clamp_min(1e-300)).clamp_min(0),
-            }
+            {"weights": process.weights, "own": own, "activity": activity, "embedding_share": share.clamp_min(0)}
         )
     return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}

@@ -4,15 +4,15 @@ import json
 import math
 import secrets
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from joblib import effective_n_jobs
 
 from mfgp_embed import __version__
+from mfgp_embed.errors import SettingsError
 from mfgp_embed.execution.checkpoint import Checkpoint
 from mfgp_embed.execution.runner import open_workers, run_together
 from mfgp_embed.execution.tasks import Procedure, Seed
@@ -22,25 +22,42 @@ from mfgp_embed.inference.diagnostics import diagnose
 from mfgp_embed.inference.draws import Inferred
 from mfgp_embed.inference.mcmc.effort import EFFORTS
 from mfgp_embed.inference.methods import infer
-from mfgp_embed.inference.selection.dimension import dimension_support
 from mfgp_embed.inference.starts.points import Starts
 from mfgp_embed.model.terms.nonlinear_link import LinkTerm
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate import findings, fit_warnings
+from mfgp_embed.surrogate.curves.fitted import FittedCurve
+from mfgp_embed.surrogate.curves.fitting import finish_curve, plan_curve
+from mfgp_embed.surrogate.curves.grids import warn_of_gaps
 from mfgp_embed.surrogate.formats.format_2 import describe
+from mfgp_embed.surrogate.labels import label_scores
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts, describe_kernel
 from mfgp_embed.surrogate.problems import Job, make_jobs
-from mfgp_embed.surrogate.subspace import condition
+from mfgp_embed.surrogate.subspace import condition, with_support
 from mfgp_embed.surrogate.training_data import TrainingData
 from mfgp_embed.surrogate.transforms import with_reach
 from mfgp_embed.surrogate.warm_start import warm_start
+from mfgp_embed.tables.kinds import check_kinds
 from mfgp_embed.tensor_files import digest
 
 # Each draw that predictions mix costs a factorisation of all the runs, so a large table gets fewer, down to this many.
 _FEWEST_KEPT = 10
+_KEPT_ENTRIES = 2**25
 # The search for starts has this many tasks at a time, however few the chains.
 _START_TASKS = 4
+
+
+class Fits(NamedTuple):
+    """The scalar outputs and the curves of one table."""
+
+    outputs: list[FittedOutput]
+    curves: list[FittedCurve]
+
+    @property
+    def sampled(self) -> dict[str, FittedOutput]:
+        """All that has draws of its own, by name: the outputs, and the curves' groups."""
+        return {each.name: each for each in (*self.outputs, *(group for own in self.curves for group in own.groups))}
 
 
 def train(
@@ -49,48 +66,68 @@ def train(
     own: OwnParts,
     checkpoint: Path | None,
     resume: bool,
-    earlier: Sequence[FittedOutput] | None,
-) -> list[FittedOutput]:
-    """Fit every output. `earlier` are the same outputs from a fit to start from."""
-    device = data.x.device
+    earlier: Fits | None,
+) -> Fits:
+    """Fit every output and curve. `earlier` are the same ones from a fit to start from."""
+    _check_kinds(data, settings)
+    device, before = data.x.device, {} if earlier is None else earlier.sampled
     seed = Seed((secrets.randbits(63) if settings.seed is None else settings.seed,))
-    jobs, procedures = make_jobs(data, settings, own), {}
-    for output in range(len(data.output_names)):
-        for warning in fit_warnings.about_runs(data, output):
+    jobs = [(job, settings) for job in make_jobs(data, settings, own)]
+    plans = [plan_curve(data, name, settings, own) for name in data.curves]
+    jobs += [(job, plan.settings) for plan in plans for job in plan.jobs]
+    for table, output in [(data, output) for output in data.scalars] + [(plan.jobs[0].data, 0) for plan in plans]:
+        for warning in fit_warnings.about_runs(table, output):
             warnings.warn(warning, stacklevel=3)
-    for job in jobs:
-        starts = None
-        if earlier is not None:
-            problem, starts = warm_start(job.problem, [earlier[k] for k in job.outputs], settings)
+    for name in data.curves:
+        warn_of_gaps(data, name)
+    procedures = {}
+    for job, chosen in jobs:
+        names, starts = [job.data.output_names[k] for k in job.outputs], None
+        if before.keys() >= set(names):
+            problem, starts = warm_start(job.problem, [before[name] for name in names], chosen)
             job = job._replace(problem=problem)
-        procedures[", ".join(data.output_names[k] for k in job.outputs)] = _fit(job, data, settings, seed, starts)
+        procedures[", ".join(names)] = _fit(job, chosen, seed, starts)
 
     useful = len(jobs) * max(settings.chains, _START_TASKS)
     n_jobs = 1 if device.type == "cuda" else min(effective_n_jobs(settings.n_jobs), useful)
     with open_workers(n_jobs, settings.scheduler) as workers:
         kept = None
         if checkpoint is not None:
-            kept = Checkpoint(checkpoint, _fingerprint(data, settings, own, earlier), resume, device)
+            kept = Checkpoint(checkpoint, _fingerprint(data, settings, own, before), resume, device)
         answers = run_together(procedures, workers, kept, settings.progress)
-    outputs = [output for answer in answers.values() for output in answer]
-    for fitted in outputs if settings.method == "mcmc" else ():
+    found = iter(output for name in procedures for output in answers[name])
+    outputs = [next(found) for _ in data.scalars]
+    curves = [finish_curve(plan, [next(found) for _ in plan.jobs]) for plan in plans]
+    for fitted in (*outputs, *(curve.overall for curve in curves)) if settings.method == "mcmc" else ():
         for warning in fit_warnings.about_sampling(fitted, settings, list(data.labels)):
             warnings.warn(warning, stacklevel=3)
-    return outputs
+    return Fits(outputs, curves)
 
 
-def _fit(
-    job: Job, data: TrainingData, settings: ModelSettings, seed: Seed, starts: Starts | None
-) -> Procedure[list[FittedOutput]]:
+def _check_kinds(data: TrainingData, settings: ModelSettings) -> None:
+    kinds = {
+        "lacking": data.lacks is not None,
+        "errors": data.y_se is not None,
+        "gradients": data.gradients is not None,
+    }
+    check_kinds(settings, labels=bool(data.categories), curves=bool(data.curves), **kinds)
+    for name, columns in data.curves.items():
+        if data.gradients is not None and data.gradients[:, columns].isfinite().any():
+            raise SettingsError(
+                f"The gradients of a curve cannot be used. Make those of {name!r} NaN, or fit its columns as outputs."
+            )
+
+
+def _fit(job: Job, settings: ModelSettings, seed: Seed, starts: Starts | None) -> Procedure[list[FittedOutput]]:
     choose = settings.dim == "auto" and settings.embedding and starts is None and job.problem.model.dim > 1
     inferred, outputs = (yield from infer(job.problem, settings, seed, choose, starts)), []
     for k in range(len(job.outputs)):
-        outputs.append((yield from _finish(job, k, inferred, data, EFFORTS[settings.effort].kept)))
+        outputs.append((yield from _finish(job, k, inferred, EFFORTS[settings.effort].kept)))
     # Outputs that share a projection share its dimension too.
     return [replace(output, dim=max(each.dim for each in outputs)) for output in outputs]
 
 
-def _finish(job: Job, k: int, inferred: Inferred, data: TrainingData, most_kept: int) -> Procedure[FittedOutput]:
+def _finish(job: Job, k: int, inferred: Inferred, most_kept: int) -> Procedure[FittedOutput]:
     """Condition some of the draws of the job's k-th output on its runs, and note what they show."""
     model, runs, draws = (
         inferred.problem.models[k],
@@ -98,15 +135,16 @@ def _finish(job: Job, k: int, inferred: Inferred, data: TrainingData, most_kept:
         inferred.draws.of_output(inferred.problem, k),
     )
     count = min(max(round(100 * (EXACT_ROWS / len(runs)) ** 1.5), _FEWEST_KEPT), most_kept)
+    # Every prediction factorises anew whatever does not fit in the cache, and slopes soon fill that.
+    count, data = (
+        min(count, max(_KEPT_ENTRIES // runs.size**2, _FEWEST_KEPT)) if runs.size > len(runs) else count,
+        job.data,
+    )
     kept = evenly_spaced(draws.vectors.shape[:2].numel(), count, model.device)
     model = with_reach(model, runs, draws.vectors[0, -1], draws.projections[0, -1])
     weights, subspace, dim = yield from condition(model, runs, *(each.flatten(0, 1)[kept] for each in draws[:2]))
 
     name, values = data.output_names[job.outputs[k]], model.layout.values(draws.vectors.flatten(0, 1))
-    dimensions = inferred.dimensions
-    if model.embedding.ordered:
-        support = dimension_support(subspace.shares[:, : model.dim])
-        dimensions = [row | {"score": score} for row, score in zip(dimensions, support, strict=True)]
     given = data.levels[data.y[:, job.outputs[k]].isfinite()].unique().tolist()
     left_out = [level for level in given if not (runs.levels == level).any()]
     links = [link for link in range(model.num_levels - 1) if link in left_out or link + 1 in left_out]
@@ -116,13 +154,17 @@ def _finish(job: Job, k: int, inferred: Inferred, data: TrainingData, most_kept:
         "likelihood": "exact" if len(runs) <= EXACT_ROWS else "blocks",
         **diagnose(model, draws, dim),
         **inferred.notes,
-        "dimensions": dimensions,
+        "dimensions": with_support(inferred.dimensions, model, subspace),
         "unused_levels": [data.labels[level] for level in unused],
         "link": "nonlinear" if model.has(LinkTerm) else "linear",
     }
     scalings = data.input_scaling, job.scalings[k]
     output = FittedOutput(name, model, runs, *scalings, dim, draws, kept, weights, subspace, {})
     notes["suspect_rows"] = sorted(job.rows[k][output.suspects].tolist())
+    if model.labels is not None:
+        notes["label_scores"] = label_scores(output, data)
+    if runs.changes is not None:
+        notes["gradients"] = findings.gradients_used(output)
     return replace(output, notes=_for_json(notes | findings.learned_scales(output, data.input_names)))
 
 
@@ -135,16 +177,14 @@ def _for_json(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _fingerprint(
-    data: TrainingData, settings: ModelSettings, own: OwnParts, earlier: Sequence[FittedOutput] | None
-) -> str:
+def _fingerprint(data: TrainingData, settings: ModelSettings, own: OwnParts, earlier: dict[str, FittedOutput]) -> str:
     """Of everything that the draws depend on."""
-    tensors = {"x": data.x, "y": data.y, "levels": data.levels}
-    tensors |= {f"earlier {k}": output.draws.vectors for k, output in enumerate(earlier or ())}
+    tensors, described = data.stored()
+    tensors |= {f"earlier {k}": output.draws.vectors for k, output in enumerate(earlier.values())}
     kernels = own.base_kernel if isinstance(own.base_kernel, list | tuple) else [own.base_kernel]
     for k, kernel in enumerate(kernels):
         if isinstance(kernel, torch.nn.Module):
             tensors |= {f"kernel {k} {name}": value for name, value in kernel.state_dict().items()}
     relevant = settings.model_dump(exclude={"n_jobs", "scheduler", "progress"})
     structure = [describe_kernel(kernel) for kernel in kernels] + [describe(term) for term in own.terms]
-    return digest(tensors, json.dumps([__version__, relevant, structure, data.input_names, data.output_names]))
+    return digest(tensors, json.dumps([__version__, relevant, structure, described]))

@@ -1,14 +1,21 @@
 """The runs as the user gave them."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import Any
 
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-from mfgp_embed.gp.runs import Runs
+from mfgp_embed.gp.runs import Runs, root_mean_squares
 from mfgp_embed.surrogate.scaling import InputScaling
 from mfgp_embed.tables.levels import Label
+
+# Runs at the same inputs are put in order by this many outputs. A field has thousands.
+_ORDERING_OUTPUTS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,9 +24,11 @@ class TrainingData:
 
     :param named: whether the inputs' names are the user's own.
     :param flat: whether y came as `(n,)`.
+    :param categories: each labelled input's labels. `x` holds their positions, and any other number is unknown.
+    :param curves: each curve's columns of `y`, by its pattern.
     """
 
-    x: Tensor  # (n, D)
+    x: Tensor  # (n, D), with a filler where a level lacks an input
     y: Tensor  # (n, m), NaN where a run failed
     levels: Tensor  # (n,) indices into `labels`
     input_names: list[str]
@@ -27,21 +36,80 @@ class TrainingData:
     labels: list[Label]
     named: bool
     flat: bool
+    categories: dict[str, list[str]] = field(default_factory=dict)
+    curves: dict[str, list[int]] = field(default_factory=dict)
+    lacks: Tensor | None = None  # (L, D)
+    y_se: Tensor | None = None  # (n, m), NaN where unknown
+    gradients: Tensor | None = None  # (n, m, D), NaN where unknown
+
+    def __getitem__(self, rows: Tensor) -> "TrainingData":
+        """The runs at a mask or at indices."""
+        return replace(self, **self._present(["x", "y", "levels", "y_se", "gradients"], rows))
+
+    def with_outputs(self, columns: Sequence[int]) -> "TrainingData":
+        """The runs with only these columns of `y`. A curve stays one if all its columns are among them."""
+        place = {column: k for k, column in enumerate(columns)}
+        curves = {name: [place[k] for k in own] for name, own in self.curves.items() if place.keys() >= set(own)}
+        tensors = self._present(["y", "y_se", "gradients"], (slice(None), list(columns)))
+        return replace(self, output_names=[self.output_names[k] for k in columns], curves=curves, **tensors)
+
+    def _present(self, names: list[str], index: Tensor | tuple[slice, list[int]]) -> dict[str, Any]:
+        return {name: getattr(self, name)[index] for name in names if getattr(self, name) is not None}
+
+    def stored(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        """The fields that are tensors, and the others, which JSON can hold."""
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        tensors = {name: value for name, value in values.items() if isinstance(value, Tensor)}
+        return tensors, {name: value for name, value in values.items() if name not in tensors and value is not None}
+
+    @property
+    def scalars(self) -> list[int]:
+        """The columns of `y` that belong to no curve."""
+        in_curves = {column for own in self.curves.values() for column in own}
+        return [column for column in range(len(self.output_names)) if column not in in_curves]
+
+    @property
+    def labelled(self) -> list[int]:
+        """The labelled inputs' columns."""
+        return [self.input_names.index(name) for name in self.categories]
+
+    def known_values(self) -> list[Tensor]:
+        """Each input's values in the runs that have it, in an order that does not depend on that of the rows."""
+        x = self.x[self._order]
+        if self.lacks is None:
+            return list(x.unbind(1))
+        known = ~self.lacks[self.levels[self._order]]
+        return [values[own] if own.any() else values for values, own in zip(x.T, known.T, strict=True)]
 
     @cached_property
     def input_scaling(self) -> InputScaling:
         """One for all outputs, since they may share a projection."""
-        return InputScaling.of(self.x[self._order])
+        if self.lacks is None:
+            return InputScaling.of(self.x[self._order])
+        columns = [InputScaling.of(values[:, None]) for values in self.known_values()]
+        return InputScaling(*map(torch.cat, zip(*columns, strict=True)))
+
+    def input_frame(self, x: Tensor | np.ndarray) -> pd.DataFrame:
+        """`(m, D)` inputs as a table, with labels as text. A label that no run had is `None`."""
+        frame = pd.DataFrame(torch.as_tensor(x).detach().cpu().numpy(), columns=self.input_names, copy=True)
+        for name, labels in self.categories.items():
+            cells = [labels[code] if 0 <= code < len(labels) else None for code in frame[name].round().astype(int)]
+            frame[name] = pd.Series(cells, dtype=object)
+        return frame
 
     @cached_property
     def _order(self) -> Tensor:
         """The rows by level and then by value, so that shuffling a table changes nothing."""
-        keys = torch.cat([self.levels[:, None], self.x, self.y.nan_to_num()], 1)
+        keys = torch.cat([self.levels[:, None], self.x, self.y[:, :_ORDERING_OUTPUTS].nan_to_num()], 1)
         return keys.unique(dim=0, return_inverse=True)[1].argsort(stable=True)
 
     def rows_of(self, output: int) -> Tensor:
         """The rows that have this output, in the order of its runs."""
         return self._order[self.y[self._order, output].isfinite()]
+
+    def rows_with_any(self) -> Tensor:
+        """The rows that have any output, in the same order."""
+        return self._order[self.y[self._order].isfinite().any(1)]
 
     def rows_in(self, name: str, runs: Runs) -> Tensor:
         """The rows that a fitted output's runs came from. A fit leaves out whole levels only."""
@@ -49,5 +117,8 @@ class TrainingData:
         return rows[torch.isin(self.levels[rows], runs.levels)]
 
     def runs(self, output: int, rows: Tensor) -> Runs:
-        """This output's runs in some of those rows."""
-        return Runs(self.x[rows], self.y[rows, output], self.levels[rows])
+        """This output's runs in some of those rows. An unknown standard error is taken as typical of its level."""
+        levels, se = self.levels[rows], None
+        if self.y_se is not None and (given := self.y_se[rows, output]).isfinite().any():
+            se = given.where(given.isfinite(), root_mean_squares(given, levels, len(self.labels))[levels])
+        return Runs(self.x[rows], self.y[rows, output], levels, se=se)

@@ -26,15 +26,17 @@ _ROUGH = 0.2
 def input_transform(data: TrainingData, settings: ModelSettings) -> Transform:
     """One for all outputs."""
     scaling, learn = data.input_scaling, settings.resolved("input_transform") == "auto" and len(data.x) >= FEWEST_RUNS
-    affine, columns = Transform(scaling.centre, scaling.gain), list(data.x.unbind(1))
+    affine, columns = Transform(scaling.centre, scaling.gain), data.known_values()
     fixed = data.x.new_tensor([math.nan if learn and len(each.unique()) >= _FEWEST_VALUES else 1.0 for each in columns])
     for name in settings.log_inputs:
         if name not in data.input_names:
             raise SettingsError(f"log_inputs names {name!r}, which is no input.{did_you_mean(name, data.input_names)}")
+        if name in data.categories:
+            raise SettingsError(f"log_inputs names {name!r}, which holds labels.")
         column = data.input_names.index(name)
-        _require_positive(columns[column], f"log_inputs takes the logarithm of {name!r}")
+        _require_positive(data.x[:, column], f"log_inputs takes the logarithm of {name!r}")
         fixed[column] = 0.0
-    fixed[scaling.gain == 0] = 1.0
+    fixed[scaling.gain == 0] = fixed[data.labelled] = 1.0
     return affine if (fixed == 1).all() else PowerTransform.of("input", columns, affine, fixed)
 
 

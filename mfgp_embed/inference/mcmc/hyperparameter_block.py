@@ -26,13 +26,13 @@ _PROBES = 4
 
 
 class HyperparameterBlock:
-    """Entries that belong to one input have a diagonal mass, the other continuous ones a dense one."""
+    """Entries that belong to one input or label have a diagonal mass, the other continuous ones a dense one."""
 
     name = "hyperparameters"
 
     def __init__(self, target: Target, num_steps: int) -> None:
         problem, self._target, self._num_steps = target.problem, target, num_steps
-        self._by_input = problem.gather(lambda parameter: "input" in parameter.axes)
+        self._by_input = problem.gather(lambda parameter: bool(parameter.axes.keys() & {"input", "label"}))
         self.dense = (self._by_input + problem.gather(lambda parameter: parameter.discrete) == 0).nonzero()[:, 0]
         # This is added to the mass, since an entry may turn stiff although warm-up never saw it so. A lengthscale
         # that an amplitude is tied to does, when its term takes over from the embedding.

@@ -61,8 +61,12 @@ def _guesses(problem: Problem, from_data: bool) -> tuple[Tensor, list[Tensor]]:
         values = own.layout.values(vector)
         if "outlier" in values:
             runs = runs[values["outlier"][runs.numbers] == 0]
-        scaled.append(Runs(own.inputs(values)(runs.x), own.output(values).at(runs.levels)(runs.y), runs.levels))
+        rows = replace(own, relevance=None).read(values, runs.x, runs.levels)[1][-1]
+        scaled.append(Runs(rows, own.output(values).at(runs.levels)(runs.y), runs.levels))
     logs = scaled[0].x.new_zeros(0 if model.relevance is None else model.input_dim)
+    axes = None if model.gradients is None else model.gradients.axes
+    if from_data and axes is not None:  # observed gradients show the directions better than any guess
+        return logs, [axes[:, : model.dim]]
     if from_data and len(logs):
         logs = guess_log_relevance(scaled)
         scaled = [replace(runs, x=runs.x * normalize(logs.exp())) for runs in scaled]

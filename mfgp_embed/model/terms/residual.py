@@ -44,7 +44,7 @@ class Residual(Term):
         ]
 
     def features(self, values: Values, inputs: Inputs) -> Tensor:
-        return inputs.transformed * (inputs.relevance / values["residual_lengthscale"][..., None, None])
+        return inputs.scaled / values["residual_lengthscale"][..., None, None]
 
     def amplitude(self, values: Values, inputs: Inputs) -> Tensor:
         return values["residual_amplitude"].unsqueeze(-1)

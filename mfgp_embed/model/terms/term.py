@@ -16,9 +16,10 @@ class Inputs(NamedTuple):
     standardised: Tensor  # k = D: centred and scaled, whatever the hyperparameters
     transformed: Tensor  # k = D: after the input transform
     relevance: Tensor  # k = D and n = 1: each level's relevance, over the root of D
-    scaled: Tensor  # k = D: `transformed` times `relevance`
+    scaled: Tensor  # k = D: `transformed`, in any gradients' metric, times `relevance`; then any labels' indicators
     projected: Tensor | None  # k = d: for terms that declare `uses_projection`
     below: Tensor | None  # k = 2, for L - 1 upper levels: a nonlinear link's mean and sd of the level below
+    unknown: Tensor | None = None  # k = D: 1 where a label is one that no run had
 
 
 class Term(Part):

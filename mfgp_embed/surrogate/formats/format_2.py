@@ -15,6 +15,8 @@ from mfgp_embed.inference.draws import Draws
 from mfgp_embed.model.model import Model
 from mfgp_embed.model.part import KINDS, Part
 from mfgp_embed.model.terms.nonlinear_link import LinkTerm
+from mfgp_embed.surrogate.curves.basis import Basis
+from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.scaling import InputScaling, OutputScaling
 from mfgp_embed.surrogate.subspace import Subspace
@@ -27,7 +29,7 @@ def write_output(output: FittedOutput) -> tuple[dict[str, Any], dict[str, Tensor
     """One output's entry in the header, and its tensors."""
     model, runs, draws = output.model, output.runs, output.draws._asdict()
     groups = {group: getattr(output, group)._asdict() for group in _GROUPS}
-    groups |= {"runs": {"x": runs.x, "y": runs.y, "levels": runs.levels}}
+    groups |= {"runs": {"x": runs.x, "y": runs.y, "levels": runs.levels, **runs.extras}}
     groups |= {"parameters": model.layout.unpack(draws.pop("vectors")), "draws": draws}
     if isinstance(guide := runs.guide, Guide):
         groups |= {
@@ -48,7 +50,7 @@ def read_output(
     """One output, from its entry in the header and its tensors; `None` if its parts do not fit its draws."""
     parts = {key: _decode(value, tensors, kernels) for key, value in entry["model"].items()}
     model = Model(**parts, device=tensors["kept"].device)
-    runs = Runs(tensors["runs/x"], tensors["runs/y"], tensors["runs/levels"])
+    runs = Runs(**under(tensors, "runs"))  # type: ignore[arg-type]
     if (vectors := _pack(model, under(tensors, "parameters"), 2)) is None:
         return None
     if model.has(LinkTerm):
@@ -63,6 +65,29 @@ def read_output(
         "weights": tensors["weights"],
     }
     return FittedOutput(name, model, runs, dim=entry["dim"], notes=entry["notes"], **groups)
+
+
+def write_curve(curve: FittedCurve) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """One curve's entry in the header, and its tensors. Its last output is `overall`."""
+    tensors, entries = {f"basis/{name}": value for name, value in curve.basis._asdict().items()}, []
+    tensors |= {f"weights/{k}": weights for k, weights in enumerate(curve.group_weights)}
+    for k, output in enumerate([*curve.groups, curve.overall]):
+        entry, own = write_output(output)
+        entries.append(entry | {"name": output.name})
+        tensors |= {f"{k}/{name}": value for name, value in own.items()}
+    return {"logged": curve.logged, "outputs": entries}, tensors
+
+
+def read_curve(
+    entry: dict[str, Any], tensors: dict[str, Tensor], kernels: tuple[Any, ...] | None
+) -> FittedCurve | None:
+    """The inverse of `write_curve`; `None` if its parts do not fit its draws."""
+    found = [read_output(own["name"], own, under(tensors, str(k)), kernels) for k, own in enumerate(entry["outputs"])]
+    if len(outputs := [output for output in found if output]) < len(found):
+        return None
+    (*groups, overall), basis = outputs, Basis(**under(tensors, "basis"))
+    weights = [tensors[f"weights/{k}"] for k in range(len(groups))]
+    return FittedCurve(overall.name, overall.notes["columns"], basis, entry["logged"], groups, weights, overall)
 
 
 def _pack(model: Model, stored: dict[str, Tensor], batch: int) -> Tensor | None:

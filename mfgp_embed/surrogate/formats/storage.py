@@ -3,7 +3,7 @@
 The file holds scalings and weights as they were computed, so a later release's choices cannot change a saved answer.
 """
 
-from dataclasses import fields
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from mfgp_embed import __version__
 from mfgp_embed.errors import ModelFileError, SettingsError
 from mfgp_embed.model.terms.term import Term
 from mfgp_embed.settings import ModelSettings
+from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.formats import format_1, format_2
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts, per_level_kernels
@@ -24,18 +25,23 @@ FORMAT = 2
 FILE_NAME = "model.safetensors"
 _READERS = {1: format_1.read_output, 2: format_2.read_output}
 _KIND = "mfgp-embed model"
-_DATA_TENSORS = ("x", "y", "levels")
 _CHECK_ROWS = 8
 
 
 class Saved(NamedTuple):
-    """All that a fitted estimator holds."""
+    """All that a fitted estimator holds. `outputs` are the scalar ones."""
 
     settings: ModelSettings
     data: TrainingData
     outputs: list[FittedOutput]
     own: OwnParts
     fidelity_order: list[Any] | None
+    curves: Sequence[FittedCurve] = ()
+
+    @property
+    def described(self) -> list[FittedOutput]:
+        """What the summary has an entry for: the scalar outputs, and then each curve as a whole."""
+        return [*self.outputs, *(curve.overall for curve in self.curves)]
 
 
 def _file(path: Path) -> Path:
@@ -44,27 +50,28 @@ def _file(path: Path) -> Path:
 
 def write_model(path: Path, saved: Saved) -> None:
     """Write the model to a file, or into a folder that exists."""
-    data, entries = saved.data, []
-    tensors = {f"data/{name}": getattr(data, name) for name in _DATA_TENSORS}
-    for k, output in enumerate(saved.outputs):
-        entry, own = format_2.write_output(output)
-        entries.append(entry)
-        tensors |= {f"{k}/{name}": value for name, value in own.items()}
+    data, first = saved.data, saved.described[0]
+    own, described = data.stored()
+    tensors = {f"data/{name}": value for name, value in own.items()}
+    outputs, curves = list(map(format_2.write_output, saved.outputs)), list(map(format_2.write_curve, saved.curves))
+    for prefix, written in (("", outputs), ("curve ", curves)):
+        tensors |= {f"{prefix}{k}/{name}": value for k, (_, own) in enumerate(written) for name, value in own.items()}
     own_kernels = any(
         isinstance(kernel, torch.nn.Module)
         for kernel in per_level_kernels(saved.own.base_kernel, len(data.labels)) or ()
     )
     if own_kernels or saved.own.terms:
-        tensors["kernel_check"] = _kernel_check(saved.outputs[0])
+        tensors["kernel_check"] = _kernel_check(first)
     header = {
         "format": FORMAT,
         "written_by": __version__,
         "settings": saved.settings.model_dump(),
         "fidelity_order": saved.fidelity_order,
         "own_kernels": own_kernels,
-        "own_terms": [_position(term, saved.outputs[0]) for term in saved.own.terms],
-        "data": {f.name: getattr(data, f.name) for f in fields(data) if f.name not in _DATA_TENSORS},
-        "outputs": entries,
+        "own_terms": [_position(term, first) for term in saved.own.terms],
+        "data": described,
+        "outputs": [entry for entry, _ in outputs],
+        "curves": [entry for entry, _ in curves],
     }
     path.parent.mkdir(parents=True, exist_ok=True)
     write_tensors(_file(path), _KIND, tensors, header)
@@ -86,16 +93,20 @@ def read_model(path: Path, device: torch.device, base_kernel: Any) -> Saved:
         data = TrainingData(**header["data"] | under(tensors, "data"))
         kernels, read_output = per_level_kernels(base_kernel, len(data.labels)), _READERS[header["format"]]
         found = [
-            read_output(name, entry, under(tensors, str(k)), kernels)
-            for k, (name, entry) in enumerate(zip(data.output_names, header["outputs"], strict=True))
+            read_output(data.output_names[column], entry, under(tensors, str(k)), kernels)
+            for k, (column, entry) in enumerate(zip(data.scalars, header["outputs"], strict=True))
         ]
-        outputs, has_own = [output for output in found if output], header["own_kernels"] or header.get("own_terms")
-        fits = len(outputs) == len(found)
-        if fits and has_own:
-            fits = torch.allclose(_kernel_check(outputs[0]), tensors["kernel_check"], rtol=1e-6, atol=1e-9)
-        if fits:
-            own = OwnParts(base_kernel, tuple(outputs[0].model.terms[k] for k in header.get("own_terms", ())))
-            return Saved(settings, data, outputs, own, header["fidelity_order"])
+        of_curves = [
+            format_2.read_curve(entry, under(tensors, f"curve {k}"), kernels)
+            for k, (_, entry) in enumerate(zip(data.curves, header.get("curves", ()), strict=True))
+        ]
+        outputs, curves = [each for each in found if each], [each for each in of_curves if each]
+        has_own = header["own_kernels"] or header.get("own_terms")
+        if all(found) and all(of_curves):
+            first = outputs[0] if outputs else curves[0].overall
+            if not has_own or torch.allclose(_kernel_check(first), tensors["kernel_check"], rtol=1e-6, atol=1e-9):
+                own = OwnParts(base_kernel, tuple(first.model.terms[k] for k in header.get("own_terms", ())))
+                return Saved(settings, data, outputs, own, header["fidelity_order"], curves)
     except ModelFileError as error:
         raise ModelFileError(f"{path}: {error}") from None
     except (AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:

@@ -1,0 +1,180 @@
+"""One fitted curve, and its predictions in the user's units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from mfgp_embed.gp.mixture import Mixture
+from mfgp_embed.gp.predictive import chunk_rows
+from mfgp_embed.model.transform import Map
+from mfgp_embed.surrogate.curves.basis import Basis
+from mfgp_embed.surrogate.output import FittedOutput, stretches
+from mfgp_embed.surrogate.subspace import input_units, run_points, with_label_slopes
+from mfgp_embed.tables.patterns import coordinates
+
+# Values that are held at a time, and points whose graph autograd holds at a time.
+_MIXTURE_ENTRIES, _GRADIENT_ROWS = 2**20, 32
+
+
+@dataclass(frozen=True, eq=False)
+class Logarithm(Map):
+    """The scale of a curve under `output_transform="log"`."""
+
+    is_affine: ClassVar[bool] = False
+
+    def __call__(self, raw: Tensor) -> Tensor:
+        return raw.clamp_min(torch.finfo(raw.dtype).tiny).log()
+
+    def with_log_slope(self, raw: Tensor) -> tuple[Tensor, Tensor]:
+        return self(raw), -self(raw)
+
+    def inverse(self, values: Tensor) -> Tensor:
+        return values.exp()
+
+
+@dataclass(frozen=True, eq=False)
+class FittedCurve:
+    """The posterior of a curve of P columns. Its methods are those of `FittedOutput`, with an axis of P after that of
+    the points. At each column the prediction is normal, with the mean and variance of the mixture over the draws.
+
+    :param name: the pattern.
+    :param logged: whether the basis is one of the curve's logarithm.
+    :param groups: each is the leading one of some coefficients that share a covariance.
+    :param group_weights: for each group, `(S, n, coefficients)` K^-1 y.
+    :param overall: its subspace, dimension and notes describe the whole curve. It is not for predictions.
+    """
+
+    name: str
+    columns: list[str]
+    basis: Basis
+    logged: bool
+    groups: list[FittedOutput]
+    group_weights: list[Tensor]
+    overall: FittedOutput
+
+    @property
+    def coordinates(self) -> list[float] | None:
+        """The numbers that the columns' names end in, if they do."""
+        return coordinates(self.columns)
+
+    @property
+    def transform(self) -> Map:
+        """From the user's units to those of the basis."""
+        like = self.basis.centre
+        return (Logarithm if self.logged else Map)(like.new_zeros(1), like.new_ones(1))
+
+    def coefficients(self) -> list[FittedOutput]:
+        """Each coefficient as an output of its own."""
+        found = []
+        for group, weights in zip(self.groups, self.group_weights, strict=True):
+            values = [group.runs.y, *([] if group.runs.companions is None else group.runs.companions.T)]
+            for y, own in zip(values, weights.unbind(-1), strict=True):
+                found.append(replace(group, runs=replace(group.runs, y=y, companions=None), weights=own))
+        return found
+
+    def coefficient_moments(self, x: Tensor, level: int, noise: bool) -> tuple[Tensor, Tensor]:
+        """The coefficients' `(m, k)` means and variances."""
+        found = [_moments(*each, x, level, noise) for each in zip(self.groups, self.group_weights, strict=True)]
+        return torch.cat([mean for mean, _ in found], -1), torch.cat([variance for _, variance in found], -1)
+
+    def mixture(self, x: Tensor, level: int, noise: bool, se: Tensor | None = None) -> Mixture:
+        """The distribution of the m P values, point by point."""
+        return self.mixture_of(*self.coefficient_moments(x, level, noise), level, noise, se)
+
+    def mixture_of(
+        self, means: Tensor, variances: Tensor, level: int, noise: bool, se: Tensor | None = None
+    ) -> Mixture:
+        """The same, from the coefficients' `(m, k)` moments."""
+        modes = self.basis.modes[level]
+        mean = self.basis.centre[level] + means @ modes
+        variance = variances @ modes.square() + self.basis.left_out_variance[level]
+        if noise:
+            variance = variance + self._errors(mean, level, se).square()
+        return Mixture(mean.view(1, -1), variance.sqrt().view(1, -1), self.transform)
+
+    def mixed(
+        self, answer: Callable[[Mixture], Tensor], x: Tensor, level: int, noise: bool, se: Tensor | None = None
+    ) -> Tensor:
+        """`(m, P, ...)` something of that distribution."""
+        pieces = stretches(x, se, max(_MIXTURE_ENTRIES // len(self.columns), 1))
+        found = torch.cat([answer(self.mixture(rows, level, noise, own)) for rows, own in pieces])
+        return found.unflatten(0, (len(x), len(self.columns)))
+
+    def mean(self, x: Tensor, level: int, noise: bool = False, se: Tensor | None = None) -> Tensor:
+        """`(m, P)`."""
+        return self.mixed(lambda mixture: mixture.mean, x, level, noise, se)
+
+    def mean_gradient(self, x: Tensor, level: int) -> Tensor:
+        """`(m, P, D)`."""
+        found, modes = [], self.basis.modes[level]
+        for rows in x.split(_GRADIENT_ROWS):
+            gradient = modes.mT @ self._jacobian(rows, level, 0)
+            if self.logged:  # the mean is exp(m + v / 2)
+                gradient = gradient + modes.square().mT @ self._jacobian(rows, level, 1) / 2
+                gradient = gradient * self.mean(rows, level).unsqueeze(-1)
+            found.append(gradient)
+        return torch.cat(found)
+
+    def sample(
+        self, x: Tensor, level: int, noise: bool, count: int, generator: torch.Generator, se: Tensor | None = None
+    ) -> Tensor:
+        """`(m, P, count)` whole curves, which are joint over the points."""
+
+        def normal(*shape: int) -> Tensor:
+            return torch.randn(*shape, generator=generator, dtype=x.dtype, device=x.device)
+
+        coefficients = []
+        for group, weights in zip(self.groups, self.group_weights, strict=True):
+            chosen = torch.randint(len(group.kept), (count,), generator=generator, device=x.device)
+            own = normal(count, len(x), weights.shape[-1])
+            for draw in chosen.unique().tolist():
+                process = group.predictive(draw)
+                factor = process.joint(x, level, noise * process.noise[level])[1]
+                mean = process.with_runs(process.embed(x, level)) @ weights[draw]
+                own[chosen == draw] = mean + factor @ own[chosen == draw]
+            coefficients.append(own)
+        centre, modes, variance, shapes = (each[level] for each in self.basis[:4])
+        curves = centre + torch.cat(coefficients, -1) @ modes + normal(count, len(x), len(shapes)) @ shapes
+        rest = (variance - shapes.square().sum(0)).clamp_min(0)
+        if noise:
+            rest = rest + self._errors(curves.mean(0), level, se).square()
+        return self.transform.inverse(curves + rest.sqrt() * normal(*curves.shape)).permute(1, 2, 0)
+
+    def activity(self) -> Tensor:
+        """`(P, D)` each input's share of the top level's mean squared gradient at each column."""
+        model, runs = self.overall.model, self.overall.runs
+        points, top = run_points(runs, _GRADIENT_ROWS), model.num_levels - 1
+        found = self._jacobian(points, top, 0) * input_units(model, runs)
+        found = with_label_slopes(found, lambda x: self.coefficient_moments(x, top, False)[0], model, runs, points)
+        squares = sum(((self.basis.modes[top].mT @ own).square() for own in found), points.new_zeros(()))
+        return (squares / squares.sum(-1, keepdim=True)).nan_to_num()
+
+    def _errors(self, mean: Tensor, level: int, se: Tensor | None) -> Tensor:
+        """New runs' standard errors on the basis's scale."""
+        if se is None:
+            return self.basis.se[level]
+        return self.transform.spread(self.transform.inverse(mean), se).where(se.isfinite(), self.basis.se[level])
+
+    @torch.enable_grad()
+    def _jacobian(self, x: Tensor, level: int, moment: int) -> Tensor:
+        """`(m, k, D)` of the coefficients' means, or with a `moment` of 1 their variances."""
+        x, rows = x.detach().requires_grad_(), []
+        for group, weights in zip(self.groups, self.group_weights, strict=True):
+            values = _moments(group, weights, x, level, False)[moment]
+            rows += [torch.autograd.grad(own.sum(), x, retain_graph=True)[0] for own in values.T]
+        return torch.stack(rows, 1)
+
+
+def _moments(group: FittedOutput, weights: Tensor, x: Tensor, level: int, noise: bool) -> tuple[Tensor, Tensor]:
+    """`(m, coefficients)` of one group. They share their variance at each draw."""
+    means, variances, done = [], [], 0
+    for batch in group.batches():
+        own, done = weights[done : done + len(batch.weights)], done + len(batch.weights)
+        pieces = [batch.cross_and_variance(rows, level) for rows in x.split(chunk_rows(len(group.runs)))]
+        means.append(torch.cat([cross @ own for cross, _ in pieces], 1))
+        variances.append(torch.cat([variance for _, variance in pieces], 1) + noise * batch.noise[:, level, None])
+    mean = (draws := torch.cat(means)).mean(0)
+    return mean, torch.cat(variances).mean(0).unsqueeze(-1) + (draws - mean).square().mean(0)

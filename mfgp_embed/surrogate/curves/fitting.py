@@ -1,0 +1,117 @@
+"""Turning a curve into a few problems for the inference layer, and their answers into a fitted curve.
+
+The leading coefficients get a model each. The later ones share a covariance, so that one factorisation serves them all
+and a curve costs at most four fits.
+"""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfgp_embed.errors import DataError
+from mfgp_embed.gp.runs import root_mean_squares
+from mfgp_embed.inference.problem import Problem
+from mfgp_embed.model.transform import Transform
+from mfgp_embed.settings import ModelSettings
+from mfgp_embed.surrogate.curves.basis import MOST_MODES, Basis, find_basis
+from mfgp_embed.surrogate.curves.fitted import FittedCurve
+from mfgp_embed.surrogate.curves.grids import on_all_columns
+from mfgp_embed.surrogate.curves.overall import describe_curve
+from mfgp_embed.surrogate.output import FittedOutput
+from mfgp_embed.surrogate.own_parts import OwnParts
+from mfgp_embed.surrogate.problems import Job, make_jobs
+from mfgp_embed.surrogate.scaling import OutputScaling
+from mfgp_embed.surrogate.training_data import TrainingData
+
+# The first coefficient of each group, and the end of the last.
+_GROUPS = 0, 1, 2, 5, MOST_MODES
+# A coefficient has no natural zero or sign to take a power of, and an outlier is a whole curve.
+_SETTINGS = {"output_transform": "none", "noise_model": "gaussian", "link": "linear"}
+
+
+class CurvePlan(NamedTuple):
+    """A curve's basis, with its modes scaled to standardised coefficients, and a job for each group of those."""
+
+    name: str
+    columns: list[str]
+    basis: Basis
+    logged: bool
+    jobs: list[Job]
+    settings: ModelSettings
+
+
+def plan_curve(data: TrainingData, name: str, settings: ModelSettings, own: OwnParts) -> CurvePlan:
+    """The plan for the curve with this pattern."""
+    columns, logged = data.curves[name], settings.output_transform == "log"
+    values, variances = _on_basis_scale(data, name, logged)
+    rows = data.with_outputs(columns).rows_with_any()
+    if not len(rows):
+        raise DataError(f"The curve {name!r} has no value in any run.")
+    levels, designs = data.levels[rows], data.x[rows].unique(dim=0, return_inverse=True)[1]
+    typical = root_mean_squares(variances[rows].sqrt(), levels, len(data.labels))
+    basis = find_basis(values[rows], levels, designs, typical)
+    axes = basis.modes[0]
+    variances = variances.where(variances.isfinite(), typical[data.levels].square())
+    coefficients = replace(
+        data,
+        y=(values - basis.centre[data.levels]) @ axes.mT,
+        y_se=(variances @ axes.mT.square()).sqrt() if typical.any() else None,
+        output_names=[name] + [f"{name}, coefficient {k + 1}" for k in range(1, len(axes))],
+        gradients=None,
+        curves={},
+    )
+    settings = settings.model_copy(update=_SETTINGS)
+    groups = [range(first, min(stop, len(axes))) for first, stop in pairwise(_GROUPS) if first < len(axes)]
+    jobs, scales = zip(*(_group_job(coefficients.with_outputs(group), settings, own) for group in groups), strict=True)
+    basis = basis._replace(modes=torch.cat(scales, -1).unsqueeze(-1) * axes)
+    return CurvePlan(name, [data.output_names[k] for k in columns], basis, logged, list(jobs), settings)
+
+
+def _on_basis_scale(data: TrainingData, name: str, logged: bool) -> tuple[Tensor, Tensor]:
+    """The `(n, P)` values on all columns, and the squares of their standard errors."""
+    columns = data.curves[name]
+    values = data.y[:, columns]
+    se = torch.full_like(values, torch.nan) if data.y_se is None else data.y_se[:, columns]
+    if logged:
+        for row, column in (values <= 0).nonzero()[:1].tolist():
+            raise DataError(
+                f"output_transform='log' takes the logarithm of {data.output_names[columns[column]]!r}, but row {row} "
+                f"(counting from 0) has {float(values[row, column]):g}, which is not positive."
+            )
+        values, se = values.log(), (se / values).log1p()
+    return on_all_columns(data, name, values), se.square()
+
+
+def _group_job(data: TrainingData, settings: ModelSettings, own: OwnParts) -> tuple[Job, Tensor]:
+    """The job of some coefficients, which are standardised here, and their `(L, k)` scales.
+
+    They share rho, so the ratios between their levels' scales are all those of the first.
+    """
+    [job] = make_jobs(data.with_outputs([0]), settings, own)
+    (runs,), (rows,), (first,) = job.problem.runs, job.rows, job.scalings
+    sizes = (data.y[rows] / first.scale[runs.levels, None]).square().mean(0).sqrt()
+    scale = first.scale[:, None] * (sizes / sizes[0]).nan_to_num(1.0).clamp_min(1e-100)
+    y = data.y[rows] / scale[runs.levels]
+    se = None if data.y_se is None else (data.y_se[rows] / scale[runs.levels]).square().mean(1).sqrt()
+    runs = replace(runs, y=y[:, 0].clone(), se=se, companions=y[:, 1:].clone() if y.shape[1] > 1 else None)
+    identity = Transform.identity(len(scale), scale)
+    problem = Problem((replace(job.problem.model, output=identity),), (runs,), job.problem.langevin)
+    return job._replace(problem=problem, scalings=[OutputScaling(identity.centre, identity.gain)]), scale
+
+
+@torch.no_grad()
+def finish_curve(plan: CurvePlan, groups: list[FittedOutput]) -> FittedCurve:
+    """The curve, from the answers to its jobs."""
+    all_weights = []
+    for group in groups:
+        weights = group.weights.unsqueeze(-1)
+        if (companions := group.runs.companions) is not None:
+            others = [torch.cholesky_solve(companions, batch.factor) for batch in group.batches()]
+            weights = torch.cat([weights, torch.cat(others)], -1)
+        all_weights.append(weights)
+    overall = describe_curve(plan.name, plan.basis, groups, all_weights)
+    overall = replace(overall, notes=overall.notes | {"columns": plan.columns})
+    return FittedCurve(plan.name, plan.columns, plan.basis, plan.logged, groups, all_weights, overall)

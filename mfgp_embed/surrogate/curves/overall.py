@@ -1,0 +1,68 @@
+"""What the summary says of a whole curve: its directions, and its groups' diagnostics at their worst."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mfgp_embed.execution.tasks import Seed
+from mfgp_embed.gp.predictive import Predictive
+from mfgp_embed.gp.runs import evenly_spaced
+from mfgp_embed.surrogate.curves.basis import Basis
+from mfgp_embed.surrogate.output import FittedOutput
+from mfgp_embed.surrogate.subspace import describe_slopes, pool, run_points, slopes, with_support
+
+_DRAWS = 16
+# Groups with less of the variance than this hardly move a prediction, so their chains are not judged.
+_LEAST_SHARE = 0.01
+_WORST: dict[str, Any] = {
+    **dict.fromkeys(("max_rhat", "median_rhat", "prediction_error"), max),
+    **dict.fromkeys(("min_ess", "median_ess"), min),
+    **dict.fromkeys(("predictions_settled", "parameters_converged"), all),
+}
+
+
+def describe_curve(name: str, basis: Basis, groups: list[FittedOutput], weights: list[Tensor]) -> FittedOutput:
+    """The leading group, with the whole curve's subspace and notes. Rho and the noise are the first coefficient's."""
+    sizes, count = basis.modes[-1].norm(dim=-1), min(_DRAWS, *(len(group.kept) for group in groups))
+    by_group = (sizes / sizes.norm()).split([own.shape[-1] for own in weights])
+    shares = torch.stack([own.square().sum() for own in by_group])
+    first, generator = groups[0].thinned(count), Seed(("signs",)).generator(sizes.device)
+    points, chosen = run_points(first.runs), [evenly_spaced(len(own), count, sizes.device) for own in weights]
+    rows = []
+    for draws in torch.stack(chosen, 1).tolist():
+        parts = []
+        for group, own, size, draw in zip(groups, weights, by_group, draws, strict=True):
+            signs = torch.randn(
+                len(points), len(size), generator=generator, dtype=size.dtype, device=size.device
+            ).sign()
+            parts.append((group.predictive(draw).smooth(), (signs * size) @ own[draw].mT))
+        rows.append(describe_slopes(slopes(partial(_combination, parts), first.model, first.runs, points), first.model))
+    through_w = shares @ torch.stack([g.subspace.embedding_share[own] for g, own in zip(groups, chosen, strict=True)])
+    directions, activity = (torch.stack(each) for each in zip(*rows, strict=True))
+    subspace, dim = pool(first.model, directions, activity, through_w)
+
+    judged = [group.notes for group, share in zip(groups, shares, strict=True) if share >= _LEAST_SHARE]
+    notes = first.notes | {
+        key: None if any(own[key] is None for own in judged) else worst(own[key] for own in judged)
+        for key, worst in _WORST.items()
+    }
+    left_out = basis.left_out_variance[-1].sum()
+    notes |= {
+        "dimensions": with_support(first.notes["dimensions"], first.model, subspace),
+        "scales": [],
+        "basis_size": len(sizes),
+        "left_out_share": float((left_out / (left_out + sizes.square().sum())).nan_to_num()),
+    }
+    unit = basis.modes[:, 0].square().mean(-1).sqrt()
+    draws = first.draws._replace(rho=first.draws.rho * unit[1:] / unit[:-1], noise_sd=first.draws.noise_sd * unit)
+    return replace(first, name=name, dim=dim, draws=draws, subspace=subspace, notes=notes)
+
+
+def _combination(parts: list[tuple[Predictive, Tensor]], x: Tensor) -> Tensor:
+    """At each point, a sum of the coefficients with random signs. The outer product of its gradient has the mean of the
+    sum over all of them, at the cost of one."""
+    top = parts[0][0].model.num_levels - 1
+    return torch.stack([(process.with_runs(process.embed(x, top)) * own).sum(-1) for process, own in parts]).sum(0)

@@ -1,0 +1,89 @@
+"""From the arguments of `fit` to checked training data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from mfgp_embed.errors import DataError, SettingsError, did_you_mean
+from mfgp_embed.surrogate import arrays
+from mfgp_embed.surrogate.training_data import TrainingData
+from mfgp_embed.tables.lacking import find_lacking
+from mfgp_embed.tables.levels import Label, index_levels, order_levels, warn_if_reversed
+from mfgp_embed.tables.limits import check_levels
+from mfgp_embed.tables.patterns import matching
+
+
+@torch.inference_mode(False)
+def to_tensor(array: np.ndarray, device: torch.device) -> torch.Tensor:
+    """A copy that can take part in autograd, whatever mode the caller is in."""
+    return torch.tensor(array, device=device)
+
+
+def read_training_data(
+    X: Any,
+    y: Any,
+    fidelity: Any,
+    order: Sequence[Any] | None,
+    device: torch.device,
+    *,
+    categorical: Any,
+    y_se: Any,
+    gradients: Any,
+    curves: Any,
+) -> TrainingData:
+    """:param order: the levels' labels, cheapest first, if they are given."""
+    inputs, categories = arrays.read_inputs(X, categorical)
+    rows = len(inputs.values)
+    outputs, flat = arrays.read_outputs(y, rows)
+    labels: list[Label] = [0]
+    index = np.zeros(rows, dtype=np.int64)
+    if fidelity is not None:
+        fidelity = arrays.read_labels(fidelity, rows)
+        labels = order_levels(fidelity, order)
+        check_levels(len(labels))
+        index = index_levels(fidelity, labels)
+        warn_if_reversed(index, labels)
+    x, lacks = _filled(inputs, index, labels)
+    found = {
+        "x": x,
+        "y": outputs.values,
+        "levels": index,
+        "lacks": lacks,
+        "y_se": None if y_se is None else arrays.read_standard_errors(y_se, rows, outputs.names),
+        "gradients": None if gradients is None else arrays.read_gradients(gradients, inputs, outputs.names, flat),
+    }
+    tensors: dict[str, Any] = {name: to_tensor(each, device) for name, each in found.items() if each is not None}
+    tensors |= {"input_names": inputs.names, "output_names": outputs.names, "labels": labels, "named": inputs.named}
+    return TrainingData(**tensors, flat=flat, categories=categories, curves=_curves(curves, outputs.names))
+
+
+def _filled(inputs: arrays.Columns, index: np.ndarray, labels: list[Label]) -> tuple[np.ndarray, np.ndarray | None]:
+    """The inputs with one of their own values where a level lacks them, and the `(L, D)` mask of that."""
+    blank = np.isnan(inputs.values)
+    if not blank.any():
+        return inputs.values, None
+    for column in np.flatnonzero(blank.all(0))[:1]:
+        raise DataError(f"X, column {inputs.names[column]!r}: every value is NaN. Leave the column out.")
+    lacks = find_lacking(blank, index, inputs.names, labels, lambda row, name: f"{arrays.place('X', row, name)} is NaN")
+    return np.where(blank, np.nanquantile(inputs.values, 0.5, 0, method="lower"), inputs.values), lacks
+
+
+def _curves(patterns: Any, names: list[str]) -> dict[str, list[int]]:
+    """Each pattern's columns."""
+    found: dict[str, list[int]] = {}
+    owners: dict[str, str] = {}
+    positions = {name: k for k, name in enumerate(names)}
+    for pattern in dict.fromkeys(arrays.read_names(patterns, "curves")):
+        columns = matching(str(pattern), names)
+        if len(columns) < 2:
+            raise SettingsError(
+                f"The curve {pattern!r} matches {len(columns)} of y's columns, and needs at least two. Give a pattern "
+                f"such as 'Cp@*'.{did_you_mean(pattern, names[:1000])}"
+            )
+        for name in columns:
+            if owners.setdefault(name, pattern) != pattern:
+                raise SettingsError(f"The column {name!r} belongs to two curves, {owners[name]!r} and {pattern!r}.")
+        found[pattern] = [positions[name] for name in columns]
+    return found
