@@ -103,15 +103,15 @@ def read_standard_errors(y_se: Any, rows: int, outputs: Sequence[str]) -> np.nda
     return values
 
 
-def read_gradients(gradients: Any, inputs: Columns, outputs: Sequence[str], flat: bool) -> np.ndarray:
+def read_gradients(gradients: Any, inputs: Columns, outputs: int) -> np.ndarray:
     """`(n, m, D)`, with NaN for an unknown one. A DataFrame with some of the inputs' names is matched by name."""
     gradients, (rows, count) = _unwrap(gradients, "gradients"), inputs.values.shape
     if isinstance(gradients, pd.DataFrame) and set(map(str, gradients.columns)) <= set(inputs.names):
         _check_distinct(list(map(str, gradients.columns)), "gradients")
         gradients = gradients.rename(columns=str).reindex(columns=inputs.names)
-    if gradients.shape != (shape := (rows, len(outputs), count)) and (gradients.shape, shape[1]) != ((rows, count), 1):
+    if gradients.shape != (shape := (rows, outputs, count)) and (gradients.shape, shape[1]) != ((rows, count), 1):
         raise DataError(
-            f"gradients must have the shape {shape[::2] if flat else shape}, as predict_gradient returns, not "
+            f"gradients must have the shape {shape[::2] if outputs == 1 else shape}, as predict_gradient returns, not "
             f"{gradients.shape}. Use NaN for those that are unknown."
         )
     by_output = np.asarray(gradients).reshape(shape).swapaxes(0, 1)

@@ -42,7 +42,7 @@ def usable_gradients(data: TrainingData, output: int, rows: Tensor) -> tuple[Ten
     runs, usable, faults = data.runs(output, rows), (gain > 0).index_fill(0, labelled, False), []
     if data.lacks is not None:
         usable = usable & ~data.lacks[runs.levels]
-    gradients = data.gradients[rows, output].where(usable, math.nan)
+    gradients = data.gradients[rows, data.scalars.index(output)].where(usable, math.nan)
     for level in range(len(data.labels)):
         own = runs.levels == level
         while fault := find_contradiction(runs[own], gradients[own], gain.index_fill(0, labelled, _LABEL_DISTANCE)):

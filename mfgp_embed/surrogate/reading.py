@@ -45,18 +45,18 @@ def read_training_data(
         check_levels(len(labels))
         index = index_levels(fidelity, labels)
         warn_if_reversed(index, labels)
-    x, lacks = _filled(inputs, index, labels)
+    (x, lacks), columns = _filled(inputs, index, labels), _curves(curves, outputs.names)
     found = {
         "x": x,
         "y": outputs.values,
         "levels": index,
         "lacks": lacks,
         "y_se": None if y_se is None else arrays.read_standard_errors(y_se, rows, outputs.names),
-        "gradients": None if gradients is None else arrays.read_gradients(gradients, inputs, outputs.names, flat),
+        "gradients": None if gradients is None else _of_scalars(gradients, inputs, outputs.names, columns),
     }
     tensors: dict[str, Any] = {name: to_tensor(each, device) for name, each in found.items() if each is not None}
     tensors |= {"input_names": inputs.names, "output_names": outputs.names, "labels": labels, "named": inputs.named}
-    return TrainingData(**tensors, flat=flat, categories=categories, curves=_curves(curves, outputs.names))
+    return TrainingData(**tensors, flat=flat, categories=categories, curves=columns)
 
 
 def _filled(inputs: arrays.Columns, index: np.ndarray, labels: list[Label]) -> tuple[np.ndarray, np.ndarray | None]:
@@ -68,6 +68,19 @@ def _filled(inputs: arrays.Columns, index: np.ndarray, labels: list[Label]) -> t
         raise DataError(f"X, column {inputs.names[column]!r}: every value is NaN. Leave the column out.")
     lacks = find_lacking(blank, index, inputs.names, labels, lambda row, name: f"{arrays.place('X', row, name)} is NaN")
     return np.where(blank, np.nanquantile(inputs.values, 0.5, 0, method="lower"), inputs.values), lacks
+
+
+def _of_scalars(gradients: Any, inputs: arrays.Columns, names: list[str], curves: dict[str, list[int]]) -> np.ndarray:
+    """`(n, scalars, D)`, from gradients that may have the curves' columns too."""
+    is_scalar = np.ones(len(names), dtype=bool)
+    is_scalar[[column for own in curves.values() for column in own]] = False
+    count = len(names) if np.shape(gradients)[1:-1] == (len(names),) or not is_scalar.any() else int(is_scalar.sum())
+    found = arrays.read_gradients(gradients, inputs, count)
+    if count < len(names):
+        return found
+    if np.isfinite(found[:, ~is_scalar]).any():
+        raise SettingsError("The gradients of a curve cannot be used. Make them NaN, or fit its columns as outputs.")
+    return found[:, is_scalar]
 
 
 def _curves(patterns: Any, names: list[str]) -> dict[str, list[int]]:

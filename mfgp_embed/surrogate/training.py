@@ -12,7 +12,6 @@ import torch
 from joblib import effective_n_jobs
 
 from mfgp_embed import __version__
-from mfgp_embed.errors import SettingsError
 from mfgp_embed.execution.checkpoint import Checkpoint
 from mfgp_embed.execution.runner import open_workers, run_together
 from mfgp_embed.execution.tasks import Procedure, Seed
@@ -111,11 +110,6 @@ def _check_kinds(data: TrainingData, settings: ModelSettings) -> None:
         "gradients": data.gradients is not None,
     }
     check_kinds(settings, labels=bool(data.categories), curves=bool(data.curves), **kinds)
-    for name, columns in data.curves.items():
-        if data.gradients is not None and data.gradients[:, columns].isfinite().any():
-            raise SettingsError(
-                f"The gradients of a curve cannot be used. Make those of {name!r} NaN, or fit its columns as outputs."
-            )
 
 
 def _fit(job: Job, settings: ModelSettings, seed: Seed, starts: Starts | None) -> Procedure[list[FittedOutput]]:

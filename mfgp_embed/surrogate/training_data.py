@@ -40,17 +40,19 @@ class TrainingData:
     curves: dict[str, list[int]] = field(default_factory=dict)
     lacks: Tensor | None = None  # (L, D)
     y_se: Tensor | None = None  # (n, m), NaN where unknown
-    gradients: Tensor | None = None  # (n, m, D), NaN where unknown
+    gradients: Tensor | None = None  # (n, scalars, D), NaN where unknown
 
     def __getitem__(self, rows: Tensor) -> "TrainingData":
         """The runs at a mask or at indices."""
         return replace(self, **self._present(["x", "y", "levels", "y_se", "gradients"], rows))
 
     def with_outputs(self, columns: Sequence[int]) -> "TrainingData":
-        """The runs with only these columns of `y`. A curve stays one if all its columns are among them."""
+        """The runs with only these columns of `y`. They must hold all of a curve's or none."""
         place = {column: k for k, column in enumerate(columns)}
         curves = {name: [place[k] for k in own] for name, own in self.curves.items() if place.keys() >= set(own)}
-        tensors = self._present(["y", "y_se", "gradients"], (slice(None), list(columns)))
+        tensors = self._present(["y", "y_se"], (slice(None), list(columns)))
+        scalars = {column: k for k, column in enumerate(self.scalars)}
+        tensors |= self._present(["gradients"], (slice(None), [scalars[k] for k in columns if k in scalars]))
         return replace(self, output_names=[self.output_names[k] for k in columns], curves=curves, **tensors)
 
     def _present(self, names: list[str], index: Tensor | tuple[slice, list[int]]) -> dict[str, Any]:
