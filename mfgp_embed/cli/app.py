@@ -9,6 +9,7 @@ import typer
 from mfgp_embed import __version__
 from mfgp_embed.cli.check import check
 from mfgp_embed.cli.design import design
+from mfgp_embed.cli.export import export
 from mfgp_embed.cli.fit import fit
 from mfgp_embed.cli.messages import explain, plain_warnings, tell
 from mfgp_embed.cli.optimize import optimize
@@ -33,6 +34,7 @@ COMMANDS: list[Callable[..., None]] = [
     suggest,
     design,
     optimize,
+    export,
 ]
 
 USER_FAULT = 2

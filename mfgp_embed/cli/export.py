@@ -1,0 +1,49 @@
+"""`mfgp-embed export`: a saved model as a file that runs without this package."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mfgp_embed.cli.folder import MODEL, SETTINGS, SUMMARY, FolderArgument, level_index, load_model
+from mfgp_embed.cli.messages import say
+from mfgp_embed.errors import SettingsError
+
+
+class Format(StrEnum):
+    """What a model can be exported as."""
+
+    ONNX = "onnx"
+
+
+def export(
+    folder: FolderArgument,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="File to write.", show_default=False)],
+    file_format: Annotated[Format, typer.Option("--format", case_sensitive=False, help="Its format.")] = Format.ONNX,
+    level: Annotated[
+        str | None, typer.Option(metavar="N", help="Index of the level, from 0 for the cheapest.  [default: the top]")
+    ] = None,
+    noise: Annotated[bool, typer.Option("--noise", help="Predict a new run, noise included.")] = False,
+    mean_only: Annotated[bool, typer.Option("--mean-only", help="Leave out sd, for a much smaller file.")] = False,
+    draws: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Mix at most this many draws, for speed.  [default: all]")
+    ] = None,
+) -> None:
+    """Write the model as one file that onnxruntime runs.
+
+    The graph has the float64 input x (points by inputs, in raw units) and the outputs mean and sd. Its metadata holds
+    the names, ranges and labels. The file reveals the training runs to whoever has it.
+    """
+    from mfgp_embed.surrogate.onnx_export.exporting import export_onnx
+
+    model = load_model(folder)
+    own = [folder] if folder.is_file() else [folder / name for name in (MODEL, SETTINGS, SUMMARY)]
+    if out.exists() and any(path.exists() and out.samefile(path) for path in own):
+        raise SettingsError(f"Cannot write {out}: it is a file of the fit itself.")
+    index = level_index(level, list(model.levels_))
+    done = export_onnx(model, out, level=index, noise=noise, mean_only=mean_only, draws=draws)
+    where = f" at level {model.levels_[index]!r}" if len(model.levels_) > 1 else ""
+    say(f"Wrote the model{where} to {out} ({done.size / 1e6:,.3g} MB). The file reveals the training runs.")
+    errors = " and ".join(f"{error:.1e} in {name}" for name, error in done.errors.items())
+    say(f"Its largest difference from predict at {done.points} points, as a share of an output's spread, is {errors}.")

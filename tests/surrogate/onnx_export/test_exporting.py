@@ -1,0 +1,193 @@
+"""Exported files against `predict`. The saved models of both formats stand in for fits."""
+
+import json
+import sys
+from dataclasses import dataclass, replace
+
+import numpy as np
+import onnx
+import onnxruntime
+import pytest
+import torch
+
+from mfgp_embed import MultiFidelityGP
+from mfgp_embed.errors import MissingExtraError, NumericalWarning, SettingsError
+from mfgp_embed.model import RBF, Term
+from mfgp_embed.surrogate.onnx_export import exporting, operators
+from mfgp_embed.surrogate.onnx_export.exporting import export_onnx
+from tests.surrogate.cases import points
+from tests.surrogate.formats import make_format_1, make_format_2
+from tests.surrogate.formats.fixtures import read_record
+
+pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ExtrapolationWarning")
+
+FOLDERS = {1: make_format_1.FOLDER, 2: make_format_2.FOLDER}
+
+
+def load(kind, version=2):
+    return MultiFidelityGP.load(FOLDERS[version] / f"{kind}.safetensors", **make_format_1.own_kernel(kind))
+
+
+def run(path, x):
+    return onnxruntime.InferenceSession(path).run(None, {"x": np.asarray(x, dtype=float)})
+
+
+def metadata(path):
+    return {entry.key: json.loads(entry.value) for entry in onnx.load(path).metadata_props}
+
+
+def assert_agrees(model, found, expected):
+    spread = np.nanstd(model._state.data.y.numpy(), 0)
+    for one, other in zip(found, expected, strict=True):
+        assert (one.shape, one.dtype) == (other.shape, np.float64)
+        np.testing.assert_allclose(one / spread, other / spread, rtol=0, atol=1e-6)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "model.onnx"
+
+
+@pytest.fixture(scope="module")
+def two_outputs(tmp_path_factory):
+    model, path = load("named_columns", 1), tmp_path_factory.mktemp("onnx") / "model.onnx"
+    return model, path, export_onnx(model, path)
+
+
+@pytest.mark.parametrize(
+    ("kind", "version", "options"),
+    [
+        ("three_levels_with_a_nugget", 2, {"level": 1}),
+        ("nonlinear_link", 2, {}),
+        ("logarithms", 2, {"noise": True}),
+        ("constant_level", 2, {"level": 0}),
+        ("named_base_kernels", 2, {}),
+        ("paper", 2, {}),
+        ("own_base_kernel", 1, {}),
+        ("linear_rho", 1, {"noise": True}),
+    ],
+)
+def test_it_agrees_with_predict_inside_and_outside_the_runs(kind, version, options, path):
+    model = load(kind, version)
+    export_onnx(model, path, **options)
+    x = np.r_[read_record(FOLDERS[version] / kind)["points"], model._state.data.x, 3 * points()]
+    assert_agrees(model, run(path, x), model.predict(x, return_std=True, **options))
+
+
+def test_any_number_of_points(two_outputs):
+    model, path, _ = two_outputs
+    session, x = onnxruntime.InferenceSession(path), points(513)
+    expected = model.predict(x, return_std=True)
+    for count in 0, 1, 2, 63, 64, 256, 257, 513:
+        assert_agrees(model, session.run(["mean", "sd"], {"x": x[:count]}), [each[:count] for each in expected])
+
+
+def test_the_file_is_valid_and_all_in_float64(two_outputs):
+    _, path, done = two_outputs
+    onnx.checker.check_model(path, full_check=True)
+    graph = onnx.load(path).graph
+    assert onnx.TensorProto.FLOAT not in {each.data_type for each in graph.initializer}
+    assert ([each.name for each in graph.input], [each.name for each in graph.output]) == (["x"], ["mean", "sd"])
+    assert done.size == path.stat().st_size
+    assert 0 < max(done.errors.values()) < 1e-6
+
+
+def test_the_metadata(two_outputs):
+    model, path, _ = two_outputs
+    found, x = metadata(path), model._state.data.x
+    assert (found["input_names"], found["output_names"]) == (["span", "chord", "twist"], ["drag", "L/D"])
+    assert (found["levels"], found["level"], found["noise"]) == (["panel", "rans"], 1, False)
+    assert found["input_ranges"]["chord"] == [x[:, 1].min(), x[:, 1].max()]
+
+
+def test_a_point_that_is_not_finite_gives_nan_and_leaves_the_others_alone(two_outputs):
+    model, path, _ = two_outputs
+    x = points(100)
+    expected = model.predict(x, return_std=True)
+    x[1, 0], x[5, 2] = np.nan, -np.inf
+    for each in expected:
+        each[[1, 5]] = np.nan
+    assert_agrees(model, run(path, x), expected)
+
+
+def test_the_mean_only_file_is_smaller_and_exact_without_an_output_transform(two_outputs, path):
+    model, _, whole = two_outputs
+    assert export_onnx(model, path, mean_only=True).size < whole.size * 0.75
+    assert_agrees(model, run(path, points()), [model.predict(points())])
+
+
+def test_an_approximate_file_states_its_error(path):
+    model = load("logarithms")
+    done = export_onnx(model, path, mean_only=True, draws=2)
+    data = model._state.data
+    x = exporting.check_points(data)
+    error = np.abs(run(path, x)[0] - model.predict(x)).max() / data.y[data.levels == 2].numpy().std()
+    assert error > 1e-4
+    assert done.errors == {"mean": pytest.approx(error)}
+    assert metadata(path)["draws"] == 2
+
+
+@dataclass(frozen=True)
+class Erf(Term):
+    profile = RBF()
+
+    def features(self, values, inputs):
+        return inputs.standardised.erf()
+
+    def amplitude(self, values, inputs):
+        return values["amplitude"][..., None]
+
+
+def refusal(model, path, **options):
+    """The message. The earlier file must be left as it was, with nothing beside it."""
+    path.write_text("earlier")
+    with pytest.raises(SettingsError) as caught:
+        export_onnx(model, path, **options)
+    assert (path.read_text(), list(path.parent.iterdir())) == ("earlier", [path])
+    return str(caught.value)
+
+
+def test_a_term_without_a_translation_is_refused(path):
+    model = load("paper")
+    [output] = model._state.outputs
+    model._state.outputs[0] = replace(output, model=replace(output.model, terms=(*output.model.terms, Erf())))
+    assert "the torch operator 'erf'" in refusal(model, path)
+
+
+def test_a_model_that_is_too_large_is_refused_with_what_would_fit(path, monkeypatch):
+    monkeypatch.setattr(exporting, "LARGEST_FILE", 20_000)
+    assert "(--mean-only) or at most" in refusal(load("logarithms"), path)
+    monkeypatch.setattr(exporting, "LARGEST_FILE", 100)
+    assert refusal(load("paper"), path, mean_only=True).endswith("holds at most 2 GB.")
+
+
+def test_a_graph_that_disagrees_with_torch_is_refused_or_warned_of(path, monkeypatch):
+    monkeypatch.setitem(operators._TRANSLATIONS, "exp2", lambda c, a: c.Exp(a))
+    assert "differ from torch's" in refusal(load("paper"), path)
+    monkeypatch.undo()
+    monkeypatch.setattr(exporting, "TOLERANCE", 0.0)
+    with pytest.warns(NumericalWarning, match="differ from torch's"):
+        export_onnx(load("paper"), path)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"draws": 0}, "positive whole"), ({"level": 7}, "Unknown level"), ({"noise": True, "mean_only": True}, "noise")],
+)
+def test_bad_arguments(path, options, message):
+    assert message in refusal(load("paper"), path, **options)
+
+
+@pytest.mark.parametrize("module", ["onnx", "onnxruntime"])
+def test_the_missing_extra_is_named(path, monkeypatch, module):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(MissingExtraError, match=r"\.\[onnx\]"):
+        export_onnx(load("paper"), path)
+
+
+def test_the_model_is_unchanged_and_inference_mode_does_no_harm(path):
+    model = load("paper")
+    before = model.predict_gradient(points())
+    with torch.inference_mode():
+        export_onnx(model, path)
+    np.testing.assert_array_equal(model.predict_gradient(points()), before)
