@@ -1,7 +1,8 @@
 """Users' files to clean columns, and back. Nothing here imports torch."""
 
+from mfgp_embed.tables.held_out import read_held_out
 from mfgp_embed.tables.reading import read_table
-from mfgp_embed.tables.runs import Runs, read_held_out, read_runs
+from mfgp_embed.tables.runs import Runs, read_runs
 from mfgp_embed.tables.table import Table
 from mfgp_embed.tables.writing import encode_file_names, write_csv
 from mfgp_embed.tables.yaml_files import format_yaml, read_yaml

@@ -1,48 +1,25 @@
-"""The role of each column in a table of runs."""
+"""The column of levels, and warnings about what other columns hold."""
 
 import re
 import warnings
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mfgp_embed.errors import DataError, DataWarning
+from mfgp_embed.tables.far_values import warn_of_far_values
 from mfgp_embed.tables.levels import Label, index_levels, sort_levels
 from mfgp_embed.tables.notation import is_missing, is_number
+from mfgp_embed.tables.places import Place, describe_places
 from mfgp_embed.tables.table import Table
 
 _FEWEST_COUNTED = 5  # Fewer whole numbers in a row are too easily a real input.
 _MOST_LEVELS = 5  # A column with more values than this is unlikely to hold levels, whatever it is called.
 _ROUNDING = 1e-13  # Values that differ by a smaller share are one value, computed in different orders.
+_DECLARE_FAILED = "say so with --failed-value {value}"
 _NAME_OF_LEVELS = re.compile(r".*fidelity.*|fid|((mesh|grid)[ _]?)?level", re.IGNORECASE)
-
-
-class Roles(NamedTuple):
-    """Names as the first table spells them. `dropped` pairs each unused column with the reason."""
-
-    inputs: list[str]
-    outputs: list[str]
-    fidelity: str | None
-    dropped: list[tuple[str, str]]
-
-
-def assign_roles(tables: Sequence[Table], outputs: Sequence[str], fidelity: str | None, ignore: Sequence[str]) -> Roles:
-    """Sort the columns of `tables`, which must agree on their inputs, outputs and column of levels."""
-    first = tables[0]
-    for name in ignore:
-        if not any(table.find_all(name) for table in tables):
-            first.require([name])
-    if fidelity is None and any(_has_default_level(table, [*outputs, *ignore]) for table in tables):
-        fidelity = "fidelity"
-    roles = [_roles(table, outputs, fidelity, ignore) for table in tables]
-    for table, own in zip(tables[1:], roles[1:], strict=True):
-        shared = table.require(roles[0].inputs)
-        for name in own.inputs:
-            if name not in shared:
-                raise DataError(f"{table.source} has the input {name!r}, but {first.source} has not. Try --ignore.")
-    return roles[0]._replace(dropped=list(dict.fromkeys(entry for own in roles for entry in own.dropped)))
 
 
 def read_labels(table: Table, name: str, order: Sequence[Any] | None = None) -> list[Any]:
@@ -61,12 +38,12 @@ def read_labels(table: Table, name: str, order: Sequence[Any] | None = None) -> 
 
 def warn_of_counters(inputs: pd.DataFrame, index: np.ndarray) -> None:
     """Warn of inputs that only number the runs: through the table or within each level, shuffled or with gaps."""
-    for name, column in inputs.items():
-        values = column.to_numpy()
+    for name, column in inputs.select_dtypes(float).items():
+        values, levels = column.dropna().to_numpy(), index[column.notna()]
         distinct = np.unique(values)
         if len(distinct) < _FEWEST_COUNTED or np.any(distinct % 1) or np.median(np.diff(distinct)) != 1:
             continue
-        if len(set(zip(values.tolist(), index.tolist(), strict=True))) == len(values):
+        if len(set(zip(values.tolist(), levels.tolist(), strict=True))) == len(values):
             warnings.warn(
                 f"The column {name!r} seems only to number the rows. If so, leave it out with --ignore.",
                 DataWarning,
@@ -91,7 +68,9 @@ def warn_of_constant_levels(outputs: pd.DataFrame, index: np.ndarray, levels: Se
 def warn_of_unnamed_levels(inputs: pd.DataFrame) -> None:
     """Warn of an input that looks like the column of levels, in a table that is read as one level."""
     for name, column in inputs.items():
-        if _NAME_OF_LEVELS.fullmatch(str(name)) and 1 < column.nunique() <= _MOST_LEVELS:
+        if 1 < column.nunique() <= _MOST_LEVELS and (
+            _NAME_OF_LEVELS.fullmatch(str(name)) or _are_words_for_levels(column)
+        ):
             warnings.warn(
                 f"The column {name!r} is read as an input. If it holds the levels, name it with --fidelity.",
                 DataWarning,
@@ -99,57 +78,21 @@ def warn_of_unnamed_levels(inputs: pd.DataFrame) -> None:
             )
 
 
-def _has_default_level(table: Table, taken: Sequence[str]) -> bool:
-    column = table.find("fidelity")
-    return column is not None and column not in map(table.find, taken)
+def warn_of_far_runs(
+    outputs: pd.DataFrame, curves: Mapping[str, Sequence[str]], index: np.ndarray, places: Sequence[Place]
+) -> None:
+    """Warn, by file and row, of values that may stand for failed runs."""
+
+    def describe(runs: np.ndarray) -> str:
+        return describe_places(places[run] for run in runs.tolist())
+
+    columns = {pattern: outputs.columns.get_indexer(own).tolist() for pattern, own in curves.items()}
+    warn_of_far_values(outputs.to_numpy(), list(outputs), index, describe, _DECLARE_FAILED, columns)
 
 
-def _roles(table: Table, outputs: Sequence[str], fidelity: str | None, ignore: Sequence[str]) -> Roles:
-    used = table.require([*outputs, *([] if fidelity is None else [fidelity])])
-    ignored = {own for name in ignore for own in table.find_all(name)}
-    inputs, dropped = [], []
-    for position, name in enumerate(table.names):
-        cells = table.columns[position].tolist()
-        if name in used:
-            if name in ignored:
-                raise DataError(f"The column {name!r} cannot be both ignored and used as an output or the level.")
-        elif name in ignored:
-            dropped.append((name, "ignored"))
-        elif _is_dakotas(table, position):
-            dropped.append((name, "Dakota's bookkeeping"))
-        elif not name:
-            dropped.append((name, _why_unnamed_is_dropped(table, position)))
-        elif not any(map(str.strip, cells)):
-            warnings.warn(f"{table.source}: the column {name!r} is empty, and is left out.", DataWarning, stacklevel=4)
-            dropped.append((name, "empty"))
-        elif not any(map(is_number, cells)):
-            row = next(row for row, cell in enumerate(cells) if cell.strip())
-            raise DataError(
-                f"{table.place(row, name)}: {cells[row].strip()!r:.40} is not a number, nor is any cell below it. "
-                "Leave the column out with --ignore or, if it holds the levels, name it with --fidelity."
-            )
-        else:
-            inputs += table.require([name])
-    if not inputs:
-        raise DataError(f"{table.source} has no column left to be an input.")
-    return Roles(inputs, used[: len(outputs)], None if fidelity is None else used[-1], dropped)
-
-
-def _is_dakotas(table: Table, position: int) -> bool:
-    """Dakota's annotated tables start with `%eval_id`, `%interface`, or both."""
-    start = tuple(name.lstrip("%") for name in table.names[:2])
-    if start == ("eval_id", "interface"):
-        return position < 2
-    return position == 0 and start[0] in ("eval_id", "interface") and table.find(f"%{start[0]}") == table.names[0]
-
-
-def _why_unnamed_is_dropped(table: Table, position: int) -> str:
-    """A column with no name is an index or remarks. One that may be an input that lost its name is an error."""
-    numbers = [cell.strip() for cell in table.columns[position].tolist() if is_number(cell)]
-    whole = all(number.removesuffix(".0").isdigit() for number in numbers)
-    if not any(table.names[:position]) and whole:
-        return "unnamed index"
-    if not numbers:
-        return "unnamed remarks"
-    where = f"after {table.names[position - 1]!r}" if position else "at the left"
-    raise DataError(f"{table.source}: the column {where} has numbers, such as {numbers[0]}, but no name. Give it one.")
+def _are_words_for_levels(column: pd.Series) -> bool:
+    """Such as coarse and fine."""
+    try:
+        return column.dtype == object and all(isinstance(level, str) for level in sort_levels(column))
+    except DataError:
+        return False

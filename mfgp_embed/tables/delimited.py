@@ -6,13 +6,13 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import chain, islice
+from itertools import chain
 
 from mfgp_embed.errors import DataError
 from mfgp_embed.tables.header_line import fit_names
 from mfgp_embed.tables.names import clean, fold
 from mfgp_embed.tables.notation import is_missing, is_number
-from mfgp_embed.tables.records import HEAD_ROWS, Record
+from mfgp_embed.tables.records import Record, first_rows
 from mfgp_embed.tables.vectors import holds_numbers
 from mfgp_embed.tables.words import split_row, split_words
 
@@ -34,9 +34,17 @@ def split_text(text: str, source: str, expect: Sequence[str] = ()) -> tuple[Iter
     content = text.encode()
     if declared := _DECLARATION.match(content):  # Excel's way to name the separator
         content, separator = content[declared.end() :], declared[1].decode()
+    elif _is_one_column_of_words(text, expect):
+        separator = ","
     else:
         separator = max(SEPARATORS, key=lambda candidate: _merit(content, candidate, source, expect))
     return _records(content, separator, source), separator
+
+
+def _is_one_column_of_words(text: str, expect: Sequence[str]) -> bool:
+    """Whether the table is a model's only input, with labels whose spaces must not be taken for separators."""
+    header, _, below = text[:1000].partition("\n")
+    return [fold(clean(header))] == list(map(fold, expect)) and below[:1].isalpha() and "," not in text
 
 
 def _merit(content: bytes, separator: str, source: str, expect: Sequence[str]) -> tuple[bool, bool, bool, int, int]:
@@ -44,7 +52,7 @@ def _merit(content: bytes, separator: str, source: str, expect: Sequence[str]) -
     and then leave as much of the text as possible in numbers: `1,5;2,5` has more with `;` than with `,`."""
     head: list[Record] = []
     with suppress(DataError):  # It is raised again if this separator wins.
-        for record in islice(_records(content, separator, source), HEAD_ROWS):
+        for record in first_rows(_records(content, separator, source)):
             head.append(record)
     digits_by_width: Counter[int] = Counter()
     name_widths = set()

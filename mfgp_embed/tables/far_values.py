@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -57,6 +57,7 @@ def warn_of_far_values(
     index: np.ndarray,
     describe_rows: Callable[[np.ndarray], str] | None = None,
     remedy: str = "replace them with NaN",
+    curves: Mapping[str, Sequence[int]] | None = None,
 ) -> None:
     """Issue a `FarValueWarning` for each output that has values absurdly far from the rest.
 
@@ -66,9 +67,9 @@ def warn_of_far_values(
         index: (n,) the level of each run.
         describe_rows: Says where the runs at some positions are. By default they are counted from 0.
         remedy: How the caller's user marks failed runs. `{value}` stands for the first far value.
+        curves: The positions of each curve's columns. A curve is judged by each run's value of the largest size.
     """
-    for name, values in zip(names, outputs.T, strict=True):
-        far = find_far_values(values, index)
+    for name, values, far in _judge(outputs, names, index, curves or {}):
         if not far.any():
             continue
         rows, rest = np.flatnonzero(far), values[~far & np.isfinite(values)]
@@ -82,6 +83,22 @@ def warn_of_far_values(
             FarValueWarning,
             stacklevel=3,
         )
+
+
+def _judge(
+    outputs: np.ndarray, names: Sequence[str], index: np.ndarray, curves: Mapping[str, Sequence[int]]
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Each output's or curve's name, its (n,) values and the mask of the far ones."""
+    points = {column for columns in curves.values() for column in columns}
+    for column, name in enumerate(names):
+        if column not in points:
+            yield name, outputs[:, column], find_far_values(outputs[:, column], index)
+    for pattern, columns in curves.items():
+        own = outputs[:, list(columns)]
+        peaks = own[np.arange(len(own)), np.nan_to_num(np.abs(own), nan=-1.0).argmax(1)]
+        far = find_far_values(np.abs(peaks), index)
+        # Peaks may be nearly equal, as at a stagnation point, so one that is far from the others must be large too.
+        yield pattern, peaks, far & (np.abs(peaks) / _LEAP_OF_CODE > np.nanmax(np.abs(peaks[~far]), initial=0))
 
 
 def _far_among(distinct: np.ndarray) -> np.ndarray:

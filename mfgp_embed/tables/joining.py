@@ -16,7 +16,7 @@ def join_tables(tables: Sequence[Table], outputs: Sequence[str], not_inputs: Seq
     Returns the tables that have outputs, by their position in `tables`. Two tables may come in either order.
     """
     order = list(enumerate(tables))
-    bare = [not any(map(table.find_all, outputs)) for table in tables]
+    bare = [not any(map(table.find_matching, outputs)) for table in tables]
     if bare == [False, True]:
         order.reverse()
     joined, inputs, used = {}, None, True
@@ -35,7 +35,7 @@ def join_tables(tables: Sequence[Table], outputs: Sequence[str], not_inputs: Seq
 
 
 def _has_inputs(table: Table, others: Sequence[str]) -> bool:
-    return not set(table.names) <= {"", *(own for name in others for own in table.find_all(name))}
+    return not set(table.names) <= {"", *(own for name in others for own in table.find_matching(name))}
 
 
 def _join(inputs: Table, results: Table, outputs: Sequence[str]) -> Table:

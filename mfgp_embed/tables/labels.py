@@ -1,6 +1,7 @@
 """Labelled inputs, such as a material: telling them from numbers and from run names, and coding them."""
 
 import numbers
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -8,17 +9,34 @@ from typing import Any
 import numpy as np
 
 from mfgp_embed.tables.names import fold
+from mfgp_embed.tables.notation import UNIT, is_missing, is_number
 
 # Text is taken for run names if most cells differ. Nested levels repeat a name, so among many labels fewer need to.
 _FEW_LABELS, _MANY_LABELS = 4, 20
 _LONGEST_LABEL_WORDS = 5
+# These words for no value are labels too: a coating may be none, and Na is sodium.
+_ALSO_LABELS = re.compile(r"(?i:none|fail|failed|failure|error|crashed|diverged|timeout|\*+)|Na")
+# A number with its unit, such as 12 N, 1.5m, 20mm or 5%. A letter on a whole number, as in 316L, makes a label.
+_QUANTITY = re.compile(rf"(?!\d+[A-Z]$)[$\u20ac\u00a3]?[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)? ?({UNIT}([ */]{UNIT})*)?")
+_DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})([ T].*)?|\d\d?:\d\d:\d\d.*")
 
 
 def _number(cell: Any) -> float | None:
     try:
-        return float(cell)
+        return None if isinstance(cell, str) and "_" in cell else float(cell)  # Python would read 1_2 as 12
     except (TypeError, ValueError):
         return None
+
+
+def _is_word(cell: Any) -> bool:
+    return (
+        isinstance(cell, str) and _number(cell) is None and not (is_number(cell) or _QUANTITY.fullmatch(cell.strip()))
+    )
+
+
+def is_blank_label(cell: str) -> bool:
+    """Whether a cell among labels is empty, or says that it has no value, as NaN, N/A and a dash do."""
+    return is_missing(cell) and not _ALSO_LABELS.fullmatch(cell.strip())
 
 
 def label_text(cell: Any) -> str:
@@ -36,9 +54,9 @@ def label_key(cell: Any) -> str:
 
 
 def holds_labels(cells: Iterable[Any]) -> bool:
-    """Whether a column's cells, less the blank ones, are labels. Numbers with a stray word are not."""
+    """Whether a column's cells, less the blank ones, are labels. Numbers with a stray word or units are not."""
     counts = Counter(cells)
-    words = [count for cell, count in counts.items() if isinstance(cell, str) and _number(cell) is None]
+    words = [count for cell, count in counts.items() if _is_word(cell)]
     return 2 * sum(words) > counts.total() and 2 * len(words) >= len(counts)
 
 
@@ -54,9 +72,11 @@ def distinct_labels(cells: Iterable[Any]) -> list[str]:
 
 
 def looks_like_names(cells: Sequence[Any]) -> bool:
-    """Whether a column of text holds run names or remarks, from which nothing can be learned."""
+    """Whether a column of text holds run names, remarks or dates, from which nothing can be learned."""
     labels = distinct_labels(cells)
     if sum(len(label.split()) for label in labels) > _LONGEST_LABEL_WORDS * len(labels):
+        return True
+    if labels and all(map(_DATE.fullmatch, labels)):
         return True
     return len(labels) > max(_FEW_LABELS, len(cells) / 2) or len(labels) > max(_MANY_LABELS, len(cells) / 4)
 

@@ -20,6 +20,7 @@ def find_lacking(
     names: Sequence[str],
     levels: Sequence[Label],
     place: Callable[[int, str], str],
+    text: Callable[[int, str], str] | None = None,
 ) -> np.ndarray:
     """Return the (L, D) mask of the inputs that each level lacks, and warn of them.
 
@@ -29,6 +30,7 @@ def find_lacking(
         names: The D inputs' names.
         levels: The L levels' labels.
         place: Says where a run's cell of an input is.
+        text: Gives that cell's text, if it has any.
 
     Raises:
         DataError: An input is blank in only some of a level's runs, or a level has no input.
@@ -43,7 +45,9 @@ def find_lacking(
                 f"It is blank in {own.sum():,} of the {len(own):,} runs{where}, and an input must be given in all of a "
                 "level's runs or in none. Fill it in, or leave the column out (--ignore at the command line)."
             )
-        raise DataError(f"{place(run, names[column])}: the value is missing. {advice}")
+        cell = text(run, names[column]).strip() if text else ""
+        fault = f"{cell!r:.40} is not a finite number or a label" if cell else "the value is missing"
+        raise DataError(f"{place(run, names[column])}: {fault}. {advice}")
     for level, own in zip(levels, lacks, strict=True):
         absent = [name for name, lacked in zip(names, own, strict=True) if lacked]
         if own.all():

@@ -6,15 +6,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from mfgp_embed.tables.names import clean, fold
-from mfgp_embed.tables.notation import is_missing
+from mfgp_embed.tables.notation import UNIT, is_missing
 from mfgp_embed.tables.records import Record
 from mfgp_embed.tables.vectors import holds_numbers
 
-_UNIT = (
-    r"([pnu\u00b5\u03bcmcdhkMG]?(m|g|s|N|Pa|W|J|V|A|K|Hz|mol|rad|bar|[lL])"
-    r"|deg\w*|\u00b0\w?|C|%|in|ft|lb[fm]?|psi|atm|rpm|h|hr|min|sec|kts?|counts?|eV|dB|units?)(\^?-?[\d\u00b2\u00b3])?"
-)
-_UNITS = re.compile(rf"[\[(](?![-+]?[\d.,]{{2}}|[02-9]).*[\])]|(1/)?{_UNIT}([ */.\u00b7]{_UNIT})*")
+_UNITS = re.compile(rf"[\[(](?![-+]?[\d.,]{{2}}|[02-9]).*[\])]|(1/)?{UNIT}([ */.\u00b7]{UNIT})*")
 _FILLER = re.compile(r"[-\u2013\u2014=_/ ]*|1")
 _NUMBER_LIKE = re.compile(r"\W*\d")
 
@@ -106,7 +102,10 @@ def _is_data(record: Record, numeric: Sequence[int], wanted: set[str], at_top: b
 
 def _holds_values(cells: list[str], numeric: Sequence[int]) -> bool:
     """Whether the row may be a run, however spoilt. Such a row is never passed over."""
-    return any(_NUMBER_LIKE.match(cell) or (cell and is_missing(cell)) for cell in _under(cells, numeric))
+    under = _under(cells, numeric)
+    if numeric and not any(under):  # A level on another grid has its numbers in other columns.
+        return sum(map(holds_numbers, cells)) > 1
+    return any(_NUMBER_LIKE.match(cell) or (cell and is_missing(cell)) for cell in under)
 
 
 def _is_units(cells: list[str], numeric: Sequence[int]) -> bool:

@@ -13,6 +13,7 @@ _AT_START = rf"""['\t ]*+(?=['"\s]*+{_SIGN})"""
 _INSIDE = rf"""(?=(?:['"]|[^\S\t\r\n])*+{_SIGN})"""
 _FORMULA = re.compile(rf"^({_AT_START})|([;\t\r\n]){_INSIDE}")
 _ESCAPED = re.compile(rf"^'({_AT_START})|([;\t\r\n])'{_INSIDE}")
+_UNIT = re.compile(r"\s\([^()]*\)$|\s?\[[^\[\]\d][^\[\]]*\]$|\s\[[^\[\]]*\]$")
 
 
 def escape(text: str) -> str:
@@ -33,6 +34,11 @@ def clean(cell: str) -> str:
 def fold(name: str) -> str:
     """What is left of a name without its letter case, its spacing and the `#` of a commented header."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().lstrip("# ").split())
+
+
+def without_unit(name: str) -> str:
+    """`span` for `span [m]` or `span (m)`."""
+    return _UNIT.sub("", name) or name
 
 
 def find(name: str, names: Collection[str], source: str) -> str | None:

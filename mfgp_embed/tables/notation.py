@@ -10,6 +10,11 @@ import numpy as np
 
 DecimalMark = Literal[".", ","]
 
+UNIT = (
+    r"([pnu\u00b5\u03bcmcdhkMG]?(m|g|s|N|Pa|W|J|V|A|K|Hz|mol|rad|bar|[lL])"
+    r"|deg\w*|\u00b0\w?|C|%|in|ft|lb[fm]?|psi|atm|rpm|h|hr|min|sec|kts?|counts?|eV|dB|units?)(\^?-?[\d\u00b2\u00b3])?"
+)
+
 _MISSING = re.compile(
     r"|[-\u2013\u2014?]{1,3}|\*+|[+-]?(nan(\(\w*\))?|inf|infinity|1\.#(inf|ind|qnan)0*)|n\.?/?a\.?|null|none|missing"
     r"|fail|failed|failure|error|crashed|diverged|timeout|#(n/a|nv|div/0!|value!|num!|ref!|name\?|null!)",
@@ -61,14 +66,15 @@ class Notation:
         return np.where(np.isfinite(values), values, math.nan)
 
     def parse_plain(self, cells: list[str]) -> np.ndarray | None:
-        """The fast path: the numbers in `cells` if each is one that Python reads, but for the mark; else None."""
+        """The fast path: the numbers in `cells` if each is empty or one that Python reads, but for the mark."""
         joined = "".join(cells)
         if "_" in joined or _OTHER[self.decimal] in joined:  # Python would read 1_2 as 12
             return None
         if self.decimal == ",":
             cells = [cell.replace(",", ".") for cell in cells]
         with suppress(ValueError):
-            return np.fromiter(map(float, cells), dtype=float, count=len(cells))
+            filled = cells if all(cells) else [cell or "nan" for cell in cells]
+            return np.fromiter(map(float, filled), dtype=float, count=len(cells))
         return None
 
 

@@ -3,9 +3,15 @@
 from collections.abc import Iterable
 
 from mfgp_embed.tables.names import listed
+from mfgp_embed.tables.table import Table
 
 Place = tuple[str, int]
 """A file as messages name it, and a row as the user's editor numbers it."""
+
+
+def places_of(tables: Iterable[Table]) -> list[Place]:
+    """The place of each row of these tables."""
+    return [(table.source, row) for table in tables for row in table.rows.tolist()]
 
 
 def describe_places(places: Iterable[Place], most: int = 10) -> str:

@@ -1,7 +1,7 @@
 """From a file of any supported format to a `Table`."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
@@ -20,7 +20,8 @@ from mfgp_embed.tables.heading import Heading, read_heading, with_aliases
 from mfgp_embed.tables.limits import check_columns, stop_at_most_runs
 from mfgp_embed.tables.names import clean, fold, listed
 from mfgp_embed.tables.notation import DecimalMark, is_number
-from mfgp_embed.tables.records import HEAD_ROWS, Record
+from mfgp_embed.tables.patterns import is_pattern, matching
+from mfgp_embed.tables.records import Record, first_rows
 from mfgp_embed.tables.table import Table
 from mfgp_embed.tables.tecplot import is_tecplot, tecplot_records
 from mfgp_embed.tables.text import decode, read_bytes
@@ -96,12 +97,18 @@ def read_cells(
     return table.with_own_points() if decimal == separator == "," else table
 
 
+def _expected(names: Collection[str], expect: Sequence[str]) -> set[str]:
+    """Those of `names` that `expect` has, in any letter case or as a pattern."""
+    wanted = set(map(fold, expect))
+    by_pattern = {name for pattern in filter(is_pattern, expect) for name in matching(pattern, names)}
+    return by_pattern.union(name for name in names if fold(name) in wanted)
+
+
 def _choose_sheet(sheets: list[Sheet], source: str, expect: Sequence[str]) -> Sheet:
     def merit(sheet: Sheet) -> tuple[int, bool]:
-        cells = {cell for record in sheet.records[:HEAD_ROWS] for cell in record.cells}
-        return len(wanted & {fold(clean(cell)) for cell in cells}), any(map(is_number, cells))
+        cells = {cell for record in first_rows(iter(sheet.records)) for cell in record.cells}
+        return len(set(map(fold, _expected(set(map(clean, cells)), expect)))), any(map(is_number, cells))
 
-    wanted = {fold(name) for name in expect}
     merits = [merit(sheet) for sheet in sheets]
     best = [sheet for sheet, value in zip(sheets, merits, strict=True) if value == max(merits) and sheet.records]
     if not best:
@@ -122,7 +129,7 @@ def _assemble(
     tecplot: bool = False,
 ) -> Table:
     records = tecplot_records(records, source) if tecplot else records
-    head = list(islice(records, HEAD_ROWS))
+    head = list(first_rows(records))
     check_columns(max((len(record.cells) for record in head), default=0), source)
     if tecplot and head:
         names, aliases = with_aliases(list(map(clean, head[0].cells)), head[0].line, separator, expect)
@@ -134,8 +141,8 @@ def _assemble(
         raise DataError(f"{source} names no columns.")
     data = data_rows(chain(head[start:], records), names, head[:start], separator, field_ends(head), source, notes)
     if limit_runs:
-        wanted = set(map(fold, expect))
-        data = stop_at_most_runs(data, [i for i, name in enumerate(names) if fold(name) in wanted], source)
+        wanted = _expected(names, expect)
+        data = stop_at_most_runs(data, [i for i, name in enumerate(names) if name in wanted], source)
     rows, columns = _gather(data, len(names), source)
     keep = [i for i, name in enumerate(names) if name or any(map(str.strip, columns[i].tolist()))]
     numbers = None if stored is None else tuple(stored[rows - 1, i] for i in keep)

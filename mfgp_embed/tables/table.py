@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
@@ -12,12 +12,14 @@ import numpy as np
 import pandas as pd
 
 from mfgp_embed.errors import DataError, did_you_mean
-from mfgp_embed.tables.names import clean, find, listed, unescape
+from mfgp_embed.tables.names import clean, find, fold, listed, unescape
 from mfgp_embed.tables.notation import DecimalMark, Notation, is_missing, is_number, readings
+from mfgp_embed.tables.patterns import coordinates, is_pattern, matching
 from mfgp_embed.tables.vectors import component_names, components
 
 # Cells per column that are searched for signs of the decimal mark. A later cell that disagrees is still an error.
 _EVIDENCE_CELLS = 500
+_EVIDENCE_IN_ALL = 200_000  # A wide table gives fewer cells of each column.
 _MARK_NAMES = {".": "point", ",": "comma"}
 # A comma, a typeset minus or a Fortran exponent. A bare 1D2 is more likely a label.
 _FOREIGN_NOTATION = re.compile(r"[,\u2212]|[dD][+-]|\.\d*[dD]")
@@ -57,6 +59,10 @@ class Table:
     def __len__(self) -> int:
         return len(self.rows)
 
+    def has(self, name: str) -> bool:
+        """Whether a column has exactly this name."""
+        return name in self._distinct
+
     def find(self, name: str) -> str | None:
         """Return the table's own spelling of `name`, or None if it has no such column."""
         found = self.find_all(name)
@@ -64,10 +70,16 @@ class Table:
 
     def find_all(self, name: str) -> tuple[str, ...]:
         """Return the names of the columns that `name` stands for: one, or the components of a vector, or none."""
-        if own := find(name, self._distinct, self.source):
+        if name and self.has(name):
+            return (name,)
+        if own := find(name, self._by_fold.get(fold(name), ()), self.source):
             return (own,)
-        alias = find(name, list(self.aliases), self.source)
+        alias = find(name, self._aliases_by_fold.get(fold(name), ()), self.source)
         return self.aliases[alias] if alias else ()
+
+    def find_matching(self, name: str) -> tuple[str, ...]:
+        """`find_all`, or else the columns that `name` stands for as a pattern."""
+        return self.find_all(name) or (tuple(matching(name, self._distinct)) if is_pattern(name) or "[" in name else ())
 
     def require(self, names: Sequence[str]) -> list[str]:
         """Return the table's own spelling of each of `names`, which must mean different columns."""
@@ -75,9 +87,11 @@ class Table:
         for name in names:
             own = self.find(name)
             if own is None:
-                others = [other for other in self.names if other and other not in names]
+                others = sorted(self._distinct.keys() - {"", *names})
                 hint = did_you_mean(name, others) or f" Its columns are {listed(self.names)}."
-                if "," in name and all(map(self.find, name.split(","))):
+                if is_pattern(name) and (parts := self.find_matching(name)):
+                    hint = f" As a pattern it matches {listed(parts, 3)}. A curve is named with --curve."
+                elif "," in name and all(map(self.find, name.split(","))):
                     hint = " Name each column on its own: repeat the flag, or write a list such as [a, b] in YAML."
                 elif parts := self.find_all(name):
                     hint = f" It has the components {listed(parts)}. Name each one that you want."
@@ -97,8 +111,35 @@ class Table:
             found[own] = name
         return list(found)
 
+    def renamed(self, names: Mapping[str, str]) -> Self:
+        """Return the table with new names for some columns. The old ones remain as aliases."""
+        if not names:
+            return self
+
+        def spelt(own: Collection[str]) -> tuple[str, ...]:
+            return tuple(names.get(name, name) for name in own)
+
+        aliases = {alias: spelt(own) for alias, own in [*self.aliases.items(), *((old, (old,)) for old in names)]}
+        joined = self.joined and self.joined.renamed(names)
+        points = frozenset(spelt(self.points))
+        return replace(self, names=spelt(self.names), aliases=aliases, points=points, joined=joined)
+
+    def with_coordinates(self, curves: Mapping[str, Sequence[str]]) -> Self:
+        """Return the table with the names in `curves` for its columns at the same coordinates, as 0.5 and 0.50 are."""
+        names: dict[str, str] = {}
+        for pattern, columns in curves.items():
+            absent, known = [name for name in columns if not self.has(name)], set(columns)
+            own = [name for name in matching(pattern, self.names) if name not in known] if absent else []
+            if own and (places := coordinates([*absent, *own])):
+                at = dict(zip(places, absent, strict=False))
+                pairs = zip(own, places[len(absent) :], strict=True)
+                names |= {name: at.pop(place) for name, place in pairs if place in at}
+        return self.renamed(names)
+
     def take(self, keep: np.ndarray) -> Self:
         """Return the table of the rows where the mask `keep` is true."""
+        if keep.all():
+            return self
         stored = self.stored and tuple(column[keep] for column in self.stored)
         columns, joined = tuple(column[keep] for column in self.columns), self.joined and self.joined.take(keep)
         return replace(self, columns=columns, rows=self.rows[keep], stored=stored, joined=joined)
@@ -114,6 +155,8 @@ class Table:
         columns, stored = list(self.columns), list(self.stored or ())
         for position in self._positions(names):
             found = np.isin(self._parse(position, mark), codes)
+            if not found.any():
+                continue
             columns[position] = np.where(found, "", columns[position])
             if stored:
                 stored[position] = np.where(found, np.nan, stored[position])
@@ -154,11 +197,15 @@ class Table:
             return self.joined.place(row, name)
         return f"{self.source}, row {self.rows[row]}, column {name!r}"
 
+    def cells(self, name: str) -> np.ndarray:
+        """Return the cells of one column, as they are written."""
+        return self.columns[self._positions([name])[0]]
+
     def text(self, name: str) -> list[str]:
         """Return the cells of one column, trimmed."""
-        return [clean(cell) for cell in self.columns[self._positions([name])[0]].tolist()]
+        return [clean(cell) for cell in self.cells(name).tolist()]
 
-    def numbers(self, names: Sequence[str], optional: Sequence[str] = ()) -> pd.DataFrame:
+    def numbers(self, names: Sequence[str], optional: Collection[str] = ()) -> pd.DataFrame:
         """Return the columns `names` as float64, under those names.
 
         Ask for all columns at once, since one may show the decimal mark of another.
@@ -167,21 +214,23 @@ class Table:
             names: The columns, in any letter case.
             optional: Those of `names` in which a missing or infinite value becomes NaN. Elsewhere it is an error.
         """
-        positions = self._positions(names)
+        positions, optional = self._positions(names), set(optional)
         values = np.empty((len(self), len(names)), order="F")
         mark = self.decimal or self._decimal_mark(positions)
         for index, (name, position) in enumerate(zip(names, positions, strict=True)):
             values[:, index] = self._parse(position, mark)
-            for row in np.flatnonzero(np.isnan(values[:, index])).tolist():
-                if name not in optional or not is_missing(self.columns[position][row]):
-                    raise self._fault(row, position, mark)
+            if len(rows := np.flatnonzero(np.isnan(values[:, index]))):
+                cells = self.columns[position][rows].tolist()
+                for cell in dict.fromkeys(cells):
+                    if name not in optional or not is_missing(cell):
+                        raise self._fault(rows[cells.index(cell)], position, mark)
         return pd.DataFrame(values, columns=list(names), copy=False)
 
     def to_frame(self) -> pd.DataFrame:
         """Return every column, for writing out again: as the text that it was, except that a column of numbers in a
         notation that other programs do not read becomes floats."""
         columns: list[np.ndarray] = []
-        numeric = [i for i, column in enumerate(self.columns) if all(map(_is_value, column[:_EVIDENCE_CELLS].tolist()))]
+        numeric = [i for i, column in enumerate(self.columns) if all(map(_is_value, column[: self._evidence].tolist()))]
         try:
             mark = self.decimal or self._decimal_mark(numeric)
         except DataError:
@@ -205,8 +254,24 @@ class Table:
     def _distinct(self) -> Counter[str]:
         return Counter(self.names)
 
+    @cached_property
+    def _by_fold(self) -> dict[str, list[str]]:
+        return _group_by_fold(self._distinct)
+
+    @cached_property
+    def _aliases_by_fold(self) -> dict[str, list[str]]:
+        return _group_by_fold(self.aliases)
+
+    @cached_property
+    def _position(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.names)}
+
     def _positions(self, names: Sequence[str]) -> list[int]:
-        return [self.names.index(name) for name in self.require(names)]
+        return [self._position[name] for name in self.require(names)]
+
+    @property
+    def _evidence(self) -> int:
+        return min(_EVIDENCE_CELLS, _EVIDENCE_IN_ALL // len(self.names))
 
     def _written(self, position: int) -> np.ndarray:
         """The mask of cells whose notation matters: all but a workbook's own numbers."""
@@ -217,7 +282,7 @@ class Table:
         cells, written = self.columns[position].tolist(), self._written(position)
         if mark not in "".join(cells):
             return []
-        rows = islice((row for row, cell in enumerate(cells) if mark in cell and written[row]), _EVIDENCE_CELLS)
+        rows = islice((row for row, cell in enumerate(cells) if mark in cell and written[row]), self._evidence)
         return [(row, values) for row in rows if (values := readings(cells[row]))]
 
     def _decimal_mark(self, positions: Sequence[int]) -> DecimalMark:
@@ -256,6 +321,13 @@ class Table:
         else:
             fault = f"{cell!r:.40} is not a number."
         return DataError(f"{self.place(row, self.names[position])}: {fault}")
+
+
+def _group_by_fold(names: Collection[str]) -> dict[str, list[str]]:
+    groups: dict[str, list[str]] = {}
+    for name in names:
+        groups.setdefault(fold(name), []).append(name)
+    return groups
 
 
 def _is_value(cell: str) -> bool:

@@ -13,7 +13,7 @@ from mfgp_embed.files import write_atomically
 from mfgp_embed.tables.names import escape
 from mfgp_embed.tables.notation import is_number
 
-_BLOCK_ROWS = 2_000
+_BLOCK_ROWS, _BLOCK_CELLS = 2_000, 1_000_000
 _NEEDS_QUOTES = re.compile(r'[\s,;|"#`]|^([%!(\[{]|//)')
 _ONLY_DIGITS = re.compile(r"[\d.eE+\-,]*", re.ASCII)
 _SIGNED_TEXT = re.compile(r",[+-](?!(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?,)")
@@ -30,8 +30,9 @@ def write_csv(path: str | os.PathLike[str], frame: pd.DataFrame) -> None:
     """
     blocks = [",".join(_quote(escape(str(name))) for name in frame.columns).encode()]
     columns = [column.to_numpy() for _, column in frame.items()]
-    for start in range(0, len(frame), _BLOCK_ROWS):
-        cells = [_format(column[start : start + _BLOCK_ROWS].tolist()) for column in columns]
+    step = min(_BLOCK_ROWS, _BLOCK_CELLS // max(len(columns), 1) + 1)
+    for start in range(0, len(frame), step):
+        cells = [_format(column[start : start + step].tolist()) for column in columns]
         blocks.append("\n".join(map(",".join, zip(*cells, strict=True))).encode())
     if not all(map(bytes.isascii, blocks)):
         blocks[0] = codecs.BOM_UTF8 + blocks[0]

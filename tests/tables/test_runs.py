@@ -55,7 +55,7 @@ def test_a_level_in_the_order_that_no_run_has_draws_a_warning(save):
 def test_a_column_of_levels_under_another_name(save):
     path = save(with_levels("low", "high", column="mesh"))
     assert read_runs(path, "y", fidelity="MESH").levels == ["low", "high"]
-    with pytest.raises(DataError, match=r"column 'mesh'.*--ignore.*--fidelity"):
+    with pytest.warns(DataWarning, match=r"column 'mesh' is read as an input.*--fidelity"):
         read_runs(path, "y")
     with pytest.raises(DataError, match="no column of levels"):
         read_runs(path, "y", ignore="mesh", fidelity_order=["low", "high"])
@@ -79,12 +79,6 @@ def test_one_file_per_level_matches_columns_by_name(save):
 
 def test_files_with_a_column_of_levels_are_stacked(save):
     assert read_runs([save(with_levels(1, 0)), save(with_levels(0))], "y").labels == [1, 0, 0]
-
-
-@pytest.mark.parametrize(("other", "message"), [("a,y\n1,2\n", "no column 'b'"), ("a,b,c,y\n1,2,3,4\n", "input 'c'")])
-def test_files_must_agree_on_their_inputs(save, other, message):
-    with pytest.raises(DataError, match=message):
-        read_runs([save("a,b,y\n1,2,3\n"), save(other)], "y")
 
 
 @pytest.mark.parametrize("word", ["", "NaN", "nan", "#N/A", "failed", "FAILED", "-inf", "********", "-1.#IND"])
