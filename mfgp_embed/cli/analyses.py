@@ -14,6 +14,10 @@ SeedOption = Annotated[int, typer.Option(metavar="N", min=0, help="Seed of the r
 LevelOption = Annotated[
     str | None, typer.Option(metavar="N", help="Index of the level, from 0 for the cheapest.  [default: the top]")
 ]
+ErrorsOption = Annotated[
+    list[str] | None,
+    typer.Option(metavar="OUTPUT=COLUMN", help="Column of the new runs' standard errors.  [default: as in the fit]"),
+]
 
 
 def say_frame(frame: "pd.DataFrame") -> None:

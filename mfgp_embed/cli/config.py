@@ -1,11 +1,11 @@
 """The settings that concern files, on top of the model's. Flags and YAML keys both come from here."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from mfgp_embed.settings import Checked, ModelSettings, Name, Names, Number, as_list, as_name
 
@@ -18,6 +18,14 @@ def _as_path(value: object) -> object:
     if not isinstance(value, str | Path) or not str(value) or "\0" in str(value):
         raise ValueError("it should be a path")
     return os.path.expanduser(value)
+
+
+def _as_pairs(value: object) -> object:
+    """YAML may give `OUTPUT=COLUMN` words as a mapping, or as a list of mappings."""
+    words: list[object] = []
+    for item in value if isinstance(value, list | tuple) else [value] * (value is not None):
+        words += [f"{name}={column or ''}" for name, column in item.items()] if isinstance(item, Mapping) else [item]
+    return words
 
 
 Place = Annotated[Path, BeforeValidator(_as_path)]
@@ -48,8 +56,20 @@ class TableSettings(FormatSettings):
         description="A table with one row per run, or one table per level, cheapest first. "
         "A table of inputs may come before one of outputs.",
     )
-    output: Names = Field(min_length=1, description="Column to model. Repeat it for several.")
-    ignore: Names = Field([], description="Column that is not an input. Repeat it for several.")
+    output: Names = Field([], description="Column to model. Repeat it for several.")
+    curve: Names = Field(
+        [],
+        title="PATTERN",
+        description="Columns to model as one curve or field, such as 'Cp@*'. Repeat it for several.",
+    )
+    ignore: Names = Field([], description="Column that is not an input, or a pattern for some. Repeat it for several.")
+    categorical: Names = Field([], description="Input whose numbers are labels. Repeat it for several.")
+    se: Annotated[Names, BeforeValidator(_as_pairs)] = Field(
+        [], title="OUTPUT=COLUMN", description="Column of an output's standard errors. Repeat it for several."
+    )
+    gradient: str | None = Field(
+        None, title="TEMPLATE", description="Names of the columns of gradients, such as 'd_{output}_d_{input}'."
+    )
     fidelity: Name | None = Field(None, description="Column of levels; by default, the one called 'fidelity'.")
     fidelity_order: list[int | float | str] | None = Field(
         None, description="The levels' labels, cheapest first, such as euler,rans,les."
@@ -58,6 +78,12 @@ class TableSettings(FormatSettings):
         [], description="Number that stands for a failed run in an output, such as -9999. Repeat it for several."
     )
 
+    @model_validator(mode="after")
+    def _has_an_output(self) -> Self:
+        if not self.output and not self.curve:
+            raise ValueError("The setting 'output' is required: name a column with --output, or a curve with --curve.")
+        return self
+
     def read_runs(self) -> "Runs":
         """Read the tables that these settings name, unless they are more than a fit takes."""
         from mfgp_embed.tables import read_runs
@@ -65,6 +91,10 @@ class TableSettings(FormatSettings):
         return read_runs(
             self.runs,
             self.output,
+            curve=self.curve,
+            categorical=self.categorical,
+            se=self.se,
+            gradient=self.gradient,
             fidelity=self.fidelity,
             fidelity_order=self.fidelity_order,
             ignore=self.ignore,

@@ -8,7 +8,7 @@ from typing import Any
 from mfgp_embed.cli.config import FitSettings
 from mfgp_embed.errors import SettingsError
 
-_FIRST_KEYS = ("runs", "output", "out", "test", "ignore", "fidelity", "fidelity_order")
+_FIRST_KEYS = ("runs", "output", "curve", "out", "test", "ignore", "fidelity", "fidelity_order")
 
 
 def read_config(path: Path, flags: Mapping[str, Any] | None = None) -> FitSettings:

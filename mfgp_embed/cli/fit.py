@@ -9,7 +9,7 @@ import typer
 from mfgp_embed.cli.config import FitSettings
 from mfgp_embed.cli.flags import with_flags
 from mfgp_embed.cli.folder import CHECKPOINT, claimed, load_model
-from mfgp_embed.cli.messages import say, tell, without_far_values
+from mfgp_embed.cli.messages import say, tell, without_table_warnings
 from mfgp_embed.cli.report import refresh_report
 from mfgp_embed.cli.saving import locked
 from mfgp_embed.errors import MfgpWarning
@@ -39,24 +39,27 @@ def _fit_and_save(settings: FitSettings) -> None:
     from mfgp_embed.cli.logarithms import check_logarithms
     from mfgp_embed.cli.results import Results, save_results
     from mfgp_embed.cli.summary import print_summary, summarise
-    from mfgp_embed.tables import read_held_out
+    from mfgp_embed.tables.held_out import read_test_runs
+    from mfgp_embed.tables.kinds import check_kinds
 
     # Whatever the user may have got wrong is tried before torch is imported, and long before sampling.
     runs = settings.read_runs()
+    check_kinds(
+        settings,
+        labels=bool(runs.categories),
+        lacking=bool(runs.lacking),
+        errors=runs.y_se is not None,
+        gradients=runs.gradients is not None,
+        curves=bool(runs.curves),
+    )
     settings = check_logarithms(settings, runs)
     held_out = None
     if settings.test:
-        names = list(runs.inputs), list(runs.outputs)
-        held_out = read_held_out(
-            settings.test,
-            *names,
-            runs.levels,
-            fidelity=runs.fidelity,
-            failed_value=settings.failed_value,
-            **settings.table_format,
+        held_out = read_test_runs(
+            settings.test, runs.schema, runs.fidelity, settings.failed_value, **settings.table_format
         )
     checkpoint = settings.out / CHECKPOINT
-    with claimed(settings.out), locked(settings.out), without_far_values():
+    with claimed(settings.out), locked(settings.out), without_table_warnings():
         _look_for_checkpoint(settings.out, settings.resume)
         earlier = load_model(settings.warm_start, settings.device) if settings.warm_start else None
         from mfgp_embed.surrogate.estimator import MultiFidelityGP
@@ -72,6 +75,7 @@ def _fit_and_save(settings: FitSettings) -> None:
                 checkpoint=checkpoint,
                 resume=settings.resume,
                 start_from=earlier,
+                **runs.extras,
             )
             summary = summarise(model, runs, held_out)
             save_results(Results(settings, model, summary, held_out))

@@ -57,7 +57,10 @@ def _argument(key: str, field: FieldInfo) -> inspect.Parameter:
 
 
 def _option(key: str, field: FieldInfo, optional: bool) -> inspect.Parameter:
-    """Values stay text, so that the settings alone judge them. None stands for a flag that was not typed."""
+    """Values stay text, so that the settings alone judge them. None stands for a flag that was not typed.
+
+    A field's title, if it has one, stands for its value in the help.
+    """
     flag, kinds = key.replace("_", "-"), _kinds(field.annotation)
     default = None if optional or field.is_required() else field.get_default(call_default_factory=True)
     kind: Any
@@ -66,7 +69,7 @@ def _option(key: str, field: FieldInfo, optional: bool) -> inspect.Parameter:
         default = None if default is None else flag if default else f"no-{flag}"
     else:
         kind, declaration = list[str] if any(map(_is_list, kinds)) else str, f"--{flag}"
-        metavar = "|".join(dict.fromkeys(word for part in kinds for word in _metavars(part)))
+        metavar = field.title or "|".join(dict.fromkeys(word for part in kinds for word in _metavars(part)))
     text = (field.description or "") + ("" if default in (None, []) else f"  [default: {default}]")
     option = typer.Option(declaration, help=text, metavar=metavar, show_default=False)
     return inspect.Parameter(

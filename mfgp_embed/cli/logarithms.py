@@ -15,12 +15,14 @@ def check_logarithms(settings: FitSettings, runs: Runs) -> FitSettings:
     for typed in settings.log_inputs:
         if (name := find(typed, inputs, "--log-inputs")) is None:
             raise SettingsError(f"--log-inputs names {typed!r}, which is no input.{did_you_mean(typed, inputs)}")
+        if name in runs.categories:
+            raise SettingsError(f"--log-inputs names {name!r}, which holds labels.")
         names.append(name)
     columns = [("--log-inputs", name, runs.inputs[name]) for name in names]
     if settings.output_transform == "log":
         columns += [("--output-transform log", name, column) for name, column in runs.outputs.items()]
     for flag, name, column in columns:
-        if rows := np.flatnonzero(column <= 0).tolist():
+        if rows := np.flatnonzero(column.to_numpy() <= 0).tolist():
             raise DataError(
                 f"{describe_places(runs.places[row] for row in rows)}: {name!r} is "
                 f"{f'{column.iloc[rows[0]]:g}, which is ' * (len(rows) == 1)}not positive, but {flag} takes its "

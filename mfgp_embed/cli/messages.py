@@ -63,12 +63,15 @@ def plain_warnings() -> Iterator[None]:
 
 
 @contextmanager
-def without_far_values() -> Iterator[None]:
-    """Silence the estimator's warning of far values. The reader of the table gives it, with the file's own rows."""
+def without_table_warnings() -> Iterator[None]:
+    """Silence the estimator's warnings of far values, lacking inputs and gaps, which the reader of the table gives."""
     from mfgp_embed.tables.far_values import FarValueWarning
+    from mfgp_embed.tables.grids import GapWarning
+    from mfgp_embed.tables.lacking import LackingInputWarning
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FarValueWarning)
+        for category in (FarValueWarning, LackingInputWarning, GapWarning):
+            warnings.simplefilter("ignore", category)
         yield
 
 

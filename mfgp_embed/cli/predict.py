@@ -6,12 +6,14 @@ from typing import Annotated, Any
 
 import typer
 
+from mfgp_embed.cli.analyses import ErrorsOption
 from mfgp_embed.cli.config import FormatSettings
 from mfgp_embed.cli.flags import with_flags
 from mfgp_embed.cli.folder import DeviceOption, FolderArgument, level_index, load_model
 from mfgp_embed.cli.messages import say
+from mfgp_embed.cli.schema import schema_of, settings_beside
 from mfgp_embed.cli.writing import check_csv_target
-from mfgp_embed.errors import DataError, DataWarning
+from mfgp_embed.errors import DataError, DataWarning, SettingsError
 
 _SUFFIXES = ("mean", "sd", "lower", "upper")  # in the order that predict_interval returns them
 
@@ -25,34 +27,44 @@ def predict(
         str | None, typer.Option(metavar="N", help="Index of the level, from 0 for the cheapest.  [default: the top]")
     ] = None,
     noise: Annotated[bool, typer.Option("--noise", help="Predict a new run, noise included.")] = False,
+    se: ErrorsOption = None,
     device: DeviceOption = "cpu",
     **flags: Any,
 ) -> None:
     """Predict at the rows of a table, with uncertainty.
 
     The result keeps the table's rows and columns, and adds NAME_mean, NAME_sd, NAME_lower and NAME_upper (the
-    central 95% interval) for each output.
+    central 95% interval) for each output, and for each column of a curve.
     """
+    import numpy as np
+    import pandas as pd
+
     from mfgp_embed.tables import read_table, write_csv
     from mfgp_embed.tables.names import listed
+    from mfgp_embed.tables.standard_errors import read_errors
 
     table_format = FormatSettings.check(flags).table_format
     check_csv_target(out)
+    if se and not noise:
+        raise SettingsError("Standard errors are part of a new run's noise, so --se needs --noise.")
     model = load_model(folder, device)
     index = level_index(level, list(model.levels_))
-    inputs = list(model.input_names_)
-    table = read_table(new, inputs, **table_format)
-    predictions = model.predict_interval(table.numbers(inputs), level=index, noise=noise)
-    outputs = model.output_names_
-    added = {
-        f"{name}_{suffix}": values.reshape(len(table), len(outputs))[:, i]
-        for i, name in enumerate(outputs)
-        for suffix, values in zip(_SUFFIXES, predictions, strict=True)
-    }
-    if taken := [name for name in table.require(inputs) if name in added]:
+    fitted = settings_beside(folder) if noise and not se and model._state.data.y_se is not None else None
+    schema = schema_of(model, se or (fitted.se if fitted else []))
+    table = read_table(new, schema.needed(index), **table_format)
+    errors = {name: column for name, column in schema.errors.items() if table.find(column)}
+    if se and not errors:
+        table.require(list(schema.errors.values())[:1])
+    values, outputs = schema.read(table, index, list(errors.values())), schema.outputs
+    y_se = read_errors(table, values, errors, outputs).to_numpy() if errors else None
+    predictions = model.predict_interval(values[schema.inputs], level=index, noise=noise, y_se=y_se)
+    names = [f"{name}_{suffix}" for name in outputs for suffix in _SUFFIXES]
+    added = pd.DataFrame(np.stack(predictions, -1).reshape(len(table), len(names)), columns=names, copy=False)
+    if taken := [name for name in map(table.find, schema.inputs) if name in added]:
         raise DataError(f"The predictions would replace the input {listed(taken)}. Rename it, and fit again.")
-    if taken := [name for name in added if name in table.names]:
+    if taken := [name for name in names if table.has(name)]:
         warnings.warn(f"{new} already has {listed(taken)}; {out} has the new values.", DataWarning, stacklevel=2)
-    write_csv(out, table.to_frame().assign(**added))
+    kept = table.to_frame().assign(**{str(name): added[name] for name in taken})
+    write_csv(out, pd.concat([kept, added.drop(columns=taken)], axis="columns"))
     where = f" at level {model.levels_[index]!r}" if len(model.levels_) > 1 else ""
     say(f"Wrote predictions{where} for {len(table):,} row{'s' * (len(table) != 1)} to {out}")

@@ -1,5 +1,6 @@
 """`mfgp-embed propagate`: the scatter of a saved model's outputs, from that of its inputs."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,10 +11,12 @@ from mfgp_embed.cli.config import FormatSettings
 from mfgp_embed.cli.flags import with_flags
 from mfgp_embed.cli.folder import DeviceOption, FolderArgument, level_index, load_model
 from mfgp_embed.cli.messages import say
+from mfgp_embed.cli.schema import output_names, schema_of
 from mfgp_embed.cli.writing import check_csv_target
 from mfgp_embed.errors import SettingsError
 
 _LIMIT = "[NAME=]VALUE"
+_MOST_POINTS_SHOWN = 9
 
 
 @with_flags(FormatSettings)
@@ -42,7 +45,8 @@ def propagate(
     """Show how much the outputs scatter when the inputs do.
 
     A line of the YAML file is such as `chord: {distribution: norm, loc: 1.2, scale: 0.01}`, with the names of
-    scipy.stats, or `twist: 2.0` for an input that is fixed.
+    scipy.stats, or `twist: 2.0` for an input that is fixed. A labelled input takes a label, a list of them,
+    or probabilities as in `metal: {steel: 0.7, alloy: 0.3}`.
     """
     from mfgp_embed.tables import read_table, read_yaml
 
@@ -53,27 +57,37 @@ def propagate(
         check_csv_target(out)
     probabilities = [_number(word, "--quantiles") for word in quantiles.split(",")]
     model = load_model(folder, device)
-    names, outputs = model.input_names_, model.output_names_
+    schema, outputs, index = schema_of(model), output_names(model), level_index(level, model.levels_)
     limits = {"above": _limits(above, "--above", outputs), "below": _limits(below, "--below", outputs)}
     from mfgp_embed import analysis
 
     options: dict[str, Any] = limits | ({} if samples is None else {"samples": samples})
+    needed = schema.needed(index)
     table = analysis.propagate(
         model,
-        read_yaml(inputs) if is_yaml else read_table(inputs, names, **table_format).numbers(names),
+        read_yaml(inputs) if is_yaml else schema.read(read_table(inputs, needed, **table_format), index)[needed],
         quantiles=probabilities,
-        level=level_index(level, model.levels_),
+        level=index,
         random_state=seed,
         **options,
     )
-    shown = table.reset_index()
-    shown["statistic"] = [f"P({word} {limits[word][name]:g})" if word in limits else word for name, word in table.index]
-    say_frame(shown.set_index(["output", "statistic"]))
+    hidden = {name for columns in schema.curves.values() for name in _between_shown(columns)}
+    shown = table[[name not in hidden or word in limits for name, word in table.index]]
+    words = [f"P({word} {limits[word][name]:g})" if word in limits else word for name, word in shown.index]
+    say_frame(shown.reset_index().assign(statistic=words).set_index(["output", "statistic"]))
+    if hidden:
+        say(f"Only {_MOST_POINTS_SHOWN} points of a curve are shown. The file of --out has them all.")
     say()
     say("Each row describes the scatter that the inputs cause. The surrogate's own doubt about that figure is its")
     say("uncertainty, a standard deviation, and its 95% interval from lower to upper.")
     if out is not None:
         write_frame(out, table)
+
+
+def _between_shown(columns: Sequence[str]) -> set[str]:
+    """The columns of a curve, less some that are evenly spaced from its first to its last."""
+    step = (len(columns) - 1) / (_MOST_POINTS_SHOWN - 1)
+    return set(columns) - {columns[round(k * step)] for k in range(_MOST_POINTS_SHOWN)}
 
 
 def _limits(words: list[str] | None, flag: str, outputs: list[str]) -> dict[str, float]:

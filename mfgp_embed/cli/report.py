@@ -13,10 +13,9 @@ from mfgp_embed.cli.validations import read_validations, save_validation
 from mfgp_embed.errors import MfgpWarning, SettingsError
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from mfgp_embed.analysis import Validation
     from mfgp_embed.surrogate.estimator import MultiFidelityGP
+    from mfgp_embed.tables.held_out import HeldOut
 
 REPORT = "report.html"
 
@@ -41,9 +40,7 @@ def folder_of(path: Path) -> Path:
     return path.parent if path.is_file() else path
 
 
-def refresh_report(
-    model: "MultiFidelityGP", folder: Path, held_out: "tuple[pd.DataFrame, pd.DataFrame] | None" = None
-) -> None:
+def refresh_report(model: "MultiFidelityGP", folder: Path, held_out: "HeldOut | None" = None) -> None:
     """Bring the report up to date after other work, which is already saved. A failure is therefore only a warning.
 
     Args:
@@ -57,7 +54,8 @@ def refresh_report(
         if held_out is not None:
             from mfgp_embed.analysis import validate
 
-            save_validation(folder, validate(model, *held_out, expensive_only=False))
+            inputs, outputs, _ = held_out
+            save_validation(folder, validate(model, inputs, outputs, expensive_only=False))
         _write(model, folder, folder / REPORT, read_validations(folder, model, tidy=True))
     except (Exception, KeyboardInterrupt) as error:
         cause = explain(error) if isinstance(error, Exception) else "interrupted"

@@ -15,6 +15,7 @@ from mfgp_embed.cli.writing import format_json
 from mfgp_embed.errors import ModelFileError
 from mfgp_embed.files import write_atomically
 from mfgp_embed.tables import write_csv
+from mfgp_embed.tables.held_out import HeldOut
 
 if TYPE_CHECKING:
     from mfgp_embed.surrogate.estimator import MultiFidelityGP
@@ -22,12 +23,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """A finished fit. `held_out` is the inputs and outputs of the top-level test runs, if there are any."""
+    """A finished fit. `held_out` is the top-level test runs, if there are any."""
 
     settings: FitSettings
     model: "MultiFidelityGP"
     summary: dict[str, Any]
-    held_out: tuple[pd.DataFrame, pd.DataFrame] | None
+    held_out: HeldOut | None
 
 
 def _write_model(results: Results, folder: Path) -> None:
@@ -40,7 +41,7 @@ def _write_settings(results: Results, folder: Path) -> None:
 
 def _write_subspaces(results: Results, folder: Path) -> None:
     model = results.model
-    for file, subspace in zip(subspace_files(model.output_names_).values(), model.subspace_, strict=True):
+    for file, subspace in zip(subspace_files(results.summary["outputs"]).values(), model.subspace_, strict=True):
         frame = pd.DataFrame(subspace).rename(columns=lambda column: f"direction_{column + 1}")
         frame.insert(0, "input", list(model.input_names_))
         write_csv(folder / file, frame)
@@ -61,7 +62,7 @@ WRITERS: list[Callable[[Results, Path], None]] = [
 def save_results(results: Results) -> None:
     """Replace the fit in the folder `settings.out`. If any file cannot be written, the earlier fit stays as it was."""
     folder = results.settings.out
-    outdated = _earlier_subspace_files(folder) - set(subspace_files(results.model.output_names_).values())
+    outdated = _earlier_subspace_files(folder) - set(subspace_files(results.summary["outputs"]).values())
     with staged(folder, outdated) as stage:
         for write in WRITERS:
             write(results, stage)

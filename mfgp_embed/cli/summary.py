@@ -5,16 +5,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from mfgp_embed.cli.messages import say, say_table
 from mfgp_embed.tables import Runs
+from mfgp_embed.tables.held_out import HeldOut
 from mfgp_embed.tables.names import listed
 from mfgp_embed.tables.places import describe_places
 
 if TYPE_CHECKING:
     from mfgp_embed.surrogate.estimator import MultiFidelityGP
 
+_MOST_LABELS_SHOWN = 12
 _HEADINGS = {
     "dim": "dim",
     "rho": "rho",
@@ -25,32 +26,35 @@ _HEADINGS = {
 }
 
 
-def summarise(
-    model: "MultiFidelityGP", runs: Runs, held_out: tuple[pd.DataFrame, pd.DataFrame] | None
-) -> dict[str, Any]:
+def summarise(model: "MultiFidelityGP", runs: Runs, held_out: HeldOut | None) -> dict[str, Any]:
     """The model's own summary, with each output's failed and suspect runs and its scores on the held-out runs."""
     summary = model.summary()
     for name, entry in summary["outputs"].items():
         entry["failed_runs"] = sum(name in run.outputs for run in runs.failed)
         entry["suspect_runs"] = [dict(zip(("file", "row"), runs.places[k], strict=True)) for k in entry["suspect_rows"]]
     if held_out is not None:
-        inputs, outputs = held_out
-        mean, _, lower, upper = model.predict_interval(inputs, noise=True)
-        for i, name in enumerate(model.output_names_):
-            summary["outputs"][name]["test"] = score(outputs[name].to_numpy(), mean[:, i], lower[:, i], upper[:, i])
+        inputs, outputs, y_se = held_out
+        mean, _, lower, upper = model.predict_interval(inputs, noise=True, y_se=y_se)
+        for name, entry in summary["outputs"].items():
+            own = outputs.columns.get_indexer(runs.curves.get(name, [name]))
+            entry["test"] = score(*(values[:, own] for values in (outputs.to_numpy(), mean, lower, upper)))
     return summary
 
 
 def score(truth: np.ndarray, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> dict[str, Any]:
-    """Score predictions where `truth` is not NaN. The error is RMSE over its sd, or None if that is zero."""
+    """Score (n,) or (n, P) predictions where `truth` is not NaN.
+
+    The error is RMSE over the sd of the true values about each column's mean, or None if that is zero.
+    """
+    table = np.ma.masked_invalid(truth.reshape(len(truth), -1))
     known = ~np.isnan(truth)
-    truth, mean, lower, upper = truth[known], mean[known], lower[known], upper[known]
-    rmse = float(np.sqrt(np.mean((mean - truth) ** 2)))
+    spread = float(np.sqrt(np.mean((table - table.mean(0)) ** 2))) if np.any(table.max(0) > table.min(0)) else None
+    rmse = float(np.sqrt(np.mean((mean - truth)[known] ** 2)))
     return {
-        "runs": len(truth),
-        "error": rmse / float(truth.std()) if np.ptp(truth) else None,
+        "runs": int(np.count_nonzero(table.count(1))),
+        "error": rmse / spread if spread else None,
         "rmse": rmse,
-        "coverage": float(np.mean((lower <= truth) & (truth <= upper))),
+        "coverage": float(np.mean(((lower <= truth) & (truth <= upper))[known])),
     }
 
 
@@ -66,7 +70,7 @@ def print_summary(summary: dict[str, Any], runs: Runs, folder: Path, model: "Mul
     say()
     for name, entry in outputs.items():
         say(f"{name}:")
-        for line in _findings(model, name, entry):
+        for line in [*_findings(model, name, entry), *_kinds(runs, name, entry)]:
             say(f"  {line}")
         say()
     for name, entry in outputs.items():
@@ -79,10 +83,28 @@ def print_summary(summary: dict[str, Any], runs: Runs, folder: Path, model: "Mul
     say(f"Saved in {folder}")
 
 
+def _kinds(runs: Runs, name: str, entry: dict[str, Any]) -> Iterator[str]:
+    """What the fit made of a curve, standard errors, gradients and labels."""
+    if name in runs.curves:
+        yield (
+            f"Curve: {len(runs.curves[name]):,} points, on a basis of size {entry['basis_size']} that leaves out "
+            f"{100 * entry['left_out_share']:.2g}% of the variance."
+        )
+    if runs.y_se is not None and (count := runs.y_se[runs.curves.get(name, [name])].notna().any(axis=1).sum()):
+        yield f"Standard errors: known in {count:,} runs."
+    if used := entry.get("gradients"):
+        yield f"Gradients: those of {used['runs']:,} runs are used."
+    for labelled, scores in entry.get("label_scores", {}).items():
+        shown = [f"{label} {scores[label]:.2f}" for label in sorted(scores, key=scores.get)]
+        if len(shown) > _MOST_LABELS_SHOWN:
+            shown[_MOST_LABELS_SHOWN // 2 : -_MOST_LABELS_SHOWN // 2] = ["..."]
+        yield f"Labels of {labelled}, which act alike where their scores are near: {', '.join(shown)}."
+
+
 def _findings(model: "MultiFidelityGP", name: str, entry: dict[str, Any]) -> Iterator[str]:
     from mfgp_embed.surrogate.convergence import of_parameters, of_predictions
 
-    output = model._output(name)
+    output = next(each for each in model._state.described if each.name == name)
     if model.method == "mcmc":
         for topic, judged in (("Predictions", of_predictions(output)), ("Parameters", of_parameters(output))):
             yield f"{topic}: {judged.headline.lower()}. {judged.detail}"

@@ -5,14 +5,15 @@ from typing import Annotated, Any
 
 import typer
 
-from mfgp_embed.cli.analyses import SeedOption, say_frame
+from mfgp_embed.cli.analyses import ErrorsOption, SeedOption, say_frame
 from mfgp_embed.cli.config import FormatSettings
 from mfgp_embed.cli.flags import with_flags
-from mfgp_embed.cli.folder import SETTINGS, DeviceOption, FolderArgument, claimed, load_model, read_settings
-from mfgp_embed.cli.messages import say, tell, without_far_values
+from mfgp_embed.cli.folder import DeviceOption, FolderArgument, claimed, load_model
+from mfgp_embed.cli.messages import say, tell, without_table_warnings
 from mfgp_embed.cli.report import folder_of, refresh_report
+from mfgp_embed.cli.schema import output_names, schema_of, settings_beside
 from mfgp_embed.cli.validations import save_validation
-from mfgp_embed.errors import SettingsError
+from mfgp_embed.errors import DataError, SettingsError
 
 _FOLDS = 5
 
@@ -24,6 +25,7 @@ def validate(
     folds: Annotated[
         int | None, typer.Option(metavar="N", help=f"Folds, without --test. Each is a new fit.  [default: {_FOLDS}]")
     ] = None,
+    se: ErrorsOption = None,
     expensive_only: Annotated[bool, typer.Option(help="Compare with a fit to the expensive runs alone.")] = True,
     n_jobs: Annotated[int | None, typer.Option(metavar="N", help="Worker processes.  [default: the fit's]")] = None,
     seed: SeedOption = 0,
@@ -35,11 +37,13 @@ def validate(
     The scores stand beside those of a linear fit and of a fit to the expensive runs alone. They are saved in DIR, and
     its report is brought up to date.
     """
-    from mfgp_embed.tables import read_held_out
+    from mfgp_embed.tables.held_out import read_test_runs
 
     table_format = FormatSettings.check(flags).table_format
     if test is not None and folds is not None:
         raise SettingsError("Give --test for held-out runs or --folds for cross-validation, not both.")
+    if se and test is None:
+        raise SettingsError("--se names a column of the table of --test.")
     model, folder = load_model(folder, device), folder_of(folder)
     from mfgp_embed import analysis
     from mfgp_embed.report.verdict import accuracy, cheap_runs
@@ -47,7 +51,7 @@ def validate(
     with claimed(folder):  # before the fits, not after them
         if test is None:
             count = _FOLDS if folds is None else folds
-            with without_far_values():
+            with without_table_warnings():
                 validation = analysis.cross_validate(
                     model,
                     count,
@@ -57,15 +61,17 @@ def validate(
                     on_fold=lambda fold: tell(f"Fitting fold {fold} of {count}."),
                 )
         else:
-            fitted = read_settings(folder) if (folder / SETTINGS).exists() else None
+            fitted = settings_beside(folder)
             roles = {} if fitted is None else fitted.model_dump(include={"fidelity", "failed_value"})
-            inputs, outputs = model.input_names_, model.output_names_
-            held_out = read_held_out(test, inputs, outputs, model.levels_, **roles, **table_format)
-            with without_far_values():
-                validation = analysis.validate(model, *held_out, expensive_only=expensive_only, n_jobs=n_jobs)
+            schema = schema_of(model, se or (fitted.se if fitted else []))
+            inputs, outputs, y_se = read_test_runs(test, schema, **roles, **table_format)
+            if se and y_se is None:
+                raise DataError(f"{test} has no column {next(iter(schema.errors.values()))!r}, which --se names.")
+            with without_table_warnings():
+                validation = analysis.validate(model, inputs, outputs, expensive_only=expensive_only, n_jobs=n_jobs)
         path = save_validation(folder, validation)
     say_frame(validation.scores)
-    for name in model.output_names_:
+    for name in output_names(model):
         say()
         finding = accuracy(name, [validation])
         say(f"{name}: {finding.headline}. {finding.detail}")

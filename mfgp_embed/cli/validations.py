@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mfgp_embed.cli.schema import output_names
 from mfgp_embed.cli.writing import format_json
 from mfgp_embed.errors import DataWarning
 from mfgp_embed.files import write_atomically
@@ -40,14 +41,15 @@ def read_validations(folder: Path, model: "MultiFidelityGP", tidy: bool = False)
         fault = "is damaged"
         try:
             content = json.loads(path.read_bytes())
-            predictions = pd.DataFrame(content["predictions"])[list(COLUMNS)].astype(dict.fromkeys(COLUMNS[3:], float))
+            columns = [*COLUMNS, *["column"] * ("column" in content["predictions"])]  # which a curve has
+            predictions = pd.DataFrame(content["predictions"])[columns].astype(dict.fromkeys(COLUMNS[3:], float))
             validation = Validation(predictions, content["folds"], content["model"])
             if validation.fingerprint != fingerprint(model):
                 if tidy:
                     path.unlink()
                     continue
                 fault = "belongs to another fit"
-            elif all((name, SURROGATE) in validation.scores.index for name in model.output_names_):
+            elif all((name, SURROGATE) in validation.scores.index for name in output_names(model)):
                 found.append(validation)
                 continue
         except (ValueError, LookupError, TypeError, RecursionError):

@@ -13,6 +13,10 @@ from mfgp_embed.tables.patterns import coordinates
 from mfgp_embed.tables.places import Place, describe_places
 
 
+class GapWarning(DataWarning):
+    """Some runs lack points of a curve that other runs of their level have."""
+
+
 def level_grids(known: np.ndarray, index: np.ndarray, count: int) -> np.ndarray:
     """The (L, P) mask of the points that each of `count` levels has, from the (n, P) mask of a curve's values."""
     return np.array([known[index == level].any(axis=0) for level in range(count)])
@@ -25,22 +29,23 @@ def check_grids(
     levels: Sequence[Label],
     places: Sequence[Place],
 ) -> None:
-    """Refuse levels on different grids whose columns have no coordinates, and warn of runs that lack some points."""
+    """Warn of runs that lack some points. Without coordinates, refuse those and levels on different grids."""
     for pattern, columns in curves.items():
         known = outputs[list(columns)].notna().to_numpy()
-        grids = level_grids(known, index, len(levels))
-        for level in np.flatnonzero(grids.any(axis=1) & ~grids.all(axis=1))[:1].tolist():
-            if coordinates(columns) is None:
-                absent = [columns[point] for point in np.flatnonzero(~grids[level]).tolist()]
-                raise DataError(
-                    f"The level {levels[level]!r} lacks {listed(absent, 3)} of the curve {pattern!r}. Levels may have "
-                    "different grids only if the columns' names differ in nothing but a coordinate, as Cp@0.25 does."
-                )
-        gaps = grids[index] & ~known & known.any(axis=1, keepdims=True)
+        blank = ~known & known.any(axis=1, keepdims=True)
+        if blank.any() and coordinates(columns) is None:
+            run = int(blank.any(axis=1).argmax())
+            absent = [columns[point] for point in np.flatnonzero(blank[run]).tolist()]
+            raise DataError(
+                f"{describe_places([places[run]])}: the curve {pattern!r} has no value at {listed(absent, 3)}. Gaps, "
+                "and levels on different grids, need names that differ only in a coordinate, as Cp@0.25 does."
+            )
+        gaps = blank & level_grids(known, index, len(levels))[index]
         if runs := np.flatnonzero(gaps.any(axis=1)).tolist():
             warnings.warn(
                 f"The curve {pattern!r} lacks some of its level's points, such as {columns[gaps[runs[0]].argmax()]!r}, "
-                f"in {len(runs):,} of {len(known):,} runs ({describe_places(places[run] for run in runs)}).",
-                DataWarning,
+                f"in {len(runs):,} of {len(known):,} runs ({describe_places(places[run] for run in runs)}). The gaps "
+                "are filled by linear interpolation. If those runs failed part of the way, leave their curves empty.",
+                GapWarning,
                 stacklevel=3,
             )

@@ -162,7 +162,7 @@ def test_the_standard_errors_of_a_curve(save, se, errors):
         ({"outputs": "u@a", "curve": "u@*"}, "named by both --output and --curve"),
         ({"curve": ["u@*", "u*"]}, "named by both --curve"),
         ({"curve": "u@*", "gradient": TEMPLATE}, "gradient of a curve"),
-        ({"curve": "u@*", "ignore": "d_*"}, "level 0 lacks 'u@c'.*coordinate"),
+        ({"curve": "u@*", "ignore": "d_*"}, "row 2: the curve .* has no value at 'u@c'.*coordinate"),
     ],
 )
 def test_bad_curves(save, flags, message):

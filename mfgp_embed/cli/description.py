@@ -1,0 +1,162 @@
+"""What `check` says of the runs that were read, as JSON and as text."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfgp_embed.cli.messages import say, say_table
+from mfgp_embed.tables import Runs
+from mfgp_embed.tables.grids import level_grids
+from mfgp_embed.tables.names import listed
+from mfgp_embed.tables.patterns import coordinates
+
+_MOST_FAILED_SHOWN = _MOST_DROPPED_SHOWN = 20
+_NO_NUMBERS = dict.fromkeys(("min", "max", "mean"))
+
+
+def describe(runs: Runs) -> dict[str, Any]:
+    """What was read. It says nothing of the file's form, so that two savings of one table can be compared."""
+    counts, shared = runs.count_runs(), runs.count_shared()
+    outputs = {name: [name] for name in runs.schema.scalars} | dict(runs.curves)
+    columns = {
+        name: _NO_NUMBERS | {"count": int(column.count())}
+        if name in runs.categories
+        else _statistics(column.to_numpy())
+        for name, column in runs.inputs.items()
+    }
+    kinds = {
+        "labels": {name: _label_counts(runs, name) for name in runs.categories},
+        "lacking_inputs": [{"level": runs.levels[level], "inputs": own} for level, own in runs.lacking.items()],
+        "standard_errors": {name: found for name, own in outputs.items() if (found := _standard_errors(runs, own))},
+        "gradients": dict(_gradients(runs)),
+        "curves": {pattern: _curve(runs, own) for pattern, own in runs.curves.items()},
+        "doubtful_inputs": [doubt._asdict() for doubt in runs.doubts],
+    }
+    return {
+        "rows": len(runs.index),
+        "inputs": list(runs.inputs),
+        "outputs": list(outputs),
+        "fidelity": runs.fidelity,
+        "levels": [
+            {"label": label, "rows": rows, "shared_with_level_below": both}
+            for label, rows, both in zip(runs.levels, counts, [None, *shared], strict=True)
+        ],
+        "nested": shared == counts[1:] if shared else None,
+        "columns": columns | {name: _statistics(runs.outputs[own].to_numpy()) for name, own in outputs.items()},
+        "dropped_columns": [{"name": name, "reason": reason} for name, reason in runs.dropped],
+        "failed_runs": [{"file": run.file, "row": run.row, "missing": run.outputs} for run in runs.failed],
+    } | {key: found for key, found in kinds.items() if found}
+
+
+def _statistics(values: np.ndarray) -> dict[str, Any]:
+    """Of (n,) or (n, P) values. `count` is the number of runs that have one."""
+    known = ~np.isnan(values.reshape(len(values), -1))
+    count, values = int(known.any(axis=1).sum()), values[~np.isnan(values)]
+    if not count:
+        return _NO_NUMBERS | {"count": 0}
+    low, high = float(values.min()), float(values.max())
+    mean = math.fsum((values / len(values)).tolist())  # the same in any order of rows, and it cannot overflow
+    return {"min": low, "max": high, "mean": min(max(mean, low), high), "count": count}
+
+
+def _label_counts(runs: Runs, name: str) -> dict[str, int]:
+    counts = Counter(runs.inputs[name])
+    return {label: counts[label] for label in runs.categories[name]}
+
+
+def _standard_errors(runs: Runs, outputs: list[str]) -> dict[str, Any]:
+    columns = list(dict.fromkeys(filter(None, map(runs.error_columns.get, outputs))))
+    if runs.y_se is None or not columns:
+        return {}
+    return {"columns": columns} | _statistics(runs.y_se[outputs].to_numpy())
+
+
+def _gradients(runs: Runs) -> Iterator[tuple[str, dict[str, Any]]]:
+    if runs.gradients is not None:
+        for name, own in zip(runs.schema.scalars, runs.gradients.swapaxes(0, 1), strict=True):
+            known = ~np.isnan(own)
+            by_level = np.bincount(runs.index[known.any(axis=1)], minlength=len(runs.levels)).tolist()
+            inputs = list(runs.inputs.columns[known.any(axis=0)])
+            yield name, {"inputs": inputs, "runs_by_level": by_level} | _statistics(own)
+
+
+def _curve(runs: Runs, columns: list[str]) -> dict[str, Any]:
+    grids = level_grids(runs.outputs[columns].notna().to_numpy(), runs.index, len(runs.levels))
+    places = coordinates(columns)
+    return {
+        "columns": columns,
+        "points_by_level": grids.sum(axis=1).tolist(),
+        "coordinate_range": places and [min(places), max(places)],
+    }
+
+
+def print_description(found: dict[str, Any], notes: Sequence[Sequence[str]], paths: Sequence[Path]) -> None:
+    """Print the result of `describe`, after each file's notes."""
+    for path, own in zip(paths, notes, strict=True):
+        say(f"{path}: {' '.join(own)}")
+    source = f", from the column {found['fidelity']!r}" if found["fidelity"] else ""
+    say(
+        f"Runs: {found['rows']:,}. Inputs: {len(found['inputs']):,}. Outputs: {len(found['outputs'])}. "
+        f"Levels: {len(found['levels'])}{source}."
+    )
+    if found["nested"] is not None:
+        say()
+        say_table(
+            ["level", "label", "runs", "also run one level down"],
+            (
+                [i, str(one["label"]), one["rows"], one["shared_with_level_below"]]
+                for i, one in enumerate(found["levels"])
+            ),
+        )
+        say(f"The design is {'nested' if found['nested'] else 'not nested'}.")
+    roles = dict.fromkeys(found["inputs"], "input") | dict.fromkeys(found["outputs"], "output")
+    roles |= dict.fromkeys(found.get("labels", ()), "labels") | dict.fromkeys(found.get("curves", ()), "curve")
+    say()
+    say_table(
+        ["column", "role", "minimum", "maximum", "mean"],
+        ([name, roles[name], one["min"], one["max"], one["mean"]] for name, one in found["columns"].items()),
+    )
+    for lines in (list(_kinds(found)), list(_left_out(found, paths))):
+        for line in [""] * bool(lines) + lines:
+            say(line)
+
+
+def _kinds(found: dict[str, Any]) -> Iterator[str]:
+    def by_level(counts: list[int]) -> str:
+        parts = [f"{n:,} at level {one['label']!r}" for n, one in zip(counts, found["levels"], strict=True)]
+        return f" ({', '.join(parts)})" * (len(counts) > 1)
+
+    for name, counts in found.get("labels", {}).items():
+        shown = [f"{label!r:.40} ({count:,})" for label, count in counts.items()]
+        more = f" and {len(shown) - 10:,} more" * (len(shown) > 10)
+        yield f"Labels of {name!r}, with their runs: {', '.join(shown[:10])}{more}."
+    for one in found.get("lacking_inputs", ()):
+        yield f"The level {one['level']!r} lacks {listed(one['inputs'])}."
+    for name, one in found.get("standard_errors", {}).items():
+        sizes = f", from {one['min']:.4g} to {one['max']:.4g}" if one["count"] else ""
+        runs = f"{one['count']:,} of {found['columns'][name]['count']:,} runs"
+        yield f"Standard errors of {name!r}: in {listed(one['columns'], 2)}, known in {runs}{sizes}."
+    for name, one in found.get("gradients", {}).items():
+        inputs, runs = f"{len(one['inputs']):,} of {len(found['inputs']):,}", by_level(one["runs_by_level"])
+        yield f"Gradients of {name!r}: by {inputs} inputs, in {one['count']:,} runs{runs}."
+    for name, one in found.get("curves", {}).items():
+        columns, grids = one["columns"], one["points_by_level"]
+        points = f"{len(columns):,} points{by_level(grids) * (min(grids) < len(columns))}"
+        yield f"Curve {name!r}: {points}, from {columns[0]!r} to {columns[-1]!r}."
+
+
+def _left_out(found: dict[str, Any], paths: Sequence[Path]) -> Iterator[str]:
+    dropped, failed = found["dropped_columns"], found["failed_runs"]
+    for column in dropped[:_MOST_DROPPED_SHOWN]:
+        name = f"the column {column['name']!r}" if column["name"] else "a column"
+        yield f"Left out: {name} ({column['reason']})."
+    if len(dropped) > _MOST_DROPPED_SHOWN:
+        yield f"{len(dropped):,} columns are left out in all; --json lists them."
+    for run in failed[:_MOST_FAILED_SHOWN]:
+        yield f"Failed run: {paths[run['file']]}, row {run['row']} has no {', '.join(map(repr, run['missing']))}."
+    if len(failed) > _MOST_FAILED_SHOWN:
+        yield f"There are {len(failed):,} failed runs in all; --json lists them."
