@@ -35,14 +35,12 @@ def export(
     The graph has the float64 input x (points by inputs, in raw units) and the outputs mean and sd. Its metadata holds
     the names, ranges and labels. The file reveals the training runs to whoever has it.
     """
-    from mfgp_embed.surrogate.onnx_export.exporting import export_onnx
-
     model = load_model(folder)
     own = [folder] if folder.is_file() else [folder / name for name in (MODEL, SETTINGS, SUMMARY)]
     if out.exists() and any(path.exists() and out.samefile(path) for path in own):
         raise SettingsError(f"Cannot write {out}: it is a file of the fit itself.")
     index = level_index(level, list(model.levels_))
-    done = export_onnx(model, out, level=index, noise=noise, mean_only=mean_only, draws=draws)
+    done = model.to_onnx(out, level=index, noise=noise, mean_only=mean_only, draws=draws)
     where = f" at level {model.levels_[index]!r}" if len(model.levels_) > 1 else ""
     say(f"Wrote the model{where} to {out} ({done.size / 1e6:,.3g} MB). The file reveals the training runs.")
     errors = " and ".join(f"{error:.1e} in {name}" for name, error in done.errors.items())

@@ -8,7 +8,7 @@ import copy
 import numbers
 import os
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -20,7 +20,7 @@ from sklearn.utils import Tags, metadata_routing
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from mfgp_embed.errors import DataError, SettingsError, did_you_mean
+from mfgp_embed.errors import DataError, SettingsError, did_you_mean, import_extra
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.surrogate import arrays, export
@@ -28,6 +28,7 @@ from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.devices import resolve_device
 from mfgp_embed.surrogate.formats.format_2 import describe
 from mfgp_embed.surrogate.formats.storage import Saved, read_model, write_model
+from mfgp_embed.surrogate.onnx_export.exporting import Exported, export_onnx
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts, checked_terms
 from mfgp_embed.surrogate.parameters import Parameters, draw_seed
@@ -287,6 +288,44 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         from mfgp_embed.surrogate.botorch_model import BoTorchModel
 
         return BoTorchModel.of(outputs, bool(level_column), draws)
+
+    def to_onnx(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        level: int | None = None,
+        noise: bool = False,
+        mean_only: bool = False,
+        draws: int | None = None,
+    ) -> Exported:
+        """Write an ONNX graph from the input `x` to `mean` and `sd`, and return its size and its error.
+
+        The file reveals the training runs. A model that cannot be exported raises a `SettingsError` with the reason.
+
+        :param mean_only: leave out `sd`, for a much smaller file.
+        :param draws: mix at most this many draws, which is faster.
+        """
+        return export_onnx(self, path, level=level, noise=noise, mean_only=mean_only, draws=draws)
+
+    def to_openmdao(
+        self,
+        *,
+        level: int | None = None,
+        sd: bool = False,
+        noise: bool = False,
+        vec_size: int = 1,
+        units: Mapping[str, str] | None = None,
+    ) -> Any:
+        """An OpenMDAO `ExplicitComponent` with analytic partials.
+
+        :param sd: add the standard deviation of each output, as NAME_sd.
+        :param vec_size: the number of points that it takes at once.
+        :param units: OpenMDAO's units, by the name of an input or output.
+        """
+        import_extra("openmdao", "openmdao")
+        from mfgp_embed.surrogate.openmdao_component import SurrogateComponent
+
+        return SurrogateComponent(self, level=level, sd=sd, noise=noise, vec_size=vec_size, units=units)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model atomically to one file: `path`, or model.safetensors in it if it is a folder."""

@@ -97,3 +97,10 @@ def test_gpu_speed(run):
     table = run("gpu_speed", *tiny, wing_table=lambda: (example.X, example.y, example.fidelity)).astype(float)
     assert list(table["chains"]) == [1, 3]
     assert table["speed-up"].gt(0).all()
+
+
+def test_export_speed(run):
+    saved = Path(__file__).parents[1] / "surrogate/formats/format_2/paper.safetensors"
+    table = run("export_speed", "--model", saved, "--points=20").set_index("")
+    assert float(table.loc["default", "error of sd"]) < 1e-5
+    assert float(table.loc["`--mean-only`", "MB"]) < float(table.loc["default", "MB"])

@@ -66,16 +66,17 @@ def export_onnx(
     import_extra("onnx", "onnx")
     import_extra("onnxruntime", "onnx")
     with torch.inference_mode(False), torch.no_grad():
-        predictor = Predictor(state.data, list(state.outputs), index, bool(noise), bool(mean_only))
+        predictor = Predictor(state.data, list(state.outputs), list(state.curves), index, bool(noise), bool(mean_only))
         if draws is not None:
-            predictor = predictor.with_each(lambda output: output.thinned(int(draws)))
+            predictor = predictor.thinned(int(draws))
         content = _record(predictor)
         points = check_points(state.data)
         found, scale = _run(content, points), spreads(state.data, index)
         _check(_errors(found, predictor(points).cpu().numpy(), scale).max())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ExtrapolationWarning)
-        expected = np.stack(model.predict(points, return_std=True, level=index, noise=bool(noise)), -1)
+        table = state.data.input_frame(points)
+        expected = np.stack(model.predict(table, return_std=True, level=index, noise=bool(noise)), -1)
     errors = _errors(found, expected[..., : found.shape[-1]], scale)
     write_atomically(path, content)
     return Exported(len(content), dict(zip(predictor.results, errors.tolist(), strict=True)), len(points))
@@ -87,6 +88,7 @@ def check_points(data: TrainingData) -> Tensor:
     shape = _CHECKED_OTHERS, x.shape[1]
     first, second = (x.gather(0, torch.randint(len(x), shape, generator=generator)) for _ in range(2))
     between = first.lerp(second, torch.rand(shape, generator=generator, dtype=x.dtype) / 4)
+    between[:, data.labelled] = first[:, data.labelled]
     return torch.cat([x[evenly_spaced(len(x), _CHECKED_RUNS, x.device)], between]).to(data.x.device)
 
 
@@ -121,7 +123,8 @@ def _record(predictor: Predictor) -> bytes:
     data, weights = predictor.data, [each.weights for each in predictor.processes]
     if not predictor.mean_only:  # known before any factorisation is spent on it
         _check_size(sum(4 * each.numel() * each.shape[-1] for each in weights), predictor)
-    rows = int(np.clip(_BLOCK_ENTRIES // max(each.numel() for each in weights), *_BLOCK_ROWS))
+    widest = max(len(data.output_names), *(each.numel() for each in weights))
+    rows = int(np.clip(_BLOCK_ENTRIES // widest, *_BLOCK_ROWS))
     trace = Trace()
     traced = predictor.for_tracing(trace.stored)
 
@@ -154,11 +157,14 @@ def _check_size(size: int, predictor: Predictor) -> None:
 
 def _metadata(predictor: Predictor) -> dict[str, Any]:
     data = predictor.data
-    ranges = torch.stack([data.x.amin(0), data.x.amax(0)], 1).tolist()
+    ranges = torch.stack([data.input_scaling.lower, data.input_scaling.upper], 1).tolist()
     return {
         "input_names": data.input_names,
-        "input_ranges": dict(zip(data.input_names, ranges, strict=True)),
+        "input_ranges": {name: ranges[k] for k, name in enumerate(data.input_names) if name not in data.categories},
+        "input_labels": data.categories,
+        "ignored_inputs": [name for name, lacked in zip(data.input_names, predictor.lacks, strict=True) if lacked],
         "output_names": data.output_names,
+        "curves": data.curves,
         "levels": data.labels,
         "level": predictor.level,
         "noise": predictor.noise,
@@ -184,10 +190,9 @@ def _run(content: bytes, points: Tensor) -> np.ndarray:
 
 
 def _errors(found: np.ndarray, expected: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """The largest error of each result. Where both are NaN, as in a column that the level lacks, they agree."""
+    """The largest error of each result."""
     found = found.reshape(*found.shape[:2], len(scale), -1)
-    expected = expected.reshape(found.shape[1:])
-    errors = np.where(np.isnan(found) & np.isnan(expected), 0.0, np.abs(found - expected))
+    errors = np.abs(found - expected.reshape(found.shape[1:]))
     return (errors / scale[:, None]).max((0, 1, 2))
 
 

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.gp.predictive import Predictive
+from mfgp_embed.gp.runs import evenly_spaced
+from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.training_data import TrainingData
 
@@ -22,10 +24,12 @@ class _OneBatch(FittedOutput):
 
 @dataclass(frozen=True)
 class Predictor:
-    """Maps `(m, D)` coded inputs to `(m, columns, len(results))`. A point that is not finite gives NaN."""
+    """Maps `(m, D)` coded inputs to `(m, columns, len(results))`. A point gives NaN if an input that the level
+    has is not finite."""
 
     data: TrainingData
     outputs: list[FittedOutput]
+    curves: list[FittedCurve]
     level: int
     noise: bool
     mean_only: bool
@@ -38,11 +42,22 @@ class Predictor:
     @property
     def processes(self) -> list[FittedOutput]:
         """Everything that has draws and a covariance of its own."""
-        return self.outputs
+        return [*self.outputs, *(group for curve in self.curves for group in curve.groups)]
 
-    def with_each(self, change: Callable[[FittedOutput], FittedOutput]) -> "Predictor":
-        """The predictor with each of its `processes` changed."""
-        return replace(self, outputs=list(map(change, self.outputs)))
+    @property
+    def lacks(self) -> Tensor:
+        """`(D,)` whether the level lacks each input."""
+        data = self.data
+        return torch.zeros_like(data.x[0], dtype=torch.bool) if data.lacks is None else data.lacks[self.level]
+
+    def thinned(self, most: int) -> "Predictor":
+        """The predictor with at most this many draws of each process."""
+
+        def thin(curve: FittedCurve) -> FittedCurve:
+            weights = [each[evenly_spaced(len(each), most, each.device)] for each in curve.group_weights]
+            return replace(curve, groups=[group.thinned(most) for group in curve.groups], group_weights=weights)
+
+        return replace(self, outputs=[each.thinned(most) for each in self.outputs], curves=list(map(thin, self.curves)))
 
     def for_tracing(self, stored: Callable[[Tensor], Tensor]) -> "Predictor":
         """The same function, with `stored` applied to the runs' inputs. They are far smaller than their features."""
@@ -51,18 +66,27 @@ class Predictor:
             own = {field.name: getattr(output, field.name) for field in fields(output)}
             return replace(_OneBatch(**own), runs=replace(output.runs, x=stored(output.runs.x)))
 
-        return self.with_each(change)
+        curves = [replace(curve, groups=list(map(change, curve.groups))) for curve in self.curves]
+        return replace(self, outputs=list(map(change, self.outputs)), curves=curves)
 
     def __call__(self, x: Tensor) -> Tensor:
-        finite = x.abs() < torch.inf
-        x = x.where(finite, self.data.x[0])  # some kernels centre the points, so a NaN would reach the others
-        found = torch.stack([self._of_output(output, x) for output in self.outputs], 1)
-        return found.where(finite.all(1)[:, None, None], torch.nan)
+        data, finite = self.data, x.abs() < torch.inf
+        x = x.where(finite, data.x[0])  # some kernels centre the points, so a NaN would reach the others
+        found = [self._of_output(output, x) for output in self.outputs]
+        found += [self._of_curve(curve, x) for curve in self.curves]
+        columns = [*data.scalars, *(column for curve in self.curves for column in data.curves[curve.name])]
+        ordered = torch.cat(found, 1).index_select(1, torch.tensor(columns, device=x.device).argsort())
+        return ordered.where((finite | self.lacks).all(1)[:, None, None], torch.nan)
 
     def _of_output(self, output: FittedOutput, x: Tensor) -> Tensor:
         if self.mean_only:
             # The median is the mean unless the output is transformed, where the mean would need the variance.
             total = sum((batch.median(x, self.level).sum(0) for batch in output.batches()), x.new_zeros(()))
-            return total[:, None] / len(output.kept)
+            return total.view(-1, 1, 1) / len(output.kept)
         mixture = output.mixture(x, self.level, self.noise)
-        return torch.stack([mixture.mean, mixture.sd], -1)
+        return torch.stack([mixture.mean, mixture.sd], -1).unsqueeze(1)
+
+    def _of_curve(self, curve: FittedCurve, x: Tensor) -> Tensor:
+        mixture = curve.mixture(x, self.level, self.noise)
+        found = [mixture.transform.inverse(mixture.means[0])] if self.mean_only else [mixture.mean, mixture.sd]
+        return torch.stack(found, -1).unflatten(0, (len(x), -1))

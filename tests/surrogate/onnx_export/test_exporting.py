@@ -14,7 +14,7 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import MissingExtraError, NumericalWarning, SettingsError
 from mfgp_embed.model import RBF, Term
 from mfgp_embed.surrogate.onnx_export import exporting, operators
-from mfgp_embed.surrogate.onnx_export.exporting import export_onnx
+from tests.surrogate import every_kind
 from tests.surrogate.cases import points
 from tests.surrogate.formats import make_format_1, make_format_2
 from tests.surrogate.formats.fixtures import read_record
@@ -51,7 +51,7 @@ def path(tmp_path):
 @pytest.fixture(scope="module")
 def two_outputs(tmp_path_factory):
     model, path = load("named_columns", 1), tmp_path_factory.mktemp("onnx") / "model.onnx"
-    return model, path, export_onnx(model, path)
+    return model, path, model.to_onnx(path)
 
 
 @pytest.mark.parametrize(
@@ -69,9 +69,38 @@ def two_outputs(tmp_path_factory):
 )
 def test_it_agrees_with_predict_inside_and_outside_the_runs(kind, version, options, path):
     model = load(kind, version)
-    export_onnx(model, path, **options)
+    model.to_onnx(path, **options)
     x = np.r_[read_record(FOLDERS[version] / kind)["points"], model._state.data.x, 3 * points()]
     assert_agrees(model, run(path, x), model.predict(x, return_std=True, **options))
+
+
+@pytest.mark.parametrize("options", [{"noise": True}, {"level": 0}])
+def test_labels_lacking_inputs_standard_errors_gradients_and_a_curve(path, options):
+    model, table = every_kind.fitted(), every_kind.designs(10)
+    model.to_onnx(path, **options)
+    found = metadata(path)
+    assert (found["input_labels"], found["curves"]) == ({"metal": every_kind.METALS}, {"Cp@*": [0, 2, 3, 4]})
+    assert (list(found["input_ranges"]), found["ignored_inputs"]) == (
+        ["span [m]", "gap"],
+        ["gap"] * ("level" in options),
+    )
+    table.loc[4, "metal"], table[found["ignored_inputs"]] = "unheard of", np.nan
+    x = table.assign(metal=[[*every_kind.METALS, "unheard of"].index(each) for each in table["metal"]])
+    assert_agrees(model, run(path, x), model.predict(table, return_std=True, **options))
+
+
+def test_a_curve_s_mean_only_file_and_fewer_draws(path):
+    model, table = every_kind.fitted(), every_kind.designs(3)
+    x, curve = table.assign(metal=[0, 1, 2]), [0, 2, 3, 4]
+    whole = model.to_onnx(path, mean_only=True)
+    np.testing.assert_allclose(run(path, x)[0][:, curve], model.predict(table)[:, curve], atol=1e-6)
+    assert model.to_onnx(path, mean_only=True, draws=2).size < whole.size
+    coefficients = [
+        each.thinned(2).mean(torch.tensor(x.to_numpy()), 1) for each in model._state.curves[0].coefficients()
+    ]
+    basis = model._state.curves[0].basis
+    expected = basis.centre[1] + torch.stack(coefficients, 1) @ basis.modes[1]
+    np.testing.assert_allclose(run(path, x)[0][:, curve], expected, atol=1e-6)
 
 
 def test_any_number_of_points(two_outputs):
@@ -112,13 +141,13 @@ def test_a_point_that_is_not_finite_gives_nan_and_leaves_the_others_alone(two_ou
 
 def test_the_mean_only_file_is_smaller_and_exact_without_an_output_transform(two_outputs, path):
     model, _, whole = two_outputs
-    assert export_onnx(model, path, mean_only=True).size < whole.size * 0.75
+    assert model.to_onnx(path, mean_only=True).size < whole.size * 0.75
     assert_agrees(model, run(path, points()), [model.predict(points())])
 
 
 def test_an_approximate_file_states_its_error(path):
     model = load("logarithms")
-    done = export_onnx(model, path, mean_only=True, draws=2)
+    done = model.to_onnx(path, mean_only=True, draws=2)
     data = model._state.data
     x = exporting.check_points(data)
     error = np.abs(run(path, x)[0] - model.predict(x)).max() / data.y[data.levels == 2].numpy().std()
@@ -142,7 +171,7 @@ def refusal(model, path, **options):
     """The message. The earlier file must be left as it was, with nothing beside it."""
     path.write_text("earlier")
     with pytest.raises(SettingsError) as caught:
-        export_onnx(model, path, **options)
+        model.to_onnx(path, **options)
     assert (path.read_text(), list(path.parent.iterdir())) == ("earlier", [path])
     return str(caught.value)
 
@@ -167,7 +196,7 @@ def test_a_graph_that_disagrees_with_torch_is_refused_or_warned_of(path, monkeyp
     monkeypatch.undo()
     monkeypatch.setattr(exporting, "TOLERANCE", 0.0)
     with pytest.warns(NumericalWarning, match="differ from torch's"):
-        export_onnx(load("paper"), path)
+        load("paper").to_onnx(path)
 
 
 @pytest.mark.parametrize(
@@ -182,12 +211,12 @@ def test_bad_arguments(path, options, message):
 def test_the_missing_extra_is_named(path, monkeypatch, module):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(MissingExtraError, match=r"\.\[onnx\]"):
-        export_onnx(load("paper"), path)
+        load("paper").to_onnx(path)
 
 
 def test_the_model_is_unchanged_and_inference_mode_does_no_harm(path):
     model = load("paper")
     before = model.predict_gradient(points())
     with torch.inference_mode():
-        export_onnx(model, path)
+        model.to_onnx(path)
     np.testing.assert_array_equal(model.predict_gradient(points()), before)

@@ -1,0 +1,176 @@
+"""A fitted model as an OpenMDAO component with analytic partials."""
+
+import numbers
+import re
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from openmdao.api import ExplicitComponent
+from torch import Tensor
+
+from mfgp_embed.errors import DataError, SettingsError, did_you_mean
+
+if TYPE_CHECKING:
+    from mfgp_embed.surrogate.estimator import MultiFidelityGP
+
+_FORBIDDEN = re.compile(r"[.*?!\[\]]")
+# Points whose standard deviations are differentiated at a time, since autograd keeps every draw's covariances.
+_GRADIENT_ROWS = 64
+
+
+class _Output(NamedTuple):
+    """A scalar output or a curve."""
+
+    fitted: Any
+    columns: list[int]  # of `predict`
+    shape: tuple[int, ...]  # at one point
+    variables: list[str]  # of the mean, and of any standard deviation
+
+
+class SurrogateComponent(ExplicitComponent):
+    """Has an input for each of the model's inputs, and an output for each of its outputs and curves.
+
+    `MultiFidelityGP.to_openmdao` makes one, and describes the arguments.
+
+    :ivar variables: the name in OpenMDAO of each input, output and curve.
+    :ivar sd_variables: the same for the standard deviations of the outputs and curves.
+    """
+
+    variables: dict[str, str]
+    sd_variables: dict[str, str]
+
+    def __init__(
+        self,
+        model: "MultiFidelityGP",
+        *,
+        level: int | None = None,
+        sd: bool = False,
+        noise: bool = False,
+        vec_size: int = 1,
+        units: Mapping[str, str] | None = None,
+    ) -> None:
+        state = model._state
+        self._level: int = model._level(level)
+        if isinstance(vec_size, bool) or not isinstance(vec_size, numbers.Integral) or vec_size < 1:
+            raise SettingsError(f"vec_size must be a positive whole number, not {vec_size!r}.")
+        if noise and not sd:
+            raise SettingsError("noise=True adds to the standard deviation, so it needs sd=True.")
+        super().__init__()
+        data = state.data
+        self._surrogate: MultiFidelityGP = model
+        self._noise: bool = bool(noise)
+        self._points: int = int(vec_size)
+        has = [name for k, name in enumerate(data.input_names) if data.lacks is None or not data.lacks[self._level, k]]
+        self._labelled: list[str] = [name for name in has if name in data.categories]
+        self._numeric: list[str] = [name for name in has if name not in data.categories]
+        names = [each.name for each in (*state.outputs, *state.curves)]
+        if both := [name for name in names if name in has]:
+            raise SettingsError(f"An input and an output are both called {both[0]!r}. Rename one, and fit again.")
+        self._units: dict[str, str] = dict(units or {})
+        for name in self._units:
+            if name not in (known := [*self._numeric, *names]):
+                raise SettingsError(f"units has {name!r}, which is no number or curve here.{did_you_mean(name, known)}")
+        taken: set[str] = set()
+        self.variables = _distinct({name: _allowed(name, name in data.curves) for name in (*has, *names)}, taken)
+        self.sd_variables = _distinct({name: f"{self.variables[name]}_sd" for name in names if sd}, taken)
+        self._results: list[_Output] = []
+        for each in (*state.outputs, *state.curves):
+            is_curve = each.name in data.curves
+            columns = data.curves[each.name] if is_curve else [data.output_names.index(each.name)]
+            variables = [own[each.name] for own in (self.variables, self.sd_variables) if own]
+            self._results.append(_Output(each, columns, (len(columns),) * is_curve, variables))
+
+    def setup(self) -> None:
+        """Inputs start at the mean of the runs, or at their first label."""
+        data, points = self._surrogate._state.data, self._points
+        for name in self._numeric:
+            centre = float(data.input_scaling.centre[data.input_names.index(name)])
+            self.add_input(self.variables[name], np.full(points, centre), units=self._units.get(name), desc=name)
+        for name in self._labelled:
+            first = data.categories[name][0]
+            self.add_discrete_input(self.variables[name], first if points == 1 else [first] * points, desc=name)
+        for output in self._results:
+            name, entries = output.fitted.name, np.arange(points * len(output.columns))
+            shape = output.shape if output.shape and points == 1 else (points, *output.shape)
+            for variable in output.variables:
+                self.add_output(variable, shape=shape, units=self._units.get(name), desc=name)
+                for each in self._numeric:  # a point's outputs depend on its own inputs only
+                    columns = entries // len(output.columns)
+                    self.declare_partials(variable, self.variables[each], rows=entries, cols=columns)
+
+    def compute(self, inputs: Any, outputs: Any, discrete_inputs: Any = None, discrete_outputs: Any = None) -> None:
+        """`predict` at the inputs."""
+        table, sd = self._table(inputs, discrete_inputs), bool(self.sd_variables)
+        found = self._surrogate.predict(table, return_std=sd, level=self._level, noise=self._noise)
+        found = np.reshape(found, (1 + sd, self._points, -1))
+        for output in self._results:
+            for variable, values in zip(output.variables, found, strict=True):
+                outputs[variable] = values[:, output.columns].reshape(outputs[variable].shape)
+
+    def compute_partials(self, inputs: Any, partials: Any, discrete_inputs: Any = None) -> None:
+        """The gradients of those predictions, by autograd."""
+        names = self._surrogate.input_names_
+        with torch.inference_mode(False):
+            x = self._surrogate._points(self._table(inputs, discrete_inputs), self._level)
+            for output in self._results:
+                for variable, slopes in zip(output.variables, self._gradients(output, x), strict=True):
+                    by_entry = slopes.flatten(0, -2).cpu().numpy()
+                    for name in self._numeric:
+                        partials[variable, self.variables[name]] = by_entry[:, names.index(name)]
+
+    def _table(self, inputs: Any, discrete_inputs: Any) -> pd.DataFrame:
+        columns = dict.fromkeys(self._surrogate.input_names_, np.full(self._points, np.nan))
+        columns |= {name: inputs[self.variables[name]].ravel() for name in self._numeric}
+        for name in self._labelled:
+            labels = np.asarray(discrete_inputs[self.variables[name]], dtype=object).ravel()
+            if len(labels) not in (1, self._points):
+                raise DataError(
+                    f"{name!r} has {len(labels)} labels. Give one, or one for each of {self._points} points."
+                )
+            columns[name] = np.resize(labels, self._points)
+        return pd.DataFrame(columns)
+
+    def _gradients(self, output: _Output, x: Tensor) -> list[Tensor]:
+        """`(m, ..., D)` for each of the output's variables."""
+        if not self.sd_variables:
+            return [output.fitted.mean_gradient(x, self._level)]
+        means, sds = [], []
+        for rows in x.split(_GRADIENT_ROWS):
+            with torch.enable_grad():
+                rows = rows.detach().requires_grad_()
+                mixture = output.fitted.mixture(rows, self._level, self._noise)
+                # A standard deviation of zero is a minimum, where autograd gives NaN.
+                sds.append(_by_column(mixture.sd, rows).nan_to_num(0.0, 0.0, 0.0))
+                means.append(
+                    _by_column(mixture.mean, rows) if self._noise else output.fitted.mean_gradient(rows, self._level)
+                )
+        return [torch.cat(means), torch.cat(sds)]
+
+
+def _by_column(values: Tensor, x: Tensor) -> Tensor:
+    """`(m, P, D)` gradients of `(m P,)` values, point by point, each of which depends on its own row of `x`."""
+    totals = values.view(len(x), -1).sum(0)
+    return torch.stack([torch.autograd.grad(total, x, retain_graph=True)[0] for total in totals], 1)
+
+
+def _allowed(name: str, is_pattern: bool) -> str:
+    """A name that OpenMDAO accepts. A curve's pattern first loses its wildcards, and any punctuation at its ends."""
+    if is_pattern:
+        name = re.sub(r"^[\W_]+|[\W_]+$", "", re.sub(r"[*?]", "", name)) or "curve"
+    return _FORBIDDEN.sub("_", name.strip()) or "_"
+
+
+def _distinct(wanted: dict[str, str], taken: set[str]) -> dict[str, str]:
+    """The wanted names, with _2, _3 and so on after any that is `taken`. A name that needed no change chooses first."""
+    found = {}
+    for key in sorted(wanted, key=lambda key: wanted[key] != key):
+        name, number = wanted[key], 1
+        while name in taken:
+            number += 1
+            name = f"{wanted[key]}_{number}"
+        found[key] = name
+        taken.add(name)
+    return {key: found[key] for key in wanted}
