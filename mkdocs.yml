@@ -24,6 +24,7 @@ nav:
       - Prepare tables: tables.md
       - Use the command line: command-line.md
       - Use Python: python.md
+      - Use labels, errors, gradients and curves: kinds-of-data.md
       - Validate and analyse: analysis.md
       - Read the report: report.md
       - Choose the next runs: next-runs.md

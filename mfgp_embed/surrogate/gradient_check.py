@@ -14,9 +14,10 @@ from torch import Tensor
 from mfgp_embed.gp.runs import Runs, evenly_spaced
 
 _NEIGHBOURS, _MOST_RUNS, _FEWEST_RUNS = 3, 500, 5
-# A factor must explain this share of what is to be explained, and lie this many standard errors from 1.
-_LEAST_SHARE, _LEAST_SCORE = 0.6, 4.5
+# A factor must leave at most this share of the mismatch, and lie this many standard errors from 1.
+_MOST_LEFT, _LEAST_SCORE = 0.6, 4.5
 _SOUND_FACTORS = 0.4, 2.0
+_MOST_BETWEEN = 0.6
 
 
 class Contradiction(NamedTuple):
@@ -51,6 +52,12 @@ def find_contradiction(runs: Runs, gradients: Tensor, gain: Tensor) -> Contradic
         basis, freedom = torch.linalg.qr(free)[0], freedom - free.shape[1]
         changes, parts = changes - basis @ (basis.mT @ changes), parts - basis @ (basis.mT @ parts)
 
+    # Where the slope changes greatly, as under a power law, its mean is a poor guess of a change. The change then still
+    # lies between what the two ends imply.
+    leeway = (steps * (gradients[others] - gradients[:, None]) / (2 * size)).nansum(-1).flatten().abs()
+    if ((changes - parts.sum(1)).abs() <= leeway).double().mean() > _MOST_BETWEEN:
+        return None
+
     # The first candidate is the whole gradient. Each other is one input, with the rest taken as they are.
     whole = parts.sum(1, keepdim=True)
     candidates = torch.cat([whole, parts], 1)
@@ -59,7 +66,7 @@ def find_contradiction(runs: Runs, gradients: Tensor, gain: Tensor) -> Contradic
     factors = (candidates * targets).sum(0) / squares
     left = (targets - factors * candidates).square().sum(0).nan_to_num(math.inf)
     scores = (factors - 1).abs() * (squares * freedom / left).sqrt()
-    mended = left < (1 - _LEAST_SHARE) * (changes - whole[:, 0]).square().sum().minimum(changes.square().sum())
+    mended = left < _MOST_LEFT**2 * (changes - whole[:, 0]).square().sum().minimum(changes.square().sum())
     faulty = mended & (scores > _LEAST_SCORE) & ((factors < _SOUND_FACTORS[0]) | (factors > _SOUND_FACTORS[1]))
     if not faulty.any():
         return None

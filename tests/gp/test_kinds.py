@@ -94,8 +94,14 @@ def test_labels_and_lacking_inputs(known):
         return labelled_covariance(case, runs, runs) + (case.values["noise"] ** 2 + 1e-8)[runs[1]].diag()
 
     assert_likelihood(case, lambda case: log_density(of_runs(case), case.runs.y))
-    points = normal(4, 3).index_copy(1, torch.tensor([1]), torch.arange(4.0).double()[:, None]), torch.tensor([0, 1] * 2)
-    cross, process = labelled_covariance(case, points, runs), Predictive(case.model, case.runs, case.vector, case.projection)
+    points = (
+        normal(4, 3).index_copy(1, torch.tensor([1]), torch.arange(4.0).double()[:, None]),
+        torch.tensor([0, 1] * 2),
+    )
+    cross, process = (
+        labelled_covariance(case, points, runs),
+        Predictive(case.model, case.runs, case.vector, case.projection),
+    )
     gain = torch.linalg.solve(of_runs(case), cross.T).T
     variance = (labelled_covariance(case, points, points) - gain @ cross.T).diagonal()
     assert_close(process.marginal(*points), (gain @ case.runs.y, variance))
@@ -152,7 +158,9 @@ def test_slopes_have_the_covariance_that_autograd_gives():
     is_slope = torch.tensor([way is not None for _, way in rows])
     expected += (is_slope * (case.values["gradient_noise"][observed.levels] ** 2 + 1e-6)).diag()
     identity = torch.eye(len(rows), dtype=torch.float64)
-    differences = torch.where(is_slope[:, None], (identity - identity[observed.values[observed.owners]]) / STEP, identity)
+    differences = torch.where(
+        is_slope[:, None], (identity - identity[observed.values[observed.owners]]) / STEP, identity
+    )
     found = differences @ Likelihood(case.model, case.runs).given(case.vector).covariance(case.projection)
     assert_close(found @ differences.T, expected, rtol=0, atol=1e-3 * expected.abs().max())
     assert_close((differences @ observed.y)[is_slope], slopes[slopes.isfinite()])
@@ -188,7 +196,9 @@ def test_an_outlier_is_priced_by_all_the_rows_of_its_run():
 
 
 def test_a_sampler_sees_some_slopes_of_every_direction():
-    runs = Runs(normal(100, 20), normal(100), torch.zeros(100).long(), steps=normal(100, 19, 20), changes=normal(100, 19))
+    runs = Runs(
+        normal(100, 20), normal(100), torch.zeros(100).long(), steps=normal(100, 19, 20), changes=normal(100, 19)
+    )
     fewer = with_fewer_slopes(runs)
     by_direction = fewer.changes.isfinite().sum(0)
     assert (len(fewer), fewer.size) == (100, 400)

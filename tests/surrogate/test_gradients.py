@@ -82,6 +82,14 @@ def test_sound_gradients_pass_however_rough_the_function(count):
     assert not any(contradiction(seed, 1.0, frequency, count) for seed in range(25) for frequency in (1, 2, 4, 10))
 
 
+@pytest.mark.parametrize("count", [6, 12, 40])
+def test_sound_gradients_of_a_power_law_pass(count):
+    for seed in range(25):
+        x, y = (torch.tensor(each.to_numpy()) for each in power_law(count, seed))
+        gradients = y[:, None] * x.new_tensor([1.5, -1, 0]) / x
+        assert not find_contradiction(Runs(x, y, torch.zeros(count).long()), gradients, 1 / x.std(0))
+
+
 def test_gradients_of_the_wrong_shape_are_refused():
     x, y, gradients = ridge(8)
     with pytest.raises(DataError, match=r"shape \(8, 12\), as predict_gradient returns"):

@@ -23,11 +23,13 @@ from mfgp_embed.surrogate.curves.overall import describe_curve
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts
 from mfgp_embed.surrogate.problems import Job, make_jobs
-from mfgp_embed.surrogate.scaling import OutputScaling
+from mfgp_embed.surrogate.scaling import FEWEST_RUNS, OutputScaling
 from mfgp_embed.surrogate.training_data import TrainingData
 
 # The first coefficient of each group, and the end of the last.
 _GROUPS = 0, 1, 2, 5, MOST_MODES
+# A scale clearly differs from another beyond this many standard errors.
+_CLEARLY = 2.0
 # A coefficient has no natural zero or sign to take a power of, and an outlier is a whole curve.
 _SETTINGS = {"output_transform": "none", "noise_model": "gaussian", "link": "linear"}
 
@@ -88,12 +90,18 @@ def _on_basis_scale(data: TrainingData, name: str, logged: bool) -> tuple[Tensor
 def _group_job(data: TrainingData, settings: ModelSettings, own: OwnParts) -> tuple[Job, Tensor]:
     """The job of some coefficients, which are standardised here, and their `(L, k)` scales.
 
-    They share rho, so the ratios between their levels' scales are all those of the first.
+    They share rho, which noise in their scales would spoil. So the ratios between a coefficient's levels are those of
+    the first, except as far as its own clearly differ.
     """
     [job] = make_jobs(data.with_outputs([0]), settings, own)
     (runs,), (rows,), (first,) = job.problem.runs, job.rows, job.scalings
     sizes = (data.y[rows] / first.scale[runs.levels, None]).square().mean(0).sqrt()
     scale = first.scale[:, None] * (sizes / sizes[0]).nan_to_num(1.0).clamp_min(1e-100)
+    if settings.rho in ("learn", "linear"):
+        counts = scale.new_tensor(runs.counts(len(scale)))[:, None]
+        own_sizes = root_mean_squares(data.y[rows] / scale[runs.levels], runs.levels, len(scale)).clamp_min(1e-6).log()
+        offsets, chance = own_sizes - own_sizes[:, :1], _CLEARLY * (2 * counts).rsqrt()
+        scale = scale * (offsets - offsets.clamp(-chance, chance)).exp().where(counts >= FEWEST_RUNS, 1.0)
     y = data.y[rows] / scale[runs.levels]
     se = None if data.y_se is None else (data.y_se[rows] / scale[runs.levels]).square().mean(1).sqrt()
     runs = replace(runs, y=y[:, 0].clone(), se=se, companions=y[:, 1:].clone() if y.shape[1] > 1 else None)

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import torch
+from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
 from mfgp_embed.errors import DataError, DataWarning
@@ -12,7 +13,10 @@ from mfgp_embed.tables.patterns import coordinates
 
 
 def on_all_columns(data: TrainingData, name: str, values: Tensor) -> Tensor:
-    """`(n, P)` values of the curve `name` with their gaps filled linearly. A run with no value at all stays so."""
+    """`(n, P)` values of the curve `name` with their gaps filled. A monotone cubic does not overshoot at a shock.
+
+    A run with no value at all stays so.
+    """
     known = values.isfinite()
     partial = known.any(1) & ~known.all(1)
     if not partial.any():
@@ -25,10 +29,11 @@ def on_all_columns(data: TrainingData, name: str, values: Tensor) -> Tensor:
             "on different grids, need columns whose names end in a coordinate, such as 'Cp@0.25'."
         )
     grid, filled = np.array(places), values.cpu().numpy().copy()
-    order = grid.argsort()
     for row in partial.nonzero()[:, 0].tolist():
-        own = order[np.isfinite(filled[row, order])]
-        filled[row] = np.where(np.isfinite(filled[row]), filled[row], np.interp(grid, grid[own], filled[row, own]))
+        gaps = np.isnan(own := filled[row])
+        at, first = np.unique(grid[~gaps], return_index=True)
+        given = own[~gaps][first]
+        own[gaps] = PchipInterpolator(at, given)(grid[gaps].clip(at[0], at[-1])) if len(at) > 1 else given[0]
     return values.new_tensor(filled)
 
 
@@ -38,7 +43,7 @@ def warn_of_gaps(data: TrainingData, name: str) -> None:
     grids = torch.stack([known[data.levels == level].any(0) for level in range(len(data.labels))])
     if count := int((known.any(1) & (known != grids[data.levels]).any(1)).sum()):
         warnings.warn(
-            f"The curve {name!r} has gaps in {count:,} runs, which are filled by linear interpolation. If those runs "
+            f"The curve {name!r} has gaps in {count:,} runs, which are filled by interpolation. If those runs "
             "failed part of the way, leave their whole curves empty.",
             DataWarning,
             stacklevel=4,

@@ -73,7 +73,7 @@ def test_samples_are_whole_curves_with_the_predicted_moments(fitted):
 def test_the_coefficients_add_up_to_the_curve(fitted):
     [curve], x = fitted._state.curves, fitted._points(NEW[:3])
     means = np.column_stack([each.mean(x, 1) for each in curve.coefficients()])
-    np.testing.assert_allclose(curve.basis.centre[1] + means @ curve.basis.modes[1].numpy(), curve.mean(x, 1))
+    np.testing.assert_allclose(curve.basis.centre[1].numpy() + means @ curve.basis.modes[1].numpy(), curve.mean(x, 1))
 
 
 @pytest.mark.parametrize("transform", ["auto", "log"])

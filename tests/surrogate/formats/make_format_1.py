@@ -64,7 +64,7 @@ def answers(model, x, draws=2):
         found[f"function at level {level}"] = np.array(model.predict_interval(x, level))
         found[f"new run at level {level}"] = np.array(model.predict_interval(x, level, noise=True))
         found[f"gradient at level {level}"] = model.predict_gradient(x, level=level)
-    for name in model.output_names_:
+    for name in model.summary()["outputs"]:
         posterior = model.to_arviz(name).posterior
         found |= {f"draws of {part} for {name}": posterior[part].values[:, :draws] for part in posterior.data_vars}
     return {name: values.tolist() for name, values in found.items()}

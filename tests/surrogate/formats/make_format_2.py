@@ -9,6 +9,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from mfgp_embed import MultiFidelityGP
 from tests.surrogate.formats import make_format_1
@@ -30,6 +31,7 @@ KINDS = {
     "named_base_kernels": {"base_kernel": ["matern32", "rq", "matern52"]},
     "own_base_kernel": {},
     "no_embedding": {"embedding": False},
+    "every_kind_of_data": {"warmup": 4, "chains": 1},
 }
 
 
@@ -41,13 +43,26 @@ def table(kind):
     return x, np.where(levels == 0, 5.0, y) if kind == "constant_level" else y, levels
 
 
+def every_kind_of_data(x, y, levels):
+    """Arguments of `fit` with numbered labels, a lacking input, standard errors, gradients and a curve."""
+    random, labels = np.random.default_rng(1), np.arange(len(x)) % 3
+    outputs = pd.DataFrame({"drag": y + labels, **{f"u@{k}": np.cos(k * x[:, 0]) + y for k in range(4)}})
+    gradients = np.full((len(x), 1, 4), np.nan)
+    gradients[::4, 0, 0] = ((1 + levels) * 0.9 * np.cos(0.9 * x[:, 0] + 0.12 * (x[:, 1] - 100)))[::4]
+    inputs = np.column_stack([x[:, :2], np.where(levels > 0, x[:, 2], np.nan), labels])
+    kinds = {"categorical": [3], "y_se": 0.05 * random.random(outputs.shape), "gradients": gradients, "curves": ["u@*"]}
+    return {"X": inputs, "y": outputs} | kinds
+
+
 def make(kind, folder):
     """Write one model and its answers."""
     x, y, levels = table(kind)
+    # The last point lies beyond the knees of the transforms.
+    arguments, points = {"X": x, "y": y}, np.r_[(x[:3] + x[3:6]) / 2, [[3.0, 10.0, -0.3]]]
+    if kind == "every_kind_of_data":
+        arguments, points = every_kind_of_data(x, y, levels), np.column_stack([points, np.arange(4)])
     with warnings.catch_warnings(action="ignore"):
-        model = MultiFidelityGP(**SHORT | KINDS[kind] | own_kernel(kind)).fit(x, y, levels)
-        # The last point lies beyond the knees of the transforms.
-        points = np.r_[(x[:3] + x[3:6]) / 2, [[3.0, 10.0, -0.3]]]
+        model = MultiFidelityGP(**SHORT | KINDS[kind] | own_kernel(kind)).fit(**arguments, fidelity=levels)
         record = {"points": points.tolist(), "summary": model.summary(), "answers": answers(model, points)}
     model.save(folder / f"{kind}.safetensors")
     (folder / f"{kind}.json").write_text(json.dumps(record) + "\n")
