@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.pipeline import Pipeline
@@ -14,6 +15,7 @@ from mfgp_embed.analysis.folds import assign_folds
 from mfgp_embed.analysis.intervals import whole_number
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.surrogate import arrays
+from mfgp_embed.tables.labels import label_key
 from mfgp_embed.tables.levels import Label, index_levels, order_levels
 
 __all__ = ["TopLevelKFold", "TopLevelScorer"]
@@ -54,19 +56,22 @@ class TopLevelKFold(BaseCrossValidator):
                 "params={'fidelity': levels}."
             )
         arrays.warn_if_misaligned(X=X, y=y, groups=groups)
-        # A pipeline's inputs may still hold text or gaps, so rows are compared by the rank of each cell.
-        x = pd.DataFrame(np.asarray(X)).apply(lambda column: pd.factorize(column, sort=True)[0]).to_numpy()
+        # The inputs may hold labels or gaps, so rows are compared by the rank of each cell.
+        x = np.column_stack([_ranks(cells) for _, cells in pd.DataFrame(np.asarray(X)).items()])
         labels = arrays.read_labels(groups, len(x))
+        lacking = pd.DataFrame(x < 0).groupby(labels, sort=False).all().any().to_numpy()
         top = _at_top(labels, order_levels(labels, self.fidelity_order))
         if y is not None:
             top &= np.isfinite(arrays.read_outputs(y, len(x))[0].values).any(1)
-        fold_of = assign_folds(x, top, self.n_splits, self.random_state)
+        fold_of = assign_folds(x, lacking, top, self.n_splits, self.random_state)
         for fold in range(self.n_splits):
             yield np.flatnonzero(fold_of != fold), np.flatnonzero(top & (fold_of == fold))
 
 
 class TopLevelScorer:
     """A scikit-learn scorer, applied to the top-level rows that have a value of every output.
+
+    Columns that no such row has, as where a curve's levels have different grids, are left out.
 
     :param scoring: the name of a score, or a scorer such as `make_scorer` returns.
 
@@ -91,12 +96,16 @@ class TopLevelScorer:
                 "sklearn.config_context(enable_metadata_routing=True)."
             )
         arrays.warn_if_misaligned(X=X, y=y, fidelity=fidelity, sample_weight=sample_weight)
-        rows = np.isfinite(arrays.read_outputs(y, len(X))[0].values).all(1)
+        known = np.isfinite(arrays.read_outputs(y, len(X))[0].values)
         if fidelity is not None:
-            rows &= _at_top(arrays.read_labels(fidelity, len(X)), levels)
+            known &= _at_top(arrays.read_labels(fidelity, len(X)), levels)[:, None]
+        columns = known.any(0)
+        rows = known[:, columns].all(1) & columns.any()
         if not rows.any():
             raise DataError(f"No row to score is at the top level, {levels[-1]!r}. Split the runs with TopLevelKFold.")
         weights = {} if sample_weight is None else {"sample_weight": _take(sample_weight, rows)}
+        if not columns.all():
+            estimator, y = _SomeColumns(estimator, columns), np.asarray(y)[:, columns]
         return float(self._scorer(estimator, _take(X, rows), _take(y, rows), **weights))
 
     def get_metadata_routing(self) -> MetadataRequest:
@@ -105,6 +114,23 @@ class TopLevelScorer:
         for name in ("fidelity", "sample_weight"):
             request.score.add_request(param=name, alias=True)
         return request
+
+
+class _SomeColumns(RegressorMixin, BaseEstimator):
+    """A fitted estimator that predicts only the columns at a mask."""
+
+    def __init__(self, estimator: Any, columns: np.ndarray) -> None:
+        self.estimator, self.columns = estimator, columns
+
+    def predict(self, X: Any) -> np.ndarray:
+        return np.asarray(self.estimator.predict(X))[:, self.columns]
+
+
+def _ranks(cells: pd.Series) -> np.ndarray:
+    """-1 for a blank cell. The spellings of a label have one rank."""
+    if any(isinstance(cell, str) for cell in cells):
+        cells = cells.map(lambda cell: label_key(cell) if str(cell).strip() else None, na_action="ignore")
+    return pd.factorize(cells, sort=True)[0]
 
 
 def _at_top(labels: np.ndarray, levels: Sequence[Label]) -> np.ndarray:

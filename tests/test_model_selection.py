@@ -46,6 +46,20 @@ def test_folds_hold_out_each_top_run_once_and_drop_its_twins():
     assert [test.tolist() for _, test in other] != [test.tolist() for _, test in folds]
 
 
+def test_twins_are_found_without_an_input_that_a_level_lacks_and_in_any_spelling():
+    x = pd.DataFrame({"span": [0, 1, 2] * 2, "flap": [np.nan] * 3 + [5, 6, 7], "metal": ["Steel "] * 3 + ["steel"] * 3})
+    for train, test in TopLevelKFold(3).split(x, np.ones(6), np.repeat([0, 1], 3)):
+        assert set(range(6)) - set(train) == {test[0], test[0] - 3}
+
+
+def test_the_scorer_leaves_out_columns_that_the_top_level_lacks():
+    y = np.column_stack([Y, np.where(TOP, np.nan, 0)])
+    estimator = DummyRegressor().fit(X, np.nan_to_num(y))
+    estimator.levels_ = [0, 1]
+    expected = r2_score(Y[TOP], np.full(TOP.sum(), Y.mean()))
+    assert TopLevelScorer()(estimator, X, y, fidelity=LEVELS) == pytest.approx(expected)
+
+
 def test_a_named_score_is_right_with_the_splitter_and_no_routing():
     given = {"groups": LEVELS, "params": {"fidelity": LEVELS}, "return_estimator": True, "return_indices": True}
     found = cross_validate(MultiFidelityGP(**TOKEN), X, Y, cv=TopLevelKFold(2), scoring="r2", **given)

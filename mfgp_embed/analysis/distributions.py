@@ -6,13 +6,16 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special, stats
 
 from mfgp_embed.errors import DataWarning, SettingsError, did_you_mean
 from mfgp_embed.surrogate.training_data import TrainingData
+from mfgp_embed.tables.labels import label_key, label_text
 from mfgp_embed.tables.names import find, listed
 
 Quantiles = Callable[[np.ndarray], np.ndarray]
@@ -23,15 +26,21 @@ _ALIASES = {"normal": "norm", "gaussian": "norm", "lognormal": "lognorm", "trian
 # is right to about six digits.
 _KNOTS = 4096
 _EDGE = 2.0**-32  # a Sobol' point can be exactly 0, where a quantile may be infinite
+# Probabilities may miss a sum of 1 by this much, as three of 0.33 do.
+_ROUNDED = 0.011
 
 
 @dataclass(frozen=True, eq=False)
 class Distributions:
-    """Independent inputs: those at the positions in `varying` scatter, and the others stay at `fixed`, `(D,)`."""
+    """Independent inputs: those at the positions in `varying` scatter, and the others stay at `fixed`, `(D,)`.
+
+    :param labels: by position, the labels that a labelled input's numbers are indices into.
+    """
 
     names: Sequence[str]
     fixed: np.ndarray
     varying: dict[int, Quantiles]
+    labels: dict[int, list[str]]
 
     def __call__(self, unit: np.ndarray) -> np.ndarray:
         """`(m, D)` raw inputs from `(m, len(varying))` points of the unit cube."""
@@ -44,19 +53,35 @@ class Distributions:
             )
         return x
 
+    def table(self, unit: np.ndarray) -> pd.DataFrame:
+        """The same as a user would give them."""
+        frame = pd.DataFrame(self(unit), columns=self.names)
+        for position, labels in self.labels.items():
+            frame[self.names[position]] = np.array(labels, object)[frame.iloc[:, position].to_numpy(int)]
+        return frame
 
-def over_the_runs(data: TrainingData) -> Distributions:
-    """Each input uniform over its range in the runs."""
-    lower, upper = data.x.amin(0).cpu().numpy(), data.x.amax(0).cpu().numpy()
-    varying = {int(k): stats.uniform(lower[k], upper[k] - lower[k]).ppf for k in np.flatnonzero(upper > lower)}
-    return Distributions(data.input_names, lower, varying)
+
+def over_the_runs(data: TrainingData, level: int) -> Distributions:
+    """Each input that the level has is uniform over its range in the runs, or over its labels."""
+    known, lacking, varying = _known_values(data), _lacking(data, level), {}
+    for position, (name, values) in enumerate(zip(data.input_names, known, strict=True)):
+        if np.ptp(values) > 0 and name not in lacking:
+            labels = data.categories.get(name)
+            varying[position] = (
+                stats.randint(0, len(labels)) if labels else stats.uniform(min(values), np.ptp(values))
+            ).ppf
+    labels_at = {data.input_names.index(name): list(labels) for name, labels in data.categories.items()}
+    return Distributions(data.input_names, np.array([min(values) for values in known]), varying, labels_at)
 
 
-def read_distributions(inputs: Mapping[Any, Any], data: TrainingData) -> Distributions:
-    """Check a user's distributions against the model's inputs. One that is left out stays at its mean in the runs."""
+def read_distributions(inputs: Mapping[Any, Any], data: TrainingData, level: int = -1) -> Distributions:
+    """Check a user's distributions against the inputs of a level.
+
+    One that is left out stays at its mean in the runs, or at its commonest label.
+    """
     if not isinstance(inputs, Mapping):
         raise SettingsError(f"The inputs must be given by name, such as {data.input_names[0]}: {_EXAMPLE}.")
-    names, fixed = data.input_names, data.x.mean(0).cpu().numpy()
+    names, lacking = data.input_names, _lacking(data, level)
     given: dict[str, Any] = {}
     for key, entry in inputs.items():
         name = find(str(key), names, "The model")
@@ -66,18 +91,63 @@ def read_distributions(inputs: Mapping[Any, Any], data: TrainingData) -> Distrib
         if name in given:
             raise SettingsError(f"The input {name!r} is given twice. Remove one.")
         given[name] = entry
-    varying = {}
-    for position, name in enumerate(names):
-        if _is_number(given.get(name)):
+    fixed, labels = np.zeros(len(names)), {}
+    varying: dict[int, Quantiles] = {}
+    for position, (name, values) in enumerate(zip(names, _known_values(data), strict=True)):
+        if name not in given or name in lacking:
+            if name in data.categories:
+                labels[position] = [data.categories[name][np.bincount(values.round().astype(int)).argmax()]]
+            else:
+                fixed[position] = values.mean()
+        elif name in data.categories:
+            labels[position], chances = _over_labels(name, given[name], data.categories[name][0])
+            if len(chances) > 1:
+                varying[position] = partial(np.digitize, bins=chances.cumsum()[:-1])
+        elif _is_number(given[name]):
             fixed[position] = given[name]
-        elif name in given:
+        else:
             varying[position] = _quantiles(name, given[name])
+    if ignored := [name for name in lacking if name in given]:
+        message = f"The level {data.labels[level]!r} lacks {listed(ignored)}, so what is given for it has no effect."
+        warnings.warn(message, DataWarning, stacklevel=3)
     if not varying:
         raise SettingsError(f"No input scatters. Give at least one a distribution, such as {names[0]}: {_EXAMPLE}.")
-    if missing := [name for name in names if name not in given]:
-        message = f"Held at their means in the runs, since no value or distribution is given: {listed(missing)}."
+    if missing := [name for name in names if name not in given and name not in lacking]:
+        where = "means" if data.categories.keys().isdisjoint(missing) else "means or commonest labels"
+        message = f"Held at their {where} in the runs, since no value or distribution is given: {listed(missing)}."
         warnings.warn(message, DataWarning, stacklevel=3)
-    return Distributions(names, fixed, varying)
+    return Distributions(names, fixed, varying, labels)
+
+
+def _known_values(data: TrainingData) -> list[np.ndarray]:
+    return [values.cpu().numpy() for values in data.known_values()]
+
+
+def _lacking(data: TrainingData, level: int) -> list[str]:
+    return [] if data.lacks is None else list(compress(data.input_names, data.lacks[level].tolist()))
+
+
+def _over_labels(name: str, entry: Any, example: str) -> tuple[list[str], np.ndarray]:
+    """The labels that may occur and their probabilities, from a label, a list of them, or probabilities by label."""
+    if isinstance(entry, Mapping) and list(entry) == ["choices"] and isinstance(entry["choices"], list | tuple):
+        entry = entry["choices"]
+    if isinstance(entry, Mapping | pd.Series):
+        pairs = list(entry.items())
+    else:
+        cells = list(entry) if isinstance(entry, list | tuple | np.ndarray) else [entry]
+        pairs = [(cell, 1 / len(cells)) for cell in cells]
+    usable = (isinstance(cell, str | numbers.Real) and _is_number(chance) and chance >= 0 for cell, chance in pairs)
+    if not pairs or not all(usable):
+        raise SettingsError(
+            f"The input {name!r} is labelled, so it needs a label, a list of equally likely ones, or probabilities "
+            f"by label such as {{{example}: 0.7, ...}}, not {entry!r:.60}."
+        )
+    if len({label_key(cell) for cell, _ in pairs}) < len(pairs):
+        raise SettingsError(f"The input {name!r} is given a label twice. Give probabilities by label instead.")
+    if abs((total := sum(chance for _, chance in pairs)) - 1) > _ROUNDED:
+        raise SettingsError(f"The probabilities of the labels of {name!r} add up to {total:g}, and must add up to 1.")
+    possible = {label_text(cell): chance / total for cell, chance in pairs if chance}
+    return list(possible), np.array(list(possible.values()))
 
 
 def _is_number(value: object) -> bool:

@@ -7,13 +7,14 @@ from mfgp_embed.errors import SettingsError
 _FEWEST_TO_SPLIT = 3
 
 
-def assign_folds(x: np.ndarray, top: np.ndarray, folds: int, seed: int) -> np.ndarray:
+def assign_folds(x: np.ndarray, lacking: np.ndarray, top: np.ndarray, folds: int, seed: int) -> np.ndarray:
     """Each run's fold, or -1 if no top-level run shares its inputs. Shuffling the rows does not change the folds.
 
     :param x: `(n, D)` inputs.
+    :param lacking: `(D,)` those that some level lacks. They are left out, so that a run finds its twins there.
     :param top: `(n,)` whether a run is at the top level and can be held out.
     """
-    point = np.unique(x, axis=0, return_inverse=True)[1].ravel()
+    point = np.unique(x if lacking.all() else x[:, ~lacking], axis=0, return_inverse=True)[1].ravel()
     points = np.unique(point[top])
     if folds > len(points):
         remedy = f"Use {len(points)} folds or fewer" if len(points) >= _FEWEST_TO_SPLIT else "Add runs"

@@ -4,13 +4,16 @@ A statistic of the scatter is computed once for each of many functions drawn fro
 exactly and jointly, which is affordable at a thousand points but not at a hundred thousand. So the samples are ranked
 by predicted value and cut into strata, down to single samples in the tails, and each draw takes one sample from each
 stratum, weighted by its size. The error that this adds is a small part of the surrogate's own uncertainty.
+
+A curve's columns rank the samples differently. Its strata follow the leading coefficient, and what they get wrong of
+the predicted curves is taken off as a control variate. A limit on a curve has strata of its own, for the sake of tails.
 """
 
 import math
 import numbers
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,13 +22,14 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from mfgp_embed.analysis.distributions import read_distributions
+from mfgp_embed.analysis.expansion import Expansion, expansions
 from mfgp_embed.analysis.intervals import ENDS, whole_number
-from mfgp_embed.analysis.sample_functions import SampleFunctions
-from mfgp_embed.errors import DataError, SettingsError
+from mfgp_embed.analysis.scatter_statistics import statistics, strata
+from mfgp_embed.errors import DataError, SettingsError, did_you_mean
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.surrogate import arrays
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
-from mfgp_embed.surrogate.output import FittedOutput
+from mfgp_embed.tables.names import listed
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -39,6 +43,8 @@ _DRAWS, _FUNCTIONS = 50, 400
 _RANKING_DRAWS = 3
 # The strata's error falls as the root of their number, and the surrogate's as the root of the number of runs.
 _STRATA_PER_RUN, _FEWEST_STRATA, _MOST_STRATA = 8, 1024, 4096
+_VALUES_AT_A_TIME = 2**21
+_SIGNS = {"above": 1, "below": -1}
 
 
 def propagate(
@@ -55,13 +61,15 @@ def propagate(
     """The distribution of each output when the inputs scatter.
 
     :param inputs: a table of samples, or by name a scipy distribution, a number, or a mapping such as
-        `{"distribution": "norm", "loc": 0.5, "scale": 0.1}`. An input that is left out stays at its mean in the runs.
+        `{"distribution": "norm", "loc": 0.5, "scale": 0.1}`. A labelled input takes a label, a list of them, or
+        probabilities by label. An input that is left out stays at its mean in the runs, or at its commonest label.
     :param samples: how many to draw from distributions. A table is used as it is.
     :param above: a limit whose probability of being exceeded is wanted; with several outputs, limits by name.
+        A limit on a curve's pattern is passed if any of its columns passes it.
     :param below: likewise, for falling short.
     :return: a row for each (output, statistic): mean, sd, q0.05 and so on, above and below. These describe the
         inputs' scatter. The surrogate's uncertainty is in the columns: `estimate`, its `uncertainty` (a standard
-        deviation), and the `lower` and `upper` ends of its 95% interval.
+        deviation), and the `lower` and `upper` ends of its 95% interval. Each column of a curve is an output here.
 
     Example::
 
@@ -70,83 +78,140 @@ def propagate(
     index, seed = model._level(level), whole_number(random_state, "random_state", 0)
     probabilities = arrays.probabilities(quantiles, "quantiles") if np.size(quantiles) else []
     limits = {"above": _limits(model, above, "above"), "below": _limits(model, below, "below")}
-    x = model._points(_draw(model, inputs, samples, seed) if isinstance(inputs, Mapping) else inputs)
+    x = model._points(_draw(model, inputs, samples, index, seed) if isinstance(inputs, Mapping) else inputs, index)
     if len(x) < 2:
         raise DataError(f"A table of samples needs at least 2 rows to scatter, and this one has {len(x)}.")
-    tables = {}
-    for output in model._state.outputs:
-        values, sizes = _sample(output, x, index, Seed((seed, "propagation")).generator(x.device))
-        centre, scale = (float(each[index]) for each in output.scaling)
-        weights = sizes / len(x)
-        mean = weights @ values
-        found = {"mean": centre + scale * mean, "sd": scale * np.sqrt(weights @ (values - mean) ** 2)}
-        names = [f"q{probability:.10g}" for probability in probabilities]
-        found |= dict(zip(names, centre + scale * _quantiles(values, weights, probabilities), strict=True))
-        for side, passes in (("above", np.greater), ("below", np.less)):
-            if output.name in limits[side]:
-                found[side] = sizes @ passes(centre + scale * values, limits[side][output.name]) / len(x)
-        draws = pd.DataFrame(found)
-        lower, upper = np.quantile(draws, ENDS, axis=0)
-        tables[output.name] = pd.DataFrame(
-            {"estimate": draws.mean(), "uncertainty": draws.std(), "lower": lower, "upper": upper}
+    names = ["mean", "sd", *(f"q{probability:.10g}" for probability in probabilities)]
+    tables = []
+    for output in expansions(model._state, index):
+        tables.append(
+            _scatter(output, x, names, probabilities, limits, Seed((seed, "propagation")).generator(x.device))
         )
-    return pd.concat(tables, names=["output", "statistic"])
+    return pd.concat(tables)
 
 
-def _draw(model: MultiFidelityGP, inputs: Mapping[str, Any], samples: int, seed: int) -> np.ndarray:
+def _draw(model: MultiFidelityGP, inputs: Mapping[str, Any], samples: int, level: int, seed: int) -> pd.DataFrame:
     samples = whole_number(samples, "samples", 2, MAX_VALUES // model.n_features_in_)
-    distributions = read_distributions(inputs, model._state.data)
+    distributions = read_distributions(inputs, model._state.data, level)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")  # any count is still better than random points
         unit = qmc.Sobol(len(distributions.varying), rng=seed).random(samples)
-    return distributions(unit)
+    return distributions.table(unit)
 
 
 @torch.inference_mode(False)
-def _sample(output: FittedOutput, x: Tensor, level: int, generator: torch.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """The `(strata, functions)` standardised values, and the strata's sizes."""
-    runs = output.runs.counts(output.model.num_levels)[level]
-    edges = _strata(len(x), min(max(_STRATA_PER_RUN * runs, _FEWEST_STRATA), _MOST_STRATA)).to(x.device)
-    sizes = edges.diff()
-    order = output.thinned(_RANKING_DRAWS).mean(x, level).argsort(stable=True)
-    output = output.thinned(_DRAWS)
-    # A point estimate has one draw, but its functions must still be spread over many choices of points.
-    rounds = _DRAWS if len(sizes) < len(x) else len(output.kept)
-    values = []
-    for turn in range(rounds):
-        within = torch.rand(len(sizes), generator=generator, dtype=x.dtype, device=x.device)
-        points = x[order[edges[:-1] + (within * sizes).long()]]
-        predictive = output.predictive(turn * len(output.kept) // rounds)
-        values.append(SampleFunctions(predictive, points, level, _FUNCTIONS // rounds, generator).at_anchors)
-    return torch.cat(values, 1).cpu().numpy(), sizes.cpu().numpy()
+def _scatter(
+    output: Expansion,
+    x: Tensor,
+    names: list[str],
+    probabilities: list[float],
+    limits: dict[str, dict[str, float]],
+    generator: torch.Generator,
+) -> pd.DataFrame:
+    """One output's rows."""
+    sampler = _Sampler(output, x, generator)
+    rounds: Iterable[_Round] = sampler.rounds(sampler.predicted[:, 0])
+    rounds = rounds if output.curve else list(rounds)  # a scalar's limits use the same functions
+    draws = sampler.statistics(rounds, probabilities)
+    tables = [_summary(draws.transpose(1, 2, 0).reshape(draws.shape[1], -1), output.columns, names)]
+    own = {output.name: list(range(len(output.columns)))} | {name: [k] for k, name in enumerate(output.columns)}
+    for side, sign in _SIGNS.items():
+        for name in filter(own.__contains__, limits[side]):
+            if output.curve:
+                rounds = sampler.rounds(sampler.extreme(sampler.predicted, own[name], sign))
+            passed = [sampler.extreme(each.coefficients, own[name], sign, each.left_out) for each in rounds]
+            chances = sampler.sizes @ (torch.cat(passed, 1) > sign * limits[side][name]).cpu().numpy() / len(x)
+            tables.append(_summary(chances[:, None], [name], [side]))
+    table = pd.concat(tables)
+    return table.iloc[pd.Index(list(own)).get_indexer(table.index.get_level_values("output")).argsort(kind="stable")]
 
 
-def _strata(samples: int, most: int) -> Tensor:
-    """The ranks at which strata begin and end. The size of one at probability p goes as sqrt(p (1 - p))."""
-    if samples <= most:
-        return torch.arange(samples + 1)
-    angles = torch.linspace(0, math.pi / 2, most + 1, dtype=torch.float64)
-    return torch.arange(most + 1) + ((samples - most) * angles.sin().square()).round().long()
+def _summary(draws: np.ndarray, outputs: list[str], names: list[str]) -> pd.DataFrame:
+    """From `(functions, outputs x statistics)`."""
+    lower, upper = np.quantile(draws, ENDS, axis=0)
+    columns = {"estimate": draws.mean(0), "uncertainty": draws.std(0, ddof=1), "lower": lower, "upper": upper}
+    return pd.DataFrame(columns, pd.MultiIndex.from_product([outputs, names], names=["output", "statistic"]))
 
 
-def _quantiles(values: np.ndarray, weights: np.ndarray, probabilities: Sequence[float]) -> np.ndarray:
-    """`(q, functions)`."""
-    found = []
-    for column in values.T:
-        order = column.argsort()
-        found.append(np.interp(probabilities, weights[order].cumsum() - weights[order] / 2, column[order]))
-    return np.transpose(found)
+class _Round(NamedTuple):
+    """Some functions of one draw, at a sample from each stratum."""
+
+    rows: Tensor  # (strata,)
+    coefficients: Tensor  # (strata, functions, k)
+    left_out: Tensor | None  # (functions, P), the same for all samples: it is the surrogate's doubt, and not scatter
+
+
+class _Sampler:
+    """Draws an output's functions at `(m, D)` samples.
+
+    :ivar predicted: `(m, k)` the coefficients' means, from a few draws.
+    :ivar sizes: of the strata.
+    """
+
+    def __init__(self, output: Expansion, x: Tensor, generator: torch.Generator) -> None:
+        self._output, self._x, self._generator = output, x, generator
+        runs = int((output.groups[0].runs.levels == output.level).sum())
+        self._edges = strata(len(x), min(max(_STRATA_PER_RUN * runs, _FEWEST_STRATA), _MOST_STRATA)).to(x.device)
+        self.sizes = self._edges.diff().cpu().numpy()
+        means = (output.draw((k + 0.5) / _RANKING_DRAWS).mean(x) for k in range(_RANKING_DRAWS))
+        self.predicted = sum(means, x.new_zeros(())) / _RANKING_DRAWS
+
+    def rounds(self, ranking: Tensor) -> Iterator[_Round]:
+        """Functions at strata of the samples, which are ranked by these `(m,)` values."""
+        output, order, sizes = self._output, ranking.argsort(stable=True), self._edges.diff()
+        like: dict[str, Any] = {"generator": self._generator, "dtype": self._x.dtype, "device": self._x.device}
+        # A point estimate has one draw, but its functions must still be spread over many choices of points.
+        rounds = _DRAWS if len(sizes) < len(order) else min(len(output.groups[0].kept), _DRAWS)
+        for turn in range(rounds):
+            rows, count = (
+                order[self._edges[:-1] + (torch.rand(len(sizes), **like) * sizes).long()],
+                _FUNCTIONS // rounds,
+            )
+            functions = output.draw((turn + 0.5) / rounds).functions(self._x[rows], count, self._generator)
+            yield _Round(rows, functions.at_anchors, output.left_out(count, self._generator))
+
+    def statistics(self, rounds: Iterable[_Round], probabilities: list[float]) -> np.ndarray:
+        """`(2 + q, functions, P)` the mean, standard deviation and quantiles of each function's columns."""
+        output, samples = self._output, len(self._x)
+
+        def of(coefficients: Tensor, weights: np.ndarray, left_out: Tensor | None = None) -> np.ndarray:
+            step = max(_VALUES_AT_A_TIME // coefficients[..., 0].numel(), 1)
+            pieces = (slice(first, first + step) for first in range(0, len(output.columns), step))
+            values = (output.values(coefficients, columns, left_out).cpu().numpy() for columns in pieces)
+            return np.concatenate([statistics(each, weights, probabilities) for each in values], -1)
+
+        weights, corrected = self.sizes / samples, output.curve is not None and len(self.sizes) < samples
+        exact = of(self.predicted[:, None], np.full(samples, 1 / samples)) if corrected else 0.0
+        found = []
+        for each in rounds:
+            error = of(self.predicted[each.rows, None], weights) - exact if corrected else 0.0
+            found.append(of(each.coefficients, weights, each.left_out) - error)
+        return np.concatenate(found, 1)
+
+    def extreme(self, coefficients: Tensor, columns: list[int], sign: int, left_out: Tensor | None = None) -> Tensor:
+        """`(m, ...)` the largest of `sign` times these columns, from `(m, ..., k)`."""
+        step = max(_VALUES_AT_A_TIME // (coefficients[0, ..., 0].numel() * len(columns)), 1)
+        return torch.cat(
+            [(sign * self._output.values(each, columns, left_out)).amax(-1) for each in coefficients.split(step)]
+        )
 
 
 def _limits(model: MultiFidelityGP, limit: Limit, side: str) -> dict[str, float]:
-    names = model.output_names_
+    outputs = list(model._columns())
+    names = list(dict.fromkeys([*outputs, *model.output_names_]))
     if limit is None:
         return {}
     if not isinstance(limit, Mapping):
-        if len(names) > 1:
+        if len(outputs) > 1:
             raise SettingsError(f"With several outputs, a limit needs its output's name: {side}={{{names[0]!r}: ...}}.")
         limit = {names[0]: limit}
+    found: dict[str, float] = {}
     for name, value in limit.items():
         if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
             raise SettingsError(f"The limit for {name!r} must be a finite number, not {value!r:.40}.")
-    return {model._output(name).name: float(value) for name, value in limit.items()}
+        if isinstance(name, int | np.integer) and 0 <= name < len(model.output_names_):
+            name = model.output_names_[name]
+        if name not in names:
+            raise SettingsError(f"Unknown output {name!r}. The outputs are {listed(names)}.{did_you_mean(name, names)}")
+        found[name] = float(value)
+    return found

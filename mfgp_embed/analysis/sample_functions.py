@@ -16,34 +16,32 @@ def _standardised(predictive: Predictive, values: Tensor, level: int) -> Tensor:
     return values if transform.is_affine else transform.standardize(transform.inverse(values))
 
 
-def mean_at(predictive: Predictive, x: Tensor, level: int) -> Tensor:
-    """The `(...)` values of the process's mean function at any number of points `(..., D)`."""
-    chunks = x.reshape(-1, x.shape[-1]).split(chunk_rows(len(predictive.runs)))
-    return _standardised(predictive, torch.cat([predictive.mean(chunk, level) for chunk in chunks]), level).view(
-        x.shape[:-1]
-    )
+def means_at(predictive: Predictive, x: Tensor, level: int, weights: Tensor) -> Tensor:
+    """`(..., count)` the mean functions that have `(n, count)` weights K^-1 y, at any number of points `(..., D)`."""
+    chunks = x.reshape(-1, x.shape[-1]).split(chunk_rows(len(weights)))
+    means = torch.cat([predictive.with_runs(predictive.embed(chunk, level)) @ weights for chunk in chunks])
+    return _standardised(predictive, means, level).unflatten(0, x.shape[:-1])
 
 
 class SampleFunctions:
-    """`count` functions from the process at one draw. They are sampled exactly at `(m, D)` anchors.
+    """Functions from the process at one draw. They are sampled exactly at `(m, D)` anchors.
 
+    :param weights: `(n, count)` each function's K^-1 y, so that outputs which share a covariance are sampled together.
     :ivar at_anchors: their `(m, count)` values there.
     """
 
     def __init__(
-        self, predictive: Predictive, anchors: Tensor, level: int, count: int, generator: torch.Generator
+        self, predictive: Predictive, anchors: Tensor, level: int, weights: Tensor, generator: torch.Generator
     ) -> None:
-        self._predictive, self._level, self._generator = predictive, level, generator
+        self._predictive, self._level, self._weights, self._generator = predictive, level, weights, generator
         self._anchors, pieces = predictive.embed(anchors, level), anchors.split(chunk_rows(len(anchors)))
         rows = [predictive.embed(piece, level) for piece in pieces]
         cross = torch.cat([predictive.with_runs(each) for each in rows])
         prior = torch.cat([predictive.between(each, self._anchors) for each in rows])
         self._whitened = predictive.whiten(cross)
         self._factor = stable_cholesky(prior - self._whitened @ self._whitened.mT, prior.diagonal())
-        self._normals = self._randn(len(anchors), count)
-        self.at_anchors = _standardised(
-            predictive, predictive.mean_from(cross)[:, None] + self._factor @ self._normals, level
-        )
+        self._normals = self._randn(len(anchors), weights.shape[1])
+        self.at_anchors = _standardised(predictive, cross @ weights + self._factor @ self._normals, level)
 
     def at_groups(self, x: Tensor) -> Tensor:
         """`(groups, size, count)` values at `(groups, size, D)` points.
@@ -51,7 +49,7 @@ class SampleFunctions:
         Each group has the exact joint distribution. Groups are independent given the anchors, which is what makes
         the cost linear in their number.
         """
-        groups = max(4 * chunk_rows(len(self._predictive.runs)) // x.shape[1], 1)
+        groups = max(4 * chunk_rows(len(self._weights)) // x.shape[1], 1)
         return torch.cat([self._at_groups(chunk) for chunk in x.split(groups)])
 
     def _at_groups(self, x: Tensor) -> Tensor:
@@ -60,7 +58,7 @@ class SampleFunctions:
         whitened = predictive.whiten(cross)
         with_anchors = predictive.between(points, self._anchors) - whitened @ self._whitened.mT
         loadings = torch.linalg.solve_triangular(self._factor, with_anchors.mT, upper=False).mT
-        anchored = predictive.mean_from(cross)[:, None] + loadings @ self._normals
+        anchored = cross @ self._weights + loadings @ self._normals
         explained, groups = (
             torch.cat([whitened, loadings], 1).unflatten(0, x.shape[:2]),
             predictive.embed(x, self._level),

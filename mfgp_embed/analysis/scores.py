@@ -1,11 +1,15 @@
 """Predictions of runs that a fit has not seen, and the scores that follow from them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
+from mfgp_embed.analysis.intervals import ENDS
+from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.surrogate.formats.format_1 import file_order
 from mfgp_embed.tensor_files import digest
@@ -20,6 +24,7 @@ class Validation:
 
     :param predictions: a row for each `output`, `fit` and `run`: the `observed` value, the predicted `mean`, the
         `lower` and `upper` ends of the 95% interval for a new run, and the observed value's `log_density`.
+        A curve is one `output`, with a row for each run and `column`. Only a model with a curve has that last column.
     :param folds: of the cross-validation; `None` for held-out runs.
     :param fingerprint: identifies the model that was validated.
     """
@@ -30,7 +35,10 @@ class Validation:
 
     @cached_property
     def scores(self) -> pd.DataFrame:
-        """By (output, fit): `runs`, `error` (RMSE over the observed values' sd), `rmse`, `coverage`, `log_density`."""
+        """By (output, fit): `runs`, `error` (RMSE over the observed values' sd), `rmse`, `coverage`, `log_density`.
+
+        A curve's values are pooled, and its sd is that about each column's own mean.
+        """
         rows = {key: _score(group) for key, group in self.predictions.groupby(["output", "fit"], sort=False)}
         return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=["output", "fit"]))
 
@@ -42,6 +50,8 @@ def fingerprint(model: MultiFidelityGP) -> str:
     for k, output in enumerate(model._state.outputs):
         vectors = output.draws.vectors[..., file_order(output.model)]
         tensors |= {f"{k}/vectors": vectors, f"{k}/weights": output.weights}
+    for k, curve in enumerate(model._state.curves):
+        tensors |= {f"curve {k}/{group}": weights for group, weights in enumerate(curve.group_weights)}
     return digest(tensors, ascii([data.input_names, data.output_names]))
 
 
@@ -51,12 +61,40 @@ def predictions_of(validation: Validation, output: str, fit: str = SURROGATE) ->
     return table[(table["output"] == output) & (table["fit"] == fit)].set_index("run")
 
 
+def prediction_rows(
+    name: str, fit: str, runs: Tensor, observed: Tensor, mixture: Mixture, columns: Sequence[str] | None = None
+) -> pd.DataFrame:
+    """Rows of `Validation.predictions` for `(m,)` runs. Observed values that are NaN get none.
+
+    :param observed: `(m,)`, or `(m, P)` for a curve with these `columns`. The mixture has as many entries.
+    """
+    runs, observed = runs.repeat_interleave(observed[0].numel()), observed.flatten()
+    found = runs, observed, mixture.mean, *mixture.quantiles(ENDS).T, mixture.log_density(observed)
+    table = pd.DataFrame(dict(zip(COLUMNS, [name, fit, *(each.cpu().numpy() for each in found)], strict=True)))
+    if columns is not None:
+        table["column"] = list(columns) * (len(table) // len(columns))
+    return table.dropna(subset="observed")
+
+
+def joined(tables: Sequence[pd.DataFrame], names: Sequence[str]) -> pd.DataFrame:
+    """One table in the order of outputs, fits and runs. A fit that missed a fold is dropped: it cannot be compared."""
+    table = pd.concat(tables, ignore_index=True).sort_values("run", kind="stable")
+    if "column" in table:
+        table["column"] = table["column"].fillna(table["output"])
+    groups, parts = dict(iter(table.groupby(["output", "fit"]))), []
+    for name in names:
+        own = [groups.get((name, fit), table[:0]) for fit in (SURROGATE, LINEAR, EXPENSIVE_ONLY)]
+        parts += [part for part in own if len(part) == len(own[0])]
+    return pd.concat(parts, ignore_index=True)
+
+
 def _score(group: pd.DataFrame) -> dict[str, float]:
-    observed = group["observed"].to_numpy()
-    rmse = float(np.sqrt(np.mean((group["mean"].to_numpy() - observed) ** 2)))
+    by_column = group["observed"].groupby(group.get("column", group["output"]))
+    spread = float(np.sqrt(np.mean((group["observed"] - by_column.transform("mean")) ** 2)))
+    rmse = float(np.sqrt(np.mean((group["mean"].to_numpy() - group["observed"].to_numpy()) ** 2)))
     return {
-        "runs": len(group),
-        "error": rmse / observed.std() if np.ptp(observed) else np.nan,
+        "runs": group["run"].nunique(),
+        "error": rmse / spread if (by_column.max() > by_column.min()).any() else np.nan,
         "rmse": rmse,
         "coverage": group["observed"].between(group["lower"], group["upper"]).mean(),
         "log_density": group["log_density"].mean(),

@@ -33,24 +33,24 @@ class Directions:
 def directions(model: MultiFidelityGP, count: int | None = None) -> Directions:
     """What matters to the top level, from its gradient at the runs. Directions are numbered from 1.
 
-    An output that does not vary gets NaN, and a warning.
+    A curve is one output, under its pattern. An output that does not vary gets NaN, and a warning.
 
     :param count: how many directions; by default the model's dimension. Up to 4 are known whatever that is.
     """
-    outputs, names = model._state.outputs, model.input_names_
+    outputs, names = model._state.described, model.input_names_
     if count is not None:
         count = whole_number(count, "count", 1, min(output.subspace.directions.shape[1] for output in outputs))
     found = {output.name: directions_of(output, names, count or leading_count(output)) for output in outputs}
     for output in outputs:
         if not output.varies:
-            warn_of_no_variation(output)
+            warn_of_no_variation(output.name)
     tables = ({name: vars(own)[field] for name, own in found.items()} for field in ("loadings", "shares", "activity"))
     return Directions(*(pd.concat(table, names=["output"]) for table in tables))
 
 
-def warn_of_no_variation(output: FittedOutput) -> None:
+def warn_of_no_variation(name: str) -> None:
     """Say, at the line that called the analysis, why an output's table has no numbers."""
-    warnings.warn(f"The output {output.name!r} does not vary, so its inputs are not ranked.", DataWarning, stacklevel=3)
+    warnings.warn(f"The output {name!r} does not vary, so its inputs are not ranked.", DataWarning, stacklevel=3)
 
 
 def require_variation(output: FittedOutput) -> FittedOutput:

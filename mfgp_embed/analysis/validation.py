@@ -1,23 +1,32 @@
 """Whether a model can be trusted: its predictions of held-out runs, or of each fold of its own expensive runs."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from mfgp_embed.analysis.baselines import linear_fit, refit, refit_top_level, with_rows
+from mfgp_embed.analysis.baselines import linear_fit, refit, refit_top_level
 from mfgp_embed.analysis.folds import assign_folds
-from mfgp_embed.analysis.intervals import ENDS, whole_number
-from mfgp_embed.analysis.scores import COLUMNS, EXPENSIVE_ONLY, LINEAR, SURROGATE, Validation, fingerprint
+from mfgp_embed.analysis.intervals import whole_number
+from mfgp_embed.analysis.scores import (
+    EXPENSIVE_ONLY,
+    LINEAR,
+    SURROGATE,
+    Validation,
+    fingerprint,
+    joined,
+    prediction_rows,
+)
 from mfgp_embed.errors import ConvergenceWarning, DataError, DataWarning, did_you_mean
-from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate import arrays
+from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.surrogate.formats.storage import Saved
 from mfgp_embed.surrogate.output import FittedOutput
@@ -28,6 +37,8 @@ from mfgp_embed.tables.names import listed
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
+_VALUES_AT_A_TIME = 2**20
+
 
 def validate(
     model: MultiFidelityGP,
@@ -35,29 +46,32 @@ def validate(
     y: "ArrayLike",
     fidelity: "ArrayLike | None" = None,
     *,
+    y_se: "ArrayLike | None" = None,
     expensive_only: bool = True,
     n_jobs: int | None = None,
 ) -> Validation:
     """Score the model on held-out runs of the top level, beside a linear fit and a fit to the expensive runs alone.
 
     :param fidelity: the runs' labels. Only those of the top level are used; without it, all count as such.
+    :param y_se: the runs' standard errors, as for `predict`.
     :param expensive_only: make that last fit, which is the only slow step. A model of one level has none.
     :param n_jobs: for that fit; by default the model's own.
     """
-    state, x = _state(model, n_jobs), model._points(X)
-    arrays.warn_if_misaligned(X=X, y=y, fidelity=fidelity)
-    truth = x.new_tensor(_observed(y, len(x), model.output_names_))
-    if fidelity is not None:
-        levels = index_levels(arrays.read_labels(fidelity, len(x)), model.levels_)
-        truth[torch.tensor(levels != model._level(None), device=x.device)] = torch.nan
-    for name, known in zip(model.output_names_, truth.isfinite().any(0).tolist(), strict=True):
-        if not known:
+    state = _state(model, n_jobs)
+    data, outputs = state.data, model._columns()
+    arrays.warn_if_misaligned(X=X, y=y, fidelity=fidelity, y_se=y_se)
+    x, read, top = _held_out_points(model, X, fidelity)
+    rows = len(read)
+    truth = x.new_tensor(np.where(top[:, None], _observed(y, rows, model), np.nan)[read])
+    se = None if y_se is None else x.new_tensor(arrays.read_standard_errors(y_se, rows, data.output_names)[read])
+    for name, columns in outputs.items():
+        if not truth[:, columns].isfinite().any():
             raise DataError(f"No top-level run has a value of {name!r}, so there is nothing to validate against.")
-    _warn_if_seen(state.data, x[truth.isfinite().any(1)])
+    _warn_if_seen(data, x[truth.isfinite().any(1)])
     with _refitting():
-        alone = refit_top_level(state, state.data) if expensive_only else []
-    tables = _predict(state.outputs, alone, x, truth, torch.arange(len(x), device=x.device))
-    return Validation(_join(tables, model.output_names_), None, fingerprint(model))
+        alone = refit_top_level(state, data) if expensive_only else None
+    tables = _predict(state, alone, outputs, x, truth, se, data.levels.new_tensor(np.flatnonzero(read)))
+    return Validation(joined(tables, list(outputs)), None, fingerprint(model))
 
 
 def cross_validate(
@@ -72,6 +86,7 @@ def cross_validate(
     """Score the model's settings on each fold of its top-level runs in turn, after a whole new fit to the rest.
 
     Every run at the inputs of a held-out one, a repeat or a cheaper run, is left out too, since a new point has none.
+    Only the inputs that all levels have are compared.
 
     :param expensive_only: also fit each fold's expensive runs alone, to show whether the cheap ones help.
     :param n_jobs: for the fits; by default the model's own.
@@ -79,18 +94,35 @@ def cross_validate(
     :param on_fold: called with a fold's number, from 1, as it begins.
     """
     state = _state(model, n_jobs)
-    data, folds = state.data, whole_number(folds, "folds", 2)
+    data, outputs, folds = state.data, model._columns(), whole_number(folds, "folds", 2)
     top = (data.levels == model._level(None)) & data.y.isfinite().any(1)
-    fold_of = _deal(data, top, folds, whole_number(random_state, "random_state", 0))
+    fold_of = _deal(data, outputs, top, folds, whole_number(random_state, "random_state", 0))
     tables = []
     with _refitting():
         for fold in range(folds):
             if on_fold is not None:
                 on_fold(fold + 1)
-            rest, held = with_rows(data, fold_of != fold), (top & (fold_of == fold)).nonzero()[:, 0]
-            alone = refit_top_level(state, rest) if expensive_only else []
-            tables += _predict(refit(state, rest), alone, data.x[held], data.y[held], held)
-    return Validation(_join(tables, data.output_names), folds, fingerprint(model))
+            rest, rows = data[fold_of != fold], (top & (fold_of == fold)).nonzero()[:, 0]
+            alone, held = refit_top_level(state, rest) if expensive_only else None, data[rows]
+            tables += _predict(refit(state, rest), alone, outputs, held.x, held.y, held.y_se, rows)
+    return Validation(joined(tables, list(outputs)), folds, fingerprint(model))
+
+
+def _held_out_points(model: MultiFidelityGP, X: Any, fidelity: Any) -> tuple[Tensor, np.ndarray, np.ndarray]:
+    """The coded inputs, and masks of the rows that they come from and of the top level's rows."""
+
+    def at_top(rows: int) -> np.ndarray:
+        if fidelity is None:
+            return np.ones(rows, bool)
+        return index_levels(arrays.read_labels(fidelity, rows), model.levels_) == model._level(None)
+
+    if model._state.data.lacks is None:
+        x = model._points(X)
+        return x, np.ones(len(x), bool), at_top(len(x))
+    # Cheaper runs are not scored, and may lack inputs that the top level needs.
+    X = X if isinstance(X, pd.DataFrame | Tensor) else np.asarray(X)
+    top = at_top(len(X))
+    return model._points(X[top]), top, top
 
 
 def _state(model: MultiFidelityGP, n_jobs: int | None) -> Saved:
@@ -100,9 +132,14 @@ def _state(model: MultiFidelityGP, n_jobs: int | None) -> Saved:
     return state._replace(settings=ModelSettings.check(state.settings.model_dump() | where))
 
 
-def _observed(y: "ArrayLike", rows: int, names: list[str]) -> np.ndarray:
-    if isinstance(y, pd.DataFrame) and set(names) <= set(map(str, y.columns)):
-        y = y.rename(columns=str)[names]
+def _observed(y: "ArrayLike", rows: int, model: MultiFidelityGP) -> np.ndarray:
+    """A table needs only some of a curve's columns, since its level may have a grid of its own."""
+    names = model.output_names_
+    if isinstance(y, pd.DataFrame):
+        table = y.rename(columns=str)
+        if all(any(names[column] in table for column in own) for own in model._columns().values()):
+            table = table.loc[:, table.columns.isin(names)]
+            y = table.reindex(columns=names) if table.columns.is_unique else table
     truth = arrays.read_outputs(y, rows)[0]
     made_up = names in (["y"], [f"y{k}" for k in range(len(names))])
     if truth.named and not made_up and (missing := [name for name in names if name not in truth.names]):
@@ -113,17 +150,19 @@ def _observed(y: "ArrayLike", rows: int, names: list[str]) -> np.ndarray:
 
 
 def _warn_if_seen(data: TrainingData, x: Tensor) -> None:
-    known = set(map(tuple, data.x[data.levels == len(data.labels) - 1].tolist()))
-    if seen := sum(tuple(row) in known for row in x.tolist()):
+    has = slice(None) if data.lacks is None else ~data.lacks[-1]
+    known = set(map(tuple, data.x[data.levels == len(data.labels) - 1][:, has].tolist()))
+    if seen := sum(tuple(row) in known for row in x[:, has].tolist()):
         message = f"{seen:,} of the {len(x):,} held-out runs have the inputs of a training run, so the scores flatter."
         warnings.warn(message, DataWarning, stacklevel=3)
 
 
-def _deal(data: TrainingData, top: Tensor, folds: int, seed: int) -> Tensor:
+def _deal(data: TrainingData, outputs: dict[str, list[int]], top: Tensor, folds: int, seed: int) -> Tensor:
     """Each run's fold, or -1 if no top-level run shares its inputs."""
-    fold_of = data.levels.new_tensor(assign_folds(data.x.cpu().numpy(), top.cpu().numpy(), folds, seed))
-    for name, known in zip(data.output_names, data.y.isfinite().T, strict=True):
-        if len(fold_of[top & known].unique()) < 2:
+    lacking = np.zeros(data.x.shape[1], bool) if data.lacks is None else data.lacks.any(0).cpu().numpy()
+    fold_of = data.levels.new_tensor(assign_folds(data.x.cpu().numpy(), lacking, top.cpu().numpy(), folds, seed))
+    for name, columns in outputs.items():
+        if len(fold_of[top & data.y[:, columns].isfinite().any(1)].unique()) < 2:
             raise DataError(f"The top-level runs of {name!r} are too few to cross-validate. Use held-out runs instead.")
     return fold_of
 
@@ -145,32 +184,31 @@ def _refitting() -> Iterator[None]:
 
 @torch.inference_mode(False)
 def _predict(
-    outputs: Sequence[FittedOutput], alone: Sequence[FittedOutput], x: Tensor, y: Tensor, runs: Tensor
+    state: Saved,
+    alone: Saved | None,
+    outputs: dict[str, list[int]],
+    x: Tensor,
+    y: Tensor,
+    se: Tensor | None,
+    runs: Tensor,
 ) -> list[pd.DataFrame]:
-    tables = []
-    for output, column in zip(outputs, y.T, strict=True):
-        known = column.isfinite()
-        if not known.any():
-            continue
-        fits: dict[str, Mixture] = {SURROGATE: output.mixture(x[known], output.model.num_levels - 1, True)}
-        if (linear := linear_fit(output, x[known])) is not None:
-            fits[LINEAR] = linear
-        for each in alone:
-            if each.name == output.name:
-                fits[EXPENSIVE_ONLY] = each.mixture(x[known], 0, True)
-        for fit, mixture in fits.items():
-            observed = column[known]
-            found = runs[known], observed, mixture.mean, *mixture.quantiles(ENDS).T, mixture.log_density(observed)
-            cells = [output.name, fit, *(each.cpu().numpy() for each in found)]
-            tables.append(pd.DataFrame(dict(zip(COLUMNS, cells, strict=True))))
+    """The rows of every output and fit, for runs with these numbers."""
+    data, tables = state.data, []
+    others = {} if alone is None else _by_name(alone)
+    for name, output in _by_name(state).items():
+        fits = {SURROGATE: partial(output.mixture, level=len(data.labels) - 1, noise=True)}
+        if (linear := linear_fit(output, data)) is not None:
+            fits[LINEAR] = partial(linear)
+        if name in others:
+            fits[EXPENSIVE_ONLY] = partial(others[name].mixture, level=0, noise=True)
+        columns, names = outputs[name], output.columns if isinstance(output, FittedCurve) else None
+        known, own = y[:, columns].isfinite().any(1).nonzero()[:, 0], columns if names else columns[0]
+        for rows in known.split(max(_VALUES_AT_A_TIME // len(columns), 1)) if len(known) else ():
+            for fit, predict in fits.items():
+                mixture = predict(x[rows], se=None if se is None else se[rows][:, own])
+                tables.append(prediction_rows(name, fit, runs[rows], y[rows][:, own], mixture, names))
     return tables
 
 
-def _join(tables: list[pd.DataFrame], names: list[str]) -> pd.DataFrame:
-    """One table in the order of outputs, fits and runs. A fit that missed a fold is dropped: it cannot be compared."""
-    table = pd.concat(tables).sort_values("run")
-    parts = []
-    for name in names:
-        own = [table[(table["output"] == name) & (table["fit"] == fit)] for fit in (SURROGATE, LINEAR, EXPENSIVE_ONLY)]
-        parts += [part for part in own if len(part) == len(own[0])]
-    return pd.concat(parts, ignore_index=True)
+def _by_name(state: Saved) -> dict[str, FittedOutput | FittedCurve]:
+    return {**{output.name: output for output in state.outputs}, **{curve.name: curve for curve in state.curves}}

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from mfgp_embed.analysis import recommend
 from mfgp_embed.analysis.next_runs.batch import Batch
 from mfgp_embed.analysis.next_runs.problem import Problem
 from mfgp_embed.errors import MfgpWarning, ModelFileError, SettingsError
+from mfgp_embed.settings import ModelSettings
 from mfgp_embed.study.first_design import affords
 from mfgp_embed.study.journal import MODEL, Journal, Run
 from mfgp_embed.study.simulator import StudyError
@@ -72,11 +74,10 @@ class Planner:
         if not self.can_fit():
             return [] if self._journal.having("queued", "pending") else self._replacements(fewest, rng)
         study, journal, settings = self._study, self._journal, self._study.settings
-        x, levels, _ = journal.arrays(journal.having("queued", "pending"))
         model = self.model(quiet=True)
         with torch.no_grad():
             problem = Problem(model, study.goal, settings.inputs, settings.input_constraints, None, None, LEVEL)
-        pending = x.to(problem.x), torch.tensor(levels, dtype=torch.long, device=problem.x.device)
+        pending = problem.read_runs(journal.table(journal.having("queued", "pending")), "The pending runs")
         batch = Batch(problem, pending, list(self.affordable()), most, rng)
         runs: list[Run] = []
         while len(runs) < most and (len(runs) < fewest or journal.cost(runs) < cost) and (costs := self.affordable()):
@@ -91,7 +92,9 @@ class Planner:
                     return [*runs, confirmation]
             if not (picks := picks or batch.extend(costs)):
                 break
-            runs.append(journal.add(picks[0].x, picks[0].level, "suggested"))
+            # The study and the model number their labels differently, so a design goes between them as a table.
+            [x] = study.space.from_frame(problem.box.to_frame(picks[0].x[None]), "The suggested run")
+            runs.append(journal.add(x, picks[0].level, "suggested"))
         if runs and batch.seeks_feasibility:
             self.say("No top-level run meets the constraints yet, so the next runs seek one that does.")
         if runs and batch.explored:
@@ -155,10 +158,11 @@ class Planner:
         """Failed runs are passed too, so that the model knows where they are."""
         study = self._study
         x, levels, values = self._journal.arrays(runs)
-        return MultiFidelityGP.from_settings(study.model, study.labels).fit(
-            pd.DataFrame(x.numpy(), columns=study.space.columns),
+        return MultiFidelityGP.from_settings(_with_log_inputs(study, x), study.labels).fit(
+            study.space.to_frame(x),
             pd.DataFrame(values, columns=study.outputs),
             [study.labels[level] for level in levels],
+            categorical=list(study.space.labels),
             start_from=start,
         )
 
@@ -189,3 +193,13 @@ class Planner:
                 break
             runs.append(journal.add(x[nearest.argmax()], level, "design"))
         return runs
+
+
+def _with_log_inputs(study: Specification, x: torch.Tensor) -> ModelSettings:
+    """The fits' settings, with the study's `log` inputs logged unless its `model` names others or wants raw inputs."""
+    model = study.model
+    raw = model.input_transform == "none" or model.subspace_guess is not None or model.langevin is not None
+    if raw or "log_inputs" in model.model_fields_set:
+        return model
+    logged = study.space.logarithmic & (x > 0).all(0)  # earlier runs may lie outside the bounds
+    return model.model_copy(update={"log_inputs": list(compress(study.space.columns, logged.tolist()))})

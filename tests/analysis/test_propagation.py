@@ -8,6 +8,7 @@ from scipy import stats
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import propagate, propagation
 from mfgp_embed.analysis.distributions import read_distributions
+from mfgp_embed.analysis.scatter_statistics import strata
 from mfgp_embed.datasets import example1, example2
 from mfgp_embed.errors import DataError, DataWarning, SettingsError
 
@@ -59,7 +60,7 @@ def test_estimates_and_their_uncertainty_are_those_of_joint_samples_at_every_row
     assert (abs(table["estimate"] - exact.mean(1)) < 5 * spread * (1 / 400 + 1 / 2000) ** 0.5).all()
     # A standard deviation from 400 functions has a relative error of 3.5% if they are normal, and twice that if skewed.
     # A probability is counted in whole strata, which adds an error of at most the largest one's share.
-    sizes = propagation._strata(rows, 400).diff()
+    sizes = strata(rows, 400).diff()
     counting = np.array([0] * 5 + [int(sizes.max() - 1) / rows] * 2)
     assert table["uncertainty"].between(0.75 * spread, 1.25 * np.hypot(spread, counting)).all()
     inside = ((exact >= table[["lower"]].to_numpy()) & (exact <= table[["upper"]].to_numpy())).mean(1)
@@ -78,7 +79,7 @@ def test_the_surrogates_doubt_is_not_counted_as_scatter(small):
 
 @pytest.mark.parametrize("samples", [1025, 100_000])
 def test_strata_cover_every_sample_and_are_single_in_the_tails(samples):
-    sizes = propagation._strata(samples, 1024).diff()
+    sizes = strata(samples, 1024).diff()
     assert (int(sizes.sum()), int(sizes.min()), int(sizes[0]), int(sizes[-1])) == (samples, 1, 1, 1)
 
 

@@ -20,7 +20,7 @@ def test_anchors_and_a_group_have_the_exact_joint_distribution(kernel):
     predictive = model._output(None).predictive(0)
     generator = torch.Generator().manual_seed(0)
     anchors, groups = torch.randn(3, 4, 3, dtype=torch.float64, generator=generator).split([1, 2])
-    functions = SampleFunctions(predictive, anchors[0], 1, COUNT, generator)
+    functions = SampleFunctions(predictive, anchors[0], 1, predictive.weights[:, None].expand(-1, COUNT), generator)
     for points, values in zip(groups, functions.at_groups(groups), strict=True):
         mean, factor = predictive.joint(torch.cat([anchors[0], points]), 1)
         covariance = factor @ factor.mT

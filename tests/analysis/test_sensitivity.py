@@ -46,7 +46,8 @@ def test_the_estimators_give_the_indices_of_ishigamis_function():
     values = np.sin(x) * (1 + 0.1 * z**4) + 7 * np.sin(y) ** 2
     expected = [[0.3139, 0.4424, 0.0], [0.5576, 0.4424, 0.2437]]
     # Plain Monte Carlo would have a standard error of about this.
-    np.testing.assert_allclose(sobol._indices(values[..., None])[:, 0], expected, atol=rows**-0.5)
+    found = sobol._indices(sobol._moments(values[..., None, None]), np.ones((1, 1, 1)))
+    np.testing.assert_allclose(found[:, 0, 0], expected, atol=rows**-0.5)
 
 
 def test_sobol_indices_of_a_fit_are_the_known_ones(known):

@@ -63,3 +63,19 @@ def test_only_feasible_top_level_runs_count_as_progress():
     runs = history({"a": "maximize", "b": "minimize"}, a=[9, 0, 9, 1, 0], b=[-9, 0, -9, 1, 1])
     assert runs.best().tolist() == [3, 1]
     assert runs.progress()[1] == pytest.approx([0.11 / 0.21, 1, 1])
+
+
+@pytest.mark.parametrize(
+    ("settings", "logged"), [({}, ["size"]), ({"log_inputs": []}, None), ({"input_transform": "none"}, None)]
+)
+def test_a_study_fits_its_labels_and_logarithms(quick, settings, logged):
+    """The labels are not in the model's order, and the earlier runs lack one."""
+    effects = {"wood": 0, "steel": 1, "alloy": 2}
+    runs = pd.DataFrame({"size": np.geomspace(1, 100, 8), "metal": ["wood", "steel"] * 4})
+    runs["y"] = np.log(runs["size"]) + runs["metal"].map(effects)
+    inputs = {"size": {"log": [1, 100]}, "metal": {"choices": list(effects)}}
+    study = Study(
+        {"inputs": inputs, "objectives": {"y": "learn"}, "budget": 2, "runs": runs, "model": quick | settings}
+    )
+    assert (study.model.categories_, study.model.log_inputs) == ({"metal": ["steel", "wood"]}, logged)
+    assert study.ask()["metal"].tolist() == ["alloy"]

@@ -30,7 +30,7 @@ class Batch:
         self._problem, self._levels, self._rng, self.explored = problem, levels, rng, 0
         self._count = count + len(pending[0])
         listed = problem.table is not None or not problem.box.continuous.any()
-        self._taken = Taken(problem.box, len(problem.x) + self._count, listed)
+        self._taken = Taken(problem.box, len(problem.x) + self._count, listed, problem.lacks)
         # A design that failed is not tried again at any level.
         self._taken.add(problem.x, problem.levels.where(problem.succeeded, problem.top))
         self._improver = Improver(problem, self._taken, self._count, rng) if problem.aims else None

@@ -41,7 +41,7 @@ def climb(scores: Sequence[Score], space: Space, starts: Tensor, runs: Tensor, e
         scores = [score, *(scores[1:] or scores)]
     for score in scores[1:]:
         x = space.settle(_ascend(score, space, x, anchors, space.continuous, evaluations, _SHORT))
-    ends = space.to_unit(x), space.to_unit(starts)
+    ends = space.to_unit(x), space.to_unit(x.where(space.labelled, starts))
     back = space.settle(space.to_raw(torch.cat([torch.lerp(*ends, share) for share in _STEPS_BACK])))
     return torch.cat([x, back, starts]).view(-1, *starts.shape)
 

@@ -30,6 +30,7 @@ class Failures:
         warped = space.warp(torch.cat([x, space.lower[None], space.upper[None]]))
         self._origin, width = warped.amin(0), warped.amax(0) - warped.amin(0)
         self._width = torch.where(width > 0, width, 1.0)
+        self._labels = [(column, x[:, column].unique()) for column in space.labelled.nonzero()[:, 0].tolist()]
         self._failed = self._scaled(x[failed])
         apart = torch.cdist(self._failed, self._scaled(x[~failed]))
         # A success at a cheaper level does not show that a dearer run would work there.
@@ -55,7 +56,9 @@ class Failures:
         return (torch.cdist(self._scaled(x), self._failed) >= self._radius).all(1)
 
     def _scaled(self, x: Tensor) -> Tensor:
-        return (self._space.warp(x) - self._origin) / self._width
+        """Numbers in [0, 1], and an indicator for each label, since labels have no order."""
+        numbers = ((self._space.warp(x) - self._origin) / self._width)[:, ~self._space.labelled]
+        return torch.cat([numbers, *((x[:, column, None].round() == codes).to(x) for column, codes in self._labels)], 1)
 
     def _features(self, x: Tensor, levels: Tensor) -> Tensor:
         return torch.cat([self._scaled(x), levels[:, None].to(x) / 2], 1)

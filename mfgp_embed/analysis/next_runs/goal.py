@@ -23,11 +23,15 @@ class SearchWarning(MfgpWarning):
 
 
 class Goal(NamedTuple):
-    """By output name. Without `aims`, the goal is accuracy."""
+    """By output name, which may be that of a curve's column. Without `aims`, the goal is accuracy.
+
+    :param curves: the patterns of the curves to learn as a whole.
+    """
 
     aims: dict[str, Aim]
     limits: dict[str, tuple[float, float]]
     learned: list[str]
+    curves: tuple[str, ...] = ()
 
     @property
     def judged(self) -> list[str]:
@@ -36,7 +40,7 @@ class Goal(NamedTuple):
 
     @property
     def outputs(self) -> list[str]:
-        """Every output that matters."""
+        """Every output that matters, apart from whole curves."""
         return list(dict.fromkeys([*self.aims, *self.learned, *self.limits]))
 
     def merits(self, values: pd.DataFrame) -> np.ndarray:
@@ -50,8 +54,14 @@ class Goal(NamedTuple):
         return np.all([np.ones(len(values), bool), *within], axis=0)
 
 
-def read_goal(goal: Any, output: Any, constraints: Any, names: Sequence[str]) -> Goal:
-    """The goal from the arguments of `suggest`, for a model with the outputs `names`."""
+def read_goal(
+    goal: Any, output: Any, constraints: Any, names: Sequence[str], curves: Mapping[str, Sequence[str]] | None = None
+) -> Goal:
+    """The goal from the arguments of `suggest`, for a model with the output columns `names` and these `curves`."""
+    curves = curves or {}
+    of_curves = {column for columns in curves.values() for column in columns}
+    whole = [*(name for name in names if name not in of_curves), *curves]
+    names = [*names, *curves]
     chosen = list(output) if isinstance(output, list | tuple) else [] if output is None else [output]
     if isinstance(goal, Mapping):
         if chosen or not goal:
@@ -59,7 +69,7 @@ def read_goal(goal: Any, output: Any, constraints: Any, names: Sequence[str]) ->
         aims = {_output(key, names): _aim(word) for key, word in goal.items()}
     else:
         aim = _aim(goal)
-        aims = dict.fromkeys([_output(key, names) for key in chosen or names], aim)
+        aims = dict.fromkeys([_output(key, names) for key in chosen] or whole, aim)
         if aim is not None and len(aims) > 1:
             raise SettingsError(
                 f"This goal is about one output. Choose one of {listed(list(aims))} with output "
@@ -73,10 +83,16 @@ def read_goal(goal: Any, output: Any, constraints: Any, names: Sequence[str]) ->
     if constraints is not None and not isinstance(constraints, Mapping):
         raise SettingsError(f"constraints must map outputs' names to limits, such as {{{names[0]!r}: (None, 1)}}.")
     limits = {_output(key, names): read_limits(repr(key), ends) for key, ends in (constraints or {}).items()}
+    for name in curves.keys() & (objectives | limits).keys():
+        raise SettingsError(
+            f"The curve {name!r} has many values, so it can only be learned. For an objective or a constraint, name "
+            f"one of its columns, such as {curves[name][0]!r}, or fit its peak or integral as an output of its own."
+        )
     for name, (lower, upper) in limits.items():
         if lower == upper:
             raise SettingsError(f"No run will give exactly {lower:g} for {name!r}. Give it a band around that value.")
-    return Goal(objectives, limits, [name for name in aims if name not in objectives])
+    learned = [name for name in aims if name not in objectives and name not in curves]
+    return Goal(objectives, limits, learned, tuple(name for name in aims if name in curves))
 
 
 def _aim(word: Any) -> Aim | None:

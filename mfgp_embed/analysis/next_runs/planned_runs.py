@@ -5,9 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mfgp_embed.analysis.next_runs.curve_processes import Process
 from mfgp_embed.analysis.next_runs.search_box import SearchBox
 from mfgp_embed.gp.linear_algebra import stable_cholesky
-from mfgp_embed.surrogate.averaged import AveragedProcess, Points
+from mfgp_embed.surrogate.averaged import Points
 
 # Standardised variances below this are rounding.
 SMALLEST_VARIANCE = 1e-10
@@ -23,7 +24,7 @@ class Planned:
     :param noisy: whether the runs will have their level's noise, or reveal the function itself.
     """
 
-    def __init__(self, process: AveragedProcess, noisy: bool = True) -> None:
+    def __init__(self, process: Process, noisy: bool = True) -> None:
         self.process, self._noisy = process, noisy
         self._points: Points | None = None
         self._factor = process.noise.new_zeros(0, 0)
@@ -60,10 +61,11 @@ class Taken:
 
     :param count: how many there may be in the end.
     :param listed: whether designs are discrete or come from a table. Such a design may be run again at a dearer level.
+    :param lacks: `(L, D)` the inputs that each level lacks. They cannot tell a design from a run of that level.
     """
 
-    def __init__(self, box: SearchBox, count: int, listed: bool) -> None:
-        self._box, self._listed = box, listed
+    def __init__(self, box: SearchBox, count: int, listed: bool, lacks: Tensor) -> None:
+        self._box, self._listed, self._lacks = box, listed, lacks
         self._gap = _LISTED_GAP if listed else min(_GAP, 0.05 / count)
         self._unit = box.lower.new_zeros(0, int(box.free.sum()))
         self._levels = self._unit.new_zeros(0, dtype=torch.long)
@@ -71,7 +73,7 @@ class Taken:
     def add(self, x: Tensor, levels: Tensor) -> None:
         """Take `(k, D)` raw inputs. Runs at other values of a held input cannot be repeated, and are left out."""
         box = self._box
-        rows = ((x == box.lower) | box.free | ~box.varies).all(1)
+        rows = ((x == box.lower) | box.free | ~box.varies | self._lacks[levels]).all(1)
         self._unit = torch.cat([self._unit, box.to_unit(x[rows])])
         self._levels = torch.cat([self._levels, levels[rows]])
 
@@ -89,4 +91,8 @@ class Taken:
         return bool((self._distances(x[None]) < share).any())
 
     def _distances(self, x: Tensor) -> Tensor:
-        return torch.cdist(self._box.to_unit(x), self._unit, p=torch.inf)
+        unit, distances = self._box.to_unit(x), x.new_zeros(len(x), len(self._unit))
+        for level, has in enumerate(~self._lacks[:, self._box.free]):
+            rows = self._levels == level
+            distances[:, rows] = torch.cdist(unit * has, self._unit[rows] * has, p=torch.inf)
+        return distances

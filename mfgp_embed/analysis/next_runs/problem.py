@@ -1,7 +1,6 @@
 """A fitted model, a goal and a space, checked and made ready for a search."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,15 +10,18 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from mfgp_embed.analysis.next_runs.climbing import nearest_runs, within_reach
+from mfgp_embed.analysis.next_runs.curve_processes import ColumnProcess, Process, whole_curve
 from mfgp_embed.analysis.next_runs.failures import Failures
 from mfgp_embed.analysis.next_runs.goal import Goal
 from mfgp_embed.analysis.next_runs.planned_runs import SMALLEST_VARIANCE
-from mfgp_embed.analysis.next_runs.ranges import Range
-from mfgp_embed.analysis.next_runs.search_box import SearchBox, with_bounds
+from mfgp_embed.analysis.next_runs.ranges import Range, read_labels
+from mfgp_embed.analysis.next_runs.search_box import SearchBox
 from mfgp_embed.analysis.next_runs.space import Space
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.surrogate.averaged import AveragedProcess
+from mfgp_embed.surrogate.categories import with_codes
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.training_data import TrainingData
 from mfgp_embed.tables.levels import index_levels
 from mfgp_embed.tables.names import find
 
@@ -48,6 +50,9 @@ class Problem:
 
     :ivar table: `(m, D)` the designs to choose from, or None if they are too many to list.
     :ivar x: `(n, D)` every run, at `levels`, with those that did not fail marked in `succeeded`.
+    :ivar lacks: `(L, D)` the inputs that each level lacks.
+    :ivar processes: by name, of the goal's outputs.
+    :ivar to_learn: those, and the processes of the goal's curves.
     """
 
     def __init__(
@@ -62,15 +67,17 @@ class Problem:
     ) -> None:
         data = model._state.data
         self.goal, self.labels, self.top, self._fidelity = goal, data.labels, len(data.labels) - 1, fidelity
+        self.lacks = data.x.new_zeros(self.top + 1, data.x.shape[1]).bool() if data.lacks is None else data.lacks
+        self._known, self._seen = data.known_values(), data.categories
         # Tables are read before the bounds are known, since they widen them.
-        self._reader = Space(
-            with_bounds(dict.fromkeys(data.input_names, Range(0.0, 1.0)), _labelled(bounds, data.input_names)),
-            columns=data.input_names,
-            device=data.x.device,
-        )
+        self._categories = {name: list(labels) for name, labels in data.categories.items()}
+        ranges = dict.fromkeys(data.input_names, Range(0.0, 1.0))
+        ranges |= {name: read_labels(name, labels) for name, labels in self._categories.items()}
+        self._reader = Space(ranges, None, self._categories, data.x.device)
         failed_x, failed_levels = self.read_runs(failed, "The table of failed runs")
-        self.x, self.levels = torch.cat([data.x, failed_x]), torch.cat([data.levels, failed_levels])
-        present = data.y[:, [data.output_names.index(name) for name in goal.outputs]].isfinite()
+        runs = self._filled(data.x.masked_fill(self.lacks[data.levels], torch.nan))
+        self.x, self.levels = torch.cat([runs, failed_x]), torch.cat([data.levels, failed_levels])
+        present = torch.stack([_present(data, name) for name in (*goal.outputs, *goal.curves)], 1)
         # An output that no run of a level has is not computed at that level, so its absence is no failure.
         expected = torch.stack([present[data.levels == level].any(0) for level in range(self.top + 1)])[data.levels]
         succeeded = (present | ~expected).all(1) & data.y.isfinite().any(1)
@@ -79,20 +86,27 @@ class Problem:
         self.succeeded = torch.cat([succeeded, succeeded.new_zeros(len(failed_x))])
 
         listed = None if candidates is None else self._reader.from_frame(candidates, "The table of candidates")
-        known = data.x if listed is None else torch.cat([data.x, listed])
-        self.box = SearchBox(data.input_names, known, bounds, input_constraints)
+        known = runs if listed is None else torch.cat([runs, listed])
+        self.box = SearchBox(data.input_names, known, bounds, input_constraints, self._categories)
         self.table = self.box.every_design(_MOST_ENUMERATED) if listed is None else listed[self.box.holds_runs(listed)]
         if self.table is not None and not len(self.table):
             kind = "design" if listed is None else "candidate"
             raise SettingsError(f"No {kind} is within the bounds and meets the input constraints.")
 
         draws = min(max(_DRAWS_TIMES_RUNS // len(data.x), _FEWEST_DRAWS), _MOST_DRAWS)
-        self.processes = {name: AveragedProcess(model._output(name), draws) for name in goal.outputs}
+        self.processes = {name: _process(model, name, draws) for name in goal.outputs}
+        self.to_learn = list(self.processes.values())
+        for curve in model._state.curves:
+            self.to_learn += whole_curve(curve, draws) if curve.name in goal.curves else []
 
         def standardised(name: str, value: float) -> float:
             if math.isinf(value):
                 return math.copysign(_OPEN, value)
-            scaled = model._output(name).scaling(data.x.new_tensor([value]), data.levels.new_tensor([self.top]))
+            process, values = self.processes[name], data.x.new_tensor([value])
+            if isinstance(process, ColumnProcess):
+                scaled = process.standardised(values)
+            else:
+                scaled = process.output.scaling(values, data.levels.new_tensor([self.top]))
             return float(scaled.nan_to_num(-_OPEN).clamp(-_OPEN, _OPEN))
 
         self.aims = {
@@ -105,16 +119,37 @@ class Problem:
 
     def read_runs(self, table: Any, source: str) -> tuple[Tensor, Tensor]:
         """The inputs and levels in a user's table, if there is one. Without a column of levels they are the top."""
-        x = self._reader.from_frame([] if table is None else table, source)
-        levels = np.full(len(x), self.top)
-        if len(x) and self.top and isinstance(table, pd.DataFrame):
+        table = [] if table is None else table
+        levels = np.array(self.top)
+        if self.top and isinstance(table, pd.DataFrame) and len(table):
             names = list(map(str, table.columns))
             if (own := find(self._fidelity, names, source)) is not None and own not in self._reader.ranges:
                 try:
                     levels = index_levels(table.iloc[:, names.index(own)], self.labels)
                 except DataError as error:
                     raise DataError(f"{source}: {error}") from None
-        return x, torch.as_tensor(levels, device=x.device)
+        x = self._filled(self._reader.from_frame(table, source, self.lacks.cpu().numpy()[levels]))
+        return x, torch.tensor(levels, device=x.device).expand(len(x))
+
+    def to_frame(self, x: Tensor, levels: list[int]) -> pd.DataFrame:
+        """Runs at these levels as users see them, with no value for an input that the level lacks."""
+        frame = self.box.to_frame(x)
+        for name, lacking in zip(frame.columns, self.lacks[levels].T.cpu().numpy(), strict=True):
+            frame[name] = frame[name].mask(lacking)
+        return frame
+
+    def warn_of_new_labels(self) -> None:
+        """Warn of labels in the bounds or the tables that no run of the model has, since they may be misspelt."""
+        for name, labels in self._categories.items():
+            with_codes(pd.DataFrame({name: labels}), {name: self._seen[name]})
+
+    def _filled(self, x: Tensor) -> Tensor:
+        """With some of the input's known values in place of NaN. The runs then show how every input is spread."""
+        x = x.clone()
+        for column in x.isnan().any(0).nonzero()[:, 0].tolist():
+            blank, known = x[:, column].isnan(), self._known[column]
+            x[blank, column] = known[torch.linspace(0, len(known) - 1, int(blank.sum())).round().long()]
+        return x
 
     def moments(self, x: Tensor) -> Moments:
         """`(m,)` at the top level, of the outputs that are judged."""
@@ -125,7 +160,8 @@ class Problem:
                 points = process.at(rows, self.top)
                 means.append(points.mean)
                 variances.append(process.variance(points))
-            found[name] = torch.cat(means), torch.cat(variances).clamp_min(SMALLEST_VARIANCE).sqrt()
+            left_out = process.left_out if isinstance(process, ColumnProcess) else 0.0
+            found[name] = torch.cat(means), (torch.cat(variances) + left_out).clamp_min(SMALLEST_VARIANCE).sqrt()
         return found
 
     def blurs(self, x: Tensor) -> list[float]:
@@ -174,7 +210,8 @@ class Problem:
         order = order[self.violation(moments)[order].argsort(stable=True)]
         leaders = box.to_unit(runs[order[: _BEST_RUNS * len(self.aims)]]).clamp(0, 1)
         nearby = leaders[torch.arange(_POOL // 2) % len(leaders)]
-        nearby = (nearby + runs.new_tensor(rng.normal(0, _NEARBY_SD, nearby.shape))).clamp(0, 1)
+        steps = runs.new_tensor(rng.normal(0, _NEARBY_SD, nearby.shape))
+        nearby = (nearby + steps * ~box.labelled[box.free]).clamp(0, 1)
         count = _POOL // 4 + extra
         fresh = torch.cat([box.like_runs(count, rng), box.sample(count, rng)])
         x = torch.cat([fresh, box.to_raw(nearby)])
@@ -196,10 +233,18 @@ def generator(random_state: Any) -> np.random.Generator:
         raise SettingsError(f"Bad seed {random_state!r}: give a whole number, 0 or more.") from None
 
 
-def _labelled(bounds: Any, columns: list[str]) -> dict[str, Any]:
-    """Those of the bounds that name no column, as a labelled input's do."""
-    given = bounds.items() if isinstance(bounds, Mapping) else ()
-    return {key: each for key, each in given if find(str(key), columns, "bounds") is None}
+def _process(model: MultiFidelityGP, name: str, draws: int) -> Process:
+    for curve in model._state.curves:
+        if name in curve.columns:
+            return ColumnProcess(curve, curve.columns.index(name), draws)
+    return AveragedProcess(model._output(name), draws)
+
+
+def _present(data: TrainingData, name: str) -> Tensor:
+    """`(n,)` whether runs have an output. For a curve, or a column of one, any of its values will do."""
+    columns = data.curves.get(name) or [data.output_names.index(name)]
+    columns = next((own for own in data.curves.values() if columns[0] in own), columns)
+    return data.y[:, columns].isfinite().any(1)
 
 
 def _log_between(mean: Tensor, sd: Tensor, lower: float, upper: float) -> Tensor:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 from mfgp_embed.errors import SettingsError, did_you_mean
-from mfgp_embed.tables.names import fold
+from mfgp_embed.tables.labels import label_key
 
 KINDS = ("log", "integer", "choices")
 
@@ -39,6 +39,16 @@ def read_range(name: str, given: Any) -> Range:
     if kind == "integer" and not (lower.is_integer() and upper.is_integer()):
         raise SettingsError(f"The integer input {name!r} needs whole numbers as bounds, not {lower:g} and {upper:g}.")
     return Range(lower, upper, kind)
+
+
+def read_labels(name: str, given: Any) -> Range:
+    """For an input that is known to be labelled: from one label, a list of them, or a mapping from `choices` to one."""
+    given = _plain(given)
+    if isinstance(given, Mapping):
+        if list(given) != ["choices"]:
+            raise SettingsError(f"Bad bounds {given!r:.60} for {name!r}, which is labelled: give its choices.")
+        given = _plain(given["choices"])
+    return _choices(name, given if isinstance(given, list | tuple) else [given], labelled=True)
 
 
 def read_limits(what: str, given: Any) -> tuple[float, float]:
@@ -84,14 +94,14 @@ def _ends(name: str, ends: Any) -> tuple[float, float]:
     return float(pair[0]), float(pair[1])
 
 
-def _choices(name: str, values: Any) -> Range:
+def _choices(name: str, values: Any, labelled: bool = False) -> Range:
     def usable(value: Any) -> bool:
         return isinstance(value, bool) or is_finite_number(value) or (isinstance(value, str) and bool(value.strip()))
 
     if not isinstance(values, list | tuple) or not values or not all(map(usable, values)):
         raise SettingsError(f"Bad choices {values!r:.60} for {name!r}: give a list of numbers or of labels.")
-    numeric = all(map(is_finite_number, values))
-    if len({value if numeric else fold(str(value)) for value in values}) < len(values):
+    numeric = not labelled and all(map(is_finite_number, values))
+    if len({value if numeric else label_key(value) for value in values}) < len(values):
         raise SettingsError(f"The choices of {name!r} must differ, and by more than letter case: {values!r:.60}.")
     if numeric:
         return Range(float(min(values)), float(max(values)), "choices", tuple(sorted(values)))

@@ -30,6 +30,8 @@ _SHARPNESS = 30.0
 _RUN_BONUS = 1e-3
 _STARTS, _FRONT_STARTS, _EVALUATIONS = 4, 16, 40
 _MOST_ROWS, _SAMPLES = 40, 1000
+# Samples are of all outputs, and a curve may have many thousands of columns.
+_VALUES_AT_A_TIME = 2**24
 
 
 @torch.inference_mode(False)  # the search needs autograd, whatever mode the caller is in
@@ -59,7 +61,7 @@ def recommend(
 
         front = recommend(model, {"lift": "maximize", "drag": "minimize"})
     """
-    wanted = read_goal(goal, output, constraints, model.output_names_)
+    wanted = read_goal(goal, output, constraints, model.output_names_, model.curves_)
     if not wanted.aims:
         raise SettingsError("A recommendation needs an output to minimize, maximize or bring to a target.")
     rng = generator(random_state)
@@ -71,8 +73,8 @@ def recommend(
         rows = _best(_cautious(problem, moments) + _RUN_BONUS * confirmed[:, None], log_chance)
         rows = rows[problem.merits(moments)[rows, 0].argsort(descending=True)]
 
-    points, chance = x[rows].cpu().numpy(), log_chance[rows].exp().cpu().numpy()
-    columns: dict[str, Any] = dict(problem.box.to_frame(x[rows]).items())
+    points, chance = problem.to_frame(x[rows], [problem.top] * len(rows)), log_chance[rows].exp().cpu().numpy()
+    columns: dict[str, Any] = dict(points.items())
     interval = model.predict_interval(points)
     added: dict[str, Any] = {
         f"{name}_{part}": values.reshape(len(points), -1)[:, model.output_names_.index(name)]
@@ -161,10 +163,13 @@ def _spread(merits: Tensor, most: int) -> list[int]:
     return rows
 
 
-def _chance_on_front(model: MultiFidelityGP, goal: Goal, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _chance_on_front(model: MultiFidelityGP, goal: Goal, points: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
     """`(m,)` the share of joint samples in which a design is feasible and no other feasible one dominates it."""
-    samples = model.sample_y(points, _SAMPLES, rng).transpose(2, 0, 1)
-    values = pd.DataFrame(samples.reshape(-1, samples.shape[2]), columns=model.output_names_)
+    columns = [model.output_names_.index(name) for name in goal.judged]
+    size = max(_VALUES_AT_A_TIME // (len(points) * len(model.output_names_)), 1)
+    counts = [min(size, _SAMPLES - done) for done in range(0, _SAMPLES, size)]
+    samples = np.concatenate([model.sample_y(points, count, rng)[:, columns] for count in counts], 2)
+    values = pd.DataFrame(samples.transpose(2, 0, 1).reshape(-1, len(columns)), columns=goal.judged)
     feasible = goal.feasible(values).reshape(_SAMPLES, -1)
     merits = np.where(feasible[..., None], goal.merits(values).reshape(*feasible.shape, -1), -np.inf)
     return (non_dominated(torch.tensor(merits)).numpy() & feasible).mean(0)

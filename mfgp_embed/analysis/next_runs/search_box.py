@@ -9,23 +9,33 @@ from scipy.stats import norm, rankdata
 from sklearn.covariance import ledoit_wolf
 from torch import Tensor
 
-from mfgp_embed.analysis.next_runs.labels import indicator, labels_among
-from mfgp_embed.analysis.next_runs.ranges import Range, read_range
+from mfgp_embed.analysis.next_runs.ranges import Range, read_labels, read_range
 from mfgp_embed.analysis.next_runs.space import Space
 from mfgp_embed.errors import SettingsError, did_you_mean
 from mfgp_embed.tables.names import find, listed
 
 
 class SearchBox(Space):
-    """The ranges of the `(n, D)` raw `runs`, except where `bounds` gives an input others."""
+    """The ranges and labels of the `(n, D)` raw `runs`, except where `bounds` gives an input others."""
 
-    def __init__(self, names: list[str], runs: Tensor, bounds: Any = None, input_constraints: Any = None) -> None:
+    def __init__(
+        self,
+        names: list[str],
+        runs: Tensor,
+        bounds: Any = None,
+        input_constraints: Any = None,
+        labels: dict[str, list[Any]] | None = None,
+    ) -> None:
         self._runs = runs.unique(dim=0)
         lower, upper = runs.amin(0), runs.amax(0)
         self.varies = upper - lower > 8 * torch.finfo(runs.dtype).eps * upper.abs()  # by more than rounding
         ends = zip(lower.tolist(), torch.where(self.varies, upper, lower).tolist(), strict=True)
         ranges = {name: Range(*pair) for name, pair in zip(names, ends, strict=True)}
-        super().__init__(with_bounds(ranges, bounds), input_constraints, names, runs.device)
+        for name, known in (labels or {}).items():
+            ranges[name] = read_labels(
+                name, [known[round(code)] for code in runs[:, names.index(name)].unique().tolist()]
+            )
+        super().__init__(_with_bounds(ranges, bounds), input_constraints, labels, runs.device)
 
     def holds_runs(self, x: Tensor) -> Tensor:
         """`(m,)` whether runs are within the bounds. An input that neither varied nor may vary does not count."""
@@ -52,25 +62,18 @@ class SearchBox(Space):
         return x if len(x) == count else torch.cat([x, self.sample(count - len(x), rng)])
 
 
-def with_bounds(ranges: Mapping[str, Range], bounds: Any) -> dict[str, Range]:
-    """The ranges of a model's columns, overridden by `bounds`. A labelled input takes the place of its columns."""
+def _with_bounds(ranges: Mapping[str, Range], bounds: Any) -> dict[str, Range]:
+    """The ranges of a model's inputs, overridden by `bounds`."""
     ranges, names = dict(ranges), list(ranges)
     if bounds is not None and not isinstance(bounds, Mapping):
         raise SettingsError(f"bounds must map inputs' names to their ends, such as {{{names[0]!r}: (0, 1)}}.")
     for key, given in (bounds or {}).items():
-        if (name := find(str(key), names, "bounds")) is not None:
-            ranges[name] = read_range(name, given)
-            if ranges[name].kind == "labels":
-                raise SettingsError(f"The model knows {name!r} as a number, so its choices must be numbers.")
-        elif known := labels_among(str(key), names):
-            chosen = read_range(key, given if isinstance(given, Mapping) else {"choices": [given]}).choices
-            if not chosen or not set(map(str, chosen)) <= set(known):
-                raise SettingsError(f"Bad bounds {given!r:.60} for {key!r}: its choices are among {listed(known)}.")
-            columns = {indicator(key, label) for label in known}
-            labelled = Range(0.0, 1.0, "labels", chosen)
-            ranges = dict((key, labelled) if name in columns else (name, each) for name, each in ranges.items())
-        else:
+        if (name := find(str(key), names, "bounds")) is None:
             raise SettingsError(
                 f"Unknown input {key!r} in the bounds. The inputs are {listed(names)}.{did_you_mean(key, names)}"
             )
+        labelled = ranges[name].kind == "labels"
+        ranges[name] = read_labels(name, given) if labelled else read_range(name, given)
+        if ranges[name].kind == "labels" and not labelled:
+            raise SettingsError(f"The model knows {name!r} as a number, so its choices must be numbers.")
     return ranges

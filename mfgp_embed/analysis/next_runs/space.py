@@ -11,10 +11,10 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from mfgp_embed.analysis.next_runs import labels
 from mfgp_embed.analysis.next_runs.linear_constraints import LinearConstraints
 from mfgp_embed.analysis.next_runs.ranges import Range
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
+from mfgp_embed.tables.labels import encode, label_key
 from mfgp_embed.tables.names import find, listed
 
 # Sampling draws 2 to this power of points to reject from, before it moves points into the region instead.
@@ -24,36 +24,29 @@ _TRIED_POWER = 13
 class Space:
     """A design is a row x of raw numbers under `columns`. The unit cube spans the columns that are free to move.
 
+    A labelled input holds its label's index in `labels`.
+
     :param ranges: by input name.
-    :param columns: the model's, if their order is given. Those of labels that are not among the choices stay at 0.
+    :param labels: a model's own lists, to which any other label that is chosen or read is appended. Without them, an
+        input's labels are its choices, and no other can be read.
     """
 
     def __init__(
         self,
         ranges: Mapping[str, Range],
         input_constraints: Any = None,
-        columns: Sequence[str] | None = None,
+        labels: dict[str, list[Any]] | None = None,
         device: torch.device | None = None,
     ) -> None:
-        self.ranges = dict(ranges)
-        own = {
-            name: [labels.indicator(name, label) for label in each.choices] if each.kind == "labels" else [name]
+        self.ranges, self.columns, self._open = dict(ranges), list(ranges), labels is not None
+        self.labels = labels or {name: list(each.choices) for name, each in ranges.items() if each.kind == "labels"}
+        self._choices = {
+            name: sorted(self._encode(name, each.choices, "bounds")) if name in self.labels else list(each.choices)
             for name, each in ranges.items()
         }
-        self.columns = list(columns or itertools.chain(*own.values()))
-        if len(set(self.columns)) < len(self.columns):
-            raise SettingsError("An input is named like another's label, as NAME=LABEL. Rename it.")
-        self._positions = {name: list(map(self.columns.index, each)) for name, each in own.items()}
-        numeric = [name for name, each in ranges.items() if each.kind != "labels"]
-        self.labels: dict[str, list[Any]] = {}
-        ends = torch.zeros(2, len(self.columns), dtype=torch.float64, device=device)
-        for name, each in ranges.items():
-            ends[0, self._positions[name]], ends[1, self._positions[name]] = each.lower, each.upper
-            if each.kind == "labels":
-                given = {str(label): label for label in each.choices}
-                known = labels.labels_among(name, [column for column in self.columns if column not in numeric])
-                self.labels[name] = [given.get(label, label) for label in known]
-                ends[0, self._positions[name]] = float(len(given) == 1)
+        values = [self._choices[name] or [each.lower, each.upper] for name, each in ranges.items()]
+        ends = torch.tensor([[own[0], own[-1]] for own in values], dtype=torch.float64, device=device).T.contiguous()
+        numeric = [name for name in ranges if name not in self.labels]
         self.lower, self.upper = ends
         self.free = self.upper > self.lower
         if not self.free.any():
@@ -81,31 +74,24 @@ class Space:
     def from_shares(self, shares: np.ndarray) -> Tensor:
         """Designs from `(m, inputs)` numbers in [0, 1). Each value of a discrete input takes an equal share."""
         x = self.lower.new_zeros(len(shares), len(self.columns))
-        for (name, each), share in zip(self.ranges.items(), x.new_tensor(shares).T, strict=True):
-            position = self._positions[name]
-            index = (share * len(each.choices)).long().clamp_max(len(each.choices) - 1)
-            if each.kind == "labels":
-                x[:, position] = torch.eye(len(position)).to(x)[index]
-            elif each.kind == "choices":
-                x[:, position[0]] = x.new_tensor(each.choices)[index]
+        for column, ((name, each), share) in enumerate(zip(self.ranges.items(), x.new_tensor(shares).T, strict=True)):
+            if choices := self._choices[name]:
+                x[:, column] = x.new_tensor(choices)[(share * len(choices)).long().clamp_max(len(choices) - 1)]
             elif each.kind == "log":
-                x[:, position[0]] = each.lower ** (1 - share) * each.upper**share
+                x[:, column] = each.lower ** (1 - share) * each.upper**share
             elif each.kind == "integer":
-                x[:, position[0]] = each.lower + (share * (each.upper - each.lower + 1)).floor()
+                x[:, column] = each.lower + (share * (each.upper - each.lower + 1)).floor()
             else:
-                x[:, position[0]] = each.lower + share * (each.upper - each.lower)
+                x[:, column] = each.lower + share * (each.upper - each.lower)
         return x.clamp(self.lower, self.upper)
 
     def snap(self, x: Tensor) -> Tensor:
         """The nearest values that each input may take."""
         x = torch.where(self._integer, x.round(), x).clamp(self.lower, self.upper)
-        for name, each in self.ranges.items():
-            position = self._positions[name]
-            if each.kind == "labels":
-                x[:, position] = torch.eye(len(position)).to(x)[x[:, position].argmax(1)]
-            elif each.kind == "choices":
-                values = x.new_tensor(each.choices)
-                x[:, position[0]] = values[(x[:, position] - values).abs().argmin(1)]
+        for column, choices in enumerate(self._choices.values()):
+            if choices:
+                values = x.new_tensor(choices)
+                x[:, column] = values[(x[:, column, None] - values).abs().argmin(1)]
         return x
 
     def settle(self, x: Tensor, rescues: int = 0) -> Tensor:
@@ -155,19 +141,16 @@ class Space:
     def neighbours(self, x: Tensor) -> Tensor:
         """The design `(D,)` x, and those in which one discrete input has another label or is one step away."""
         rows = [x]
-        for name, each in self.ranges.items():
-            position = self._positions[name]
-            value, options = float(x[position[0]]), []
-            if each.kind == "labels":
-                options = np.eye(len(position)).tolist()
-            elif each.kind == "integer":
-                options = [[value - 1], [value + 1]]
+        for column, (name, each) in enumerate(self.ranges.items()):
+            value, options = float(x[column]), self._choices[name]
+            if each.kind == "integer":
+                options = [value - 1, value + 1]
             elif each.kind == "choices":
-                index = int(np.searchsorted(each.choices, value))
-                options = [[each.choices[max(index - 1, 0)]], [each.choices[min(index + 1, len(each.choices) - 1)]]]
+                index = int(np.searchsorted(options, value))
+                options = [options[max(index - 1, 0)], options[min(index + 1, len(options) - 1)]]
             for option in options:
                 rows.append(x.clone())
-                rows[-1][position] = x.new_tensor(option)
+                rows[-1][column] = option
         return self.snap(torch.stack(rows))
 
     def to_frame(self, x: Tensor) -> pd.DataFrame:
@@ -177,10 +160,17 @@ class Space:
             whole = each.kind == "integer" or (each.kind == "choices" and {*map(type, each.choices)} == {int})
             if whole and (frame[name] % 1 == 0).all():
                 frame[name] = frame[name].astype("int64")
-        return labels.decode(frame, self.labels)
+            elif name in self.labels:
+                shown: dict[float, Any] = dict(enumerate(self.labels[name]))
+                shown |= dict(zip(self._encode(name, each.choices, "bounds"), each.choices, strict=True))
+                frame[name] = pd.Series([shown[round(code)] for code in frame[name]], frame.index, dtype=object)
+        return frame
 
-    def from_frame(self, table: Any, source: str) -> Tensor:
-        """`(m, D)` raw inputs from a DataFrame or an array, which errors call `source`."""
+    def from_frame(self, table: Any, source: str, needless: np.ndarray | None = None) -> Tensor:
+        """`(m, D)` raw inputs from a DataFrame or an array, which errors call `source`.
+
+        :param needless: a mask, `(m, D)` or `(D,)`, of the cells that are not read and come back as NaN.
+        """
         try:
             frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
         except (TypeError, ValueError):
@@ -190,25 +180,38 @@ class Space:
         if isinstance(frame.columns, pd.RangeIndex) and frame.shape[1] == len(self.ranges):
             frame = frame.set_axis(list(self.ranges), axis="columns")
         names = list(map(str, frame.columns))
-        columns: dict[str, np.ndarray] = {}
-        for name in self.ranges:
+        x = np.full((len(frame), len(self.columns)), np.nan)
+        needed = ~np.broadcast_to(False if needless is None else needless, x.shape)
+        for column, name in enumerate(self.columns):
+            if not len(rows := np.flatnonzero(needed[:, column])):
+                continue
             if (own := find(name, names, source)) is None:
                 hint = did_you_mean(name, set(names) - set(self.ranges)) or f" Its columns are {listed(names)}."
                 raise DataError(f"{source} lacks the input {name!r}.{hint}")
             cells = frame.iloc[:, names.index(own)]
             if name in self.labels:
-                columns |= labels.encode(name, self.labels[name], cells.tolist(), source)
-                continue
-            columns[name] = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
-            for row in np.flatnonzero(~np.isfinite(columns[name]))[:1]:
-                raise DataError(
-                    f"{source}, row {row} (counting from 0), column {own!r}: {cells.iloc[row]!s:.40} is not a "
-                    "finite number."
+                rows = rows[[not pd.isna(cell) and bool(str(cell).strip()) for cell in cells.iloc[rows]]]
+                x[rows, column] = self._encode(name, cells.iloc[rows].tolist(), source)
+            else:
+                x[rows, column] = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)[rows]
+            for row in np.flatnonzero(needed[:, column] & ~np.isfinite(x[:, column]))[:1]:
+                fault = (
+                    "the label is missing" if name in self.labels else f"{cells.iloc[row]!s:.40} is not a finite number"
                 )
-        return self.lower.new_tensor(np.column_stack([columns[column] for column in self.columns]))
+                raise DataError(f"{source}, row {row} (counting from 0), column {own!r}: {fault}.")
+        return self.lower.new_tensor(x)
+
+    def _encode(self, name: str, cells: Sequence[Any], source: str) -> list[float]:
+        labels = self.labels[name]
+        known = set(map(label_key, labels))
+        for key, cell in {label_key(cell): cell for cell in dict.fromkeys(cells)}.items():
+            if key not in known and not self._open:
+                raise DataError(
+                    f"{source}: {cell!r} is not a label of {name!r}. Its labels are {listed(labels)}."
+                    f"{did_you_mean(cell, list(map(str, labels)))}"
+                )
+            labels += [cell] * (key not in known)
+        return encode(cells, labels).tolist()
 
     def _of_kind(self, kind: str) -> Tensor:
-        mask = torch.zeros_like(self.free)
-        for name, each in self.ranges.items():
-            mask[self._positions[name]] = each.kind == kind
-        return mask
+        return self.free.new_tensor([each.kind == kind for each in self.ranges.values()])

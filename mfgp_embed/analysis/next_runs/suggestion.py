@@ -49,10 +49,12 @@ def suggest(
     :param goal: 'learn' for accuracy everywhere, or 'minimize', 'maximize' or 'target=VALUE', all at the top level.
         A mapping gives each of several outputs its own.
     :param cost: of one run at each level, cheapest first. By default each costs ten times the one below.
-    :param output: what the goal is about. 'learn' takes several, and all by default.
+    :param output: what the goal is about. 'learn' takes several, and all by default. A curve's pattern can
+        only be learned, while one of its columns can be used as any other output.
     :param constraints: `(lower, upper)` by output name, with None for an open end.
     :param bounds: by input name, `(lower, upper)`, one value to hold, `{"log": (lower, upper)}`,
-        `{"integer": (lower, upper)}` or `{"choices": [...]}`. Other inputs keep to the runs' range.
+        `{"integer": (lower, upper)}` or `{"choices": [...]}`. A labelled input takes a label or a list of them.
+        Other inputs keep to the runs' range or labels.
     :param input_constraints: limits on weighted sums, each as `{"weights": {name: weight}, "range": (lower, upper)}`.
     :param candidates: a table of the only designs that may be chosen.
     :param pending: a table of runs that are under way.
@@ -62,7 +64,7 @@ def suggest(
     :param nested: run each design at the levels below its own too. `count` is then the number of designs.
     :param fidelity: the name of the column of levels.
     :return: a row per run, in the order chosen: the inputs, the level's label if the model has several levels, and
-        an empty column for each output.
+        an empty column for each output. An input that the run's level lacks is empty too.
 
     Example::
 
@@ -70,7 +72,7 @@ def suggest(
     """
     data = model._state.data
     count = read_count(count)
-    wanted = read_goal(goal, output, constraints, model.output_names_)
+    wanted = read_goal(goal, output, constraints, model.output_names_, model.curves_)
     each = level_costs(cost, data.labels)
     costs = dict(enumerate(itertools.accumulate(each) if nested else each))
     if level is not None:
@@ -84,6 +86,7 @@ def suggest(
     with torch.no_grad():
         problem = Problem(model, wanted, bounds, input_constraints, candidates, failed, fidelity)
     batch = Batch(problem, problem.read_runs(pending, "The table of pending runs"), list(costs), count, rng)
+    problem.warn_of_new_labels()
 
     designs: list[list[Pick]] = []
     while len(designs) < count and (affordable := {level: cost for level, cost in costs.items() if cost <= left}):
@@ -104,8 +107,8 @@ def suggest(
 
     picks = list(itertools.chain(*designs))
     x = torch.stack([pick.x for pick in picks])
-    data.input_scaling.warn_if_far(x, data.input_names)
-    columns: dict[str, Any] = dict(problem.box.to_frame(x).items())
+    data.input_scaling.warn_if_far(x, data.input_names, ignored=list(data.categories))
+    columns: dict[str, Any] = dict(problem.to_frame(x, [pick.level for pick in picks]).items())
     if len(data.labels) > 1:
         columns[fidelity] = [data.labels[pick.level] for pick in picks]
     return pd.DataFrame(columns | {name: np.nan for name in data.output_names if name not in columns})

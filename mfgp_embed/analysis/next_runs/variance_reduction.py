@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfgp_embed.analysis.next_runs.curve_processes import Process
 from mfgp_embed.analysis.next_runs.planned_runs import Pick, Planned, Taken, remaining
 from mfgp_embed.analysis.next_runs.problem import Problem
-from mfgp_embed.surrogate.averaged import AveragedProcess
 
 # These set the time of a call: points that the variance is averaged over, and points tried at each level.
 _REFERENCE_POINTS, _CANDIDATES = 400, 512
@@ -17,7 +17,7 @@ _REFERENCE_POINTS, _CANDIDATES = 400, 512
 class _Reduction:
     """The fall in one output's mean variance over the reference points that a run would bring."""
 
-    def __init__(self, process: AveragedProcess, reference: Tensor, candidates: Tensor, levels: Tensor) -> None:
+    def __init__(self, process: Process, reference: Tensor, candidates: Tensor, levels: Tensor) -> None:
         self._process, self._planned = process, Planned(process)
         self._reference = process.at(reference, len(process.noise) - 1)
         self._revealed = self._planned.revealed(self._reference)
@@ -64,7 +64,7 @@ class Learner:
         self._success = torch.stack([problem.log_success(self._pool, level).exp() for level in levels])
         x = self._pool.repeat(len(levels), 1)
         index = torch.tensor(self._levels, device=x.device).repeat_interleave(len(self._pool))
-        self._outputs = [_Reduction(process, reference, x, index) for process in problem.processes.values()]
+        self._outputs = [_Reduction(process, reference, x, index) for process in problem.to_learn]
 
     def pick(self, costs: Mapping[int, float]) -> Pick | None:
         """The best next run at any of the levels that `costs` has, if a new one is left."""

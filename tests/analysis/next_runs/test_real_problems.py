@@ -112,8 +112,8 @@ def test_linear_constraints(model, goal, ends):
 def test_mixed_inputs():
     rng = np.random.default_rng(1)
     x = pd.DataFrame({"ribs": rng.integers(3, 10, 30), "size": 10 ** rng.uniform(0, 1, 30), "gauge": rng.random(30)})
-    x = x.join(pd.get_dummies(rng.choice(["steel", "alloy", "wood"], 30), prefix="metal", prefix_sep="=", dtype=float))
-    y = x["ribs"] + 0.3 * x["size"] - x["gauge"] + 2 * x["metal=alloy"] + 4 * x["metal=wood"]
+    x["metal"] = rng.choice(["steel", "alloy", "wood"], 30)
+    y = x["ribs"] + 0.3 * x["size"] - x["gauge"] + x["metal"].map({"steel": 0, "alloy": 2, "wood": 4})
     model = fit(x, y.to_numpy())
     bounds = {
         "ribs": {"integer": (3, 9)},
@@ -133,8 +133,6 @@ def test_mixed_inputs():
     assert list(batch) == ["ribs", "size", "gauge", "metal", "y"]
     assert batch["ribs"].dtype == "int64"
     assert set(batch["metal"]) <= {"steel", "alloy"}
-    with pytest.raises(SettingsError, match="its choices are among 'alloy', 'steel', 'wood'"):
-        suggest(model, bounds={"metal": "tin"})
 
 
 def test_candidates(model, runs):

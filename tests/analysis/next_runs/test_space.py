@@ -78,7 +78,6 @@ def test_every_design():
         ({"a": {"choices": []}}, [], "list of numbers or of labels"),
         ({"a": {"choices": ["x", "X"]}}, [], "must differ"),
         ({"a": ["x", "y"]}, [], "under 'choices'"),
-        ({"a": {"choices": ["x", "y"]}, "a=x": [0, 1]}, [], "Rename it"),
         (MIXED, [({"spam": 1}, [0, 1])], "Did you mean 'span'"),
         (MIXED, [({"metal": 1}, [0, 1])], "numeric inputs are"),
         (MIXED, [({"span": 1}, [None, None])], "Bad limits"),

@@ -1,0 +1,114 @@
+"""Scalar outputs and curves in one form, so that an analysis is written once for both.
+
+A curve is its centre plus k coefficients times as many modes. A scalar is a curve with one column and one coefficient,
+which is its standardised value.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfgp_embed.analysis.sample_functions import SampleFunctions, means_at
+from mfgp_embed.surrogate.curves.fitted import FittedCurve
+from mfgp_embed.surrogate.formats.storage import Saved
+from mfgp_embed.surrogate.output import FittedOutput
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """An output with P columns, at one level.
+
+    :param groups: each stands for the coefficients that share its covariance.
+    :param weights: `(S, n, size)` K^-1 y of each group's coefficients.
+    """
+
+    name: str
+    columns: list[str]
+    level: int
+    groups: list[FittedOutput]
+    weights: list[Tensor]
+    centre: Tensor  # (P,)
+    modes: Tensor  # (k, P)
+    curve: FittedCurve | None = None
+
+    @property
+    def logged(self) -> bool:
+        """Whether the expansion is of the output's logarithm."""
+        return self.curve is not None and self.curve.logged
+
+    def values(
+        self, coefficients: Tensor, columns: slice | list[int] = slice(None), left_out: Tensor | None = None
+    ) -> Tensor:
+        """`(..., columns)` in the user's units, from `(..., k)` coefficients and the `(..., P)` left-out part."""
+        values = self.centre[columns] + coefficients @ self.modes[:, columns]
+        if left_out is not None:
+            values = values + left_out[..., columns]
+        return values.exp() if self.logged else values
+
+    def left_out(self, count: int, generator: torch.Generator) -> Tensor | None:
+        """`(count, P)` samples of what a curve's modes leave out."""
+        if self.curve is None:
+            return None
+        shapes, variance = self.curve.basis.left_out_modes[self.level], self.curve.basis.left_out_variance[self.level]
+        size = count, len(shapes) + len(variance)
+        normals = torch.randn(size, generator=generator, dtype=shapes.dtype, device=shapes.device)
+        rest = (variance - shapes.square().sum(0)).clamp_min(0).sqrt()
+        return normals[:, : len(shapes)] @ shapes + normals[:, len(shapes) :] * rest
+
+    def draw(self, position: float, smooth: bool = False) -> "Draw":
+        """The posterior draw that lies this share of the way through them. With `smooth`, it has no nugget."""
+        return Draw(self, position, smooth)
+
+
+class Draw:
+    """The coefficients' processes at one draw of the hyperparameters."""
+
+    def __init__(self, expansion: Expansion, position: float, smooth: bool) -> None:
+        self._level, self._groups = expansion.level, []
+        for group, weights in zip(expansion.groups, expansion.weights, strict=True):
+            draw = int(position * len(group.kept))
+            predictive = group.predictive(draw)
+            self._groups.append((predictive.smooth() if smooth else predictive, weights[draw]))
+
+    def mean(self, x: Tensor) -> Tensor:
+        """`(..., k)` the mean functions at `(..., D)` points."""
+        return torch.cat([means_at(predictive, x, self._level, weights) for predictive, weights in self._groups], -1)
+
+    def functions(self, anchors: Tensor, count: int, generator: torch.Generator) -> "Functions":
+        """`count` functions for each coefficient, sampled exactly at `(m, D)` anchors."""
+        groups = [
+            SampleFunctions(predictive, anchors, self._level, weights.repeat(1, count), generator)
+            for predictive, weights in self._groups
+        ]
+        return Functions(groups, count)
+
+
+@dataclass(frozen=True, eq=False)
+class Functions:
+    """As `SampleFunctions`, with values `(..., count, k)`."""
+
+    groups: list[SampleFunctions]
+    count: int
+
+    @property
+    def at_anchors(self) -> Tensor:
+        """`(m, count, k)`."""
+        return torch.cat([group.at_anchors.unflatten(-1, (self.count, -1)) for group in self.groups], -1)
+
+    def at_groups(self, x: Tensor) -> Tensor:
+        """`(groups, size, count, k)` at `(groups, size, D)` points."""
+        return torch.cat([group.at_groups(x).unflatten(-1, (self.count, -1)) for group in self.groups], -1)
+
+
+def expansions(state: Saved, level: int) -> list[Expansion]:
+    """Of the scalar outputs, and then of the curves."""
+    found = []
+    for output in state.outputs:
+        centre, scale = (each[level, None] for each in output.scaling)
+        weights = [output.weights[..., None]]
+        found.append(Expansion(output.name, [output.name], level, [output], weights, centre, scale[None]))
+    for curve in state.curves:
+        shape = curve.basis.centre[level], curve.basis.modes[level]
+        found.append(Expansion(curve.name, curve.columns, level, curve.groups, curve.group_weights, *shape, curve))
+    return found

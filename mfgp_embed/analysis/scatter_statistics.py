@@ -1,0 +1,33 @@
+"""Strata of ranked samples, and the statistics of values that each stand for one stratum."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def strata(samples: int, most: int) -> Tensor:
+    """The ranks at which strata begin and end. The size of one at probability p goes as sqrt(p (1 - p))."""
+    if samples <= most:
+        return torch.arange(samples + 1)
+    angles = torch.linspace(0, math.pi / 2, most + 1, dtype=torch.float64)
+    return torch.arange(most + 1) + ((samples - most) * angles.sin().square()).round().long()
+
+
+def statistics(values: np.ndarray, weights: np.ndarray, probabilities: Sequence[float]) -> np.ndarray:
+    """`(2 + q, ...)` the mean, standard deviation and quantiles of `(m, ...)` values, whose `(m,)` weights sum to 1."""
+    rows = np.ascontiguousarray(values.reshape(len(values), -1).T)
+    mean = rows @ weights
+    offsets = rows - mean[:, None]
+    size = np.abs(offsets).max(1).clip(min=np.finfo(float).tiny)  # the squares could overflow
+    found = [mean, size * np.sqrt((offsets / size[:, None]) ** 2 @ weights)]
+    if probabilities:
+        order, each = rows.argsort(1), np.arange(len(rows))
+        reached = weights[order].cumsum(1) - weights[order] / 2
+        for probability in probabilities:
+            around = (reached < probability).sum(1).clip(1, len(weights) - 1) - np.array([[1], [0]])
+            (start, end), (low, high) = reached[each, around], rows[each, order[each, around]]
+            found.append(low + (high - low) * ((probability - start) / (end - start)).clip(0, 1))
+    return np.reshape(found, (len(found), *values.shape[1:]))
