@@ -81,7 +81,7 @@ class TableSettings(FormatSettings):
     @model_validator(mode="after")
     def _has_an_output(self) -> Self:
         if not self.output and not self.curve:
-            raise ValueError("The setting 'output' is required: name a column with --output, or a curve with --curve.")
+            raise ValueError("A value for 'output' is required: name a column with --output, or a curve with --curve.")
         return self
 
     def read_runs(self) -> "Runs":

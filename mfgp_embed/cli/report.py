@@ -54,8 +54,8 @@ def refresh_report(model: "MultiFidelityGP", folder: Path, held_out: "HeldOut | 
         if held_out is not None:
             from mfgp_embed.analysis import validate
 
-            inputs, outputs, _ = held_out
-            save_validation(folder, validate(model, inputs, outputs, expensive_only=False))
+            inputs, outputs, y_se = held_out
+            save_validation(folder, validate(model, inputs, outputs, y_se=y_se, expensive_only=False))
         _write(model, folder, folder / REPORT, read_validations(folder, model, tidy=True))
     except (Exception, KeyboardInterrupt) as error:
         cause = explain(error) if isinstance(error, Exception) else "interrupted"

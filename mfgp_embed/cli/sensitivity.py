@@ -9,6 +9,7 @@ import typer
 from mfgp_embed.cli.analyses import SeedOption, say_frame, write_frame
 from mfgp_embed.cli.folder import DeviceOption, FolderArgument, claimed, load_model
 from mfgp_embed.cli.messages import say
+from mfgp_embed.cli.schema import output_names
 from mfgp_embed.errors import SettingsError
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ def sensitivity(
 ) -> None:
     """Show which directions and inputs matter, with 95% intervals.
 
-    --out gets shares.csv, loadings.csv, activity.csv and sobol.csv.
+    --out gets shares.csv, loadings.csv, activity.csv and sobol.csv, and for a curve sobol_along.csv, by column.
     """
     from mfgp_embed.tables import read_yaml
 
@@ -47,7 +48,9 @@ def sensitivity(
         found = directions(model)
         tables = {"shares": found.shares, "loadings": found.loadings, "activity": found.activity}
         if sobol:
-            tables["sobol"] = sobol_indices(model, distributions, samples=samples, random_state=seed)
+            indices = sobol_indices(model, distributions, samples=samples, random_state=seed, along=out is not None)
+            whole = indices.index.get_level_values("output").isin(output_names(model))
+            tables |= {"sobol": indices[whole]} | ({} if whole.all() else {"sobol_along": indices[~whole]})
         _show("Directions, by their share of the gradient's mean square", found.shares)
         loadings = found.loadings.drop(columns=found.loadings.filter(like="raw").columns)
         largest = loadings["loading"].abs().groupby(["output", "direction"]).rank(method="first", ascending=False)

@@ -68,7 +68,9 @@ def validate(
             if se and y_se is None:
                 raise DataError(f"{test} has no column {next(iter(schema.errors.values()))!r}, which --se names.")
             with without_table_warnings():
-                validation = analysis.validate(model, inputs, outputs, expensive_only=expensive_only, n_jobs=n_jobs)
+                validation = analysis.validate(
+                    model, inputs, outputs, y_se=y_se, expensive_only=expensive_only, n_jobs=n_jobs
+                )
         path = save_validation(folder, validation)
     say_frame(validation.scores)
     for name in output_names(model):

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -40,8 +41,12 @@ def words(tables):
 
 @pytest.fixture(scope="module")
 def fit(cli, quick, tables, words):
-    done = cli("fit", *words, "--test", tables / "test.csv", "--out", tables / "model", *quick)
-    assert done.status == 0, done.err
+    """It is interrupted just before it is saved, and then resumed."""
+    words = ["fit", *words, "--test", tables / "test.csv", "--out", tables / "model", *quick]
+    with mock.patch("mfgp_embed.cli.summary.summarise", side_effect=KeyboardInterrupt):
+        assert cli(*words).status == 130
+    done = cli(*words, "--resume")
+    assert (done.status, "checkpoint" in done.err) == (0, False), done.err
     return done
 
 
@@ -123,8 +128,47 @@ def test_predict_needs_only_the_inputs_of_its_level(cli, refused, folder, tables
     assert np.corrcoef(found["drag"], found["drag_mean"])[0, 1] > 0.9
 
 
+def test_validate_scores_as_the_fit_did(cli, fit, folder, tables):
+    assert "was not written" not in fit.err
+    done = cli("validate", folder, "--test", tables / "test.csv", "--no-expensive-only")
+    assert (done.status, done.err) == (0, "")
+    outputs = json.loads((folder / "summary.json").read_text())["outputs"]
+    scores = json.loads((folder / "validation_test.json").read_text())["scores"]
+    errors = {row["output"]: row["error"] for row in scores if row["fit"] == "surrogate"}
+    assert errors == pytest.approx({name: entry["test"]["error"] for name, entry in outputs.items()})
+
+
+def test_sensitivity_keeps_the_points_of_a_curve_apart(cli, folder, tmp_path):
+    done = cli("sensitivity", folder, "--samples=16", "--out", tmp_path)
+    assert done.status == 0, done.err
+    assert "Cp@0.1" not in done.out
+    whole, along = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("sobol", "sobol_along"))
+    assert (set(whole["output"]), set(whole["input"]), set(along["output"])) == ({"drag", "cp@*"}, {*INPUTS}, {*POINTS})
+
+
+def test_propagate_reads_labels_and_prints_some_points(cli, folder, tables, tmp_path):
+    flags = ["--level=0", "--above=cp@*=0.9", "--out", tmp_path / "out.csv"]
+    done = cli("propagate", folder, tables / "coarse.csv", *flags)
+    assert done.status == 0, done.err
+    printed = {line.split()[0] for line in done.out.splitlines() if line}
+    assert (len(printed & {*POINTS}), "P(above 0.9)" in done.out) == (9, True)
+    assert set(pd.read_csv(tmp_path / "out.csv")["output"]) == {"drag", "cp@*", *POINTS}
+
+
+def test_suggested_runs_have_the_columns_of_the_tables(cli, folder, tables, tmp_path):
+    flags = ["--bounds=metal=none", "--bounds=batch=9", "--level=0", "--pending", tables / "test.csv"]
+    done = cli("suggest", folder, *flags, "--out", tmp_path / "next.csv")
+    assert done.status == 0, done.err
+    found = pd.read_csv(tmp_path / "next.csv")
+    assert list(found) == [*pd.read_csv(tables / "fine.csv"), "fidelity"]
+    assert found.dropna(axis=1).drop(columns="span").to_dict("records") == [
+        {"metal": "none", "batch": 9, "fidelity": 0}
+    ]
+
+
 def test_a_warm_start(cli, quick, folder, words, tmp_path):
-    done = cli("fit", *words, "--warm-start", folder, "--out", tmp_path, *quick)
+    with mock.patch("mfgp_embed.cli.fit.refresh_report"):
+        done = cli("fit", *words, "--warm-start", folder, "--out", tmp_path, *quick)
     assert done.status == 0, done.err
     assert MultiFidelityGP.load(tmp_path).curves_ == {"cp@*": POINTS}
 

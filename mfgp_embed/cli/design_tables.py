@@ -1,0 +1,102 @@
+"""The tables of designs that `suggest` reads and writes, in the columns of a fit's own tables."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from mfgp_embed.cli.config import FitSettings
+from mfgp_embed.cli.folder import read_summary
+from mfgp_embed.cli.messages import explain
+from mfgp_embed.cli.schema import schema_of
+from mfgp_embed.errors import DataError, DataWarning, MfgpError
+from mfgp_embed.tables import Runs, Table, read_table
+from mfgp_embed.tables.gradients import Template
+from mfgp_embed.tables.levels import index_levels
+from mfgp_embed.tables.names import find
+from mfgp_embed.tables.patterns import is_pattern
+
+if TYPE_CHECKING:
+    from mfgp_embed.surrogate.estimator import MultiFidelityGP
+
+
+class DesignTables:
+    """For the model in `folder`. `fidelity` is the name of the column of levels, which no input or output has."""
+
+    def __init__(self, model: "MultiFidelityGP", folder: Path, settings: FitSettings | None) -> None:
+        self._schema, self._settings = schema_of(model, settings.se if settings else ()), settings
+        self._runs = None if settings is None else _reread(folder, settings)
+        self.fidelity = (settings and settings.fidelity) or "fidelity"
+        while find(self.fidelity, [*self._schema.inputs, *self._schema.outputs], "--out"):
+            self.fidelity += "_level"
+
+    def read(self, paths: Sequence[Path], others: Sequence[pd.DataFrame] = ()) -> pd.DataFrame | None:
+        """The inputs and the level of the rows in these files and of `others`, if there are any tables."""
+        needed = self._schema.needed(len(self._schema.levels) - 1)
+        frames = [*others, *(self._frame(read_table(path, needed)) for path in paths)]
+        return pd.concat(frames, ignore_index=True) if frames else None
+
+    def failed_in_the_fit(self) -> list[pd.DataFrame]:
+        """The rows of the fit's tables that have no output. `fit` leaves them out of the model."""
+        if self._runs is None:
+            return []
+        frames, tables = [], self._runs.lost
+        by_file = self._runs.fidelity is None and len(tables) == len(self._schema.levels)
+        for position, table in enumerate(tables):
+            for row in table.rows:
+                with suppress(DataError):  # A failed run need not have all its inputs.
+                    frames.append(self._frame(table.take(table.rows == row), position if by_file else None))
+        return frames
+
+    def like_the_runs(self, runs: pd.DataFrame) -> pd.DataFrame:
+        """The rows with the columns that the fit's own flags expect: in its table's order, if that is still there."""
+        settings, fitted, levels = self._settings, self._runs, self._schema.levels
+        if settings is None:
+            return runs
+        if len(levels) == 1 and (settings.fidelity or (fitted and fitted.fidelity)):
+            runs = runs.assign(**{self.fidelity: levels[0]})
+        if fitted is None:
+            return runs.reindex(columns=list(dict.fromkeys([*runs.columns, *self._declared(settings)])))
+        runs = runs.rename(columns={self.fidelity: fitted.fidelity or self.fidelity})
+        widest_first = sorted(fitted.lost, key=lambda table: -len(table.names))
+        header = [name for table in widest_first for name in table.names if name]
+        return runs.reindex(columns=list(dict.fromkeys([*header, *runs.columns])))
+
+    def _declared(self, settings: FitSettings) -> list[str]:
+        """The ignored columns, standard errors and gradients, as far as the settings alone tell their names."""
+        schema = self._schema
+        names = [*(name for name in settings.ignore if not is_pattern(name)), *schema.errors.values()]
+        if settings.gradient:
+            template = Template(settings.gradient, schema.scalars)
+            numeric = [name for name in schema.inputs if name not in schema.labelled]
+            names += [template.name(output, by) for output in schema.scalars for by in numeric]
+        return names
+
+    def _frame(self, table: Table, level: int | None = None) -> pd.DataFrame:
+        """The inputs and the level's label. Without a column for it, that is `level`, or else the top."""
+        labels = self._schema.levels
+        index = np.full(len(table), len(labels) - 1 if level is None else level)
+        if len(labels) > 1 and (own := table.find(self.fidelity)):
+            index = index_levels(table.text(own), labels, [table.place(row, own) for row in range(len(table))])
+        parts = [
+            self._schema.read(table.take(index == each), each).set_axis(np.flatnonzero(index == each))
+            for each in np.unique(index).tolist() or [len(labels) - 1]
+        ]
+        return pd.concat(parts).sort_index().assign(**{self.fidelity: [labels[each] for each in index]})
+
+
+def _reread(folder: Path, settings: FitSettings) -> Runs | None:
+    """The fit's tables as they now are. It is worth a warning if they are gone and had failed runs."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # `fit` has given them
+            return settings.read_runs()
+    except (MfgpError, OSError) as error:
+        with suppress(MfgpError, OSError):
+            if all(entry.get("failed_runs") for entry in read_summary(folder)["outputs"].values()):
+                message = f"The fit's failed runs cannot be read, so name them with --failed. {explain(error)}"
+                warnings.warn(message, DataWarning, stacklevel=2)
+        return None
