@@ -10,6 +10,7 @@ import pandas as pd
 
 from mfgp_embed.errors import DataError, DataWarning
 from mfgp_embed.tables.far_values import warn_of_far_values
+from mfgp_embed.tables.labels import find_misspelt
 from mfgp_embed.tables.levels import Label, index_levels, sort_levels
 from mfgp_embed.tables.notation import is_missing, is_number
 from mfgp_embed.tables.places import Place, describe_places
@@ -18,6 +19,7 @@ from mfgp_embed.tables.table import Table
 _FEWEST_COUNTED = 5  # Fewer whole numbers in a row are too easily a real input.
 _MOST_LEVELS = 5  # A column with more values than this is unlikely to hold levels, whatever it is called.
 _ROUNDING = 1e-13  # Values that differ by a smaller share are one value, computed in different orders.
+_SUMMARY_WORDS = {"total", "totals", "sum", "mean", "average"}
 _DECLARE_FAILED = "say so with --failed-value {value}"
 _NAME_OF_LEVELS = re.compile(r".*fidelity.*|fid|((mesh|grid)[ _]?)?level", re.IGNORECASE)
 
@@ -34,6 +36,34 @@ def read_labels(table: Table, name: str, order: Sequence[Any] | None = None) -> 
     if order is not None:
         index_levels(labels, sort_levels(order, order), [table.place(row, name) for row in range(len(table))])
     return labels
+
+
+def is_summary_word(cell: str) -> bool:
+    """Whether `cell` is what people write beside a row of totals."""
+    return cell.casefold().rstrip(":") in _SUMMARY_WORDS
+
+
+def warn_of_summary(table: Table) -> None:
+    """Warn of a last row that seems to sum up the others."""
+    for column in table.columns:
+        if is_summary_word(word := column[-1].strip()) and column[0].strip() != word:
+            warnings.warn(
+                f"{table.source}, row {table.rows[-1]} says {word!r}. If it is a summary and not a run, remove it.",
+                DataWarning,
+                stacklevel=3,
+            )
+
+
+def warn_of_misspelt_labels(labelled: pd.DataFrame, places: Sequence[Place]) -> None:
+    """Warn of a label that only one run has, and that is nearly a common one."""
+    for name, column in labelled.items():
+        for label, common in find_misspelt(column.dropna()).items():
+            where = describe_places([places[column.tolist().index(label)]])
+            warnings.warn(
+                f"{where}, column {name!r}: no other run has the label {label!r:.40}. Did you mean {common!r:.40}?",
+                DataWarning,
+                stacklevel=3,
+            )
 
 
 def warn_of_counters(inputs: pd.DataFrame, index: np.ndarray) -> None:

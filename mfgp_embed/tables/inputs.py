@@ -1,11 +1,13 @@
 """The inputs in a table: which of them are labelled, and their values beside those of other columns."""
 
+import re
 from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 
 from mfgp_embed.errors import DataError
+from mfgp_embed.tables.columns import is_summary_word
 from mfgp_embed.tables.labels import distinct_labels, holds_labels, is_blank_label, label_text, looks_like_names
 from mfgp_embed.tables.notation import is_missing, is_number, readings
 from mfgp_embed.tables.table import Table
@@ -61,9 +63,11 @@ def read_columns(
 
 
 def _label(cell: str) -> str | float:
-    """NaN for a blank. A number with a decimal comma is the same label as with a point."""
+    """NaN for a blank. A number with a decimal comma is the same label as with a point, and 7.0 is 7."""
     if is_blank_label(cell):
         return np.nan
+    if whole := re.fullmatch(r"(\d+)\.0", cell):
+        return whole[1]
     values = readings(cell) if "," in cell else {}
     return label_text(values[","] if list(values) == [","] else cell)
 
@@ -85,11 +89,17 @@ def _is_labelled(tables: Sequence[Table], name: str) -> bool:
                     "--ignore. If the column holds labels, say so with --categorical."
                 )
         return False
-    if looks_like_names(cells):
+    if looks_like_names(cells, name):
         table, row, cell = filled[0]
         raise DataError(
             f"{table.place(row, name)}: {cell!r:.40} is not a number, and the column seems to be run names or remarks "
-            f"({len(distinct_labels(cells)):,} different texts in {len(cells):,} runs). Leave it out with --ignore or, "
+            f"({len(distinct_labels(cells)):,} distinct in {len(cells):,} runs). Leave it out with --ignore or, "
             "if these are labels of an input, say so with --categorical."
+        )
+    table, row, cell = filled[-1]
+    if is_summary_word(cell) and cells.count(cell) == 1:
+        raise DataError(
+            f"{table.place(row, name)}: {cell!r} seems to mark a summary and not a run. Remove the row or, if this is "
+            "a label, name the column with --categorical."
         )
     return True

@@ -4,6 +4,7 @@ import numbers
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,14 @@ from mfgp_embed.tables.notation import UNIT, is_missing, is_number
 # Text is taken for run names if most cells differ. Nested levels repeat a name, so among many labels fewer need to.
 _FEW_LABELS, _MANY_LABELS = 4, 20
 _LONGEST_LABEL_WORDS = 5
+_FEWEST_OF_COMMON, _LEAST_LIKENESS = 3, 0.78  # One wrong letter in five leaves a likeness of 0.8.
 # These words for no value are labels too: a coating may be none, and Na is sodium.
 _ALSO_LABELS = re.compile(r"(?i:none|fail|failed|failure|error|crashed|diverged|timeout|\*+)|Na")
 # A number with its unit, such as 12 N, 1.5m, 20mm or 5%. A letter on a whole number, as in 316L, makes a label.
 _QUANTITY = re.compile(rf"(?!\d+[A-Z]$)[$\u20ac\u00a3]?[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)? ?({UNIT}([ */]{UNIT})*)?")
+_NAME_OF_REMARKS = re.compile(
+    r"(remark|note|comment|message)s?|description|status|(run|job|file)([ _-]?(name|id))?|id|path|author", re.IGNORECASE
+)
 _DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})([ T].*)?|\d\d?:\d\d:\d\d.*")
 
 
@@ -71,14 +76,26 @@ def distinct_labels(cells: Iterable[Any]) -> list[str]:
     return [spellings[key] for key in keys]
 
 
-def looks_like_names(cells: Sequence[Any]) -> bool:
-    """Whether a column of text holds run names, remarks or dates, from which nothing can be learned."""
+def looks_like_names(cells: Sequence[Any], name: str = "") -> bool:
+    """Whether the column of text `name` holds run names, remarks or dates, from which nothing can be learned."""
     labels = distinct_labels(cells)
     if sum(len(label.split()) for label in labels) > _LONGEST_LABEL_WORDS * len(labels):
         return True
-    if labels and all(map(_DATE.fullmatch, labels)):
+    if _NAME_OF_REMARKS.fullmatch(name) or (labels and all(map(_DATE.fullmatch, labels))):
         return True
     return len(labels) > max(_FEW_LABELS, len(cells) / 2) or len(labels) > max(_MANY_LABELS, len(cells) / 4)
+
+
+def find_misspelt(cells: Iterable[str]) -> dict[str, str]:
+    """Map each label that occurs once to a common one that is spelt nearly alike. Other digits make another label."""
+    counts = Counter(cells)
+    common = {fold(label): label for label, count in counts.items() if count >= _FEWEST_OF_COMMON}
+    found = {}
+    for label in (label for label, count in counts.items() if count == 1):
+        alike = [key for key in common if re.findall(r"\d", key) == re.findall(r"\d", label)]
+        for key in get_close_matches(fold(label), alike, n=1, cutoff=_LEAST_LIKENESS):
+            found[label] = common[key]
+    return found
 
 
 def encode(cells: Iterable[Any], labels: Sequence[str]) -> np.ndarray:

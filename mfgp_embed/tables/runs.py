@@ -11,7 +11,14 @@ import numpy as np
 import pandas as pd
 
 from mfgp_embed.errors import DataError, DataWarning
-from mfgp_embed.tables.columns import read_labels, warn_of_counters, warn_of_far_runs, warn_of_unnamed_levels
+from mfgp_embed.tables.columns import (
+    read_labels,
+    warn_of_counters,
+    warn_of_far_runs,
+    warn_of_misspelt_labels,
+    warn_of_summary,
+    warn_of_unnamed_levels,
+)
 from mfgp_embed.tables.failures import FailedRun, find_failures, list_failures
 from mfgp_embed.tables.gradients import Template
 from mfgp_embed.tables.grids import check_grids
@@ -29,8 +36,6 @@ from mfgp_embed.tables.reading import read_cells
 from mfgp_embed.tables.roles import Declared, Doubt, Roles, assign_roles, find_doubts, spell_alike
 from mfgp_embed.tables.standard_errors import ErrorColumns, pair_errors, read_errors
 from mfgp_embed.tables.table import Table
-
-_SUMMARY_WORDS = {"total", "totals", "sum", "mean", "average"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +176,7 @@ def read_runs(
     for table in files:
         if not len(table):
             raise DataError(f"{table.source} has a header, but no rows of data.")
-        _warn_of_summary(table)
+        warn_of_summary(table)
     results = [*declared.errors.values(), *([template.pattern] if template else [])]
     by_file = join_tables(files, wanted, [*ignore, fidelity or "fidelity", *results]) if files[1:] else {0: files[0]}
     tables = spell_alike(list(by_file.values()), curves)
@@ -203,6 +208,7 @@ def read_runs(
     failed = [run for each in zip(by_file, tables, failures, strict=True) for run in list_failures(*each, names)]
     warn_of_far_runs(found, roles.curves, index, places)
     warn_of_counters(inputs, index)
+    warn_of_misspelt_labels(inputs[list(categories)], places)
     if roles.fidelity is None and len(tables) == 1:
         warn_of_unnamed_levels(inputs.drop(columns=roles.categorical, errors="ignore"))
     return Runs(
@@ -314,13 +320,3 @@ def _levels(
     for level in np.flatnonzero(np.bincount(index, minlength=len(levels)) == 0):
         raise DataError(f"No run at level {levels[level]!r} has an output. Fill them in, or remove that level's rows.")
     return levels, index
-
-
-def _warn_of_summary(table: Table) -> None:
-    for column in table.columns:
-        if (word := column[-1].strip()).casefold().rstrip(":") in _SUMMARY_WORDS and column[0].strip() != word:
-            warnings.warn(
-                f"{table.source}, row {table.rows[-1]} says {word!r}. If it is a summary and not a run, remove it.",
-                DataWarning,
-                stacklevel=3,
-            )

@@ -26,7 +26,7 @@ def with_metals(*cells, separator=","):
         (["none", "Na", "K", "none"], {}, ["none", "Na", "K", "none"]),
         (["316L", "304L", "2024-T3", "304"], {}, ["316L", "304L", "2024-T3", "304"]),
         (["1_2", "12", "1_2", "2_1"], {}, ["1_2", "12", "1_2", "2_1"]),
-        (["3", "3.0", "3", "1,5", "1.5"], {"categorical": "METAL"}, ["3", "3", "3", "1.5", "1.5"]),
+        (["3.0", "3.0", "03", "1,5", "1.5"], {"categorical": "METAL"}, ["3", "3", "3", "1.5", "1.5"]),
         (list("abcdef"), {"categorical": ["met*"]}, list("abcdef")),
     ],
 )
@@ -53,6 +53,24 @@ def test_labels(save, cells, flags, read):
 def test_text_that_is_no_input(save, cells, message):
     with pytest.raises(DataError, match=message):
         read_runs(save(with_metals(*cells)), "y")
+
+
+def test_a_few_remarks_are_known_by_the_name_of_their_column(save):
+    path = save(with_metals("ok", "checked", "ok").replace("metal", "Remarks"))
+    with pytest.raises(DataError, match=r"column 'Remarks'.*remarks.*--ignore"):
+        read_runs(path, "y")
+    assert read_runs(path, "y", categorical="remarks").categories == {"Remarks": ["checked", "ok"]}
+
+
+def test_a_row_of_totals_makes_no_label(save):
+    with pytest.warns(DataWarning), pytest.raises(DataError, match=r"row 5, column 'metal': 'Total' seems to mark"):
+        read_runs(save(with_metals("steel", "alloy", "steel", "Total")), "y")
+
+
+def test_a_misspelt_label_draws_a_warning(save):
+    with pytest.warns(DataWarning, match="row 3, column 'metal'.*'stel'. Did you mean 'steel'") as warned:
+        read_runs(save(with_metals("steel", "stel", "steel", "steel", *["alloy 1"] * 3, "alloy 2")), "y")
+    assert len(warned) == 1
 
 
 def test_only_an_input_can_be_categorical(save):
