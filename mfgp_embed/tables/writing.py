@@ -64,7 +64,10 @@ def encode_file_names(names: Iterable[str]) -> dict[str, str]:
 
 
 def _format(values: list[object]) -> list[str]:
-    if set(map(type, values)) == {str}:
+    kinds = set(map(type, values))
+    if kinds == {float} and "nan" not in (numbers := list(map(repr, values))):
+        return numbers
+    if kinds == {str}:
         texts: list[str] = values  # type: ignore[assignment]
         joined = f",{','.join(texts)},"
         # Most text that is passed through is plain numbers, which one search clears far faster than one per cell.
