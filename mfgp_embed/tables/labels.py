@@ -13,7 +13,8 @@ from mfgp_embed.tables.names import fold
 from mfgp_embed.tables.notation import UNIT, is_missing, is_number
 
 # Text is taken for run names if most cells differ. Nested levels repeat a name, so among many labels fewer need to.
-_FEW_LABELS, _MANY_LABELS = 4, 20
+# A study's first design may have each of several labels only once or twice.
+_FEW_LABELS, _SEVERAL_LABELS, _MANY_LABELS = 4, 8, 20
 _LONGEST_LABEL_WORDS = 5
 _FEWEST_OF_COMMON, _LEAST_LIKENESS = 3, 0.78  # One wrong letter in five leaves a likeness of 0.8.
 # These words for no value are labels too: a coating may be none, and Na is sodium.
@@ -83,7 +84,8 @@ def looks_like_names(cells: Sequence[Any], name: str = "") -> bool:
         return True
     if _NAME_OF_REMARKS.fullmatch(name) or (labels and all(map(_DATE.fullmatch, labels))):
         return True
-    return len(labels) > max(_FEW_LABELS, len(cells) / 2) or len(labels) > max(_MANY_LABELS, len(cells) / 4)
+    shares = {_FEW_LABELS: 0.75, _SEVERAL_LABELS: 0.5, _MANY_LABELS: 0.25}
+    return any(len(labels) > max(count, share * len(cells)) for count, share in shares.items())
 
 
 def find_misspelt(cells: Iterable[str]) -> dict[str, str]:

@@ -11,6 +11,7 @@ import pytest
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.cli.config_files import read_config
+from mfgp_embed.tables import read_table, write_csv
 
 FLAGS = ["--output=drag", "--curve=cp@*", "--se=drag=scatter", "--gradient=d_{output}_d_{input}", "--categorical=batch"]
 INPUTS = ["span", "flap", "metal", "batch"]
@@ -179,6 +180,17 @@ def test_a_setting_that_cannot_work_is_refused_without_torch(words, tmp_path):
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.stdout.split() == ["2", "False"]
     assert "link='nonlinear' cannot be used with a curve" in done.stderr
+
+
+def test_the_small_table_of_a_study_with_labels_is_read(cli, tmp_path):
+    metals = ["=1+1", "316L", "cast iron", "Na", "none", "steel"]
+    study = {"inputs": {"span": [1, 2], "metal": {"choices": metals}}, "levels": {"coarse": 1, "fine": 5}}
+    (tmp_path / "study.yaml").write_text(json.dumps(study | {"objectives": {"y": "minimize"}}))
+    assert cli("design", tmp_path / "study.yaml", "--sizes=7,3", "--out", tmp_path / "runs.csv").status == 0
+    write_csv(tmp_path / "runs.csv", read_table(tmp_path / "runs.csv").to_frame().assign(y=np.arange(10.0)))
+    assert list(
+        json.loads(cli("check", tmp_path / "runs.csv", "--output=y", "--json").out)["labels"]["metal"]
+    ) == sorted(metals, key=str.lower)
 
 
 def test_an_output_or_a_curve_is_needed(refused, tables):
