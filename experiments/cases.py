@@ -8,7 +8,7 @@ import json
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -45,6 +45,17 @@ class Case(NamedTuple):
         return [
             name for name in self.train if name in self.test and name not in others and not name.startswith(gradients)
         ]
+
+    def raw(self, output: str) -> tuple[dict[str, Any], pd.DataFrame]:
+        """The arguments of our `fit`, with all that the table knows of this output, and the test inputs."""
+        columns, train = self.outputs[output], self.train
+        arguments = {"X": train[self.inputs], "y": train[columns], "fidelity": train.get(LEVEL)}
+        arguments["curves"] = [output] * (len(columns) > 1)
+        if any(name in train for name in (errors := [f"{column}_se" for column in columns])):
+            arguments["y_se"] = train.reindex(columns=errors).to_numpy()
+        if any(name in train for name in (slopes := [f"d_{output}_d_{name}" for name in self.inputs])):
+            arguments["gradients"] = train.reindex(columns=slopes).to_numpy()
+        return arguments, self.test.dropna(subset=columns)[self.inputs]
 
     def arrays(self, output: str) -> tuple[Problem, np.ndarray]:
         """The runs that have this output, with y as `(n, columns)`, and the test values. Each label is a column."""

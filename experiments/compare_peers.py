@@ -5,8 +5,9 @@
 
 Each row is saved as it comes, and rows that are already saved are not run again. `make peers` installs the peers.
 
-Every method gets the same runs of one output at a time, with a column for each label and without standard errors or
-gradients. A curve is fitted through its leading principal components. Test values are taken to carry noise. Error and
+Every method gets the same runs of one output at a time. This package gets the raw table. The peers get a column for each
+label, no standard errors or gradients, and a curve's leading principal components.
+Test values are taken to carry noise. Error and
 CRPS are over the test values' standard deviation, and the seconds are for fitting and predicting.
 
 A ratio is to the best peer on that output: of those saved and, for the error, of those in `peers.json` too.
@@ -37,17 +38,23 @@ from mfgp_embed.errors import import_extra
 OURS = "mfgp_embed"
 CURVE_COMPONENTS = 8
 
-Method = Callable[[Problem], Prediction]
+Method = Callable[[Case, str], Prediction]
 
 
-def ours(problem: Problem, settings: dict[str, Any]) -> Prediction:
+def ours(case: Case, output: str, settings: dict[str, Any]) -> Prediction:
     """This package, on the raw table."""
-    model = MultiFidelityGP(**settings).fit(problem.x, problem.y, problem.levels)
-    mean, sd = model.predict(problem.new, return_std=True, noise=True)
-    return Prediction(mean, sd, model.predict_quantiles(problem.new, PROBABILITIES, noise=True))
+    arguments, new = case.raw(output)
+    model = MultiFidelityGP(**settings).fit(**arguments)
+    mean, sd = model.predict(new, return_std=True, noise=True)
+    return Prediction(mean, sd, model.predict_quantiles(new, PROBABILITIES, noise=True))
 
 
-def predict(method: Method, problem: Problem) -> Prediction:
+def peer(case: Case, output: str, method: Callable[[Problem], Prediction]) -> Prediction:
+    """A peer, on arrays of numbers."""
+    return predict(method, case.arrays(output)[0])
+
+
+def predict(method: Callable[[Problem], Prediction], problem: Problem) -> Prediction:
     """A prediction for each column of y. A curve's components are taken to be independent and Gaussian."""
     y, top = problem.y, problem.levels == problem.levels.max()
     if y.shape[1] == 1:
@@ -74,9 +81,9 @@ def choose_methods(names: Sequence[str], assignments: Sequence[str], saas_warmup
             except ImportError as error:
                 raise SystemExit(f"{name}: {error} Or leave it out of --methods.") from error
         if name == "botorch_saas" and saas_warmup != SAAS_WARMUP:
-            methods[f"{name} warmup={saas_warmup}"] = partial(PEERS[name].predict, warmup=saas_warmup)
+            methods[f"{name} warmup={saas_warmup}"] = partial(peer, method=partial(PEERS[name].predict, warmup=saas_warmup))
         else:
-            methods[name] = PEERS[name].predict
+            methods[name] = partial(peer, method=PEERS[name].predict)
     return methods
 
 
@@ -93,11 +100,11 @@ def read_settings(assignments: Sequence[str]) -> dict[str, Any]:
 
 def measure(method: Method, case: Case, output: str) -> dict[str, float]:
     """One row's scores and time."""
-    problem, truth = case.arrays(output)
+    truth = case.arrays(output)[1]
     start = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        prediction = predict(method, problem)
+        prediction = method(case, output)
     found = scores(prediction, truth) | {"seconds": time.perf_counter() - start}
     if not np.isfinite(list(found.values())).all():
         raise ValueError("A score is not finite: the predictions are not, or the test values are all equal.")

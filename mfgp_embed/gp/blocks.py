@@ -17,7 +17,7 @@ BLOCK_ROWS = 320
 # Of the room left in a block, a level takes at most this share, so that the levels below it are there too.
 _LEVEL_SHARE = 2 / 3
 # With their slopes, the runs of a block may take this many rows, or this many times their number.
-_SLOPED_ROWS, _SLOPED_FACTOR = 400, 1.7
+_SLOPED_ROWS, _SLOPED_FACTOR = 250, 1.7
 
 
 def designs_by_level(runs: Runs, generator: torch.Generator) -> list[tuple[Tensor, Tensor]]:

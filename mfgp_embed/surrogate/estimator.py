@@ -126,8 +126,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         arrays.warn_if_misaligned(X=X, y=y, fidelity=fidelity, y_se=y_se, gradients=gradients)
         kinds = {"categorical": categorical, "y_se": y_se, "gradients": gradients, "curves": curves}
         data = read_training_data(X, y, fidelity, self.fidelity_order, resolve_device(settings.device), **kinds)
-        scalars = data.with_outputs(data.scalars)
-        warn_of_far_values(scalars.y.cpu().numpy(), scalars.output_names, data.levels.cpu().numpy())
+        warn_of_far_values(data.y.cpu().numpy(), data.output_names, data.levels.cpu().numpy(), curves=data.curves)
         order = None if self.fidelity_order is None else order_levels(self.fidelity_order, self.fidelity_order)
         own, earlier = OwnParts(self.base_kernel, checked_terms(self.terms)), None
         for term in own.terms:

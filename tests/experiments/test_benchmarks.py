@@ -84,6 +84,14 @@ def test_scale(run, tmp_path):
     assert list(table["rows"]) == ["24", "47", "24"]
 
 
+def test_kinds_cost(run, tmp_path):
+    script = importlib.import_module("kinds_cost")
+    small = {"GRADIENT_RUNS": 3, "CURVE_RUNS": (8, 5), "TEST_RUNS": 4, "POINTS": {"curve": 2}}
+    table = run("kinds_cost", "--out", tmp_path / "rows.csv", in_own_process=script.measure, **small)
+    assert list(table["fit"]) == ["scalar", "gradients", "scalar", "curve"]
+    assert table["error"].nunique() == 4
+
+
 def test_speed(run):
     small = {"example1": lambda seed: example2(seed, (12, 8, 4)), "wing_stand_in": lambda: [wing_stand_in()[0][::10]]}
     table = run("speed", "--rounds=1", "--points=10", **small, WARMUP=2)

@@ -7,8 +7,9 @@ import torch
 from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
-from mfgp_embed.errors import DataError, DataWarning
+from mfgp_embed.errors import DataError
 from mfgp_embed.surrogate.training_data import TrainingData
+from mfgp_embed.tables.grids import GapWarning
 from mfgp_embed.tables.patterns import coordinates
 
 
@@ -45,6 +46,6 @@ def warn_of_gaps(data: TrainingData, name: str) -> None:
         warnings.warn(
             f"The curve {name!r} has gaps in {count:,} runs, which are filled by interpolation. If those runs "
             "failed part of the way, leave their whole curves empty.",
-            DataWarning,
+            GapWarning,
             stacklevel=4,
         )
