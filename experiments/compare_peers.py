@@ -81,7 +81,9 @@ def choose_methods(names: Sequence[str], assignments: Sequence[str], saas_warmup
             except ImportError as error:
                 raise SystemExit(f"{name}: {error} Or leave it out of --methods.") from error
         if name == "botorch_saas" and saas_warmup != SAAS_WARMUP:
-            methods[f"{name} warmup={saas_warmup}"] = partial(peer, method=partial(PEERS[name].predict, warmup=saas_warmup))
+            methods[f"{name} warmup={saas_warmup}"] = partial(
+                peer, method=partial(PEERS[name].predict, warmup=saas_warmup)
+            )
         else:
             methods[name] = partial(peer, method=PEERS[name].predict)
     return methods

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mfgp_embed.errors import DataError, ExtrapolationWarning, SettingsError, did_you_mean
-from mfgp_embed.tables.labels import distinct_labels, encode, holds_labels, label_key, label_text, looks_like_names
+from mfgp_embed.tables.labels import distinct_labels, encode, holds_labels, is_blank_label, label_key, looks_like_names
 from mfgp_embed.tables.names import listed
 
 
@@ -28,7 +28,7 @@ def find_categories(table: pd.DataFrame, categorical: Sequence[Any]) -> dict[str
         cells = [cell for cell in column if not _is_blank(cell)]
         if name not in asked and not holds_labels(cell if isinstance(cell, str | float | int) else 0 for cell in cells):
             continue
-        if name not in asked and looks_like_names(cells):
+        if name not in asked and looks_like_names(cells, name):
             raise DataError(
                 f"X, column {name!r} looks like run names or remarks, such as {cells[0]!r:.40}. Leave it out, or if "
                 "these are labels, name it in `categorical`."
@@ -60,4 +60,4 @@ def _nearest(label: str, labels: Sequence[str]) -> str:
 
 
 def _is_blank(cell: Any) -> bool:
-    return pd.isna(cell) is True or not label_text(cell)
+    return is_blank_label(cell) if isinstance(cell, str) else pd.isna(cell) is True

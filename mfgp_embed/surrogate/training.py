@@ -73,8 +73,8 @@ def train(
     seed = Seed((secrets.randbits(63) if settings.seed is None else settings.seed,))
     jobs = [(job, settings) for job in make_jobs(data, settings, own)]
     plans = [plan_curve(data, name, settings, own) for name in data.curves]
-    jobs += [(job, plan.settings) for plan in plans for job in plan.jobs]
-    for table, output in [(data, output) for output in data.scalars] + [(plan.jobs[0].data, 0) for plan in plans]:
+    jobs += [each for plan in plans for each in plan.jobs]
+    for table, output in [(data, output) for output in data.scalars] + [(plan.jobs[0][0].data, 0) for plan in plans]:
         for warning in fit_warnings.about_runs(table, output):
             warnings.warn(warning, stacklevel=3)
     for name in data.curves:

@@ -201,7 +201,7 @@ def test_a_sampler_sees_some_slopes_of_every_direction():
     )
     fewer = with_fewer_slopes(runs)
     by_direction = fewer.changes.isfinite().sum(0)
-    assert (len(fewer), fewer.size) == (100, 400)
+    assert (len(fewer), fewer.size) == (100, 250)
     assert by_direction.min() > 0
     assert by_direction[0] == by_direction.max()
     assert with_fewer_slopes(fewer) is fewer

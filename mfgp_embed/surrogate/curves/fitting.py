@@ -28,6 +28,9 @@ from mfgp_embed.surrogate.training_data import TrainingData
 
 # The first coefficient of each group, and the end of the last.
 _GROUPS = 0, 1, 2, 5, MOST_MODES
+# Coefficients from this one on carry little of the variance, so their chains may be shorter.
+_FULL_EFFORT = 2
+_LESSER_EFFORT = {"quick": "quick", "standard": "quick", "thorough": "standard"}
 # A scale clearly differs from another beyond this many standard errors.
 _CLEARLY = 2.0
 # A coefficient has no natural zero or sign to take a power of, and an outlier is a whole curve.
@@ -41,8 +44,7 @@ class CurvePlan(NamedTuple):
     columns: list[str]
     basis: Basis
     logged: bool
-    jobs: list[Job]
-    settings: ModelSettings
+    jobs: list[tuple[Job, ModelSettings]]
 
 
 def plan_curve(data: TrainingData, name: str, settings: ModelSettings, own: OwnParts) -> CurvePlan:
@@ -69,7 +71,11 @@ def plan_curve(data: TrainingData, name: str, settings: ModelSettings, own: OwnP
     groups = [range(first, min(stop, len(axes))) for first, stop in pairwise(_GROUPS) if first < len(axes)]
     jobs, scales = zip(*(_group_job(coefficients.with_outputs(group), settings, own) for group in groups), strict=True)
     basis = basis._replace(modes=torch.cat(scales, -1).unsqueeze(-1) * axes)
-    return CurvePlan(name, [data.output_names[k] for k in columns], basis, logged, list(jobs), settings)
+    lesser = settings.model_copy(update={"effort": _LESSER_EFFORT[settings.effort]})
+    planned = [
+        (job, settings if group.start < _FULL_EFFORT else lesser) for job, group in zip(jobs, groups, strict=True)
+    ]
+    return CurvePlan(name, [data.output_names[k] for k in columns], basis, logged, planned)
 
 
 def _on_basis_scale(data: TrainingData, name: str, logged: bool) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""What the summary says of a whole curve: its directions, and its groups' diagnostics at their worst."""
+"""What the summary says of a whole curve: its directions, and its diagnostics."""
 
 from dataclasses import replace
 from functools import partial
@@ -10,22 +10,16 @@ from torch import Tensor
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.gp.predictive import Predictive
 from mfgp_embed.gp.runs import evenly_spaced
+from mfgp_embed.inference.diagnostics import SETTLED
 from mfgp_embed.surrogate.curves.basis import Basis
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.subspace import describe_slopes, pool, run_points, slopes, with_support
 
 _DRAWS = 16
-# Groups with less of the variance than this hardly move a prediction, so their chains are not judged.
-_LEAST_SHARE = 0.01
-_WORST: dict[str, Any] = {
-    **dict.fromkeys(("max_rhat", "median_rhat", "prediction_error"), max),
-    **dict.fromkeys(("min_ess", "median_ess"), min),
-    **dict.fromkeys(("predictions_settled", "parameters_converged"), all),
-}
 
 
 def describe_curve(name: str, basis: Basis, groups: list[FittedOutput], weights: list[Tensor]) -> FittedOutput:
-    """The leading group, with the whole curve's subspace and notes. Rho and the noise are the first coefficient's."""
+    """The leading group, with the whole curve's subspace and notes. Its parameters, and their diagnostics, stay."""
     sizes, count = basis.modes[-1].norm(dim=-1), min(_DRAWS, *(len(group.kept) for group in groups))
     by_group = (sizes / sizes.norm()).split([own.shape[-1] for own in weights])
     shares = torch.stack([own.square().sum() for own in by_group])
@@ -44,12 +38,8 @@ def describe_curve(name: str, basis: Basis, groups: list[FittedOutput], weights:
     directions, activity = (torch.stack(each) for each in zip(*rows, strict=True))
     subspace, dim = pool(first.model, directions, activity, through_w)
 
-    judged = [group.notes for group, share in zip(groups, shares, strict=True) if share >= _LEAST_SHARE]
-    notes = first.notes | {
-        key: None if any(own[key] is None for own in judged) else worst(own[key] for own in judged)
-        for key, worst in _WORST.items()
-    }
     left_out = basis.left_out_variance[-1].sum()
+    notes = first.notes | _settled(groups, shares, left_out / sizes.square().sum())
     notes |= {
         "dimensions": with_support(first.notes["dimensions"], first.model, subspace),
         "scales": [],
@@ -59,6 +49,19 @@ def describe_curve(name: str, basis: Basis, groups: list[FittedOutput], weights:
     unit = basis.modes[:, 0].square().mean(-1).sqrt()
     draws = first.draws._replace(rho=first.draws.rho * unit[1:] / unit[:-1], noise_sd=first.draws.noise_sd * unit)
     return replace(first, name=name, dim=dim, draws=draws, subspace=subspace, notes=notes)
+
+
+def _settled(groups: list[FittedOutput], shares: Tensor, left_out: Tensor) -> dict[str, Any]:
+    """The Monte Carlo error of the whole curve: each group's counts by its share of the predictive variance."""
+    errors = [group.notes["prediction_error"] for group in groups]
+    if None in errors:  # a chain is too short to check, or never moved
+        return {
+            "prediction_error": None,
+            "predictions_settled": groups[errors.index(None)].notes["predictions_settled"],
+        }
+    variances = shares * torch.stack([group.draws.probe_sds.square().mean() for group in groups])
+    error = float((variances @ shares.new_tensor(errors).square() / (variances.sum() + left_out)).sqrt().nan_to_num())
+    return {"prediction_error": error, "predictions_settled": error <= SETTLED}
 
 
 def _combination(parts: list[tuple[Predictive, Tensor]], x: Tensor) -> Tensor:
