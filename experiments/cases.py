@@ -51,10 +51,10 @@ class Case(NamedTuple):
         columns, train = self.outputs[output], self.train
         arguments = {"X": train[self.inputs], "y": train[columns], "fidelity": train.get(LEVEL)}
         arguments["curves"] = [output] * (len(columns) > 1)
-        if any(name in train for name in (errors := [f"{column}_se" for column in columns])):
-            arguments["y_se"] = train.reindex(columns=errors).to_numpy()
-        if any(name in train for name in (slopes := [f"d_{output}_d_{name}" for name in self.inputs])):
-            arguments["gradients"] = train.reindex(columns=slopes).to_numpy()
+        errors, slopes = [f"{name}_se" for name in columns], [f"d_{output}_d_{name}" for name in self.inputs]
+        for argument, names in (("y_se", errors), ("gradients", slopes)):
+            if train.columns.isin(names).any():
+                arguments[argument] = train.reindex(columns=names).to_numpy()
         return arguments, self.test.dropna(subset=columns)[self.inputs]
 
     def arrays(self, output: str) -> tuple[Problem, np.ndarray]:

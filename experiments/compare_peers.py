@@ -5,8 +5,8 @@
 
 Each row is saved as it comes, and rows that are already saved are not run again. `make peers` installs the peers.
 
-Every method gets the same runs of one output at a time. This package gets the raw table. The peers get a column for each
-label, no standard errors or gradients, and a curve's leading principal components.
+Every method gets the same runs of one output at a time. This package gets the raw table. The peers get a column for
+each label, no standard errors or gradients, and a curve's leading principal components.
 Test values are taken to carry noise. Error and
 CRPS are over the test values' standard deviation, and the seconds are for fitting and predicting.
 

@@ -2,8 +2,8 @@
 
     python experiments/kinds_cost.py [--only gradients curve field] [--out results/kinds_cost.csv]
 
-The gradients' table has 100 runs of 85 inputs. The curve has 100 points and the field 10,000, both with 250 cheap and 50
-expensive runs of 10 inputs. Each fit has a process of its own and one thread. The time is the processor's, for fitting,
+The gradients' table has 100 runs of 85 inputs. The curve has 100 points and the field 10,000, both with 250 cheap and
+50 expensive runs of 10 inputs. Each fit has a process of its own. The time is the processor's, for fitting,
 and the memory is the process's peak, with a prediction at 200 points. Rows are saved as they come.
 """
 
