@@ -27,7 +27,8 @@ def few_strata(monkeypatch):
 def test_held_out_runs_keep_their_labels_and_standard_errors(labelled):
     x, y, levels, _ = (each[2:] for each in labelled_runs(1, 4, 12))
     se = np.linspace(0.01, 1, len(x))
-    validation = validate(labelled, x, y, levels, y_se=se)
+    with pytest.warns(DataWarning, match="2 of the 12 held-out runs"):  # every design has the same two corners
+        validation = validate(labelled, x, y, levels, y_se=se)
     rows = predictions_of(validation, "lift")
     assert rows.index.tolist() == list(range(2, 14))
     np.testing.assert_allclose(rows["upper"], labelled.predict_interval(x[2:], noise=True, y_se=se[2:]).upper, 1e-5)

@@ -3,11 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from mfgp_embed.analysis.next_runs.goal import read_goal
 from mfgp_embed.errors import DataError
 from mfgp_embed.report.study_plots import History
 from mfgp_embed.study import Study, StudyError
+from mfgp_embed.study.planner import _with_log_inputs
+from mfgp_embed.study.specification import Specification
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 
@@ -65,17 +68,28 @@ def test_only_feasible_top_level_runs_count_as_progress():
     assert runs.progress()[1] == pytest.approx([0.11 / 0.21, 1, 1])
 
 
-@pytest.mark.parametrize(
-    ("settings", "logged"), [({}, ["size"]), ({"log_inputs": []}, None), ({"input_transform": "none"}, None)]
-)
-def test_a_study_fits_its_labels_and_logarithms(quick, settings, logged):
+def test_a_study_fits_its_labels_and_logarithms(quick):
     """The labels are not in the model's order, and the earlier runs lack one."""
     effects = {"wood": 0, "steel": 1, "alloy": 2}
     runs = pd.DataFrame({"size": np.geomspace(1, 100, 8), "metal": ["wood", "steel"] * 4})
     runs["y"] = np.log(runs["size"]) + runs["metal"].map(effects)
     inputs = {"size": {"log": [1, 100]}, "metal": {"choices": list(effects)}}
-    study = Study(
-        {"inputs": inputs, "objectives": {"y": "learn"}, "budget": 2, "runs": runs, "model": quick | settings}
-    )
-    assert (study.model.categories_, study.model.log_inputs) == ({"metal": ["steel", "wood"]}, logged)
+    study = Study({"inputs": inputs, "objectives": {"y": "learn"}, "budget": 2, "runs": runs, "model": quick})
+    assert (study.model.categories_, study.model.log_inputs) == ({"metal": ["steel", "wood"]}, ["size"])
     assert study.ask()["metal"].tolist() == ["alloy"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "least", "logged"),
+    [
+        ({}, 1, ["a"]),
+        ({}, 0, []),
+        ({"log_inputs": ["b"]}, 1, ["b"]),
+        ({"log_inputs": []}, 1, []),
+        ({"input_transform": "none"}, 1, []),
+        ({"subspace_guess": [[1], [0]]}, 1, []),
+    ],
+)
+def test_log_inputs_give_way_to_the_models_settings_and_to_runs_that_are_not_positive(settings, least, logged):
+    study = Specification({"inputs": {"a": {"log": [1, 9]}, "b": [1, 9]}, "model": settings})
+    assert _with_log_inputs(study, torch.tensor([[least, 2.0]])).log_inputs == logged
