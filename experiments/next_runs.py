@@ -1,188 +1,157 @@
-"""Do suggested runs pay? Two comparisons at equal cost, with a line per seed and then a Markdown table each.
+"""What a study's loop achieves for its cost, beside BoTorch's single- and multi-fidelity loops.
 
-learn: on example 2, from one starting fit, batches from `suggest` against random runs, drawn from the inputs' true
-distribution within the same bounds. Their levels are in the start's proportions, or all at the top. Every arm is
-refitted alike. The measure is the test RMSE over the test values' standard deviation.
+    python experiments/next_runs.py [PROBLEM ...] [--seeds 0 1 2 3 4] [--out results/next_runs]
+    python experiments/next_runs.py --round-time
 
-maximize: on the 85-input wing stand-in, `suggest` against BoTorch's SingleTaskGP with qLogNEI, in the same bounds.
-Both start from the same expensive runs, drawn from the shipped tables. `suggest` also gets cheap runs, and BoTorch,
-which cannot use them, gets their cost in more expensive ones. The measure is the best lift-to-drag ratio among the
-expensive runs, so `suggest` spends its last round at that level. It needs the `wing` extra.
+The problems are in `design_problems.py`, and the peers in `botorch_loops.py`. Two levels cost 1 and 10, and the budget
+includes the first design. The multi-fidelity peer starts from the study's own first design, and the single-fidelity one
+from a Latin hypercube of top-level runs of the same cost, rounded down. Each loop is scored by its feasible top-level
+runs: by the best of them, or by the hypervolume of their front.
 
-    python experiments/next_runs.py --seeds 0 1 2 3 4
+Every run is saved as it comes, and the same command goes on from there. The table has medians over the seeds that all
+three loops have finished, and the cost at which the study's median reaches the better peer's final one.
+
+--round-time times a first fit of the shipped wing, and then a refit with four more runs followed by four suggestions.
 """
 
 import argparse
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
-from printing import markdown
+from botorch_loops import next_run
+from design_problems import COSTS, PROBLEMS, Problem, moment_band
+from printing import print_table
+from saved_rows import SavedRows
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import suggest
-from mfgp_embed.datasets import example2, wing_stand_in
-from mfgp_embed.errors import ConvergenceWarning
+from mfgp_embed.datasets import wing_stand_in
+from mfgp_embed.files import write_atomically
+from mfgp_embed.study import design, optimize
 
-Curves = dict[str, list[float]]
-"""Each arm's measure at the start and after every round."""
-
-LEARN_START, LEARN_COST, LEARN_BUDGET = (200, 100, 25), (1, 3, 10), 40
-LEARN_NOISE = (0.1, 0.1, 0.05)  # example 2's own
-WING_CHEAP, WING_EXPENSIVE, WING_COST, WING_BUDGET = 120, 40, (1, 10), 20
-OUTPUT = "lift_to_drag"
+ROUND_RUNS = 4
 
 
-def fit(runs: pd.DataFrame, seed: int, sweeps: int, earlier: MultiFidelityGP | None = None) -> MultiFidelityGP:
-    """A short fit to a table whose last columns are the level and the output. A first fit warms up for longer."""
-    warmup = sweeps if earlier else 3 * sweeps
-    model = MultiFidelityGP(dim=2, chains=1, warmup=warmup, draws=sweeps, n_jobs=1, progress=False, random_state=seed)
-    return model.fit(runs.iloc[:, :-2], runs.iloc[:, -1], fidelity=runs["fidelity"], start_from=earlier)
+def run_study(problem: Problem, budget: int, seed: int, folder: Path, effort: str) -> None:
+    """Our own loop, at its defaults but for the effort, in one process."""
+    settings = {"n_jobs": 1, "progress": False, "effort": effort}
+    optimize(problem.study(budget, seed) | {"out": str(folder), "model": settings}, problem.run, progress=False)
 
 
-def random_levels(shares: tuple[int, ...], rng: np.random.Generator) -> Iterator[int]:
-    """Levels in these proportions, until a round's budget is spent."""
-    left = LEARN_BUDGET
-    while (weights := np.multiply(shares, np.less_equal(LEARN_COST, left))).any():
-        level = int(rng.choice(len(shares), p=weights / weights.sum()))
-        left -= LEARN_COST[level]
-        yield level
+def run_peer(problem: Problem, budget: int, seed: int, folder: Path, multi_fidelity: bool) -> None:
+    """One of BoTorch's loops, which keeps its runs in the same form as a study."""
+    path, study = folder / "runs.csv", problem.study(budget, seed)
+    if path.exists():
+        runs = pd.read_csv(path, float_precision="round_trip")
+    else:
+        folder.mkdir(parents=True, exist_ok=True)
+        first = design(study)
+        if not multi_fidelity:
+            count = int(np.take(COSTS, first["fidelity"]).sum()) // COSTS[1]
+            first = design(study | {"levels": {1: COSTS[1]}}, [count])
+        runs = pd.DataFrame([row | problem.run(row) for row in first.to_dict("records")])
+    while True:
+        write_atomically(path, runs.to_csv(index=False))
+        torch.manual_seed(1000 * seed + len(runs))
+        if (row := next_run(problem, runs, budget, multi_fidelity)) is None:
+            return
+        runs = pd.concat([runs, pd.DataFrame([row | problem.run(row)])], ignore_index=True)
 
 
-def learn(seed: int, rounds: int, sweeps: int) -> Curves:
-    """The test error on example 2."""
-    example = example2(seed, LEARN_START)
-    names = [f"x{k}" for k in range(example.X.shape[1])]
-    start = pd.DataFrame(example.X, columns=names).assign(fidelity=example.fidelity, y=example.y)
-    first = fit(start, seed, sweeps)
-
-    def error(model: MultiFidelityGP) -> float:
-        return float(np.sqrt(np.mean((model.predict(example.X_test) - example.y_test) ** 2)) / example.y_test.std())
-
-    curves = {}
-    for arm, shares in {"suggest": None, "random, mixed levels": LEARN_START, "random, top level": (0, 0, 1)}.items():
-        runs, model, rng = start, first, np.random.default_rng([seed, 1])
-        curves[arm] = [error(model)]
-        for _ in range(rounds):
-            if shares is None:
-                batch = suggest(model, LEARN_BUDGET, "learn", cost=LEARN_COST, budget=LEARN_BUDGET, random_state=rng)
-            else:
-                levels = list(random_levels(shares, rng))
-                x = rng.standard_normal((len(levels), len(names))).clip(example.X.min(0), example.X.max(0))
-                batch = pd.DataFrame(x, columns=names).assign(fidelity=levels)
-            assert np.take(LEARN_COST, batch["fidelity"]).sum() == LEARN_BUDGET
-            rows = zip(batch[names].to_numpy(), batch["fidelity"], strict=True)
-            batch["y"] = [rng.normal(example.function(x, level), LEARN_NOISE[level]) for x, level in rows]
-            runs = pd.concat([runs, batch], ignore_index=True)
-            model = fit(runs, seed, sweeps, model)
-            curves[arm].append(error(model))
-        if shares is None:
-            print(f"  runs suggested at each level: {np.bincount(runs['fidelity'][len(start) :]).tolist()}")
-    return curves
+def summary(curves: dict[str, np.ndarray]) -> dict[str, object]:
+    """A row of the table, from each loop's `(seeds, budget + 1)` progress. The study's comes first."""
+    medians = {loop: np.median(each, axis=0) for loop, each in curves.items()}
+    ours, *peers = medians.values()
+    goal, budget = max(peer[-1] for peer in peers), len(ours) - 1
+    reached = np.flatnonzero((ours >= goal) & np.isfinite(ours))
+    return {
+        **{loop: f"{median[-1]:.5g}" for loop, median in medians.items()},
+        "study at half the budget": f"{ours[budget // 2]:.5g}",
+        "study's cost to reach the better peer": int(reached[0]) if len(reached) else f"over {budget}",
+    }
 
 
-def botorch_batch(x: np.ndarray, y: np.ndarray, bounds: np.ndarray, count: int) -> np.ndarray:
-    """BoTorch's usual recipe: its default GP, and qLogNEI maximised one point at a time."""
-    from botorch.acquisition import qLogNoisyExpectedImprovement
-    from botorch.fit import fit_gpytorch_mll
-    from botorch.models import SingleTaskGP
-    from botorch.optim import optimize_acqf
-    from gpytorch.mlls import ExactMarginalLogLikelihood
+def compare(names: list[str], seeds: list[int], budget: int, effort: str, out: Path, only: list[str]) -> pd.DataFrame:
+    """Run what has not finished, a seed at a time, and sum up what has."""
+    loops: dict[str, Callable[..., None]] = {
+        f"study-{effort}": partial(run_study, effort=effort),
+        "single-fidelity": partial(run_peer, multi_fidelity=False),
+        "multi-fidelity": partial(run_peer, multi_fidelity=True),
+    }
+    finished = SavedRows(out / "finished.csv", ["problem", "budget", "loop", "seed"], ["result", "CPU seconds"])
+    problems = {name: PROBLEMS[name]() for name in names}
 
-    lower, width = bounds[:, 0], np.ptp(bounds, axis=1)
-    unit = torch.tensor((x - lower) / width).clamp(0, 1)
-    model = SingleTaskGP(unit, torch.tensor(y)[:, None])
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-    found, _ = optimize_acqf(
-        qLogNoisyExpectedImprovement(model, unit),
-        torch.tensor([[0.0], [1.0]], dtype=unit.dtype).expand(2, len(lower)),
-        q=count,
-        num_restarts=4,
-        raw_samples=256,
-        options={"sample_around_best": True, "maxiter": 100},
-        sequential=True,
-        retry_on_optimization_warning=False,
-    )
-    return lower + width * found.numpy()
+    def key(name: str, loop: str, seed: int) -> tuple[str, ...]:
+        return name, str(budget), loop, str(seed)
 
+    def progress(name: str, loop: str, seed: int) -> np.ndarray:
+        return problems[name].progress(pd.read_csv(out.joinpath(*key(name, loop, seed), "runs.csv")), budget)
 
-def maximize(seed: int, rounds: int, sweeps: int) -> Curves:
-    """The best expensive run on the wing."""
-    from wing_stand_in import BOUNDS, INPUTS, simulate
-
-    names, rng = list(INPUTS), np.random.default_rng(seed)
-    table = pd.concat(wing_stand_in())[[*names, "fidelity", OUTPUT]].sample(frac=1, random_state=rng)
-    cheap, expensive = (table[table["fidelity"] == level] for level in (0, 1))
-
-    def best(runs: pd.DataFrame) -> float:
-        return float(runs.loc[runs["fidelity"] == 1, OUTPUT].max())
-
-    def solved(runs: pd.DataFrame, batch: pd.DataFrame) -> pd.DataFrame:
-        assert np.take(WING_COST, batch["fidelity"]).sum() == WING_BUDGET
-        rows = zip(batch[names].to_numpy(), batch["fidelity"], strict=True)
-        return pd.concat([runs, batch.assign(**{OUTPUT: [simulate(x, level)[OUTPUT] for x, level in rows]})])
-
-    runs, model = pd.concat([cheap[:WING_CHEAP], expensive[:WING_EXPENSIVE]]), None
-    ours, bounds = [best(runs)], dict(zip(names, BOUNDS, strict=True))
-    for number in range(1, rounds + 1):
-        model = fit(runs, seed, sweeps, model)
-        options = {"cost": WING_COST, "budget": WING_BUDGET, "level": 1 if number == rounds else None}
-        runs = solved(runs, suggest(model, WING_BUDGET, "maximize", bounds=bounds, random_state=rng, **options))
-        ours.append(best(runs))
-    print(f"  runs suggested at each level: {np.bincount(runs['fidelity'][WING_CHEAP + WING_EXPENSIVE :]).tolist()}")
-
-    torch.manual_seed(seed)
-    runs = expensive[: WING_EXPENSIVE + WING_CHEAP * WING_COST[0] // WING_COST[1]]
-    theirs = [best(runs)]
-    for _ in range(rounds):
-        x = botorch_batch(runs[names].to_numpy(), runs[OUTPUT].to_numpy(), BOUNDS, WING_BUDGET // WING_COST[1])
-        runs = solved(runs, pd.DataFrame(x, columns=names).assign(fidelity=1))
-        theirs.append(best(runs))
-    return {"suggest": ours, "BoTorch qLogNEI": theirs}
-
-
-def comparison(title: str, results: list[Curves], budget: int, better: Callable[..., np.ndarray]) -> str:
-    """Means over the seeds with their standard errors, and how often `suggest` ends ahead."""
-    arms = {arm: np.array([curves[arm] for curves in results]) for arm in results[0]}
-    spent = [f"cost {budget * number}" for number in range(1, arms["suggest"].shape[1])]
+    for seed, name, loop in product(seeds, names, loops):
+        if loop.startswith(tuple(only)) and key(name, loop, seed) not in finished:
+            began = time.process_time()
+            loops[loop](problems[name], budget, seed, out.joinpath(*key(name, loop, seed)))
+            result = {"result": progress(name, loop, seed)[-1], "CPU seconds": time.process_time() - began}
+            finished.add(key(name, loop, seed), result)
     rows = []
-    for arm, values in arms.items():
-        cells = [
-            f"{column.mean():.3f}" + f" ± {pd.Series(column).sem():.3f}" * (len(column) > 1) for column in values.T
-        ]
-        wins = better(arms["suggest"][:, -1], values[:, -1]).sum()
-        rows.append([arm, *cells, "" if arm == "suggest" else f"{wins} of {len(values)}"])
-    return markdown([title, "start", *spent, "seeds where `suggest` ends ahead"], rows)
+    for name in names:
+        if complete := [seed for seed in seeds if all(key(name, loop, seed) in finished for loop in loops)]:
+            curves = {loop: np.stack([progress(name, loop, seed) for seed in complete]) for loop in loops}
+            rows.append({"problem": name, "seeds": len(complete)} | summary(curves))
+    return pd.DataFrame(rows)
+
+
+def round_time(seeds: list[int], effort: str, out: Path) -> pd.DataFrame:
+    """The median CPU seconds of a first fit of the wing's two outputs, and of a round after it."""
+    runs, band = wing_stand_in()[0], moment_band()
+    x, y = runs.iloc[:, : runs.columns.get_loc("fidelity")], runs[["lift_to_drag", *band]]
+    saved = SavedRows(out / "round_time.csv", ["effort", "seed"], ["first fit", "refit", "suggestions"])
+    keys = {(effort, str(seed)): seed for seed in seeds}
+    for key, seed in keys.items():
+        if key not in saved:
+            new = partial(MultiFidelityGP, effort=effort, n_jobs=1, progress=False, random_state=seed)
+            times = [time.process_time()]
+            first = new().fit(x[:-ROUND_RUNS], y[:-ROUND_RUNS], runs["fidelity"][:-ROUND_RUNS])
+            times.append(time.process_time())
+            model = new().fit(x, y, runs["fidelity"], start_from=first)
+            times.append(time.process_time())
+            suggest(model, ROUND_RUNS, {"lift_to_drag": "maximize"}, constraints=band, cost=COSTS, random_state=seed)
+            times.append(time.process_time())
+            saved.add(key, dict(zip(saved.columns[2:], np.diff(times), strict=True)))
+    table = saved.table().set_index(saved.keys).loc[list(keys)]
+    table["round over first fit"] = (table["refit"] + table["suggestions"]) / table["first fit"]
+    return table.median().to_frame().T
 
 
 def main() -> None:
-    """Run the comparisons."""
+    """Run the benchmark."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--goal", choices=["learn", "maximize"], help="run only this comparison")
+    parser.add_argument("problems", nargs="*", help=f"among {', '.join(PROBLEMS)}; by default all")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2, 3, 4], help="(%(default)s)")
-    parser.add_argument("--rounds", type=int, help="batches of runs (3 for learn, 4 for maximize)")
-    parser.add_argument("--sweeps", type=int, default=30, help="warm-up sweeps, and draws, of a refit (%(default)s)")
-    flags = parser.parse_args()
-    warnings.simplefilter("ignore", ConvergenceWarning)  # the fits are short on purpose
-
-    tables = []
-    for compare, rounds, title, budget, better in (
-        (learn, 3, "example 2, test error", LEARN_BUDGET, np.less),
-        (maximize, 4, "wing, best lift-to-drag", WING_BUDGET, np.greater),
-    ):
-        if flags.goal not in (None, compare.__name__):
-            continue
-        results = []
-        for seed in flags.seeds:
-            began = time.process_time()
-            results.append(compare(seed, flags.rounds or rounds, flags.sweeps))
-            arms = "; ".join(f"{arm} {np.round(curve, 3).tolist()}" for arm, curve in results[-1].items())
-            print(f"{compare.__name__}, seed {seed}: {arms} ({time.process_time() - began:.0f} s of CPU)", flush=True)
-        tables.append(comparison(title, results, budget, better))
-    print("", *tables, sep="\n\n")
+    parser.add_argument("--budget", type=int, default=400, help="(%(default)s)")
+    parser.add_argument("--effort", choices=["standard", "quick", "thorough"], default="standard", help="of our fits")
+    loops = ["study", "single", "multi"]
+    parser.add_argument("--loops", nargs="*", choices=loops, default=loops, help="to run; none prints the table only")
+    parser.add_argument("--round-time", action="store_true", help="time a round instead")
+    parser.add_argument("--out", type=Path, default=Path("results/next_runs"), help="(%(default)s)")
+    given = parser.parse_args()
+    if unknown := set(given.problems) - set(PROBLEMS):
+        parser.error(f"unknown problem {min(unknown)!r}")
+    with warnings.catch_warnings(action="ignore"):  # every loop warns of fits and searches that stop short
+        if given.round_time:
+            table = round_time(given.seeds, given.effort, given.out)
+        else:
+            names = given.problems or list(PROBLEMS)
+            table = compare(names, given.seeds, given.budget, given.effort, given.out, given.loops)
+    print()
+    print_table(table)
 
 
 if __name__ == "__main__":

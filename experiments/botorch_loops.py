@@ -1,0 +1,139 @@
+"""BoTorch's single- and multi-fidelity loops for a problem of `design_problems.py`. Both refit after every run.
+
+Single fidelity is `SingleTaskGP` with qLogNEI, or with qLogNEHVI for several objectives.
+
+Multi-fidelity is `SingleTaskMultiFidelityGP` with the cost-aware knowledge gradient, or with MOMF for several
+objectives. Those may seldom choose the top level, and only top-level runs are scored. So the last quarter of the
+budget goes to top-level runs, chosen by qLogNEI or qLogNEHVI on the multi-fidelity model.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from botorch import acquisition
+from botorch.acquisition.multi_objective import IdentityMCMultiOutputObjective
+from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
+from botorch.acquisition.multi_objective.multi_fidelity import MOMF
+from botorch.acquisition.objective import ConstrainedMCObjective, GenericMCObjective
+from botorch.acquisition.utils import project_to_target_fidelity
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import ModelListGP, SingleTaskGP, SingleTaskMultiFidelityGP
+from botorch.models.cost import AffineFidelityCostModel
+from botorch.optim import optimize_acqf
+from botorch.sampling import ListSampler, SobolQMCNormalSampler
+from botorch.utils.multi_objective.box_decompositions.non_dominated import FastNondominatedPartitioning
+from design_problems import COSTS, Problem
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from torch import Tensor
+
+TOP_SHARE = 0.25
+SEARCH = {"num_restarts": 4, "raw_samples": 256, "options": {"sample_around_best": True, "maxiter": 100}}
+# The knowledge gradient optimises a design per fantasy, so its search is smaller.
+LOOKAHEAD = {"num_restarts": 2, "raw_samples": 64, "options": {"maxiter": 50, "num_inner_restarts": 4}}
+FANTASIES, SAMPLES = 16, 64
+# Of the smooth step at a limit, as a share of the band's width.
+SOFTNESS = 0.02
+
+
+def next_run(problem: Problem, runs: pd.DataFrame, budget: int, multi_fidelity: bool) -> dict[str, float] | None:
+    """The inputs and level of the next run, or None if the budget pays for none."""
+    left = budget - np.take(COSTS, runs["fidelity"]).sum()
+    if left < COSTS[1]:
+        return None
+    runs, (lower, upper) = runs.dropna(), np.transpose(list(problem.bounds.values()))
+    x = torch.tensor((runs[list(problem.bounds)].to_numpy() - lower) / (upper - lower)).clamp(0, 1)
+    y, top = torch.tensor(runs[problem.outputs].to_numpy()), torch.tensor(runs["fidelity"].to_numpy()) == 1
+    if not multi_fidelity:
+        found, level = _best(_improvement(problem, _fitted(SingleTaskGP(x, y)), x), x, None, SEARCH)[0], 1
+    else:
+        x = torch.column_stack([x, top.to(x)])
+        if left - COSTS[0] < max(TOP_SHARE * budget, COSTS[1]):
+            levels, search, criterion = [1], SEARCH, _improvement(problem, _of_levels(x, y), x[top])
+        elif problem.reference is None:
+            levels, search, criterion = [0, 1], LOOKAHEAD, _knowledge_gradient(problem, x, y)
+        else:
+            levels, search, criterion = [0, 1], SEARCH, _momf(problem, x, y)
+        picks = {level: _best(criterion, x, level, search) for level in levels}
+        level = max(picks, key=lambda level: picks[level][1])
+        found = picks[level][0][:-1]
+    design = (lower + (upper - lower) * found.numpy()).clip(lower, upper)
+    return dict(zip(problem.bounds, design.tolist(), strict=True)) | {"fidelity": level}
+
+
+def _fitted(model: Any) -> Any:
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
+def _of_levels(x: Tensor, y: Tensor) -> Any:
+    """A list of models, since BoTorch cannot fantasise from one multi-fidelity model of several outputs."""
+    models = [_fitted(SingleTaskMultiFidelityGP(x, each, data_fidelities=[x.shape[1] - 1])) for each in y.split(1, 1)]
+    return ModelListGP(*models) if len(models) > 1 else models[0]
+
+
+def _best(criterion: Any, x: Tensor, level: int | None, search: dict[str, Any]) -> tuple[Tensor, float]:
+    """The point of the unit cube that maximises a criterion, with its last column at `level`, and the maximum."""
+    cube = x.new_tensor([[0.0], [1.0]]).expand(2, x.shape[1])
+    fixed = None if level is None else {x.shape[1] - 1: float(level)}
+    found, value = optimize_acqf(
+        criterion, cube, 1, fixed_features=fixed, retry_on_optimization_warning=False, **search
+    )
+    return found[0].detach(), float(value)
+
+
+def _constraints(problem: Problem) -> list[Any]:
+    """Functions of sampled outputs that are negative within the limits."""
+    return [
+        lambda y, k=k, band=band: (y[..., k] - sum(band) / 2).abs() / (band[1] - band[0]) - 0.5
+        for k, band in enumerate(problem.bands.values(), len(problem.objectives))
+    ]
+
+
+def _first(y: Tensor, X: Tensor | None = None) -> Tensor:
+    return y[..., 0]
+
+
+def _improvement(problem: Problem, model: Any, baseline: Tensor) -> Any:
+    limits = {"constraints": _constraints(problem) or None, "eta": SOFTNESS}
+    if problem.reference is None:
+        return acquisition.qLogNoisyExpectedImprovement(model, baseline, objective=GenericMCObjective(_first), **limits)
+    objective = IdentityMCMultiOutputObjective(list(range(len(problem.objectives))))
+    return qLogNoisyExpectedHypervolumeImprovement(model, problem.reference, baseline, objective=objective, **limits)
+
+
+def _knowledge_gradient(problem: Problem, x: Tensor, y: Tensor) -> Any:
+    model, column, valued = _of_levels(x, y), x.shape[1] - 1, {}
+    if problem.bands:
+        # An infeasible design is worth as much as the worst run.
+        objective = ConstrainedMCObjective(_first, _constraints(problem), -float(y[:, 0].min()), SOFTNESS)
+        valued = {"objective": objective, "inner_sampler": SobolQMCNormalSampler(torch.Size([SAMPLES]))}
+        valued["sampler"] = ListSampler(*(SobolQMCNormalSampler(torch.Size([FANTASIES])) for _ in problem.outputs))
+        now = acquisition.qSimpleRegret(model, valued["inner_sampler"], objective)
+    else:
+        now = acquisition.PosteriorMean(model)
+    cost = AffineFidelityCostModel({column: COSTS[1] - COSTS[0]}, fixed_cost=COSTS[0])
+    return acquisition.qMultiFidelityKnowledgeGradient(
+        model,
+        num_fantasies=FANTASIES,
+        current_value=x.new_tensor(_best(now, x, 1, SEARCH)[1]),
+        cost_aware_utility=acquisition.InverseCostWeightedUtility(cost),
+        project=lambda points: project_to_target_fidelity(points, {column: 1.0}, x.shape[1]),
+        **valued,
+    )
+
+
+def _momf(problem: Problem, x: Tensor, y: Tensor) -> Any:
+    """MOMF takes the trust in a run's level as one more objective. Here it is the level's share of the top's cost."""
+
+    def cost(points: Tensor) -> Tensor:
+        return COSTS[0] + (COSTS[1] - COSTS[0]) * points[..., -1:]
+
+    assert problem.reference is not None
+    y, reference = torch.cat([y, cost(x) / COSTS[1]], 1), [*problem.reference, 0.0]
+    front, sampler = (
+        FastNondominatedPartitioning(y.new_tensor(reference), y),
+        SobolQMCNormalSampler(torch.Size([SAMPLES])),
+    )
+    return MOMF(_of_levels(x, y), reference, front, sampler, cost_call=cost)
