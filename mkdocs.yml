@@ -29,6 +29,7 @@ nav:
       - Read the report: report.md
       - Choose the next runs: next-runs.md
       - Optimise a simulator: studies.md
+      - Export to ONNX or OpenMDAO: export.md
       - Use the kernel in GPyTorch: gpytorch.md
       - Come from SMT or Emukit: other-libraries.md
       - Upgrade: upgrading.md

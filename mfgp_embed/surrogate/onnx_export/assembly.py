@@ -39,7 +39,7 @@ def assemble(graph: Graph, single: Node, block: Node, inputs: int, outputs: Sequ
 
     outer = [node for node in graph.needed_for(*results, *loops[0][1], *loops[1][1]) if not node.varies]
     nodes = [_operator(node) for node in outer if node.value is None]
-    nodes += [helper.make_node("Identity", [node.name], [name]) for node, name in zip(results, outputs, strict=True)]
+    nodes += [_node("Identity", [node.name], [name]) for node, name in zip(results, outputs, strict=True)]
     shapes = [_float64(name, ["points", *each[:-1]]) for name in outputs]
     model = helper.make_model_gen_version(
         helper.make_graph(nodes, "mfgp-embed", [_float64("x", ["points", inputs])], shapes),
@@ -61,14 +61,14 @@ def _loop(graph: Graph, result: Node, x: Node, last: Node, trips: Node, inputs: 
         f"{name}_{rows}" for name in ("trip", "going", "again", "first", "numbers", "taken", "points", "found")
     )
     nodes = [
-        helper.make_node("Identity", [going], [again]),
-        helper.make_node("Mul", [trip, size.name], [first]),
-        helper.make_node("Add", [first, offsets.name], [numbers]),
-        helper.make_node("Min", [numbers, last.name], [taken]),
-        helper.make_node("Gather", [x.name, taken], [points]),
-        helper.make_node("Reshape", [points, shape.name], [graph.block(rows).name]),
+        _node("Identity", [going], [again]),
+        _node("Mul", [trip, size.name], [first]),
+        _node("Add", [first, offsets.name], [numbers]),
+        _node("Min", [numbers, last.name], [taken]),
+        _node("Gather", [x.name, taken], [points]),
+        _node("Reshape", [points, shape.name], [graph.block(rows).name]),
         *(_operator(node) for node in graph.needed_for(result) if node.varies and node.inputs),
-        helper.make_node("Identity", [result.name], [found]),
+        _node("Identity", [result.name], [found]),
     ]
     scalar = helper.make_tensor_value_info
     body = helper.make_graph(
@@ -81,7 +81,12 @@ def _loop(graph: Graph, result: Node, x: Node, last: Node, trips: Node, inputs: 
 
 
 def _operator(node: Node) -> onnx.NodeProto:
-    return helper.make_node(node.operator, [each.name for each in node.inputs], [node.name], **node.attributes)
+    return _node(node.operator, [each.name for each in node.inputs], [node.name], **node.attributes)
+
+
+def _node(operator: str, inputs: list[str], outputs: list[str], **attributes: Any) -> onnx.NodeProto:
+    """Older runtimes name the nodes that they fuse after the originals, and fail if those have no names."""
+    return helper.make_node(operator, inputs, outputs, name=outputs[0], **attributes)
 
 
 def _float64(name: str, shape: Sequence[Any]) -> onnx.ValueInfoProto:

@@ -72,12 +72,13 @@ def export_onnx(
         content = _record(predictor)
         points = check_points(state.data)
         found, scale = _run(content, points), spreads(state.data, index)
-        _check(_errors(found, predictor(points).cpu().numpy(), scale).max())
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ExtrapolationWarning)
-        table = state.data.input_frame(points)
-        expected = np.stack(model.predict(table, return_std=True, level=index, noise=bool(noise)), -1)
-    errors = _errors(found, expected[..., : found.shape[-1]], scale)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ExtrapolationWarning)
+            table = state.data.input_frame(points)
+            expected = np.stack(model.predict(table, return_std=True, level=index, noise=bool(noise)), -1)
+        errors = _errors(found, expected[..., : found.shape[-1]], scale)
+        # An approximate file is held to the function that it was recorded from.
+        _check((_errors(found, predictor(points).cpu().numpy(), scale) if mean_only or draws else errors).max())
     write_atomically(path, content)
     return Exported(len(content), dict(zip(predictor.results, errors.tolist(), strict=True)), len(points))
 

@@ -29,10 +29,14 @@ class Node:
 
 
 class Graph:
-    """The nodes, each after its inputs."""
+    """The nodes, each after its inputs.
+
+    :ivar inverses: those of constant matrices, so that each is computed once.
+    """
 
     def __init__(self) -> None:
         self._nodes: dict[object, Node] = {}
+        self.inverses: dict[Node, Node] = {}
 
     def block(self, rows: int) -> Node:
         """This many of the points."""

@@ -85,7 +85,9 @@ class _Call:
         return self.shaped("Reshape", a, self.shape, allowzero=1)
 
     def expand(self, a: Operand) -> Node:
-        return self.shaped("Expand", self.cast(a), self.shape)
+        """onnxruntime prints a warning for an Expand that changes nothing."""
+        node = self.cast(a)
+        return node if node.dtype and node.shape == self.shape else self.shaped("Expand", node, self.shape)
 
     def times(self, a: Operand, factor: float) -> Operand:
         return a if factor == 1 else self.Mul(a, factor)
@@ -137,7 +139,7 @@ def _reduction(operator: str) -> Callable[..., Node]:
     ) -> Node:
         axes = [axis % len(a.shape) for axis in ([dim] if isinstance(dim, int) else dim or range(len(a.shape)))]
         if c.dtype != torch.bool:
-            return c.shaped(operator, c.graph.apply("Cast", a, to=_TYPES[c.dtype]), axes, keepdims=int(keepdim))
+            return c.shaped(operator, _as_result(c, a), axes, keepdims=int(keepdim))
         truths = c.graph.apply("Cast", c.cast(a), to=TensorProto.DOUBLE)
         return c.compare("Greater", c.shaped(operator, truths, axes, keepdims=int(keepdim)), 0)
 
@@ -204,7 +206,8 @@ def _transpose(c: _Call, a: Node, first: int = 0, second: int = -1) -> Node:
         return a
     order = list(range(len(a.shape)))
     order[first], order[second] = order[second], order[first]
-    return c.graph.apply("Transpose", a, perm=order)
+    undoes = a.operator == "Transpose" and a.attributes["perm"] == order
+    return a.inputs[0] if undoes else c.graph.apply("Transpose", a, perm=order)
 
 
 def _join(c: _Call, parts: Sequence[Node], dim: int = 0) -> Node:
@@ -229,11 +232,18 @@ def _pad(c: _Call, a: Node, widths: Sequence[int], value: float = 0) -> Node:
 
 
 def _product(c: _Call, a: Node, b: Node) -> Node:
-    """Vectors are made matrices, which onnxruntime's optimiser handles better."""
     left = a if len(a.shape) > 1 else c.shaped("Unsqueeze", a, [0])
     right = b if len(b.shape) > 1 else c.shaped("Unsqueeze", b, [1])
-    product = c.graph.apply("MatMul", left, right)
+    # Older runtimes fuse a Transpose and a MatMul into an operator that has no float64 kernel.
+    if any(map(_is_transposed, (a, b))):
+        product = c.graph.apply("Einsum", left, right, equation="...ij,...jk->...ik")
+    else:
+        product = c.graph.apply("MatMul", left, right)
     return product if left is a and right is b else c.reshape(product)
+
+
+def _is_transposed(a: Node) -> bool:
+    return _is_transposed(a.inputs[0]) if a.operator == "Reshape" else a.operator == "Transpose" and a.varies
 
 
 def _distances(c: _Call, a: Node, b: Node, p: float = 2, mode: int | None = None) -> Node:
@@ -251,18 +261,23 @@ def _solve_triangular(c: _Call, factor: Node, b: Node, *, upper: bool) -> Node:
     factor = factor.inputs[0] if factor.operator == "Expand" else factor
     if factor.value is None or upper or not b.varies or factor.shape[-2] != factor.shape[-1]:
         raise UntranslatableError("it solves with a matrix that is not a constant lower triangle")
-    size = factor.shape[-1]
-    identity = torch.eye(size, dtype=c.dtype)
-    rows, columns = torch.tril_indices(size, size)
-    packed = torch.zeros(*factor.shape[:-2], len(rows) + 1, dtype=c.dtype)
-    for own, matrix in zip(packed.view(-1, len(rows) + 1), factor.value.reshape(-1, size, size), strict=True):
-        own[1:] = torch.linalg.solve_triangular(torch.from_numpy(matrix), identity, upper=False)[rows, columns]
-    places = torch.zeros(size, size, dtype=torch.int32)
-    places[columns, rows] = torch.arange(1, len(rows) + 1, dtype=torch.int32)
-    transposed = c.graph.apply("Gather", c.graph.constant(packed), c.graph.constant(places), axis=-1)
+    if factor not in c.graph.inverses:
+        c.graph.inverses[factor] = _transposed_inverse(c.graph, torch.from_numpy(factor.value))
+    transposed = c.graph.inverses[factor]
     product = c.graph.apply("MatMul", _transpose(c, b, -2, -1), transposed)
     rank = len(c.shape)
     return c.graph.apply("Transpose", product, perm=[*range(rank - 2), rank - 1, rank - 2])
+
+
+def _transposed_inverse(graph: Graph, lower: Tensor) -> Node:
+    size = lower.shape[-1]
+    identity, (rows, columns) = torch.eye(size, dtype=lower.dtype), torch.tril_indices(size, size)
+    packed = lower.new_zeros(*lower.shape[:-2], len(rows) + 1)
+    for own, matrix in zip(packed.view(-1, len(rows) + 1), lower.view(-1, size, size), strict=True):
+        own[1:] = torch.linalg.solve_triangular(matrix, identity, upper=False)[rows, columns]
+    places = torch.zeros(size, size, dtype=torch.int32)
+    places[columns, rows] = torch.arange(1, len(rows) + 1, dtype=torch.int32)
+    return graph.apply("Gather", graph.constant(packed), graph.constant(places), axis=-1)
 
 
 def _filled(value: float) -> Callable[..., Node]:
@@ -315,7 +330,7 @@ _TRANSLATIONS: dict[str, Callable[..., Any]] = {
     "linalg_solve_triangular": _solve_triangular,
     **dict.fromkeys(["alias", "clone", "detach", "_to_copy"], lambda c, a, **_: _as_result(c, a)),
     **dict.fromkeys(["view", "_unsafe_view", "squeeze", "unsqueeze"], _reshaped),
-    "expand": lambda c, a, *_, **__: a if a.shape == c.shape else c.expand(a),
+    "expand": lambda c, a, *_, **__: c.expand(a),
     **dict.fromkeys(["t", "transpose"], _transpose),
     "permute": lambda c, a, order: c.graph.apply("Transpose", a, perm=[axis % len(order) for axis in order]),
     "slice": _slice,

@@ -67,11 +67,12 @@ def two_outputs(tmp_path_factory):
         ("linear_rho", 1, {"noise": True}),
     ],
 )
-def test_it_agrees_with_predict_inside_and_outside_the_runs(kind, version, options, path):
+def test_it_agrees_with_predict_inside_and_outside_the_runs(kind, version, options, path, capfd):
     model = load(kind, version)
     model.to_onnx(path, **options)
     x = np.r_[read_record(FOLDERS[version] / kind)["points"], model._state.data.x, 3 * points()]
     assert_agrees(model, run(path, x), model.predict(x, return_std=True, **options))
+    assert capfd.readouterr().err == ""  # onnxruntime has nothing to warn of
 
 
 @pytest.mark.parametrize("options", [{"noise": True}, {"level": 0}])
