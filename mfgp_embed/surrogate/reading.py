@@ -4,14 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
 from mfgp_embed.surrogate import arrays
 from mfgp_embed.surrogate.training_data import TrainingData
+from mfgp_embed.tables.grids import check_grids
 from mfgp_embed.tables.lacking import find_lacking
 from mfgp_embed.tables.levels import Label, index_levels, order_levels, warn_if_reversed
 from mfgp_embed.tables.limits import check_levels
+from mfgp_embed.tables.names import listed
 from mfgp_embed.tables.patterns import matching
 
 
@@ -46,6 +49,12 @@ def read_training_data(
         index = index_levels(fidelity, labels)
         warn_if_reversed(index, labels)
     (x, lacks), columns = _filled(inputs, index, labels), _curves(curves, outputs.names)
+    check_grids(
+        pd.DataFrame(outputs.values, columns=outputs.names),
+        {pattern: [outputs.names[k] for k in own] for pattern, own in columns.items()},
+        index,
+        lambda rows: f"y, row {listed(rows)}, counting from 0",
+    )
     found = {
         "x": x,
         "y": outputs.values,

@@ -27,7 +27,6 @@ from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate import findings, fit_warnings
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.curves.fitting import finish_curve, plan_curve
-from mfgp_embed.surrogate.curves.grids import warn_of_gaps
 from mfgp_embed.surrogate.formats.format_2 import describe
 from mfgp_embed.surrogate.labels import label_scores
 from mfgp_embed.surrogate.output import FittedOutput
@@ -77,8 +76,6 @@ def train(
     for table, output in [(data, output) for output in data.scalars] + [(plan.jobs[0][0].data, 0) for plan in plans]:
         for warning in fit_warnings.about_runs(table, output):
             warnings.warn(warning, stacklevel=3)
-    for name in data.curves:
-        warn_of_gaps(data, name)
     procedures = {}
     for job, chosen in jobs:
         names, starts = [job.data.output_names[k] for k in job.outputs], None

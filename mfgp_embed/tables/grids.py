@@ -1,16 +1,14 @@
 """The points at which each level gives a curve."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from mfgp_embed.errors import DataError, DataWarning
-from mfgp_embed.tables.levels import Label
 from mfgp_embed.tables.names import listed
 from mfgp_embed.tables.patterns import coordinates
-from mfgp_embed.tables.places import Place, describe_places
 
 
 class GapWarning(DataWarning):
@@ -26,8 +24,7 @@ def check_grids(
     outputs: pd.DataFrame,
     curves: Mapping[str, Sequence[str]],
     index: np.ndarray,
-    levels: Sequence[Label],
-    places: Sequence[Place],
+    describe_rows: Callable[[list[int]], str],
 ) -> None:
     """Warn of runs that lack some points. Without coordinates, refuse those and levels on different grids."""
     for pattern, columns in curves.items():
@@ -37,15 +34,15 @@ def check_grids(
             run = int(blank.any(axis=1).argmax())
             absent = [columns[point] for point in np.flatnonzero(blank[run]).tolist()]
             raise DataError(
-                f"{describe_places([places[run]])}: the curve {pattern!r} has no value at {listed(absent, 3)}. Gaps, "
+                f"{describe_rows([run])}: the curve {pattern!r} has no value at {listed(absent, 3)}. Gaps, "
                 "and levels on different grids, need names that differ only in a coordinate, as Cp@0.25 does."
             )
-        gaps = blank & level_grids(known, index, len(levels))[index]
+        gaps = blank & level_grids(known, index, index.max() + 1)[index]
         if runs := np.flatnonzero(gaps.any(axis=1)).tolist():
             warnings.warn(
                 f"The curve {pattern!r} lacks some of its level's points, such as {columns[gaps[runs[0]].argmax()]!r}, "
-                f"in {len(runs):,} of {len(known):,} runs ({describe_places(places[run] for run in runs)}). The gaps "
-                "are filled by linear interpolation. If those runs failed part of the way, leave their curves empty.",
+                f"in {len(runs):,} of {len(known):,} runs ({describe_rows(runs)}). The gaps are filled by "
+                "interpolation. If those runs failed part of the way, leave their curves empty.",
                 GapWarning,
-                stacklevel=3,
+                stacklevel=4,
             )

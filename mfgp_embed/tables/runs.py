@@ -31,7 +31,7 @@ from mfgp_embed.tables.levels import Label, index_levels, order_levels, sort_lev
 from mfgp_embed.tables.limits import check_levels, check_size
 from mfgp_embed.tables.names import listed
 from mfgp_embed.tables.notation import DecimalMark, is_missing
-from mfgp_embed.tables.places import Place, places_of
+from mfgp_embed.tables.places import Place, describe_places, places_of
 from mfgp_embed.tables.reading import read_cells
 from mfgp_embed.tables.roles import Declared, Doubt, Roles, assign_roles, find_doubts, spell_alike
 from mfgp_embed.tables.standard_errors import ErrorColumns, pair_errors, read_errors
@@ -201,7 +201,7 @@ def read_runs(
         check_levels(len(levels))
     inputs, found, places = values[roles.inputs], values[roles.outputs], places_of(kept)
     _check_blank_inputs(kept, inputs, index, levels)
-    check_grids(found, roles.curves, index, levels, places)
+    check_grids(found, roles.curves, index, lambda rows: describe_places(places[row] for row in rows))
     gradients = _gather_gradients(values, roles, categories)
     if fidelity_order is None:
         warn_if_order_is_doubtful(index, levels)

@@ -90,7 +90,7 @@ def _on_basis_scale(data: TrainingData, name: str, logged: bool) -> tuple[Tensor
                 f"(counting from 0) has {float(values[row, column]):g}, which is not positive."
             )
         values, se = values.log(), (se / values).log1p()
-    return on_all_columns(data, name, values), se.square()
+    return on_all_columns(values, [data.output_names[k] for k in columns]), se.square()
 
 
 def _group_job(data: TrainingData, settings: ModelSettings, own: OwnParts) -> tuple[Job, Tensor]:

@@ -95,7 +95,7 @@ def test_standard_errors_count_in_new_runs_and_a_fit_starts_warm(fitted):
 def test_a_gap_in_one_run_draws_a_warning():
     y = Y[COLUMNS].copy()
     y.iloc[-1, 5], y.iloc[0] = np.nan, np.nan
-    with pytest.warns(DataWarning, match="has gaps in 1 runs"):
+    with pytest.warns(DataWarning, match=r"in 1 of 40 runs \(y, row 39"):
         assert fit(X, y, LEVELS, TOKEN, CURVE).summary()["outputs"]["Cp@*"]["runs"] == [29, 10]
 
 
@@ -104,7 +104,7 @@ def test_a_gap_in_one_run_draws_a_warning():
     [
         (Y, {"arguments": {"curves": ["Cq@*"]}}, "matches 0 of y's columns"),
         (Y, {"arguments": {"curves": ["Cp@*", "Cp@0*"]}}, "belongs to two curves"),
-        (Y.rename(columns={"Cp@0.00": "Cp@nose"}), {}, "names end in a coordinate"),
+        (Y.rename(columns={"Cp@0.00": "Cp@nose"}), {}, "differ only in a coordinate"),
         (Y, {"arguments": CURVE | {"gradients": np.zeros((40, 22, 3))}}, "gradients of a curve cannot be used"),
         (Y, {"shared_projection": True}, "cannot be used with a curve"),
         (Y[COLUMNS] - 3, {"output_transform": "log"}, "row 0 .* not positive"),
