@@ -41,8 +41,11 @@ class Observations:
             self.x = runs.x[self.owners] + runs.steps[self.owners, ranks - 1] * self._is_slope[:, None]
             self.y, self.levels = runs.y[..., self.owners] + changes[self.owners, ranks], runs.levels[self.owners]
             self.below = None if runs.guide is None else runs.guide(self.x)
-            self._same_run = (self.owners[:, None] == self.owners).to(runs.x.dtype)
         self.firsts = Runs(self.x, self.y, self.levels).firsts(model.num_levels)
+
+    @property
+    def _same_run(self) -> Tensor:
+        return self.owners[:, None] == self.owners
 
     def targets(self, values: Values) -> tuple[Tensor, Tensor]:
         """The rows' values on the process's scale, and the log Jacobian of that."""
@@ -74,14 +77,14 @@ class Observations:
         """`(..., rows, rows)`."""
         if noise.of_slope is None:
             return noise.of_run.diag_embed()
-        return noise.of_slope.diag_embed().addcmul_(self._same_run, noise.of_run.unsqueeze(-1))
+        return noise.of_slope.diag_embed().add_(noise.of_run.unsqueeze(-1).where(self._same_run, 0.0))
 
     def noise_seeds(self, noise: RowNoise, g: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Each variance with the gradient of sum(G * K) / 2 in it."""
         diagonal = g.diagonal(dim1=-2, dim2=-1) / 2
         if noise.of_slope is None:
             return [(noise.of_run, diagonal)]
-        return [(noise.of_run, (g * self._same_run).sum(-1) / 2), (noise.of_slope, diagonal)]
+        return [(noise.of_run, g.where(self._same_run, 0.0).sum(-1) / 2), (noise.of_slope, diagonal)]
 
     def by_run(self, rows: Tensor, axis: int) -> Tensor:
         """The sums over each run's rows, along an axis."""
