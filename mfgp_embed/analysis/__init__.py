@@ -8,6 +8,7 @@ from mfgp_embed.analysis.scores import Validation
 from mfgp_embed.analysis.sensitivity import Directions, directions
 from mfgp_embed.analysis.sobol import sobol_indices
 from mfgp_embed.analysis.validation import cross_validate, validate
+from mfgp_embed.analysis.without_refit import leave_one_out
 
 __all__ = [
     "Directions",
@@ -15,6 +16,7 @@ __all__ = [
     "Validation",
     "cross_validate",
     "directions",
+    "leave_one_out",
     "propagate",
     "recommend",
     "sobol_indices",
