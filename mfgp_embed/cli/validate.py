@@ -46,7 +46,7 @@ def validate(
         raise SettingsError("--se names a column of the table of --test.")
     model, folder = load_model(folder, device), folder_of(folder)
     from mfgp_embed import analysis
-    from mfgp_embed.report.verdict import accuracy, cheap_runs
+    from mfgp_embed.report.accuracy import accuracy, cheap_runs
 
     with claimed(folder):  # before the fits, not after them
         if test is None:

@@ -1,15 +1,21 @@
 """Plots of a fitted model, and the page that gathers them. Each plot is a new figure that pyplot knows nothing of."""
 
 from mfgp_embed.report.chains import plot_rho, plot_traces
+from mfgp_embed.report.curves import plot_activity, plot_curve_runs, plot_curves
 from mfgp_embed.report.effects import plot_effects
+from mfgp_embed.report.labels import plot_labels
 from mfgp_embed.report.page import write_report
 from mfgp_embed.report.parity import plot_parity
 from mfgp_embed.report.response import plot_response, plot_surface
 from mfgp_embed.report.structure import plot_dimension, plot_loadings
 
 __all__ = [
+    "plot_activity",
+    "plot_curve_runs",
+    "plot_curves",
     "plot_dimension",
     "plot_effects",
+    "plot_labels",
     "plot_loadings",
     "plot_parity",
     "plot_response",

@@ -14,14 +14,34 @@ _GRADIENT_DRAWS, _GRADIENT_POINTS = 4, 128
 
 def few_draws(output: FittedOutput, most: int = _DRAWS) -> FittedOutput:
     """The output with as many draws as a plot needs."""
-    return output.thinned(max(round(most * min(_MANY_RUNS / len(output.runs), 1) ** 2), 1))
+    return output.thinned(max(round(most * min(_MANY_RUNS / output.runs.size, 1) ** 2), 1))
+
+
+def numeric_inputs(output: FittedOutput) -> Tensor:
+    """`(D,)` whether an input varies, holds numbers, and is one that the top level has."""
+    model, found = output.model, output.input_scaling.gain > 0
+    if model.labels is not None:
+        found = found.index_fill(0, model.labels.columns, False)
+    return found if model.known is None else found & (model.known[-1] > 0)
+
+
+def typical_point(output: FittedOutput) -> Tensor:
+    """`(D,)` each input's median, or its most common label, over the runs that have it."""
+    model, runs = output.model, output.runs
+    x = runs.x if model.known is None else runs.x.where(model.known[runs.levels] > 0, torch.nan)
+    point = x.nanmedian(0).values
+    for column in model.labels.inputs if model.labels else ():
+        if len(codes := x[x[:, column].isfinite(), column]):
+            point[column] = codes.long().bincount().argmax()
+    return point.nan_to_num()
 
 
 class Coordinates:
     """Weighted sums of the inputs along the first `count` directions.
 
     A power law is one direction in the logarithms of its inputs, but several in the inputs themselves. So where a
-    scale was learned, the directions are found afresh on it.
+    scale was learned, the directions are found afresh on it. Labelled inputs are no part of them, and are held at
+    their most common labels.
 
     :ivar of_runs: `(n, count)`.
     """
@@ -29,7 +49,8 @@ class Coordinates:
     def __init__(self, output: FittedOutput, count: int) -> None:
         self._map, self._x = input_map(output), output.runs.x
         self._scaled, directions = self._map(self._x), output.subspace.directions[:, :count]
-        if not self._map.is_affine:
+        self._moves, self._typical = numeric_inputs(output), typical_point(output)
+        if not self._map.is_affine or output.model.labels is not None:
             own = torch.linalg.eigh(self._outer_product(output))[1].flip(1)[:, :count]
             directions = own * torch.where((own * directions).sum(0) < 0, -1.0, 1.0)
         self.of_runs = self._scaled @ directions
@@ -43,7 +64,7 @@ class Coordinates:
         known, scaled = self.of_runs, self._scaled
         slopes = torch.linalg.pinv(known - known.mean(0)) @ (scaled - scaled.mean(0))
         raw = self._map.inverse(scaled.mean(0) + (z - known.mean(0)) @ slopes)
-        return raw.where(self._map.gain > 0, self._map.centre)
+        return raw.where(self._moves, self._typical)
 
     @torch.enable_grad()
     def _outer_product(self, output: FittedOutput) -> Tensor:
@@ -55,4 +76,5 @@ class Coordinates:
         gradients = torch.cat(
             [(torch.autograd.grad(mean.sum(), x)[0] / slopes).where(slopes > 0, 0.0) for mean in means]
         )
+        gradients = gradients * self._moves
         return gradients.mT @ gradients

@@ -8,7 +8,8 @@ from matplotlib.ticker import MaxNLocator
 
 from mfgp_embed.analysis.intervals import ENDS, whole_number
 from mfgp_embed.analysis.sensitivity import require_variation
-from mfgp_embed.report.coordinates import few_draws
+from mfgp_embed.errors import SettingsError
+from mfgp_embed.report.coordinates import few_draws, numeric_inputs, typical_point
 from mfgp_embed.report.scales import PlainNumbers, Scale, input_scale, output_scale
 from mfgp_embed.report.style import BLUE, WIDTH, fitted_label, label, panels, styled
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
@@ -23,15 +24,18 @@ _LEFT, _GAP, _ROW_GAP, _ROW_INCHES = 0.85, 0.2, 0.62, 1.15
 def plot_effects(model: MultiFidelityGP, output: str | int | None = None, *, inputs: int = TOP_EFFECTS) -> Figure:
     """The top level's mean and 95% band as one input moves over its range, with the others at their medians.
 
-    :param inputs: how many to show, the most active first.
+    Labelled inputs stay at their most common labels.
+
+    :param inputs: how many numeric ones to show, the most active first.
     """
     fitted, top = require_variation(model._output(output)), model._level(None)
     order = fitted.subspace.activity.mean(0).argsort(descending=True, stable=True)
-    varying = order[fitted.input_scaling.gain[order] > 0].tolist()
+    if not (varying := order[numeric_inputs(fitted)[order]].tolist()):
+        raise SettingsError("No numeric input of this model varies. Use plot_labels.")
     shown = varying[: whole_number(inputs, "inputs", 1)]
     scales = [input_scale(fitted, column) for column in shown]
     grids = [_grid(fitted, column, scale) for column, scale in zip(shown, scales, strict=True)]
-    x = fitted.runs.x.median(0).values.repeat(len(shown), _POINTS, 1)
+    x = typical_point(fitted).repeat(len(shown), _POINTS, 1)
     for points, column, grid in zip(x, shown, grids, strict=True):
         points[:, column] = x.new_tensor(grid)
     mixture = few_draws(fitted).mixture(x.flatten(0, 1), top, False)

@@ -3,11 +3,10 @@
 from matplotlib.figure import Figure
 
 from mfgp_embed.analysis.scores import Validation, predictions_of
-from mfgp_embed.errors import SettingsError, did_you_mean
 from mfgp_embed.report.scales import output_scale
+from mfgp_embed.report.selection import chosen
 from mfgp_embed.report.style import BLUE, MUTED, ORANGE, dots, label, panels, styled
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
-from mfgp_embed.tables.names import listed
 
 _MOST_BARS = 300
 
@@ -16,15 +15,16 @@ _MOST_BARS = 300
 def plot_parity(
     validation: Validation, output: str | int | None = None, *, model: MultiFidelityGP | None = None
 ) -> Figure:
-    """Predictions of runs that the fit had not seen, with their 95% intervals, against what was observed.
+    """A validation's predictions, with their 95% intervals, against what was observed.
 
     :param model: the one that was validated, for axes on the scale that it learned.
     """
-    name = _name(validation, output)
+    name = chosen(list(validation.predictions["output"].unique()), output, "output")
     table = predictions_of(validation, name)
     inside = table["observed"].between(table["lower"], table["upper"])
     figure, [axes] = panels(3.7, top=0.4)
-    if model is not None and (scale := output_scale(model._output(name), [model._level(None)])):
+    is_scalar = model is not None and name not in model.curves_
+    if model and is_scalar and (scale := output_scale(model._output(name), [model._level(None)])):
         for axis in "xy":
             scale.apply(axes, axis)
     ends = table[["observed", "mean"]].min(axis=None), table[["observed", "mean"]].max(axis=None)
@@ -36,14 +36,3 @@ def plot_parity(
     axes.set(xlabel=f"observed {label(name)}", ylabel=f"predicted {label(name, 30)}")
     figure.legend(loc="upper right", ncols=2)
     return figure
-
-
-def _name(validation: Validation, output: str | int | None) -> str:
-    names = list(validation.predictions["output"].unique())
-    if output is None and len(names) > 1:
-        raise SettingsError(f"Say which output is meant: {listed(names)}.")
-    if output in names:
-        return str(output)
-    if output is None or (isinstance(output, int) and 0 <= output < len(names)):
-        return names[output or 0]
-    raise SettingsError(f"Unknown output {output!r}. The outputs are {listed(names)}.{did_you_mean(output, names)}")

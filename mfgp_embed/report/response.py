@@ -10,31 +10,36 @@ from torch import Tensor
 
 from mfgp_embed.analysis.intervals import ENDS
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.report.coordinates import Coordinates, few_draws
+from mfgp_embed.report.coordinates import Coordinates, few_draws, numeric_inputs
+from mfgp_embed.report.labels import common_codes, labelled_inputs
 from mfgp_embed.report.scales import PlainNumbers, RoundTicks, Scale, output_scale
-from mfgp_embed.report.style import INK, PALETTE, RED, dots, label, panels, styled
+from mfgp_embed.report.style import INK, MOST_VECTORS, PALETTE, RED, dots, label, panels, styled
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.surrogate.output import FittedOutput
 
 _CURVE_POINTS, _GRID, _SURFACE_DRAWS, _COLOURS = 120, 32, 12, 14
 # Levels get a panel each when one of them would fill less than this share of a common axis, as in other units.
 _LEAST_SHARE = 0.05
-_MOST_LEVELS = len(PALETTE)
+_MOST_LEVELS, _MOST_LABELS = len(PALETTE), 6
 
 
 @styled
 def plot_response(model: MultiFidelityGP, output: str | int | None = None) -> Figure:
     """The output along its first direction: each level's runs, mean and 95% band. At most the top six levels.
 
-    Both axes follow the learned scales, and suspect runs are ringed.
+    Both axes follow the learned scales, and suspect runs are ringed. Bars span two standard errors each way.
+    Dashed lines are the top level at up to five other labels of the most active labelled input.
     """
     fitted = model._output(output)
+    if not has_response(fitted):
+        raise SettingsError("No numeric input of this model varies. Use plot_labels.")
     coordinates, few = Coordinates(fitted, 1), few_draws(fitted)
     grid = _span(coordinates.of_runs[:, 0], _CURVE_POINTS)
     x, steps = coordinates.points_at(grid[:, None]), grid.cpu().numpy()
     along, y, levels, suspect = (
         each.cpu().numpy() for each in (coordinates.of_runs[:, 0], fitted.runs.y, fitted.runs.levels, fitted.suspects)
     )
+    se = _standard_errors(model, fitted)
     # A constant cheap level has no runs in the fit, and nothing to show.
     top = model._level(None)
     shown = [k for k in range(top + 1) if k == top or (levels == k).any() or fitted.varies_at(k)][-_MOST_LEVELS:]
@@ -55,12 +60,22 @@ def plot_response(model: MultiFidelityGP, output: str | int | None = None) -> Fi
         look = {"markersize": 3.6, "alpha": 0.65} if below_top else {"zorder": 4}
         name = f"level {label(model.levels_[level], 10)}" if top else "runs"
         dots(axes, along[own], y[own], color=colour, label=f"{name} ({own.sum():,})", **look)
+        if (bars := own & np.isfinite(se)).any():
+            ends = y[bars] - 2 * se[bars], y[bars] + 2 * se[bars]
+            axes.vlines(
+                along[bars], *ends, color=colour, alpha=0.5, linewidth=0.9, rasterized=bars.sum() > MOST_VECTORS
+            )
         last = suspect.any() and level == levels[suspect].max()
         _mark_suspects(axes, along[own & suspect], y[own & suspect], label=f"suspect ({suspect.sum():,})" * int(last))
         axes.set_xlim(steps[0], steps[-1])
         axes.tick_params(labelbottom=axes is all_axes[-1])
+    for labelled in labelled_inputs(model, fitted)[:1]:
+        column = model.input_names_.index(labelled)
+        for code in common_codes(fitted, column)[1:_MOST_LABELS]:
+            mean = few.mean(x.index_fill(1, code.new_tensor([column]), code.to(x)), top).cpu().numpy()
+            all_axes[0].plot(steps, mean, color=PALETTE[0], linewidth=0.9, linestyle="--")
     all_axes[len(all_axes) // 2].set_ylabel(label(fitted.name))
-    all_axes[-1].set_xlabel("direction 1")
+    all_axes[-1].set_xlabel("direction 1" + " of the numeric inputs" * bool(model.categories_))
     figure.legend(loc="upper right", ncols=3)
     return figure
 
@@ -70,7 +85,7 @@ def plot_surface(model: MultiFidelityGP, output: str | int | None = None) -> Fig
     """The top level's mean over the first two directions, and its runs in the colours of their observed values."""
     fitted, top = model._output(output), model._level(None)
     if not has_surface(fitted):
-        raise SettingsError("A surface needs two inputs that vary, and this model has fewer. Use plot_response.")
+        raise SettingsError("A surface needs two inputs with numbers that vary, and this model has fewer.")
     coordinates = Coordinates(fitted, 2)
     z = coordinates.of_runs
     first, second = _span(z[:, 0], _GRID), _span(z[:, 1], _GRID)
@@ -98,9 +113,22 @@ def plot_surface(model: MultiFidelityGP, output: str | int | None = None) -> Fig
     return figure
 
 
+def has_response(output: FittedOutput) -> bool:
+    """Whether there is a direction to plot against."""
+    return output.model.labels is None or bool(numeric_inputs(output).any())
+
+
 def has_surface(output: FittedOutput) -> bool:
     """Whether there is a second direction to plot against."""
-    return int(output.input_scaling.gain.count_nonzero()) > 1
+    return int(numeric_inputs(output).sum()) > 1
+
+
+def _standard_errors(model: MultiFidelityGP, output: FittedOutput) -> np.ndarray:
+    """`(n,)` as the user gave them, with NaN where they are unknown."""
+    data = model._state.data
+    if data.y_se is None:
+        return np.full(len(output.runs), np.nan)
+    return data.y_se[data.rows_in(output.name, output.runs), data.output_names.index(output.name)].cpu().numpy()
 
 
 def _span(values: Tensor, points: int) -> Tensor:

@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 
 from mfgp_embed.analysis.intervals import whole_number
 from mfgp_embed.analysis.sensitivity import directions_of, leading_count, require_variation
+from mfgp_embed.report.selection import described
 from mfgp_embed.report.style import BLUE, INK, MUTED, ORANGE, RULE, dots, fitted_label, inches, panels, styled
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.surrogate.output import FittedOutput
@@ -21,7 +22,7 @@ def plot_loadings(model: MultiFidelityGP, output: str | int | None = None, *, in
 
     :param inputs: how many to show, the most active first.
     """
-    fitted = require_variation(model._output(output))
+    fitted = require_variation(described(model, output))
     count = min(leading_count(fitted), _MOST_PANELS)
     found = directions_of(fitted, model.input_names_, count)
     names = found.activity.index[: whole_number(inputs, "inputs", 1)]
@@ -52,7 +53,7 @@ def plot_loadings(model: MultiFidelityGP, output: str | int | None = None, *, in
 @styled
 def plot_dimension(model: MultiFidelityGP, output: str | int | None = None) -> Figure:
     """Each direction's share, and if the fit chose the dimension, the posterior's support for each, or its BIC."""
-    fitted = require_variation(model._output(output))
+    fitted = require_variation(described(model, output))
     count = min(fitted.subspace.directions.shape[1], _MOST_SHARES)
     shares = 100 * directions_of(fitted, model.input_names_, count).shares
     kind, scores = dimension_scores(fitted)

@@ -21,7 +21,9 @@ PALETTE = (BLUE, ORANGE, TEAL, "#9b59b6", "#c8475b", "#7f8c8d")
 WIDTH = 4.8
 """Inches. At the width of a phone, a point is then about a pixel."""
 
-_MOST_VECTOR_POINTS = 1000
+MOST_VECTORS = 1000
+"""More marks than this are drawn as pixels, to keep the page small."""
+
 _SETTINGS: Any = {
     "font.family": "sans-serif",
     "font.sans-serif": ["Arial", "Liberation Sans", "Helvetica", "DejaVu Sans"],
@@ -103,7 +105,7 @@ def fitted_label(name: object, width: float) -> str:
 def dots(axes: Axes, x: np.ndarray, y: np.ndarray, **look: Any) -> None:
     """Mark some runs."""
     usual: dict[str, Any] = {"marker": "o", "markersize": 4.5, "markeredgecolor": "white", "markeredgewidth": 0.5}
-    axes.plot(x, y, linestyle="none", rasterized=len(x) > _MOST_VECTOR_POINTS, **usual | look)
+    axes.plot(x, y, linestyle="none", rasterized=len(x) > MOST_VECTORS, **usual | look)
 
 
 def to_svg(figure: Figure) -> bytes:

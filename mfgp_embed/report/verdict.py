@@ -1,14 +1,12 @@
 """What a fit amounts to, in plain words."""
 
-import math
 from collections.abc import Mapping, Sequence
 
-import pandas as pd
-from scipy import stats
-
-from mfgp_embed.analysis.scores import EXPENSIVE_ONLY, LINEAR, SURROGATE, Validation, predictions_of
+from mfgp_embed.analysis.scores import Validation
 from mfgp_embed.analysis.sensitivity import Directions
-from mfgp_embed.report.rendering import Finding, Tone, percent
+from mfgp_embed.report.accuracy import accuracy, cheap_runs
+from mfgp_embed.report.evidence import evidence
+from mfgp_embed.report.rendering import Finding, percent
 from mfgp_embed.surrogate.convergence import of_parameters, of_predictions
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.surrogate.findings import unused_levels
@@ -17,23 +15,12 @@ from mfgp_embed.tables.levels import Label
 from mfgp_embed.tables.names import listed
 from mfgp_embed.tables.places import Place, describe_places
 
-# Errors, as shares of the spread, up to which each word holds. An error of 1 is no better than the mean.
-_GRADES: list[tuple[float, Tone, str]] = [
-    (0.1, "good", "Accurate"),
-    (0.3, "good", "Fairly accurate"),
-    (0.7, "caution", "Rough: it has the trend, not the detail"),
-    (1.0, "bad", "Poor: little better than the average"),
-    (math.inf, "bad", "No better than the average"),
-]
-_BESIDE_LINEAR = {1: "clearly worse", 0: "the difference could be chance", -1: "clearly better"}
 _UNUSED = {
     "constant": "The runs of level {} all have one value.",
     "no weight": "The runs of level {} have no weight in the predictions above, since rho is near zero.",
     "dropped": "The runs of level {} made the predictions worse.",
 }
-_FEW_RUNS = 10
 _MOST_SUSPECTS = 50
-_SIGNIFICANCE = 0.05
 _TOP_INPUTS = 3
 _CAPTURED = 0.9
 
@@ -47,88 +34,21 @@ def verdict(
 ) -> list[Finding]:
     """The findings for one output. The first of `validations` is the one to judge accuracy by."""
     method, count = model._state.settings.method, output.model.num_levels
+    is_curve = output.name in model.curves_
     findings = [
-        accuracy(output.name, validations),
+        accuracy(output.name, validations, has_draws=len(output.kept) > 1),
         *_chains(output, method),
         _suspect_runs(output, places),
         _unused_levels(output, model.levels_) or cheap_runs(output.name, count, validations),
-        _link(output) if count > 1 else None,
+        *evidence(model, output),
+        _link(output) if count > 1 and not is_curve else None,
     ]
     if output.varies:
-        findings += [_scales(output), _directions(output, directions), _top_inputs(directions)]
+        findings += [None if is_curve else _scales(output), _directions(output, directions), _top_inputs(directions)]
     else:
         detail = "Its runs show no change with the inputs, so neither inputs nor directions are ranked."
         findings.append(Finding("Top inputs", "caution", "None: the output does not vary", detail))
     return [finding for finding in findings if finding]
-
-
-def source(validation: Validation, name: str) -> str:
-    """Which runs a validation predicted."""
-    count = len(predictions_of(validation, name))
-    if validation.folds is None:
-        return f"{count:,} held-out run{'s' * (count != 1)}"
-    return f"{count:,} runs in {validation.folds}-fold cross-validation"
-
-
-def accuracy(name: str, validations: Sequence[Validation]) -> Finding:
-    """How large the error is, whether the intervals hold, and whether a linear fit would do."""
-    if not validations:
-        detail = "No held-out runs were predicted. Run “mfgp-embed validate” on this fit, or fit with “--test”."
-        return Finding("Accuracy", "unknown", "Accuracy is unmeasured", detail)
-    validation = validations[0]
-    scores = validation.scores.loc[name]
-    runs, error, rmse, coverage = scores.loc[SURROGATE, ["runs", "error", "rmse", "coverage"]]
-    detail = f"On {source(validation, name)}, the typical error (RMSE) is {rmse:.3g}"
-    if math.isnan(error):
-        return Finding("Accuracy", "unknown", "Cannot be judged", f"{detail}, but their values have no spread.")
-    tone, headline = next((tone, words) for most, tone, words in _GRADES if error <= most)
-    detail += f", which is {percent(error)} of their spread. The 95% intervals hold {coverage:.0%} of them"
-    if stats.binom.cdf(round(coverage * runs), round(runs), 0.95) < _SIGNIFICANCE / 2:
-        headline, detail = f"{headline}; overconfident", f"{detail}, so they are too narrow"
-        tone = "caution" if tone == "good" else tone
-    detail += "."
-    if LINEAR in scores.index:
-        words = _BESIDE_LINEAR[_compare(validation, name, LINEAR)]
-        detail += f" A linear fit's error is {percent(scores.loc[LINEAR, 'error'])}: {words}."
-    if runs < _FEW_RUNS:
-        tone, detail = "caution" if tone == "good" else tone, f"{detail} So few runs make this a rough guide."
-    return Finding("Accuracy", tone, headline, detail)
-
-
-def cheap_runs(name: str, levels: int, validations: Sequence[Validation]) -> Finding:
-    """Whether the model beats one that has the expensive runs alone."""
-    topic = "Cheap runs"
-    if levels == 1:
-        return Finding(topic, "plain", "There are none", "All runs are of one level.")
-    for validation in validations:
-        scores = validation.scores.loc[name]
-        if EXPENSIVE_ONLY in scores.index:
-            own, alone = scores.loc[[SURROGATE, EXPENSIVE_ONLY], "rmse"]
-            detail = f"On {source(validation, name)}, the typical error is {own:.3g} with them and {alone:.3g} without."
-            sign = _compare(validation, name, EXPENSIVE_ONLY)
-            if sign == 0:
-                return Finding(topic, "caution", "No clear difference", f"{detail} That could be chance.")
-            return Finding(topic, "good" if sign > 0 else "bad", "They helped" if sign > 0 else "They hurt", detail)
-    detail = "“mfgp-embed validate” compares this fit with one to the expensive runs alone, given three or more."
-    return Finding(topic, "unknown", "Whether they helped is unmeasured", detail)
-
-
-def _compare(validation: Validation, name: str, other: str) -> int:
-    """1 if the surrogate's errors are clearly smaller than another fit's, -1 if clearly larger, and otherwise 0.
-
-    The test is Wilcoxon's on the paired squared errors, which a few large ones cannot swamp. The RMSE must agree.
-    """
-    own, others = (_squared_errors(predictions_of(validation, name, fit)) for fit in (SURROGATE, other))
-    gains = (others - own).to_numpy()
-    if not gains.any():
-        return 0
-    better = gains.mean() > 0
-    chance = stats.wilcoxon(gains, alternative="greater" if better else "less").pvalue
-    return 0 if chance > _SIGNIFICANCE / 2 else 1 if better else -1
-
-
-def _squared_errors(table: pd.DataFrame) -> pd.Series:
-    return (table["mean"] - table["observed"]) ** 2
 
 
 def _unused_levels(output: FittedOutput, labels: Sequence[Label]) -> Finding | None:

@@ -48,22 +48,23 @@ def test_a_failure_to_draw_loses_no_fit_and_leaves_no_stale_page(cli, fit_drag, 
 def test_validate_reaches_the_report_of_its_own_fit_only(cli, fit_drag, folder, data):
     earlier = (folder / "validation_test.json").read_bytes()
     assert cli(*fit_drag, "--start=random", "--out", folder).status == 0
-    assert "Accuracy is unmeasured" in page(folder)
+    assert "each left out in turn without a refit" in page(folder)
 
     (folder / "validation_test.json").write_bytes(earlier)
     (folder / "validation_cross.json").write_text('{"predictions": 3}')
     done = cli("report", folder)
     assert "validation_test.json belongs to another fit" in done.err
     assert "validation_cross.json is damaged" in done.err
-    assert "Accuracy is unmeasured" in page(folder)
+    assert "each left out in turn without a refit" in page(folder)
 
     done = cli("validate", folder, "--folds=2", "--no-expensive-only")
     assert (done.status, done.err.count("Fitting fold")) == (0, 2)
     assert "6 runs in 2-fold cross-validation" in page(folder)
-    assert "Whether they helped is unmeasured" in page(folder)
+    assert "the directions that the cheap runs taught" in page(folder)
 
     assert "expensive only" in cli("validate", folder, "--test", data / "test.csv").out
     assert all(words in page(folder) for words in ("On 8 held-out runs", "2-fold", "with them and"))
+    assert "(estimated)" not in page(folder)
 
 
 def test_sensitivity_writes_what_python_gives(cli, fitted, inputs, tmp_path):

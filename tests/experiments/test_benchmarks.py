@@ -47,6 +47,22 @@ def test_calibration_saves_its_groups_and_goes_on_from_them(run, tmp_path, optio
     assert run("calibration", *tiny, Sampler=None).set_index("fault").equals(table)
 
 
+def test_the_estimate_is_set_beside_test_runs_and_cross_validation(run, tmp_path):
+    x = np.random.default_rng(0).random((24, 2))
+    table = pd.DataFrame({"a": x[:, 0], "b": x[:, 1], "fidelity": np.arange(24) // 10 > 0, "y": x.sum(1)}).astype(float)
+    for folder in ("cases/plane", "models/plane-y"):
+        (tmp_path / folder).mkdir(parents=True)
+    table[:18].to_csv(tmp_path / "cases/plane/train.csv", index=False)
+    table[18:].to_csv(tmp_path / "cases/plane/test.csv", index=False)
+    model = estimator.MultiFidelityGP(effort="quick", start="random", link="linear")
+    model.fit(table[:18][["a", "b"]], table["y"][:18], table["fidelity"][:18]).save(tmp_path / "models/plane-y")
+    options = "--cross-validate=plane", "--folds=2", f"--out={tmp_path / 'rows.csv'}"
+    found = run("leave_one_out", tmp_path / "cases", tmp_path / "models", *options)
+    rmse = pd.read_csv(tmp_path / "rows.csv").set_index("method")["rmse"]
+    for measure in ("test", "cross-validation"):
+        assert float(found[f"{measure} over estimate"][0]) == pytest.approx(rmse[measure] / rmse["estimate"], rel=0.01)
+
+
 def test_calibrations_p_values_see_a_shift_and_a_wrong_spread_but_not_ties():
     generator = torch.Generator().manual_seed(0)
     values = torch.randn(calibration.DRAWS + 1, 2000, 4, generator=generator)

@@ -19,6 +19,7 @@ from matplotlib.image import imread
 from mfgp_embed import MultiFidelityGP, report
 from mfgp_embed.analysis import directions, validate
 from mfgp_embed.errors import SettingsError
+from mfgp_embed.report.accuracy import FLATTERY
 from tests.surrogate.formats.make_format_1 import FOLDER
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
@@ -73,7 +74,8 @@ def test_the_page_opens_with_the_verdict_and_needs_nothing_else(path):
     tags = [tag for tag, _ in page.tags]
     assert tags.index("dl") < tags.index("img")
     assert len(page.images) == 2 * 8
-    assert "On 12 held-out runs" in page.text
+    assert re.search(r"Accuracy\s+[^.]*On 12 held-out runs", page.text)
+    assert re.search(r"Cheap runs\s+[^.]*(\(estimated\) On 8 runs|no weight)", page.text)
     assert not {"script", "link", "iframe"} & set(tags)
     targets = [value for _, attributes in page.tags for key, value in attributes.items() if key in ("src", "href")]
     assert all(target.startswith(("data:", "#")) for target in targets)
@@ -92,7 +94,13 @@ def test_names_stay_text(path):
 def test_each_plot_is_a_figure_that_leaves_matplotlib_alone(named, tmp_path):
     model, validation = named
     settings = dict(matplotlib.rcParams.copy().items())
-    for name in set(report.__all__) - {"write_report"}:
+    for name in set(report.__all__) - {
+        "write_report",
+        "plot_labels",
+        "plot_activity",
+        "plot_curves",
+        "plot_curve_runs",
+    }:
         figure = getattr(report, name)(validation if name == "plot_parity" else model, OUTPUT)
         assert isinstance(figure, Figure)
         assert figure.canvas.manager is None
@@ -119,10 +127,10 @@ def test_the_surface_has_its_directions_on_the_right_axes():
 @pytest.mark.parametrize(
     ("inputs", "levels", "settings", "images", "words"),
     [
-        (1, 1, {}, 5, "All runs are of one level"),
-        (3, 3, {"dim": "auto", "max_dim": 2, "chains": 2}, 7, "The fit chose the number"),
-        (3, 2, {"method": "map", "rho": 1.5}, 6, "A point estimate"),
-        (6, 2, {"embedding": False, "draws": 2}, 7, "No embedding was fitted"),
+        (1, 1, {}, 6, "All runs are of one level"),
+        (3, 3, {"dim": "auto", "max_dim": 2, "chains": 2}, 8, "The fit chose the number"),
+        (3, 2, {"method": "map", "rho": 1.5}, 7, "A point estimate"),
+        (6, 2, {"embedding": False, "draws": 2}, 8, "No embedding was fitted"),
     ],
 )
 def test_every_kind_of_model_has_a_page(inputs, levels, settings, images, words, tmp_path):
@@ -131,8 +139,14 @@ def test_every_kind_of_model_has_a_page(inputs, levels, settings, images, words,
     page = Page(tmp_path / "page.html")
     assert len(page.images) == images
     assert words in page.text
-    assert "Accuracy is unmeasured" in page.text
+    assert f"On {18 // levels} runs, each left out in turn" in page.text
+    assert (FLATTERY in page.text) == (settings.get("method") != "map")
     assert not re.search(r"\b(nan|inf)\b", page.text)
+
+
+def test_two_runs_are_too_few_for_an_estimate(tmp_path):
+    report.write_report(fit(*runs(10, 1), np.arange(10) // 8, draws=1), tmp_path / "page.html")
+    assert "Accuracy is unmeasured" in Page(tmp_path / "page.html").text
 
 
 def test_a_constant_output_has_a_page(tmp_path):

@@ -1,0 +1,34 @@
+"""Which output a plot is of."""
+
+from mfgp_embed.errors import SettingsError, did_you_mean
+from mfgp_embed.surrogate.curves.fitted import FittedCurve
+from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.output import FittedOutput
+from mfgp_embed.tables.names import listed
+
+
+def chosen(names: list[str], given: str | int | None, kind: str) -> str:
+    """One of some names, given itself or its position. `None` will do where there is only one."""
+    if not names:
+        raise SettingsError(f"This plot needs a model with a {kind}.")
+    if given is None and len(names) > 1:
+        raise SettingsError(f"Say which {kind} is meant: {listed(names)}.")
+    if given in names:
+        return str(given)
+    if given is None or (isinstance(given, int) and 0 <= given < len(names)):
+        return names[given or 0]
+    raise SettingsError(f"Unknown {kind} {given!r}. The {kind}s are {listed(names)}.{did_you_mean(given, names)}")
+
+
+def curve_of(model: MultiFidelityGP, output: str | int | None) -> FittedCurve:
+    """A curve by its pattern, or its position among the curves."""
+    curves = {curve.name: curve for curve in model._state.curves}
+    return curves[chosen(list(curves), output, "curve")]
+
+
+def described(model: MultiFidelityGP, output: str | int | None) -> FittedOutput:
+    """A scalar output, or what describes a whole curve."""
+    state = model._state
+    if output in model.curves_ or (not state.outputs and output in (None, 0)):
+        return curve_of(model, output).overall
+    return model._output(output)
