@@ -87,6 +87,7 @@ def _findings(history: History, best: pd.DataFrame | None) -> Iterator[Finding]:
         detail = "No top-level run before the suggested ones was feasible."
         if len(before := first.best()):
             detail = f"The best before the suggested runs was {cell(history.values[name].iloc[before[0]])}."
+        detail *= bool((record["origin"] == "suggested").any())
         which = f"Run {number}" if number else "An earlier run"
         yield Finding("Best run", "plain", f"{which} gave {name} = {cell(history.values[name].iloc[rows[0]])}.", detail)
     elif goal.aims:
