@@ -14,7 +14,7 @@ PYTHON312 ?= python3.12
 .PHONY: demo test test-lowest lint docs install peers turbine-solver
 
 demo: $(INSTALLED)
-	$(BIN)/mfgp-embed run configs/wing_stand_in.yaml
+	$(BIN)/mfgp-embed run configs/turbine.yaml
 
 test: $(INSTALLED)
 	$(ONE_THREAD) $(BIN)/python -m pytest --numprocesses 2 $(PYTEST_ARGS)

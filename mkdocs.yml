@@ -38,6 +38,7 @@ nav:
       - Other estimators: methods.md
       - Geodesic Monte Carlo: geodesic-monte-carlo.md
       - The paper's experiments: paper.md
+      - The turbine: turbine.md
       - Benchmarks: benchmarks.md
   - Reference:
       - Settings: settings.md

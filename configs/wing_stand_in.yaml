@@ -1,4 +1,4 @@
-# The 85-input wing stand-in, as `make demo` fits it. Paths are relative to this file.
+# The 85-input wing stand-in. Paths are relative to this file.
 runs: ../mfgp_embed/datasets/wing_stand_in_train.csv
 test: ../mfgp_embed/datasets/wing_stand_in_test.csv
 # Both are named, since any column that is not an output, the level or ignored becomes an input.

@@ -12,12 +12,12 @@ import numpy as np
 from pydantic import Field
 
 from mfgp_embed import MultiFidelityGP
-from mfgp_embed.datasets import Example, example1, example2, wing_stand_in
+from mfgp_embed.datasets import Example, example1, example2, turbine, wing_stand_in
 from mfgp_embed.errors import MfgpWarning
 from mfgp_embed.settings import Checked, Count, ModelSettings
 
 EXAMPLES = {"example1": example1, "example2": example2}
-WING_OUTPUTS = ["lift_to_drag", "pitching_moment"]
+TABLES = {"turbine": turbine, "wing": wing_stand_in}
 QUICK_SIZES, QUICK_TEST, QUICK_INPUTS = (20, 12, 6), 20, 6
 QUICK_SETTINGS = {"effort": "quick", "chains": 1, "warmup": 2, "draws": 3, "max_iterations": 1}
 
@@ -25,7 +25,7 @@ QUICK_SETTINGS = {"effort": "quick", "chains": 1, "warmup": 2, "draws": 3, "max_
 class Experiment(Checked):
     """A config. `model` holds the settings that all of its methods share."""
 
-    data: Literal["example1", "example2", "wing"]
+    data: Literal["example1", "example2", "turbine", "wing"]
     seed: int = 0
     dims: list[Count] = Field(min_length=1)
     model: dict[str, Any] = Field({})
@@ -61,13 +61,14 @@ class Fit(NamedTuple):
 
 def load_data(experiment: Experiment, quick: bool) -> Data:
     """The experiment's runs; with `quick`, a few of them."""
-    if experiment.data == "wing":
-        train, test = wing_stand_in()
-        inputs = train.columns.drop(["fidelity", *WING_OUTPUTS])
+    if experiment.data in TABLES:
+        train, test = TABLES[experiment.data]()
+        inputs, outputs = train.columns[:-3], list(train.columns[-2:])
         if quick:
             train, test, inputs = train[::10], test[:QUICK_TEST], inputs[-QUICK_INPUTS:]
-        columns = train[inputs], train[WING_OUTPUTS], train["fidelity"], test[inputs], test[WING_OUTPUTS]
-        return Data(*(each.to_numpy() for each in columns), WING_OUTPUTS, None)
+        levels = (train["fidelity"] == test["fidelity"].iloc[0]).astype(int)
+        columns = train[inputs], train[outputs], levels, test[inputs], test[outputs]
+        return Data(*(each.to_numpy() for each in columns), outputs, None)
     example = EXAMPLES[experiment.data](experiment.seed, *([QUICK_SIZES] if quick else []))
     test = slice(QUICK_TEST if quick else None)
     return Data(

@@ -8,12 +8,13 @@ import pytest
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.cli.config_files import read_config
+from mfgp_embed.tables import read_yaml
 
 ROOT = Path(__file__).parents[2]
 FIGURES = {
     "example1": {"data", "draws", "link", "parity"},
     "example2": {"bic", "draws", "link", "parity", "surface"},
-    "wing": {"bic", "loadings", "outputs", "parity_lift_to_drag", "parity_pitching_moment"},
+    "turbine": {"bic", "loadings", "outputs", "parity_efficiency", "parity_reaction"},
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
@@ -46,10 +47,34 @@ def test_an_unknown_method_is_refused(script, tmp_path, capsys):
     assert "Did you mean 'default'?" in capsys.readouterr().err
 
 
-def test_the_gpu_config_is_one_that_run_accepts():
-    settings = read_config(ROOT / "configs/wing_stand_in_cuda.yaml")
-    assert (settings.device, settings.rho) == ("cuda", 1)
-    assert all(path.exists() for path in [*settings.runs, settings.test])
+@pytest.mark.parametrize("name", ["turbine", "wing"])
+def test_a_shipped_table_has_the_papers_split(script, name):
+    fits = script("paper_fits")
+    data = fits.load_data(fits.Experiment.check(read_yaml(ROOT / f"configs/paper_{name}.yaml")), quick=False)
+    assert np.bincount(data.fidelity).tolist() == [160, 75]
+    assert [each.shape for each in (data.X, data.y, data.X_test, data.y_test)] == [
+        (235, 85),
+        (235, 2),
+        (45, 85),
+        (45, 2),
+    ]
+
+
+@pytest.mark.parametrize("name", ["turbine", "wing_stand_in"])
+def test_the_demo_and_gpu_configs_are_ones_that_run_accepts(name):
+    plain, gpu = (read_config(ROOT / f"configs/{name}{ending}.yaml") for ending in ("", "_cuda"))
+    assert (gpu.device, gpu.rho) == ("cuda", 1)
+    assert all(path.exists() for settings in (plain, gpu) for path in [*settings.runs, settings.test])
+
+
+def test_the_stricter_turbine_case_has_no_run_of_a_test_design(script, tmp_path):
+    script("paper_cases").main([str(tmp_path)])
+    cases = script("cases").read_cases(tmp_path)
+    assert [list(case.outputs) for case in cases] == [["efficiency", "reaction"]] * 2
+    assert [(len(case.train), len(case.train.merge(case.test, on=case.inputs))) for case in cases] == [
+        (235, 45),
+        (190, 0),
+    ]
 
 
 def test_fresh_draws_are_judged_and_summarised(script, capsys):

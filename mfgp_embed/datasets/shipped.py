@@ -1,8 +1,20 @@
-"""The shipped table of the 85-input wing stand-in."""
+"""The shipped tables, each with the shape of the paper's 85-input case."""
 
 from importlib.resources import files
 
 import pandas as pd
+
+
+def turbine() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """An open analogue of the paper's private data: a turbine stage solved by 3-D RANS on two meshes.
+
+    The columns are 85 inputs (7 rotor sections of 12 parameters, and the stacking position), `fidelity` (`coarse` or
+    `fine`) and two outputs, `efficiency` and `reaction`. Every fine design, test runs included, also has a coarse run.
+    `experiments/turbine` makes the table.
+
+    :return: the training runs, 160 coarse and 75 fine, and 45 fine test runs.
+    """
+    return _read("turbine_train.csv"), _read("turbine_test.csv")
 
 
 def wing_stand_in() -> tuple[pd.DataFrame, pd.DataFrame]:
