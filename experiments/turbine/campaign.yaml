@@ -4,7 +4,6 @@ simulator: [.venv/bin/python, solve.py]
 objectives: {efficiency: learn, reaction: learn}
 sizes: [160, 120]
 budget: 400
-workers: 2
 timeout: 1800
 model: {effort: quick}
 out: ../../results/turbine_campaign
