@@ -91,7 +91,10 @@ def cheap_runs(name: str, levels: int, validations: Sequence[Validation]) -> Fin
             if sign == 0:
                 detail += " That could be chance."
             if estimated:
-                detail += f" Both use the directions that the cheap runs taught, so they may help more. {_BETTER}"
+                detail += (
+                    " Both errors are for new designs, and both rest on the directions that the cheap runs taught, so "
+                    f"those runs may help more. {_BETTER}"
+                )
             tone, headline = _CHEAP_RUNS[sign]
             return Finding(topic, tone, headline + estimated, detail)
     detail = "“mfgp-embed validate” compares this fit with one to the expensive runs alone, given three or more."
