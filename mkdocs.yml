@@ -1,6 +1,9 @@
 site_name: mfgp-embed
 site_dir: build/site
-theme: readthedocs
+theme:
+  name: readthedocs
+  highlightjs: false  # it would be fetched from another host
+extra_css: [site.css]
 validation:
   omitted_files: warn
   anchors: warn
