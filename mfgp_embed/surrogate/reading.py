@@ -75,7 +75,7 @@ def _filled(inputs: arrays.Columns, index: np.ndarray, labels: list[Label]) -> t
         return inputs.values, None
     for column in np.flatnonzero(blank.all(0))[:1]:
         raise DataError(f"X, column {inputs.names[column]!r}: every value is NaN. Leave the column out.")
-    lacks = find_lacking(blank, index, inputs.names, labels, lambda row, name: f"{arrays.place('X', row, name)} is NaN")
+    lacks = find_lacking(blank, index, inputs.names, labels, lambda row, name: f"{arrays.place('X', row, name)}: NaN")
     return np.where(blank, np.nanquantile(inputs.values, 0.5, 0, method="lower"), inputs.values), lacks
 
 

@@ -58,8 +58,8 @@ def test_bad_data(change, message):
 
 
 def test_the_limits_themselves_are_allowed():
-    assert arrays.read_inputs(np.zeros((20_000, 1))).values.shape == (20_000, 1)
-    assert arrays.read_inputs(np.zeros((1, 2_000))).values.shape == (1, 2_000)
+    assert arrays.read_inputs(np.zeros((20_000, 1)))[0].values.shape == (20_000, 1)
+    assert arrays.read_inputs(np.zeros((1, 2_000)))[0].values.shape == (1, 2_000)
 
 
 @pytest.mark.parametrize(
