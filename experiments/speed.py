@@ -36,6 +36,7 @@ from mfgp_embed.settings import ModelSettings
 from mfgp_embed.stiefel import sample_uniform
 from mfgp_embed.surrogate.own_parts import OwnParts
 from mfgp_embed.surrogate.problems import make_jobs
+from mfgp_embed.surrogate.reading import read_training_data
 
 PROJECTION_STEPS, WARMUP = EFFORTS["standard"].projection_steps, 30
 PLAIN_TERMS = {
@@ -67,7 +68,7 @@ def wing_table() -> Table:
 
 def make_problem(table: Table, device: str | torch.device = "cpu", **settings: Any) -> Problem:
     """What a fit with these settings would solve."""
-    data = MultiFidelityGP()._training_data(*table, torch.device(device))
+    data = read_training_data(*table, None, torch.device(device))
     return make_jobs(data, ModelSettings.check(settings), OwnParts("rbf"))[0].problem
 
 

@@ -31,10 +31,10 @@ def read_training_data(
     order: Sequence[Any] | None,
     device: torch.device,
     *,
-    categorical: Any,
-    y_se: Any,
-    gradients: Any,
-    curves: Any,
+    categorical: Any = None,
+    y_se: Any = None,
+    gradients: Any = None,
+    curves: Any = None,
 ) -> TrainingData:
     """:param order: the levels' labels, cheapest first, if they are given."""
     inputs, categories = arrays.read_inputs(X, categorical)

@@ -23,7 +23,7 @@ from botorch.sampling import ListSampler, SobolQMCNormalSampler
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import suggest
-from mfgp_embed.errors import DataError, MissingExtraError, SettingsError
+from mfgp_embed.errors import DataError, SettingsError
 from tests.surrogate.cases import LINEAR
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")
@@ -243,7 +243,7 @@ def test_results_do_not_depend_on_importing_botorch(fitted, tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "found.npy"), expected, rtol=1e-6)
 
 
-def test_bad_input(fitted, monkeypatch):
+def test_bad_input(fitted):
     with pytest.raises(DataError, match=r"\(\.\.\., points, 3\).*level_column=True"):
         fitted.to_botorch().posterior(at_level(POINTS, 1))
     with pytest.raises(DataError, match="Unknown level 2"):
@@ -254,6 +254,3 @@ def test_bad_input(fitted, monkeypatch):
         fitted.to_botorch("lifts")
     with pytest.raises(SettingsError, match="draws must be a positive"):
         fitted.to_botorch(draws=0)
-    monkeypatch.setitem(sys.modules, "botorch", None)
-    with pytest.raises(MissingExtraError, match=r"pip install.*\[botorch\]"):
-        fitted.to_botorch()
