@@ -86,8 +86,9 @@ def test_a_refit_of_a_saved_model_still_names_it(model, runs, tmp_path):
 
 
 def test_a_nonlinear_link_does_not_hide_it(model, runs):
+    """The link's slope can cancel rho, and a chain of 15 draws may not leave that ridge."""
     with pytest.warns(DataWarning, match="level 'medium' have no weight"):
-        fit(*runs, arguments={"start_from": model}, link="nonlinear", **SETTINGS)
+        fit(*runs, arguments={"start_from": model}, link="nonlinear", **SETTINGS | {"warmup": 50, "draws": 40})
 
 
 def test_the_levels_above_the_break_still_help_each_other():
