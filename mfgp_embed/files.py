@@ -5,6 +5,16 @@ import os
 import uuid
 from pathlib import Path
 
+from mfgp_embed.errors import SettingsError
+
+
+def check_writable(path: Path) -> None:
+    """Refuse, before any work is done, a path that cannot take a file."""
+    if path.exists() and not path.is_file():
+        raise SettingsError(f"Cannot write {path}: it is a folder or a device. Name a file.")
+    if not path.parent.is_dir():
+        raise SettingsError(f"Cannot write {path}: there is no folder {path.parent}.")
+
 
 def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None:
     """Write `content` (text as UTF-8) beside `path`, flush it to disk, then rename it into place."""

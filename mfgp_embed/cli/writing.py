@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mfgp_embed.errors import SettingsError
+from mfgp_embed.files import check_writable
 
 
 def format_json(content: Any) -> str:
@@ -17,10 +18,7 @@ def check_csv_target(path: Path) -> None:
     """Refuse, before any work is done, a path that cannot take a CSV file."""
     if path.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".safetensors"):
         raise SettingsError(f"Cannot write {path}: the result is CSV, so end its name with .csv.")
-    if path.exists() and not path.is_file():
-        raise SettingsError(f"Cannot write {path}: it is a folder or a device. Name a file.")
-    if not path.parent.is_dir():
-        raise SettingsError(f"Cannot write {path}: there is no folder {path.parent}.")
+    check_writable(path)
 
 
 def _finite(value: Any) -> Any:

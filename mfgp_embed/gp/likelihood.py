@@ -139,10 +139,8 @@ class Conditional:
 
     def solve(self, projection: Tensor) -> Solved:
         """The values solved against their covariance, and summed over each run's rows, which share its noise."""
-        (value, weights, inverse), by_run = (
-            solve(self.covariance(projection), self._y),
-            self._likelihood.observed.by_run,
-        )
+        value, weights, inverse = solve(self.covariance(projection), self._y)
+        by_run = self._likelihood.observed.by_run
         return Solved(value, by_run(weights, -1), by_run(by_run(inverse, -1), -2))
 
     def _moving(self, projection: Tensor) -> list[Features]:

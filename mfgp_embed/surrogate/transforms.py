@@ -34,7 +34,7 @@ def input_transform(data: TrainingData, settings: ModelSettings) -> Transform:
         if name in data.categories:
             raise SettingsError(f"log_inputs names {name!r}, which holds labels.")
         column = data.input_names.index(name)
-        _require_positive(data.x[:, column], f"log_inputs takes the logarithm of {name!r}")
+        require_positive(data.x[:, column], f"log_inputs takes the logarithm of {name!r}")
         fixed[column] = 0.0
     fixed[scaling.gain == 0] = fixed[data.labelled] = 1.0
     return affine if (fixed == 1).all() else PowerTransform.of("input", columns, affine, fixed)
@@ -48,7 +48,7 @@ def output_transform(
     columns = [runs.y[runs.levels == level] for level in range(len(data.labels))]
     rich = [len(values.unique()) >= FEWEST_RUNS for values in columns]
     if choice == "log":
-        _require_positive(
+        require_positive(
             data.y[:, output], f"output_transform='log' takes the logarithm of {data.output_names[output]!r}"
         )
         # A level of few runs borrows its neighbour's spread, as it does without a transform.
@@ -83,7 +83,8 @@ def with_reach(model: Model, runs: Runs, vector: Tensor, projection: Tensor) -> 
     return replace(model, output=model.output.reaching(share))
 
 
-def _require_positive(values: Tensor, what: str) -> None:
+def require_positive(values: Tensor, what: str) -> None:
+    """Refuse a column that has a value of zero or less. `what` says why it must not."""
     if len(rows := (values <= 0).nonzero()[:, 0]):
         more = f", and so do {len(rows) - 1:,} more" * (len(rows) > 1)
         raise DataError(

@@ -25,6 +25,7 @@ from mfgp_embed.surrogate.own_parts import OwnParts
 from mfgp_embed.surrogate.problems import Job, make_jobs
 from mfgp_embed.surrogate.scaling import FEWEST_RUNS, OutputScaling
 from mfgp_embed.surrogate.training_data import TrainingData
+from mfgp_embed.surrogate.transforms import require_positive
 
 # The first coefficient of each group, and the end of the last.
 _GROUPS = 0, 1, 2, 5, MOST_MODES
@@ -84,11 +85,9 @@ def _on_basis_scale(data: TrainingData, name: str, logged: bool) -> tuple[Tensor
     values = data.y[:, columns]
     se = torch.full_like(values, torch.nan) if data.y_se is None else data.y_se[:, columns]
     if logged:
-        for row, column in (values <= 0).nonzero()[:1].tolist():
-            raise DataError(
-                f"output_transform='log' takes the logarithm of {data.output_names[columns[column]]!r}, but row {row} "
-                f"(counting from 0) has {float(values[row, column]):g}, which is not positive."
-            )
+        for column in (values <= 0).nonzero()[:1, 1].tolist():
+            own = data.output_names[columns[column]]
+            require_positive(values[:, column], f"output_transform='log' takes the logarithm of {own!r}")
         values, se = values.log(), (se / values).log1p()
     return on_all_columns(values, [data.output_names[k] for k in columns]), se.square()
 

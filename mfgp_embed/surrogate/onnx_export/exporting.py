@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.errors import ExtrapolationWarning, NumericalWarning, SettingsError, import_extra
-from mfgp_embed.files import write_atomically
+from mfgp_embed.files import check_writable, write_atomically
 from mfgp_embed.gp.runs import evenly_spaced
 from mfgp_embed.surrogate.onnx_export.predictor import Predictor
 from mfgp_embed.surrogate.training_data import TrainingData
@@ -108,10 +108,7 @@ def spreads(data: TrainingData, level: int) -> np.ndarray:
 def _check_target(path: Path) -> None:
     if path.suffix.lower() == ".safetensors":
         raise SettingsError(f"Cannot write {path}: that is the name of a saved model. End it with .onnx.")
-    if path.exists() and not path.is_file():
-        raise SettingsError(f"Cannot write {path}: it is a folder or a device. Name a file.")
-    if not path.parent.is_dir():
-        raise SettingsError(f"Cannot write {path}: there is no folder {path.parent}.")
+    check_writable(path)
 
 
 def _record(predictor: Predictor) -> bytes:
