@@ -5,7 +5,6 @@ dims: [1]
 methods:
   paper: {method: paper, chains: 1}
   paper-from-data: {method: paper, chains: 1, start: data}
-  # Chains of a fixed length bound the cost. experiments/paper_draws.py fits with no settings at all.
-  default: {warmup: 100, draws: 100}
+  default: {}
 # A single-level GP on the expensive runs along the true direction, and the multi-fidelity GP on all ten inputs.
 baselines: true

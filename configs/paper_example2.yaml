@@ -5,5 +5,4 @@ dims: [1, 2]
 methods:
   paper: {method: paper, chains: 1}
   paper-from-data: {method: paper, chains: 1, start: data}
-  # Chains of a fixed length bound the cost. experiments/paper_draws.py fits with no settings at all.
-  default: {warmup: 100, draws: 100}
+  default: {}

@@ -6,5 +6,4 @@ model: {rho: 1}
 methods:
   # The paper takes the median of 200 accepted moves. An HMC move goes much further than a Metropolis one.
   paper: {method: paper, chains: 1, objective: posterior, draws: 20, max_iterations: 20}
-  # Short chains bound the cost of six fits. They warn of few draws.
-  default: {warmup: 100, draws: 100}
+  default: {}

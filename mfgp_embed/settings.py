@@ -109,7 +109,9 @@ class ModelSettings(Checked):
     embedding: bool = Field(default=True, description="Learn a projection; without it, a plain GP on all inputs.")
     relevance: bool = Field(default=True, description="Learn a scale per input.")
     residual: bool = Field(default=True, description="Add linear and stationary terms on all inputs.")
-    main_effects: bool = Field(default=True, description="Add to the residual a smooth function of each input alone.")
+    main_effects: bool | Literal["auto"] = Field(
+        default="auto", description="Add a smooth function of each input alone; 'auto' does so only where that pays."
+    )
     level_relevance: bool = Field(default=True, description="Let each level's residual have its own scale per input.")
     constant: bool = Field(default=True, description="Add a constant per level.")
     base_kernel: KernelName | list[KernelName] = Field(

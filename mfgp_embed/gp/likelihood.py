@@ -72,23 +72,26 @@ class Likelihood:
             return lambda g: [(block, g / 2)]
         batch, steps = matrix.shape[:-2], []
         for k, first in enumerate(firsts):
-            own = at_level(features, k)[..., first:, :]
-            arguments = matrix[..., first:, first:], own, weights[..., k, first:].expand(*batch, -1)
+            block, own = matrix[..., first:, first:], at_level(features, k)[..., first:, :]
+            own_weights = weights[..., k, first:].expand(*batch, -1)
             if term.has_fixed_features and isinstance(profile, Stationary):
                 if (key := (id(term), k)) not in self._fixed_tables:
                     self._fixed_tables[key] = profile.tables(own)
-                steps.append(profile.add(*arguments, self._fixed_tables[key]))
+                # With its tables at hand the profile needs no features, and then spends nothing on their gradient.
+                steps.append(profile.add(block, own[..., :0], own_weights, self._fixed_tables[key]))
             else:
-                steps.append(profile.add(*arguments))
+                steps.append(profile.add(block, own, own_weights))
 
         def seeds(g: Tensor) -> list[tuple[Tensor, Tensor]]:
             if not (features.requires_grad or weights.requires_grad):
                 return []
-            by_feature, by_weight = (g.new_zeros(*batch, *each) for each in (features.shape[-3:], weights.shape[-2:]))
+            by_weight = g.new_zeros(*batch, *weights.shape[-2:])
+            by_feature = g.new_zeros(*batch, *features.shape[-3:]) if features.requires_grad else None
             for k, (first, backward) in enumerate(zip(firsts, steps, strict=True)):
                 feature_gradient, by_weight[..., k, first:] = backward(g[..., first:, first:])
-                at_level(by_feature, k)[..., first:, :].add_(feature_gradient)
-            return [(features, by_feature), (weights, by_weight)]
+                if by_feature is not None:
+                    at_level(by_feature, k)[..., first:, :].add_(feature_gradient)
+            return [(weights, by_weight)] if by_feature is None else [(weights, by_weight), (features, by_feature)]
 
         return seeds
 

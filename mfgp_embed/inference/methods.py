@@ -11,11 +11,13 @@ from mfgp_embed.inference.point.estimate import estimate
 from mfgp_embed.inference.point.nested import require_nested
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.selection.dimension import paper_criteria
-from mfgp_embed.inference.selection.link import choose_links
+from mfgp_embed.inference.selection.terms import choose_links, choose_main_effects
 from mfgp_embed.inference.starts.points import Starts
 from mfgp_embed.inference.starts.search import find_starts
 from mfgp_embed.inference.starts.suspects import find_suspects, with_suspects
 from mfgp_embed.model.outliers import OutlierNoise
+from mfgp_embed.model.terms.main_effects import MainEffects
+from mfgp_embed.model.terms.residual import Residual
 from mfgp_embed.settings import ModelSettings
 
 
@@ -51,12 +53,14 @@ def _robust_starts(problem: Problem, seed: Seed, from_data: bool, iterations: in
 
 
 def _sample(problem: Problem, settings: ModelSettings, seed: Seed, starts: Starts | None) -> Procedure[Inferred]:
-    """The default method: find starts, settle the links, and run the chains."""
+    """The default method: find starts, choose the terms, and run the chains."""
     from_data, effort = settings.start != "random", EFFORTS[settings.effort]
     # A warm-up that is set short asks for a quick look, so the searches before it are cut in proportion.
     iterations = effort.polish if settings.warmup == "auto" else min(effort.polish, 5 + 2 * settings.warmup)
     if starts is None:
         problem, starts = yield from _robust_starts(problem, seed, from_data, iterations)
+    if settings.main_effects == "auto" and problem.model.has(Residual) and not problem.model.has(MainEffects):
+        problem, starts = yield from choose_main_effects(problem, starts, iterations // 3)
     linkable = problem.model.num_levels > 1 and all(all(runs.counts(problem.model.num_levels)) for runs in problem.runs)
     if linkable and settings.resolved("link") != "linear":
         problem, starts = yield from choose_links(problem, starts, settings.link == "nonlinear", iterations // 3)

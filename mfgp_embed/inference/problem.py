@@ -13,6 +13,7 @@ from mfgp_embed.model.model import Model
 from mfgp_embed.model.parameters import Parameter
 from mfgp_embed.model.relevance import normalize
 from mfgp_embed.model.terms.embedding import Embedding
+from mfgp_embed.model.terms.term import Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,10 @@ class Problem:
     def with_models(self, change: Callable[[Model], Model]) -> "Problem":
         """The same runs under changed models."""
         return replace(self, models=tuple(map(change, self.models)))
+
+    def with_terms(self, *terms: Term) -> "Problem":
+        """The same problem with further terms."""
+        return self.with_models(lambda model: replace(model, terms=(*model.terms, *terms)))
 
     def with_dim(self, dim: int) -> "Problem":
         """The same problem with another number of directions."""

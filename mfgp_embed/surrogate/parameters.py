@@ -51,7 +51,7 @@ class Parameters(BaseEstimator):
         progress: bool = _DEFAULT.progress,
         fidelity_order: Any = None,
         effort: str = _DEFAULT.effort,
-        main_effects: bool = _DEFAULT.main_effects,
+        main_effects: bool | str = _DEFAULT.main_effects,
         level_relevance: bool = _DEFAULT.level_relevance,
         link: str = _DEFAULT.link,
         output_transform: str = _DEFAULT.output_transform,

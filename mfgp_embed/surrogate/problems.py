@@ -88,7 +88,7 @@ def _terms(data: TrainingData, settings: ModelSettings, own: OwnParts, dim: int)
     options = sampled and settings.dim == "auto" and settings.embedding and dim > 1, not settings.embedding
     terms: list[Term] = [Embedding(*options) if kernels is None else KernelEmbedding(*options, kernels)]
     if settings.residual and settings.embedding and settings.method != "paper":
-        terms += [Linear(), Residual()] + [MainEffects()] * (sampled and settings.main_effects)
+        terms += [Linear(), Residual()] + [MainEffects()] * (sampled and settings.main_effects is True)
         # The restricted likelihood takes the level below as exact, so its noise passes up already.
         terms += [Nugget()] * (settings.objective != "restricted" and _levels_share_inputs(data))
     terms += [UnknownLabel(len(data.labels))] * bool(data.categories)

@@ -26,6 +26,6 @@ class Effort(NamedTuple):
 
 EFFORTS = {
     "quick": Effort(25, 25, 15, 15, 9, 15, 15),
-    "standard": Effort(50, 125, 25, 100, 12, 32, 60),
+    "standard": Effort(50, 125, 25, 100, 12, 16, 60),
     "thorough": Effort(125, 400, 100, 1500, 28, 100, 80, needs_ess=True),
 }
