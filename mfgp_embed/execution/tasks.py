@@ -61,16 +61,6 @@ class Seed(NamedTuple):
         return torch.Generator(device).manual_seed(int.from_bytes(digest[:7]))
 
 
-def run_here(procedure: Procedure[_Answer]) -> _Answer:
-    """Run a procedure to its end in this process."""
-    try:
-        batch = next(procedure)
-        while True:
-            batch = procedure.send([task() for task in batch.tasks])
-    except StopIteration as end:
-        return end.value
-
-
 @lru_cache(maxsize=1)
 def _thread_pools(modules: int) -> ThreadpoolController:
     """The search is slow, so it is repeated only when the number of modules changes: an import may bring a BLAS."""

@@ -32,12 +32,16 @@ class Evaluation(NamedTuple):
 
 
 class Likelihood:
-    """The density of some runs' standardised values. Where K cannot be factorised, it is -inf with no gradient."""
+    """The density of some runs' standardised values. Where K cannot be factorised, it is -inf with no gradient.
+
+    :ivar terms_of_projection: the terms that change with W.
+    :ivar cached_terms: the others, which `given` computes once.
+    """
 
     def __init__(self, model: Model, runs: Runs) -> None:
         self.model, self.runs, self.observed = model, runs, Observations(model, runs)
-        self._moving = [term for term in model.terms if term.uses_projection or model.link.sloped]
-        self._still = [term for term in model.terms if not (term.uses_projection or model.link.sloped)]
+        self.terms_of_projection = [term for term in model.terms if term.uses_projection or model.link.sloped]
+        self.cached_terms = [term for term in model.terms if not (term.uses_projection or model.link.sloped)]
         self._fixed_tables: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}
 
     def __call__(self, vector: Tensor, projection: Tensor) -> Evaluation:
@@ -97,7 +101,7 @@ class Likelihood:
 
 
 class Conditional:
-    """The likelihood at fixed hyperparameters. All that stands still while W moves is computed once."""
+    """The likelihood at fixed hyperparameters. All that does not depend on W is computed once."""
 
     @torch.no_grad()
     def __init__(self, likelihood: Likelihood, vector: Tensor) -> None:
@@ -107,14 +111,14 @@ class Conditional:
         self._inputs, self._rows = model.read(self._values, observed.x, observed.levels, observed.below)
         self._matrix = observed.noise_matrix(observed.noise(self._values))
         self._weights = None if model.link.sloped else model.link.weights(self._values, observed.levels, None)
-        if likelihood._still:
-            self._add(self._matrix, self._features(self._inputs, likelihood._still))
+        if likelihood.cached_terms:
+            self._add(self._matrix, self._features(self._inputs, likelihood.cached_terms))
 
     def __call__(self, projection: Tensor) -> tuple[Tensor, Tensor]:
         """The log likelihood and its gradient in the projection."""
         leaf = projection.detach().requires_grad_()
         with torch.enable_grad():
-            terms = self._moving(leaf)
+            terms = self._at(leaf)
         with torch.no_grad():
             matrix = self._matrix.clone()
             pending = self._add(matrix, terms)
@@ -127,7 +131,7 @@ class Conditional:
     def covariance(self, projection: Tensor) -> Tensor:
         """The runs' `(..., n, n)` covariance, noise included."""
         matrix = self._matrix.clone()
-        self._add(matrix, self._moving(projection))
+        self._add(matrix, self._at(projection))
         return matrix
 
     def value(self, projection: Tensor) -> Tensor:
@@ -146,9 +150,9 @@ class Conditional:
         by_run = self._likelihood.observed.by_run
         return Solved(value, by_run(weights, -1), by_run(by_run(inverse, -1), -2))
 
-    def _moving(self, projection: Tensor) -> list[Features]:
+    def _at(self, projection: Tensor) -> list[Features]:
         inputs = self._inputs._replace(projected=self._rows @ projection.unsqueeze(-3))
-        return self._features(inputs, self._likelihood._moving)
+        return self._features(inputs, self._likelihood.terms_of_projection)
 
     def _features(self, inputs: Inputs, terms: Sequence[Term]) -> list[Features]:
         model, observed, weights = self._likelihood.model, self._likelihood.observed, self._weights

@@ -1,7 +1,6 @@
 """A fitted surrogate as a BoTorch model. It is imported late, since BoTorch changes GPyTorch's settings."""
 
 import math
-import numbers
 import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
@@ -15,12 +14,12 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator import to_linear_operator
 from torch import Tensor
 
-from mfgp_embed.errors import DataError, SettingsError
+from mfgp_embed.errors import DataError
 from mfgp_embed.gp.level_column import read_levels
 from mfgp_embed.gp.linear_algebra import stable_cholesky
 from mfgp_embed.surrogate.averaged import AveragedProcess, Points
 from mfgp_embed.surrogate.moving import copy_to
-from mfgp_embed.surrogate.output import FittedOutput
+from mfgp_embed.surrogate.output import FittedOutput, check_draws
 
 # This share of the prior variance covers the rounding. GPyTorch's own jitter is absolute, and would depend on units.
 _NUGGET = 1e-13
@@ -87,8 +86,7 @@ class BoTorchModel(Model, FantasizeMixin):
     @classmethod
     def of(cls, outputs: Sequence[FittedOutput], level_column: bool, draws: int | None) -> Self:
         """The model of these outputs, over at most `draws` draws of each."""
-        if draws is not None and (isinstance(draws, bool) or not isinstance(draws, numbers.Integral) or draws < 1):
-            raise SettingsError(f"draws must be a positive whole number, or None for all of them, not {draws!r}.")
+        check_draws(draws)
         return cls([AveragedProcess(output, draws) for output in outputs], level_column)
 
     @property

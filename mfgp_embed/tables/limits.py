@@ -7,7 +7,7 @@ from mfgp_embed.tables.notation import is_missing
 from mfgp_embed.tables.records import Record
 
 MAX_ROWS, MAX_INPUTS, MAX_LEVELS = 20_000, 2_000, 20
-MAX_COLUMNS = 16_384
+MAX_COLUMNS = 32_768  # room for a field of 10,000 points with its standard errors
 
 _ADVICE = "Fit a random subset of the cheapest."
 

@@ -2,7 +2,8 @@ import pytest
 import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from mfgp_embed.execution.tasks import Batch, Seed, Task, run_here
+from mfgp_embed.execution.tasks import Batch, Seed, Task
+from tests.execution.cases import run_here
 
 
 def blas_threads():
@@ -47,7 +48,7 @@ def test_seeds_repeat_and_their_streams_are_unrelated():
     assert correlations.abs().max() < 4 / 2500**0.5
 
 
-def test_run_here_sends_each_batch_its_results_in_order():
+def test_a_procedure_is_sent_each_batchs_results_in_order():
     def procedure():
         first = yield Batch([Task(lambda k: {"k": torch.tensor(k)}, (k,)) for k in (7, 2)], "first")
         [second] = yield Batch([Task(lambda a, b: {"k": a["k"] - b["k"]}, tuple(first))], "second")

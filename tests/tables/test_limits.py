@@ -22,7 +22,7 @@ def test_a_large_file_is_refused_unread(tmp_path, read, megabytes):
     ("piece", "count", "message"),
     [
         ("x", 1_000_001, "1,000,000 characters"),
-        ("1,", 16_385, "16,384 columns"),
+        ("1,", 32_769, "32,768 columns"),
         ("\n", 20_000_001, "20,000,000 lines"),
     ],
 )

@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from mfgp_embed.inference.mcmc.amplitudes import Amplitudes, Warped
 from mfgp_embed.inference.mcmc.centring import Centring, Scales
-from mfgp_embed.inference.mcmc.warp import Amplitudes, Warped
 from mfgp_embed.inference.posterior import Given, Posterior
 
 

@@ -1,7 +1,6 @@
 """Recording a model's predictor, checking the result in onnxruntime, and writing the file."""
 
 import json
-import numbers
 import os
 import warnings
 from pathlib import Path
@@ -15,6 +14,7 @@ from mfgp_embed.errors import ExtrapolationWarning, NumericalWarning, SettingsEr
 from mfgp_embed.files import check_writable, write_atomically
 from mfgp_embed.gp.runs import evenly_spaced
 from mfgp_embed.surrogate.onnx_export.predictor import Predictor
+from mfgp_embed.surrogate.output import check_draws
 from mfgp_embed.surrogate.training_data import TrainingData
 
 if TYPE_CHECKING:
@@ -58,8 +58,7 @@ def export_onnx(
 ) -> Exported:
     """Write a fitted model as an ONNX graph, as `MultiFidelityGP.to_onnx` describes."""
     state, index = model._state, model._level(level)
-    if draws is not None and (isinstance(draws, bool) or not isinstance(draws, numbers.Integral) or draws < 1):
-        raise SettingsError(f"draws must be a positive whole number, not {draws!r}.")
+    check_draws(draws)
     if noise and mean_only:
         raise SettingsError("A mean-only file has no standard deviation to add the noise to. Ask for one or the other.")
     _check_target(Path(path))

@@ -5,8 +5,8 @@ import torch
 from torch.autograd.functional import jacobian
 from torch.testing import assert_close
 
+from mfgp_embed.inference.mcmc.amplitudes import Amplitudes, Warped
 from mfgp_embed.inference.mcmc.centring import Centring
-from mfgp_embed.inference.mcmc.warp import Amplitudes, Warped
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.stiefel import orthonormalize, project_tangent, sample_uniform

@@ -5,13 +5,14 @@ import itertools
 import pytest
 import torch
 
-from mfgp_embed.execution.tasks import Seed, run_here
+from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.inference.diagnostics import diagnose
 from mfgp_embed.inference.mcmc import sampling
 from mfgp_embed.inference.mcmc.effort import EFFORTS
 from mfgp_embed.inference.mcmc.sampling import STRETCH, Plan, sample
 from mfgp_embed.inference.starts.points import Starts
 from mfgp_embed.inference.starts.search import climb_dimensions
+from tests.execution.cases import run_here
 from tests.model.cases import DEFAULT, make_case
 
 CASE = make_case(**DEFAULT).batch(2)

@@ -8,7 +8,7 @@ import torch
 from scipy import stats
 
 from mfgp_embed.errors import ConvergenceWarning
-from mfgp_embed.execution.tasks import Seed, run_here
+from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference.paper import hyperparameters as paper_hyperparameters
 from mfgp_embed.inference.paper import search as paper
@@ -17,6 +17,7 @@ from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.points import plain_vector
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.stiefel import Transition
+from tests.execution.cases import run_here
 from tests.model.cases import make_model
 
 W = torch.eye(3, dtype=torch.float64)[:, :1]

@@ -5,12 +5,13 @@ import pytest
 import torch
 from scipy.linalg import subspace_angles
 
-from mfgp_embed.execution.tasks import Seed, run_here
+from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.points import leading_columns
 from mfgp_embed.inference.starts.search import find_starts
+from tests.execution.cases import run_here
 from tests.model.cases import DEFAULT, make_case, make_model
 
 LINKS = {
