@@ -112,7 +112,9 @@ class ModelSettings(Checked):
     main_effects: bool | Literal["auto"] = Field(
         default="auto", description="Add a smooth function of each input alone; 'auto' does so only where that pays."
     )
-    level_relevance: bool = Field(default=True, description="Let each level's residual have its own scale per input.")
+    level_relevance: bool | Literal["auto"] = Field(
+        default="auto", description="Give each level its own scale per input; 'auto' does so where a rho is weak."
+    )
     constant: bool = Field(default=True, description="Add a constant per level.")
     base_kernel: KernelName | list[KernelName] = Field(
         default="rbf", description="Kernel on the projected inputs, for all levels or one per level."

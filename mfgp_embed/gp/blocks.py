@@ -24,13 +24,17 @@ def designs_by_level(runs: Runs, generator: torch.Generator) -> list[tuple[Tenso
     """The rows whose inputs reach each level and no higher, from the top down, with their designs' numbers.
 
     A design is all the runs at the same inputs. The designs come in random order, and each one's rows together.
+    That order does not depend on the runs of cheaper levels.
     """
     points, point_of_row = runs.x.unique(dim=0, return_inverse=True)
     top_level = runs.levels.new_zeros(len(points)).scatter_reduce(0, point_of_row, runs.levels, "amax")[point_of_row]
-    rank = torch.randperm(len(points), generator=generator, device=runs.x.device)[point_of_row]
-    order = rank.argsort(stable=True)
-    groups = [order[top_level[order] == level] for level in top_level.unique().flip(0)]
-    return [(rows, rank[rows].unique(return_inverse=True)[1]) for rows in groups]
+    groups = []
+    for level in top_level.unique().flip(0):
+        rows = (top_level == level).nonzero()[:, 0]
+        designs, design = point_of_row[rows].unique(return_inverse=True)
+        rank, order = torch.randperm(len(designs), generator=generator, device=rows.device)[design].sort(stable=True)
+        groups.append((rows[order], rank))
+    return groups
 
 
 def with_fewer_slopes(runs: Runs) -> Runs:

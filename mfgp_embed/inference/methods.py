@@ -11,13 +11,19 @@ from mfgp_embed.inference.point.estimate import estimate
 from mfgp_embed.inference.point.nested import require_nested
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.selection.dimension import paper_criteria
-from mfgp_embed.inference.selection.terms import choose_links, choose_main_effects
+from mfgp_embed.inference.selection.levels import (
+    above_cut,
+    cut_pays,
+    may_cut,
+    weakest_link,
+    with_cut,
+    with_lower_levels,
+)
+from mfgp_embed.inference.selection.parts import choose_parts
 from mfgp_embed.inference.starts.points import Starts
 from mfgp_embed.inference.starts.search import find_starts
 from mfgp_embed.inference.starts.suspects import find_suspects, with_suspects
 from mfgp_embed.model.outliers import OutlierNoise
-from mfgp_embed.model.terms.main_effects import MainEffects
-from mfgp_embed.model.terms.residual import Residual
 from mfgp_embed.settings import ModelSettings
 
 
@@ -52,21 +58,34 @@ def _robust_starts(problem: Problem, seed: Seed, from_data: bool, iterations: in
     return problem, starts
 
 
-def _sample(problem: Problem, settings: ModelSettings, seed: Seed, starts: Starts | None) -> Procedure[Inferred]:
-    """The default method: find starts, choose the terms, and run the chains."""
-    from_data, effort = settings.start != "random", EFFORTS[settings.effort]
+def _choose_model(
+    problem: Problem, settings: ModelSettings, seed: Seed, starts: Starts | None
+) -> Procedure[tuple[Problem, Starts]]:
+    """The problem to sample, with its starts. It lacks the runs below any cut."""
+    from_data, polish = settings.start != "random", EFFORTS[settings.effort].polish
     # A warm-up that is set short asks for a quick look, so the searches before it are cut in proportion.
-    iterations = effort.polish if settings.warmup == "auto" else min(effort.polish, 5 + 2 * settings.warmup)
-    if starts is None:
-        problem, starts = yield from _robust_starts(problem, seed, from_data, iterations)
-    if settings.main_effects == "auto" and problem.model.has(Residual) and not problem.model.has(MainEffects):
-        problem, starts = yield from choose_main_effects(problem, starts, iterations // 3)
-    linkable = problem.model.num_levels > 1 and all(all(runs.counts(problem.model.num_levels)) for runs in problem.runs)
-    if linkable and settings.resolved("link") != "linear":
-        problem, starts = yield from choose_links(problem, starts, settings.link == "nonlinear", iterations // 3)
+    iterations = polish if settings.warmup == "auto" else min(polish, 5 + 2 * settings.warmup)
+    if starts is not None:
+        return (yield from choose_parts(above_cut(problem), starts, settings, iterations // 3))
+    searched = yield from _robust_starts(problem, seed, from_data, iterations)
+    whole = yield from choose_parts(*searched, settings, iterations // 3)
+    cut = weakest_link(searched[0], searched[1].vectors[0])
+    if may_cut(problem, cut, settings):
+        above = yield from _robust_starts(above_cut(with_cut(problem, cut)), seed, from_data, iterations)
+        if (yield from cut_pays(whole, above, seed)):
+            return (yield from choose_parts(*above, settings, iterations // 3))
+    return whole
+
+
+def _sample(problem: Problem, settings: ModelSettings, seed: Seed, starts: Starts | None) -> Procedure[Inferred]:
+    """The default method."""
+    runs, effort = problem.runs[0], EFFORTS[settings.effort]
+    problem, starts = yield from _choose_model(problem, settings, seed, starts)
     warmup, draws = (None if count == "auto" else count for count in (settings.warmup, settings.draws))
     vectorize = problem.model.device.type == "cuda" if settings.vectorize == "auto" else settings.vectorize
     inferred = yield from sample(problem, starts, Plan(settings.chains, warmup, draws, effort, vectorize), seed)
+    if problem.model.link.cut:
+        inferred = yield from with_lower_levels(inferred, runs)
     if not problem.model.embedding.ordered:
         return inferred
     vector, projection = inferred.draws.vectors[0, -1], inferred.draws.projections[0, -1]

@@ -13,10 +13,12 @@ from mfgp_embed.model.part import Part
 class Link(Part):
     """:param fixed: rho in standardised units; `None` to learn it.
     :param sloped: add a linear function of the projected inputs to rho.
+    :param cut: a level whose learned rho is replaced by zero; 0 for none.
     """
 
     fixed: tuple[float, ...] | None = None
     sloped: bool = False
+    cut: int = 0
 
     def parameters(self, sizes: Sizes) -> list[Parameter]:
         rho = Parameter("rho", sizes.axes("upper_level"), 1.0, 1.0, positive=False, units="rho")
@@ -26,7 +28,8 @@ class Link(Part):
     def rho(self, values: Values) -> Tensor:
         """`(..., L - 1)`, learned or fixed. A sloped rho is given at the centre of the inputs."""
         if self.fixed is None:
-            return values["rho"]
+            rho = values["rho"]
+            return rho * (torch.arange(1, rho.shape[-1] + 1, device=rho.device) != self.cut) if self.cut else rho
         like = values["amplitude"]
         return like.new_tensor(self.fixed).expand(*like.shape[:-1], -1)
 

@@ -103,7 +103,7 @@ def unused_levels(output: FittedOutput, labels: Sequence[Label]) -> list[tuple[R
     """The levels that the notes name as unused, by the reason."""
     found: dict[Reason, list[Label]] = {}
     counts = output.runs.counts(len(labels))
-    # Format 1 dropped levels that have runs, and set the rho above them to exactly zero.
+    # Levels below a cut have runs, and the rho above them is exactly zero.
     dropped = all(counts) and not output.rho_draws.flatten(0, 1).any(0).all()
     for level, label in enumerate(labels):
         if label in output.notes["unused_levels"]:
@@ -116,8 +116,8 @@ def levels_without_weight(model: Model, values: Values) -> int:
     """How many of the cheapest levels lie below a link that the posterior cannot tell from none."""
     if model.num_levels == 1 or model.link.fixed is not None or model.link.sloped or len(values["rho"]) == 1:
         return 0
-    lower, upper = _ends(values["rho"])
-    weak = (lower < 0) & (upper > 0) & (upper.maximum(-lower) < _WEAK_RHO)
+    lower, upper = _ends(model.link.rho(values))
+    weak = (lower <= 0) & (upper >= 0) & (upper.maximum(-lower) < _WEAK_RHO)
     if model.has(LinkTerm):
         weak &= values["link_amplitude"].hypot(values["interaction_amplitude"]).median(0).values < _WEAK_LINK
     return int(weak.nonzero().max()) + 1 if weak.any() else 0

@@ -57,11 +57,13 @@ def _about_gradients(data: TrainingData, output: int) -> Iterator[MfgpWarning]:
 
 def about_sampling(output: FittedOutput, settings: ModelSettings, labels: list[Label]) -> Iterator[MfgpWarning]:
     """Warnings about an output's posterior and chains."""
-    if unused := dict(unused_levels(output, labels)).get("no weight"):
-        yield DataWarning(
-            f"Output {output.name!r}: the runs of level {' and '.join(map(repr, unused))} have no weight in the "
-            "predictions above, since rho is near zero. Check that the levels model the same thing."
-        )
+    for reason, unused in unused_levels(output, labels):
+        if reason != "constant":  # which `about_runs` has said
+            why = "rho is near zero" if reason == "no weight" else "they made those worse"
+            yield DataWarning(
+                f"Output {output.name!r}: the runs of level {' and '.join(map(repr, unused))} have no weight in the "
+                f"predictions above, since {why}. Check that the levels model the same thing."
+            )
     if rows := output.notes["suspect_rows"]:
         yield SuspectRunsWarning(output.name, rows)
     if fault := _chain_fault(output, settings):

@@ -52,7 +52,7 @@ class Parameters(BaseEstimator):
         fidelity_order: Any = None,
         effort: str = _DEFAULT.effort,
         main_effects: bool | str = _DEFAULT.main_effects,
-        level_relevance: bool = _DEFAULT.level_relevance,
+        level_relevance: bool | str = _DEFAULT.level_relevance,
         link: str = _DEFAULT.link,
         output_transform: str = _DEFAULT.output_transform,
         input_transform: str = _DEFAULT.input_transform,

@@ -54,7 +54,7 @@ def make_jobs(data: TrainingData, settings: ModelSettings, own: OwnParts) -> lis
     langevin, rho, inputs = _langevin(data, settings), _fixed_rho(settings, sizes[2]), input_transform(data, settings)
     terms, relevance = _terms(data, settings, own, sizes[1]), None
     if settings.relevance and settings.embedding and settings.method != "paper" and langevin is None and sizes[0] > 1:
-        by_level = settings.level_relevance and settings.residual and settings.method == "mcmc" and sizes[2] > 1
+        by_level = settings.level_relevance is True and settings.residual and settings.method == "mcmc" and sizes[2] > 1
         relevance = Relevance(by_level)
     jobs, known = [], None if data.lacks is None else (~data.lacks).to(data.x)
     for output in data.scalars:

@@ -6,9 +6,8 @@ import torch
 
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.inference.problem import Problem
+from mfgp_embed.inference.selection.parts import with_chosen_parts
 from mfgp_embed.inference.starts.points import Starts, leading_columns, plain_vector
-from mfgp_embed.model.terms.main_effects import MainEffects
-from mfgp_embed.model.terms.residual import Residual
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.moving import copy_to
 from mfgp_embed.surrogate.output import FittedOutput
@@ -30,8 +29,7 @@ def warm_start(problem: Problem, earlier: list[FittedOutput], settings: ModelSet
         )
     elif model.embedding.ordered:
         problem = problem.with_dim(min(model.dim, first.model.dim))
-    if settings.main_effects == "auto" and settings.method == "mcmc" and first.model.has(MainEffects):
-        problem = problem.with_terms(*[MainEffects()] * model.has(Residual))
+    problem = with_chosen_parts(problem, first.model, settings)
     model = problem.model
     same_terms = all(
         (name in model.layout) == (name in first.model.layout)

@@ -8,7 +8,7 @@ from tests.surrogate.cases import LINEAR, TOKEN, error, fit, points, table, trut
 from tests.surrogate.formats.make_format_1 import FOLDER
 from tests.surrogate.formats.make_format_1 import table as table_of
 
-BRIEF = TOKEN | {"embedding": True, "dim": 1, "start": "random", "main_effects": True}
+BRIEF = TOKEN | {"embedding": True, "dim": 1, "start": "random", "main_effects": True, "level_relevance": True}
 PARTS = {
     "main_effects": "main_effect_amplitude",
     "level_relevance": "level_relevance",
@@ -75,6 +75,6 @@ def test_a_start_from_a_fit_with_other_parts(model, linear):
 def test_a_start_from_format_1(dim):
     earlier = MultiFidelityGP.load(FOLDER / "three_levels_with_a_nugget.safetensors")
     x, y, levels = runs = table_of("three_levels_with_a_nugget")
-    again = refit(earlier, runs, dim=dim, main_effects=True)
+    again = refit(earlier, runs, dim=dim, main_effects=True, level_relevance=True)
     assert (again.dim_, parts(again)) == (2, set(PARTS.values()))
     assert error(again.predict(x[levels == 2]), y[levels == 2]) < 0.1

@@ -16,7 +16,8 @@ from tests.surrogate.formats import make_format_1
 from tests.surrogate.formats.make_format_1 import answers, own_kernel
 
 FOLDER = Path(__file__).with_name("format_2")
-SHORT = {"dim": 2, "effort": "quick", "chains": 2, "warmup": 12, "draws": 4, "main_effects": True, "n_jobs": 1}
+SHORT = {"dim": 2, "effort": "quick", "chains": 2, "warmup": 12, "draws": 4, "n_jobs": 1}
+SHORT |= {"main_effects": True, "level_relevance": True}
 KINDS = {
     "three_levels_with_a_nugget": {"dim": "auto", "max_dim": 2},
     "shared_projection": {"shared_projection": True},
