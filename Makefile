@@ -4,6 +4,8 @@ INSTALLED := .venv/.installed
 PIP_INSTALL := $(BIN)/python -m pip install --constraint constraints.txt
 # The tests run on two workers, and their matrices are too small to gain from threads.
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# Each worker takes whole files, so that a file's fixtures are fitted once.
+PYTEST := pytest --numprocesses 2 --dist loadfile
 # Environments of their own: one with the lowest versions that setup.cfg allows, and one with the peers.
 LOWEST ?= .venv-lowest
 PEERS ?= .venv-peers
@@ -11,16 +13,19 @@ PEERS ?= .venv-peers
 TURBINE := experiments/turbine
 PYTHON312 ?= python3.12
 
-.PHONY: demo test test-lowest lint docs install peers turbine-solver
+.PHONY: demo test test-slow test-lowest lint docs install peers turbine-solver
 
 demo: $(INSTALLED)
 	$(BIN)/mfgp-embed run configs/turbine.yaml
 
 test: $(INSTALLED)
-	$(ONE_THREAD) $(BIN)/python -m pytest --numprocesses 2 $(PYTEST_ARGS)
+	$(ONE_THREAD) $(BIN)/python -m $(PYTEST) -m "not slow" $(PYTEST_ARGS)
+
+test-slow: $(INSTALLED)
+	$(ONE_THREAD) $(BIN)/python -m $(PYTEST) -m slow $(PYTEST_ARGS)
 
 test-lowest: $(LOWEST)/.installed
-	$(ONE_THREAD) $(LOWEST)/bin/python -m pytest --numprocesses 2 $(PYTEST_ARGS)
+	$(ONE_THREAD) $(LOWEST)/bin/python -m $(PYTEST) $(PYTEST_ARGS)
 
 peers: $(PEERS)/.installed
 	@echo "Run: $(PEERS)/bin/python experiments/compare_peers.py FOLDER"
