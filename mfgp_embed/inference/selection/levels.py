@@ -19,6 +19,7 @@ from mfgp_embed.inference.selection.holdout import Holdout, held_out_score
 from mfgp_embed.inference.starts.points import Starts, plain_vector
 from mfgp_embed.model.link import Link
 from mfgp_embed.model.parameters import Parameter
+from mfgp_embed.model.relevance import normalize
 from mfgp_embed.settings import ModelSettings
 
 # Below this standardised rho, the level below explains less than half of a level's variance.
@@ -100,8 +101,19 @@ def _estimate_lower(problem: Problem, vectors: Tensor, projections: Tensor) -> R
         return lower
 
     free, below = problem.gather(is_lower), replace(problem, runs=(runs[runs.levels < cut],))
-    start = plain_vector(problem).where(free > 0, vectors[0, -1])
+    start = _less_relevance(problem, plain_vector(problem).where(free > 0, vectors[0, -1]), 1.0)
     best = maximize(
         below, Posterior(below), start, projections[0, -1], _LOWER_ITERATIONS, move_projection=False, free=free
     )[0]
-    return describe(problem, best.where(free > 0, vectors), projections)
+    vectors = _less_relevance(problem, _less_relevance(problem, best, -1.0).where(free > 0, vectors), 1.0)
+    return describe(problem, vectors, projections)
+
+
+def _less_relevance(problem: Problem, vectors: Tensor, power: float) -> Tensor:
+    """The vectors with the lower levels' own relevance divided by this power of the shared one. The shared one suits
+    only the levels above the cut, and changes from draw to draw."""
+    if "level_relevance" not in problem.model.layout:
+        return vectors
+    shared, vectors = normalize(problem.model.layout.values(vectors)["relevance"]).log(), vectors.clone()
+    vectors[..., problem.positions("level_relevance")[0, : problem.model.link.cut]] -= power * shared.unsqueeze(-2)
+    return vectors
