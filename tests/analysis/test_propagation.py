@@ -63,7 +63,8 @@ def test_estimates_and_their_uncertainty_are_those_of_joint_samples_at_every_row
     sizes = strata(rows, 400).diff()
     counting = np.array([0] * 5 + [int(sizes.max() - 1) / rows] * 2)
     assert table["uncertainty"].between(0.75 * spread, 1.25 * np.hypot(spread, counting)).all()
-    inside = ((exact >= table[["lower"]].to_numpy()) & (exact <= table[["upper"]].to_numpy())).mean(1)
+    lower, upper = (table[end].to_numpy() + sign * counting / 2 for end, sign in (("lower", -1), ("upper", 1)))
+    inside = ((exact.T >= lower) & (exact.T <= upper)).mean(0)
     assert (inside > 0.95 - 4 * (0.05 * 0.95 / 400) ** 0.5).all()
 
 

@@ -31,7 +31,8 @@ def fit_runs(x=X, y=Y, **options):
 
 @pytest.fixture(scope="module")
 def fitted():
-    return fit_runs(dim=2, **LINEAR)
+    """Twelve runs show the flap, and a chain takes some dozens of sweeps to find it."""
+    return fit_runs(dim=2, warmup=75, **LINEAR)
 
 
 def test_it_predicts_and_learns_which_labels_are_alike(fitted):
