@@ -12,7 +12,7 @@ from mfgp_embed.analysis.scores import fingerprint, predictions_of
 from mfgp_embed.errors import DataWarning, ExtrapolationWarning, SettingsError
 from tests.analysis.cases import COLUMNS, GRID, SHORT, curve_runs, labelled_runs, pressure
 
-pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
 UNIFORM = stats.uniform(0, 1)
 TOKEN = SHORT | {"dim": 1, "warmup": 2, "draws": 2, "start": "random"}
 # Twice the standard error of plain Monte Carlo with the 32 blocks of 32 rows that these tests use.

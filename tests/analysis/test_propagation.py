@@ -12,7 +12,7 @@ from mfgp_embed.analysis.scatter_statistics import strata
 from mfgp_embed.datasets import example1, example2
 from mfgp_embed.errors import DataError, DataWarning, SettingsError
 
-pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
 NORMAL = {"distribution": "norm", "loc": 0.5, "scale": 0.1}
 
 
@@ -64,7 +64,7 @@ def test_estimates_and_their_uncertainty_are_those_of_joint_samples_at_every_row
     counting = np.array([0] * 5 + [int(sizes.max() - 1) / rows] * 2)
     assert table["uncertainty"].between(0.75 * spread, 1.25 * np.hypot(spread, counting)).all()
     lower, upper = (table[end].to_numpy() + sign * counting / 2 for end, sign in (("lower", -1), ("upper", 1)))
-    inside = ((exact.T >= lower) & (exact.T <= upper)).mean(0)
+    inside = ((lower <= exact.T) & (upper >= exact.T)).mean(0)
     assert (inside > 0.95 - 4 * (0.05 * 0.95 / 400) ** 0.5).all()
 
 

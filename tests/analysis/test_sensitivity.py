@@ -13,7 +13,7 @@ from mfgp_embed.analysis import directions, sobol, sobol_indices
 from mfgp_embed.errors import DataWarning, SettingsError
 from tests.surrogate.cases import TOKEN
 
-pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
 UNITS = pd.Series({"a": 1.0, "b": 1000.0, "c": 0.01, "idle": 1.0})
 
 

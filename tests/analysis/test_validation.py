@@ -11,7 +11,7 @@ from mfgp_embed.analysis import baselines, cross_validate, validate
 from mfgp_embed.analysis.scores import fingerprint, predictions_of
 from mfgp_embed.errors import DataError, DataWarning, SettingsError
 
-pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
 QUICK = {"dim": 1, "effort": "quick", "chains": 1, "n_jobs": 1}
 
 

@@ -16,7 +16,7 @@ from mfgp_embed.gp.guide import Guide
 from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.gp.predictive import Predictive
 
-pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
 TINY = {"dim": 1, "effort": "quick", "start": "random", "chains": 1, "warmup": 2, "draws": 3, "n_jobs": 1}
 # The top level has five designs with a cheap twin, one of them twice, and one without.
 DESIGNS, LEVELS = np.r_[0:12, 0:5, 4, 12], np.repeat([0, 1], [12, 7])

@@ -9,6 +9,8 @@ import pytest
 from mfgp_embed import MultiFidelityGP, analysis, report
 from mfgp_embed.tables import read_table, read_yaml
 
+pytestmark = pytest.mark.slow
+
 INPUTS = "span: {distribution: norm, scale: 0.5}\n-twist: {distribution: uniform, lower: -1, upper: 1}\nmach: 0.1\n"
 
 

@@ -9,6 +9,8 @@ import pytest
 from mfgp_embed import MultiFidelityGP
 from tests.surrogate.cases import table
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def write(tmp_path, monkeypatch):

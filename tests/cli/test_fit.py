@@ -16,6 +16,8 @@ from mfgp_embed.cli.summary import score
 from mfgp_embed.cli.writing import format_json
 from mfgp_embed.tables import read_table, read_yaml
 
+pytestmark = pytest.mark.slow
+
 FILES = {"model.safetensors", "settings.yaml", "summary.json", "subspace_drag.csv", "subspace_L%2FD.csv"}
 
 

@@ -13,6 +13,8 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.cli.config_files import read_config
 from mfgp_embed.tables import read_table, write_csv
 
+pytestmark = pytest.mark.slow
+
 FLAGS = ["--output=drag", "--curve=cp@*", "--se=drag=scatter", "--gradient=d_{output}_d_{input}", "--categorical=batch"]
 INPUTS = ["span", "flap", "metal", "batch"]
 POINTS = [f"Cp@{k / 10:g}" for k in range(11)]

@@ -4,9 +4,12 @@ import subprocess
 import sys
 import time
 
+import pytest
 import safetensors.numpy
 
 from mfgp_embed import MultiFidelityGP
+
+pytestmark = pytest.mark.slow
 
 
 def holds_work(checkpoint):

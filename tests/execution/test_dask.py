@@ -16,6 +16,8 @@ from mfgp_embed.execution.tasks import Task
 from mfgp_embed.inference.mcmc.sampling import advance
 from tests.surrogate.cases import fit, same_draws, table
 
+pytestmark = pytest.mark.slow
+
 distributed = pytest.importorskip("distributed")
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]

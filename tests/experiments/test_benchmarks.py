@@ -13,7 +13,7 @@ from experiments import calibration
 from mfgp_embed.datasets import example2, wing_stand_in
 from mfgp_embed.surrogate import estimator
 
-pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
 SHORT = {"dim": 1, "chains": 1, "warmup": 2, "draws": 8, "n_jobs": 1}
 
 

@@ -17,7 +17,7 @@ FIGURES = {
     "turbine": {"bic", "loadings", "outputs", "parity_efficiency", "parity_reaction"},
 }
 
-pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
 
 
 @pytest.fixture

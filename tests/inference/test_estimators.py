@@ -18,7 +18,7 @@ from mfgp_embed.inference.problem import Problem
 from mfgp_embed.stiefel import MatrixLangevin, orthonormalize
 from tests.model.cases import make_model
 
-pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
 
 W = np.array([[0.6], [-0.8], [0.0]])
 BARE = {"relevance": False, "residual": False}

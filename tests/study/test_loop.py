@@ -16,7 +16,7 @@ from mfgp_embed.errors import SettingsError
 from mfgp_embed.study import StudyError, optimize
 from mfgp_embed.tables import read_runs
 
-pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
 
 
 def test_the_command_finds_the_minimum_and_a_larger_budget_goes_on(bench, capsys, monkeypatch):

@@ -12,6 +12,8 @@ import torch
 from mfgp_embed.errors import DataWarning, ExtrapolationWarning
 from tests.surrogate.cases import LINEAR, TOKEN, fit, points, same_draws, table, truth
 
+pytestmark = pytest.mark.slow
+
 PLAIN = TOKEN | LINEAR
 # Whole numbers, which every form holds exactly.
 X, Y, LEVELS = table((8, 5))

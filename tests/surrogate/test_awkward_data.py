@@ -6,6 +6,8 @@ import pytest
 from mfgp_embed.errors import DataWarning
 from tests.surrogate.cases import DIRECTION, LINEAR, NOISE, TOKEN, angle, error, fit, points, table, truth
 
+pytestmark = pytest.mark.slow
+
 
 def coverage(model, x, true):
     found = model.predict_interval(x)

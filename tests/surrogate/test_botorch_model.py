@@ -26,7 +26,7 @@ from mfgp_embed.analysis import suggest
 from mfgp_embed.errors import DataError, SettingsError
 from tests.surrogate.cases import LINEAR
 
-pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
 
 BOUNDS = torch.tensor([[10.0, -1, 0], [12, 1, 0.5]], dtype=torch.float64)
 WITH_LEVEL = torch.cat([BOUNDS, torch.tensor([[0.0], [1]])], 1)

@@ -10,6 +10,8 @@ from mfgp_embed.errors import ConvergenceWarning
 from mfgp_embed.inference.mcmc.chain import Sampler
 from tests.surrogate.cases import DIRECTION, LINEAR, NOISE, RHO, TOKEN, angle, error, fit, points, table, truth
 
+pytestmark = pytest.mark.slow
+
 
 def summary(model):
     return model.summary()["outputs"]["y"]

@@ -9,7 +9,7 @@ import torch
 from mfgp_embed import MultiFidelityGP, analysis, report
 from tests.surrogate.cases import fit, points, table
 
-pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
 
 BRIEF = {"dim": 1, "effort": "quick", "chains": 1, "warmup": 2, "draws": 2, "n_jobs": 1}
 RUNS, X = table((10, 6)), points(3)

@@ -7,6 +7,8 @@ import torch
 from mfgp_embed import MultiFidelityGP, analysis, report
 from tests.surrogate.cases import TOKEN, error, fit, table
 
+pytestmark = pytest.mark.slow
+
 RANDOM = np.random.default_rng(0)
 LEVELS = np.repeat([0, 1], [50, 14])
 X = np.r_[np.linspace(0, 1, 50), RANDOM.random(14)][:, None]

@@ -6,7 +6,7 @@ from gpytorch.kernels import MaternKernel
 
 from mfgp_embed import MultiFidelityGP
 
-pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
 TOKEN = {"dim": 1, "effort": "quick", "link": "linear", "chains": 1, "warmup": 2, "draws": 2, "n_jobs": 1}
 DETAIL = 0.3
 

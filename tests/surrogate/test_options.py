@@ -19,6 +19,8 @@ from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate import fit_warnings, training
 from tests.surrogate.cases import RHO, TOKEN, angle, error, fit, points, table, truth
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def own():

@@ -7,6 +7,8 @@ from mfgp_embed import MultiFidelityGP, report
 from mfgp_embed.errors import DataWarning
 from tests.surrogate.cases import error, fit, points, table, truth
 
+pytestmark = pytest.mark.slow
+
 # In an order of their own, since the fit sorts the runs.
 X, CLEAN, LEVELS = (each[np.random.default_rng(0).permutation(60)] for each in table((40, 20)))
 ROWS = sorted([*np.flatnonzero(LEVELS == 0)[:2].tolist(), int(np.flatnonzero(LEVELS == 1)[0])])

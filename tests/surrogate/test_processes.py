@@ -5,10 +5,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from gpytorch.kernels import MaternKernel
 
 from mfgp_embed import MultiFidelityGP
 from tests.surrogate.cases import TOKEN, fit, points, same_draws, table
+
+pytestmark = pytest.mark.slow
 
 PRELUDE = f"""
 import sys

@@ -8,6 +8,8 @@ from tests.surrogate.cases import LINEAR, TOKEN, error, fit, points, table, trut
 from tests.surrogate.formats.make_format_1 import FOLDER
 from tests.surrogate.formats.make_format_1 import table as table_of
 
+pytestmark = pytest.mark.slow
+
 BRIEF = TOKEN | {"embedding": True, "dim": 1, "start": "random", "main_effects": True, "level_relevance": True}
 PARTS = {
     "main_effects": "main_effect_amplitude",

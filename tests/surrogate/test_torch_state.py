@@ -10,6 +10,8 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import SettingsError
 from tests.surrogate.cases import TOKEN, error, fit, points, same_draws, table, truth
 
+pytestmark = pytest.mark.slow
+
 BRIEF = {"dim": 1, "effort": "quick", "chains": 1, "warmup": 2, "draws": 2, "n_jobs": 1}
 
 

@@ -22,7 +22,7 @@ from tests.surrogate.cases import (
     truth,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ExtrapolationWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ExtrapolationWarning")]
 
 SAMPLES = 40_000
 X, Y, LEVELS = power_law_table()

@@ -8,6 +8,8 @@ from mfgp_embed.errors import DataWarning
 from mfgp_embed.report import write_report
 from tests.surrogate.cases import TOKEN, error, fit
 
+pytestmark = pytest.mark.slow
+
 TRUE, FALSE = np.array([0.6, 0.8, 0.0, 0.0]), np.array([0.0, 0.0, 0.8, -0.6])
 POINTS = np.random.default_rng(1).uniform(-1.2, 1.2, (100, 4))
 SETTINGS = {"dim": "auto", "max_dim": 2, "warmup": 25, "draws": 15}

@@ -13,7 +13,7 @@ from mfgp_embed.analysis.next_runs.search_box import SearchBox
 from mfgp_embed.errors import DataError, ExtrapolationWarning, SettingsError
 from tests.analysis.cases import COLUMNS, SHORT, labelled_runs, lift
 
-pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
 BOX = {"a": (0, 1), "b": (0, 1)}
 
 

@@ -12,7 +12,7 @@ from mfgp_embed.analysis.next_runs.failures import Failures
 from mfgp_embed.analysis.next_runs.search_box import SearchBox
 from mfgp_embed.errors import DataError, SettingsError
 
-pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
 
 BOX = {"a": (0, 1), "b": (0, 1)}
 BOTH = {"gain": "maximize", "mass": "minimize"}

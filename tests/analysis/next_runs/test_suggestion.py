@@ -13,9 +13,12 @@ from mfgp_embed.analysis.next_runs.variance_reduction import _Reduction
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.surrogate.averaged import AveragedProcess
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::mfgp_embed.errors.ConvergenceWarning", "ignore::mfgp_embed.analysis.SearchWarning"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings(
+        "ignore::mfgp_embed.errors.ConvergenceWarning", "ignore::mfgp_embed.analysis.SearchWarning"
+    ),
+]
 
 INPUTS = ["span", "twist", "chord", "mach"]
 GOALS = ["learn", "minimize", "maximize", "target=103"]

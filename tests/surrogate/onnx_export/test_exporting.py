@@ -19,7 +19,7 @@ from tests.surrogate.cases import points
 from tests.surrogate.formats import make_format_1, make_format_2
 from tests.surrogate.formats.fixtures import read_record
 
-pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ExtrapolationWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ExtrapolationWarning")]
 
 FOLDERS = {1: make_format_1.FOLDER, 2: make_format_2.FOLDER}
 
