@@ -73,7 +73,8 @@ def test_the_unused_level_still_has_honest_intervals(model):
 
 
 def test_the_report_names_it(model, tmp_path):
-    assert "The runs of level “medium” " in page(model, tmp_path)
+    reason = "made the predictions worse" if model.rho_ == [0] else "have no weight"
+    assert f"The runs of level “medium” {reason}" in page(model, tmp_path)
 
 
 def test_a_weak_rho_brings_a_relevance_per_level(model):
