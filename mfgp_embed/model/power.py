@@ -114,6 +114,8 @@ class PowerTransform(Transform):
     :param reference: `(k, columns)` values spread like the runs'.
     :param fixed: each column's power if it is given, and NaN if it is learned.
     :param start: each column's power at the start of a search.
+    :param tied: give all the signed columns the power of the last one. Standardising has removed their units and
+        offsets, so a power of its own would only let a level of few runs fit their chance skew.
     """
 
     side: Literal["input", "output"]
@@ -123,6 +125,7 @@ class PowerTransform(Transform):
     reference: Tensor
     fixed: Tensor
     start: Tensor
+    tied: bool = False
 
     @classmethod
     def of(cls, side: Literal["input", "output"], columns: list[Tensor], affine: Transform, fixed: Tensor) -> Self:
@@ -144,7 +147,7 @@ class PowerTransform(Transform):
                     lower = lower * 1e-100
             rows.append((origin, lower, upper, ordered[ranks]))
         origin, lower, upper, reference = (torch.stack(each, -1) for each in zip(*rows, strict=True))
-        plain = cls(affine.centre, affine.gain, side, origin, lower, upper, reference, fixed, fixed)
+        plain = cls(affine.centre, affine.gain, side, origin, lower, upper, reference, fixed, fixed, side == "output")
         plain = replace(plain, start=plain._most_symmetric())
         return plain.reaching(1.0) if side == "input" else plain
 
@@ -179,8 +182,15 @@ class PowerTransform(Transform):
             return self.fixed
         centre = values[f"{self.side}_power_mean"].unsqueeze(-1).where(self.origin > 0, 1.0)
         scale = torch.full_like(self.origin, _OFFSET[self.side]).where(self.origin > 0, _SIGNED_OFFSET[self.side])
-        learned = torch.addcmul(centre, scale, values[f"{self.side}_power_offset"].sinh())
-        return learned.where(self.fixed.isnan(), self.fixed)
+        offsets = values[f"{self.side}_power_offset"]
+        offsets = offsets.index_select(-1, self._owners) if self.tied else offsets
+        return torch.addcmul(centre, scale, offsets.sinh()).where(self.fixed.isnan(), self.fixed)
+
+    @cached_property
+    def _owners(self) -> Tensor:
+        """`(columns,)` the column whose offset each one takes, if they are tied."""
+        own, signed = torch.arange(len(self.origin), device=self.origin.device), self.origin == 0
+        return own.where(~signed, (own * (signed & self.fixed.isnan())).max())
 
     def __call__(self, values: Values) -> Map:
         return self.at_powers(self.powers(values))

@@ -113,6 +113,19 @@ def test_a_fixed_power_stays_while_the_others_are_learned():
     assert transform.powers(values).tolist() == [[0, 0.3, 1], [0, -0.2, 1]]
 
 
+def test_an_outputs_signed_levels_share_one_power_and_the_inputs_do_not():
+    columns, offsets = [Z, Z.exp(), 5 * Z - 1], Z.new_tensor([3.0, 0.0, -1.0])
+    outputs, inputs = (
+        power_transform(side, columns).powers(
+            {f"{side}_power_mean": Z.new_tensor(0.3), f"{side}_power_offset": offsets}
+        )
+        for side in ("output", "input")
+    )
+    assert outputs[0] == outputs[2] < 1
+    assert outputs[1] == 0.3
+    assert inputs[0] > 1 > inputs[2]
+
+
 def test_a_search_starts_at_the_logarithm_only_for_a_design_in_logarithms():
     even = torch.linspace(0, 1, 30, dtype=torch.float64)
     assert power_transform("input", [10 ** (4 * even), 1 + 9 * even, even - 0.3]).start.tolist() == [0, 1, 1]
