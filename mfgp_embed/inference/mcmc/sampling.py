@@ -20,8 +20,9 @@ STRETCH = 25
 # In warm-up, a chain is judged by its log likelihood in this many sweeps at the end of a stretch.
 _JUDGED = 8
 # A chain is moved to the best one if its log likelihood is lower by this many of the best one's standard deviations,
-# and by this many times the scatter. Within that, the higher chain may only be the one that overfits more.
-_LOST_SDS, _LOST_SCATTERS = 5.0, 3.0
+# and by this margin plus this much for each input. Directions that only fit noise gain in proportion to the inputs, so
+# within that the higher chain may only be the one that overfits more.
+_LOST_SDS, _LOST_MARGIN, _LOST_PER_INPUT = 5.0, 8.0, 2.0
 # Chains in different modes do not mend with length. So after this share of the most draws, a need of this many times
 # the most ends the run.
 _PATIENCE, _HOPELESS = 0.2, 1.5
@@ -137,7 +138,9 @@ def _warm_up(
         recent = torch.cat([result["recent"] for result in results])
         means = recent.mean(1)
         best = means.argmax()
-        margin = (_LOST_SDS * recent[best].std(correction=0)).clamp_min(_LOST_SCATTERS * scatter)
+        margin = (_LOST_SDS * recent[best].std(correction=0)).clamp_min(
+            _LOST_MARGIN + _LOST_PER_INPUT * model.input_dim
+        )
         lost = (means < means[best] - margin) & (total >= STRETCH)
         unsettled = bool(lost.any()) or float(means.mean()) > last + scatter
         again = plan.warmup is None and unsettled and total + length - retune_from <= plan.effort.most_warmup

@@ -22,10 +22,11 @@ EFFORT = EFFORTS["thorough"]._replace(
 )
 
 
-def play(log_likelihood=lambda chain, call: 0.0, offset=0.0, warmup=None, draws=None, effort=EFFORT):
+def play(log_likelihood=lambda chain, call: 0.0, offset=0.0, warmup=None, draws=None, effort=EFFORT, case=CASE):
     """Run the procedure on independent draws, of which chain 1's predictions are off by `offset`."""
     generator = torch.Generator().manual_seed(0)
-    procedure = sample(CASE.problem, STARTS, Plan(2, warmup, draws, effort, False), Seed((0,)))
+    starts = Starts(case.vector, case.projection, torch.zeros(2))
+    procedure = sample(case.problem, starts, Plan(2, warmup, draws, effort, False), Seed((0,)))
 
     def result(chain, call, _, state, sweeps, *rest):
         def normal(*shape):
@@ -87,6 +88,13 @@ def test_a_chain_in_a_far_worse_mode_joins_the_best_in_warm_up(gap):
     assert (apart.notes["chains_moved_in_warmup"], rescued.notes["chains_moved_in_warmup"]) == (0, 1)
     assert not apart.draws.vectors[0].equal(apart.draws.vectors[1])
     assert rescued.draws.vectors[0].equal(rescued.draws.vectors[1])
+
+
+@pytest.mark.parametrize(("inputs", "moved"), [(4, 1), (85, 0)])
+def test_among_many_inputs_a_lead_that_overfitting_could_give_moves_no_chain(inputs, moved):
+    case = make_case(**DEFAULT | {"input_dim": inputs}).batch(2)
+    inferred = play(lambda chain, call: -120.0 if chain and call == 0 else 0.0, case=case)
+    assert inferred.notes["chains_moved_in_warmup"] == moved
 
 
 @pytest.mark.parametrize("vectorize", [False, True])
