@@ -5,7 +5,7 @@ from dataclasses import replace
 from mfgp_embed.execution.tasks import Batch, Procedure, Seed, Task
 from mfgp_embed.inference.draws import Inferred
 from mfgp_embed.inference.mcmc.effort import EFFORTS
-from mfgp_embed.inference.mcmc.sampling import Plan, sample
+from mfgp_embed.inference.mcmc.sampling import STRETCH, Plan, sample
 from mfgp_embed.inference.paper.search import search
 from mfgp_embed.inference.point.estimate import estimate
 from mfgp_embed.inference.point.nested import require_nested
@@ -80,6 +80,8 @@ def _choose_model(
 def _sample(problem: Problem, settings: ModelSettings, seed: Seed, starts: Starts | None) -> Procedure[Inferred]:
     """The default method."""
     runs, effort = problem.runs[0], EFFORTS[settings.effort]
+    if starts is not None:  # chains that go on from an earlier fit need no first stretch to arrive
+        effort = effort._replace(warmup=max(effort.warmup - STRETCH, STRETCH))
     problem, starts = yield from _choose_model(problem, settings, seed, starts)
     warmup, draws = (None if count == "auto" else count for count in (settings.warmup, settings.draws))
     vectorize = problem.model.device.type == "cuda" if settings.vectorize == "auto" else settings.vectorize

@@ -97,6 +97,16 @@ def test_start_from_replaces_the_search(model, monkeypatch):
         fit(x[:, :2], y, levels, arguments={"start_from": model})
 
 
+def test_a_warm_start_plans_a_shorter_warm_up(model, monkeypatch):
+    def stop(problem, starts, plan, seed):
+        raise InterruptedError(plan.effort.warmup)
+
+    monkeypatch.setattr(methods, "sample", stop)
+    for arguments, sweeps in ({}, "50"), ({"start_from": model}, "25"):
+        with pytest.raises(InterruptedError, match=sweeps):
+            fit(*table(), arguments=arguments, effort="standard")
+
+
 def test_a_large_table_is_sampled_in_blocks_but_every_row_informs_predictions(monkeypatch, tmp_path):
     assert blocks.EXACT_ROWS == 1000  # as docs/python.md says
     for module in (blocks, fit_warnings, training):
