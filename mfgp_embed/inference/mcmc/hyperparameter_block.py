@@ -2,6 +2,9 @@
 
 The mass is the mean outer product of the gradients seen in warm-up, which under any density is the mean curvature.
 Unlike the covariance of the draws, it describes the conditional that the block really moves in.
+
+The mass is renewed only at the end of a window. A gradient points back towards the mode, so a mass that followed every
+sweep would slow the chain in just that direction, and the chain would drift away to ever lower densities.
 """
 
 import math
@@ -23,6 +26,8 @@ _SAMPLES_PER_SWEEP, _OUTLIER = 2, 6.0
 # Amplitudes, lengthscales and rho change their curvature from state to state far more than the relevances do.
 _DENSE_MARGIN = 2.0
 _PROBES = 4
+# After a move with less chance than this, the mass is too light to wait for the window's end.
+_STUCK = 0.01
 
 
 class HyperparameterBlock:
@@ -56,9 +61,14 @@ class HyperparameterBlock:
         counted = move.accepted[:, None] | (torch.arange(self._num_steps, device=step.device) < 2)
         gradients = gradients * (counted.double() / counted.sum(1, keepdim=True)).sqrt()[..., None]
         dense, usable = gradients[..., self.dense], gradients[:, 0].any(-1)
+        by_entry = blend(state.point_average, gradients.square().sum(1), phase, usable)
+        among = blend(state.dense_average, dense.mT @ dense, phase, usable)
+        renew = ((move.acceptance < _STUCK) | phase.renews_mass)[:, None]
         return state._replace(
-            point_curvature=blend(state.point_curvature, gradients.square().sum(1), phase, usable),
-            dense_curvature=blend(state.dense_curvature, dense.mT @ dense, phase, usable),
+            point_average=by_entry,
+            dense_average=among,
+            point_curvature=by_entry.where(renew, state.point_curvature),
+            dense_curvature=among.where(renew[..., None], state.dense_curvature),
         )
 
     def measure(self, generator: torch.Generator, state: ChainState) -> ChainState:
@@ -83,6 +93,8 @@ class HyperparameterBlock:
             point=state.point + self._by_input * noise[0] * curvature.rsqrt(),
             point_curvature=curvature,
             dense_curvature=curvature[:, self.dense].diag_embed(),
+            point_average=curvature.clone(),
+            dense_average=curvature[:, self.dense].diag_embed(),
         )
 
     def _root(self, state: ChainState, step: torch.Tensor, phase: Phase) -> Preconditioner:

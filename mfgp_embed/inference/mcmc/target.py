@@ -9,6 +9,8 @@ from mfgp_embed.inference.mcmc.amplitudes import Amplitudes, Warped
 from mfgp_embed.inference.mcmc.centring import Centring, Scales
 from mfgp_embed.inference.posterior import Given, Posterior
 
+_WINDOW_GROWTH = 1.5
+
 
 class ChainState(NamedTuple):
     """The positions and tuning of some chains. All are tensors with a leading axis of chains, ready to checkpoint."""
@@ -20,6 +22,8 @@ class ChainState(NamedTuple):
     point_step: Tensor
     point_curvature: Tensor  # of each entry
     dense_curvature: Tensor  # among the entries that do not belong to one input
+    point_average: Tensor  # the running averages from which those two are renewed
+    dense_average: Tensor
     basis_step: Tensor
     basis_curvature: Tensor  # (d, d), relative to what the hyperparameters lead one to expect
     log_gain: Tensor  # (d,): each column's h, over the squared slope that the hyperparameters imply
@@ -76,6 +80,12 @@ class Phase(NamedTuple):
     def tunes_metric(self) -> bool:
         """The metrics are tuned over most of warm-up, and the rest settles the step sizes to them."""
         return self.index < 0.85 * self.warmup
+
+    @property
+    def renews_mass(self) -> bool:
+        """Whether this sweep ends a window of tuning. Each window is about half as long as all those before it."""
+        ends = {int(_WINDOW_GROWTH**k) for k in range(20)}
+        return self.index + 1 in ends or not self._replace(index=self.index + 1).tunes_metric
 
     @property
     def tuned(self) -> int:

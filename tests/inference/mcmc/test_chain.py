@@ -62,6 +62,24 @@ def test_the_same_check_fails_without_the_acceptance_step():
     assert drift("no-acceptance")[0] > 3.5
 
 
+def loss_in_warm_up():
+    """How far the log density falls on average in chains that begin at posterior draws. Its standard error is 0.6."""
+    generator = torch.Generator().manual_seed(2)
+    sampler, truth = simulated(200, False, generator)
+    state = sampler.initial_state(*truth)
+    for index in range(WARMUP):
+        state = sampler.sweep(generator, state, Phase(index, 50))[0]
+    posterior = sampler.target.posterior
+    return (posterior(*truth).value - posterior(*sampler.target.position(state)).value).mean()
+
+
+@pytest.mark.slow
+def test_tuning_drives_the_chains_from_the_posterior_only_if_the_mass_follows_every_sweep(monkeypatch):
+    in_windows = loss_in_warm_up()
+    monkeypatch.setattr(Phase, "renews_mass", True)
+    assert in_windows < 3 < loss_in_warm_up()
+
+
 def test_nothing_adapts_after_warm_up():
     generator = torch.Generator().manual_seed(2)
     sampler, tuned = simulated(TUNED, False, generator)[0], tuning(False)
