@@ -28,11 +28,13 @@ def dimension_support(shares: Tensor) -> list[float]:
 
 def information_criterion(problem: Problem, log_likelihood: float) -> dict[str, Any]:
     """The paper's BIC, log L - k log(n) / 2, of which more is better. k includes W's D d - d (d + 1) / 2.
+    It leaves out the outliers' switches.
 
     :param log_likelihood: of the standardised values. The result is in the user's units.
     """
     model, log_likelihood = problem.model, log_likelihood + problem.log_standardisation()
-    count = problem.size + model.input_dim * model.dim - model.dim * (model.dim + 1) // 2
+    continuous = int(problem.gather(lambda parameter: not parameter.discrete).sum())
+    count = continuous + model.input_dim * model.dim - model.dim * (model.dim + 1) // 2
     bic = log_likelihood - count / 2 * math.log(problem.rows)
     if not math.isfinite(bic):
         return {"dim": model.dim, "parameters": count, "log_likelihood": None, "bic": None}

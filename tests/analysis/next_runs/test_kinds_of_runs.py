@@ -53,7 +53,7 @@ def test_a_level_with_large_standard_errors_is_passed_over():
     x = x.assign(flap=0.0)
     y, cheap = lift(x) + np.sin(9 * x["a"]), np.equal(levels, "low")
     chosen = [
-        suggest(MultiFidelityGP(**SHORT).fit(x, y, levels, y_se=np.where(cheap, se, 0.05)), 3, cost=[1, 2])["fidelity"]
+        suggest(MultiFidelityGP(**SHORT).fit(x, y, levels, y_se=np.where(cheap, se, 0.05)), 3, cost=[1, 5])["fidelity"]
         for se in (0.001, 3.0)
     ]
     assert "low" in set(chosen[0])

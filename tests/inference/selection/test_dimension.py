@@ -21,3 +21,8 @@ def test_bic_counts_the_free_parameters_of_the_projection():
     count = (8 * 2 - 3) + (2 * 2 + 2 + 2 + 1)  # W; then lengthscales, amplitudes, noises and rho
     row = information_criterion(problem, 10.0)
     assert (row["parameters"], row["bic"]) == (count, pytest.approx(10 - count / 2 * math.log(150)))
+
+
+def test_bic_does_not_count_the_switches_of_outliers():
+    plain, robust = (information_criterion(make_case(outliers=each).problem, 10.0) for each in (False, True))
+    assert plain == robust
