@@ -132,6 +132,7 @@ def _outputs(data: Data) -> Figure:
     ax.plot(*data.y[data.fidelity == 0].T, "o", color="0.6", ms=4, label="cheap runs")
     ax.plot(*np.concatenate([data.y[data.fidelity == 1], data.y_test]).T, "D", ms=4, label="expensive runs")
     ax.set(xlabel=data.names[0], ylabel=data.names[1])
+    ax.locator_params(axis="x", nbins=5)
     ax.legend()
     return figure
 
