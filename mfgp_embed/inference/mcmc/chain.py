@@ -42,14 +42,16 @@ class Sampler:
         target, (chains, _, dim), rows = self.target, projections.shape, float(self.target.problem.rows)
         curvature, steps = vectors.new_full((chains,), 10 * rows), vectors.new_full((chains,), _FIRST_STEP)
         by_entry = torch.full_like(vectors, rows / 4).index_fill(1, target.amplitudes.where, 2.0)
-        masses = by_entry, by_entry[:, self._point.dense].diag_embed()
+        dense = by_entry[:, self._point.dense].diag_embed()
         return ChainState(
             *target.centring.enter(vectors, projections, curvature),
             curvature,
             vectors.new_full((chains, len(target.amplitudes.where), len(target.amplitudes.knots)), rows**-0.5),
             steps,
-            *masses,
-            *(each.clone() for each in masses),
+            by_entry,
+            dense,
+            by_entry.clone(),
+            dense.clone(),
             steps,
             vectors.new_ones(chains, dim, dim),
             vectors.new_full((chains, dim), 10.0).log(),
