@@ -9,7 +9,7 @@ from mfgp_embed.inference.mcmc.amplitudes import Amplitudes, Warped
 from mfgp_embed.inference.mcmc.centring import Centring, Scales
 from mfgp_embed.inference.posterior import Given, Posterior
 
-_WINDOW_GROWTH = 1.5
+_WINDOW_ENDS = frozenset(int(1.5**k) for k in range(20))
 
 
 class ChainState(NamedTuple):
@@ -84,8 +84,7 @@ class Phase(NamedTuple):
     @property
     def renews_mass(self) -> bool:
         """Whether this sweep ends a window of tuning. Each window is about half as long as all those before it."""
-        ends = {int(_WINDOW_GROWTH**k) for k in range(20)}
-        return self.index + 1 in ends or not self._replace(index=self.index + 1).tunes_metric
+        return self.index + 1 in _WINDOW_ENDS or not self._replace(index=self.index + 1).tunes_metric
 
     @property
     def tuned(self) -> int:
