@@ -1,12 +1,15 @@
-"""BoTorch's single- and multi-fidelity loops for a problem of `design_problems.py`. Both refit after every run.
+"""BoTorch's single- and multi-fidelity loops for a problem of `design_problems.py`. Both refit at every step.
 
-Single fidelity is `SingleTaskGP` with qLogNEI, or with qLogNEHVI for several objectives.
+Single fidelity is `SingleTaskGP` with qLogNEI, or with qLogNEHVI for several objectives. A step is one run.
 
 Multi-fidelity is `SingleTaskMultiFidelityGP` with the cost-aware knowledge gradient, or with MOMF for several
-objectives. Those may seldom choose the top level, and only top-level runs are scored. So the last quarter of the
-budget goes to top-level runs, chosen by qLogNEI or qLogNEHVI on the multi-fidelity model.
+objectives. A step of MOMF is one run. The knowledge gradient is too slow for hundreds of steps, so its step is one
+top-level run or a batch of cheap runs of the same cost, whichever gains more. Both may seldom choose the top level, and
+only top-level runs are scored. So the last quarter of the budget goes to top-level runs, chosen by qLogNEI or
+qLogNEHVI on the multi-fidelity model.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +24,7 @@ from botorch.acquisition.utils import project_to_target_fidelity
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP, SingleTaskMultiFidelityGP
 from botorch.models.cost import AffineFidelityCostModel
-from botorch.optim import optimize_acqf
+from botorch.optim import gen_batch_initial_conditions, optimize_acqf
 from botorch.sampling import ListSampler, SobolQMCNormalSampler
 from botorch.utils.multi_objective.box_decompositions.non_dominated import FastNondominatedPartitioning
 from design_problems import COSTS, Problem
@@ -31,35 +34,37 @@ from torch import Tensor
 TOP_SHARE = 0.25
 SEARCH = {"num_restarts": 4, "raw_samples": 256, "options": {"sample_around_best": True, "maxiter": 100}}
 # The knowledge gradient optimises a design per fantasy, so its search is smaller.
-LOOKAHEAD = {"num_restarts": 2, "raw_samples": 64, "options": {"maxiter": 50, "num_inner_restarts": 4}}
-FANTASIES, SAMPLES = 16, 64
+LOOKAHEAD = {"num_restarts": 2, "raw_samples": 64, "options": {"maxiter": 50}}
+FANTASIES, RANDOM_FANTASIES, SAMPLES = 16, 2, 64
 # Of the smooth step at a limit, as a share of the band's width.
 SOFTNESS = 0.02
 
 
-def next_run(problem: Problem, runs: pd.DataFrame, budget: int, multi_fidelity: bool) -> dict[str, float] | None:
-    """The inputs and level of the next run, or None if the budget pays for none."""
+def next_runs(problem: Problem, runs: pd.DataFrame, budget: int, multi_fidelity: bool) -> list[dict[str, float]]:
+    """The inputs and level of each run of the next step. There are none once the budget pays for no top-level run."""
     left = budget - np.take(COSTS, runs["fidelity"]).sum()
     if left < COSTS[1]:
-        return None
+        return []
     runs, (lower, upper) = runs.dropna(), np.transpose(list(problem.bounds.values()))
     x = torch.tensor((runs[list(problem.bounds)].to_numpy() - lower) / (upper - lower)).clamp(0, 1)
     y, top = torch.tensor(runs[problem.outputs].to_numpy()), torch.tensor(runs["fidelity"].to_numpy()) == 1
     if not multi_fidelity:
         found, level = _best(_improvement(problem, _fitted(SingleTaskGP(x, y)), x), x, None, SEARCH)[0], 1
     else:
-        x = torch.column_stack([x, top.to(x)])
-        if left - COSTS[0] < max(TOP_SHARE * budget, COSTS[1]):
-            levels, search, criterion = [1], SEARCH, _improvement(problem, _of_levels(x, y), x[top])
+        x, spare = torch.column_stack([x, top.to(x)]), int(left - max(TOP_SHARE * budget, COSTS[1]))
+        if spare < COSTS[0]:
+            counts, search, criterion = {1: 1}, SEARCH, _improvement(problem, _of_levels(x, y), x[top])
         elif problem.reference is None:
-            levels, search, criterion = [0, 1], LOOKAHEAD, _knowledge_gradient(problem, x, y)
+            counts = {0: min(spare, COSTS[1]) // COSTS[0], 1: 1}
+            criterion, best = _knowledge_gradient(problem, x, y)
+            search = LOOKAHEAD | {"ic_generator": partial(_lookahead_starts, best)}
         else:
-            levels, search, criterion = [0, 1], SEARCH, _momf(problem, x, y)
-        picks = {level: _best(criterion, x, level, search) for level in levels}
+            counts, search, criterion = {0: 1, 1: 1}, SEARCH, _momf(problem, x, y)
+        picks = {level: _best(criterion, x, level, search, count) for level, count in counts.items()}
         level = max(picks, key=lambda level: picks[level][1])
-        found = picks[level][0][:-1]
-    design = (lower + (upper - lower) * found.numpy()).clip(lower, upper)
-    return dict(zip(problem.bounds, design.tolist(), strict=True)) | {"fidelity": level}
+        found = picks[level][0][:, :-1]
+    designs = (lower + (upper - lower) * found.numpy()).clip(lower, upper)
+    return [dict(zip(problem.bounds, design, strict=True)) | {"fidelity": level} for design in designs.tolist()]
 
 
 def _fitted(model: Any) -> Any:
@@ -73,14 +78,14 @@ def _of_levels(x: Tensor, y: Tensor) -> Any:
     return ModelListGP(*models) if len(models) > 1 else models[0]
 
 
-def _best(criterion: Any, x: Tensor, level: int | None, search: dict[str, Any]) -> tuple[Tensor, float]:
-    """The point of the unit cube that maximises a criterion, with its last column at `level`, and the maximum."""
+def _best(criterion: Any, x: Tensor, level: int | None, search: dict[str, Any], count: int = 1) -> tuple[Tensor, float]:
+    """The points of the unit cube that jointly maximise a criterion, with the last column at `level`, and the maximum."""
     cube = x.new_tensor([[0.0], [1.0]]).expand(2, x.shape[1])
     fixed = None if level is None else {x.shape[1] - 1: float(level)}
     found, value = optimize_acqf(
-        criterion, cube, 1, fixed_features=fixed, retry_on_optimization_warning=False, **search
+        criterion, cube, count, fixed_features=fixed, retry_on_optimization_warning=False, **search
     )
-    return found[0].detach(), float(value)
+    return found.detach(), float(value)
 
 
 def _constraints(problem: Problem) -> list[Any]:
@@ -103,7 +108,8 @@ def _improvement(problem: Problem, model: Any, baseline: Tensor) -> Any:
     return qLogNoisyExpectedHypervolumeImprovement(model, problem.reference, baseline, objective=objective, **limits)
 
 
-def _knowledge_gradient(problem: Problem, x: Tensor, y: Tensor) -> Any:
+def _knowledge_gradient(problem: Problem, x: Tensor, y: Tensor) -> tuple[Any, Tensor]:
+    """The criterion, and the design that the model now holds to be best."""
     model, column, valued = _of_levels(x, y), x.shape[1] - 1, {}
     if problem.bands:
         # An infeasible design is worth as much as the worst run.
@@ -114,14 +120,23 @@ def _knowledge_gradient(problem: Problem, x: Tensor, y: Tensor) -> Any:
     else:
         now = acquisition.PosteriorMean(model)
     cost = AffineFidelityCostModel({column: COSTS[1] - COSTS[0]}, fixed_cost=COSTS[0])
-    return acquisition.qMultiFidelityKnowledgeGradient(
+    best, value = _best(now, x, 1, SEARCH)
+    criterion = acquisition.qMultiFidelityKnowledgeGradient(
         model,
         num_fantasies=FANTASIES,
-        current_value=x.new_tensor(_best(now, x, 1, SEARCH)[1]),
+        current_value=x.new_tensor(value),
         cost_aware_utility=acquisition.InverseCostWeightedUtility(cost),
         project=lambda points: project_to_target_fidelity(points, {column: 1.0}, x.shape[1]),
         **valued,
     )
+    return criterion, best
+
+
+def _lookahead_starts(best: Tensor, q: int, **arguments: Any) -> Tensor:
+    """Starts with most fantasies' designs at `best`, as in BoTorch, which would spend half its time finding it again."""
+    starts = gen_batch_initial_conditions(q=q + FANTASIES, **arguments)
+    starts[:, q + RANDOM_FANTASIES :] = best
+    return starts
 
 
 def _momf(problem: Problem, x: Tensor, y: Tensor) -> Any:

@@ -25,7 +25,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
-from botorch_loops import next_run
+from botorch_loops import next_runs
 from design_problems import COSTS, PROBLEMS, Problem, moment_band
 from printing import print_table
 from saved_rows import SavedRows
@@ -60,9 +60,9 @@ def run_peer(problem: Problem, budget: int, seed: int, folder: Path, multi_fidel
     while True:
         write_atomically(path, runs.to_csv(index=False))
         torch.manual_seed(1000 * seed + len(runs))
-        if (row := next_run(problem, runs, budget, multi_fidelity)) is None:
+        if not (rows := next_runs(problem, runs, budget, multi_fidelity)):
             return
-        runs = pd.concat([runs, pd.DataFrame([row | problem.run(row)])], ignore_index=True)
+        runs = pd.concat([runs, pd.DataFrame([row | problem.run(row) for row in rows])], ignore_index=True)
 
 
 def summary(curves: dict[str, np.ndarray]) -> dict[str, object]:
