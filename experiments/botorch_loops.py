@@ -3,10 +3,10 @@
 Single fidelity is `SingleTaskGP` with qLogNEI, or with qLogNEHVI for several objectives. A step is one run.
 
 Multi-fidelity is `SingleTaskMultiFidelityGP` with the cost-aware knowledge gradient, or with MOMF for several
-objectives. A step of MOMF is one run. The knowledge gradient is too slow for hundreds of steps, so its step is one
-top-level run or a batch of cheap runs of the same cost, whichever gains more. Both may seldom choose the top level, and
-only top-level runs are scored. So the last quarter of the budget goes to top-level runs, chosen by qLogNEI or
-qLogNEHVI on the multi-fidelity model.
+objectives. A step of MOMF is one run. The knowledge gradient is too slow for hundreds of steps, so its step spends a
+twentieth of the budget, as a study's round does, at the level that gains more. Both may seldom choose the top level,
+and only top-level runs are scored. So the last quarter of the budget goes to top-level runs, chosen one at a time by
+qLogNEI or qLogNEHVI on the multi-fidelity model.
 """
 
 from functools import partial
@@ -31,10 +31,10 @@ from design_problems import COSTS, Problem
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-TOP_SHARE = 0.25
+TOP_SHARE, STEP_SHARE = 0.25, 0.05
 SEARCH = {"num_restarts": 4, "raw_samples": 256, "options": {"sample_around_best": True, "maxiter": 100}}
 # The knowledge gradient optimises a design per fantasy, so its search is smaller.
-LOOKAHEAD = {"num_restarts": 2, "raw_samples": 64, "options": {"maxiter": 50}}
+LOOKAHEAD = {"num_restarts": 2, "raw_samples": 16, "options": {"maxiter": 50}}
 FANTASIES, RANDOM_FANTASIES, SAMPLES = 16, 2, 64
 # Of the smooth step at a limit, as a share of the band's width.
 SOFTNESS = 0.02
@@ -55,7 +55,7 @@ def next_runs(problem: Problem, runs: pd.DataFrame, budget: int, multi_fidelity:
         if spare < COSTS[0]:
             counts, search, criterion = {1: 1}, SEARCH, _improvement(problem, _of_levels(x, y), x[top])
         elif problem.reference is None:
-            counts = {0: min(spare, COSTS[1]) // COSTS[0], 1: 1}
+            counts = {level: max(min(spare, int(STEP_SHARE * budget)) // cost, 1) for level, cost in enumerate(COSTS)}
             criterion, best = _knowledge_gradient(problem, x, y)
             search = LOOKAHEAD | {"ic_generator": partial(_lookahead_starts, best)}
         else:
