@@ -79,7 +79,7 @@ def _of_levels(x: Tensor, y: Tensor) -> Any:
 
 
 def _best(criterion: Any, x: Tensor, level: int | None, search: dict[str, Any], count: int = 1) -> tuple[Tensor, float]:
-    """The points of the unit cube that jointly maximise a criterion, with the last column at `level`, and the maximum."""
+    """The points of the unit cube that jointly maximise a criterion at `level`, and the maximum."""
     cube = x.new_tensor([[0.0], [1.0]]).expand(2, x.shape[1])
     fixed = None if level is None else {x.shape[1] - 1: float(level)}
     found, value = optimize_acqf(
@@ -133,7 +133,7 @@ def _knowledge_gradient(problem: Problem, x: Tensor, y: Tensor) -> tuple[Any, Te
 
 
 def _lookahead_starts(best: Tensor, q: int, **arguments: Any) -> Tensor:
-    """Starts with most fantasies' designs at `best`, as in BoTorch, which would spend half its time finding it again."""
+    """Starts with most fantasies' designs at `best`, as in BoTorch, whose own starts search for it again."""
     starts = gen_batch_initial_conditions(q=q + FANTASIES, **arguments)
     starts[:, q + RANDOM_FANTASIES :] = best
     return starts

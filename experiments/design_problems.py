@@ -34,8 +34,9 @@ class Problem(NamedTuple):
         return [*self.objectives, *self.bands]
 
     def study(self, budget: int, seed: int) -> dict[str, Any]:
-        """The keys of a study file."""
-        goal = {"objectives": dict.fromkeys(self.objectives, "maximize"), "constraints": self.bands}
+        """The keys of a study file, which states a reference point as limits on the objectives."""
+        floors = {name: [least, None] for name, least in zip(self.objectives, self.reference or [], strict=False)}
+        goal = {"objectives": dict.fromkeys(self.objectives, "maximize"), "constraints": self.bands | floors}
         return {"inputs": self.bounds, "levels": dict(enumerate(COSTS)), "budget": budget, "seed": seed} | goal
 
     def run(self, design: Any) -> dict[str, float]:

@@ -1,6 +1,6 @@
 """What a study's loop achieves for its cost, beside BoTorch's single- and multi-fidelity loops.
 
-    python experiments/next_runs.py [PROBLEM ...] [--seeds 0 1 2 3 4] [--out results/next_runs]
+    python experiments/next_runs.py [PROBLEM ...] [--seeds 0 1 2 3 4] [--until COST] [--out results/next_runs]
     python experiments/next_runs.py --round-time
 
 The problems are in `design_problems.py`, and the peers in `botorch_loops.py`. Two levels cost 1 and 10, and the budget
@@ -9,7 +9,8 @@ from a Latin hypercube of top-level runs of the same cost, rounded down. Each lo
 runs: by the best of them, or by the hypervolume of their front.
 
 Every run is saved as it comes, and the same command goes on from there. The table has medians over the seeds that all
-three loops have finished, and the cost at which the study's median reaches the better peer's final one.
+three loops have finished, and the cost at which the study's median reaches the better peer's final one. --until
+interrupts the studies at a cost, which saves most of their time and changes nothing before it.
 
 --round-time times a first fit of the shipped wing, and then a refit with four more runs followed by four suggestions.
 """
@@ -18,6 +19,7 @@ import argparse
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -39,10 +41,26 @@ from mfgp_embed.study import design, optimize
 ROUND_RUNS = 4
 
 
-def run_study(problem: Problem, budget: int, seed: int, folder: Path, effort: str) -> None:
-    """Our own loop, at its defaults but for the effort, in one process."""
-    settings = {"n_jobs": 1, "progress": False, "effort": effort}
-    optimize(problem.study(budget, seed) | {"out": str(folder), "model": settings}, problem.run, progress=False)
+class _Interrupted(BaseException):
+    """Stops a study as Ctrl-C would."""
+
+
+def spent(folder: Path) -> int:
+    """The cost of the runs that a loop has saved."""
+    path = folder / "runs.csv"
+    return int(np.take(COSTS, pd.read_csv(path)["fidelity"].astype(int)).sum()) if path.exists() else 0
+
+
+def run_study(problem: Problem, budget: int, seed: int, folder: Path, effort: str, until: int) -> None:
+    """Our own loop, in one process, until it has spent `until` of its budget."""
+
+    def watch(line: str) -> None:
+        if until < budget and spent(folder) >= until:
+            raise _Interrupted
+
+    settings = {"n_jobs": 1, "vectorize": True, "progress": False, "effort": effort}
+    with suppress(_Interrupted):
+        optimize(problem.study(budget, seed) | {"out": str(folder), "model": settings}, problem.run, progress=watch)
 
 
 def run_peer(problem: Problem, budget: int, seed: int, folder: Path, multi_fidelity: bool) -> None:
@@ -65,46 +83,47 @@ def run_peer(problem: Problem, budget: int, seed: int, folder: Path, multi_fidel
         runs = pd.concat([runs, pd.DataFrame([row | problem.run(row) for row in rows])], ignore_index=True)
 
 
-def summary(curves: dict[str, np.ndarray]) -> dict[str, object]:
-    """A row of the table, from each loop's `(seeds, budget + 1)` progress. The study's comes first."""
-    medians = {loop: np.median(each, axis=0) for loop, each in curves.items()}
-    ours, *peers = medians.values()
-    goal, budget = max(peer[-1] for peer in peers), len(ours) - 1
-    reached = np.flatnonzero((ours >= goal) & np.isfinite(ours))
-    return {
-        **{loop: f"{median[-1]:.5g}" for loop, median in medians.items()},
-        "study at half the budget": f"{ours[budget // 2]:.5g}",
-        "study's cost to reach the better peer": int(reached[0]) if len(reached) else f"over {budget}",
-    }
+def summary(curves: dict[str, np.ndarray], budget: int) -> dict[str, object]:
+    """A row of the table, from each loop's progress by seed and cost. The study's comes first, and may stop short."""
+    ours, *peers = curves.values()
+    median, goal = np.median(ours, axis=0), max(np.median(peer[:, -1]) for peer in peers)
+    reached, last = np.flatnonzero((median >= goal) & np.isfinite(median)), len(median) - 1
+    values = {loop: each[:, -1] for loop, each in list(curves.items())[1:]}
+    values |= {f"study at {cost}": ours[:, cost] for cost in (min(budget // 2, last), last)}
+    cells = {name: f"{np.median(each):.4g} ({each.min():.4g} to {each.max():.4g})" for name, each in values.items()}
+    return cells | {"cost to reach the better peer": int(reached[0]) if len(reached) else f"over {last}"}
 
 
-def compare(names: list[str], seeds: list[int], budget: int, effort: str, out: Path, only: list[str]) -> pd.DataFrame:
+def compare(
+    names: list[str], seeds: list[int], budget: int, until: int, effort: str, out: Path, only: list[str]
+) -> pd.DataFrame:
     """Run what has not finished, a seed at a time, and sum up what has."""
-    loops: dict[str, Callable[..., None]] = {
-        f"study-{effort}": partial(run_study, effort=effort),
-        "single-fidelity": partial(run_peer, multi_fidelity=False),
-        "multi-fidelity": partial(run_peer, multi_fidelity=True),
+    loops: dict[str, tuple[Callable[..., None], int]] = {
+        f"study-{effort}": (partial(run_study, effort=effort, until=until), until),
+        "single-fidelity": (partial(run_peer, multi_fidelity=False), budget),
+        "multi-fidelity": (partial(run_peer, multi_fidelity=True), budget),
     }
-    finished = SavedRows(out / "finished.csv", ["problem", "budget", "loop", "seed"], ["result", "CPU seconds"])
     problems = {name: PROBLEMS[name]() for name in names}
 
-    def key(name: str, loop: str, seed: int) -> tuple[str, ...]:
-        return name, str(budget), loop, str(seed)
+    def folder(name: str, loop: str, seed: int) -> Path:
+        return out / name / str(budget) / loop / str(seed)
+
+    def finished(name: str, loop: str, seed: int) -> bool:
+        return spent(folder(name, loop, seed)) >= min(loops[loop][1], budget - COSTS[1] + 1)
 
     def progress(name: str, loop: str, seed: int) -> np.ndarray:
-        return problems[name].progress(pd.read_csv(out.joinpath(*key(name, loop, seed), "runs.csv")), budget)
+        runs = pd.read_csv(folder(name, loop, seed) / "runs.csv")
+        return problems[name].progress(runs, budget)[: loops[loop][1] + 1]
 
     for seed, name, loop in product(seeds, names, loops):
-        if loop.startswith(tuple(only)) and key(name, loop, seed) not in finished:
-            began = time.process_time()
-            loops[loop](problems[name], budget, seed, out.joinpath(*key(name, loop, seed)))
-            result = {"result": progress(name, loop, seed)[-1], "CPU seconds": time.process_time() - began}
-            finished.add(key(name, loop, seed), result)
+        if loop.startswith(tuple(only)) and not finished(name, loop, seed):
+            loops[loop][0](problems[name], budget, seed, folder(name, loop, seed))
+            print(f"{name}, {loop}, seed {seed}: {progress(name, loop, seed)[-1]:.4g}", flush=True)
     rows = []
     for name in names:
-        if complete := [seed for seed in seeds if all(key(name, loop, seed) in finished for loop in loops)]:
+        if complete := [seed for seed in seeds if all(finished(name, loop, seed) for loop in loops)]:
             curves = {loop: np.stack([progress(name, loop, seed) for seed in complete]) for loop in loops}
-            rows.append({"problem": name, "seeds": len(complete)} | summary(curves))
+            rows.append({"problem": name, "seeds": len(complete)} | summary(curves, budget))
     return pd.DataFrame(rows)
 
 
@@ -136,6 +155,7 @@ def main() -> None:
     parser.add_argument("problems", nargs="*", help=f"among {', '.join(PROBLEMS)}; by default all")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2, 3, 4], help="(%(default)s)")
     parser.add_argument("--budget", type=int, default=400, help="(%(default)s)")
+    parser.add_argument("--until", type=int, metavar="COST", help="interrupt our studies there")
     parser.add_argument("--effort", choices=["standard", "quick", "thorough"], default="standard", help="of our fits")
     loops = ["study", "single", "multi"]
     parser.add_argument("--loops", nargs="*", choices=loops, default=loops, help="to run; none prints the table only")
@@ -148,8 +168,8 @@ def main() -> None:
         if given.round_time:
             table = round_time(given.seeds, given.effort, given.out)
         else:
-            names = given.problems or list(PROBLEMS)
-            table = compare(names, given.seeds, given.budget, given.effort, given.out, given.loops)
+            names, until = given.problems or list(PROBLEMS), min(given.until or given.budget, given.budget)
+            table = compare(names, given.seeds, given.budget, until, given.effort, given.out, given.loops)
     print()
     print_table(table)
 

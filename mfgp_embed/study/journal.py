@@ -69,6 +69,7 @@ class Journal:
 
     :ivar changed: the keys that differ from when the study was last run, and may.
     :ivar fit: what the planner wants to remember of the saved model.
+    :ivar region: and of its trust region.
     """
 
     def __init__(self, study: Specification) -> None:
@@ -82,6 +83,7 @@ class Journal:
         self._keys = _keys(study, self.runs)
         self.changed: list[str] = []
         self.fit: dict[str, Any] = {}
+        self.region: dict[str, Any] = {}
         self._planned = 0
         if study.out is None or not (study.out / STATE).exists():
             self._add_first_design()
@@ -147,7 +149,8 @@ class Journal:
     def save(self) -> None:
         """Replace `state.json` in one step, and then `runs.csv`, which is only ever made from it."""
         if (out := self._study.out) is not None:
-            state = {"format": _FORMAT, "study": self._keys, "planned": self._planned, "fit": self.fit}
+            state = {"format": _FORMAT, "study": self._keys, "planned": self._planned}
+            state |= {"fit": self.fit, "region": self.region}
             write_atomically(out / STATE, json.dumps(state | {"runs": list(map(asdict, self.runs))}, allow_nan=False))
             try:
                 write_csv(out / TABLE, self.table(self.having("done", "failed")))
@@ -185,6 +188,7 @@ class Journal:
                 raise StudyError(f"{out / STATE} was written by another release of mfgp-embed. Go on with that one.")
             changed = [key for key, value in self._keys.items() if state["study"][key] != value]
             runs, planned, fit = [Run(**run) for run in state["runs"]], int(state["planned"]), dict(state["fit"])
+            region = dict(state.get("region", {}))
         except (ValueError, LookupError, TypeError) as error:
             raise StudyError(
                 f"{out / STATE} is damaged. To go on, give {out / TABLE} as 'runs' to a study with another 'out'."
@@ -195,7 +199,7 @@ class Journal:
                 f"back, or choose another 'out', and give {out / TABLE} as 'runs' to keep the runs that still apply."
             )
         self.changed = changed or self.changed
-        self.runs, self._planned, self.fit = runs, planned, fit
+        self.runs, self._planned, self.fit, self.region = runs, planned, fit, region
 
 
 def _keys(study: Specification, earlier: list[Run]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ import torch
 
 from mfgp_embed.analysis import recommend
 from mfgp_embed.analysis.next_runs.batch import Batch
+from mfgp_embed.analysis.next_runs.climbing import REACH
 from mfgp_embed.analysis.next_runs.problem import Problem
 from mfgp_embed.errors import MfgpWarning, ModelFileError, SettingsError
 from mfgp_embed.settings import ModelSettings
@@ -20,6 +21,7 @@ from mfgp_embed.study.first_design import affords
 from mfgp_embed.study.journal import MODEL, Journal, Run
 from mfgp_embed.study.simulator import StudyError
 from mfgp_embed.study.specification import LEVEL, Specification
+from mfgp_embed.study.trust_region import next_reach
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.tables.names import listed
 
@@ -77,6 +79,7 @@ class Planner:
         model = self.model(quiet=True)
         with torch.no_grad():
             problem = Problem(model, study.goal, settings.inputs, settings.input_constraints, None, None, LEVEL)
+        problem.reach = self._reach(problem)
         pending = problem.read_runs(journal.table(journal.having("queued", "pending")), "The pending runs")
         batch = Batch(problem, pending, list(self.affordable()), most, rng)
         runs: list[Run] = []
@@ -150,6 +153,17 @@ class Planner:
     def last_model(self) -> MultiFidelityGP | None:
         """The latest fit in this process, which may lack the latest runs."""
         return self._model
+
+    def _reach(self, problem: Problem) -> float:
+        """The trust region's radius, after the suggested runs that have succeeded since it was last adapted."""
+        journal, done = self._journal, self._journal.having("done")
+        reach, judged = journal.region.get("reach", REACH), journal.region.get("judged", 0)
+        is_new = [run.origin == "suggested" and run.finished > judged for run in done]
+        if problem.aims and any(is_new) and not all(is_new):
+            x, new = problem.read_runs(journal.table(done), "The runs")[0], torch.tensor(is_new)
+            reach = next_reach(problem, reach, x[~new], x[new])
+            journal.region = {"reach": reach, "judged": max(run.finished for run in done)}
+        return float(reach)
 
     def _affords(self, cost: float) -> bool:
         return affords(self._study.settings.budget or math.inf, self._journal.cost(self._journal.runs) + cost)

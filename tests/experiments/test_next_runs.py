@@ -27,8 +27,20 @@ def test_only_feasible_top_level_runs_score_and_all_runs_cost(script):
 def test_the_summary_has_the_cost_of_reaching_the_better_peer(script):
     steps = np.arange(11.0)
     curves = {"study": np.outer([0, 1, 9], steps), "one": np.outer([0.2], steps), "two": np.outer([0.4], steps)}
-    assert list(script.summary(curves).values()) == ["10", "2", "4", "5", 4]
-    assert list(script.summary(curves | {"one": np.outer([2], steps)}).values())[-1] == "over 10"
+    cells = ["2 (2 to 2)", "4 (4 to 4)", "5 (0 to 45)", "10 (0 to 90)", 4]
+    assert list(script.summary(curves, 10).values()) == cells
+    short = script.summary(curves | {"study": curves["study"][:, :4]}, 10)
+    assert list(short.items())[2:] == [("study at 3", "3 (0 to 27)"), ("cost to reach the better peer", "over 3")]
+
+
+def test_a_study_stops_at_a_cost_and_goes_on_from_there(script, tmp_path):
+    problem = script.Problem({"x": [2.0, 4.0]}, lambda x, level: {"y": level - (x[0] - 3) ** 2}, ["y"], {})
+    script.run_study(problem, 400, 0, tmp_path, "quick", 30)
+    first = pd.read_csv(tmp_path / "runs.csv")
+    assert script.spent(tmp_path) == 30
+    script.run_study(problem, 400, 0, tmp_path, "quick", 50)
+    assert script.spent(tmp_path) == 50
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "runs.csv")[: len(first)], first)
 
 
 def test_a_peer_goes_on_from_its_saved_runs(script, tmp_path):
@@ -44,12 +56,12 @@ def test_a_peer_goes_on_from_its_saved_runs(script, tmp_path):
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "runs.csv"), whole)
 
 
-@pytest.mark.parametrize(("budget", "levels"), [(400, {0, 1}), (48, {1}), (45, None)])
+@pytest.mark.parametrize(("budget", "levels"), [(400, [[0] * 20, [1] * 2]), (48, [[1]]), (45, [[]])])
 def test_the_multi_fidelity_peer_ends_at_the_top_level_and_within_its_budget(script, monkeypatch, budget, levels):
     loops = importlib.import_module("botorch_loops")
     for search in ("SEARCH", "LOOKAHEAD"):
-        options = {"maxiter": 2} | ({"num_inner_restarts": 1, "raw_inner_samples": 4} if search == "LOOKAHEAD" else {})
-        monkeypatch.setattr(loops, search, {"num_restarts": 1, "raw_samples": 4, "options": options})
+        monkeypatch.setattr(loops, search, {"num_restarts": 1, "raw_samples": 4, "options": {"maxiter": 2}})
     runs = pd.DataFrame({"x": np.linspace(2, 4, 9), "fidelity": [0, 1, 0] * 3}).eval("y = x + fidelity\nc = x * x")
-    run = loops.next_run(script.Problem({"x": [2.0, 4.0]}, None, ["y"], {"c": [8, 10]}), runs, budget, True)
-    assert run is None if levels is None else run["fidelity"] in levels and 2 <= run["x"] <= 4
+    step = loops.next_runs(script.Problem({"x": [2.0, 4.0]}, None, ["y"], {"c": [8, 10]}), runs, budget, True)
+    assert [run["fidelity"] for run in step] in levels
+    assert all(2 <= run["x"] <= 4 for run in step)

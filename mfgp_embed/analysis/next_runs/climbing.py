@@ -13,16 +13,18 @@ from mfgp_embed.analysis.next_runs.space import Space
 Score = Callable[[Tensor], Tensor]
 """From `(m, D)` raw inputs to `(m,)` differentiable values, of which higher is better."""
 
-# A design stays this near to some run, in the unit cube. That hardly binds below 10 inputs. With many, a trend would
-# lead to a corner, where slight curvatures that no run could show add up: on the wing, to six predictive sd.
-_REACH = 1.0
+# By default a design stays this near to some run, in the unit cube. That hardly binds below 10 inputs. With many, a
+# trend would lead to a corner, where slight curvatures that no run could show add up to several predictive sd.
+REACH = 1.0
 # Later stages of a climb start near their end. Their variables are in this unit, which keeps the first step short.
 _SHORT = 0.05
 # A climb may end where no run is wanted, so these shares of the way back to its start are offered too.
 _STEPS_BACK = (0.005, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75)
 
 
-def climb(scores: Sequence[Score], space: Space, starts: Tensor, runs: Tensor, evaluations: int) -> Tensor:
+def climb(
+    scores: Sequence[Score], space: Space, starts: Tensor, runs: Tensor, reach: float, evaluations: int
+) -> Tensor:
     """`(ways, m, D)` designs: where each of `(m, D)` starts climbs to, some steps back from there, and the starts.
 
     Integers and numeric choices climb the first score as if continuous. They are then rounded, the best neighbour is
@@ -30,9 +32,10 @@ def climb(scores: Sequence[Score], space: Space, starts: Tensor, runs: Tensor, e
     `space.holds`.
 
     :param scores: climbed in turn, from the smoothest to the real one.
+    :param reach: how far a design may move from the run nearest to its start, in the unit cube.
     """
-    anchors, score = nearest_runs(space, starts, runs), scores[0]
-    x = space.settle(_ascend(score, space, starts, anchors, ~space.labelled, evaluations), len(starts))
+    near, score = Neighbourhood(space, starts, runs, reach), scores[0]
+    x = space.settle(_ascend(score, space, starts, near, ~space.labelled, evaluations), len(starts))
     if (space.free & ~space.continuous).any():
         options = torch.stack([space.neighbours(row) for row in x], 1)
         options = space.settle(options.flatten(0, 1)).view_as(options)
@@ -40,7 +43,7 @@ def climb(scores: Sequence[Score], space: Space, starts: Tensor, runs: Tensor, e
         x = options[values.nan_to_num(-torch.inf).argmax(0), torch.arange(len(x))]
         scores = [score, *(scores[1:] or scores)]
     for score in scores[1:]:
-        x = space.settle(_ascend(score, space, x, anchors, space.continuous, evaluations, _SHORT))
+        x = space.settle(_ascend(score, space, x, near, space.continuous, evaluations, _SHORT))
     ends = space.to_unit(x), space.to_unit(x.where(space.labelled, starts))
     back = space.settle(space.to_raw(torch.cat([torch.lerp(*ends, share) for share in _STEPS_BACK])))
     return torch.cat([x, back, starts]).view(-1, *starts.shape)
@@ -52,15 +55,27 @@ def nearest_runs(space: Space, x: Tensor, runs: Tensor) -> Tensor:
     return unit[torch.cdist(space.to_unit(x) * numeric, unit * numeric).argmin(1)]
 
 
-def within_reach(space: Space, unit: Tensor, anchors: Tensor) -> Tensor:
-    """Raw inputs, each drawn back towards its anchor if it is too far from it. Labels are at no distance."""
-    step = (unit - anchors) * ~space.labelled[space.free]
-    distance = step.square().sum(1, keepdim=True).clamp_min(_REACH**2).sqrt()
-    return space.to_raw(unit - step * (1 - _REACH / distance))
+class Neighbourhood:
+    """For each of `(m, D)` designs, what lies within `reach` of the run nearest to it. Labels are at no distance."""
+
+    def __init__(self, space: Space, x: Tensor, runs: Tensor, reach: float) -> None:
+        self._space, self._anchors, self._reach = space, nearest_runs(space, x, runs), reach
+
+    def to_raw(self, unit: Tensor) -> Tensor:
+        """Raw inputs from `(m, free)` points of the unit cube, each drawn back towards its run if it is too far."""
+        step = (unit - self._anchors) * ~self._space.labelled[self._space.free]
+        distance = step.square().sum(1, keepdim=True).clamp_min(self._reach**2).sqrt()
+        return self._space.to_raw(unit - step * (1 - self._reach / distance))
 
 
 def _ascend(
-    score: Score, space: Space, starts: Tensor, anchors: Tensor, moving: Tensor, evaluations: int, scale: float = 1.0
+    score: Score,
+    space: Space,
+    starts: Tensor,
+    near: Neighbourhood,
+    moving: Tensor,
+    evaluations: int,
+    scale: float = 1.0,
 ) -> Tensor:
     """One climb of all the starts together, in the columns that are `moving`."""
     begin, chosen = space.to_unit(starts).clamp(0, 1), moving[space.free]
@@ -75,7 +90,7 @@ def _ascend(
     @torch.enable_grad()
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
         flat = starts.new_tensor(values).requires_grad_()
-        total = -score(within_reach(space, point(flat), anchors)).sum()
+        total = -score(near.to_raw(point(flat))).sum()
         return total.item(), torch.autograd.grad(total, flat)[0].nan_to_num().cpu().numpy()
 
     first = begin[:, chosen].flatten().cpu().numpy() / scale
@@ -84,7 +99,7 @@ def _ascend(
         method = {"method": "SLSQP", "constraints": constraints, "options": {"maxiter": evaluations, "ftol": 1e-4}}
     found = minimize(loss, first, jac=True, bounds=Bounds(0, 1 / scale), **method).x
     found = np.where(np.isfinite(found), found, first).clip(0, 1 / scale)
-    return within_reach(space, point(starts.new_tensor(found)), anchors)
+    return near.to_raw(point(starts.new_tensor(found)))
 
 
 def _constraints(space: Space, moving: Tensor, raw: Callable[[Tensor], Tensor], like: Tensor) -> list[dict[str, Any]]:

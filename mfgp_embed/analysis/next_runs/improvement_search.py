@@ -71,7 +71,7 @@ class Improver:
         x, scores = self._ranked(self._pool, self._score(self._pool, self._pool_points), level)
         if len(x) and problem.table is None:
             stages = [partial(self._score, blur=blur) for blur in problem.blurs(x[:_STARTS])]
-            x = climb(stages, problem.box, x[:_STARTS], self._runs, _EVALUATIONS).flatten(0, 1)
+            x = climb(stages, problem.box, x[:_STARTS], self._runs, problem.reach, _EVALUATIONS).flatten(0, 1)
             x = x[problem.box.holds(x)]
             x, scores = self._ranked(x, self._score(x), level)
         if not len(x):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-from mfgp_embed.analysis.next_runs.climbing import nearest_runs, within_reach
+from mfgp_embed.analysis.next_runs.climbing import REACH, Neighbourhood
 from mfgp_embed.analysis.next_runs.curve_processes import ColumnProcess, Process, whole_curve
 from mfgp_embed.analysis.next_runs.failures import Failures
 from mfgp_embed.analysis.next_runs.goal import Goal
@@ -51,6 +51,7 @@ class Problem:
     :ivar table: `(m, D)` the designs to choose from, or None if they are too many to list.
     :ivar x: `(n, D)` every run, at `levels`, with those that did not fail marked in `succeeded`.
     :ivar lacks: `(L, D)` the inputs that each level lacks.
+    :ivar reach: how far from the nearest run a design may lie, in the unit cube.
     :ivar processes: by name, of the goal's outputs.
     :ivar to_learn: those, and the processes of the goal's curves.
     """
@@ -65,7 +66,7 @@ class Problem:
         failed: Any,
         fidelity: str,
     ) -> None:
-        data = model._state.data
+        data, self.reach = model._state.data, REACH
         self.goal, self.labels, self.top, self._fidelity = goal, data.labels, len(data.labels) - 1, fidelity
         self.lacks = data.x.new_zeros(self.top + 1, data.x.shape[1]).bool() if data.lacks is None else data.lacks
         self._known, self._seen = data.known_values(), data.categories
@@ -215,7 +216,7 @@ class Problem:
         count = _POOL // 4 + extra
         fresh = torch.cat([box.like_runs(count, rng), box.sample(count, rng)])
         x = torch.cat([fresh, box.to_raw(nearby)])
-        x = box.settle(within_reach(box, box.to_unit(x), nearest_runs(box, x, runs)))
+        x = box.settle(Neighbourhood(box, x, runs, self.reach).to_raw(box.to_unit(x)))
         allowed = box.holds(x)
         return torch.cat([x[allowed], fresh[~allowed[: len(fresh)]]])
 

@@ -131,7 +131,7 @@ def _search(problem: Problem, pool: Tensor, rng: np.random.Generator) -> Tensor:
 
     def climbed(starts: Tensor, aim: Tensor, weights: Tensor) -> Tensor:
         stages = [partial(value, aim=aim, weights=weights, blur=blur) for blur in problem.blurs(starts)]
-        x = climb(stages, problem.box, starts, runs, _EVALUATIONS).flatten(0, 1)
+        x = climb(stages, problem.box, starts, runs, problem.reach, _EVALUATIONS).flatten(0, 1)
         return x[problem.box.holds(x)]
 
     def front(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
