@@ -8,8 +8,8 @@ includes the first design. The multi-fidelity peer starts from the study's own f
 from a Latin hypercube of top-level runs of the same cost, rounded down. Each loop is scored by its feasible top-level
 runs: by the best of them, or by the hypervolume of their front.
 
-Every run is saved as it comes, and the same command goes on from there. The table has medians over the seeds that all
-three loops have finished, and the cost at which the study's median reaches the better peer's final one. --until
+Every run is saved as it comes, and the same command goes on from there. The table has each loop's median and range over
+the seeds that it has finished, and the cost at which the study's median reaches the better peer's final one. --until
 interrupts the studies at a cost, which saves most of their time and changes nothing before it.
 
 --round-time times a first fit of the shipped wing, and then a refit with four more runs followed by four suggestions.
@@ -121,9 +121,11 @@ def compare(
             print(f"{name}, {loop}, seed {seed}: {progress(name, loop, seed)[-1]:.4g}", flush=True)
     rows = []
     for name in names:
-        if complete := [seed for seed in seeds if all(finished(name, loop, seed) for loop in loops)]:
-            curves = {loop: np.stack([progress(name, loop, seed) for seed in complete]) for loop in loops}
-            rows.append({"problem": name, "seeds": len(complete)} | summary(curves, budget))
+        done = {loop: [progress(name, loop, seed) for seed in seeds if finished(name, loop, seed)] for loop in loops}
+        if all(done.values()):
+            curves = {loop: np.stack(each) for loop, each in done.items()}
+            counts = ", ".join(str(len(each)) for each in done.values())
+            rows.append({"problem": name, "seeds (study, single, multi)": counts} | summary(curves, budget))
     return pd.DataFrame(rows)
 
 
@@ -170,8 +172,9 @@ def main() -> None:
         else:
             names, until = given.problems or list(PROBLEMS), min(given.until or given.budget, given.budget)
             table = compare(names, given.seeds, given.budget, until, given.effort, given.out, given.loops)
-    print()
-    print_table(table)
+    if len(table):
+        print()
+        print_table(table)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,9 @@ _ELEMENTS_AT_A_TIME = 2**20
 
 def non_dominated(merits: Tensor) -> Tensor:
     """`(..., n)` whether no other of `(..., n, M)` points is as good in every merit and better in one."""
-    if merits.shape[-1] == 1 and merits.shape[-2]:
+    if not merits.shape[-2]:
+        return merits.new_zeros(merits.shape[:-1], dtype=torch.bool)
+    if merits.shape[-1] == 1:
         return merits[..., 0] == merits.amax(-2)
     # BoTorch is imported only for several objectives, since importing it changes GPyTorch's global settings.
     from botorch.utils.multi_objective.pareto import is_non_dominated

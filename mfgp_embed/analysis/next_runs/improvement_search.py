@@ -53,10 +53,12 @@ class Improver:
         # Fitted values stand for the runs' own, which may be lucky.
         fitted = problem.moments(self._runs)
         merits, at_top = problem.merits(fitted), problem.levels[problem.succeeded] == problem.top
-        best = merits[at_top & problem.box.holds_runs(self._runs) & (problem.violation(fitted) == 0)]
+        allowed = problem.box.holds_runs(self._runs) & (problem.violation(fitted) == 0)
+        best, hoped = (merits[rows][non_dominated(merits[rows])] for rows in (allowed & at_top, allowed))
         self.feasible = bool(len(best))
-        best = best[non_dominated(best)] if self.feasible else best
-        self._front = Front(list(problem.aims.values()), best, self._reference(best, merits))
+        # Cheap runs may show a part of the front that no top-level run has reached, and that part must count too.
+        reference = self._reference(torch.cat([best, hoped]) if self.feasible else best, merits)
+        self._front = Front(list(problem.aims.values()), best, reference)
 
         self._pool = problem.pool(fitted, count, rng) if problem.table is None else problem.table
         if len(self._pool) > (most := _MOST_LISTED + count):
