@@ -94,11 +94,11 @@ def test_the_pareto_front(model):
 
 
 def test_a_part_of_the_front_that_only_cheap_runs_have_reached():
-    """The front has a part below 0.1, which the top-level runs have filled, and another from 0.74 up."""
+    """The front has a part below 0.1, which the top-level runs have filled, and another from 0.758 up."""
     x = pd.DataFrame({"a": np.r_[np.linspace(0, 1, 41), np.linspace(0, 0.12, 7)]})
     y = pd.DataFrame({"first": x["a"] - 3 * np.sin(np.pi * x["a"]) ** 4, "second": -x["a"]})
     run = suggest(fit(x, y, np.repeat([0, 1], [41, 7])), 1, dict.fromkeys(y, "maximize"), level=1)
-    assert run["a"][0] > 0.74
+    assert run["a"][0] > 0.757
 
 
 def test_a_design_at_a_limit_is_on_the_front_half_of_the_time(model):
