@@ -155,7 +155,7 @@ class Planner:
         return self._model
 
     def _reach(self, problem: Problem) -> float:
-        """The trust region's radius, after the suggested runs that have succeeded since it was last adapted."""
+        """The trust region's radius, after the results of suggested runs that have come in since it was last set."""
         journal, done = self._journal, self._journal.having("done")
         reach, judged = journal.region.get("reach", REACH), journal.region.get("judged", 0)
         is_new = [run.origin == "suggested" and run.finished > judged for run in done]
