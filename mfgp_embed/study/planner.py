@@ -13,7 +13,6 @@ import torch
 
 from mfgp_embed.analysis import recommend
 from mfgp_embed.analysis.next_runs.batch import Batch
-from mfgp_embed.analysis.next_runs.climbing import REACH
 from mfgp_embed.analysis.next_runs.problem import Problem
 from mfgp_embed.errors import MfgpWarning, ModelFileError, SettingsError
 from mfgp_embed.settings import ModelSettings
@@ -157,7 +156,7 @@ class Planner:
     def _reach(self, problem: Problem) -> float:
         """The trust region's radius, after the results of suggested runs that have come in since it was last set."""
         journal, done = self._journal, self._journal.having("done")
-        reach, judged = journal.region.get("reach", REACH), journal.region.get("judged", 0)
+        reach, judged = journal.region.get("reach", problem.reach), journal.region.get("judged", 0)
         is_new = [run.origin == "suggested" and run.finished > judged for run in done]
         if problem.aims and any(is_new) and not all(is_new):
             x, new = problem.read_runs(journal.table(done), "The runs")[0], torch.tensor(is_new)

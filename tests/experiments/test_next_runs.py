@@ -29,6 +29,7 @@ def test_the_summary_has_the_cost_of_reaching_the_better_peer(script):
     curves = {"study": np.outer([0, 1, 9], steps), "one": np.outer([0.2], steps), "two": np.outer([0.4], steps)}
     cells = ["2 (2 to 2)", "4 (4 to 4)", "5 (0 to 45)", "10 (0 to 90)", 4]
     assert list(script.summary(curves, 10).values()) == cells
+    assert list(script.summary(curves | {"one": np.outer([2], steps)}, 10).values())[-1] == "over 10"
     short = script.summary(curves | {"study": curves["study"][:, :4]}, 10)
     assert list(short.items())[2:] == [("study at 3", "3 (0 to 27)"), ("cost to reach the better peer", "over 3")]
 
