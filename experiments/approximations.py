@@ -97,7 +97,7 @@ def compare(small: Table, large: Table, points: int) -> Iterator[dict[str, Any]]
     """A row for each approximation at each draw."""
     # The outliers' switches and a nonlinear link's guide belong to the small table's runs, and would not carry over.
     model = MultiFidelityGP(dim=2, chains=1, draws=60, n_jobs=1, noise_model="gaussian", link="linear")
-    [output] = model.fit(*small[:3])._state.outputs
+    [output] = model.fit(*small[:3]).fit_.outputs
     x, y, levels = (torch.tensor(pd.DataFrame(each).to_numpy()).squeeze(1) for each in large[:3])
     shuffled = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
     runs = Runs(x, y, levels)

@@ -23,7 +23,7 @@ from threadpoolctl import threadpool_limits
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import ConvergenceWarning
-from mfgp_embed.surrogate.onnx_export.exporting import spreads
+from mfgp_embed.export.onnx.exporting import spreads
 
 HEADER = ["", "MB", "error of mean", "error of sd", "s to load", "ms for one point", "ms a point, of many"]
 
@@ -36,7 +36,7 @@ def timed(call: Callable[[], object]) -> tuple[object, float]:
 
 def rows(model: MultiFidelityGP, points: int, draws: int) -> list[list[object]]:
     """One for `predict`, and one for each kind of file."""
-    data = model._state.data
+    data = model.fit_.data
     lower, upper = (each.numpy() for each in (data.x.amin(0), data.x.amax(0)))
     x = np.random.default_rng(0).uniform(lower, upper, (points, len(lower)))
     x[:, data.labelled] = x[:, data.labelled].round()

@@ -10,6 +10,7 @@ import argparse
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -39,8 +40,8 @@ SHOWN = [
 
 def methods(case: Case, model: MultiFidelityGP, given: argparse.Namespace) -> dict[str, Callable[[], Validation]]:
     """The ways to score one case. Refits have the effort that was asked for."""
-    state = model._state
-    model._hold(state._replace(settings=state.settings.model_copy(update={"effort": given.effort})))
+    state = model.fit_
+    model = model.from_fit(replace(state, settings=state.settings.model_copy(update={"effort": given.effort})))
     on_test = partial(validate, model, case.test[model.input_names_], case.test, n_jobs=1)
     found = {
         "estimate": partial(leave_one_out, model),  # first, so that its time includes the factorisations
@@ -101,7 +102,7 @@ def main() -> None:
         raise SystemExit(f"{given.models} holds a fit of none of the cases.")
     for case, path in fits:
         model = MultiFidelityGP.load(path)
-        names = [output.name for output in model._state.described]
+        names = [output.name for output in model.fit_.described]
         for method, run in methods(case, model, given).items():
             if (case.folder.name, names[-1], method) not in saved:
                 start, validation = time.process_time(), run()

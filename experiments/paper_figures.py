@@ -65,7 +65,7 @@ def _aligned(frame: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 
 def _draws(data: Data, ax: Axes, fit: Fit) -> None:
-    output, truth = fit.model._output(0), data.truth.subspace
+    output, truth = fit.model.fit_.output(0), data.truth.subspace
     draws = output.subspace.direction_draws[..., : fit.dim]
     draws = draws[:: max(len(draws) // _DRAWS_SHOWN, 1)]
     if "last_projections" in output.notes:
@@ -142,7 +142,7 @@ def _loadings(data: Data, fits: list[Fit]) -> Figure:
     figure, axes = _grid(len(fits), 1, 10)
     for ax, fit in zip(axes.flat, fits, strict=True):
         for k, name in enumerate(data.names):
-            loadings = fit.model._output(k).subspace.directions[:, 0].numpy()
+            loadings = fit.model.fit_.output(k).subspace.directions[:, 0].numpy()
             ax.bar(np.arange(len(loadings)) + 0.8 + 0.4 * k, loadings, 0.4, label=name)
         ax.set(title=f"{fit.method}, d = {fit.dim}", xlabel="standardised input", ylabel="leading direction")
     axes[0, 0].legend()

@@ -28,7 +28,7 @@ def accuracy(model: MultiFidelityGP, X: np.ndarray, y: np.ndarray, noise: bool =
 def criteria(model: MultiFidelityGP, output: int) -> dict[str, Any]:
     """The log likelihood in the output's units, and BIC, at the point estimate or at the likeliest draw."""
     best = float(model.to_arviz(output).posterior["total_log_likelihood"].max())
-    fitted = model._output(output)
+    fitted = model.fit_.output(output)
     problem = Problem((fitted.model,), (fitted.runs,))
     return information_criterion(problem, best - problem.log_standardisation())
 

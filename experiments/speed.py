@@ -144,7 +144,7 @@ def prediction(points: int, rounds: int) -> str:
     model.predict(new, return_std=True)
     seconds = time.process_time() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    output = model._output(0)
+    output = model.fit_.output(0)
     factor = output.predictive(0).factor
     columns = factor.new_ones(points, len(factor)).mT  # in the order that LAPACK wants
     solve = medians({"solve": lambda: torch.linalg.solve_triangular(factor, columns, upper=False)}, rounds)["solve"]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
-from mfgp_embed.surrogate.formats.storage import Saved
+from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.training import train
 from mfgp_embed.surrogate.training_data import TrainingData
@@ -25,13 +25,13 @@ _LABEL_WEIGHT = math.sqrt(2)  # so that two equally common labels are shrunk as 
 _LEAST_SD = 1e-8
 
 
-def refit(state: Saved, data: TrainingData) -> Saved:
+def refit(state: Fit, data: TrainingData) -> Fit:
     """Fit other runs with the same settings, from nothing: starts, dimension, scalings and basis see only these."""
     fits = train(data, state.settings, state.own, None, False, None)
-    return state._replace(data=data, outputs=fits.outputs, curves=fits.curves)
+    return replace(state, data=data, outputs=fits.outputs, curves=fits.curves)
 
 
-def refit_top_level(state: Saved, data: TrainingData) -> Saved | None:
+def refit_top_level(state: Fit, data: TrainingData) -> Fit | None:
     """Fit the top level alone, for those outputs that have enough runs there."""
     data = data[data.levels == len(data.labels) - 1]
     outputs = [*([column] for column in data.scalars), *data.curves.values()]
@@ -42,7 +42,7 @@ def refit_top_level(state: Saved, data: TrainingData) -> Saved | None:
     data = replace(data.with_outputs(enough), levels=data.levels * 0, labels=data.labels[-1:], lacks=None)
     settings = state.settings.model_copy(update={"rho": "learn", "base_kernel": _last(state.settings.base_kernel)})
     return refit(
-        state._replace(settings=settings, own=state.own._replace(base_kernel=_last(state.own.base_kernel))), data
+        replace(state, settings=settings, own=state.own._replace(base_kernel=_last(state.own.base_kernel))), data
     )
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mfgp_embed.analysis.sample_functions import SampleFunctions, means_at
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
-from mfgp_embed.surrogate.formats.storage import Saved
+from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import FittedOutput
 
 
@@ -101,7 +101,7 @@ class Functions:
         return torch.cat([group.at_groups(x).unflatten(-1, (self.count, -1)) for group in self.groups], -1)
 
 
-def expansions(state: Saved, level: int) -> list[Expansion]:
+def expansions(state: Fit, level: int) -> list[Expansion]:
     """Of the scalar outputs, and then of the curves."""
     found = []
     for output in state.outputs:

@@ -75,15 +75,15 @@ def propagate(
 
         propagate(model, {"chord": scipy.stats.norm(1.2, 0.01), "twist": 2.0}, above=0.031).loc["drag"]
     """
-    index, seed = model._level(level), whole_number(random_state, "random_state", 0)
+    index, seed = model.fit_.level(level), whole_number(random_state, "random_state", 0)
     probabilities = arrays.probabilities(quantiles, "quantiles") if np.size(quantiles) else []
     limits = {"above": _limits(model, above, "above"), "below": _limits(model, below, "below")}
-    x = model._points(_draw(model, inputs, samples, index, seed) if isinstance(inputs, Mapping) else inputs, index)
+    x = model.fit_.points(_draw(model, inputs, samples, index, seed) if isinstance(inputs, Mapping) else inputs, index)
     if len(x) < 2:
         raise DataError(f"A table of samples needs at least 2 rows to scatter, and this one has {len(x)}.")
     names = ["mean", "sd", *(f"q{probability:.10g}" for probability in probabilities)]
     tables = []
-    for output in expansions(model._state, index):
+    for output in expansions(model.fit_, index):
         tables.append(
             _scatter(output, x, names, probabilities, limits, Seed((seed, "propagation")).generator(x.device))
         )
@@ -92,7 +92,7 @@ def propagate(
 
 def _draw(model: MultiFidelityGP, inputs: Mapping[str, Any], samples: int, level: int, seed: int) -> pd.DataFrame:
     samples = whole_number(samples, "samples", 2, MAX_VALUES // model.n_features_in_)
-    distributions = read_distributions(inputs, model._state.data, level)
+    distributions = read_distributions(inputs, model.fit_.data, level)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")  # any count is still better than random points
         unit = qmc.Sobol(len(distributions.varying), rng=seed).random(samples)
@@ -197,7 +197,7 @@ class _Sampler:
 
 
 def _limits(model: MultiFidelityGP, limit: Limit, side: str) -> dict[str, float]:
-    outputs = list(model._columns())
+    outputs = list(model.fit_.columns)
     names = list(dict.fromkeys([*outputs, *model.output_names_]))
     if limit is None:
         return {}

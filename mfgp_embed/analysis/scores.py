@@ -45,12 +45,12 @@ class Validation:
 
 def fingerprint(model: MultiFidelityGP) -> str:
     """The same for a model and for its saved copy, in any release, and different for any other fit."""
-    data = model._state.data
+    data = model.fit_.data
     tensors = {"x": data.x, "y": data.y, "levels": data.levels}
-    for k, output in enumerate(model._state.outputs):
+    for k, output in enumerate(model.fit_.outputs):
         vectors = output.draws.vectors[..., file_order(output.model)]
         tensors |= {f"{k}/vectors": vectors, f"{k}/weights": output.weights}
-    for k, curve in enumerate(model._state.curves):
+    for k, curve in enumerate(model.fit_.curves):
         tensors |= {f"curve {k}/{group}": weights for group, weights in enumerate(curve.group_weights)}
     return digest(tensors, ascii([data.input_names, data.output_names]))
 

@@ -37,7 +37,7 @@ def directions(model: MultiFidelityGP, count: int | None = None) -> Directions:
 
     :param count: how many directions; by default the model's dimension. Up to 4 are known whatever that is.
     """
-    outputs, names = model._state.described, model.input_names_
+    outputs, names = model.fit_.described, model.input_names_
     if count is not None:
         count = whole_number(count, "count", 1, min(output.subspace.directions.shape[1] for output in outputs))
     found = {output.name: directions_of(output, names, count or leading_count(output)) for output in outputs}

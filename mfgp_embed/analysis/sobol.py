@@ -56,17 +56,17 @@ def sobol_indices(
         `total`, each followed by the `_lower` and `_upper` ends of its 95% interval. An output that does not vary
         gets NaN, and a warning.
     """
-    index, seed, data = model._level(level), whole_number(random_state, "random_state", 0), model._state.data
+    index, seed, data = model.fit_.level(level), whole_number(random_state, "random_state", 0), model.fit_.data
     distributions = over_the_runs(data, index) if inputs is None else read_distributions(inputs, data, index)
     varying = list(distributions.varying)
     if not varying:
         raise DataError("Every input is constant in the runs, so none has an index.")
     rows = _rows(samples, len(varying))
     unit = stats.qmc.Sobol(2 * len(varying), rng=seed).random(_BLOCKS * rows)
-    a, b = model._points(distributions.table(np.concatenate(np.hsplit(unit, 2))), index).chunk(2)
+    a, b = model.fit_.points(distributions.table(np.concatenate(np.hsplit(unit, 2))), index).chunk(2)
     names = pd.Index([data.input_names[position] for position in varying], name="input")
     tables = []
-    for output in expansions(model._state, index):
+    for output in expansions(model.fit_, index):
         count = len(output.columns)
         shown = np.linspace(0, count - 1, min(count, _MOST_ALONG) * bool(along and output.curve)).round().astype(int)
         if output.groups[0].varies_at(index):

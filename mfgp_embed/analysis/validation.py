@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -28,8 +29,7 @@ from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate import arrays
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
-from mfgp_embed.surrogate.formats.storage import Saved
-from mfgp_embed.surrogate.output import FittedOutput
+from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.training_data import TrainingData
 from mfgp_embed.tables.levels import index_levels
 from mfgp_embed.tables.names import listed
@@ -58,7 +58,7 @@ def validate(
     :param n_jobs: for that fit; by default the model's own.
     """
     state = _state(model, n_jobs)
-    data, outputs = state.data, model._columns()
+    data, outputs = state.data, model.fit_.columns
     arrays.warn_if_misaligned(X=X, y=y, fidelity=fidelity, y_se=y_se)
     x, read, top = _held_out_points(model, X, fidelity)
     rows = len(read)
@@ -94,8 +94,8 @@ def cross_validate(
     :param on_fold: called with a fold's number, from 1, as it begins.
     """
     state = _state(model, n_jobs)
-    data, outputs, folds = state.data, model._columns(), whole_number(folds, "folds", 2)
-    top = (data.levels == model._level(None)) & data.y.isfinite().any(1)
+    data, outputs, folds = state.data, model.fit_.columns, whole_number(folds, "folds", 2)
+    top = (data.levels == model.fit_.top) & data.y.isfinite().any(1)
     fold_of = _deal(data, outputs, top, folds, whole_number(random_state, "random_state", 0))
     tables = []
     with _refitting():
@@ -114,22 +114,22 @@ def _held_out_points(model: MultiFidelityGP, X: Any, fidelity: Any) -> tuple[Ten
     def at_top(rows: int) -> np.ndarray:
         if fidelity is None:
             return np.ones(rows, bool)
-        return index_levels(arrays.read_labels(fidelity, rows), model.levels_) == model._level(None)
+        return index_levels(arrays.read_labels(fidelity, rows), model.levels_) == model.fit_.top
 
-    if model._state.data.lacks is None:
-        x = model._points(X)
+    if model.fit_.data.lacks is None:
+        x = model.fit_.points(X)
         return x, np.ones(len(x), bool), at_top(len(x))
     # Cheaper runs are not scored, and may lack inputs that the top level needs.
     X = X if isinstance(X, pd.DataFrame | Tensor) else np.asarray(X)
     top = at_top(len(X))
-    return model._points(X[top]), top, top
+    return model.fit_.points(X[top]), top, top
 
 
-def _state(model: MultiFidelityGP, n_jobs: int | None) -> Saved:
+def _state(model: MultiFidelityGP, n_jobs: int | None) -> Fit:
     """The fit, with the settings for fitting again. A loaded model has no scheduler, whatever its file says."""
-    state = model._state
+    state = model.fit_
     where = {"scheduler": model.scheduler, "n_jobs": (model.n_jobs or 1) if n_jobs is None else n_jobs}
-    return state._replace(settings=ModelSettings.check(state.settings.model_dump() | where))
+    return replace(state, settings=ModelSettings.check(state.settings.model_dump() | where))
 
 
 def _observed(y: "ArrayLike", rows: int, model: MultiFidelityGP) -> np.ndarray:
@@ -137,7 +137,7 @@ def _observed(y: "ArrayLike", rows: int, model: MultiFidelityGP) -> np.ndarray:
     names = model.output_names_
     if isinstance(y, pd.DataFrame):
         table = y.rename(columns=str)
-        if all(any(names[column] in table for column in own) for own in model._columns().values()):
+        if all(any(names[column] in table for column in own) for own in model.fit_.columns.values()):
             table = table.loc[:, table.columns.isin(names)]
             y = table.reindex(columns=names) if table.columns.is_unique else table
     truth = arrays.read_outputs(y, rows)[0]
@@ -184,8 +184,8 @@ def _refitting() -> Iterator[None]:
 
 @torch.inference_mode(False)
 def _predict(
-    state: Saved,
-    alone: Saved | None,
+    state: Fit,
+    alone: Fit | None,
     outputs: dict[str, list[int]],
     x: Tensor,
     y: Tensor,
@@ -194,8 +194,8 @@ def _predict(
 ) -> list[pd.DataFrame]:
     """The rows of every output and fit, for runs with these numbers."""
     data, tables = state.data, []
-    others = {} if alone is None else _by_name(alone)
-    for name, output in _by_name(state).items():
+    others = {} if alone is None else alone.by_name
+    for name, output in state.by_name.items():
         fits = {SURROGATE: partial(output.mixture, level=len(data.labels) - 1, noise=True)}
         if (linear := linear_fit(output, data)) is not None:
             fits[LINEAR] = partial(linear)
@@ -208,7 +208,3 @@ def _predict(
                 mixture = predict(x[rows], se=None if se is None else se[rows][:, own])
                 tables.append(prediction_rows(name, fit, runs[rows], y[rows][:, own], mixture, names))
     return tables
-
-
-def _by_name(state: Saved) -> dict[str, FittedOutput | FittedCurve]:
-    return {**{output.name: output for output in state.outputs}, **{curve.name: curve for curve in state.curves}}

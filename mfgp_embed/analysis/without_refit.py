@@ -61,7 +61,7 @@ def leave_one_out(model: MultiFidelityGP, *, corrected: bool = True) -> Validati
 
     :param corrected: allow for each run's influence on the posterior's draws. A point estimate has none to correct.
     """
-    state = model._state
+    state = model.fit_
     tables: list[pd.DataFrame] = []
     for output in state.outputs:
         tables += _scalar_rows(output, state.data, corrected) if can_leave_out(output) else ()
@@ -179,7 +179,7 @@ def _at_designs(process: Predictive, x: Tensor) -> Tensor:
 def _below(guide: Guide, x: Tensor) -> Tensor:
     """What a nonlinear link would know of the levels below, had they not been run at these points."""
     found = []
-    for level, process in enumerate(guide._processes):
+    for level, process in enumerate(guide.processes):
         whole = _conditioned(process, process.weights.unsqueeze(-1), x, level, None)
         means, variances = whole.without(_at_designs(process, x))
         found.append(torch.stack([means[:, 0], variances.sqrt()], -1))

@@ -23,7 +23,7 @@ def optimize(study: StudyArgument) -> None:
     except KeyboardInterrupt:
         tell("Interrupted. Run the same command to go on.")
         raise typer.Exit(_INTERRUPTED) from None
-    specification, runs = done._specification, done.runs
+    specification, runs = done._specification, done.runs  # noqa: SLF001
     goal, failed = specification.goal, int(runs[specification.outputs].isna().all(axis=1).sum())
     say(f"Spent {done.spent:g} of {specification.settings.budget:g}. Of the {len(runs)} runs, {failed} failed.")
     if goal.aims:

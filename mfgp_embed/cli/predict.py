@@ -49,7 +49,7 @@ def predict(
         raise SettingsError("Standard errors are part of a new run's noise, so --se needs --noise.")
     model = load_model(folder, device)
     index = level_index(level, list(model.levels_))
-    fitted = settings_beside(folder) if noise and not se and model._state.data.y_se is not None else None
+    fitted = settings_beside(folder) if noise and not se and model.fit_.data.y_se is not None else None
     schema = schema_of(model, se or (fitted.se if fitted else []))
     table = read_table(new, schema.needed(index), **table_format)
     errors = {name: column for name, column in schema.errors.items() if table.find(column)}

@@ -29,7 +29,7 @@ def schema_of(model: "MultiFidelityGP", se: Sequence[str] = ()) -> "Schema":
     from mfgp_embed.tables.held_out import Schema
     from mfgp_embed.tables.standard_errors import error_columns, pair_errors
 
-    inputs, lacks, curves = list(model.input_names_), model._state.data.lacks, model.curves_
+    inputs, lacks, curves = list(model.input_names_), model.fit_.data.lacks, model.curves_
     lacking = {
         level: [name for name, lacked in zip(inputs, own, strict=True) if lacked]
         for level, own in enumerate([] if lacks is None else lacks.tolist())

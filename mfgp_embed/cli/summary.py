@@ -104,7 +104,7 @@ def _kinds(runs: Runs, name: str, entry: dict[str, Any]) -> Iterator[str]:
 def _findings(model: "MultiFidelityGP", name: str, entry: dict[str, Any]) -> Iterator[str]:
     from mfgp_embed.surrogate.convergence import of_parameters, of_predictions
 
-    output = next(each for each in model._state.described if each.name == name)
+    output = next(each for each in model.fit_.described if each.name == name)
     if model.method == "mcmc":
         for topic, judged in (("Predictions", of_predictions(output)), ("Parameters", of_parameters(output))):
             yield f"{topic}: {judged.headline.lower()}. {judged.detail}"

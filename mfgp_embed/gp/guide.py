@@ -22,10 +22,10 @@ class Guide:
     projection: Tensor
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_processes"}
+        return {name: value for name, value in vars(self).items() if name != "processes"}
 
     @cached_property
-    def _processes(self) -> list[Predictive]:
+    def processes(self) -> list[Predictive]:
         """A large table's first blocks hold the expensive runs and their twins, and stand for the rest."""
         first = torch.cat([block.numbers for block in split_into_blocks(self.runs)])[:EXACT_ROWS]
         runs = with_fewer_slopes(self.runs[first.sort().values])
@@ -35,7 +35,7 @@ class Guide:
     def __call__(self, x: Tensor) -> Tensor:
         """`(..., L - 1, m, 2)` means and standard deviations at `(..., m, D)` raw inputs."""
         found = []
-        for level, process in enumerate(self._processes):
+        for level, process in enumerate(self.processes):
             pieces = (process.marginal(rows, level) for rows in x.split(chunk_rows(process.runs.size), -2))
             mean, variance = (torch.cat(each, -1) for each in zip(*pieces, strict=True))
             found.append(torch.stack([mean, variance.clamp_min(1e-30).sqrt()], -1))

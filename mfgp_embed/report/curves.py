@@ -59,7 +59,7 @@ class _Along:
 @styled
 def plot_curve_runs(model: MultiFidelityGP, output: str | int | None = None) -> Figure:
     """Up to 30 observed curves of each level, for at most the top six levels."""
-    curve, data = curve_of(model, output), model._state.data
+    curve, data = curve_of(model, output), model.fit_.data
     along, y = _Along(curve), data.y[:, data.curves[curve.name]]
     levels = data.levels[y.isfinite().any(1)].unique().tolist()[-len(PALETTE) :]
     figure, all_axes = panels(max(3.7, 1.1 * len(levels)), len(levels), gap=0.36)

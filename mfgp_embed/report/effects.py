@@ -28,7 +28,7 @@ def plot_effects(model: MultiFidelityGP, output: str | int | None = None, *, inp
 
     :param inputs: how many numeric ones to show, the most active first.
     """
-    fitted, top = require_variation(model._output(output)), model._level(None)
+    fitted, top = require_variation(model.fit_.output(output)), model.fit_.top
     order = fitted.subspace.activity.mean(0).argsort(descending=True, stable=True)
     if not (varying := order[numeric_inputs(fitted)[order]].tolist()):
         raise SettingsError("No numeric input of this model varies. Use plot_labels.")

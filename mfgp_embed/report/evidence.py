@@ -17,7 +17,7 @@ _MUCH_LEFT_OUT = 0.01
 
 def evidence(model: MultiFidelityGP, output: FittedOutput) -> Iterator[Finding]:
     """Those that apply to a scalar output or a whole curve."""
-    data = model._state.data
+    data = model.fit_.data
     own = data.with_outputs(data.curves.get(output.name) or [data.output_names.index(output.name)])
     if output.name in data.curves:
         yield _basis(output)

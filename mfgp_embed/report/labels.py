@@ -52,11 +52,11 @@ def common_codes(output: FittedOutput, column: int) -> torch.Tensor:
 
 def likeness(model: MultiFidelityGP, output: FittedOutput, name: str) -> Likeness:
     """Of a scalar output, or of the curve that `output` describes."""
-    column, top = model.input_names_.index(name), model._level(None)
+    column, top = model.input_names_.index(name), model.fit_.top
     counts, codes = _counts(output, column), common_codes(output, column)[:MOST_LABELS]
     x = output.runs.x[evenly_spaced(len(output.runs), _POINTS, codes.device)].repeat(len(codes), 1, 1)
     x[..., column] = codes[:, None]
-    curve = next((each for each in model._state.curves if each.overall is output), None)
+    curve = next((each for each in model.fit_.curves if each.overall is output), None)
     if curve is None:
         means = few_draws(output, _DRAWS).mean(x.flatten(0, 1), top)[:, None]
     else:
@@ -78,7 +78,7 @@ def plot_labels(model: MultiFidelityGP, output: str | int | None = None, *, inpu
     """
     fitted = require_variation(described(model, output))
     name = chosen(labelled_inputs(model, fitted), 0 if input is None else input, "labelled input")
-    found, is_curve, top = likeness(model, fitted, name), fitted.name in model.curves_, model._level(None)
+    found, is_curve, top = likeness(model, fitted, name), fitted.name in model.curves_, model.fit_.top
     if is_curve:
         order = found.differences[found.differences.max(1).argmax()].argsort()
     else:

@@ -36,7 +36,7 @@ def write_report(
     validations = [validation] if isinstance(validation, Validation) else list(validation)
     if validations and {each.fingerprint for each in validations} != {fingerprint(model)}:
         raise SettingsError("The validation is of another fit. Validate this model, or write the report without one.")
-    state = model._state
+    state = model.fit_
     compared = any(EXPENSIVE_ONLY in each.scores.index.unique("fit") for each in validations)
     measured = compared or (validations and len(model.levels_) == 1)
     if not measured and any(map(can_leave_out, state.described)):

@@ -24,7 +24,7 @@ def plot_parity(
     inside = table["observed"].between(table["lower"], table["upper"])
     figure, [axes] = panels(3.7, top=0.4)
     is_scalar = model is not None and name not in model.curves_
-    if model and is_scalar and (scale := output_scale(model._output(name), [model._level(None)])):
+    if model and is_scalar and (scale := output_scale(model.fit_.output(name), [model.fit_.top])):
         for axis in "xy":
             scale.apply(axes, axis)
     ends = table[["observed", "mean"]].min(axis=None), table[["observed", "mean"]].max(axis=None)

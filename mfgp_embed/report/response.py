@@ -30,7 +30,7 @@ def plot_response(model: MultiFidelityGP, output: str | int | None = None) -> Fi
     Both axes follow the learned scales, and suspect runs are ringed. Bars span two standard errors each way.
     Dashed lines are the top level at up to five other labels of the most active labelled input.
     """
-    fitted = model._output(output)
+    fitted = model.fit_.output(output)
     if not has_response(fitted):
         raise SettingsError("No numeric input of this model varies. Use plot_labels.")
     coordinates, few = Coordinates(fitted, 1), few_draws(fitted)
@@ -41,7 +41,7 @@ def plot_response(model: MultiFidelityGP, output: str | int | None = None) -> Fi
     )
     se = _standard_errors(model, fitted)
     # A constant cheap level has no runs in the fit, and nothing to show.
-    top = model._level(None)
+    top = model.fit_.top
     shown = [k for k in range(top + 1) if k == top or (levels == k).any() or fitted.varies_at(k)][-_MOST_LEVELS:]
     apart = _needs_panels(y[~suspect], levels[~suspect], shown, output_scale(fitted, shown))
     suspect = suspect & np.isin(levels, shown)
@@ -83,7 +83,7 @@ def plot_response(model: MultiFidelityGP, output: str | int | None = None) -> Fi
 @styled
 def plot_surface(model: MultiFidelityGP, output: str | int | None = None) -> Figure:
     """The top level's mean over the first two directions, and its runs in the colours of their observed values."""
-    fitted, top = model._output(output), model._level(None)
+    fitted, top = model.fit_.output(output), model.fit_.top
     if not has_surface(fitted):
         raise SettingsError("A surface needs two inputs with numbers that vary, and this model has fewer.")
     coordinates = Coordinates(fitted, 2)
@@ -125,7 +125,7 @@ def has_surface(output: FittedOutput) -> bool:
 
 def _standard_errors(model: MultiFidelityGP, output: FittedOutput) -> np.ndarray:
     """`(n,)` as the user gave them, with NaN where they are unknown."""
-    data = model._state.data
+    data = model.fit_.data
     if data.y_se is None:
         return np.full(len(output.runs), np.nan)
     return data.y_se[data.rows_in(output.name, output.runs), data.output_names.index(output.name)].cpu().numpy()

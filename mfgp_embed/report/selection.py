@@ -22,13 +22,13 @@ def chosen(names: list[str], given: str | int | None, kind: str) -> str:
 
 def curve_of(model: MultiFidelityGP, output: str | int | None) -> FittedCurve:
     """A curve by its pattern, or its position among the curves."""
-    curves = {curve.name: curve for curve in model._state.curves}
+    curves = {curve.name: curve for curve in model.fit_.curves}
     return curves[chosen(list(curves), output, "curve")]
 
 
 def described(model: MultiFidelityGP, output: str | int | None) -> FittedOutput:
     """A scalar output, or what describes a whole curve."""
-    state = model._state
+    state = model.fit_
     if output in model.curves_ or (not state.outputs and output in (None, 0)):
         return curve_of(model, output).overall
-    return model._output(output)
+    return model.fit_.output(output)

@@ -33,7 +33,7 @@ def verdict(
     places: Mapping[int, Place],
 ) -> list[Finding]:
     """The findings for one output. The first of `validations` is the one to judge accuracy by."""
-    method, count = model._state.settings.method, output.model.num_levels
+    method, count = model.fit_.settings.method, output.model.num_levels
     is_curve = output.name in model.curves_
     findings = [
         accuracy(output.name, validations, has_draws=len(output.kept) > 1),

@@ -119,7 +119,7 @@ class Planner:
         if study.out is not None and remembered and remembered["runs"] != self._fitted:
             with suppress(ModelFileError, OSError):
                 self._model = MultiFidelityGP.load(study.out / MODEL, study.model.device)
-                self._fitted = len(self._model._state.data.x)
+                self._fitted = len(self._model.fit_.data.x)
         if self._model is not None and self._fitted == len(runs):
             return self._model
         warm = self._model is not None and len(runs) < _GROWTH * remembered.get("runs_at_fresh_start", 0)

@@ -2,6 +2,8 @@
 
 Its work leaves the caller's `torch.inference_mode()`: sampling and gradients need autograd, and a tensor that was made
 in that mode, such as a cached factor, could never take part in autograd again.
+
+The `to_*` methods import their adapters on first use, since each needs a library that is optional or slow to import.
 """
 
 import copy
@@ -20,26 +22,27 @@ from sklearn.utils import Tags, metadata_routing
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from mfgp_embed.errors import DataError, SettingsError, did_you_mean, import_extra
+from mfgp_embed.errors import DataError, SettingsError, import_extra
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.gp.mixture import Mixture
-from mfgp_embed.surrogate import arrays, export
-from mfgp_embed.surrogate.curves.fitted import FittedCurve
+from mfgp_embed.surrogate import arrays
 from mfgp_embed.surrogate.devices import resolve_device
+from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.formats.format_2 import describe
-from mfgp_embed.surrogate.formats.storage import Saved, read_model, write_model
-from mfgp_embed.surrogate.onnx_export.exporting import Exported, export_onnx
+from mfgp_embed.surrogate.formats.storage import read_model, write_model
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts, checked_terms
 from mfgp_embed.surrogate.parameters import Parameters, draw_seed
 from mfgp_embed.surrogate.reading import read_training_data, to_tensor
+from mfgp_embed.surrogate.summary import summarize
 from mfgp_embed.surrogate.training import Fits, train
 from mfgp_embed.tables.far_values import warn_of_far_values
 from mfgp_embed.tables.levels import Label, index_levels, order_levels
-from mfgp_embed.tables.names import listed
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
+
+    from mfgp_embed.export.onnx.exporting import Exported
 
 MAX_JOINT_POINTS = 10_000
 
@@ -134,13 +137,13 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         if start_from is not None:
             if not isinstance(start_from, MultiFidelityGP):
                 raise SettingsError("start_from must be a fitted MultiFidelityGP. Read a saved one with load().")
-            if (start_from._state.data.input_names, start_from.output_names_) != (data.input_names, data.output_names):
+            if (start_from.fit_.data.input_names, start_from.output_names_) != (data.input_names, data.output_names):
                 raise SettingsError("The fit to start from has other inputs or outputs, or has them in another order.")
-            earlier = Fits(start_from._state.outputs, list(start_from._state.curves))
+            earlier = Fits(start_from.fit_.outputs, list(start_from.fit_.curves))
         path = None if checkpoint is None else Path(checkpoint)
         with torch.inference_mode(False):  # as a decorator, it would come between the warnings and the caller's line
             fits = train(data, settings, own, path, resume, earlier)
-        return self._hold(Saved(settings, data, fits.outputs, own, order, fits.curves))
+        return self._hold(Fit(settings, data, fits.outputs, own, order, fits.curves))
 
     def predict(
         self,
@@ -157,11 +160,11 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         :param y_se: the new runs' standard errors, which count with `noise`. Where they are NaN or not given, the root
             mean square of the level's runs stands in.
         """
-        x, index = self._points(X, level), self._level(level)
+        x, index = self.fit_.points(X, level), self.fit_.level(level)
         if return_std:
             both = self._mix(x, index, noise, y_se, lambda m: torch.stack([m.mean, m.sd], -1))
             return tuple(np.moveaxis(both, -1, 0))
-        return self._by_output(lambda output, se: output.mean(x, index, noise, se), self._errors(y_se, x, noise))
+        return self.fit_.mean(x, index, noise, self._errors(y_se, x, noise))
 
     def predict_interval(
         self,
@@ -173,7 +176,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         y_se: "ArrayLike | None" = None,
     ) -> Interval:
         """The mean, the standard deviation, and the central interval of the mixture over the draws."""
-        x, index = self._points(X, level), self._level(level)
+        x, index = self.fit_.points(X, level), self.fit_.level(level)
         [coverage] = arrays.probabilities(coverage, "coverage", axes=0)
         ends = [(1 - coverage) / 2, (1 + coverage) / 2]
         found = self._mix(x, index, noise, y_se, lambda m: torch.column_stack([m.mean, m.sd, m.quantiles(ends)]))
@@ -190,12 +193,14 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     ) -> np.ndarray:
         """`(p, q)` quantiles of the mixture over the draws."""
         probabilities = arrays.probabilities(quantiles, "quantiles")
-        return self._mix(self._points(X, level), self._level(level), noise, y_se, lambda m: m.quantiles(probabilities))
+        return self._mix(
+            self.fit_.points(X, level), self.fit_.level(level), noise, y_se, lambda m: m.quantiles(probabilities)
+        )
 
     def predict_gradient(self, X: "ArrayLike", *, level: int | None = None) -> np.ndarray:
         """`(p, D)` gradient of the mean, with inputs in the order of `input_names_`. A labelled input has 0."""
-        x, index = self._points(X, level), self._level(level)
-        return self._by_output(lambda output, _: output.mean_gradient(x, index))
+        x, index = self.fit_.points(X, level), self.fit_.level(level)
+        return self.fit_.by_output(lambda output, _: output.mean_gradient(x, index))
 
     def sample_y(
         self,
@@ -208,14 +213,16 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         y_se: "ArrayLike | None" = None,
     ) -> np.ndarray:
         """`(p, n_samples)` samples that are joint over the points and along a curve. Outputs are independent."""
-        x, index = self._points(X, level), self._level(level)
+        x, index = self.fit_.points(X, level), self.fit_.level(level)
         if not isinstance(n_samples, numbers.Integral) or n_samples < 1:
             raise SettingsError(f"n_samples must be a positive whole number, not {n_samples!r}.")
         if len(x) > MAX_JOINT_POINTS:
             raise DataError(f"Joint samples are limited to {MAX_JOINT_POINTS:,} points, and X has {len(x):,}.")
         seed = secrets.randbits(63) if random_state is None else draw_seed(random_state)
         generator, errors = Seed((seed, "samples")).generator(x.device), self._errors(y_se, x, noise)
-        return self._by_output(lambda output, se: output.sample(x, index, noise, int(n_samples), generator, se), errors)
+        return self.fit_.by_output(
+            lambda output, se: output.sample(x, index, noise, int(n_samples), generator, se), errors
+        )
 
     def score(
         self,
@@ -225,7 +232,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         fidelity: "ArrayLike | None" = None,
     ) -> float:
         """R^2 on the rows of the top level, averaged over the outputs. Without `fidelity`, all rows count as such."""
-        x = self._points(X, any_level=fidelity is not None)
+        x = self.fit_.points(X, any_level=fidelity is not None)
         arrays.warn_if_misaligned(X=X, y=y, sample_weight=sample_weight, fidelity=fidelity)
         truth = arrays.read_outputs(y, len(x))[0]
         names, values = self.output_names_, truth.values
@@ -233,7 +240,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
             values = values[:, [truth.names.index(name) for name in names]]
         if values.shape[1] != len(names):
             raise DataError(f"y has {values.shape[1]} outputs, but the model has {len(names)}.")
-        top = self._level(None)
+        top = self.fit_.top
         wanted = np.isfinite(values)
         if fidelity is not None:
             wanted &= index_levels(arrays.read_labels(fidelity, len(x)), self.levels_)[:, None] == top
@@ -242,8 +249,8 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         scores, asked = [], wanted.any(1)
         points = x[to_tensor(asked, x.device)]
         predicted = np.zeros_like(values)
-        predicted[asked] = self._by_output(lambda output, _: output.mean(points, top)).reshape(-1, len(names))
-        for name, columns in self._columns().items():
+        predicted[asked] = self.fit_.mean(points, top).reshape(-1, len(names))
+        for name, columns in self.fit_.columns.items():
             if not (given := [column for column in columns if wanted[:, column].any()]):
                 raise DataError(f"No row of {name!r} is at the top level, so there is nothing to score.")
             rows = wanted[:, given].all(1)
@@ -255,11 +262,11 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     @torch.inference_mode(False)
     def summary(self) -> dict[str, Any]:
         """What `summary.json` holds: for each output its dimension, rho, noise and diagnostics."""
-        state = self._state
+        state = self.fit_
         outputs, levels = {}, state.data.levels
-        for output, columns in zip(state.described, self._columns().values(), strict=True):
+        for output, columns in zip(state.described, self.fit_.columns.values(), strict=True):
             runs = levels[state.data.y[:, columns].isfinite().any(1)].bincount(minlength=len(self.levels_))
-            outputs[output.name] = export.summarize(output, runs.tolist())
+            outputs[output.name] = summarize(output, runs.tolist())
         return copy.deepcopy({"method": state.settings.method, "levels": self.levels_, "outputs": outputs})
 
     @torch.inference_mode(False)
@@ -268,10 +275,9 @@ class MultiFidelityGP(RegressorMixin, Parameters):
 
         A curve gives those of its first coefficient.
         """
-        for curve in self._state.curves:
-            if output == curve.name or (output is None and len(self._state.described) == 1):
-                return export.to_arviz(curve.overall, self._state.data)
-        return export.to_arviz(self._output(output), self._state.data)
+        from mfgp_embed.export.inference_data import to_arviz
+
+        return to_arviz(self.fit_, output)
 
     @torch.inference_mode(False)
     def to_botorch(
@@ -283,10 +289,9 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         :param level_column: points end in a column of level indices. Otherwise they are all at the top level.
         :param draws: mix at most this many draws, which is faster.
         """
-        outputs = [self._output(each) for each in (self.output_names_ if output is None else [output])]
-        from mfgp_embed.surrogate.botorch_model import BoTorchModel
+        from mfgp_embed.export.botorch_model import BoTorchModel
 
-        return BoTorchModel.of(outputs, bool(level_column), draws)
+        return BoTorchModel.of(self.fit_, output, bool(level_column), draws)
 
     def to_onnx(
         self,
@@ -296,7 +301,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         noise: bool = False,
         mean_only: bool = False,
         draws: int | None = None,
-    ) -> Exported:
+    ) -> "Exported":
         """Write an ONNX graph from the input `x` to `mean` and `sd`, and return its size and its error.
 
         The file reveals the training runs. A model that cannot be exported raises a `SettingsError` with the reason.
@@ -304,7 +309,9 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         :param mean_only: leave out `sd`, for a much smaller file.
         :param draws: mix at most this many draws, which is faster.
         """
-        return export_onnx(self, path, level=level, noise=noise, mean_only=mean_only, draws=draws)
+        from mfgp_embed.export.onnx.exporting import export_onnx
+
+        return export_onnx(self.fit_, path, level=level, noise=noise, mean_only=mean_only, draws=draws)
 
     def to_openmdao(
         self,
@@ -322,13 +329,13 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         :param units: OpenMDAO's units, by the name of an input or output.
         """
         import_extra("openmdao", "openmdao")
-        from mfgp_embed.surrogate.openmdao_component import SurrogateComponent
+        from mfgp_embed.export.openmdao_component import SurrogateComponent
 
-        return SurrogateComponent(self, level=level, sd=sd, noise=noise, vec_size=vec_size, units=units)
+        return SurrogateComponent(self.fit_, level=level, sd=sd, noise=noise, vec_size=vec_size, units=units)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model atomically to one file: `path`, or model.safetensors in it if it is a folder."""
-        write_model(Path(path), self._state)
+        write_model(Path(path), self.fit_)
 
     @classmethod
     @torch.inference_mode(False)
@@ -337,28 +344,32 @@ class MultiFidelityGP(RegressorMixin, Parameters):
 
         :param base_kernel: the GPyTorch kernels of the fit again, if it had any.
         """
-        saved = read_model(Path(path), resolve_device(device), base_kernel)
+        return cls.from_fit(read_model(Path(path), resolve_device(device), base_kernel))
+
+    @classmethod
+    def from_fit(cls, fit: Fit) -> Self:
+        """The estimator that holds this fit, and has its settings."""
         # A file must not be able to send a refit's data to an address of its own choosing.
-        model = cls.from_settings(saved.settings, saved.fidelity_order)
-        own = {"base_kernel": saved.own.base_kernel, "terms": list(saved.own.terms) or None}
-        return model.set_params(**own, scheduler=None)._hold(saved)
+        model = cls.from_settings(fit.settings, fit.fidelity_order)
+        own = {"base_kernel": fit.own.base_kernel, "terms": list(fit.own.terms) or None}
+        return model.set_params(**own, scheduler=None)._hold(fit)
 
     @property
-    def _state(self) -> Saved:
-        """The fit, for this package's own use."""
+    def fit_(self) -> Fit:
+        """The fit, which analyses, exports and reports take."""
         check_is_fitted(self)
-        return self._saved
+        return self._fit
 
     @torch.inference_mode(False)
-    def _hold(self, saved: Saved) -> Self:
+    def _hold(self, fit: Fit) -> Self:
         def each(value: Callable[[FittedOutput], Any]) -> Any:
-            values = [value(output) for output in saved.described]
+            values = [value(output) for output in fit.described]
             return values[0] if data.flat else values
 
-        self._saved, data = saved, saved.data
+        self._fit, data = fit, fit.data
         self.input_names_, self.output_names_ = list(data.input_names), list(data.output_names)
         self.categories_ = copy.deepcopy(data.categories)
-        self.curves_ = {curve.name: list(curve.columns) for curve in saved.curves}
+        self.curves_ = {curve.name: list(curve.columns) for curve in fit.curves}
         self.levels_: list[Label] = list(data.labels)
         self.n_features_in_ = len(data.input_names)
         self.__dict__.pop("feature_names_in_", None)
@@ -369,21 +380,6 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         self.rho_ = each(lambda output: output.rho_draws.mean((0, 1)).cpu().numpy())
         return self
 
-    def _points(self, X: Any, level: int | None = None, any_level: bool = False) -> Tensor:
-        """Checked raw inputs with their labels coded, on the model's device. They may lack what the level does.
-
-        :param any_level: they may lack what any level does.
-        """
-        data, scaling = self._state.data, self._state.described[0].input_scaling
-        optional = []
-        if data.lacks is not None:
-            lacks = data.lacks.any(0) if any_level else data.lacks[self._level(level)]
-            optional = [name for name, lacked in zip(data.input_names, lacks, strict=True) if lacked]
-        values = arrays.read_new_inputs(X, data.input_names, data.named, data.categories, optional)
-        x = to_tensor(np.where(np.isnan(values), data.x[0].cpu().numpy(), values), data.x.device)
-        scaling.warn_if_far(x, data.input_names, ignored=[*data.categories, *optional])
-        return x
-
     def _errors(self, y_se: Any, x: Tensor, noise: bool) -> Tensor | None:
         if y_se is not None and not noise:
             raise SettingsError("y_se describes new runs, so it needs noise=True.")
@@ -391,55 +387,5 @@ class MultiFidelityGP(RegressorMixin, Parameters):
             None if y_se is None else to_tensor(arrays.read_standard_errors(y_se, len(x), self.output_names_), x.device)
         )
 
-    def _columns(self) -> dict[str, list[int]]:
-        """The columns of y of each scalar output, and then of each curve."""
-        data = self._state.data
-        return {data.output_names[column]: [column] for column in data.scalars} | data.curves
-
-    def _level(self, level: int | None) -> int:
-        labels = self._state.data.labels
-        if level is None:
-            return len(labels) - 1
-        if isinstance(level, bool) or not isinstance(level, numbers.Integral) or not 0 <= level < len(labels):
-            raise SettingsError(
-                f"Unknown level {level!r}: it must be an index from 0, the cheapest, to {len(labels) - 1}. "
-                f"These stand for the labels {listed(labels)}."
-            )
-        return int(level)
-
-    def _output(self, output: str | int | None) -> FittedOutput:
-        """A scalar output by its name or column. `None` will do where there is only one."""
-        outputs, names = {each.name: each for each in self._state.outputs}, self.output_names_
-        if output is None and len(names) == 1:
-            output = 0
-        if isinstance(output, int | np.integer) and 0 <= output < len(names):
-            output = names[output]
-        if isinstance(output, str) and output in outputs:
-            return outputs[output]
-        for name, columns in self.curves_.items():
-            if output == name or output in columns or not outputs:
-                raise SettingsError(f"This needs a scalar output, and {name!r} is a curve.")
-        if output is None:
-            raise SettingsError(f"Say which output is meant: {listed(names)}.")
-        raise SettingsError(f"Unknown output {output!r}. The outputs are {listed(names)}.{did_you_mean(output, names)}")
-
-    @torch.inference_mode(False)
-    def _by_output(
-        self, answer: Callable[[FittedOutput | FittedCurve, Tensor | None], Tensor], se: Tensor | None = None
-    ) -> np.ndarray:
-        """Each output's answer, given its columns of the standard errors, in the order of `output_names_`."""
-        state, data = self._state, self._state.data
-        answers = [
-            answer(output, None if se is None else se[:, column]).unsqueeze(1)
-            for output, column in zip(state.outputs, data.scalars, strict=True)
-        ]
-        answers += [answer(curve, None if se is None else se[:, data.curves[curve.name]]) for curve in state.curves]
-        joined = torch.cat(answers, 1).cpu().numpy()
-        if state.curves:
-            joined = joined[:, np.concatenate(list(self._columns().values())).argsort()]
-        return joined[:, 0] if data.flat else joined
-
     def _mix(self, x: Tensor, index: int, noise: bool, y_se: Any, answer: Callable[[Mixture], Tensor]) -> np.ndarray:
-        return self._by_output(
-            lambda output, se: output.mixed(answer, x, index, noise, se), self._errors(y_se, x, noise)
-        )
+        return self.fit_.mixed(answer, x, index, noise, self._errors(y_se, x, noise))

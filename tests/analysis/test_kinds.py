@@ -122,7 +122,7 @@ def test_labels_scatter_with_their_probabilities(labelled):
 
 
 def test_inputs_that_are_left_out_or_lacking(labelled):
-    data, flaps = labelled._state.data, labelled_runs(0)[0]["flap"]
+    data, flaps = labelled.fit_.data, labelled_runs(0)[0]["flap"]
     with pytest.warns(DataWarning, match="means or commonest labels.*'flap', 'metal'"):
         held = read_distributions({"a": UNIFORM}, data).table(np.array([[0.25]]))
     assert held.iloc[0].tolist() == [0.25, pytest.approx(flaps.mean()), "alloy"]

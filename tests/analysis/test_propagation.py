@@ -106,15 +106,15 @@ def test_a_seed_decides_the_result(small):
 )
 def test_distributions_are_scipys(small, entry, expected):
     unit = np.random.default_rng(0).random((5000, 1))
-    x = read_distributions({"twist": entry, "CHORD": 0.25}, small._state.data)(unit)
+    x = read_distributions({"twist": entry, "CHORD": 0.25}, small.fit_.data)(unit)
     np.testing.assert_allclose(x[:, 1], expected.ppf(unit[:, 0]), atol=1e-6)
     assert (x[:, 0] == 0.25).all()
 
 
 def test_an_input_that_is_left_out_stays_at_its_mean(small):
     with pytest.warns(DataWarning, match="Held at their means.*'twist'"):
-        x = read_distributions({"chord": NORMAL}, small._state.data)(np.array([[0.5]]))
-    np.testing.assert_allclose(x, [[0.5, small._state.data.x[:, 1].mean()]])
+        x = read_distributions({"chord": NORMAL}, small.fit_.data)(np.array([[0.5]]))
+    np.testing.assert_allclose(x, [[0.5, small.fit_.data.x[:, 1].mean()]])
 
 
 @pytest.mark.parametrize(

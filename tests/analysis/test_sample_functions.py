@@ -17,7 +17,7 @@ def test_anchors_and_a_group_have_the_exact_joint_distribution(kernel):
     x = np.random.default_rng(0).standard_normal((16, 3))
     model = MultiFidelityGP(2, base_kernel=kernel, start="random", chains=1, warmup=3, draws=2, n_jobs=1)
     model.set_params(effort="quick", **LINEAR).fit(x, np.sin(x[:, 0]) + x[:, 1], np.arange(16) // 10)
-    predictive = model._output(None).predictive(0)
+    predictive = model.fit_.output(None).predictive(0)
     generator = torch.Generator().manual_seed(0)
     anchors, groups = torch.randn(3, 4, 3, dtype=torch.float64, generator=generator).split([1, 2])
     functions = SampleFunctions(predictive, anchors[0], 1, predictive.weights[:, None].expand(-1, COUNT), generator)

@@ -44,7 +44,7 @@ def test_scores_are_those_of_the_models_own_predictions(model, held_out):
     assert scores["rmse"] == pytest.approx(np.sqrt(np.mean((mean - y.wave) ** 2)))
     assert scores["error"] == pytest.approx(scores["rmse"] / y.wave.std(ddof=0))
     assert scores["coverage"] == y.wave.between(lower, upper).mean()
-    mixture = model._output("wave").mixture(model._points(x), 1, True)
+    mixture = model.fit_.output("wave").mixture(model.fit_.points(x), 1, True)
     wave, step = torch.tensor(y.wave.to_numpy()), 1e-5
     slopes = (mixture.transform(wave + step) - mixture.transform(wave - step)).numpy() / (2 * step)
     densities = (slopes * stats.norm.pdf(mixture.transform(wave), mixture.means, mixture.sds)).mean(0)

@@ -54,8 +54,8 @@ def test_each_run_is_predicted_as_by_a_process_without_its_design(kind):
             "lacking input": {"x": np.where((LEVELS == 0)[:, None] & [False, True, False], np.nan, X)},
         }[kind]
     )
-    output, found = model._output(0), leave_one_out(model, corrected=False)
-    rows = model._state.data.rows_in("y", output.runs).numpy()
+    output, found = model.fit_.output(0), leave_one_out(model, corrected=False)
+    rows = model.fit_.data.rows_in("y", output.runs).numpy()
     assert list(found.scores.loc["y"].index) == ["surrogate", "expensive only"][: 2 - (kind == "nonlinear link")]
     for name in found.scores.loc["y"].index:
         table = predictions_of(found, "y", name)
@@ -73,8 +73,8 @@ def test_a_curve_is_predicted_from_its_coefficients_without_the_design():
     y = pd.DataFrame(np.sin(3 * X[:, :1] * grid + X[:, 1:2]) * (1 + LEVELS[:, None]), columns=[f"p@{k}" for k in grid])
     y.iloc[12:, 3] = np.nan
     model = fit(y=y, curves=["p@*"])
-    [curve], found = model._state.curves, predictions_of(leave_one_out(model, corrected=False), "p@*")
-    rows = model._state.data.rows_with_any().numpy()
+    [curve], found = model.fit_.curves, predictions_of(leave_one_out(model, corrected=False), "p@*")
+    rows = model.fit_.data.rows_with_any().numpy()
     assert len(curve.coefficients()) > len(curve.groups)
     for run in (16, 18):
         each = [anew(output, rows, run, "surrogate") for output in curve.coefficients()]

@@ -63,7 +63,7 @@ def test_the_loop(cli, refused, quick, data, tmp_path, column, labels, flags):
     assert done.status == 0, done.err
     before, after = (MultiFidelityGP.load(tmp_path / name) for name in "ab")
     assert (after.levels_, after.input_names_) == (before.levels_, before.input_names_)
-    assert len(after._state.data.x) == 23
+    assert len(after.fit_.data.x) == 23
     assert "Give --out a new name" in refused("suggest", tmp_path / "b", "--out", second)
 
 

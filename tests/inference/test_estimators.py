@@ -82,7 +82,7 @@ def test_the_papers_model_is_bare_and_is_fitted_level_by_level_only_if_nested():
     order = np.random.default_rng(0).permutation(len(X))
     model = fit((X[order], y[order], levels[order]), PAPER, max_iterations=1)
     assert model.summary()["outputs"]["y"]["objective"] == "restricted"
-    own = model._output(0).model
+    own = model.fit_.output(0).model
     assert (own.terms, own.layout.parameters) == (own.bare().terms, own.bare().layout.parameters)
     model = fit((X[1:], y[1:], levels[1:]), PAPER, max_iterations=1)
     assert model.summary()["outputs"]["y"]["objective"] == "likelihood"
@@ -91,7 +91,7 @@ def test_the_papers_model_is_bare_and_is_fitted_level_by_level_only_if_nested():
 def test_each_objective_is_the_one_that_is_maximised():
     values = {}
     for objective in ("posterior", "likelihood"):
-        output = fit(table(), MAP | BARE, objective=objective)._output(0)
+        output = fit(table(), MAP | BARE, objective=objective).fit_.output(0)
         posterior = Posterior(Problem((output.model,), (output.runs,)))
         point = output.draws.vectors[0, 0], output.draws.projections[0, 0]
         values[objective] = posterior(*point).value, posterior.log_likelihood(*point).value
@@ -122,7 +122,7 @@ def test_a_fixed_rho_keeps_its_value_in_the_outputs_units(settings):
 def test_a_linear_rho_recovers_a_varying_scale(settings):
     data = table(slope=8.0)
     model = fit(data, settings, rho="linear")
-    output = model._output(0)
+    output = model.fit_.output(0)
     process = output.predictive(slice(None))
     z = output.model.read(process.values, torch.tensor(X_TEST))[1][..., 0, :, :] @ process.projection
     by_draw = process.values["rho"] + (z * process.values["rho_slope"]).sum(-1)
@@ -160,13 +160,13 @@ def test_an_output_uses_the_rows_that_it_has(settings):
     model = fit(two_outputs(), settings | BARE)
     assert [output["runs"] for output in model.summary()["outputs"].values()] == [[40, 20], [34, 14]]
     assert error(model.predict(X_TEST)[:, 1], 2 * np.cos(2 * X_TEST @ W[:, 0])) < 0.1
-    assert not torch.equal(model._output(0).draws.projections, model._output(1).draws.projections)
+    assert not torch.equal(model.fit_.output(0).draws.projections, model.fit_.output(1).draws.projections)
 
 
 @each("mcmc", "map", "paper")
 def test_outputs_share_a_projection_and_keep_their_own_rho(settings):
     model = fit(two_outputs(), settings, shared_projection=True)
-    assert torch.equal(model._output(0).draws.projections, model._output(1).draws.projections)
+    assert torch.equal(model.fit_.output(0).draws.projections, model.fit_.output(1).draws.projections)
     assert angle(model.subspace_[1]) < 1
     assert np.ravel(model.rho_) == pytest.approx([-20, 2], rel=0.1)
 

@@ -73,7 +73,7 @@ def test_each_label_has_its_own_prediction_and_interval(labelled):
     axes = report.plot_labels(labelled).axes[0]
     assert axes.get_yticklabels()[0].get_text() == "<b>$wood$ (6)"
     names = [each.get_text().rpartition(" (")[0] for each in axes.get_yticklabels()]
-    data = labelled._state.data
+    data = labelled.fit_.data
     point = {"span": data.x[:, 0].median().item(), "flap": data.x[18:, 1].median().item(), "metal": names}
     mean, _, lower, upper = labelled.predict_interval(pd.DataFrame(point))
     np.testing.assert_allclose(axes.lines[0].get_xdata(), mean)
@@ -81,7 +81,7 @@ def test_each_label_has_its_own_prediction_and_interval(labelled):
 
 
 def test_labels_differ_as_their_effects_do(labelled):
-    found = likeness(labelled, labelled._output(0), "metal")
+    found = likeness(labelled, labelled.fit_.output(0), "metal")
     effects = np.array([EFFECTS[label] for label in found.labels])
     expected = np.abs(effects[:, None] - effects)
     np.testing.assert_allclose(found.differences / found.differences.max(), expected / 3, atol=0.1)

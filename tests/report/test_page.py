@@ -176,7 +176,7 @@ def test_models_of_format_1_have_a_page(kind, words, axis, tmp_path):
     report.write_report(model, tmp_path / "page.html")
     assert words in Page(tmp_path / "page.html").text
     if axis:
-        axes, rows = report.plot_dimension(model, 0).axes[1], model._output(0).notes["dimensions"]
+        axes, rows = report.plot_dimension(model, 0).axes[1], model.fit_.output(0).notes["dimensions"]
         assert axes.get_ylabel() == axis
         assert list(axes.lines[0].get_ydata()) == [row["bic" if axis == "BIC" else "score"] for row in rows]
 

@@ -15,7 +15,7 @@ from tests.surrogate.formats.make_format_1 import FOLDER
 def fitted(kind, **notes):
     """A saved model, with its output's notes changed."""
     model = MultiFidelityGP.load(FOLDER / f"{kind}.safetensors")
-    return model, replace(model._output(0), notes=model._output(0).notes | notes)
+    return model, replace(model.fit_.output(0), notes=model.fit_.output(0).notes | notes)
 
 
 @pytest.mark.parametrize(("settled", "converged"), list(itertools.product([True, False], repeat=2)))

@@ -67,7 +67,7 @@ def angle(a, b):
 def same_draws(first, second):
     return all(
         torch.equal(a, b)
-        for one, other in zip(first._state.outputs, second._state.outputs, strict=True)
+        for one, other in zip(first.fit_.outputs, second.fit_.outputs, strict=True)
         for a, b in zip(one.draws, other.draws, strict=True)
     )
 

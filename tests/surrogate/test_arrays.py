@@ -64,7 +64,7 @@ def test_the_model_and_the_caller_share_no_memory(plain):
     x[:], y[:], fitted.subspace_[:] = 0, 0, 0
     fitted.to_arviz().posterior["projection"].values[:] = 0
     np.testing.assert_array_equal(fitted.predict(X, True), plain.predict(X, True))
-    np.testing.assert_array_equal(fitted._state.data.y[:, 0], Y)
+    np.testing.assert_array_equal(fitted.fit_.data.y[:, 0], Y)
 
 
 @pytest.mark.parametrize("outputs", [1, 2])
@@ -134,7 +134,7 @@ def test_a_far_point_draws_a_warning_and_a_wide_interval(model):
 def test_copies_after_a_prediction(named, duplicate):
     expected, gradient = named.predict_interval(points()), named.predict_gradient(points())
     twin = duplicate(named)
-    assert "_batches" not in vars(twin._output(0))  # cached factors would swell the copy
+    assert "_batches" not in vars(twin.fit_.output(0))  # cached factors would swell the copy
     np.testing.assert_array_equal(twin.predict_interval(points()), expected)
     np.testing.assert_array_equal(twin.predict_gradient(points()), gradient)
     assert twin.summary() == named.summary()

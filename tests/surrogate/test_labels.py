@@ -45,7 +45,7 @@ def test_it_predicts_and_learns_which_labels_are_alike(fitted):
 def test_results_name_the_inputs(fitted):
     assert fitted.input_names_ == ["span", "flap", "metal", "supplier"]
     assert fitted.categories_ == {"metal": ["alloy", "iron", "steel", "Ti 64"], "supplier": ["a", "b"]}
-    activity = fitted._output(None).subspace.activity.mean(0)
+    activity = fitted.fit_.output(None).subspace.activity.mean(0)
     assert activity[2] > 0.15
     assert activity[3] < 0.01
     assert not fitted.predict_gradient(runs(3)[0])[:, 2:].any()

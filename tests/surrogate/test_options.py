@@ -51,7 +51,7 @@ def test_a_user_s_kernel_pickles_and_loads_only_with_itself(own, tmp_path):
 
 def test_named_kernels_by_level(tmp_path):
     fitted = fit(*table(), base_kernel=["matern52", "rq"], warmup=5, draws=4)
-    model = fitted._output(0).model
+    model = fitted.fit_.output(0).model
     assert [type(each).__name__ for each in model.embedding.base(model.sizes).kernels] == ["MaternKernel", "RQKernel"]
     assert error(fitted.predict(points()), truth(points())) < 0.1
     fitted.save(tmp_path)
@@ -63,7 +63,7 @@ def test_a_guess_of_the_subspace_is_in_raw_units():
     x, units = table((10,))[0], np.array([1.0, 100.0, 0.01])
     guess, y = np.array([1.0, -1.0, 1.0]) / units, np.random.default_rng(2).normal(size=10)
     fitted = fit(x * units, y, subspace_guess=guess, concentration=1e4, effort="standard", warmup=25)
-    drawn, gain = fitted.to_arviz().posterior, fitted._output(0).input_scaling.gain.numpy()
+    drawn, gain = fitted.to_arviz().posterior, fitted.fit_.output(0).input_scaling.gain.numpy()
     assert "relevance" not in drawn
     assert max(angle(w * gain * units, [1, -1, 1]) for w in drawn["projection"].values[0, :, :, 0]) < 4
 
@@ -77,7 +77,7 @@ def test_langevin_is_for_standardised_inputs():
 def test_a_fixed_rho_is_in_the_output_s_units():
     fitted = fit(*table(), TOKEN, rho=RHO)
     assert fitted.rho_ == pytest.approx([RHO])
-    output = fitted._output(0)
+    output = fitted.fit_.output(0)
     process = output.predictive(0)
     low, high = (process.embed(output.runs.x[:1], level) for level in (0, 1))
     ratio = process.between(high, low) / process.between(low, low) * output.scaling.rho_unit
@@ -124,7 +124,7 @@ def test_a_large_table_is_sampled_in_blocks_but_every_row_informs_predictions(mo
     assert sizes[-2:] == [25, 25]
     assert error(fitted.predict(points()), truth(points())) < 0.1
 
-    output = fitted._output(0)
+    output = fitted.fit_.output(0)
     process, runs = output.predictive(0), output.runs
     noise = output.model.noise.of_runs(process.values, runs.levels, runs.numbers)
     whole = process.with_runs(process.embed(runs.x, runs.levels)) + noise.diag()
@@ -157,7 +157,7 @@ def test_short_chains_draw_a_warning_at_the_caller_s_line():
 )
 def test_the_warning_says_what_to_change(token, notes, settings, message):
     good = {"median_rhat": 1.05, "median_ess": 100.0, "predictions_settled": True, "prediction_error": 0.01}
-    output = replace(token._output(0), notes=good | {"warmup": 5, "unused_levels": [], "suspect_rows": []} | notes)
+    output = replace(token.fit_.output(0), notes=good | {"warmup": 5, "unused_levels": [], "suspect_rows": []} | notes)
     found = list(fit_warnings.about_sampling(output, ModelSettings(**settings), [0, 1]))
     assert [type(each) for each in found] == [ConvergenceWarning] * bool(message)
     assert all(re.search(message, str(each)) for each in found)

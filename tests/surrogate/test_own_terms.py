@@ -64,7 +64,7 @@ def test_it_predicts_what_the_usual_terms_cannot(periodic):
 
 
 def test_an_extreme_power_of_an_idle_input_cannot_send_a_new_point_far_away(periodic):
-    model, values = periodic._output(0).model, dict(periodic._output(0).values)
+    model, values = periodic.fit_.output(0).model, dict(periodic.fit_.output(0).values)
     values["input_power_mean"] = torch.full_like(values["input_power_mean"], -20.0)
     below_the_runs = torch.tensor([[X[:, 0].min() / 3, 0.0]])
     assert model.inputs(values)(below_the_runs)[:, 0].abs().min() > 1e3

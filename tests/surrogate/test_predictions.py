@@ -118,7 +118,7 @@ def test_arviz_has_the_draws_in_the_user_s_names_and_units(named):
 
 
 def test_the_exported_log_likelihood_is_the_density_of_the_raw_outputs(linear):
-    fitted = linear._output(None)
+    fitted = linear.fit_.output(None)
     factor, (centre, scale) = fitted.predictive(0).factor, (each[fitted.runs.levels] for each in fitted.scaling)
     root = (scale[:, None] * factor).numpy()
     expected = multivariate_normal(centre.numpy(), root @ root.T).logpdf(fitted.runs.y.numpy())

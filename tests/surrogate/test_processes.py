@@ -59,7 +59,7 @@ def test_a_script_without_a_main_guard_reloads_a_model_and_fits_in_parallel(name
     np.testing.assert_allclose(np.load(tmp_path / "answers.npy"), named.predict_interval(points()), rtol=1e-9)
     serial = fit(*table((10, 6)), chains=3, warmup=3, draws=3, n_jobs=1)
     assert same_draws(MultiFidelityGP.load(tmp_path / "parallel"), serial)
-    first, second, third = serial._output(0).draws.vectors
+    first, second, third = serial.fit_.output(0).draws.vectors
     assert not first.equal(second)
     assert not second.equal(third)
 

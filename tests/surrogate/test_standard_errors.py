@@ -33,7 +33,7 @@ def test_new_runs_take_their_own_errors_or_else_the_levels(fitted, tmp_path):
     sd = np.hypot(exact, [0, 3, RMS])
     assert model.predict_interval(x, noise=True, y_se=own).sd == pytest.approx(sd)
     assert model.sample_y(x, 2000, noise=True, y_se=own).std(1) == pytest.approx(sd, rel=0.1)
-    posterior = model.to_botorch().posterior(model._points(x), observation_noise=True)
+    posterior = model.to_botorch().posterior(model.fit_.points(x), observation_noise=True)
     assert posterior.variance.sqrt().numpy()[:, 0] == pytest.approx(np.hypot(exact, RMS))
 
 

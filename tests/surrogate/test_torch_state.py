@@ -50,7 +50,7 @@ def test_global_state_is_neither_used_nor_changed(usual):
 def test_the_default_dtype_stays_float32(usual):
     answers(usual)
     assert torch.get_default_dtype() == torch.float32
-    assert usual._output(0).draws.vectors.dtype == torch.float64
+    assert usual.fit_.output(0).draws.vectors.dtype == torch.float64
 
 
 def test_an_explicit_cpu_while_the_default_device_is_meta(usual, tmp_path):
@@ -87,7 +87,7 @@ def test_cuda_without_a_device_is_a_clear_error(usual, tmp_path):
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 def test_a_fit_on_cuda(tmp_path):
     fitted = fit(*table(), device="cuda")
-    assert all(each.is_cuda for each in fitted._output(0).draws)
+    assert all(each.is_cuda for each in fitted.fit_.output(0).draws)
     assert error(fitted.predict(points()), truth(points())) < 0.1
     fitted.save(tmp_path)
     on_cpu = MultiFidelityGP.load(tmp_path)
@@ -98,5 +98,5 @@ def test_a_fit_on_cuda(tmp_path):
 def test_a_cpu_fit_loads_on_cuda(usual, tmp_path):
     usual.save(tmp_path)
     loaded = MultiFidelityGP.load(tmp_path, "cuda")
-    assert loaded._output(0).weights.is_cuda
+    assert loaded.fit_.output(0).weights.is_cuda
     np.testing.assert_allclose(loaded.predict(torch.tensor(points()).cuda()), usual.predict(points()), atol=1e-6)

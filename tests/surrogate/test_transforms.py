@@ -156,7 +156,7 @@ def test_it_is_saved_and_loaded(fitted, tmp_path):
 def test_a_change_of_units_only_rescales_even_if_the_levels_differ(settings):
     units, unit = 2.0 ** np.array([-100, 60, 7]), 2.0 ** np.array([-30, 90])
     usual, other = fit(X, Y, LEVELS, TOKEN, **settings), fit(X * units, Y * unit[LEVELS], LEVELS, TOKEN, **settings)
-    assert torch.equal(usual._output(0).draws.vectors, other._output(0).draws.vectors)
+    assert torch.equal(usual.fit_.output(0).draws.vectors, other.fit_.output(0).draws.vectors)
     for level in (0, 1):
         found = np.divide(other.predict_interval(FEW * units, level), unit[level])
         np.testing.assert_allclose(found, usual.predict_interval(FEW, level), rtol=1e-9)

@@ -66,7 +66,7 @@ class Problem:
         failed: Any,
         fidelity: str,
     ) -> None:
-        data, self.reach = model._state.data, REACH
+        data, self.reach = model.fit_.data, REACH
         self.goal, self.labels, self.top, self._fidelity = goal, data.labels, len(data.labels) - 1, fidelity
         self.lacks = data.x.new_zeros(self.top + 1, data.x.shape[1]).bool() if data.lacks is None else data.lacks
         self._known, self._seen = data.known_values(), data.categories
@@ -97,7 +97,7 @@ class Problem:
         draws = min(max(_DRAWS_TIMES_RUNS // len(data.x), _FEWEST_DRAWS), _MOST_DRAWS)
         self.processes = {name: _process(model, name, draws) for name in goal.outputs}
         self.to_learn = list(self.processes.values())
-        for curve in model._state.curves:
+        for curve in model.fit_.curves:
             self.to_learn += whole_curve(curve, draws) if curve.name in goal.curves else []
 
         def standardised(name: str, value: float) -> float:
@@ -235,10 +235,10 @@ def generator(random_state: Any) -> np.random.Generator:
 
 
 def _process(model: MultiFidelityGP, name: str, draws: int) -> Process:
-    for curve in model._state.curves:
+    for curve in model.fit_.curves:
         if name in curve.columns:
             return ColumnProcess(curve, curve.columns.index(name), draws)
-    return AveragedProcess(model._output(name), draws)
+    return AveragedProcess(model.fit_.output(name), draws)
 
 
 def _present(data: TrainingData, name: str) -> Tensor:

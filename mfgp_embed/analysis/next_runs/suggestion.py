@@ -70,13 +70,13 @@ def suggest(
 
         runs = suggest(model, 5, {"lift": "maximize"}, constraints={"drag": (None, 2)}, cost=[1, 10])
     """
-    data = model._state.data
+    data = model.fit_.data
     count = read_count(count)
     wanted = read_goal(goal, output, constraints, model.output_names_, model.curves_)
     each = level_costs(cost, data.labels)
     costs = dict(enumerate(itertools.accumulate(each) if nested else each))
     if level is not None:
-        costs = {model._level(level): costs[level]}
+        costs = {model.fit_.level(level): costs[level]}
     left = _read_budget(budget, min(costs.values()))
     if len(data.labels) > 1 and fidelity in (*data.input_names, *data.output_names):
         raise SettingsError(

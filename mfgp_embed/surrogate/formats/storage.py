@@ -3,9 +3,8 @@
 The file holds scalings and weights as they were computed, so a later release's choices cannot change a saved answer.
 """
 
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,7 +13,7 @@ from mfgp_embed import __version__
 from mfgp_embed.errors import ModelFileError, SettingsError
 from mfgp_embed.model.terms.term import Term
 from mfgp_embed.settings import ModelSettings
-from mfgp_embed.surrogate.curves.fitted import FittedCurve
+from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.formats import format_1, format_2
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts, per_level_kernels
@@ -28,27 +27,11 @@ _KIND = "mfgp-embed model"
 _CHECK_ROWS = 8
 
 
-class Saved(NamedTuple):
-    """All that a fitted estimator holds. `outputs` are the scalar ones."""
-
-    settings: ModelSettings
-    data: TrainingData
-    outputs: list[FittedOutput]
-    own: OwnParts
-    fidelity_order: list[Any] | None
-    curves: Sequence[FittedCurve] = ()
-
-    @property
-    def described(self) -> list[FittedOutput]:
-        """What the summary has an entry for: the scalar outputs, and then each curve as a whole."""
-        return [*self.outputs, *(curve.overall for curve in self.curves)]
-
-
 def _file(path: Path) -> Path:
     return path / FILE_NAME if path.is_dir() else path
 
 
-def write_model(path: Path, saved: Saved) -> None:
+def write_model(path: Path, saved: Fit) -> None:
     """Write the model to a file, or into a folder that exists."""
     data, first = saved.data, saved.described[0]
     own, described = data.stored()
@@ -77,7 +60,7 @@ def write_model(path: Path, saved: Saved) -> None:
     write_tensors(_file(path), _KIND, tensors, header)
 
 
-def read_model(path: Path, device: torch.device, base_kernel: Any) -> Saved:
+def read_model(path: Path, device: torch.device, base_kernel: Any) -> Fit:
     """Read a model's file, or the one in a folder. `base_kernel` is needed if the fit had GPyTorch modules."""
     path = _file(path)
     tensors, header = read_tensors(path, _KIND, device, FORMAT)
@@ -106,7 +89,7 @@ def read_model(path: Path, device: torch.device, base_kernel: Any) -> Saved:
             first = outputs[0] if outputs else curves[0].overall
             if not has_own or torch.allclose(_kernel_check(first), tensors["kernel_check"], rtol=1e-6, atol=1e-9):
                 own = OwnParts(base_kernel, tuple(first.model.terms[k] for k in header.get("own_terms", ())))
-                return Saved(settings, data, outputs, own, header["fidelity_order"], curves)
+                return Fit(settings, data, outputs, own, header["fidelity_order"], curves)
     except ModelFileError as error:
         raise ModelFileError(f"{path}: {error}") from None
     except (AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:

@@ -75,7 +75,7 @@ def test_failures_are_learned_by_label_whatever_their_order():
 
 
 def test_a_curves_processes_have_the_moments_of_its_predictions(curved):
-    [curve], x = curved._state.curves, torch.tensor([[0.3, 0.9], [1.2, -0.1], [1.2, 0.0]], dtype=torch.float64)
+    [curve], x = curved.fit_.curves, torch.tensor([[0.3, 0.9], [1.2, -0.1], [1.2, 0.0]], dtype=torch.float64)
     mean, sd = (each[:, :5] for each in curved.predict(x, return_std=True))
     process = ColumnProcess(curve, 3, 100)
     points, unit = process.at(x, 1), float(process.standardised(x.new_tensor([0.0, 1.0])).diff())

@@ -75,7 +75,7 @@ def test_the_goals_are_served(batches):
 
 def variance_after(model, runs, points):
     """The mean top-level variance at `points` once `runs` are in, by dense algebra on each draw's joint moments."""
-    output, k = model._output("lift"), len(runs)
+    output, k = model.fit_.output("lift"), len(runs)
     x = torch.tensor(np.vstack([runs[INPUTS], points]))
     levels = torch.tensor([*(runs["fidelity"] == "fine"), *[True] * len(points)]).long()
     process = output.predictive(slice(None))
@@ -94,7 +94,7 @@ def test_the_reduction_given_earlier_picks_is_exact(model):
     points, runs = uniform(20, rng), uniform(3, rng).assign(fidelity=["fine", "coarse", "fine"])
     x = torch.tensor(runs[INPUTS].to_numpy())
     reduction = _Reduction(
-        AveragedProcess(model._output("lift")), torch.tensor(points.values), x[2:], torch.tensor([1])
+        AveragedProcess(model.fit_.output("lift")), torch.tensor(points.values), x[2:], torch.tensor([1])
     )
     reduction.add(x[:1], 1)
     reduction.add(x[1:2], 0)

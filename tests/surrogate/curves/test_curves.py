@@ -57,7 +57,7 @@ def test_the_summary_has_one_entry_for_it(fitted):
 
 
 def test_it_finds_which_inputs_matter_where(fitted):
-    [curve] = fitted._state.curves
+    [curve] = fitted.fit_.curves
     along, overall = curve.activity(), curve.overall.subspace.activity.mean(0)
     assert min(along[0, 0], along[-1, 1]) > 0.95
     assert overall[:2].min() > 0.05 > 5 * overall[2]
@@ -71,7 +71,7 @@ def test_samples_are_whole_curves_with_the_predicted_moments(fitted):
 
 
 def test_the_coefficients_add_up_to_the_curve(fitted):
-    [curve], x = fitted._state.curves, fitted._points(NEW[:3])
+    [curve], x = fitted.fit_.curves, fitted.fit_.points(NEW[:3])
     means = np.column_stack([each.mean(x, 1) for each in curve.coefficients()])
     np.testing.assert_allclose(curve.basis.centre[1].numpy() + means @ curve.basis.modes[1].numpy(), curve.mean(x, 1))
 

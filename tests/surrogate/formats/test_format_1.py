@@ -45,7 +45,7 @@ def test_it_gives_the_recorded_answers(kind, saved_again, tmp_path):
 @pytest.mark.parametrize("saved_again", [False, True])
 def test_the_log_likelihood_beside_a_dropped_level_is_that_of_the_runs_in_use(saved_again, tmp_path):
     model = load("dropped_level", tmp_path if saved_again else None)
-    output, exported = model._output(0), model.to_arviz().posterior["total_log_likelihood"].values.ravel()
+    output, exported = model.fit_.output(0), model.to_arviz().posterior["total_log_likelihood"].values.ravel()
     top, (centre, scale) = output.runs.levels == 1, (float(each[1]) for each in output.scaling)
     for k, draw in enumerate(output.kept.tolist()):
         root = scale * output.predictive(k).factor[top].numpy()
@@ -59,7 +59,7 @@ def test_it_opens_whole(saved_again, tmp_path):
     assert (model.input_names_, model.output_names_) == (["span", "chord", "twist"], ["drag", "L/D"])
     assert model.levels_ == model.fidelity_order == ["panel", "rans"]
     assert (model.dim_, model.dim, model.chains, model.warmup, model.draws) == ([2, 2], 2, 2, 20, 8)
-    assert (model._state.data.x.shape, model._state.data.y.isnan().nonzero().tolist()) == ((30, 3), [[3, 1]])
+    assert (model.fit_.data.x.shape, model.fit_.data.y.isnan().nonzero().tolist()) == ((30, 3), [[3, 1]])
     assert LINEAR.items() <= model.get_params().items()  # so that a cross-validation is of the same model
 
 
@@ -75,7 +75,7 @@ def test_the_validations_in_its_folder_still_belong_to_it(kind, tmp_path):
 
 def test_its_runs_come_back_in_the_user_s_units():
     model = load("three_levels_with_a_nugget")
-    data, runs = model._state.data, model._output(0).runs
+    data, runs = model.fit_.data, model.fit_.output(0).runs
     rows = data.rows_in("y", runs)
     torch.testing.assert_close(runs.x, data.x[rows])
     np.testing.assert_allclose(runs.y, data.y[rows, 0])

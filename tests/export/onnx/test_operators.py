@@ -5,9 +5,9 @@ import onnxruntime
 import pytest
 import torch
 
-from mfgp_embed.surrogate.onnx_export.assembly import assemble
-from mfgp_embed.surrogate.onnx_export.operators import UntranslatableError
-from mfgp_embed.surrogate.onnx_export.tracing import Trace
+from mfgp_embed.export.onnx.assembly import assemble
+from mfgp_embed.export.onnx.operators import UntranslatableError
+from mfgp_embed.export.onnx.tracing import Trace
 
 GENERATOR = torch.Generator().manual_seed(0)
 X, MATRIX = (torch.randn(*shape, generator=GENERATOR, dtype=torch.float64) for shape in [(11, 3), (2, 3, 3)])

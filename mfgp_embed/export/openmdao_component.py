@@ -3,7 +3,7 @@
 import numbers
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,7 @@ from openmdao.api import ExplicitComponent
 from torch import Tensor
 
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
-
-if TYPE_CHECKING:
-    from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.fit import Fit
 
 _FORBIDDEN = re.compile(r"[.*?!\[\]]")
 # Points whose standard deviations are differentiated at a time, since autograd keeps every draw's covariances.
@@ -44,7 +42,7 @@ class SurrogateComponent(ExplicitComponent):
 
     def __init__(
         self,
-        model: "MultiFidelityGP",
+        fit: Fit,
         *,
         level: int | None = None,
         sd: bool = False,
@@ -52,21 +50,20 @@ class SurrogateComponent(ExplicitComponent):
         vec_size: int = 1,
         units: Mapping[str, str] | None = None,
     ) -> None:
-        state = model._state
-        self._level: int = model._level(level)
+        self._level: int = fit.level(level)
         if isinstance(vec_size, bool) or not isinstance(vec_size, numbers.Integral) or vec_size < 1:
             raise SettingsError(f"vec_size must be a positive whole number, not {vec_size!r}.")
         if noise and not sd:
             raise SettingsError("noise=True adds to the standard deviation, so it needs sd=True.")
         super().__init__()
-        data = state.data
-        self._surrogate: MultiFidelityGP = model
+        data = fit.data
+        self._fit: Fit = fit
         self._noise: bool = bool(noise)
         self._points: int = int(vec_size)
         has = [name for k, name in enumerate(data.input_names) if data.lacks is None or not data.lacks[self._level, k]]
         self._labelled: list[str] = [name for name in has if name in data.categories]
         self._numeric: list[str] = [name for name in has if name not in data.categories]
-        names = [each.name for each in (*state.outputs, *state.curves)]
+        names = [each.name for each in (*fit.outputs, *fit.curves)]
         if both := [name for name in names if name in has]:
             raise SettingsError(f"An input and an output are both called {both[0]!r}. Rename one, and fit again.")
         self._units: dict[str, str] = dict(units or {})
@@ -77,7 +74,7 @@ class SurrogateComponent(ExplicitComponent):
         self.variables = _distinct({name: _allowed(name, name in data.curves) for name in (*has, *names)}, taken)
         self.sd_variables = _distinct({name: f"{self.variables[name]}_sd" for name in names if sd}, taken)
         self._results: list[_Output] = []
-        for each in (*state.outputs, *state.curves):
+        for each in (*fit.outputs, *fit.curves):
             is_curve = each.name in data.curves
             columns = data.curves[each.name] if is_curve else [data.output_names.index(each.name)]
             variables = [own[each.name] for own in (self.variables, self.sd_variables) if own]
@@ -85,7 +82,7 @@ class SurrogateComponent(ExplicitComponent):
 
     def setup(self) -> None:
         """Inputs start at the mean of the runs, or at their first label."""
-        data, points = self._surrogate._state.data, self._points
+        data, points = self._fit.data, self._points
         for name in self._numeric:
             centre = float(data.input_scaling.centre[data.input_names.index(name)])
             self.add_input(self.variables[name], np.full(points, centre), units=self._units.get(name), desc=name)
@@ -103,8 +100,10 @@ class SurrogateComponent(ExplicitComponent):
 
     def compute(self, inputs: Any, outputs: Any, discrete_inputs: Any = None, discrete_outputs: Any = None) -> None:
         """`predict` at the inputs."""
-        table, sd = self._table(inputs, discrete_inputs), bool(self.sd_variables)
-        found = self._surrogate.predict(table, return_std=sd, level=self._level, noise=self._noise)
+        x, sd = self._fit.points(self._table(inputs, discrete_inputs), self._level), bool(self.sd_variables)
+        if sd:
+            both = self._fit.mixed(lambda m: torch.stack([m.mean, m.sd], -1), x, self._level, self._noise)
+        found = np.moveaxis(both, -1, 0) if sd else self._fit.mean(x, self._level)
         found = np.reshape(found, (1 + sd, self._points, -1))
         for output in self._results:
             for variable, values in zip(output.variables, found, strict=True):
@@ -112,9 +111,9 @@ class SurrogateComponent(ExplicitComponent):
 
     def compute_partials(self, inputs: Any, partials: Any, discrete_inputs: Any = None) -> None:
         """The gradients of those predictions, by autograd."""
-        names = self._surrogate.input_names_
+        names = self._fit.data.input_names
         with torch.inference_mode(False):
-            x = self._surrogate._points(self._table(inputs, discrete_inputs), self._level)
+            x = self._fit.points(self._table(inputs, discrete_inputs), self._level)
             for output in self._results:
                 for variable, slopes in zip(output.variables, self._gradients(output, x), strict=True):
                     by_entry = slopes.flatten(0, -2).cpu().numpy()
@@ -122,7 +121,7 @@ class SurrogateComponent(ExplicitComponent):
                         partials[variable, self.variables[name]] = by_entry[:, names.index(name)]
 
     def _table(self, inputs: Any, discrete_inputs: Any) -> pd.DataFrame:
-        columns = dict.fromkeys(self._surrogate.input_names_, np.full(self._points, np.nan))
+        columns = dict.fromkeys(self._fit.data.input_names, np.full(self._points, np.nan))
         columns |= {name: inputs[self.variables[name]].ravel() for name in self._numeric}
         for name in self._labelled:
             labels = np.asarray(discrete_inputs[self.variables[name]], dtype=object).ravel()

@@ -18,8 +18,9 @@ from mfgp_embed.errors import DataError
 from mfgp_embed.gp.level_column import read_levels
 from mfgp_embed.gp.linear_algebra import stable_cholesky
 from mfgp_embed.surrogate.averaged import AveragedProcess, Points
+from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.moving import copy_to
-from mfgp_embed.surrogate.output import FittedOutput, check_draws
+from mfgp_embed.surrogate.output import check_draws
 
 # This share of the prior variance covers the rounding. GPyTorch's own jitter is absolute, and would depend on units.
 _NUGGET = 1e-13
@@ -84,10 +85,13 @@ class BoTorchModel(Model, FantasizeMixin):
         return self._held
 
     @classmethod
-    def of(cls, outputs: Sequence[FittedOutput], level_column: bool, draws: int | None) -> Self:
-        """The model of these outputs, over at most `draws` draws of each."""
+    def of(
+        cls, fit: Fit, output: str | int | None = None, level_column: bool = False, draws: int | None = None
+    ) -> Self:
+        """The model of one output or of all, over at most `draws` draws of each."""
+        outputs = [fit.output(each) for each in (fit.data.output_names if output is None else [output])]
         check_draws(draws)
-        return cls([AveragedProcess(output, draws) for output in outputs], level_column)
+        return cls([AveragedProcess(each, draws) for each in outputs], level_column)
 
     @property
     def num_outputs(self) -> int:

@@ -11,8 +11,8 @@ import onnx
 from onnx import TensorProto, helper, numpy_helper
 
 from mfgp_embed import __version__
-from mfgp_embed.surrogate.onnx_export.graph import Graph, Node
-from mfgp_embed.surrogate.onnx_export.operators import OPSET
+from mfgp_embed.export.onnx.graph import Graph, Node
+from mfgp_embed.export.onnx.operators import OPSET
 
 # A point on its own costs about as much as this many in a block.
 _COST_OF_ONE = 4

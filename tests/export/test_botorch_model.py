@@ -94,7 +94,7 @@ def test_other_kernels(settings):
 
 def test_covariance_across_levels_counts_the_disagreement_of_the_draws():
     fitted = fit(warmup=5, **LINEAR)
-    output, levels = fitted._output("lift"), torch.tensor([0, 1, 1, 0])
+    output, levels = fitted.fit_.output("lift"), torch.tensor([0, 1, 1, 0])
     means, factors = output.predictive(slice(None)).joint(POINTS, levels)
     covariances, scale = factors @ factors.mT, output.scaling.scale[levels]
     posterior = fitted.to_botorch("lift", level_column=True).posterior(torch.column_stack([POINTS, levels]))

@@ -1,4 +1,4 @@
-"""A fitted output as a summary for JSON, and as draws for ArviZ. Both are in the user's units."""
+"""A fitted output's draws for ArviZ, in the user's units."""
 
 from typing import Any
 
@@ -8,31 +8,8 @@ from mfgp_embed.inference.arviz_import import import_arviz
 from mfgp_embed.model.parameters import Parameter
 from mfgp_embed.model.power import PowerTransform
 from mfgp_embed.model.relevance import normalize
+from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import FittedOutput
-from mfgp_embed.surrogate.training_data import TrainingData
-
-
-def _interval(draws: Tensor) -> list[list[float]]:
-    """The central 95% of each of `(chains, draws, k)`."""
-    flat = draws.flatten(0, 1)
-    return flat.quantile(flat.new_tensor([0.025, 0.975]), 0).mT.tolist() if flat.numel() else []
-
-
-def summarize(output: FittedOutput, runs: list[int]) -> dict[str, Any]:
-    """One output's entry in the summary, given its number of runs at each level."""
-    chains, draws = output.draws.vectors.shape[:2]
-    return {
-        "dim": output.dim,
-        "runs": runs,
-        "rho": output.rho_draws.mean((0, 1)).tolist(),
-        "rho_interval": _interval(output.rho_draws),
-        "noise_sd": output.noise_sd_draws.mean((0, 1)).tolist(),
-        "direction_shares": output.subspace.shares.mean(0)[: output.dim].tolist(),
-        "embedding_share": float(output.subspace.embedding_share.mean()),
-        "chains": chains,
-        "draws": draws,
-        **output.notes,
-    }
 
 
 def _in_units(values: Tensor, parameter: Parameter, output: FittedOutput) -> Tensor:
@@ -48,8 +25,13 @@ def _in_units(values: Tensor, parameter: Parameter, output: FittedOutput) -> Ten
     return values * by_axis[first].view(-1, *[1] * (len(parameter.axes) - 1))
 
 
-def to_arviz(output: FittedOutput, data: TrainingData) -> Any:
+def to_arviz(fit: Fit, which: str | int | None = None) -> Any:
     """The draws as ArviZ's `InferenceData` (a `DataTree` from ArviZ 1.0 on)."""
+    curves = {curve.name: curve.overall for curve in fit.curves}
+    output = (
+        fit.described[0] if which is None and len(fit.described) == 1 else curves.get(str(which)) or fit.output(which)
+    )
+    data = fit.data
     draws, model, labels = output.draws, output.model, data.labels
     variables = {
         "rho": (output.rho_draws, ["upper_level"]),

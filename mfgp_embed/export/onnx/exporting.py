@@ -4,21 +4,19 @@ import json
 import os
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mfgp_embed.errors import ExtrapolationWarning, NumericalWarning, SettingsError, import_extra
+from mfgp_embed.errors import NumericalWarning, SettingsError, import_extra
+from mfgp_embed.export.onnx.predictor import Predictor
 from mfgp_embed.files import check_writable, write_atomically
 from mfgp_embed.gp.runs import evenly_spaced
-from mfgp_embed.surrogate.onnx_export.predictor import Predictor
+from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import check_draws
 from mfgp_embed.surrogate.training_data import TrainingData
-
-if TYPE_CHECKING:
-    from mfgp_embed.surrogate.estimator import MultiFidelityGP
 
 LARGEST_FILE = 2**31 - 1
 """Protocol Buffers, in which ONNX is written, can hold no more bytes than this."""
@@ -48,7 +46,7 @@ class Exported(NamedTuple):
 
 
 def export_onnx(
-    model: "MultiFidelityGP",
+    fit: Fit,
     path: str | os.PathLike[str],
     *,
     level: int | None = None,
@@ -57,7 +55,7 @@ def export_onnx(
     draws: int | None = None,
 ) -> Exported:
     """Write a fitted model as an ONNX graph, as `MultiFidelityGP.to_onnx` describes."""
-    state, index = model._state, model._level(level)
+    index = fit.level(level)
     check_draws(draws)
     if noise and mean_only:
         raise SettingsError("A mean-only file has no standard deviation to add the noise to. Ask for one or the other.")
@@ -65,16 +63,13 @@ def export_onnx(
     import_extra("onnx", "onnx")
     import_extra("onnxruntime", "onnx")
     with torch.inference_mode(False), torch.no_grad():
-        predictor = Predictor(state.data, list(state.outputs), list(state.curves), index, bool(noise), bool(mean_only))
+        predictor = Predictor(fit.data, list(fit.outputs), list(fit.curves), index, bool(noise), bool(mean_only))
         if draws is not None:
             predictor = predictor.thinned(int(draws))
         content = _record(predictor)
-        points = check_points(state.data)
-        found, scale = _run(content, points), spreads(state.data, index)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ExtrapolationWarning)
-            table = state.data.input_frame(points)
-            expected = np.stack(model.predict(table, return_std=True, level=index, noise=bool(noise)), -1)
+        points = check_points(fit.data)
+        found, scale = _run(content, points), spreads(fit.data, index)
+        expected = fit.mixed(lambda m: torch.stack([m.mean, m.sd], -1), points, index, bool(noise))
         errors = _errors(found, expected[..., : found.shape[-1]], scale)
         # An approximate file is held to the function that it was recorded from.
         _check((_errors(found, predictor(points).cpu().numpy(), scale) if mean_only or draws else errors).max())
@@ -113,9 +108,9 @@ def _check_target(path: Path) -> None:
 def _record(predictor: Predictor) -> bytes:
     from onnx import helper
 
-    from mfgp_embed.surrogate.onnx_export.assembly import assemble
-    from mfgp_embed.surrogate.onnx_export.operators import UntranslatableError
-    from mfgp_embed.surrogate.onnx_export.tracing import Trace
+    from mfgp_embed.export.onnx.assembly import assemble
+    from mfgp_embed.export.onnx.operators import UntranslatableError
+    from mfgp_embed.export.onnx.tracing import Trace
 
     data, weights = predictor.data, [each.weights for each in predictor.processes]
     if not predictor.mean_only:  # known before any factorisation is spent on it

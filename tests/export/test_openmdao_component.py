@@ -45,7 +45,7 @@ def check_partials(found):
 @pytest.mark.parametrize("options", [{}, {"sd": True, "noise": True}, {"sd": True, "level": 0}])
 def test_values_and_partials_under_transforms(options):
     model = MultiFidelityGP.load(make_format_2.FOLDER / "logarithms.safetensors")
-    x = model._state.data.x.numpy()[:6].reshape(2, 3, -1).mean(0)
+    x = model.fit_.data.x.numpy()[:6].reshape(2, 3, -1).mean(0)
     found = solved(model.to_openmdao(vec_size=3, **options), dict(zip(model.input_names_, x.T, strict=True)))
     mean, sd = model.predict(x, return_std=True, level=options.get("level"), noise="noise" in options)
     np.testing.assert_allclose(found["y"], mean)
@@ -94,9 +94,9 @@ def test_a_driver_finds_the_constrained_optimum_of_the_true_function():
 
 def renamed(inputs, outputs):
     model = MultiFidelityGP.load(make_format_2.FOLDER / "paper.safetensors")
-    model._state.data.input_names[:], model._state.data.output_names[:] = inputs, outputs
-    object.__setattr__(model._state.outputs[0], "name", outputs[0])
-    return model._hold(model._state)
+    model.fit_.data.input_names[:], model.fit_.data.output_names[:] = inputs, outputs
+    object.__setattr__(model.fit_.outputs[0], "name", outputs[0])
+    return model.from_fit(model.fit_)
 
 
 def test_names_that_openmdao_forbids_or_that_clash():

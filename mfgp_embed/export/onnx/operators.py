@@ -11,7 +11,7 @@ import torch
 from onnx import TensorProto
 from torch import Tensor
 
-from mfgp_embed.surrogate.onnx_export.graph import Graph, Node
+from mfgp_embed.export.onnx.graph import Graph, Node
 
 OPSET = 18
 

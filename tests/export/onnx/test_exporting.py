@@ -12,8 +12,8 @@ import torch
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import MissingExtraError, NumericalWarning, SettingsError
+from mfgp_embed.export.onnx import exporting, operators
 from mfgp_embed.model import RBF, Term
-from mfgp_embed.surrogate.onnx_export import exporting, operators
 from tests.surrogate import every_kind
 from tests.surrogate.cases import points
 from tests.surrogate.formats import make_format_1, make_format_2
@@ -37,7 +37,7 @@ def metadata(path):
 
 
 def assert_agrees(model, found, expected):
-    spread = np.nanstd(model._state.data.y.numpy(), 0)
+    spread = np.nanstd(model.fit_.data.y.numpy(), 0)
     for one, other in zip(found, expected, strict=True):
         assert (one.shape, one.dtype) == (other.shape, np.float64)
         np.testing.assert_allclose(one / spread, other / spread, rtol=0, atol=1e-6)
@@ -70,7 +70,7 @@ def two_outputs(tmp_path_factory):
 def test_it_agrees_with_predict_inside_and_outside_the_runs(kind, version, options, path, capfd):
     model = load(kind, version)
     model.to_onnx(path, **options)
-    x = np.r_[read_record(FOLDERS[version] / kind)["points"], model._state.data.x, 3 * points()]
+    x = np.r_[read_record(FOLDERS[version] / kind)["points"], model.fit_.data.x, 3 * points()]
     assert_agrees(model, run(path, x), model.predict(x, return_std=True, **options))
     assert capfd.readouterr().err == ""  # onnxruntime has nothing to warn of
 
@@ -96,10 +96,8 @@ def test_a_curve_s_mean_only_file_and_fewer_draws(path):
     whole = model.to_onnx(path, mean_only=True)
     np.testing.assert_allclose(run(path, x)[0][:, curve], model.predict(table)[:, curve], atol=1e-6)
     assert model.to_onnx(path, mean_only=True, draws=2).size < whole.size
-    coefficients = [
-        each.thinned(2).mean(torch.tensor(x.to_numpy()), 1) for each in model._state.curves[0].coefficients()
-    ]
-    basis = model._state.curves[0].basis
+    coefficients = [each.thinned(2).mean(torch.tensor(x.to_numpy()), 1) for each in model.fit_.curves[0].coefficients()]
+    basis = model.fit_.curves[0].basis
     expected = basis.centre[1] + torch.stack(coefficients, 1) @ basis.modes[1]
     np.testing.assert_allclose(run(path, x)[0][:, curve], expected, atol=1e-6)
 
@@ -124,7 +122,7 @@ def test_the_file_is_valid_and_all_in_float64(two_outputs):
 
 def test_the_metadata(two_outputs):
     model, path, _ = two_outputs
-    found, x = metadata(path), model._state.data.x
+    found, x = metadata(path), model.fit_.data.x
     assert (found["input_names"], found["output_names"]) == (["span", "chord", "twist"], ["drag", "L/D"])
     assert (found["levels"], found["level"], found["noise"]) == (["panel", "rans"], 1, False)
     assert found["input_ranges"]["chord"] == [x[:, 1].min(), x[:, 1].max()]
@@ -149,7 +147,7 @@ def test_the_mean_only_file_is_smaller_and_exact_without_an_output_transform(two
 def test_an_approximate_file_states_its_error(path):
     model = load("logarithms")
     done = model.to_onnx(path, mean_only=True, draws=2)
-    data = model._state.data
+    data = model.fit_.data
     x = exporting.check_points(data)
     error = np.abs(run(path, x)[0] - model.predict(x)).max() / data.y[data.levels == 2].numpy().std()
     assert error > 1e-4
@@ -179,8 +177,8 @@ def refusal(model, path, **options):
 
 def test_a_term_without_a_translation_is_refused(path):
     model = load("paper")
-    [output] = model._state.outputs
-    model._state.outputs[0] = replace(output, model=replace(output.model, terms=(*output.model.terms, Erf())))
+    [output] = model.fit_.outputs
+    model.fit_.outputs[0] = replace(output, model=replace(output.model, terms=(*output.model.terms, Erf())))
     assert "the torch operator 'erf'" in refusal(model, path)
 
 

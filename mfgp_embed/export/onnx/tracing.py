@@ -12,8 +12,8 @@ from typing import Any
 
 from torch import Tensor
 
-from mfgp_embed.surrogate.onnx_export.graph import Graph, Node
-from mfgp_embed.surrogate.onnx_export.operators import UntranslatableError, translate
+from mfgp_embed.export.onnx.graph import Graph, Node
+from mfgp_embed.export.onnx.operators import UntranslatableError, translate
 
 
 class Trace:
@@ -73,7 +73,7 @@ class Trace:
         return self._traced(result, nodes) if isinstance(nodes, Node) else list(map(self._traced, result, nodes))
 
     def _traced(self, value: Tensor, node: Node) -> Tensor:
-        traced = Traced._make_wrapper_subclass(
+        traced = Traced._make_wrapper_subclass(  # noqa: SLF001
             Traced, value.shape, value.stride(), value.storage_offset(), dtype=value.dtype, device=value.device
         )
         traced.owner, traced.value, traced.node = self, value, self._described(node, value)
