@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from mfgp_embed.analysis.next_runs.front import hypervolume
 from mfgp_embed.datasets import wing_stand_in
+from mfgp_embed.next_runs.front import hypervolume
 
 COSTS = (1, 10)
 """Of a run at the levels 0 and 1. In BoTorch's test functions, these are the two ends of the fidelity parameter."""

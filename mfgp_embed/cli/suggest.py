@@ -83,8 +83,8 @@ def suggest(
     _check_targets(out, recommend, sources)
     model = load_model(folder, device)
     from mfgp_embed import analysis
-    from mfgp_embed.analysis.next_runs.goal import read_goal
-    from mfgp_embed.analysis.next_runs.suggestion import level_costs
+    from mfgp_embed.next_runs.goal import read_goal
+    from mfgp_embed.next_runs.suggestion import level_costs
 
     labels, tables = model.levels_, DesignTables(model, folder, settings)
     costs = level_costs(None if cost is None else [number(word) for word in cost.split(",")], labels)

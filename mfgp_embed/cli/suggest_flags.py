@@ -35,7 +35,7 @@ def read_goals(words: Sequence[str], outputs: Sequence[str]) -> str | dict[str, 
 
 def read_bounds(words: Sequence[str], inputs: Sequence[str]) -> dict[str, Any]:
     """Later words override earlier ones. The values of any name but the numeric `inputs` stay text, as labels."""
-    from mfgp_embed.analysis.next_runs.ranges import KINDS
+    from mfgp_embed.next_runs.ranges import KINDS
     from mfgp_embed.tables import read_yaml
     from mfgp_embed.tables.names import find
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from mfgp_embed.analysis.next_runs.goal import Goal
+from mfgp_embed.next_runs.goal import Goal
 from mfgp_embed.report.rendering import Card, Finding, Tone, cell, write_page
 from mfgp_embed.report.study_plots import History, plot_constraint, plot_front, plot_progress
 

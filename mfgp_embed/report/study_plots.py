@@ -8,8 +8,8 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mfgp_embed.analysis.next_runs.front import hypervolume, non_dominated
-from mfgp_embed.analysis.next_runs.goal import Goal
+from mfgp_embed.next_runs.front import hypervolume, non_dominated
+from mfgp_embed.next_runs.goal import Goal
 from mfgp_embed.report.style import BLUE, INK, MUTED, ORANGE, TEAL, dots, label, panels, styled
 
 # The hypervolume's reference point lies below the worst feasible run by this share of those runs' range.

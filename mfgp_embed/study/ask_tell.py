@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from mfgp_embed.analysis.next_runs.suggestion import read_count
 from mfgp_embed.errors import DataError, SettingsError
+from mfgp_embed.next_runs.suggestion import read_count
 from mfgp_embed.study.journal import REPORT, Journal, Run
 from mfgp_embed.study.planner import Planner
 from mfgp_embed.study.reporting import write_page

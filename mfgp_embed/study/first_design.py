@@ -9,7 +9,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from mfgp_embed.analysis.next_runs.space import Space
+from mfgp_embed.next_runs.space import Space
 from mfgp_embed.study.specification import Source, Specification
 from mfgp_embed.tables.limits import MAX_ROWS
 from mfgp_embed.tables.names import listed

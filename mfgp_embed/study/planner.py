@@ -12,15 +12,15 @@ import pandas as pd
 import torch
 
 from mfgp_embed.analysis import recommend
-from mfgp_embed.analysis.next_runs.batch import Batch
-from mfgp_embed.analysis.next_runs.problem import Problem
 from mfgp_embed.errors import MfgpWarning, ModelFileError, SettingsError
+from mfgp_embed.next_runs.greedy_batch import GreedyBatch
+from mfgp_embed.next_runs.search import Search
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.study.first_design import affords
 from mfgp_embed.study.journal import MODEL, Journal, Run
 from mfgp_embed.study.simulator import StudyError
 from mfgp_embed.study.specification import LEVEL, Specification
-from mfgp_embed.study.trust_region import next_reach
+from mfgp_embed.study.trust_region import next_radius
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.tables.names import listed
 
@@ -77,10 +77,10 @@ class Planner:
         study, journal, settings = self._study, self._journal, self._study.settings
         model = self.model(quiet=True)
         with torch.no_grad():
-            problem = Problem(model, study.goal, settings.inputs, settings.input_constraints, None, None, LEVEL)
-        problem.reach = self._reach(problem)
+            problem = Search(model, study.goal, settings.inputs, settings.input_constraints, None, None, LEVEL)
+        problem.radius = self._reach(problem)
         pending = problem.read_runs(journal.table(journal.having("queued", "pending")), "The pending runs")
-        batch = Batch(problem, pending, list(self.affordable()), most, rng)
+        batch = GreedyBatch(problem, pending, list(self.affordable()), most, rng)
         runs: list[Run] = []
         while len(runs) < most and (len(runs) < fewest or journal.cost(runs) < cost) and (costs := self.affordable()):
             picks = []
@@ -153,14 +153,14 @@ class Planner:
         """The latest fit in this process, which may lack the latest runs."""
         return self._model
 
-    def _reach(self, problem: Problem) -> float:
+    def _reach(self, problem: Search) -> float:
         """The trust region's radius, after the results of suggested runs that have come in since it was last set."""
         journal, done = self._journal, self._journal.having("done")
-        reach, judged = journal.region.get("reach", problem.reach), journal.region.get("judged", 0)
+        reach, judged = journal.region.get("reach", problem.radius), journal.region.get("judged", 0)
         is_new = [run.origin == "suggested" and run.finished > judged for run in done]
         if problem.aims and any(is_new) and not all(is_new):
             x, new = problem.read_runs(journal.table(done), "The runs")[0], torch.tensor(is_new)
-            reach = next_reach(problem, reach, x[~new], x[new])
+            reach = next_radius(problem, reach, x[~new], x[new])
             journal.region = {"reach": reach, "judged": max(run.finished for run in done)}
         return float(reach)
 

@@ -10,11 +10,11 @@ import pandas as pd
 import torch
 from pydantic import BeforeValidator, Field
 
-from mfgp_embed.analysis.next_runs.goal import Goal, read_goal
-from mfgp_embed.analysis.next_runs.ranges import read_range
-from mfgp_embed.analysis.next_runs.space import Space
-from mfgp_embed.analysis.next_runs.suggestion import level_costs
 from mfgp_embed.errors import DataError, SettingsError
+from mfgp_embed.next_runs.goal import Goal, read_goal
+from mfgp_embed.next_runs.ranges import read_range
+from mfgp_embed.next_runs.space import Space
+from mfgp_embed.next_runs.suggestion import level_costs
 from mfgp_embed.settings import Checked, Count, ModelSettings, Number, Whole
 from mfgp_embed.tables import read_table, read_yaml
 from mfgp_embed.tables.levels import index_levels, order_levels

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 import torch
 
-from mfgp_embed.analysis.next_runs.goal import read_goal
 from mfgp_embed.errors import DataError
+from mfgp_embed.next_runs.goal import read_goal
 from mfgp_embed.report.study_plots import History
 from mfgp_embed.study import Study, StudyError
 from mfgp_embed.study.planner import _with_log_inputs

@@ -8,10 +8,10 @@ import torch
 from scipy.spatial.distance import cdist
 
 from mfgp_embed import MultiFidelityGP
-from mfgp_embed.analysis.next_runs.goal import read_goal
-from mfgp_embed.analysis.next_runs.problem import Problem
+from mfgp_embed.next_runs.goal import read_goal
+from mfgp_embed.next_runs.search import Search
 from mfgp_embed.study import Study
-from mfgp_embed.study.trust_region import next_reach
+from mfgp_embed.study.trust_region import next_radius
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 OLD = [[0.0, 0.0], [2.0, 0.0]]
@@ -42,9 +42,9 @@ def test_the_reach_after_a_round(model, second, old, new, reach, expected):
     first, other = names = model.output_names_
     aims = {first: "maximize"} | ({other: second} if isinstance(second, str) else {})
     goal = read_goal(aims, None, {other: second} if isinstance(second, tuple) else None, names)
-    problem = Problem(model, goal, dict.fromkeys(model.input_names_, (0, 10)), None, None, None, "fidelity")
+    problem = Search(model, goal, dict.fromkeys(model.input_names_, (0, 10)), None, None, None, "fidelity")
     old, new = (torch.tensor(each, dtype=torch.float64) for each in (old, new))
-    assert next_reach(problem, reach, old, new) == pytest.approx(expected)
+    assert next_radius(problem, reach, old, new) == pytest.approx(expected)
 
 
 def test_steps_up_a_slope_grow_from_one_process_to_the_next(quick, tmp_path):

@@ -1,0 +1,95 @@
+"""Where the simulator fails, learned from the runs that did and did not."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.optimize import Bounds, minimize
+from torch import Tensor
+from torch.special import log_ndtr
+
+from mfgp_embed.next_runs.space import Space
+
+# The fit is cubic in the runs. A larger table keeps half of this many failures, and the successes nearest to them.
+_MOST_RUNS, _EVALUATIONS = 400, 40
+# Normal priors on logarithms, as (mean, sd). The lengthscales' mean grows with the root of the number of inputs.
+_LENGTH, _AMPLITUDE, _NOISE = (math.log(0.5), 1.2), (0.0, 1.0), (math.log(0.1), 1.0)
+
+
+class CrashModel:
+    """A Gaussian process regression of +1 for success and -1 for failure on the inputs and the level.
+
+    A run succeeds where that process, with its noise, is positive. CrashModel that strike at random become noise, and
+    then lower the chance everywhere alike.
+
+    :param x: `(n, D)` raw inputs of runs at `(n,)` levels, of which those marked in `failed` did.
+    """
+
+    def __init__(self, space: Space, x: Tensor, levels: Tensor, failed: Tensor) -> None:
+        self._space = space
+        warped = space.warp(torch.cat([x, space.lower[None], space.upper[None]]))
+        self._origin, width = warped.amin(0), warped.amax(0) - warped.amin(0)
+        self._width = torch.where(width > 0, width, 1.0)
+        self._labels = [(column, x[:, column].unique()) for column in space.labelled.nonzero()[:, 0].tolist()]
+        self._failed = self._scaled(x[failed])
+        apart = torch.cdist(self._failed, self._scaled(x[~failed]))
+        # A success at a cheaper level does not show that a dearer run would work there.
+        as_dear = apart.where(levels[~failed] >= levels[failed, None], torch.inf).amin(1)
+        self._radius = torch.where(as_dear.isfinite(), as_dear, apart.amin(1)) / 2
+
+        failures = failed.nonzero()[-_MOST_RUNS // 2 :, 0]
+        successes = (~failed).nonzero()[:, 0][apart.amin(0).argsort()[: _MOST_RUNS - len(failures)]]
+        rows = torch.cat([failures, successes])
+        self._points, signs = self._features(x[rows], levels[rows]), 1 - 2 * failed[rows].to(x)
+        self._mean = signs.mean()
+        self._fit(signs - self._mean)
+
+    def log_success(self, x: Tensor, level: int) -> Tensor:
+        """`(m,)` the log probability that runs at this level succeed."""
+        cross = self._covariance(self._points, self._features(x, x.new_full((len(x),), level)))
+        explained = torch.linalg.solve_triangular(self._factor, cross, upper=False)
+        variance = self._amplitude**2 + self._noise**2 - explained.square().sum(0)
+        return log_ndtr((self._mean + self._whitened @ explained) / variance.clamp_min(1e-12).sqrt())
+
+    def clear(self, x: Tensor) -> Tensor:
+        """`(m,)` whether designs are at least half as far from each failure as its nearest success is."""
+        return (torch.cdist(self._scaled(x), self._failed) >= self._radius).all(1)
+
+    def _scaled(self, x: Tensor) -> Tensor:
+        """Numbers in [0, 1], and an indicator for each label, since labels have no order."""
+        numbers = ((self._space.warp(x) - self._origin) / self._width)[:, ~self._space.labelled]
+        return torch.cat([numbers, *((x[:, column, None].round() == codes).to(x) for column, codes in self._labels)], 1)
+
+    def _features(self, x: Tensor, levels: Tensor) -> Tensor:
+        return torch.cat([self._scaled(x), levels[:, None].to(x) / 2], 1)
+
+    def _covariance(self, a: Tensor, b: Tensor) -> Tensor:
+        """Matern 3/2."""
+        a, b = a / self._lengths, b / self._lengths
+        squares = a.square().sum(1)[:, None] + b.square().sum(1) - 2 * a @ b.T
+        distance = (3 * squares.clamp_min(1e-30)).sqrt()
+        return self._amplitude**2 * (1 + distance) * (-distance).exp()
+
+    def _fit(self, values: Tensor) -> None:
+        """Set the hyperparameters to their posterior mode."""
+        count = self._points.shape[1]
+        length = (_LENGTH[0] + math.log(count) / 2, _LENGTH[1])
+        mean, sd = values.new_tensor([length] * count + [_AMPLITUDE, _NOISE]).T
+
+        def condition(standard: Tensor) -> Tensor:
+            scales = (mean + sd * standard).exp()
+            self._lengths, self._amplitude, self._noise = scales[:-2], scales[-2], scales[-1]
+            matrix = self._covariance(self._points, self._points) + self._noise**2 * torch.eye(len(values)).to(values)
+            self._factor = torch.linalg.cholesky(matrix)
+            self._whitened = torch.linalg.solve_triangular(self._factor, values[:, None], upper=False)[:, 0]
+            return (self._whitened.square().sum() + standard.square().sum()) / 2 + self._factor.diagonal().log().sum()
+
+        @torch.enable_grad()
+        def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
+            standard = values.new_tensor(flat).requires_grad_()
+            total = condition(standard)
+            return total.item(), torch.autograd.grad(total, standard)[0].cpu().numpy()
+
+        options = {"maxfun": _EVALUATIONS}
+        found = minimize(loss, np.zeros(count + 2), jac=True, method="L-BFGS-B", bounds=Bounds(-3, 3), options=options)
+        condition(values.new_tensor(found.x))

@@ -1,0 +1,171 @@
+"""The goals that seek a design: where to run by expected improvement, and at what level."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from scipy.stats import norm, qmc
+from torch import Tensor
+
+from mfgp_embed.next_runs.front import Front, non_dominated
+from mfgp_embed.next_runs.maximization import maximize_acquisition
+from mfgp_embed.next_runs.planned_runs import SMALLEST_VARIANCE, Pick, Planned, Taken, remaining
+from mfgp_embed.next_runs.search import Moments, Search, blurred
+from mfgp_embed.surrogate.averaged import Points
+
+# These set the time of a call: points that climb, evaluations for a climb, and the rows kept of a long table.
+_STARTS, _EVALUATIONS, _MOST_LISTED = 4, 25, 1024
+# The ways that the earlier picks of a batch might turn out, by the number of objectives. Each has a front of its own,
+# whose cells multiply with that number.
+_SCENARIOS = {1: 64, 2: 16, 3: 16, 4: 8, 5: 4}
+# The next three are in standard deviations of the outputs. Until a run is feasible, gains count from this far below
+# the worst run, so that the chance of being feasible decides.
+_BELOW_WORST = 3.0
+# The reference point lies below the front by a share of its extent, and by no less than this.
+_FRONT_SHARE, _LEAST_MARGIN = 0.1, 0.3
+# A run is not worth its cost if it promises less than the first gain. Within `_NEAR` of the ranges from another run it
+# must promise the second, and a share of the noise.
+_LEAST_GAIN, _LEAST_NEAR_GAIN, _NOISE_SHARE, _NEAR = 5e-4, 2e-3, 0.25, 0.01
+# A gain in volume is a gain in one objective times a width in each other, which is about this along a filled front.
+_FRONT_STEP = 0.05
+
+
+class Improver:
+    """Picks one run after another, each for what it adds to the expected best feasible result of the batch.
+
+    :param count: how many designs may be added, pending ones included.
+    :ivar feasible: whether some top-level run within the bounds is fitted as feasible.
+    """
+
+    def __init__(self, search: Search, taken: Taken, count: int, rng: np.random.Generator) -> None:
+        self._search, self._taken, self._runs = search, taken, search.x[search.succeeded]
+        processes = {name: search.processes[name] for name in search.goal.judged}
+        # For the place of a run, earlier picks count as known at the top level, or a cheap one would be picked twice.
+        self._known = {name: Planned(process, noisy=False) for name, process in processes.items()}
+        self._planned = {name: Planned(process) for name, process in processes.items()}
+        scenarios = _SCENARIOS[len(search.aims)]
+        self._surprises = {
+            name: self._runs.new_tensor(norm.ppf(qmc.LatinHypercube(count, rng=rng).random(scenarios)).T)
+            for name in processes
+        }
+        # Fitted values stand for the runs' own, which may be lucky.
+        fitted = search.moments(self._runs)
+        merits, at_top = search.merits(fitted), search.levels[search.succeeded] == search.top
+        allowed = search.box.holds_runs(self._runs) & (search.violation(fitted) == 0)
+        best, hoped = (merits[rows][non_dominated(merits[rows])] for rows in (allowed & at_top, allowed))
+        self.feasible = bool(len(best))
+        # Cheap runs may show a part of the front that no top-level run has reached, and that part must count too.
+        reference = self._reference(torch.cat([best, hoped]) if self.feasible else best, merits)
+        self._front = Front(list(search.aims.values()), best, reference)
+
+        self._pool = search.pool(fitted, count, rng) if search.table is None else search.table
+        if len(self._pool) > (most := _MOST_LISTED + count):
+            scores = torch.cat([self._score(rows) for rows in self._pool.split(_MOST_LISTED)])
+            scores[~taken.is_open(self._pool, search.top)] = -torch.inf
+            self._pool = self._pool[scores.argsort(descending=True)[:most]]
+        self._pool_points = self._at(self._pool)
+
+    def pick(self, costs: Mapping[int, float]) -> tuple[Pick, bool] | None:
+        """The best next run at any level that `costs` has, and whether it is worth running; None if none is new."""
+        search, level = self._search, max(costs)
+        x, scores = self._ranked(self._pool, self._score(self._pool, self._pool_points), level)
+        if len(x) and search.table is None:
+            stages = [partial(self._score, blur=blur) for blur in search.blurs(x[:_STARTS])]
+            x = maximize_acquisition(stages, search.box, x[:_STARTS], self._runs, search.radius, _EVALUATIONS).flatten(
+                0, 1
+            )
+            x = x[search.box.holds(x)]
+            x, scores = self._ranked(x, self._score(x), level)
+        if not len(x):
+            return None
+        width = _FRONT_STEP ** (len(search.aims) - 1)
+        least = _LEAST_GAIN * width if self.feasible else 0.0
+        if self._taken.has_near(x[0], _NEAR):
+            noise = math.prod(float(search.processes[name].noise[-1].sqrt()) for name in search.aims)
+            least = max(_LEAST_NEAR_GAIN * width, _NOISE_SHARE * noise)
+        costs = {level: cost for level, cost in costs.items() if self._taken.is_open(x[:1], level)}
+        return Pick(x[0], self._level(x[:1], costs)), float(scores[0].exp()) >= least
+
+    def add(self, x: Tensor, levels: Sequence[int]) -> None:
+        """Allow for runs of the design `(D,)` x at these levels."""
+        search, points = self._search, self._at(x[None])
+        for name, planned in self._planned.items():
+            self._known[name].add(points[name])
+            for level in levels:
+                planned.add(planned.process.at(x[None], level))
+        if search.box.holds_runs(x[None]):
+            outlook = self._outlook(points)
+            self._front.add(search.merits(outlook)[0], search.violation(outlook)[0] == 0)
+
+    def _reference(self, best: Tensor, merits: Tensor) -> Tensor:
+        """`(M,)` the merits that a run must pass to count. A limit on an objective raises its entry."""
+        reference = merits.amin(0) - _BELOW_WORST
+        if len(best):
+            reference = best.amin(0) - (_FRONT_SHARE * (best.amax(0) - best.amin(0))).clamp_min(_LEAST_MARGIN)
+        for k, (name, aim) in enumerate(self._search.aims.items()):
+            if name in self._search.limits:
+                reference[k] = reference[k].maximum(aim.merit(merits.new_tensor(self._search.limits[name])).min())
+        return reference
+
+    def _ranked(self, x: Tensor, scores: Tensor, level: int) -> tuple[Tensor, Tensor]:
+        """The new designs and their scores, the best first. Unsafe ones are left out if any other is left."""
+        allowed, scores = self._taken.is_open(x, level), scores.nan_to_num(-torch.inf)
+        if (safe := allowed & self._search.safe(x)).any():
+            allowed = safe
+        order = scores[allowed].argsort(descending=True, stable=True)
+        return x[allowed][order], scores[allowed][order]
+
+    def _at(self, x: Tensor) -> dict[str, Points]:
+        return {name: known.process.at(x, self._search.top) for name, known in self._known.items()}
+
+    def _outlook(self, points: Mapping[str, Points]) -> Moments:
+        """`(m, scenarios)` means and `(m, 1)` standard deviations, once the earlier picks are known."""
+        found = {}
+        for name, known in self._known.items():
+            revealed = known.revealed(points[name])
+            mean = points[name].mean[:, None]
+            if revealed.shape[1]:
+                mean = mean + revealed @ self._surprises[name][: revealed.shape[1]]
+            found[name] = mean, remaining(known.process.variance(points[name]), revealed).sqrt()[:, None]
+        return found
+
+    def _objectives(self, outlook: Moments) -> tuple[list[Tensor], list[Tensor]]:
+        return [outlook[name][0] for name in self._search.aims], [outlook[name][1] for name in self._search.aims]
+
+    def _score(self, x: Tensor, points: Mapping[str, Points] | None = None, blur: float = 0.0) -> Tensor:
+        """The log expected gain, which is nothing if the run fails or breaks a limit."""
+        search, outlook = self._search, blurred(self._outlook(points or self._at(x)), blur)
+        each = self._front.log_gain(*self._objectives(outlook)) + search.log_feasible(outlook)
+        return each.logsumexp(1) - math.log(each.shape[1]) + search.log_success(x, search.top)
+
+    def _level(self, x: Tensor, costs: Mapping[int, float]) -> int:
+        """The level whose run tells most, per unit cost, about the top level's values at the `(1, D)` design.
+
+        Only a top-level run secures an improvement. A cheaper one pays by sparing that run where it would have
+        brought none. So it must cost less than that run times the chance of none, times the share of the top level's
+        variance that it would explain. Each output counts by its chance of being the reason.
+        """
+        search, top, outlook = self._search, self._search.top, self._outlook(self._at(x))
+        gain = self._front.chance(*self._objectives(outlook))
+        chance = float((gain * search.log_feasible(outlook).exp()).mean())
+        doubts = [(name, (1 - gain.mean()) / len(search.aims)) for name in search.aims]
+        doubts += [(name, 1 - within.exp().mean()) for name, within in search.log_within(outlook).items()]
+        weights = torch.stack([doubt for _, doubt in doubts]).clamp_min(SMALLEST_VARIANCE)
+        explained = torch.stack([self._explained(self._planned[name], x) for name, _ in doubts])
+        success = torch.cat([search.log_success(x, level) for level in range(top + 1)]).exp()
+        information = -success * (weights @ torch.log1p(-explained.clamp_max(1 - SMALLEST_VARIANCE)))
+        if top in costs:
+            spared = (1 - chance) * (weights @ explained) / weights.sum() * costs[top]
+            costs = {level: cost for level, cost in costs.items() if level == top or cost < spared[level]}
+        return max(reversed(list(costs)), key=lambda level: float(information[level]) / costs[level])
+
+    def _explained(self, planned: Planned, x: Tensor) -> Tensor:
+        """`(L,)` the share of the top level's variance at this design that a run at each level would explain."""
+        process, top = planned.process, self._search.top
+        points = process.at(x.expand(top + 1, -1), torch.arange(top + 1, device=x.device))
+        revealed = planned.revealed(points)
+        covariance = process.covariance(points, points) - revealed @ revealed.mT
+        variance = covariance.diagonal().clamp_min(SMALLEST_VARIANCE)
+        return covariance[top].square() / (variance[top] * (variance + points.noise))

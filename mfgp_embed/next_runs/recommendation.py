@@ -1,0 +1,175 @@
+"""Which design should I build? With several objectives, which designs are on the Pareto front?"""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mfgp_embed.errors import SettingsError
+from mfgp_embed.next_runs.front import non_dominated
+from mfgp_embed.next_runs.goal import Goal, SearchWarning, read_goal
+from mfgp_embed.next_runs.maximization import maximize_acquisition
+from mfgp_embed.next_runs.search import Moments, Search, blurred, generator
+from mfgp_embed.surrogate.estimator import MultiFidelityGP
+
+# A design is judged by its mean merit less this many standard deviations, so that a guess must be clearly better
+# than a run to displace it.
+_CAUTION = 1.0
+# A design needs this share of the best chance of being feasible that any has. A climb adds the log chance to the merit
+# with this weight, which stops it about two standard deviations inside a limit.
+_CHANCE, _BARRIER = 0.9, 3.0
+# Of the smooth minimum over the objectives, each in units of the front's extent.
+_SHARPNESS = 30.0
+# A run is preferred to a design that is better by less than this many standard deviations of the output.
+_RUN_BONUS = 1e-3
+_STARTS, _FRONT_STARTS, _EVALUATIONS = 4, 16, 40
+_MOST_ROWS, _SAMPLES = 40, 1000
+# Samples are of all outputs, and a curve may have many thousands of columns.
+_VALUES_AT_A_TIME = 2**24
+
+
+@torch.inference_mode(False)  # the search needs autograd, whatever mode the caller is in
+def recommend(
+    model: MultiFidelityGP,
+    goal: str | Mapping[str, str],
+    *,
+    output: str | int | None = None,
+    constraints: Mapping[str, Any] | None = None,
+    bounds: Mapping[str, Any] | None = None,
+    input_constraints: Sequence[Mapping[str, Any]] | None = None,
+    candidates: pd.DataFrame | None = None,
+    failed: pd.DataFrame | None = None,
+    fidelity: str = "fidelity",
+    random_state: int | np.random.Generator | None = 0,
+) -> pd.DataFrame:
+    """The design that the model trusts to be best, or with several objectives up to 40 designs of the Pareto front.
+
+    The arguments are those of `suggest`.
+
+    :return: a row per design, the best in the first objective first: the inputs; for each output of the goal its
+        top-level `NAME_mean`, `NAME_sd` and 95% interval `NAME_lower` to `NAME_upper`; `chance_feasible`; with several
+        objectives `chance_on_front`, that it is feasible and no other row dominates it; and `confirmed`, whether it
+        has been run at the top level.
+
+    Example::
+
+        front = recommend(model, {"lift": "maximize", "drag": "minimize"})
+    """
+    wanted = read_goal(goal, output, constraints, model.output_names_, model.curves_)
+    if not wanted.aims:
+        raise SettingsError("A recommendation needs an output to minimize, maximize or bring to a target.")
+    rng = generator(random_state)
+    with torch.no_grad():
+        search = Search(model, wanted, bounds, input_constraints, candidates, failed, fidelity)
+        x, confirmed = _contenders(search, rng)
+        moments = search.moments(x)
+        log_chance = search.log_feasible(moments)
+        rows = _best(_cautious(search, moments) + _RUN_BONUS * confirmed[:, None], log_chance)
+        rows = rows[search.merits(moments)[rows, 0].argsort(descending=True)]
+
+    points, chance = search.to_frame(x[rows], [search.top] * len(rows)), log_chance[rows].exp().cpu().numpy()
+    columns: dict[str, Any] = dict(points.items())
+    interval = model.predict_interval(points)
+    added: dict[str, Any] = {
+        f"{name}_{part}": values.reshape(len(points), -1)[:, model.output_names_.index(name)]
+        for name in wanted.outputs
+        for part, values in interval._asdict().items()
+    }
+    added["chance_feasible"] = chance
+    if len(wanted.aims) > 1:
+        added["chance_on_front"] = _chance_on_front(model, wanted, points, rng)
+    added["confirmed"] = confirmed[rows].cpu().numpy()
+    if clash := columns.keys() & added.keys():
+        raise SettingsError(f"The input {min(clash)!r} has the name of a column of the recommendation. Rename it.")
+    if chance.max() < 0.5:
+        message = f"No design is likely to meet the constraints. The best chance found is {chance.max():.0%}."
+        warnings.warn(message, SearchWarning, stacklevel=3)
+    return pd.DataFrame(columns | added)
+
+
+def _cautious(search: Search, moments: Moments) -> Tensor:
+    return search.merits(moments) - _CAUTION * torch.stack([moments[name][1] for name in search.aims], -1)
+
+
+def _contenders(search: Search, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """`(m, D)` designs that might be recommended, and `(m,)` whether each has been run at the top level."""
+    box, runs = search.box, search.x[search.succeeded]
+    done = runs[search.levels[search.succeeded] == search.top]
+    x = search.table
+    if x is None:
+        allowed = runs[box.holds(runs)]
+        x = torch.cat([allowed, search.pool(search.moments(runs), 0, rng)])
+        x = torch.cat([allowed, _optimized(search, x, rng)])
+    x = x.unique(dim=0)
+    confirmed = (torch.cdist(box.to_unit(x), box.to_unit(done[box.holds_runs(done)]), p=torch.inf) < 1e-9).any(1)
+    safe = confirmed | search.safe(x)
+    return (x[safe], confirmed[safe]) if safe.any() else (x, confirmed)
+
+
+def _best(merits: Tensor, log_chance: Tensor) -> Tensor:
+    """The row of the best design among those that are likely to be feasible, or rows spread along their front."""
+    rows = (log_chance >= log_chance.max() + math.log(_CHANCE)).nonzero()[:, 0]
+    rows = rows[non_dominated(merits[rows])]
+    return rows[_spread(merits[rows], _MOST_ROWS if merits.shape[1] > 1 else 1)]
+
+
+def _optimized(search: Search, pool: Tensor, rng: np.random.Generator) -> Tensor:
+    """Designs that maximise the cautious merit, or Chebyshev scalarisations of several, starting from `pool`."""
+    count, runs = len(search.aims), search.x[search.succeeded]
+
+    def value(x: Tensor, aim: Tensor, weights: Tensor, blur: float) -> Tensor:
+        moments = search.moments(x)
+        nearness = -(_SHARPNESS * weights * (aim - _cautious(search, moments))).logsumexp(-1) / _SHARPNESS
+        chance = search.log_feasible(blurred(moments, blur)) + search.log_success(x, search.top)
+        return nearness + _BARRIER * chance
+
+    def climbed(starts: Tensor, aim: Tensor, weights: Tensor) -> Tensor:
+        stages = [partial(value, aim=aim, weights=weights, blur=blur) for blur in search.blurs(starts)]
+        x = maximize_acquisition(stages, search.box, starts, runs, search.radius, _EVALUATIONS).flatten(0, 1)
+        return x[search.box.holds(x)]
+
+    def front(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        moments = search.moments(x)
+        merits = _cautious(search, moments)
+        rows = _best(merits, search.log_feasible(moments))
+        return x[rows], merits[rows], (merits[rows].amax(0) - merits[rows].amin(0)).clamp_min(0.1)
+
+    blur = search.blurs(pool)[0]
+    if count == 1:
+        aim, weights = pool.new_zeros(1), pool.new_ones(1)
+        starts = pool[value(pool, aim, weights, blur).argsort(descending=True)[:_STARTS]]
+        return torch.cat([pool, climbed(starts, aim, weights)])
+    _, merits, extent = front(pool)
+    aim = merits.amax(0) + extent / 2
+    weights = pool.new_tensor(np.vstack([np.eye(count) + 0.01, rng.dirichlet(np.ones(count), _FRONT_STARTS)])) / extent
+    starts = pool[value(pool, aim, weights[:, None], blur).argmax(1)]
+    # Points of the pool fill the gaps between those climbs. Each then climbs in all its merits at once.
+    x, merits, extent = front(torch.cat([pool, climbed(starts, aim, weights)]))
+    return climbed(x, merits, 1 / extent)
+
+
+def _spread(merits: Tensor, most: int) -> list[int]:
+    """The rows of up to `most` points: the best in each merit, and then each time the farthest from those chosen."""
+    scaled = merits / (merits.amax(0) - merits.amin(0)).clamp_min(1e-12)
+    rows = list(dict.fromkeys(merits.argmax(0).tolist()))
+    while len(rows) < most and (distances := torch.cdist(scaled, scaled[rows]).amin(1)).max() > 0.5 / most:
+        rows.append(int(distances.argmax()))
+    return rows
+
+
+def _chance_on_front(model: MultiFidelityGP, goal: Goal, points: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
+    """`(m,)` the share of joint samples in which a design is feasible and no other feasible one dominates it."""
+    columns = [model.output_names_.index(name) for name in goal.judged]
+    size = max(_VALUES_AT_A_TIME // (len(points) * len(model.output_names_)), 1)
+    counts = [min(size, _SAMPLES - done) for done in range(0, _SAMPLES, size)]
+    samples = np.concatenate([model.sample_y(points, count, rng)[:, columns] for count in counts], 2)
+    values = pd.DataFrame(samples.transpose(2, 0, 1).reshape(-1, len(columns)), columns=goal.judged)
+    feasible = goal.feasible(values).reshape(_SAMPLES, -1)
+    merits = np.where(feasible[..., None], goal.merits(values).reshape(*feasible.shape, -1), -np.inf)
+    return (non_dominated(torch.tensor(merits)).numpy() & feasible).mean(0)

@@ -1,0 +1,79 @@
+"""The space that a fitted model's next runs are sought in, and points in it that are spread like its runs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.stats import norm, rankdata
+from sklearn.covariance import ledoit_wolf
+from torch import Tensor
+
+from mfgp_embed.errors import SettingsError, did_you_mean
+from mfgp_embed.next_runs.ranges import Range, read_labels, read_range
+from mfgp_embed.next_runs.space import Space
+from mfgp_embed.tables.names import find, listed
+
+
+class SearchBox(Space):
+    """The ranges and labels of the `(n, D)` raw `runs`, except where `bounds` gives an input others."""
+
+    def __init__(
+        self,
+        names: list[str],
+        runs: Tensor,
+        bounds: Any = None,
+        input_constraints: Any = None,
+        labels: dict[str, list[Any]] | None = None,
+    ) -> None:
+        self._runs = runs.unique(dim=0)
+        lower, upper = runs.amin(0), runs.amax(0)
+        self.varies = upper - lower > 8 * torch.finfo(runs.dtype).eps * upper.abs()  # by more than rounding
+        ends = zip(lower.tolist(), torch.where(self.varies, upper, lower).tolist(), strict=True)
+        ranges = {name: Range(*pair) for name, pair in zip(names, ends, strict=True)}
+        for name, known in (labels or {}).items():
+            ranges[name] = read_labels(
+                name, [known[round(code)] for code in runs[:, names.index(name)].unique().tolist()]
+            )
+        super().__init__(_with_bounds(ranges, bounds), input_constraints, labels, runs.device)
+
+    def holds_runs(self, x: Tensor) -> Tensor:
+        """`(m,)` whether runs are within the bounds. An input that neither varied nor may vary does not count."""
+        return self.holds(x, ~(self.varies | self.free))
+
+    def like_runs(self, count: int, rng: np.random.Generator) -> Tensor:
+        """Up to `count` fresh designs spread like the runs, with each input's range stretched to its bounds.
+
+        They come from a Gaussian copula. Its correlations are shrunk, since with few runs for the inputs most are
+        chance. An input that never varied is uniform, and so is a discrete one.
+        """
+        x = self.from_shares(rng.random((count, len(self.ranges))))
+        unit, runs = self.to_unit(x).cpu().numpy(), self.to_unit(self._runs).cpu().numpy()
+        varies = (self.varies & self.continuous)[self.free].cpu().numpy() & (np.ptp(runs, axis=0) > 0)
+        if varies.any():
+            runs = runs[:, varies]
+            scores = norm.ppf(rankdata(runs, axis=0) / (len(runs) + 1))
+            correlation = ledoit_wolf(scores / scores.std(0))[0]
+            shares = norm.cdf(rng.multivariate_normal(np.zeros(len(correlation)), correlation, count, method="eigh"))
+            ordered, steps = np.sort(runs - runs.min(0), 0) / np.ptp(runs, axis=0), np.linspace(0, 1, len(runs))
+            unit[:, varies] = np.transpose([np.interp(s, steps, o) for s, o in zip(shares.T, ordered.T, strict=True)])
+        x = self.snap(self.to_raw(x.new_tensor(unit)))
+        x = x[self.holds(x)]
+        return x if len(x) == count else torch.cat([x, self.sample(count - len(x), rng)])
+
+
+def _with_bounds(ranges: Mapping[str, Range], bounds: Any) -> dict[str, Range]:
+    """The ranges of a model's inputs, overridden by `bounds`."""
+    ranges, names = dict(ranges), list(ranges)
+    if bounds is not None and not isinstance(bounds, Mapping):
+        raise SettingsError(f"bounds must map inputs' names to their ends, such as {{{names[0]!r}: (0, 1)}}.")
+    for key, given in (bounds or {}).items():
+        if (name := find(str(key), names, "bounds")) is None:
+            raise SettingsError(
+                f"Unknown input {key!r} in the bounds. The inputs are {listed(names)}.{did_you_mean(key, names)}"
+            )
+        labelled = ranges[name].kind == "labels"
+        ranges[name] = read_labels(name, given) if labelled else read_range(name, given)
+        if ranges[name].kind == "labels" and not labelled:
+            raise SettingsError(f"The model knows {name!r} as a number, so its choices must be numbers.")
+    return ranges

@@ -1,0 +1,217 @@
+"""The designs that may be run: continuous, logarithmic, integer and labelled inputs, under linear constraints."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+from mfgp_embed.errors import DataError, SettingsError, did_you_mean
+from mfgp_embed.next_runs.linear_constraints import LinearConstraints
+from mfgp_embed.next_runs.ranges import Range
+from mfgp_embed.tables.labels import encode, label_key
+from mfgp_embed.tables.names import find, listed
+
+# Sampling draws 2 to this power of points to reject from, before it moves points into the region instead.
+_TRIED_POWER = 13
+
+
+class Space:
+    """A design is a row x of raw numbers under `columns`. The unit cube spans the columns that are free to move.
+
+    A labelled input holds its label's index in `labels`.
+
+    :param ranges: by input name.
+    :param labels: a model's own lists, to which any other label that is chosen or read is appended. Without them, an
+        input's labels are its choices, and no other can be read.
+    """
+
+    def __init__(
+        self,
+        ranges: Mapping[str, Range],
+        input_constraints: Any = None,
+        labels: dict[str, list[Any]] | None = None,
+        device: torch.device | None = None,
+    ) -> None:
+        self.ranges, self.columns, self._open = dict(ranges), list(ranges), labels is not None
+        self.labels = labels or {name: list(each.choices) for name, each in ranges.items() if each.kind == "labels"}
+        self._choices = {
+            name: sorted(self._encode(name, each.choices, "bounds")) if name in self.labels else list(each.choices)
+            for name, each in ranges.items()
+        }
+        values = [self._choices[name] or [each.lower, each.upper] for name, each in ranges.items()]
+        ends = torch.tensor([[own[0], own[-1]] for own in values], dtype=torch.float64, device=device).T.contiguous()
+        numeric = [name for name in ranges if name not in self.labels]
+        self.lower, self.upper = ends
+        self.free = self.upper > self.lower
+        if not self.free.any():
+            raise SettingsError("Every input is held at one value, so there is nothing to choose. Widen the bounds.")
+        self.logarithmic, self._integer, self.labelled = map(self._of_kind, ("log", "integer", "labels"))
+        self.continuous = (self.logarithmic | self._of_kind("linear")) & self.free
+        self._origin, self._end = self.warp(ends)[:, self.free]
+        self.linear = LinearConstraints(input_constraints, self.columns, numeric, *ends.cpu().numpy())
+
+    def warp(self, x: Tensor) -> Tensor:
+        """Raw inputs with the logarithmic ones logged."""
+        return torch.where(self.logarithmic, x.clamp_min(torch.finfo(x.dtype).tiny).log(), x)
+
+    def to_unit(self, x: Tensor) -> Tensor:
+        """`(m, free)` points of the cube from `(m, D)` raw inputs. Points beyond the bounds fall outside it."""
+        return (self.warp(x)[:, self.free] - self._origin) / (self._end - self._origin)
+
+    def to_raw(self, unit: Tensor) -> Tensor:
+        """Undo `to_unit`, differentiably. Discrete inputs are not rounded."""
+        x, logarithmic = self.lower.repeat(len(unit), 1), self.logarithmic[self.free]
+        warped = torch.lerp(self._origin, self._end, unit)
+        x[:, self.free] = torch.where(logarithmic, (warped * logarithmic).exp(), warped)
+        return x
+
+    def from_shares(self, shares: np.ndarray) -> Tensor:
+        """Designs from `(m, inputs)` numbers in [0, 1). Each value of a discrete input takes an equal share."""
+        x = self.lower.new_zeros(len(shares), len(self.columns))
+        for column, ((name, each), share) in enumerate(zip(self.ranges.items(), x.new_tensor(shares).T, strict=True)):
+            if choices := self._choices[name]:
+                x[:, column] = x.new_tensor(choices)[(share * len(choices)).long().clamp_max(len(choices) - 1)]
+            elif each.kind == "log":
+                x[:, column] = each.lower ** (1 - share) * each.upper**share
+            elif each.kind == "integer":
+                x[:, column] = each.lower + (share * (each.upper - each.lower + 1)).floor()
+            else:
+                x[:, column] = each.lower + share * (each.upper - each.lower)
+        return x.clamp(self.lower, self.upper)
+
+    def snap(self, x: Tensor) -> Tensor:
+        """The nearest values that each input may take."""
+        x = torch.where(self._integer, x.round(), x).clamp(self.lower, self.upper)
+        for column, choices in enumerate(self._choices.values()):
+            if choices:
+                values = x.new_tensor(choices)
+                x[:, column] = values[(x[:, column, None] - values).abs().argmin(1)]
+        return x
+
+    def settle(self, x: Tensor, rescues: int = 0) -> Tensor:
+        """Designs near x, which meet the constraints if moving the continuous inputs can do that.
+
+        :param rescues: this many of the rest have their integers moved too, which is slower.
+        """
+        x = self.snap(x)
+        if not self.linear:
+            return x
+        movable, integer = self.continuous.cpu().numpy(), (self._integer & self.free).cpu().numpy()
+        points = self.linear.project(x.cpu().numpy(), movable)
+        for row in np.flatnonzero(~self.linear.hold(points))[:rescues]:
+            points[row] = self.linear.nearest(points[row], movable, integer)
+        return x.new_tensor(points)
+
+    def holds(self, x: Tensor, ignored: Tensor | None = None) -> Tensor:
+        """`(m,)` whether raw inputs are designs of this space, but for the `(D,)` columns that are `ignored`."""
+        same = self.snap(x) == x
+        allowed = torch.as_tensor(self.linear.hold(x.cpu().numpy()), device=x.device)
+        return (same if ignored is None else same | ignored).all(1) & allowed
+
+    def sample(self, count: int, rng: np.random.Generator) -> Tensor:
+        """Up to `count` designs, spread evenly. Any first part of them is spread evenly too."""
+        if not self.linear:
+            return self.from_shares(rng.random((count, len(self.ranges))))
+        power = max(_TRIED_POWER, math.ceil(math.log2(count)))
+        tried = self.from_shares(qmc.Sobol(len(self.ranges), rng=rng).random_base2(power))
+        allowed = self.holds(tried)
+        x = tried[allowed][:count]
+        if missing := count - len(x):
+            moved = self.settle(tried[~allowed][:missing], missing).cpu().numpy()
+            moved = self.linear.walk(moved[self.linear.hold(moved)], self.continuous.cpu().numpy(), rng)
+            x = torch.cat([x, x.new_tensor(moved[self.linear.hold(moved)])])
+        if not len(x):
+            raise SettingsError("No design within the bounds meets the input constraints. Loosen one or the other.")
+        return x
+
+    def every_design(self, most: int) -> Tensor | None:
+        """All designs, if no input is continuous and the inputs have at most `most` combinations."""
+        sizes = [len(each.choices) or int(each.upper - each.lower) + 1 for each in self.ranges.values()]
+        if self.continuous.any() or math.prod(sizes) > most:
+            return None
+        x = self.from_shares((np.array(list(itertools.product(*map(range, sizes)))) + 0.5) / sizes)
+        return x[self.holds(x)]
+
+    def neighbours(self, x: Tensor) -> Tensor:
+        """The design `(D,)` x, and those in which one discrete input has another label or is one step away."""
+        rows = [x]
+        for column, (name, each) in enumerate(self.ranges.items()):
+            value, options = float(x[column]), self._choices[name]
+            if each.kind == "integer":
+                options = [value - 1, value + 1]
+            elif each.kind == "choices":
+                index = int(np.searchsorted(options, value))
+                options = [options[max(index - 1, 0)], options[min(index + 1, len(options) - 1)]]
+            for option in options:
+                rows.append(x.clone())
+                rows[-1][column] = option
+        return self.snap(torch.stack(rows))
+
+    def to_frame(self, x: Tensor) -> pd.DataFrame:
+        """Designs under the inputs' names, with labels as labels and whole numbers as integers."""
+        frame = pd.DataFrame(x.cpu().numpy(), columns=self.columns)
+        for name, each in self.ranges.items():
+            whole = each.kind == "integer" or (each.kind == "choices" and {*map(type, each.choices)} == {int})
+            if whole and (frame[name] % 1 == 0).all():
+                frame[name] = frame[name].astype("int64")
+            elif name in self.labels:
+                shown: dict[float, Any] = dict(enumerate(self.labels[name]))
+                shown |= dict(zip(self._encode(name, each.choices, "bounds"), each.choices, strict=True))
+                frame[name] = pd.Series([shown[round(code)] for code in frame[name]], frame.index, dtype=object)
+        return frame
+
+    def from_frame(self, table: Any, source: str, needless: np.ndarray | None = None) -> Tensor:
+        """`(m, D)` raw inputs from a DataFrame or an array, which errors call `source`.
+
+        :param needless: a mask, `(m, D)` or `(D,)`, of the cells that are not read and come back as NaN.
+        """
+        try:
+            frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
+        except (TypeError, ValueError):
+            raise DataError(f"{source} must be a table with one row per run.") from None
+        if not len(frame):
+            return self.lower.new_zeros(0, len(self.columns))
+        if isinstance(frame.columns, pd.RangeIndex) and frame.shape[1] == len(self.ranges):
+            frame = frame.set_axis(list(self.ranges), axis="columns")
+        names = list(map(str, frame.columns))
+        x = np.full((len(frame), len(self.columns)), np.nan)
+        needed = ~np.broadcast_to(False if needless is None else needless, x.shape)
+        for column, name in enumerate(self.columns):
+            if not len(rows := np.flatnonzero(needed[:, column])):
+                continue
+            if (own := find(name, names, source)) is None:
+                hint = did_you_mean(name, set(names) - set(self.ranges)) or f" Its columns are {listed(names)}."
+                raise DataError(f"{source} lacks the input {name!r}.{hint}")
+            cells = frame.iloc[:, names.index(own)]
+            if name in self.labels:
+                rows = rows[[not pd.isna(cell) and bool(str(cell).strip()) for cell in cells.iloc[rows]]]
+                x[rows, column] = self._encode(name, cells.iloc[rows].tolist(), source)
+            else:
+                x[rows, column] = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)[rows]
+            for row in np.flatnonzero(needed[:, column] & ~np.isfinite(x[:, column]))[:1]:
+                fault = (
+                    "the label is missing" if name in self.labels else f"{cells.iloc[row]!s:.40} is not a finite number"
+                )
+                raise DataError(f"{source}, row {row} (counting from 0), column {own!r}: {fault}.")
+        return self.lower.new_tensor(x)
+
+    def _encode(self, name: str, cells: Sequence[Any], source: str) -> list[float]:
+        labels = self.labels[name]
+        known = set(map(label_key, labels))
+        for key, cell in {label_key(cell): cell for cell in dict.fromkeys(cells)}.items():
+            if key not in known and not self._open:
+                raise DataError(
+                    f"{source}: {cell!r} is not a label of {name!r}. Its labels are {listed(labels)}."
+                    f"{did_you_mean(cell, list(map(str, labels)))}"
+                )
+            labels += [cell] * (key not in known)
+        return encode(cells, labels).tolist()
+
+    def _of_kind(self, kind: str) -> Tensor:
+        return self.free.new_tensor([each.kind == kind for each in self.ranges.values()])

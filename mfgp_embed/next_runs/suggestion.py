@@ -1,0 +1,151 @@
+"""What do I run next?"""
+
+import itertools
+import math
+import numbers
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from mfgp_embed.errors import SettingsError
+from mfgp_embed.next_runs.goal import SearchWarning, read_goal
+from mfgp_embed.next_runs.greedy_batch import GreedyBatch
+from mfgp_embed.next_runs.planned_runs import Pick
+from mfgp_embed.next_runs.ranges import is_finite_number
+from mfgp_embed.next_runs.search import Search, generator
+from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.tables.names import listed
+
+MOST_RUNS = 500
+_DEFAULT_COST_RATIO = 10.0
+
+
+@torch.inference_mode(False)  # the search needs autograd, whatever mode the caller is in
+def suggest(
+    model: MultiFidelityGP,
+    count: int = 1,
+    goal: str | Mapping[str, str] = "learn",
+    *,
+    cost: Sequence[float] | None = None,
+    output: str | int | Sequence[str | int] | None = None,
+    constraints: Mapping[str, Any] | None = None,
+    bounds: Mapping[str, Any] | None = None,
+    input_constraints: Sequence[Mapping[str, Any]] | None = None,
+    candidates: pd.DataFrame | None = None,
+    pending: pd.DataFrame | None = None,
+    failed: pd.DataFrame | None = None,
+    budget: float | None = None,
+    level: int | None = None,
+    nested: bool = False,
+    fidelity: str = "fidelity",
+    random_state: int | np.random.Generator | None = 0,
+) -> pd.DataFrame:
+    """Choose the inputs and level of the next runs, distinct from one another and from the model's own.
+
+    :param goal: 'learn' for accuracy everywhere, or 'minimize', 'maximize' or 'target=VALUE', all at the top level.
+        A mapping gives each of several outputs its own.
+    :param cost: of one run at each level, cheapest first. By default each costs ten times the one below.
+    :param output: what the goal is about. 'learn' takes several, and all by default. A curve's pattern can
+        only be learned, while one of its columns can be used as any other output.
+    :param constraints: `(lower, upper)` by output name, with None for an open end.
+    :param bounds: by input name, `(lower, upper)`, one value to hold, `{"log": (lower, upper)}`,
+        `{"integer": (lower, upper)}` or `{"choices": [...]}`. A labelled input takes a label or a list of them.
+        Other inputs keep to the runs' range or labels.
+    :param input_constraints: limits on weighted sums, each as `{"weights": {name: weight}, "range": (lower, upper)}`.
+    :param candidates: a table of the only designs that may be chosen.
+    :param pending: a table of runs that are under way.
+    :param failed: a table of failed runs, beside those that the model was fitted to with NaN for their outputs.
+    :param budget: stop short of `count` once no further run fits in this total cost.
+    :param level: put every run at this level index.
+    :param nested: run each design at the levels below its own too. `count` is then the number of designs.
+    :param fidelity: the name of the column of levels.
+    :return: a row per run, in the order chosen: the inputs, the level's label if the model has several levels, and
+        an empty column for each output. An input that the run's level lacks is empty too.
+
+    Example::
+
+        runs = suggest(model, 5, {"lift": "maximize"}, constraints={"drag": (None, 2)}, cost=[1, 10])
+    """
+    data = model.fit_.data
+    count = read_count(count)
+    wanted = read_goal(goal, output, constraints, model.output_names_, model.curves_)
+    each = level_costs(cost, data.labels)
+    costs = dict(enumerate(itertools.accumulate(each) if nested else each))
+    if level is not None:
+        costs = {model.fit_.level(level): costs[level]}
+    left = _read_budget(budget, min(costs.values()))
+    if len(data.labels) > 1 and fidelity in (*data.input_names, *data.output_names):
+        raise SettingsError(
+            f"The model has a column named {fidelity!r}. Give the levels' column another: fidelity=NAME."
+        )
+    rng = generator(random_state)
+    with torch.no_grad():
+        search = Search(model, wanted, bounds, input_constraints, candidates, failed, fidelity)
+    batch = GreedyBatch(search, search.read_runs(pending, "The table of pending runs"), list(costs), count, rng)
+    search.warn_of_new_labels()
+
+    designs: list[list[Pick]] = []
+    while len(designs) < count and (affordable := {level: cost for level, cost in costs.items() if cost <= left}):
+        if not (runs := batch.extend(affordable, nested)):
+            if not designs:
+                raise SettingsError("Every design that may be chosen has been run or is pending. Allow more designs.")
+            warnings.warn(f"Only {len(designs)} of the {count} runs could be new.", SearchWarning, stacklevel=3)
+            break
+        designs.append(runs)
+        left -= sum(each[run.level] for run in runs)
+    if batch.seeks_feasibility:
+        message = "No top-level run meets the constraints yet, so the runs first seek one that does."
+        warnings.warn(message, SearchWarning, stacklevel=3)
+    if batch.explored:
+        which = "each run" if batch.explored == len(designs) else f"{batch.explored} of the {len(designs)} runs"
+        message = f"The model sees little left to gain within these bounds, so it chose {which} to explore instead."
+        warnings.warn(message, SearchWarning, stacklevel=3)
+
+    picks = list(itertools.chain(*designs))
+    x = torch.stack([pick.x for pick in picks])
+    data.input_scaling.warn_if_far(x, data.input_names, ignored=list(data.categories))
+    columns: dict[str, Any] = dict(search.to_frame(x, [pick.level for pick in picks]).items())
+    if len(data.labels) > 1:
+        columns[fidelity] = [data.labels[pick.level] for pick in picks]
+    return pd.DataFrame(columns | {name: np.nan for name in data.output_names if name not in columns})
+
+
+def read_count(count: Any) -> int:
+    """The checked number of runs."""
+    if isinstance(count, bool) or not isinstance(count, numbers.Integral) or not 1 <= int(count) <= MOST_RUNS:
+        raise SettingsError(f"count must be a whole number from 1 to {MOST_RUNS}, not {count!r}.")
+    return int(count)
+
+
+def level_costs(cost: Any, labels: Sequence[Any]) -> list[float]:
+    """The checked cost of a run at each level."""
+    default = [_DEFAULT_COST_RATIO**level for level in range(len(labels))]
+    if cost is None:
+        return default
+    cost = cost.tolist() if hasattr(cost, "tolist") else cost
+    costs = list(cost) if isinstance(cost, list | tuple) else [cost]
+    example = ",".join(f"{each:g}" for each in default)
+    if not all(is_finite_number(each) and each > 0 for each in costs):
+        raise SettingsError(f"Bad cost {cost!r:.60}: give a positive number for each level, such as {example}.")
+    if len(costs) != len(labels):
+        raise SettingsError(
+            f"The number of costs is {len(costs)}, but the number of levels is {len(labels)} ({listed(labels)}). "
+            f"Give one cost per level, cheapest first, such as {example}."
+        )
+    if costs != sorted(costs):
+        raise SettingsError(
+            f"The costs {listed(costs)} fall. Give them cheapest first, for the levels {listed(labels)}."
+        )
+    return [float(each) for each in costs]
+
+
+def _read_budget(budget: Any, cheapest: float) -> float:
+    if budget is None:
+        return math.inf
+    if not is_finite_number(budget) or budget < cheapest:
+        raise SettingsError(f"The budget {budget!r} pays for no run. Give a finite number, at least {cheapest:g}.")
+    return budget * (1 + 1e-9)  # so that three runs of 0.1 fit in 0.3

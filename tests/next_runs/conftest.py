@@ -1,0 +1,1 @@
+from tests.analysis.conftest import curved, labelled  # noqa: F401
