@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mfgp_embed.tables.levels import index_levels, order_levels
+from mfgp_embed.data.levels import index_levels, order_levels
 
 LEVEL = "fidelity"
 

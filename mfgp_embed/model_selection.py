@@ -13,10 +13,10 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from mfgp_embed.analysis.folds import assign_folds
 from mfgp_embed.analysis.intervals import whole_number
+from mfgp_embed.data import arrays
+from mfgp_embed.data.categories import label_key
+from mfgp_embed.data.levels import Label, index_levels, order_levels
 from mfgp_embed.errors import DataError, SettingsError
-from mfgp_embed.surrogate import arrays
-from mfgp_embed.tables.labels import label_key
-from mfgp_embed.tables.levels import Label, index_levels, order_levels
 
 __all__ = ["TopLevelKFold", "TopLevelScorer"]
 

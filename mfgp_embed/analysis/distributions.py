@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from mfgp_embed.data.categories import label_key, label_text
+from mfgp_embed.data.names import find, listed
 from mfgp_embed.errors import DataWarning, SettingsError, did_you_mean
 from mfgp_embed.surrogate.training_data import TrainingData
-from mfgp_embed.tables.labels import label_key, label_text
-from mfgp_embed.tables.names import find, listed
 
 Quantiles = Callable[[np.ndarray], np.ndarray]
 

@@ -25,11 +25,11 @@ from mfgp_embed.analysis.distributions import read_distributions
 from mfgp_embed.analysis.expansion import Expansion, expansions
 from mfgp_embed.analysis.intervals import ENDS, whole_number
 from mfgp_embed.analysis.scatter_statistics import statistics, strata
+from mfgp_embed.data import arrays
+from mfgp_embed.data.names import listed
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
 from mfgp_embed.execution.tasks import Seed
-from mfgp_embed.surrogate import arrays
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
-from mfgp_embed.tables.names import listed
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

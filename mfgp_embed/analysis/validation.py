@@ -24,15 +24,15 @@ from mfgp_embed.analysis.scores import (
     joined,
     prediction_rows,
 )
+from mfgp_embed.data import arrays
+from mfgp_embed.data.levels import index_levels
+from mfgp_embed.data.names import listed
 from mfgp_embed.errors import ConvergenceWarning, DataError, DataWarning, did_you_mean
 from mfgp_embed.settings import ModelSettings
-from mfgp_embed.surrogate import arrays
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.training_data import TrainingData
-from mfgp_embed.tables.levels import index_levels
-from mfgp_embed.tables.names import listed
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

@@ -15,8 +15,8 @@ def check(
 ) -> None:
     """Show how a table of runs is read, without fitting it."""
     from mfgp_embed.cli.description import describe, print_description
+    from mfgp_embed.data.levels import warn_if_reversed
     from mfgp_embed.tables.columns import warn_of_constant_levels
-    from mfgp_embed.tables.levels import warn_if_reversed
 
     settings = TableSettings.check(flags)
     runs = settings.read_runs()

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from mfgp_embed.cli.messages import say, say_table
+from mfgp_embed.data.names import listed
+from mfgp_embed.data.patterns import coordinates
 from mfgp_embed.tables import Runs
 from mfgp_embed.tables.grids import level_grids
-from mfgp_embed.tables.names import listed
-from mfgp_embed.tables.patterns import coordinates
 
 _MOST_FAILED_SHOWN = _MOST_DROPPED_SHOWN = 20
 _NO_NUMBERS = dict.fromkeys(("min", "max", "mean"))

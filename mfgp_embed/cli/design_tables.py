@@ -13,12 +13,12 @@ from mfgp_embed.cli.config import FitSettings
 from mfgp_embed.cli.folder import read_summary
 from mfgp_embed.cli.messages import explain
 from mfgp_embed.cli.schema import schema_of
+from mfgp_embed.data.levels import index_levels
+from mfgp_embed.data.names import find
+from mfgp_embed.data.patterns import is_pattern
 from mfgp_embed.errors import DataError, DataWarning, MfgpError
 from mfgp_embed.tables import Runs, Table, read_table
 from mfgp_embed.tables.gradients import Template
-from mfgp_embed.tables.levels import index_levels
-from mfgp_embed.tables.names import find
-from mfgp_embed.tables.patterns import is_pattern
 
 if TYPE_CHECKING:
     from mfgp_embed.surrogate.estimator import MultiFidelityGP

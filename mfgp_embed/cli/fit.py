@@ -39,8 +39,8 @@ def _fit_and_save(settings: FitSettings) -> None:
     from mfgp_embed.cli.logarithms import check_logarithms
     from mfgp_embed.cli.results import Results, save_results
     from mfgp_embed.cli.summary import print_summary, summarise
+    from mfgp_embed.data.kinds import check_kinds
     from mfgp_embed.tables.held_out import read_test_runs
-    from mfgp_embed.tables.kinds import check_kinds
 
     # Whatever the user may have got wrong is tried before torch is imported, and long before sampling.
     runs = settings.read_runs()

@@ -65,7 +65,7 @@ def plain_warnings() -> Iterator[None]:
 @contextmanager
 def without_table_warnings() -> Iterator[None]:
     """Silence the estimator's warnings of far values, lacking inputs and gaps, which the reader of the table gives."""
-    from mfgp_embed.tables.far_values import FarValueWarning
+    from mfgp_embed.data.far_values import FarValueWarning
     from mfgp_embed.tables.grids import GapWarning
     from mfgp_embed.tables.lacking import LackingInputWarning
 

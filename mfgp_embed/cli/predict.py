@@ -39,8 +39,8 @@ def predict(
     import numpy as np
     import pandas as pd
 
+    from mfgp_embed.data.names import listed
     from mfgp_embed.tables import read_table, write_csv
-    from mfgp_embed.tables.names import listed
     from mfgp_embed.tables.standard_errors import read_errors
 
     table_format = FormatSettings.check(flags).table_format

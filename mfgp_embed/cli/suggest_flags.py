@@ -35,9 +35,9 @@ def read_goals(words: Sequence[str], outputs: Sequence[str]) -> str | dict[str, 
 
 def read_bounds(words: Sequence[str], inputs: Sequence[str]) -> dict[str, Any]:
     """Later words override earlier ones. The values of any name but the numeric `inputs` stay text, as labels."""
+    from mfgp_embed.data.names import find
     from mfgp_embed.next_runs.ranges import KINDS
     from mfgp_embed.tables import read_yaml
-    from mfgp_embed.tables.names import find
 
     bounds: dict[str, Any] = {}
     for word in words:
@@ -72,7 +72,7 @@ def read_constraints(words: Sequence[str]) -> dict[str, Any]:
 
 def read_input_constraint(word: str, inputs: Sequence[str]) -> dict[str, Any]:
     """From text such as `span - 2*ribs <= 4`, `a + b = 1` or `0 <= a - b <= 1`. Names may hold any character."""
-    from mfgp_embed.tables.names import find, listed
+    from mfgp_embed.data.names import find, listed
 
     def fault() -> SettingsError:
         return SettingsError(

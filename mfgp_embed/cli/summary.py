@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mfgp_embed.cli.messages import say, say_table
+from mfgp_embed.data.names import listed
+from mfgp_embed.data.places import describe_places
 from mfgp_embed.tables import Runs
 from mfgp_embed.tables.held_out import HeldOut
-from mfgp_embed.tables.names import listed
-from mfgp_embed.tables.places import describe_places
 
 if TYPE_CHECKING:
     from mfgp_embed.surrogate.estimator import MultiFidelityGP

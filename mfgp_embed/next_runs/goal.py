@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import torch
 
+from mfgp_embed.data.names import find, listed
 from mfgp_embed.errors import MfgpWarning, SettingsError, did_you_mean
 from mfgp_embed.next_runs.improvement import Aim
 from mfgp_embed.next_runs.ranges import read_limits
-from mfgp_embed.tables.names import find, listed
 
 # The cells that a front's hypervolume is cut into grow as its size to half the number of objectives.
 _MOST_OBJECTIVES = 5

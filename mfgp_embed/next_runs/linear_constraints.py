@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+from mfgp_embed.data.names import find, listed
 from mfgp_embed.errors import SettingsError, did_you_mean
 from mfgp_embed.next_runs.ranges import is_finite_number, read_limits
-from mfgp_embed.tables.names import find, listed
 
 # As shares of how far a sum can vary: what rounding may add to it, and how far inside a limit a projection aims.
 _ROUNDING, _MARGIN = 1e-11, 1e-9

@@ -5,8 +5,8 @@ import numbers
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
+from mfgp_embed.data.categories import label_key
 from mfgp_embed.errors import SettingsError, did_you_mean
-from mfgp_embed.tables.labels import label_key
 
 KINDS = ("log", "integer", "choices")
 

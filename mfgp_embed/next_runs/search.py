@@ -9,6 +9,9 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
+from mfgp_embed.data.categories import with_codes
+from mfgp_embed.data.levels import index_levels
+from mfgp_embed.data.names import find
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.next_runs.crashes import CrashModel
 from mfgp_embed.next_runs.curve_processes import ColumnProcess, Process, whole_curve
@@ -19,11 +22,8 @@ from mfgp_embed.next_runs.ranges import Range, read_labels
 from mfgp_embed.next_runs.search_box import SearchBox
 from mfgp_embed.next_runs.space import Space
 from mfgp_embed.surrogate.averaged import AveragedProcess
-from mfgp_embed.surrogate.categories import with_codes
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.surrogate.training_data import TrainingData
-from mfgp_embed.tables.levels import index_levels
-from mfgp_embed.tables.names import find
 
 # Time is in proportion to the draws. The search holds a few thousand rows of draws x runs, so a large table gets fewer.
 _MOST_DRAWS, _FEWEST_DRAWS, _DRAWS_TIMES_RUNS = 24, 4, 24_000

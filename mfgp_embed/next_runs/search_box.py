@@ -9,10 +9,10 @@ from scipy.stats import norm, rankdata
 from sklearn.covariance import ledoit_wolf
 from torch import Tensor
 
+from mfgp_embed.data.names import find, listed
 from mfgp_embed.errors import SettingsError, did_you_mean
 from mfgp_embed.next_runs.ranges import Range, read_labels, read_range
 from mfgp_embed.next_runs.space import Space
-from mfgp_embed.tables.names import find, listed
 
 
 class SearchBox(Space):

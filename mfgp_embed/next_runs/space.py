@@ -11,11 +11,11 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from mfgp_embed.data.categories import encode, label_key
+from mfgp_embed.data.names import find, listed
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
 from mfgp_embed.next_runs.linear_constraints import LinearConstraints
 from mfgp_embed.next_runs.ranges import Range
-from mfgp_embed.tables.labels import encode, label_key
-from mfgp_embed.tables.names import find, listed
 
 # Sampling draws 2 to this power of points to reject from, before it moves points into the region instead.
 _TRIED_POWER = 13

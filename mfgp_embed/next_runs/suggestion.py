@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from mfgp_embed.data.names import listed
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.next_runs.goal import SearchWarning, read_goal
 from mfgp_embed.next_runs.greedy_batch import GreedyBatch
@@ -18,7 +19,6 @@ from mfgp_embed.next_runs.planned_runs import Pick
 from mfgp_embed.next_runs.ranges import is_finite_number
 from mfgp_embed.next_runs.search import Search, generator
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
-from mfgp_embed.tables.names import listed
 
 MOST_RUNS = 500
 _DEFAULT_COST_RATIO = 10.0

@@ -9,6 +9,7 @@ import torch
 from mfgp_embed.analysis.scores import EXPENSIVE_ONLY, Validation, fingerprint
 from mfgp_embed.analysis.sensitivity import directions_of, leading_count
 from mfgp_embed.analysis.without_refit import can_leave_out, leave_one_out
+from mfgp_embed.data.places import Place
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.report.accuracy import ranked, source
 from mfgp_embed.report.cards import cards
@@ -16,7 +17,6 @@ from mfgp_embed.report.rendering import write_page
 from mfgp_embed.report.verdict import verdict
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.surrogate.output import FittedOutput
-from mfgp_embed.tables.places import Place
 
 
 @torch.inference_mode(False)

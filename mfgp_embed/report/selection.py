@@ -1,10 +1,10 @@
 """Which output a plot is of."""
 
+from mfgp_embed.data.names import listed
 from mfgp_embed.errors import SettingsError, did_you_mean
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.surrogate.output import FittedOutput
-from mfgp_embed.tables.names import listed
 
 
 def chosen(names: list[str], given: str | int | None, kind: str) -> str:

@@ -4,6 +4,9 @@ from collections.abc import Mapping, Sequence
 
 from mfgp_embed.analysis.scores import Validation
 from mfgp_embed.analysis.sensitivity import Directions
+from mfgp_embed.data.levels import Label
+from mfgp_embed.data.names import listed
+from mfgp_embed.data.places import Place, describe_places
 from mfgp_embed.report.accuracy import accuracy, cheap_runs
 from mfgp_embed.report.evidence import evidence
 from mfgp_embed.report.rendering import Finding, percent
@@ -11,9 +14,6 @@ from mfgp_embed.surrogate.convergence import of_parameters, of_predictions
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.surrogate.findings import unused_levels
 from mfgp_embed.surrogate.output import FittedOutput
-from mfgp_embed.tables.levels import Label
-from mfgp_embed.tables.names import listed
-from mfgp_embed.tables.places import Place, describe_places
 
 _UNUSED = {
     "constant": "The runs of level {} all have one value.",

@@ -9,10 +9,10 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from mfgp_embed.data.limits import MAX_ROWS
+from mfgp_embed.data.names import listed
 from mfgp_embed.next_runs.space import Space
 from mfgp_embed.study.specification import Source, Specification
-from mfgp_embed.tables.limits import MAX_ROWS
-from mfgp_embed.tables.names import listed
 
 # By default the first design takes this share of the budget, split evenly between the levels. The cheapest level
 # gets at most the first number of runs per input, the others the second, and each the fewest if the budget allows.

@@ -14,6 +14,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mfgp_embed.data.names import listed
 from mfgp_embed.errors import MfgpWarning
 from mfgp_embed.files import write_atomically
 from mfgp_embed.locking import lock_at, take
@@ -21,7 +22,6 @@ from mfgp_embed.study.first_design import affords, first_runs, sizes_of
 from mfgp_embed.study.simulator import ENDINGS, RUNS, Outcome, StudyError
 from mfgp_embed.study.specification import Specification
 from mfgp_embed.tables import write_csv
-from mfgp_embed.tables.names import listed
 
 STATE, TABLE, MODEL, REPORT, RECOMMENDED = (
     "state.json",

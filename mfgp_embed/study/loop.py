@@ -13,6 +13,7 @@ from contextlib import nullcontext
 import cloudpickle
 import torch
 
+from mfgp_embed.data.names import listed
 from mfgp_embed.errors import MfgpWarning, SettingsError
 from mfgp_embed.study.ask_tell import Study
 from mfgp_embed.study.journal import RECOMMENDED, REPORT, Run
@@ -22,7 +23,6 @@ from mfgp_embed.study.simulator import ENDINGS, LOG, Function, Job, Outcome, Stu
 from mfgp_embed.study.specification import Source, Specification
 from mfgp_embed.study.supervisor import python_command, serve_function
 from mfgp_embed.tables import write_csv
-from mfgp_embed.tables.names import listed
 
 # A level at which this many runs fail, with none that has ever succeeded, stops the study.
 _MOST_FAILURES = 5

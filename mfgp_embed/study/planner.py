@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 
 from mfgp_embed.analysis import recommend
+from mfgp_embed.data.names import listed
 from mfgp_embed.errors import MfgpWarning, ModelFileError, SettingsError
 from mfgp_embed.next_runs.greedy_batch import GreedyBatch
 from mfgp_embed.next_runs.search import Search
@@ -22,7 +23,6 @@ from mfgp_embed.study.simulator import StudyError
 from mfgp_embed.study.specification import LEVEL, Specification
 from mfgp_embed.study.trust_region import next_radius
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
-from mfgp_embed.tables.names import listed
 
 # The first fit waits for this many successful runs, and for this share of the first design to have ended.
 _FEWEST_RUNS, _DESIGN_SHARE = 3, 0.5

@@ -10,6 +10,8 @@ import pandas as pd
 import torch
 from pydantic import BeforeValidator, Field
 
+from mfgp_embed.data.levels import index_levels, order_levels
+from mfgp_embed.data.names import find, fold
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.next_runs.goal import Goal, read_goal
 from mfgp_embed.next_runs.ranges import read_range
@@ -17,8 +19,6 @@ from mfgp_embed.next_runs.space import Space
 from mfgp_embed.next_runs.suggestion import level_costs
 from mfgp_embed.settings import Checked, Count, ModelSettings, Number, Whole
 from mfgp_embed.tables import read_table, read_yaml
-from mfgp_embed.tables.levels import index_levels, order_levels
-from mfgp_embed.tables.names import find, fold
 
 LEVEL = "fidelity"
 """The name of the level in tables and in `inputs.json`."""

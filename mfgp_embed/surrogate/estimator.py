@@ -22,10 +22,12 @@ from sklearn.utils import Tags, metadata_routing
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from mfgp_embed.data import arrays
+from mfgp_embed.data.far_values import warn_of_far_values
+from mfgp_embed.data.levels import Label, index_levels, order_levels
 from mfgp_embed.errors import DataError, SettingsError, import_extra
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.gp.mixture import Mixture
-from mfgp_embed.surrogate import arrays
 from mfgp_embed.surrogate.devices import resolve_device
 from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.formats.format_2 import describe
@@ -36,8 +38,6 @@ from mfgp_embed.surrogate.parameters import Parameters, draw_seed
 from mfgp_embed.surrogate.reading import read_training_data, to_tensor
 from mfgp_embed.surrogate.summary import summarize
 from mfgp_embed.surrogate.training import Fits, train
-from mfgp_embed.tables.far_values import warn_of_far_values
-from mfgp_embed.tables.levels import Label, index_levels, order_levels
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

@@ -6,13 +6,13 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from mfgp_embed.data.levels import Label
 from mfgp_embed.model.model import Model
 from mfgp_embed.model.parameters import Values
 from mfgp_embed.model.power import PowerMap, PowerTransform
 from mfgp_embed.model.terms.nonlinear_link import LinkTerm
 from mfgp_embed.model.transform import Transform
 from mfgp_embed.surrogate.output import FittedOutput
-from mfgp_embed.tables.levels import Label
 
 Reason = Literal["constant", "no weight", "dropped"]
 

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfgp_embed.data import arrays
+from mfgp_embed.data.names import listed
 from mfgp_embed.errors import SettingsError, did_you_mean
 from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.settings import ModelSettings
-from mfgp_embed.surrogate import arrays
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts
 from mfgp_embed.surrogate.reading import to_tensor
 from mfgp_embed.surrogate.training_data import TrainingData
-from mfgp_embed.tables.names import listed
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+from mfgp_embed.data.levels import Label
+from mfgp_embed.data.names import listed
 from mfgp_embed.errors import ApproximationWarning, ConvergenceWarning, DataWarning, MfgpWarning
 from mfgp_embed.gp.blocks import BLOCK_ROWS, EXACT_ROWS
 from mfgp_embed.inference.diagnostics import GOOD_ESS, GOOD_RHAT, SETTLED
@@ -11,8 +13,6 @@ from mfgp_embed.surrogate.gradients import usable_gradients
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.scaling import FEWEST_RUNS, constant_levels
 from mfgp_embed.surrogate.training_data import TrainingData
-from mfgp_embed.tables.levels import Label
-from mfgp_embed.tables.names import listed
 
 
 def about_runs(data: TrainingData, output: int) -> Iterator[MfgpWarning]:

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 import torch
 
+from mfgp_embed.data import arrays
+from mfgp_embed.data.levels import Label, index_levels, order_levels, warn_if_reversed
+from mfgp_embed.data.limits import check_levels
+from mfgp_embed.data.names import listed
+from mfgp_embed.data.patterns import matching
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
-from mfgp_embed.surrogate import arrays
 from mfgp_embed.surrogate.training_data import TrainingData
 from mfgp_embed.tables.grids import check_grids
 from mfgp_embed.tables.lacking import find_lacking
-from mfgp_embed.tables.levels import Label, index_levels, order_levels, warn_if_reversed
-from mfgp_embed.tables.limits import check_levels
-from mfgp_embed.tables.names import listed
-from mfgp_embed.tables.patterns import matching
 
 
 @torch.inference_mode(False)

@@ -12,6 +12,7 @@ import torch
 from joblib import effective_n_jobs
 
 from mfgp_embed import __version__
+from mfgp_embed.data.kinds import check_kinds
 from mfgp_embed.execution.checkpoint import Checkpoint
 from mfgp_embed.execution.runner import open_workers, run_together
 from mfgp_embed.execution.tasks import Procedure, Seed
@@ -36,7 +37,6 @@ from mfgp_embed.surrogate.subspace import condition, with_support
 from mfgp_embed.surrogate.training_data import TrainingData
 from mfgp_embed.surrogate.transforms import with_reach
 from mfgp_embed.surrogate.warm_start import warm_start
-from mfgp_embed.tables.kinds import check_kinds
 from mfgp_embed.tensor_files import digest
 
 # Each draw that predictions mix costs a factorisation of all the runs, so a large table gets fewer, down to this many.

@@ -10,9 +10,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mfgp_embed.data.levels import Label
 from mfgp_embed.gp.runs import Runs, root_mean_squares
 from mfgp_embed.surrogate.scaling import InputScaling
-from mfgp_embed.tables.levels import Label
 
 # Runs at the same inputs are put in order by this many outputs. A field has thousands.
 _ORDERING_OUTPUTS = 50

@@ -3,10 +3,10 @@
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
+from mfgp_embed.data.names import clean, listed
+from mfgp_embed.data.notation import is_number
 from mfgp_embed.errors import DataError, DataWarning
 from mfgp_embed.tables.header_line import fit_names
-from mfgp_embed.tables.names import clean, listed
-from mfgp_embed.tables.notation import is_number
 from mfgp_embed.tables.records import Record
 from mfgp_embed.tables.words import separate
 

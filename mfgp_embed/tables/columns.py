@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mfgp_embed.data.categories import find_misspelt
+from mfgp_embed.data.far_values import warn_of_far_values
+from mfgp_embed.data.levels import Label, index_levels, sort_levels
+from mfgp_embed.data.notation import is_missing, is_number
+from mfgp_embed.data.places import Place, describe_places
 from mfgp_embed.errors import DataError, DataWarning
-from mfgp_embed.tables.far_values import warn_of_far_values
-from mfgp_embed.tables.labels import find_misspelt
-from mfgp_embed.tables.levels import Label, index_levels, sort_levels
-from mfgp_embed.tables.notation import is_missing, is_number
-from mfgp_embed.tables.places import Place, describe_places
 from mfgp_embed.tables.table import Table
 
 _FEWEST_COUNTED = 5  # Fewer whole numbers in a row are too easily a real input.

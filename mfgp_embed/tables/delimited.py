@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import chain
 
+from mfgp_embed.data.names import clean, fold
+from mfgp_embed.data.notation import is_missing, is_number
 from mfgp_embed.errors import DataError
 from mfgp_embed.tables.header_line import fit_names
-from mfgp_embed.tables.names import clean, fold
-from mfgp_embed.tables.notation import is_missing, is_number
 from mfgp_embed.tables.records import Record, first_rows
 from mfgp_embed.tables.vectors import holds_numbers
 from mfgp_embed.tables.words import split_row, split_words

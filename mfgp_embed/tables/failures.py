@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfgp_embed.data.names import listed
+from mfgp_embed.data.notation import is_missing
 from mfgp_embed.errors import DataWarning
-from mfgp_embed.tables.names import listed
-from mfgp_embed.tables.notation import is_missing
 from mfgp_embed.tables.table import Table
 
 

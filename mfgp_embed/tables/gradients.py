@@ -3,8 +3,8 @@
 import re
 from collections.abc import Collection, Sequence
 
+from mfgp_embed.data.names import fold, without_unit
 from mfgp_embed.errors import DataError
-from mfgp_embed.tables.names import fold, without_unit
 
 _OUTPUT, _INPUT = "{output}", "{input}"
 _GAP = r"[\W_]*?"

@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from mfgp_embed.data.names import listed
+from mfgp_embed.data.patterns import coordinates
 from mfgp_embed.errors import DataError, DataWarning
-from mfgp_embed.tables.names import listed
-from mfgp_embed.tables.patterns import coordinates
 
 
 class GapWarning(DataWarning):

@@ -5,11 +5,11 @@ import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from mfgp_embed.data.names import clean, fold
 from mfgp_embed.errors import DataError, DataWarning
 from mfgp_embed.tables.delimited import split_line
 from mfgp_embed.tables.header_line import fit_names
 from mfgp_embed.tables.layout import Layout, find_data, find_layout
-from mfgp_embed.tables.names import clean, fold
 from mfgp_embed.tables.records import Record
 from mfgp_embed.tables.words import field_ends, separate
 

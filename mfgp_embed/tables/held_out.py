@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mfgp_embed.data.levels import Label, index_levels, order_levels
+from mfgp_embed.data.names import listed
+from mfgp_embed.data.notation import DecimalMark
+from mfgp_embed.data.places import places_of
 from mfgp_embed.errors import DataError
 from mfgp_embed.tables.columns import read_labels, warn_of_far_runs
 from mfgp_embed.tables.failures import find_failures, list_failures
 from mfgp_embed.tables.inputs import read_columns
-from mfgp_embed.tables.levels import Label, index_levels, order_levels
-from mfgp_embed.tables.names import listed
-from mfgp_embed.tables.notation import DecimalMark
-from mfgp_embed.tables.places import places_of
 from mfgp_embed.tables.reading import read_table
 from mfgp_embed.tables.standard_errors import read_errors
 from mfgp_embed.tables.table import Table

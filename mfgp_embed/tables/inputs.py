@@ -6,10 +6,10 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
+from mfgp_embed.data.categories import distinct_labels, holds_labels, is_blank_label, label_text, looks_like_names
+from mfgp_embed.data.notation import is_missing, is_number, readings
 from mfgp_embed.errors import DataError
 from mfgp_embed.tables.columns import is_summary_word
-from mfgp_embed.tables.labels import distinct_labels, holds_labels, is_blank_label, label_text, looks_like_names
-from mfgp_embed.tables.notation import is_missing, is_number, readings
 from mfgp_embed.tables.table import Table
 
 _SAMPLED_CELLS = 50  # If this many cells from all over a column are numbers, it does not hold labels.

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from mfgp_embed.data.notation import readings
 from mfgp_embed.errors import DataError
-from mfgp_embed.tables.notation import readings
 from mfgp_embed.tables.table import Table
 
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from mfgp_embed.data.levels import Label
+from mfgp_embed.data.names import listed
 from mfgp_embed.errors import DataError, DataWarning, did_you_mean
-from mfgp_embed.tables.levels import Label
-from mfgp_embed.tables.names import listed
 
 
 class LackingInputWarning(DataWarning):

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mfgp_embed.tables.names import clean, fold
-from mfgp_embed.tables.notation import UNIT, is_missing
+from mfgp_embed.data.names import clean, fold
+from mfgp_embed.data.notation import UNIT, is_missing
 from mfgp_embed.tables.records import Record
 from mfgp_embed.tables.vectors import holds_numbers
 

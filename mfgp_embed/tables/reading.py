@@ -9,6 +9,10 @@ from pathlib import Path
 import numpy as np
 from numpy.dtypes import StringDType
 
+from mfgp_embed.data.limits import check_columns, stop_at_most_runs
+from mfgp_embed.data.names import clean, fold, listed
+from mfgp_embed.data.notation import DecimalMark, is_number
+from mfgp_embed.data.patterns import is_pattern, matching
 from mfgp_embed.errors import DataError
 from mfgp_embed.tables.binary.arrays import table_of_arrays
 from mfgp_embed.tables.binary.matlab import is_matlab, read_matlab
@@ -17,10 +21,6 @@ from mfgp_embed.tables.binary.parquet import is_parquet, read_parquet
 from mfgp_embed.tables.body import data_rows
 from mfgp_embed.tables.delimited import SEPARATORS, split_text
 from mfgp_embed.tables.heading import Heading, read_heading, with_aliases
-from mfgp_embed.tables.limits import check_columns, stop_at_most_runs
-from mfgp_embed.tables.names import clean, fold, listed
-from mfgp_embed.tables.notation import DecimalMark, is_number
-from mfgp_embed.tables.patterns import is_pattern, matching
 from mfgp_embed.tables.records import Record, first_rows
 from mfgp_embed.tables.table import Table
 from mfgp_embed.tables.tecplot import is_tecplot, tecplot_records

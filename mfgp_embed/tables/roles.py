@@ -6,11 +6,11 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
+from mfgp_embed.data.names import find, listed
+from mfgp_embed.data.notation import is_number
+from mfgp_embed.data.patterns import coordinates, is_pattern, matching
 from mfgp_embed.errors import DataError, DataWarning, did_you_mean
 from mfgp_embed.tables.gradients import Template, guess_gradients
-from mfgp_embed.tables.names import find, listed
-from mfgp_embed.tables.notation import is_number
-from mfgp_embed.tables.patterns import coordinates, is_pattern, matching
 from mfgp_embed.tables.standard_errors import error_columns, guess_errors
 from mfgp_embed.tables.table import Table
 

@@ -10,6 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mfgp_embed.data.categories import distinct_labels, encode
+from mfgp_embed.data.levels import Label, index_levels, order_levels, sort_levels, warn_if_order_is_doubtful
+from mfgp_embed.data.limits import check_levels, check_size
+from mfgp_embed.data.names import listed
+from mfgp_embed.data.notation import DecimalMark, is_missing
+from mfgp_embed.data.places import Place, describe_places, places_of
 from mfgp_embed.errors import DataError, DataWarning
 from mfgp_embed.tables.columns import (
     read_labels,
@@ -25,13 +31,7 @@ from mfgp_embed.tables.grids import check_grids
 from mfgp_embed.tables.held_out import Schema
 from mfgp_embed.tables.inputs import find_empty, find_labelled, read_columns
 from mfgp_embed.tables.joining import join_tables
-from mfgp_embed.tables.labels import distinct_labels, encode
 from mfgp_embed.tables.lacking import find_lacking
-from mfgp_embed.tables.levels import Label, index_levels, order_levels, sort_levels, warn_if_order_is_doubtful
-from mfgp_embed.tables.limits import check_levels, check_size
-from mfgp_embed.tables.names import listed
-from mfgp_embed.tables.notation import DecimalMark, is_missing
-from mfgp_embed.tables.places import Place, describe_places, places_of
 from mfgp_embed.tables.reading import read_cells
 from mfgp_embed.tables.roles import Declared, Doubt, Roles, assign_roles, find_doubts, spell_alike
 from mfgp_embed.tables.standard_errors import ErrorColumns, pair_errors, read_errors

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from mfgp_embed.data.names import find, fold, listed, without_unit
 from mfgp_embed.errors import DataError, did_you_mean
-from mfgp_embed.tables.names import find, fold, listed, without_unit
 from mfgp_embed.tables.table import Table
 
 ErrorColumns = str | Sequence[str] | Mapping[str, str]

@@ -11,10 +11,10 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from mfgp_embed.data.names import clean, find, fold, listed, unescape
+from mfgp_embed.data.notation import DecimalMark, Notation, is_missing, is_number, readings
+from mfgp_embed.data.patterns import coordinates, is_pattern, matching
 from mfgp_embed.errors import DataError, did_you_mean
-from mfgp_embed.tables.names import clean, find, fold, listed, unescape
-from mfgp_embed.tables.notation import DecimalMark, Notation, is_missing, is_number, readings
-from mfgp_embed.tables.patterns import coordinates, is_pattern, matching
 from mfgp_embed.tables.vectors import component_names, components
 
 # Cells per column that are searched for signs of the decimal mark. A later cell that disagrees is still an error.

@@ -2,7 +2,7 @@
 
 import re
 
-from mfgp_embed.tables.notation import is_missing, is_number
+from mfgp_embed.data.notation import is_missing, is_number
 
 # Brackets nested up to three deep, which a regular expression has to spell out.
 BRACKETS = r"\((?:[^()]|\((?:[^()]|\([^()]*+\))*+\))*+\)|\[[^\[\]]*+\]"

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-from mfgp_embed.tables.notation import is_missing, is_number
+from mfgp_embed.data.notation import is_missing, is_number
 from mfgp_embed.tables.records import Record
 from mfgp_embed.tables.vectors import BRACKETS, components
 

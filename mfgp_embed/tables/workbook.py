@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
+from mfgp_embed.data.names import find, listed
 from mfgp_embed.errors import DataError, did_you_mean
-from mfgp_embed.tables.names import find, listed
 from mfgp_embed.tables.records import Record
 
 MAX_UNPACKED_BYTES = 512 << 20

@@ -9,9 +9,9 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from mfgp_embed.data.names import escape
+from mfgp_embed.data.notation import is_number
 from mfgp_embed.files import write_atomically
-from mfgp_embed.tables.names import escape
-from mfgp_embed.tables.notation import is_number
 
 _BLOCK_ROWS, _BLOCK_CELLS = 2_000, 1_000_000
 _NEEDS_QUOTES = re.compile(r'[\s,;|"#`]|^([%!(\[{]|//)')

@@ -8,8 +8,9 @@ from gpytorch.kernels import RBFKernel
 from scipy.sparse import csr_matrix
 
 from mfgp_embed import MultiFidelityGP
+from mfgp_embed.data import arrays
 from mfgp_embed.errors import DataError, SettingsError
-from mfgp_embed.surrogate import arrays, training
+from mfgp_embed.surrogate import training
 from tests.surrogate.cases import points, table
 
 X, Y, LEVELS = table()

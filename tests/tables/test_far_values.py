@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mfgp_embed.tables.far_values import FarValueWarning, find_far_values, warn_of_far_values
+from mfgp_embed.data.far_values import FarValueWarning, find_far_values, warn_of_far_values
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mfgp_embed.data.levels import index_levels, order_levels, warn_if_reversed
 from mfgp_embed.errors import DataError, DataWarning
-from mfgp_embed.tables.levels import index_levels, order_levels, warn_if_reversed
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -5,10 +5,10 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_array_equal
 
+from mfgp_embed.data.patterns import coordinates
 from mfgp_embed.errors import DataError, DataWarning
 from mfgp_embed.tables import read_runs, read_table
 from mfgp_embed.tables.held_out import read_test_runs
-from mfgp_embed.tables.patterns import coordinates
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -7,13 +7,13 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from mfgp_embed.data.patterns import coordinates
 from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.gp.predictive import chunk_rows
 from mfgp_embed.model.transform import Map
 from mfgp_embed.surrogate.curves.basis import Basis
 from mfgp_embed.surrogate.output import FittedOutput, stretches
 from mfgp_embed.surrogate.subspace import input_units, run_points, with_label_slopes
-from mfgp_embed.tables.patterns import coordinates
 
 # Values that are held at a time, and points whose graph autograd holds at a time.
 _MIXTURE_ENTRIES, _GRADIENT_ROWS = 2**20, 32

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
-from mfgp_embed.tables.patterns import coordinates
+from mfgp_embed.data.patterns import coordinates
 
 
 def on_all_columns(values: Tensor, columns: Sequence[str]) -> Tensor:

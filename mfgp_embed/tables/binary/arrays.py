@@ -8,10 +8,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.dtypes import StringDType
 
+from mfgp_embed.data.limits import check_columns
+from mfgp_embed.data.names import clean, fold, listed
 from mfgp_embed.errors import DataError, DataWarning
 from mfgp_embed.tables.heading import name_columns
-from mfgp_embed.tables.limits import check_columns
-from mfgp_embed.tables.names import clean, fold, listed
 from mfgp_embed.tables.table import Table
 
 MAX_VALUES = 20_000_000

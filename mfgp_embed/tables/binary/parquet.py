@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.dtypes import StringDType
 
+from mfgp_embed.data.limits import check_columns
+from mfgp_embed.data.names import clean
 from mfgp_embed.errors import DataError, import_extra
 from mfgp_embed.tables.binary.arrays import check_unpacked, table_of_columns
-from mfgp_embed.tables.limits import check_columns
-from mfgp_embed.tables.names import clean
 from mfgp_embed.tables.table import Table
 
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")

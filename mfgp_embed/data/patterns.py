@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from fnmatch import translate
 
-from mfgp_embed.tables.names import fold
+from mfgp_embed.data.names import fold
 
 _SIZE = r"(?:\d+(?:[.,]\d+)?|(?<![^\W_])\.\d+)(?:[eE][+-]?\d+)?"
 # A dash after a letter is first taken for a hyphen, as in node-1, and then for a sign, as in u-1 beside u1.

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy.sparse import issparse
 
+from mfgp_embed.data.categories import find_categories, with_codes
+from mfgp_embed.data.limits import check_size
+from mfgp_embed.data.names import listed
 from mfgp_embed.errors import DataError, DataTypeError, DataWarning, SettingsError, did_you_mean
-from mfgp_embed.surrogate.categories import find_categories, with_codes
-from mfgp_embed.tables.limits import check_size
-from mfgp_embed.tables.names import listed
 
 
 class Columns(NamedTuple):
@@ -171,10 +170,10 @@ def warn_if_misaligned(**arguments: Any) -> None:
 def _unwrap(array: Any, what: str) -> Any:
     if isinstance(array, pd.DataFrame | pd.Series):
         return array
-    if isinstance(array, torch.Tensor):
-        if array.layout != torch.strided:
+    if hasattr(array, "detach"):  # a tensor
+        if str(array.layout) != "torch.strided":
             raise DataError(f"{what} is a sparse tensor. Pass {what}.to_dense().")
-        return array.detach().cpu().to(torch.promote_types(array.dtype, torch.float64)).numpy()
+        return (array if array.is_complex() else array.double()).numpy(force=True)
     if issparse(array):
         raise DataError(f"{what} is a sparse matrix. Pass {what}.toarray().")
     if np.ma.is_masked(array):

@@ -1,15 +1,15 @@
 """Where runs stand in the user's files."""
 
 from collections.abc import Iterable
+from typing import Any
 
-from mfgp_embed.tables.names import listed
-from mfgp_embed.tables.table import Table
+from mfgp_embed.data.names import listed
 
 Place = tuple[str, int]
 """A file as messages name it, and a row as the user's editor numbers it."""
 
 
-def places_of(tables: Iterable[Table]) -> list[Place]:
+def places_of(tables: Iterable[Any]) -> list[Place]:
     """The place of each row of these tables."""
     return [(table.source, row) for table in tables for row in table.rows.tolist()]
 

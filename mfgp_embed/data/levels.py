@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from mfgp_embed.data.limits import MAX_LEVELS
+from mfgp_embed.data.names import listed
 from mfgp_embed.errors import DataError, DataWarning, did_you_mean
-from mfgp_embed.tables.limits import MAX_LEVELS
-from mfgp_embed.tables.names import listed
 
 Label = int | float | str
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from mfgp_embed.data.names import listed
 from mfgp_embed.errors import DataWarning
-from mfgp_embed.tables.names import listed
 
 _FEWEST_ORDINARY = 4  # Fewer distinct values do not show how far an output varies.
 _MOST_FAR = 1 / 3  # of the distinct values. A failure code counts once, however many runs have it.

@@ -1,10 +1,10 @@
 """The largest tables that are read and fitted. `check`, `fit` and the estimator refuse the same ones."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
+from mfgp_embed.data.notation import is_missing
 from mfgp_embed.errors import DataError
-from mfgp_embed.tables.notation import is_missing
-from mfgp_embed.tables.records import Record
 
 MAX_ROWS, MAX_INPUTS, MAX_LEVELS = 20_000, 2_000, 20
 MAX_COLUMNS = 32_768  # room for a field of 10,000 points with its standard errors
@@ -36,7 +36,7 @@ def check_columns(count: int, source: str) -> None:
         raise DataError(f"{source} has more than the limit of {MAX_COLUMNS:,} columns.")
 
 
-def stop_at_most_runs(records: Iterable[Record], outputs: Sequence[int], source: str) -> Iterator[Record]:
+def stop_at_most_runs(records: Iterable[Any], outputs: Sequence[int], source: str) -> Iterator[Any]:
     """Pass `records` on, and refuse them as soon as too many have a value at the positions `outputs`."""
     count = 0
     for record in records:
