@@ -8,7 +8,7 @@ from scipy.optimize import Bounds, minimize
 from torch import Tensor
 from torch.special import log_ndtr
 
-from mfgp_embed.next_runs.space import Space
+from mfgp_embed.next_runs.search_box import SearchBox
 
 # The fit is cubic in the runs. A larger table keeps half of this many failures, and the successes nearest to them.
 _MOST_RUNS, _EVALUATIONS = 400, 40
@@ -19,20 +19,16 @@ _LENGTH, _AMPLITUDE, _NOISE = (math.log(0.5), 1.2), (0.0, 1.0), (math.log(0.1), 
 class CrashModel:
     """A Gaussian process regression of +1 for success and -1 for failure on the inputs and the level.
 
-    A run succeeds where that process, with its noise, is positive. CrashModel that strike at random become noise, and
+    A run succeeds where that process, with its noise, is positive. Crashes that strike at random become noise, and
     then lower the chance everywhere alike.
 
     :param x: `(n, D)` raw inputs of runs at `(n,)` levels, of which those marked in `failed` did.
     """
 
-    def __init__(self, space: Space, x: Tensor, levels: Tensor, failed: Tensor) -> None:
-        self._space = space
-        warped = space.warp(torch.cat([x, space.lower[None], space.upper[None]]))
-        self._origin, width = warped.amin(0), warped.amax(0) - warped.amin(0)
-        self._width = torch.where(width > 0, width, 1.0)
-        self._labels = [(column, x[:, column].unique()) for column in space.labelled.nonzero()[:, 0].tolist()]
-        self._failed = self._scaled(x[failed])
-        apart = torch.cdist(self._failed, self._scaled(x[~failed]))
+    def __init__(self, box: SearchBox, x: Tensor, levels: Tensor, failed: Tensor) -> None:
+        self._box = box
+        self._failed = self._box.coordinates(x[failed])
+        apart = torch.cdist(self._failed, self._box.coordinates(x[~failed]))
         # A success at a cheaper level does not show that a dearer run would work there.
         as_dear = apart.where(levels[~failed] >= levels[failed, None], torch.inf).amin(1)
         self._radius = torch.where(as_dear.isfinite(), as_dear, apart.amin(1)) / 2
@@ -53,15 +49,10 @@ class CrashModel:
 
     def clear(self, x: Tensor) -> Tensor:
         """`(m,)` whether designs are at least half as far from each failure as its nearest success is."""
-        return (torch.cdist(self._scaled(x), self._failed) >= self._radius).all(1)
-
-    def _scaled(self, x: Tensor) -> Tensor:
-        """Numbers in [0, 1], and an indicator for each label, since labels have no order."""
-        numbers = ((self._space.warp(x) - self._origin) / self._width)[:, ~self._space.labelled]
-        return torch.cat([numbers, *((x[:, column, None].round() == codes).to(x) for column, codes in self._labels)], 1)
+        return (torch.cdist(self._box.coordinates(x), self._failed) >= self._radius).all(1)
 
     def _features(self, x: Tensor, levels: Tensor) -> Tensor:
-        return torch.cat([self._scaled(x), levels[:, None].to(x) / 2], 1)
+        return torch.cat([self._box.coordinates(x), levels[:, None].to(x) / 2], 1)
 
     def _covariance(self, a: Tensor, b: Tensor) -> Tensor:
         """Matern 3/2."""

@@ -68,8 +68,6 @@ class ColumnProcess:
 
 _MOMENTS, _FACTORS = ("mean", "noise", "noise_mean", "prior_variance"), ("stretch", "disagreement", "explained")
 
-Process = AveragedProcess | ColumnProcess
-
 
 def whole_curve(curve: FittedCurve, draws: int) -> list[AveragedProcess]:
     """A process per group. Their variances add up to the curve's, over all its columns and relative to its spread."""

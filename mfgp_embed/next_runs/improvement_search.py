@@ -36,7 +36,7 @@ class Improver:
     """Picks one run after another, each for what it adds to the expected best feasible result of the batch.
 
     :param count: how many designs may be added, pending ones included.
-    :ivar feasible: whether some top-level run within the bounds is fitted as feasible.
+    :ivar feasible: whether some top-level run within the bounds is feasible.
     """
 
     def __init__(self, search: Search, taken: Taken, count: int, rng: np.random.Generator) -> None:
@@ -50,15 +50,15 @@ class Improver:
             name: self._runs.new_tensor(norm.ppf(qmc.LatinHypercube(count, rng=rng).random(scenarios)).T)
             for name in processes
         }
-        # Fitted values stand for the runs' own, which may be lucky.
-        fitted = search.moments(self._runs)
+        fitted = search.known(self._runs)
         merits, at_top = search.merits(fitted), search.levels[search.succeeded] == search.top
         allowed = search.box.holds_runs(self._runs) & (search.violation(fitted) == 0)
         best, hoped = (merits[rows][non_dominated(merits[rows])] for rows in (allowed & at_top, allowed))
         self.feasible = bool(len(best))
         # Cheap runs may show a part of the front that no top-level run has reached, and that part must count too.
         reference = self._reference(torch.cat([best, hoped]) if self.feasible else best, merits)
-        self._front = Front(list(search.aims.values()), best, reference)
+        # The second front has the top-level values that are fitted to cheap runs too. It decides a run's level.
+        self._front, self._hoped = (Front(list(search.aims.values()), each, reference) for each in (best, hoped))
 
         self._pool = search.pool(fitted, count, rng) if search.table is None else search.table
         if len(self._pool) > (most := _MOST_LISTED + count):
@@ -97,7 +97,8 @@ class Improver:
                 planned.add(planned.process.at(x[None], level))
         if search.box.holds_runs(x[None]):
             outlook = self._outlook(points)
-            self._front.add(search.merits(outlook)[0], search.violation(outlook)[0] == 0)
+            for front in (self._front, self._hoped):
+                front.add(search.merits(outlook)[0], search.violation(outlook)[0] == 0)
 
     def _reference(self, best: Tensor, merits: Tensor) -> Tensor:
         """`(M,)` the merits that a run must pass to count. A limit on an objective raises its entry."""
@@ -146,9 +147,12 @@ class Improver:
         Only a top-level run secures an improvement. A cheaper one pays by sparing that run where it would have
         brought none. So it must cost less than that run times the chance of none, times the share of the top level's
         variance that it would explain. Each output counts by its chance of being the reason.
+
+        That improvement is on the best that any run has shown. While the best top-level run is weak, almost every
+        design would improve on it, although a later run will make that gain worthless.
         """
         search, top, outlook = self._search, self._search.top, self._outlook(self._at(x))
-        gain = self._front.chance(*self._objectives(outlook))
+        gain = self._hoped.chance(*self._objectives(outlook))
         chance = float((gain * search.log_feasible(outlook).exp()).mean())
         doubts = [(name, (1 - gain.mean()) / len(search.aims)) for name in search.aims]
         doubts += [(name, 1 - within.exp().mean()) for name, within in search.log_within(outlook).items()]

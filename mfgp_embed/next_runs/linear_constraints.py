@@ -1,7 +1,7 @@
 """Limits on weighted sums of the raw inputs: testing points, and moving them into and within the region allowed."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
@@ -14,7 +14,23 @@ from mfgp_embed.next_runs.ranges import is_finite_number, read_limits
 # As shares of how far a sum can vary: what rounding may add to it, and how far inside a limit a projection aims.
 _ROUNDING, _MARGIN = 1e-11, 1e-9
 _MOST_PROJECTIONS, _WALK_STEPS, _MOST_NODES = 200, 200, 10_000
+# A move that leaves a point as near to its target as before still costs this share of its length.
+_LEAST_COST = 0.01
 _EXAMPLE = "{weights: {span: 1, ribs: -2}, range: [null, 4]}"
+
+
+class Move(NamedTuple):
+    """Adding `step` to a column, up to `most` times.
+
+    :param whole: whether it is a whole number of times.
+    :param exclusive: whether it rules out the column's other moves.
+    """
+
+    column: int
+    step: float
+    most: float
+    whole: bool
+    exclusive: bool = False
 
 
 class LinearConstraints:
@@ -67,26 +83,25 @@ class LinearConstraints:
             x[rows] = points
         return x
 
-    def nearest(self, x: np.ndarray, movable: np.ndarray, integer: np.ndarray) -> np.ndarray:
-        """The point nearest to `(D,)` x that meets the constraints, by a mixed-integer program; x if none does."""
-        used = np.flatnonzero((movable | integer) & self.weights.any(0))
-        if not len(used):
+    def nearest(self, x: np.ndarray, target: np.ndarray, moves: Sequence[Move]) -> np.ndarray:
+        """`(D,)` x after the moves that meet the constraints and end nearest to `target`; x if there are none."""
+        if not (moves := [move for move in moves if self.weights[:, move.column].any()]):
             return x
-        # The variables are the steps up and the steps down, in ones for an integer and in widths otherwise.
-        unit, sums = np.where(integer, 1, self._width)[used], self.weights @ x
-        matrix = self.weights[:, used] * unit
+        column, step, most, whole, exclusive = map(np.array, zip(*moves, strict=True))
+        gap, sums = (x - target)[column], self.weights @ x
         found = milp(
-            np.tile(unit / self._width[used], 2),
-            integrality=np.tile(integer[used], 2),
-            bounds=Bounds(0, np.r_[(self._high - x)[used] / unit, (x - self._low)[used] / unit]),
-            constraints=LinearConstraint(np.hstack([matrix, -matrix]), self.lower - sums, self.upper - sums),
+            np.maximum(abs(gap + step) - abs(gap), _LEAST_COST * abs(step)) / self._width[column],
+            integrality=whole,
+            bounds=Bounds(0, most),
+            constraints=[
+                LinearConstraint(self.weights[:, column] * step, self.lower - sums, self.upper - sums),
+                LinearConstraint((column == np.arange(len(x))[:, None]) & exclusive, 0, 1),
+            ],
             options={"node_limit": _MOST_NODES},
         )
         if found.x is None:
             return x
-        x = x.copy()
-        x[used] += np.subtract(*np.split(found.x, 2)) * unit
-        return self.project(np.where(integer, x.round(), x).clip(self._low, self._high)[None], movable)[0]
+        return x + np.bincount(column, np.where(whole, found.x.round(), found.x) * step, len(x))
 
     def walk(self, x: np.ndarray, movable: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Spread points that meet the constraints evenly over the region, by hit-and-run steps.

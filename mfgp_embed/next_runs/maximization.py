@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import Bounds, NonlinearConstraint, minimize
 from torch import Tensor
 
 from mfgp_embed.next_runs.space import Space
@@ -102,29 +102,19 @@ def _ascend(
     return near.to_raw(point(starts.new_tensor(found)))
 
 
-def _constraints(space: Space, moving: Tensor, raw: Callable[[Tensor], Tensor], like: Tensor) -> list[dict[str, Any]]:
+def _constraints(space: Space, moving: Tensor, raw: Callable[[Tensor], Tensor], like: Tensor) -> list[Any]:
     """The linear constraints as SLSQP takes them. In the unit cube they are curved where an input is logarithmic."""
     linear = space.linear
-    equal, used = linear.lower == linear.upper, linear.weights[:, (moving & space.free).cpu().numpy()].any(1)
-    found = []
-    for kind, sign, limits, rows in (
-        ("eq", 1, linear.lower, equal),
-        ("ineq", 1, linear.lower, ~equal),
-        ("ineq", -1, linear.upper, ~equal),
-    ):
-        if (rows := rows & used & np.isfinite(limits)).any():
-            weights, offsets = (like.new_tensor(sign * each[rows]) for each in (linear.weights, limits))
 
-            def slack(flat: Tensor, weights: Tensor = weights, offsets: Tensor = offsets) -> Tensor:
-                return (raw(flat) @ weights.T - offsets).flatten()
+    def constraint(row: int) -> NonlinearConstraint:
+        def sums(flat: Tensor) -> Tensor:
+            return raw(flat) @ like.new_tensor(linear.weights[row])
 
-            found.append(
-                {
-                    "type": kind,
-                    "fun": lambda flat, f=slack: f(like.new_tensor(flat)).cpu().numpy(),
-                    "jac": lambda flat, f=slack: (
-                        torch.autograd.functional.jacobian(f, like.new_tensor(flat)).cpu().numpy()
-                    ),
-                }
-            )
-    return found
+        return NonlinearConstraint(
+            lambda flat: sums(like.new_tensor(flat)).cpu().numpy(),
+            linear.lower[row],
+            linear.upper[row],
+            lambda flat: torch.autograd.functional.jacobian(sums, like.new_tensor(flat)).cpu().numpy(),
+        )
+
+    return list(map(constraint, np.flatnonzero(linear.weights[:, (moving & space.free).cpu().numpy()].any(1))))

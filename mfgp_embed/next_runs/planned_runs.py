@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.gp.linear_algebra import stable_cholesky
-from mfgp_embed.next_runs.curve_processes import Process
+from mfgp_embed.next_runs.interpolant import Interpolant
 from mfgp_embed.next_runs.search_box import SearchBox
-from mfgp_embed.surrogate.averaged import Points
+from mfgp_embed.surrogate.averaged import AveragedProcess, Points
 
 # Standardised variances below this are rounding.
 SMALLEST_VARIANCE = 1e-10
@@ -16,6 +16,8 @@ SMALLEST_VARIANCE = 1e-10
 _GAP = 1e-3
 # Listed designs are distinct unless they differ by rounding alone.
 _LISTED_GAP = 1e-9
+
+Process = AveragedProcess | Interpolant
 
 
 class Planned:

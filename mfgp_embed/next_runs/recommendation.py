@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.next_runs.front import non_dominated
-from mfgp_embed.next_runs.goal import Goal, SearchWarning, read_goal
+from mfgp_embed.next_runs.goal import SearchWarning, read_goal
 from mfgp_embed.next_runs.maximization import maximize_acquisition
 from mfgp_embed.next_runs.search import Moments, Search, blurred, generator
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
@@ -29,9 +29,10 @@ _SHARPNESS = 30.0
 # A run is preferred to a design that is better by less than this many standard deviations of the output.
 _RUN_BONUS = 1e-3
 _STARTS, _FRONT_STARTS, _EVALUATIONS = 4, 16, 40
+# A design is a trade-off against another only if it leads in some objective by more than this many standard deviations
+# of the model's error, or by more than this share of its largest loss.
+_ERRORS, _LEAST_TRADE = 2.0, 0.1
 _MOST_ROWS, _SAMPLES = 40, 1000
-# Samples are of all outputs, and a curve may have many thousands of columns.
-_VALUES_AT_A_TIME = 2**24
 
 
 @torch.inference_mode(False)  # the search needs autograd, whatever mode the caller is in
@@ -55,7 +56,7 @@ def recommend(
     :return: a row per design, the best in the first objective first: the inputs; for each output of the goal its
         top-level `NAME_mean`, `NAME_sd` and 95% interval `NAME_lower` to `NAME_upper`; `chance_feasible`; with several
         objectives `chance_on_front`, that it is feasible and no other row dominates it; and `confirmed`, whether it
-        has been run at the top level.
+        has been run at the top level. Such a design has its run's own values, unless the runs are noisy.
 
     Example::
 
@@ -66,24 +67,26 @@ def recommend(
         raise SettingsError("A recommendation needs an output to minimize, maximize or bring to a target.")
     rng = generator(random_state)
     with torch.no_grad():
-        search = Search(model, wanted, bounds, input_constraints, candidates, failed, fidelity)
+        search = Search(model.fit_, wanted, bounds, input_constraints, candidates, failed, fidelity)
         x, confirmed = _contenders(search, rng)
-        moments = search.moments(x)
+        moments = search.known(x)
         log_chance = search.log_feasible(moments)
-        rows = _best(_cautious(search, moments) + _RUN_BONUS * confirmed[:, None], log_chance)
+        merits = _cautious(search, moments) + _RUN_BONUS * confirmed[:, None] - _optimism(search, x, moments)
+        rows = _best(merits, log_chance, _errors(search, moments))
         rows = rows[search.merits(moments)[rows, 0].argsort(descending=True)]
 
     points, chance = search.to_frame(x[rows], [search.top] * len(rows)), log_chance[rows].exp().cpu().numpy()
     columns: dict[str, Any] = dict(points.items())
     interval = model.predict_interval(points)
-    added: dict[str, Any] = {
-        f"{name}_{part}": values.reshape(len(points), -1)[:, model.output_names_.index(name)]
-        for name in wanted.outputs
-        for part, values in interval._asdict().items()
-    }
+    added: dict[str, Any] = {}
+    for name in wanted.outputs:
+        own = search.processes[name].exact(x[rows], raw=True).cpu().numpy()
+        for part, values in interval._asdict().items():
+            predicted = values.reshape(len(points), -1)[:, model.output_names_.index(name)]
+            added[f"{name}_{part}"] = np.where(np.isnan(own), predicted, 0.0 if part == "sd" else own)
     added["chance_feasible"] = chance
     if len(wanted.aims) > 1:
-        added["chance_on_front"] = _chance_on_front(model, wanted, points, rng)
+        added["chance_on_front"] = _chance_on_front(search, x[rows], rng)
     added["confirmed"] = confirmed[rows].cpu().numpy()
     if clash := columns.keys() & added.keys():
         raise SettingsError(f"The input {min(clash)!r} has the name of a column of the recommendation. Rename it.")
@@ -93,8 +96,21 @@ def recommend(
     return pd.DataFrame(columns | added)
 
 
+def _errors(search: Search, moments: Moments) -> Tensor:
+    return torch.stack([moments[name][1] for name in search.aims], -1)
+
+
 def _cautious(search: Search, moments: Moments) -> Tensor:
-    return search.merits(moments) - _CAUTION * torch.stack([moments[name][1] for name in search.aims], -1)
+    return search.merits(moments) - _CAUTION * _errors(search, moments)
+
+
+def _optimism(search: Search, x: Tensor, moments: Moments) -> Tensor:
+    """`(m, objectives)` the merit that an untried design owes to a run beside it, and that `predict` would not show."""
+    predicted = {}
+    for name in search.aims:
+        (mean, sd), process = moments[name], search.processes[name]
+        predicted[name] = mean - process.correction(x, search.top)[0] * process.exact(x).isnan(), sd
+    return (search.merits(moments) - search.merits(predicted)).clamp_min(0)
 
 
 def _contenders(search: Search, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
@@ -104,7 +120,7 @@ def _contenders(search: Search, rng: np.random.Generator) -> tuple[Tensor, Tenso
     x = search.table
     if x is None:
         allowed = runs[box.holds(runs)]
-        x = torch.cat([allowed, search.pool(search.moments(runs), 0, rng)])
+        x = torch.cat([allowed, search.pool(search.known(runs), 0, rng)])
         x = torch.cat([allowed, _optimized(search, x, rng)])
     x = x.unique(dim=0)
     confirmed = (torch.cdist(box.to_unit(x), box.to_unit(done[box.holds_runs(done)]), p=torch.inf) < 1e-9).any(1)
@@ -112,11 +128,17 @@ def _contenders(search: Search, rng: np.random.Generator) -> tuple[Tensor, Tenso
     return (x[safe], confirmed[safe]) if safe.any() else (x, confirmed)
 
 
-def _best(merits: Tensor, log_chance: Tensor) -> Tensor:
+def _best(merits: Tensor, log_chance: Tensor, errors: Tensor) -> Tensor:
     """The row of the best design among those that are likely to be feasible, or rows spread along their front."""
     rows = (log_chance >= log_chance.max() + math.log(_CHANCE)).nonzero()[:, 0]
     rows = rows[non_dominated(merits[rows])]
-    return rows[_spread(merits[rows], _MOST_ROWS if merits.shape[1] > 1 else 1)]
+    rows, kept = rows[merits[rows].sum(1).argsort(descending=True, stable=True)], []
+    while len(rows):
+        kept.append(int(rows[0]))
+        lead = merits[rows] - merits[rows[0]]
+        unreal = (_ERRORS * errors[rows].hypot(errors[rows[0]])).minimum(-_LEAST_TRADE * lead.amin(1, keepdim=True))
+        rows = rows[(lead > unreal + _RUN_BONUS).any(1)]
+    return rows.new_tensor(kept)[_spread(merits[kept], _MOST_ROWS)]
 
 
 def _optimized(search: Search, pool: Tensor, rng: np.random.Generator) -> Tensor:
@@ -137,7 +159,7 @@ def _optimized(search: Search, pool: Tensor, rng: np.random.Generator) -> Tensor
     def front(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         moments = search.moments(x)
         merits = _cautious(search, moments)
-        rows = _best(merits, search.log_feasible(moments))
+        rows = _best(merits, search.log_feasible(moments), _errors(search, moments))
         return x[rows], merits[rows], (merits[rows].amax(0) - merits[rows].amin(0)).clamp_min(0.1)
 
     blur = search.blurs(pool)[0]
@@ -163,13 +185,20 @@ def _spread(merits: Tensor, most: int) -> list[int]:
     return rows
 
 
-def _chance_on_front(model: MultiFidelityGP, goal: Goal, points: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
+@torch.no_grad()
+def _chance_on_front(search: Search, x: Tensor, rng: np.random.Generator) -> np.ndarray:
     """`(m,)` the share of joint samples in which a design is feasible and no other feasible one dominates it."""
-    columns = [model.output_names_.index(name) for name in goal.judged]
-    size = max(_VALUES_AT_A_TIME // (len(points) * len(model.output_names_)), 1)
-    counts = [min(size, _SAMPLES - done) for done in range(0, _SAMPLES, size)]
-    samples = np.concatenate([model.sample_y(points, count, rng)[:, columns] for count in counts], 2)
-    values = pd.DataFrame(samples.transpose(2, 0, 1).reshape(-1, len(columns)), columns=goal.judged)
-    feasible = goal.feasible(values).reshape(_SAMPLES, -1)
-    merits = np.where(feasible[..., None], goal.merits(values).reshape(*feasible.shape, -1), -np.inf)
-    return (non_dominated(torch.tensor(merits)).numpy() & feasible).mean(0)
+    samples = {}
+    for name, (mean, sd) in search.known(x).items():
+        process = search.processes[name]
+        points = process.at(x, search.top)
+        variances, axes = torch.linalg.eigh(process.covariance(points, points))
+        errors = x.new_tensor(rng.standard_normal((_SAMPLES, len(x)))) * variances.clamp_min(1e-30).sqrt() @ axes.T
+        samples[name] = mean + sd * errors / errors.std(0), sd
+    feasible = search.violation(samples) == 0
+    return (
+        (non_dominated(search.merits(samples).where(feasible[..., None], -torch.inf)) & feasible)
+        .mean(0, dtype=x.dtype)
+        .cpu()
+        .numpy()
+    )

@@ -1,6 +1,7 @@
 """A fitted model, a goal and a space, checked and made ready for a search."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,15 @@ from mfgp_embed.data.levels import index_levels
 from mfgp_embed.data.names import find
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.next_runs.crashes import CrashModel
-from mfgp_embed.next_runs.curve_processes import ColumnProcess, Process, whole_curve
-from mfgp_embed.next_runs.goal import Goal
+from mfgp_embed.next_runs.curve_processes import whole_curve
+from mfgp_embed.next_runs.goal import Goal, SearchWarning
+from mfgp_embed.next_runs.interpolant import Interpolant, has_output
 from mfgp_embed.next_runs.maximization import TRUST_RADIUS, Neighbourhood
-from mfgp_embed.next_runs.planned_runs import SMALLEST_VARIANCE
+from mfgp_embed.next_runs.planned_runs import SMALLEST_VARIANCE, Process
 from mfgp_embed.next_runs.ranges import Range, read_labels
 from mfgp_embed.next_runs.search_box import SearchBox
 from mfgp_embed.next_runs.space import Space
-from mfgp_embed.surrogate.averaged import AveragedProcess
-from mfgp_embed.surrogate.estimator import MultiFidelityGP
-from mfgp_embed.surrogate.training_data import TrainingData
+from mfgp_embed.surrogate.fit import Fit
 
 # Time is in proportion to the draws. The search holds a few thousand rows of draws x runs, so a large table gets fewer.
 _MOST_DRAWS, _FEWEST_DRAWS, _DRAWS_TIMES_RUNS = 24, 4, 24_000
@@ -38,8 +38,11 @@ _LEAST_SUCCESS = 0.5
 # Where the model is sure of a constrained output, its limit is a cliff that a climb cannot follow. So climbs first
 # pretend that no standard deviation is below each of these in turn.
 _BLURS = (0.1, 0.02, 0.003)
-# Stands for an open limit, in standardised units.
-_OPEN = 1e30
+# In standardised units: what stands for an open limit, and for the standard deviation of an exact run. A limit is
+# widened by the third, so that a run that lies exactly on it is surely feasible.
+_OPEN, _EXACT_SD, _ROUNDING = 1e30, 1e-14, 1e-12
+# This many runs exactly on a limit, with none inside it, show an output that is cut off there.
+_FEWEST_ON_PLATEAU = 3
 
 Moments = dict[str, tuple[Tensor, Tensor]]
 """Means and standard deviations by output, in the top level's standardised units."""
@@ -58,16 +61,16 @@ class Search:
 
     def __init__(
         self,
-        model: MultiFidelityGP,
+        fit: Fit,
         goal: Goal,
-        bounds: Any,
-        input_constraints: Any,
-        candidates: Any,
-        failed: Any,
-        fidelity: str,
+        bounds: Any = None,
+        input_constraints: Any = None,
+        candidates: Any = None,
+        failed: Any = None,
+        fidelity: str = "fidelity",
     ) -> None:
-        data, self.radius = model.fit_.data, TRUST_RADIUS
-        self.goal, self.labels, self.top, self._fidelity = goal, data.labels, len(data.labels) - 1, fidelity
+        data, self.radius = fit.data, TRUST_RADIUS
+        self.goal, self.labels, self.top, self._fidelity = goal, data.labels, fit.top, fidelity
         self.lacks = data.x.new_zeros(self.top + 1, data.x.shape[1]).bool() if data.lacks is None else data.lacks
         self._known, self._seen = data.known_values(), data.categories
         # Tables are read before the bounds are known, since they widen them.
@@ -78,14 +81,6 @@ class Search:
         failed_x, failed_levels = self.read_runs(failed, "The table of failed runs")
         runs = self._filled(data.x.masked_fill(self.lacks[data.levels], torch.nan))
         self.x, self.levels = torch.cat([runs, failed_x]), torch.cat([data.levels, failed_levels])
-        present = torch.stack([_present(data, name) for name in (*goal.outputs, *goal.curves)], 1)
-        # An output that no run of a level has is not computed at that level, so its absence is no failure.
-        expected = torch.stack([present[data.levels == level].any(0) for level in range(self.top + 1)])[data.levels]
-        succeeded = (present | ~expected).all(1) & data.y.isfinite().any(1)
-        if not succeeded.any():
-            succeeded = present.any(1)
-        self.succeeded = torch.cat([succeeded, succeeded.new_zeros(len(failed_x))])
-
         listed = None if candidates is None else self._reader.from_frame(candidates, "The table of candidates")
         known = runs if listed is None else torch.cat([runs, listed])
         self.box = SearchBox(data.input_names, known, bounds, input_constraints, self._categories)
@@ -95,26 +90,25 @@ class Search:
             raise SettingsError(f"No {kind} is within the bounds and meets the input constraints.")
 
         draws = min(max(_DRAWS_TIMES_RUNS // len(data.x), _FEWEST_DRAWS), _MOST_DRAWS)
-        self.processes = {name: _process(model, name, draws) for name in goal.outputs}
-        self.to_learn = list(self.processes.values())
-        for curve in model.fit_.curves:
-            self.to_learn += whole_curve(curve, draws) if curve.name in goal.curves else []
-
-        def standardised(name: str, value: float) -> float:
-            if math.isinf(value):
-                return math.copysign(_OPEN, value)
-            process, values = self.processes[name], data.x.new_tensor([value])
-            if isinstance(process, ColumnProcess):
-                scaled = process.standardised(values)
-            else:
-                scaled = process.output.scaling(values, data.levels.new_tensor([self.top]))
-            return float(scaled.nan_to_num(-_OPEN).clamp(-_OPEN, _OPEN))
-
+        self.processes = {name: Interpolant(fit, name, draws, self.box, runs) for name in goal.outputs}
+        curves = [curve for curve in fit.curves if curve.name in goal.curves]
+        self.to_learn: list[Process] = [*self.processes.values()]
+        self.to_learn += [group for curve in curves for group in whole_curve(curve, draws)]
         self.aims = {
-            name: aim if aim.target is None else aim._replace(target=standardised(name, aim.target))
+            name: aim if aim.target is None else aim._replace(target=self._standardised(name, aim.target))
             for name, aim in goal.aims.items()
         }
-        self.limits = {name: [standardised(name, end) for end in ends] for name, ends in goal.limits.items()}
+        self.limits: dict[str, tuple[float, float]] = {}
+        for name, ends in goal.limits.items():
+            lower, upper = _off_plateau(name, data.y[:, data.output_names.index(name)], *ends)
+            self.limits[name] = self._standardised(name, lower) - _ROUNDING, self._standardised(name, upper) + _ROUNDING
+
+        present = torch.stack([has_output(fit, name) for name in (*goal.outputs, *goal.curves)], 1)
+        # An output that no run of a level has is not computed at that level, so its absence is no crash.
+        expected = torch.stack([present[data.levels == level].any(0) for level in range(self.top + 1)])[data.levels]
+        succeeded = (present | ~expected).all(1) & data.y.isfinite().any(1)
+        succeeded = succeeded if succeeded.any() else present.any(1)
+        self.succeeded = torch.cat([succeeded, succeeded.new_zeros(len(failed_x))])
         self._crashes = None if self.succeeded.all() else CrashModel(self.box, self.x, self.levels, ~self.succeeded)
         self._safest = self.log_success(self.x[self.succeeded], self.top).max()
 
@@ -144,6 +138,13 @@ class Search:
         for name, labels in self._categories.items():
             with_codes(pd.DataFrame({name: labels}), {name: self._seen[name]})
 
+    def _standardised(self, name: str, value: float) -> float:
+        if math.isinf(value):
+            return math.copysign(_OPEN, value)
+        return float(
+            self.processes[name].standardised(self.x.new_tensor(value)).nan_to_num(-_OPEN).clamp(-_OPEN, _OPEN)
+        )
+
     def _filled(self, x: Tensor) -> Tensor:
         """With some of the input's known values in place of NaN. The runs then show how every input is spread."""
         x = x.clone()
@@ -161,8 +162,16 @@ class Search:
                 points = process.at(rows, self.top)
                 means.append(points.mean)
                 variances.append(process.variance(points))
-            left_out = process.left_out if isinstance(process, ColumnProcess) else 0.0
-            found[name] = torch.cat(means), (torch.cat(variances) + left_out).clamp_min(SMALLEST_VARIANCE).sqrt()
+            variance = torch.cat(variances) + process.left_out
+            found[name] = torch.cat(means), variance.clamp_min(SMALLEST_VARIANCE).sqrt()
+        return found
+
+    def known(self, x: Tensor) -> Moments:
+        """As `moments`, but a design with an exact run has that run's values, and no uncertainty."""
+        found = {}
+        for name, (mean, sd) in self.moments(x).items():
+            own = self.processes[name].exact(x)
+            found[name] = mean.where(own.isnan(), own), sd.where(own.isnan(), _EXACT_SD)
         return found
 
     def blurs(self, x: Tensor) -> list[float]:
@@ -234,18 +243,25 @@ def generator(random_state: Any) -> np.random.Generator:
         raise SettingsError(f"Bad seed {random_state!r}: give a whole number, 0 or more.") from None
 
 
-def _process(model: MultiFidelityGP, name: str, draws: int) -> Process:
-    for curve in model.fit_.curves:
-        if name in curve.columns:
-            return ColumnProcess(curve, curve.columns.index(name), draws)
-    return AveragedProcess(model.fit_.output(name), draws)
+def _off_plateau(name: str, values: Tensor, lower: float, upper: float) -> tuple[float, float]:
+    """The limits, with one at which the output is cut off moved halfway to the nearest run that breaks it.
 
-
-def _present(data: TrainingData, name: str) -> Tensor:
-    """`(n,)` whether runs have an output. For a curve, or a column of one, any of its values will do."""
-    columns = data.curves.get(name) or [data.output_names.index(name)]
-    columns = next((own for own in data.curves.values() if columns[0] in own), columns)
-    return data.y[:, columns].isfinite().any(1)
+    A smooth model of max(0, violation) is above 0 at half of the feasible designs. The runs are judged as before.
+    """
+    ends = [lower, upper]
+    for side, beyond in enumerate((values[values < lower], values[values > upper])):
+        count = int((values == ends[side]).sum())
+        if count >= _FEWEST_ON_PLATEAU and len(beyond) and not ((lower < values) & (values < upper)).any():
+            moved = float(ends[side] + beyond[(beyond - ends[side]).abs().argmin()]) / 2
+            warnings.warn(
+                f"{count} runs have {name!r} exactly on its limit of {ends[side]:g}, and none is inside it, so the "
+                f"search and its chances use a limit of {moved:.3g}. A signed margin as the output would find better "
+                "designs.",
+                SearchWarning,
+                stacklevel=2,
+            )
+            ends[side] = moved
+    return ends[0], ends[1]
 
 
 def _log_between(mean: Tensor, sd: Tensor, lower: float, upper: float) -> Tensor:

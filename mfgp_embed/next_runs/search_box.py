@@ -36,6 +36,15 @@ class SearchBox(Space):
                 name, [known[round(code)] for code in runs[:, names.index(name)].unique().tolist()]
             )
         super().__init__(_with_bounds(ranges, bounds), input_constraints, labels, runs.device)
+        warped = self.warp(torch.cat([runs, self.lower[None], self.upper[None]]))
+        self._least, width = warped.amin(0), warped.amax(0) - warped.amin(0)
+        self._width = torch.where(self.varies | self.free, width, torch.inf)
+        self._codes = {names.index(name): torch.arange(len(own)).to(runs) for name, own in self.labels.items()}
+
+    def coordinates(self, x: Tensor) -> Tensor:
+        """`(m, F)` for distances: numbers over the range of the runs and bounds, and an indicator per label."""
+        numbers = ((self.warp(x) - self._least) / self._width)[:, ~self.labelled]
+        return torch.cat([numbers, *(x[:, column, None].round() == own for column, own in self._codes.items())], 1)
 
     def holds_runs(self, x: Tensor) -> Tensor:
         """`(m,)` whether runs are within the bounds. An input that neither varied nor may vary does not count."""

@@ -14,11 +14,13 @@ from torch import Tensor
 from mfgp_embed.data.categories import encode, label_key
 from mfgp_embed.data.names import find, listed
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
-from mfgp_embed.next_runs.linear_constraints import LinearConstraints
+from mfgp_embed.next_runs.linear_constraints import LinearConstraints, Move
 from mfgp_embed.next_runs.ranges import Range
 
 # Sampling draws 2 to this power of points to reject from, before it moves points into the region instead.
 _TRIED_POWER = 13
+# Rounding takes many points out of the region, so with discrete inputs this many times as many are walked.
+_SPARE = 4
 
 
 class Space:
@@ -97,16 +99,28 @@ class Space:
     def settle(self, x: Tensor, rescues: int = 0) -> Tensor:
         """Designs near x, which meet the constraints if moving the continuous inputs can do that.
 
-        :param rescues: this many of the rest have their integers moved too, which is slower.
+        :param rescues: this many of the rest have their integers and choices moved too, which is slower.
         """
-        x = self.snap(x)
         if not self.linear:
-            return x
-        movable, integer = self.continuous.cpu().numpy(), (self._integer & self.free).cpu().numpy()
-        points = self.linear.project(x.cpu().numpy(), movable)
-        for row in np.flatnonzero(~self.linear.hold(points))[:rescues]:
-            points[row] = self.linear.nearest(points[row], movable, integer)
+            return self.snap(x)
+        movable, targets = self.continuous.cpu().numpy(), x.cpu().numpy()
+        points = self.linear.project(self.snap(x).cpu().numpy(), movable)
+        if len(rows := np.flatnonzero(~self.linear.hold(points))[:rescues]):
+            moved = np.array([self.linear.nearest(points[row], targets[row], self._moves(points[row])) for row in rows])
+            points[rows] = self.linear.project(self.snap(x.new_tensor(moved)).cpu().numpy(), movable)
         return x.new_tensor(points)
+
+    def _moves(self, x: np.ndarray) -> list[Move]:
+        """The ways to change one number of the design `(D,)` x."""
+        moves = []
+        for column, (each, value) in enumerate(zip(self.ranges.values(), x, strict=True)):
+            if each.kind == "choices":
+                moves += [Move(column, choice - value, 1, True, True) for choice in each.choices if choice != value]
+            elif each.kind != "labels" and each.upper > each.lower:
+                step = 1 if each.kind == "integer" else each.upper - each.lower
+                moves.append(Move(column, step, (each.upper - value) / step, each.kind == "integer"))
+                moves.append(Move(column, -step, (value - each.lower) / step, each.kind == "integer"))
+        return moves
 
     def holds(self, x: Tensor, ignored: Tensor | None = None) -> Tensor:
         """`(m,)` whether raw inputs are designs of this space, but for the `(D,)` columns that are `ignored`."""
@@ -123,9 +137,15 @@ class Space:
         allowed = self.holds(tried)
         x = tried[allowed][:count]
         if missing := count - len(x):
-            moved = self.settle(tried[~allowed][:missing], missing).cpu().numpy()
-            moved = self.linear.walk(moved[self.linear.hold(moved)], self.continuous.cpu().numpy(), rng)
-            x = torch.cat([x, x.new_tensor(moved[self.linear.hold(moved)])])
+            # The walk takes discrete inputs as continuous. Those of its points that survive rounding come first.
+            numeric, discrete = (self.free & ~self.labelled).cpu().numpy(), (self.free & ~self.continuous).any()
+            starts = self.linear.project(
+                tried[~allowed][: missing * (_SPARE if discrete else 1)].cpu().numpy(), numeric
+            )
+            walked = x.new_tensor(self.linear.walk(starts[self.linear.hold(starts)], numeric, rng))
+            survives = self.holds(self.settle(walked))
+            moved = self.settle(torch.cat([walked[survives], walked[~survives], tried[~allowed]])[:missing], missing)
+            x = torch.cat([x, moved[self.holds(moved)]])
         if not len(x):
             raise SettingsError("No design within the bounds meets the input constraints. Loosen one or the other.")
         return x

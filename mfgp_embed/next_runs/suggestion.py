@@ -84,7 +84,7 @@ def suggest(
         )
     rng = generator(random_state)
     with torch.no_grad():
-        search = Search(model, wanted, bounds, input_constraints, candidates, failed, fidelity)
+        search = Search(model.fit_, wanted, bounds, input_constraints, candidates, failed, fidelity)
     batch = GreedyBatch(search, search.read_runs(pending, "The table of pending runs"), list(costs), count, rng)
     search.warn_of_new_labels()
 

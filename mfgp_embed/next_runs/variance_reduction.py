@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfgp_embed.next_runs.curve_processes import Process
-from mfgp_embed.next_runs.planned_runs import Pick, Planned, Taken, remaining
+from mfgp_embed.next_runs.planned_runs import Pick, Planned, Process, Taken, remaining
 from mfgp_embed.next_runs.search import Search
 
 # These set the time of a call: points that the variance is averaged over, and points tried at each level.

@@ -1,4 +1,4 @@
-"""The first table of runs: space-filling at each level, and nested across levels."""
+"""The first table of runs: space-filling at each level, at every distance from the centre, and nested."""
 
 import math
 from collections.abc import Sequence
@@ -20,6 +20,12 @@ _SHARE, _CHEAP_PER_INPUT, _DEAR_PER_INPUT, _FEWEST = 1 / 3, 10, 5, 3
 # A larger Latin hypercube fills the space well enough without the search that lowers its discrepancy. With 4 rows or
 # fewer, that search cycles between equal arrangements.
 _MOST_OPTIMISED = 500
+# With many inputs, a Latin hypercube's runs lie at nearly one distance from the centre, where a fit cannot tell a small
+# square in every input from the mean. So these shares of the runs are drawn inwards, and pushed outwards by the factor.
+# Up to `_FEW_INPUTS` the distances vary enough as they are.
+_INWARD, _OUTWARD, _PUSH, _FEW_INPUTS = 0.2, 0.1, 3.0, 3
+# The centre of a constrained region is the mean of at least this many of its points.
+_CENTRE_POINTS = 256
 _ROUNDING = 1e-9
 
 
@@ -84,11 +90,20 @@ def first_runs(study: Specification, sizes: Sequence[int]) -> tuple[Tensor, list
 
 
 def nested_designs(space: Space, sizes: Sequence[int], rng: np.random.Generator) -> Tensor:
-    """Up to `max(sizes)` different designs, of which the first n fill the space for each n among the sizes."""
+    """Up to `max(sizes)` different designs, of which the first n fill the space for each n among the sizes.
+
+    The first is the centre.
+    """
     count = max(sizes)
     if not count:
         return space.lower.new_zeros(0, len(space.columns))
-    x = space.sample(count, rng) if space.linear else space.from_shares(_nested_latin(len(space.ranges), sizes, rng))
+    sizes, inputs = sorted({*sizes, 0}), int((space.free & ~space.labelled).sum())
+    scales = np.concatenate([_radial_scales(size, inputs, rng) for size in np.diff(sizes)])
+    x = (
+        _constrained(space, scales, rng)
+        if space.linear
+        else space.from_shares(_nested_latin(space, sizes, scales, rng))
+    )
     if len(x := _distinct(x)) < count:
         others = space.every_design(10 * count)
         others = space.sample(4 * count, rng) if others is None else others[rng.permutation(len(others))]
@@ -100,20 +115,46 @@ def _distinct(x: Tensor) -> Tensor:
     return x[np.sort(np.unique(x.numpy(), axis=0, return_index=True)[1])]
 
 
-def _nested_latin(inputs: int, sizes: Sequence[int], rng: np.random.Generator) -> np.ndarray:
+def _radial_scales(count: int, inputs: int, rng: np.random.Generator) -> np.ndarray:
+    """Factors for the distances of `count` runs from the centre, in random order. The first is 1."""
+    inward, outward = (round(share * count * max(1 - _FEW_INPUTS / max(inputs, 1), 0)) for share in (_INWARD, _OUTWARD))
+    scales = np.r_[(np.arange(inward) + 1) / (inward + 1), np.full(outward, _PUSH), np.ones(count - inward - outward)]
+    return np.r_[scales[-1], rng.permutation(scales[:-1])]
+
+
+def _constrained(space: Space, scales: np.ndarray, rng: np.random.Generator) -> Tensor:
+    """Even points of the region, of which some are drawn towards its centre. Outwards they would leave the region."""
+    x = space.sample(max(len(scales), _CENTRE_POINTS), rng)
+    centre, x = space.to_unit(x).mean(0), x[: len(scales)]
+    shares = x.new_tensor([0, *scales[1 : len(x)]]).clamp_max(1)
+    moved = space.to_raw(centre.lerp(space.to_unit(x), shares[:, None]))
+    moved = space.settle(x.where(space.labelled, moved), len(x))
+    return moved.where(space.holds(moved)[:, None], x)
+
+
+def _nested_latin(space: Space, sizes: Sequence[int], scales: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A Latin hypercube whose first n rows take one value from each n-th of every column, for each n of the sizes.
 
-    The rows that a size adds to the next smaller one are paired up as in an optimised Latin hypercube of their own.
+    The rows that a size adds to the next smaller one are paired up by the ranks of an optimised Latin hypercube of
+    their own, whose rows are scaled about the centre. That spreads their radii, and leaves each column's values alone.
+
+    :param sizes: ascending from 0.
     """
-    sizes = sorted({*sizes, 0}, reverse=True)
-    values, layers = np.sort(qmc.LatinHypercube(inputs, rng=rng).random(sizes[0]), axis=0), []
-    for smaller in sizes[1:]:
-        kept = np.zeros(values.shape, bool)
+    inputs, layers = len(space.columns), []
+    values = np.sort(qmc.LatinHypercube(inputs, rng=rng).random(sizes[-1]), axis=0)
+    values[len(values) // 2] = 0.5
+    for smaller in reversed(sizes[:-1]):
+        kept, [centre] = np.zeros(values.shape, bool), np.flatnonzero(values[:, 0] == 0.5)
         for part in range(smaller):
             first, last = (math.floor(len(values) * edge / smaller + 0.5) for edge in (part, part + 1))
-            kept[rng.integers(first, last, inputs), np.arange(inputs)] = True
+            kept[centre if first <= centre < last else rng.integers(first, last, inputs), np.arange(inputs)] = True
+        kept[centre] = True
         own, values = (values.T[mask.T].reshape(inputs, -1).T for mask in (~kept, kept))
-        optimization = "random-cd" if inputs > 1 and 4 < len(own) <= _MOST_OPTIMISED else None
-        pattern = qmc.LatinHypercube(inputs, optimization=optimization, rng=rng).random(len(own))
+        count = len(own) + (not smaller)  # the smallest design's most central row gives way to the centre
+        optimization = "random-cd" if inputs > 1 and 4 < count <= _MOST_OPTIMISED else None
+        pattern = qmc.LatinHypercube(inputs, optimization=optimization, rng=rng).random(count) - 0.5
+        if not smaller:
+            pattern = np.delete(pattern, np.square(pattern).sum(1).argmin(), 0)
+        pattern *= np.where(space.labelled.numpy(), 1, scales[len(values) :][: len(own), None])
         layers.append(np.take_along_axis(own, pattern.argsort(0).argsort(0), axis=0))
-    return np.vstack(layers[::-1])
+    return np.vstack([values, *layers[::-1]])

@@ -77,7 +77,7 @@ class Planner:
         study, journal, settings = self._study, self._journal, self._study.settings
         model = self.model(quiet=True)
         with torch.no_grad():
-            problem = Search(model, study.goal, settings.inputs, settings.input_constraints, None, None, LEVEL)
+            problem = Search(model.fit_, study.goal, settings.inputs, settings.input_constraints, None, None, LEVEL)
         problem.radius = self._reach(problem)
         pending = problem.read_runs(journal.table(journal.having("queued", "pending")), "The pending runs")
         batch = GreedyBatch(problem, pending, list(self.affordable()), most, rng)

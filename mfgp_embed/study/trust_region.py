@@ -20,7 +20,7 @@ def next_radius(search: Search, radius: float, old: Tensor, new: Tensor) -> floa
     runs is now the best, or is on the front. While no run is feasible, the best is the nearest to being so.
     """
     box, runs = search.box, torch.cat([old, new])
-    moments = search.moments(runs)
+    moments = search.known(runs)
     violation = search.violation(moments).where(box.holds_runs(runs), torch.inf)
     rows = (violation == violation.min()).nonzero()[:, 0]
     rows = rows[non_dominated(search.merits(moments)[rows])]

@@ -13,7 +13,7 @@ from mfgp_embed.next_runs.curve_processes import ColumnProcess, whole_curve
 from mfgp_embed.next_runs.search_box import SearchBox
 from tests.analysis.cases import COLUMNS, SHORT, labelled_runs, lift
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 BOX = {"a": (0, 1), "b": (0, 1)}
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy.spatial.distance import cdist
+from scipy.stats import qmc
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import SearchWarning, recommend, suggest
@@ -12,7 +13,7 @@ from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.next_runs.crashes import CrashModel
 from mfgp_embed.next_runs.search_box import SearchBox
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 
 BOX = {"a": (0, 1), "b": (0, 1)}
 BOTH = {"gain": "maximize", "mass": "minimize"}
@@ -32,9 +33,8 @@ def best_gain(limit):
 
 
 def fit(x, y, levels=None, dim=1):
-    """The searches are judged against exact optima, so the model is of raw values, as the functions are."""
-    raw = {"input_transform": "none", "output_transform": "none", "link": "linear"}
-    return MultiFidelityGP(dim=dim, chains=1, warmup=20, draws=6, n_jobs=1, **raw).fit(x, y, levels)
+    """A point estimate on raw values, since the searches are the subject and are judged against exact optima."""
+    return MultiFidelityGP(dim=dim, method="map", n_jobs=1).fit(x, y, levels)
 
 
 @pytest.fixture(scope="module")
@@ -99,6 +99,29 @@ def test_a_part_of_the_front_that_only_cheap_runs_have_reached():
     y = pd.DataFrame({"first": x["a"] - 3 * np.sin(np.pi * x["a"]) ** 4, "second": -x["a"]})
     run = suggest(fit(x, y, np.repeat([0, 1], [41, 7])), 1, dict.fromkeys(y, "maximize"), level=1)
     assert run["a"][0] > 0.757
+
+
+def test_objectives_that_do_not_conflict_have_one_best_design():
+    x = pd.DataFrame(1 + np.random.default_rng(0).random((12, 2)), columns=["a", "b"])
+    front = recommend(
+        fit(x, (1 / x).add_prefix("m")), {"ma": "minimize", "mb": "minimize"}, bounds=dict.fromkeys(x, (1, 2))
+    )
+    assert front[["a", "b"]].min(axis=None) > 1.98
+
+
+@pytest.mark.parametrize(("name", "limits"), [("violation", (None, 0)), ("ok", (1, None))])
+def test_a_limit_on_a_plateau(name, limits):
+    x = pd.DataFrame(qmc.Halton(2, scramble=False).random(24), columns=["a", "b"])
+    y = pd.DataFrame({"cost": mass(x) + 0.2, "violation": (1 - x["a"] - x["b"]).clip(0), "ok": x.sum(axis=1) // 1})
+    model = fit(x, y[["cost", name]])
+    with pytest.warns(SearchWarning, match=f"runs have '{name}' exactly on its limit.*signed margin"):
+        best = recommend(model, {"cost": "minimize"}, constraints={name: limits})
+    assert 0.6 < best["cost_mean"][0] <= y["cost"][y["ok"] == 1].min()
+    feasible = x[y["ok"] == 1]
+    assert (
+        recommend(model, {"cost": "minimize"}, constraints={name: limits}, candidates=feasible)["chance_feasible"][0]
+        == 1
+    )
 
 
 def test_a_design_at_a_limit_is_on_the_front_half_of_the_time(model):

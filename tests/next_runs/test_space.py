@@ -1,5 +1,7 @@
 """Designs of a space keep to each input's kind and to the linear constraints, and are spread evenly."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,6 +61,30 @@ def test_integers_that_chance_would_not_find():
     inputs = {name: {"integer": [0, 1000]} for name in "abc"}
     designs = sample(space(inputs, ({"a": 1, "b": 2, "c": 1}, [30, 30])), 5)
     assert (designs @ [1, 2, 1] == 30).all()
+
+
+@pytest.mark.parametrize(
+    ("values", "ends", "mean"),
+    [
+        ({"integer": [0, 100]}, [100, 100], 12.5),
+        ({"integer": [0, 20]}, [None, 27], 3),
+        ({"choices": [step / 20 for step in range(21)]}, [1, 1], 0.125),
+        ({"choices": [0, 1, 2, 5, 10, 20, 50, 100]}, [100, 100], 12.5),
+    ],
+)
+def test_discrete_mixtures_favour_no_input(values, ends, mean):
+    names, count = list("abcdefgh"), 200
+    designs = sample(space(dict.fromkeys(names, values), (dict.fromkeys(names, 1), ends)), count)
+    assert len(designs.drop_duplicates()) > 0.9 * count
+    assert designs.sum(axis=1).between((ends[0] or 0) - 1e-9, ends[1] + 1e-9).all()
+    np.testing.assert_allclose(designs.mean(), mean, atol=4 * designs.stack().std() / count**0.5)
+
+
+def test_ordered_integers_rarely_tie():
+    order = [({low: 1, high: -1}, [None, 0]) for low, high in itertools.pairwise("abcdefg")]
+    steps = np.diff(sample(space({name: {"integer": [200, 8000]} for name in "abcdefg"}, *order), 500))
+    assert steps.min() >= 0
+    assert (steps == 0).any(1).mean() < 0.02  # of which chance explains 0.005
 
 
 def test_every_design():

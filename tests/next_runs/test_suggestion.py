@@ -12,13 +12,9 @@ from mfgp_embed.errors import SettingsError
 from mfgp_embed.next_runs.search_box import SearchBox
 from mfgp_embed.next_runs.variance_reduction import _Reduction
 from mfgp_embed.surrogate.averaged import AveragedProcess
+from tests.analysis.cases import SHORT
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.filterwarnings(
-        "ignore::mfgp_embed.errors.ConvergenceWarning", "ignore::mfgp_embed.analysis.SearchWarning"
-    ),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 
 INPUTS = ["span", "twist", "chord", "mach"]
 GOALS = ["learn", "minimize", "maximize", "target=103"]
@@ -30,10 +26,8 @@ def lift(x):
     return 100 + 10 * np.sin(x["span"] - 11 + 0.6 * (x["twist"] - 0.5))
 
 
-def fit(x, y, levels=None, **settings):
-    return MultiFidelityGP(**{"dim": 1, "chains": 1, "warmup": 20, "draws": 8, "n_jobs": 1} | settings).fit(
-        x, y, levels
-    )
+def fit(x, y, levels=None):
+    return MultiFidelityGP(dim=1, method="map", n_jobs=1).fit(x, y, levels)
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +35,8 @@ def model():
     y = pd.DataFrame({"lift": lift(X) - 5 * (LEVELS == "coarse"), "drag": X["chord"] * X["twist"]})
     y += 0.03 * y.std() * pd.DataFrame(np.random.default_rng(1).standard_normal(y.shape), columns=y.columns)
     y.loc[40, "drag"] = np.nan
-    return fit(X, y, LEVELS, output_transform="none")  # so that dense algebra gives the exact variances
+    # Without a transform, dense algebra gives the exact variances.
+    return MultiFidelityGP(**SHORT | {"dim": 1}, output_transform="none").fit(X, y, LEVELS)
 
 
 @pytest.fixture(scope="module")
@@ -123,6 +118,16 @@ def test_a_sure_improvement_is_run_at_the_top_level():
     assert runs["x0"][0] > 0.6
 
 
+def test_a_design_that_would_only_beat_a_weak_top_level_run_is_tried_cheaply():
+    """The top-level runs are all far from the best. Cheap runs have found one peak, and left room for another."""
+    x = np.r_[np.linspace(0, 0.6, 13), 0.97, 1, 0, 0.05, 0.1, 0.15][:, None]
+    levels = np.repeat([0, 1], [15, 4])
+    model = fit(x, np.sin(11 * x[:, 0] - 3) + x[:, 0], levels)
+    candidates = pd.DataFrame({"x0": [0.9]})
+    assert model.predict(candidates.to_numpy())[0] > model.predict(x[levels == 1]).max()
+    assert suggest(model, 1, "maximize", candidates=candidates)["fidelity"][0] == 0
+
+
 def test_budget_and_level(model):
     runs = suggest(model, 9, cost=[0.1, 0.1], budget=0.3, level=0)
     assert runs["fidelity"].tolist() == ["coarse"] * 3
@@ -157,7 +162,7 @@ def test_85_inputs():
     """Chance seldom passes the best of 80 runs. The picks follow the trend, but stop well short of its corner."""
     rng = np.random.default_rng(4)
     x, slope = pd.DataFrame(rng.random((80, 85))).add_prefix("x"), 0.7 ** np.arange(85)
-    model = fit(x, (x @ slope).to_numpy(), np.repeat([0, 1], [60, 20]), warmup=10, draws=6)
+    model = fit(x, (x @ slope).to_numpy(), np.repeat([0, 1], [60, 20]))
     runs = suggest(model, 2, "maximize")
     assert (runs[x.columns] @ slope).max() > (x @ slope).max()
     assert cdist(runs[x.columns], x).min(1).max() <= 1

@@ -36,6 +36,28 @@ def test_every_level_is_a_latin_hypercube_within_the_one_below():
         assert qmc.discrepancy(part) < np.median(chance)
 
 
+@pytest.mark.parametrize("sizes", [[60, 20, 10], [47, 21, 12]])
+def test_with_many_inputs_every_level_has_the_centre_and_spread_radii(sizes):
+    """A plain Latin hypercube's radii would all be within about 0.15 of 0.58."""
+    for part in by_level(design(BOX | {"inputs": {f"x{k}": [-1, 1] for k in range(30)}}, sizes)):
+        radii = np.sqrt(np.square(part).mean(axis=1))
+        assert radii.iloc[0] == 0
+        assert 0.1 <= radii.between(0.01, 0.42).mean() <= 0.3
+        assert radii.max() > 0.75
+        assert np.abs(np.sort(part, axis=0).T - np.linspace(-1, 1, 2 * len(part) + 1)[1::2]).max() < 2 / len(part)
+
+
+def test_a_mixture_has_its_centre():
+    names = list("abcdefgh")
+    mixture = {
+        "inputs": dict.fromkeys(names, (0, 1)),
+        "input_constraints": [{"weights": dict.fromkeys(names, 1), "range": [1, 1]}],
+    }
+    runs = design(mixture, [20])[names]
+    np.testing.assert_allclose(runs.sum(axis=1), 1)
+    np.testing.assert_allclose(runs.iloc[0], 1 / 8, atol=4 * 0.11 / 256**0.5)
+
+
 def test_the_seed_decides():
     pd.testing.assert_frame_equal(design(BOX, [7, 3, 0]), design(BOX | {"sizes": [7, 3, 0], "seed": 0}))
     assert not design(BOX, [7, 3, 0]).equals(design(BOX, [7, 3, 0], random_state=1))

@@ -42,7 +42,7 @@ def test_the_reach_after_a_round(model, second, old, new, reach, expected):
     first, other = names = model.output_names_
     aims = {first: "maximize"} | ({other: second} if isinstance(second, str) else {})
     goal = read_goal(aims, None, {other: second} if isinstance(second, tuple) else None, names)
-    problem = Search(model, goal, dict.fromkeys(model.input_names_, (0, 10)), None, None, None, "fidelity")
+    problem = Search(model.fit_, goal, dict.fromkeys(model.input_names_, (0, 10)), None, None, None, "fidelity")
     old, new = (torch.tensor(each, dtype=torch.float64) for each in (old, new))
     assert next_radius(problem, reach, old, new) == pytest.approx(expected)
 
