@@ -30,6 +30,8 @@ _FRONT_SHARE, _LEAST_MARGIN = 0.1, 0.3
 _LEAST_GAIN, _LEAST_NEAR_GAIN, _NOISE_SHARE, _NEAR = 5e-4, 2e-3, 0.25, 0.01
 # A gain in volume is a gain in one objective times a width in each other, which is about this along a filled front.
 _FRONT_STEP = 0.05
+# A cheap run that explains less than this share of the top level's variance changes no decision, whatever it costs.
+_LEAST_EXPLAINED = 0.005
 
 
 class Improver:
@@ -142,7 +144,7 @@ class Improver:
         return each.logsumexp(1) - math.log(each.shape[1]) + search.log_success(x, search.top)
 
     def _level(self, x: Tensor, costs: Mapping[int, float]) -> int:
-        """The level whose run tells most, per unit cost, about the top level's values at the `(1, D)` design.
+        """Of the cheaper levels that pay, the one that tells most per unit cost at the `(1, D)` design; else the top.
 
         Only a top-level run secures an improvement. A cheaper one pays by sparing that run where it would have
         brought none. So it must cost less than that run times the chance of none, times the share of the top level's
@@ -161,8 +163,9 @@ class Improver:
         success = torch.cat([search.log_success(x, level) for level in range(top + 1)]).exp()
         information = -success * (weights @ torch.log1p(-explained.clamp_max(1 - SMALLEST_VARIANCE)))
         if top in costs:
-            spared = (1 - chance) * (weights @ explained) / weights.sum() * costs[top]
-            costs = {level: cost for level, cost in costs.items() if level == top or cost < spared[level]}
+            share = weights @ explained / weights.sum()
+            spared = (1 - chance) * share * (share > _LEAST_EXPLAINED) * costs[top]
+            costs = {level: cost for level, cost in costs.items() if level < top and cost < spared[level]} or {top: 1.0}
         return max(reversed(list(costs)), key=lambda level: float(information[level]) / costs[level])
 
     def _explained(self, planned: Planned, x: Tensor) -> Tensor:

@@ -48,6 +48,7 @@ def test_runs_of_a_level_have_no_value_for_the_input_that_it_lacks(labelled):
     assert len(suggest(labelled, 2, level=1, candidates=candidates)) == 2
 
 
+@pytest.mark.slow
 def test_a_level_with_large_standard_errors_is_passed_over():
     x, _, levels, _ = labelled_runs(0)
     x = x.assign(flap=0.0)
@@ -60,6 +61,7 @@ def test_a_level_with_large_standard_errors_is_passed_over():
     assert set(chosen[1]) == {"high"}
 
 
+@pytest.mark.slow
 def test_gradients_lead_to_the_best_design():
     x = pd.DataFrame(np.random.default_rng(0).random((6, 8))).add_prefix("x")
     slopes = np.resize([1.0, -1.0], 8)

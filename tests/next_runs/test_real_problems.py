@@ -12,6 +12,7 @@ from mfgp_embed.analysis import SearchWarning, recommend, suggest
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.next_runs.crashes import CrashModel
 from mfgp_embed.next_runs.search_box import SearchBox
+from tests.analysis.cases import SHORT
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 
@@ -97,7 +98,8 @@ def test_a_part_of_the_front_that_only_cheap_runs_have_reached():
     """The front has a part below 0.1, which the top-level runs have filled, and another from 0.758 up."""
     x = pd.DataFrame({"a": np.r_[np.linspace(0, 1, 41), np.linspace(0, 0.12, 7)]})
     y = pd.DataFrame({"first": x["a"] - 3 * np.sin(np.pi * x["a"]) ** 4, "second": -x["a"]})
-    run = suggest(fit(x, y, np.repeat([0, 1], [41, 7])), 1, dict.fromkeys(y, "maximize"), level=1)
+    model = MultiFidelityGP(**SHORT | {"dim": 1}, output_transform="none").fit(x, y, np.repeat([0, 1], [41, 7]))
+    run = suggest(model, 1, dict.fromkeys(y, "maximize"), level=1)
     assert run["a"][0] > 0.757
 
 

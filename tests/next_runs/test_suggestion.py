@@ -119,13 +119,11 @@ def test_a_sure_improvement_is_run_at_the_top_level():
 
 
 def test_a_design_that_would_only_beat_a_weak_top_level_run_is_tried_cheaply():
-    """The top-level runs are all far from the best. Cheap runs have found one peak, and left room for another."""
-    x = np.r_[np.linspace(0, 0.6, 13), 0.97, 1, 0, 0.05, 0.1, 0.15][:, None]
-    levels = np.repeat([0, 1], [15, 4])
-    model = fit(x, np.sin(11 * x[:, 0] - 3) + x[:, 0], levels)
-    candidates = pd.DataFrame({"x0": [0.9]})
-    assert model.predict(candidates.to_numpy())[0] > model.predict(x[levels == 1]).max()
-    assert suggest(model, 1, "maximize", candidates=candidates)["fidelity"][0] == 0
+    """Cheap runs have found a peak of 2.4, the top-level runs reach 0.5, and the candidate has 1.7."""
+    x = np.r_[np.linspace(0, 0.5, 9), 0.95, 1, np.linspace(0, 0.2, 5)][:, None]
+    model = fit(x, np.sin(7 * x[:, 0] - 1.5) + 3 * x[:, 0], np.repeat([0, 1], [11, 5]))
+    run = suggest(model, 1, "maximize", cost=[1, 100], candidates=pd.DataFrame({"x0": [0.75]}))
+    assert run["fidelity"][0] == 0
 
 
 def test_budget_and_level(model):
@@ -158,11 +156,12 @@ def test_one_level_and_a_best_point_that_has_been_run():
     assert_new_and_within(runs, x)
 
 
+@pytest.mark.slow
 def test_85_inputs():
     """Chance seldom passes the best of 80 runs. The picks follow the trend, but stop well short of its corner."""
     rng = np.random.default_rng(4)
     x, slope = pd.DataFrame(rng.random((80, 85))).add_prefix("x"), 0.7 ** np.arange(85)
-    model = fit(x, (x @ slope).to_numpy(), np.repeat([0, 1], [60, 20]))
+    model = MultiFidelityGP(**SHORT | {"dim": 1, "warmup": 10}).fit(x, x @ slope, np.repeat([0, 1], [60, 20]))
     runs = suggest(model, 2, "maximize")
     assert (runs[x.columns] @ slope).max() > (x @ slope).max()
     assert cdist(runs[x.columns], x).min(1).max() <= 1

@@ -38,11 +38,11 @@ def test_every_level_is_a_latin_hypercube_within_the_one_below():
 
 @pytest.mark.parametrize("sizes", [[60, 20, 10], [47, 21, 12]])
 def test_with_many_inputs_every_level_has_the_centre_and_spread_radii(sizes):
-    """A plain Latin hypercube's radii would all be within about 0.15 of 0.58."""
+    """A plain Latin hypercube's radii would have a mean of 0.58 and a standard deviation of 0.047."""
     for part in by_level(design(BOX | {"inputs": {f"x{k}": [-1, 1] for k in range(30)}}, sizes)):
         radii = np.sqrt(np.square(part).mean(axis=1))
         assert radii.iloc[0] == 0
-        assert 0.1 <= radii.between(0.01, 0.42).mean() <= 0.3
+        assert radii[1:].std() > 0.09
         assert radii.max() > 0.75
         assert np.abs(np.sort(part, axis=0).T - np.linspace(-1, 1, 2 * len(part) + 1)[1::2]).max() < 2 / len(part)
 

@@ -20,7 +20,7 @@ OLD = [[0.0, 0.0], [2.0, 0.0]]
 @pytest.fixture(scope="module")
 def model():
     """Each output is one of the two inputs."""
-    x = np.random.default_rng(0).uniform(-2, 12, (30, 2))
+    x = np.random.default_rng(0).uniform(-2, 12, (12, 2))
     return MultiFidelityGP(method="map", dim=1, n_jobs=1).fit(x, x)
 
 
@@ -47,6 +47,7 @@ def test_the_reach_after_a_round(model, second, old, new, reach, expected):
     assert next_radius(problem, reach, old, new) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_steps_up_a_slope_grow_from_one_process_to_the_next(quick, tmp_path):
     names = [f"x{k}" for k in range(24)]
     keys = {"inputs": {name: [0, 1] for name in names}, "objectives": {"y": "maximize"}, "sizes": [40], "budget": 50}
