@@ -24,6 +24,7 @@ from printing import markdown
 from threadpoolctl import threadpool_limits
 
 from mfgp_embed import AutoregressiveMultiFidelityKernel, MultiFidelityGP
+from mfgp_embed.data.arrays import check_arguments
 from mfgp_embed.datasets import example1, wing_stand_in
 from mfgp_embed.errors import ConvergenceWarning
 from mfgp_embed.gp.likelihood import Likelihood
@@ -36,7 +37,7 @@ from mfgp_embed.settings import ModelSettings
 from mfgp_embed.stiefel import sample_uniform
 from mfgp_embed.surrogate.own_parts import OwnParts
 from mfgp_embed.surrogate.problems import make_jobs
-from mfgp_embed.surrogate.reading import read_training_data
+from mfgp_embed.surrogate.training_data import TrainingData
 
 PROJECTION_STEPS, WARMUP = EFFORTS["standard"].projection_steps, 30
 PLAIN_TERMS = {
@@ -68,7 +69,7 @@ def wing_table() -> Table:
 
 def make_problem(table: Table, device: str | torch.device = "cpu", **settings: Any) -> Problem:
     """What a fit with these settings would solve."""
-    data = read_training_data(*table, None, torch.device(device))
+    data = TrainingData.of(check_arguments(*table), torch.device(device))
     return make_jobs(data, ModelSettings.check(settings), OwnParts("rbf"))[0].problem
 
 

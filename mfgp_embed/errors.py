@@ -1,5 +1,7 @@
 """The errors and warnings that this package raises."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib import import_module
@@ -56,6 +58,14 @@ class ApproximationWarning(MfgpWarning):
 
 class NumericalWarning(MfgpWarning):
     """A covariance matrix needed so much jitter that a result may be affected."""
+
+
+def warn(message: str, category: type[MfgpWarning] = DataWarning) -> None:
+    """Issue a warning at the line that called into this package."""
+    frame, depth = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("mfgp_embed."):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)
 
 
 def did_you_mean(word: object, choices: Iterable[object]) -> str:

@@ -14,7 +14,7 @@ def _not_a_switch(value: object) -> object:
     return value
 
 
-def as_list(value: object) -> object:
+def as_list(value: object) -> Any:
     """One item may stand for a list of it."""
     return [] if value is None else value if isinstance(value, list | tuple) else [value]
 

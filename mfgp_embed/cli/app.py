@@ -10,13 +10,13 @@ from mfgp_embed import __version__
 from mfgp_embed.cli.check import check
 from mfgp_embed.cli.design import design
 from mfgp_embed.cli.export import export
-from mfgp_embed.cli.fit import fit
+from mfgp_embed.cli.fit import fit, run
+from mfgp_embed.cli.guard import guarded
 from mfgp_embed.cli.messages import explain, plain_warnings, tell
 from mfgp_embed.cli.optimize import optimize
 from mfgp_embed.cli.predict import predict
 from mfgp_embed.cli.propagate import propagate
 from mfgp_embed.cli.report import report
-from mfgp_embed.cli.run import run
 from mfgp_embed.cli.sensitivity import sensitivity
 from mfgp_embed.cli.suggest import suggest
 from mfgp_embed.cli.validate import validate
@@ -51,7 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     app.callback()(_program)
     for command in COMMANDS:
-        app.command()(command)
+        app.command()(guarded(command))
     try:
         with plain_warnings():
             typer.main.get_command(app).main(arguments, prog_name="mfgp-embed")

@@ -15,12 +15,10 @@ def check(
 ) -> None:
     """Show how a table of runs is read, without fitting it."""
     from mfgp_embed.cli.description import describe, print_description
-    from mfgp_embed.data.levels import warn_if_reversed
-    from mfgp_embed.tables.columns import warn_of_constant_levels
+    from mfgp_embed.data.suspicions import warn_of_constant_levels
 
-    settings = TableSettings.check(flags)
+    settings = TableSettings.with_study(flags)
     runs = settings.read_runs()
-    warn_if_reversed(runs.index, runs.levels)
     warn_of_constant_levels(runs.outputs[runs.schema.scalars], runs.index, runs.levels)
     if as_json:
         print(format_json(describe(runs)), end="", flush=True)

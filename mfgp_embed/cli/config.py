@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from mfgp_embed.cli.study_file import settings_of_study
+from mfgp_embed.errors import SettingsError
 from mfgp_embed.settings import Checked, ModelSettings, Name, Names, Number, as_list, as_name
 
 if TYPE_CHECKING:
-    from mfgp_embed.tables import Runs
+    from mfgp_embed.tables import CheckedRuns
 
 
 def _as_path(value: object) -> object:
@@ -62,6 +64,9 @@ class TableSettings(FormatSettings):
         title="PATTERN",
         description="Columns to model as one curve or field, such as 'Cp@*'. Repeat it for several.",
     )
+    input: Names = Field(
+        [], description="Input, or a pattern for some. Repeat it for several. By default, every other column is one."
+    )
     ignore: Names = Field([], description="Column that is not an input, or a pattern for some. Repeat it for several.")
     categorical: Names = Field([], description="Input whose numbers are labels. Repeat it for several.")
     se: Annotated[Names, BeforeValidator(_as_pairs)] = Field(
@@ -77,6 +82,17 @@ class TableSettings(FormatSettings):
     failed_value: Annotated[list[Number], BeforeValidator(as_list)] = Field(
         [], description="Number that stands for a failed run in an output, such as -9999. Repeat it for several."
     )
+    study: Place | None = Field(None, description="Study file that gives the inputs, outputs, levels and settings.")
+
+    @classmethod
+    def with_study(cls, values: Mapping[str, Any], folder: Path = Path()) -> Self:
+        """`check`, with defaults from the study file that `values` may name, relative to `folder`."""
+        if not isinstance(study := as_name(values.get("study")), str):
+            return cls.check(values)
+        defaults = settings_of_study(folder / os.path.expanduser(study), values)
+        return cls.check(
+            {key: defaults[key] for key in defaults if key in cls.model_fields} | {**values, "study": None}
+        )
 
     @model_validator(mode="after")
     def _has_an_output(self) -> Self:
@@ -84,7 +100,7 @@ class TableSettings(FormatSettings):
             raise ValueError("A value for 'output' is required: name a column with --output, or a curve with --curve.")
         return self
 
-    def read_runs(self) -> "Runs":
+    def read_runs(self) -> "CheckedRuns":
         """Read the tables that these settings name, unless they are more than a fit takes."""
         from mfgp_embed.tables import read_runs
 
@@ -92,6 +108,7 @@ class TableSettings(FormatSettings):
             self.runs,
             self.output,
             curve=self.curve,
+            inputs=self.input,
             categorical=self.categorical,
             se=self.se,
             gradient=self.gradient,
@@ -121,3 +138,31 @@ class FitSettings(ModelSettings, TableSettings):
             return change(value) if isinstance(value, Path) else value
 
         return self.model_copy(update={key: changed(value) for key, value in self})
+
+
+def read_config(path: Path, flags: Mapping[str, Any] | None = None) -> FitSettings:
+    """The settings in a file, overridden by `flags`. The file's own paths are relative to it."""
+    from mfgp_embed.tables import read_yaml
+
+    flags = flags or {}
+    try:
+        settings = FitSettings.with_study({**read_yaml(path), **flags}, Path() if "study" in flags else path.parent)
+    except SettingsError as error:
+        raise SettingsError(f"{path}{' with these flags' if flags else ''}: {error}") from None
+    anchored = settings.with_paths(lambda own: _tidy(path.parent / own))
+    return anchored.model_copy(update={key: getattr(settings, key) for key in flags})
+
+
+def format_config(settings: FitSettings) -> str:
+    """YAML with every setting, which repeats the fit into whichever folder holds that YAML."""
+    from mfgp_embed.tables import format_yaml
+
+    values = settings.with_paths(Path.resolve).model_dump(mode="json", exclude={"study"})
+    first = dict.fromkeys(("runs", "output", "curve", "out", "test", "input", "ignore", "fidelity", "fidelity_order"))
+    return format_yaml(first | values | {"out": ".", "resume": False})
+
+
+def _tidy(path: Path) -> Path:
+    """`path` without its detours through `..`. Behind a symbolic link, only the real path can be without them."""
+    short = Path(os.path.normpath(path))
+    return short if os.path.realpath(short) == os.path.realpath(path) else Path(os.path.realpath(path))

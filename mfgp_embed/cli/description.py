@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from mfgp_embed.cli.messages import say, say_table
+from mfgp_embed.data.curves import level_grids
 from mfgp_embed.data.names import listed
 from mfgp_embed.data.patterns import coordinates
-from mfgp_embed.tables import Runs
-from mfgp_embed.tables.grids import level_grids
+from mfgp_embed.data.runs import CheckedRuns
 
-_MOST_FAILED_SHOWN = _MOST_DROPPED_SHOWN = 20
+_MOST_SHOWN = 20
 _NO_NUMBERS = dict.fromkeys(("min", "max", "mean"))
 
 
-def describe(runs: Runs) -> dict[str, Any]:
+def describe(runs: CheckedRuns) -> dict[str, Any]:
     """What was read. It says nothing of the file's form, so that two savings of one table can be compared."""
     counts, shared = runs.count_runs(), runs.count_shared()
-    outputs = {name: [name] for name in runs.schema.scalars} | dict(runs.curves)
+    outputs = runs.schema.groups
     columns = {
         name: _NO_NUMBERS | {"count": int(column.count())}
         if name in runs.categories
@@ -34,7 +34,11 @@ def describe(runs: Runs) -> dict[str, Any]:
         "standard_errors": {name: found for name, own in outputs.items() if (found := _standard_errors(runs, own))},
         "gradients": dict(_gradients(runs)),
         "curves": {pattern: _curve(runs, own) for pattern, own in runs.curves.items()},
-        "doubtful_inputs": [doubt._asdict() for doubt in runs.doubts],
+        "doubtful_inputs": runs.doubts,
+        "conditional_inputs": {
+            name: {key: own[key] for key in ("parent", "absent_at")} for name, own in runs.conditions.items()
+        },
+        "units": runs.units,
     }
     return {
         "rows": len(runs.index),
@@ -63,19 +67,19 @@ def _statistics(values: np.ndarray) -> dict[str, Any]:
     return {"min": low, "max": high, "mean": min(max(mean, low), high), "count": count}
 
 
-def _label_counts(runs: Runs, name: str) -> dict[str, int]:
+def _label_counts(runs: CheckedRuns, name: str) -> dict[str, int]:
     counts = Counter(runs.inputs[name])
     return {label: counts[label] for label in runs.categories[name]}
 
 
-def _standard_errors(runs: Runs, outputs: list[str]) -> dict[str, Any]:
+def _standard_errors(runs: CheckedRuns, outputs: list[str]) -> dict[str, Any]:
     columns = list(dict.fromkeys(filter(None, map(runs.error_columns.get, outputs))))
     if runs.y_se is None or not columns:
         return {}
     return {"columns": columns} | _statistics(runs.y_se[outputs].to_numpy())
 
 
-def _gradients(runs: Runs) -> Iterator[tuple[str, dict[str, Any]]]:
+def _gradients(runs: CheckedRuns) -> Iterator[tuple[str, dict[str, Any]]]:
     if runs.gradients is not None:
         for name, own in zip(runs.schema.scalars, runs.gradients.swapaxes(0, 1), strict=True):
             known = ~np.isnan(own)
@@ -84,7 +88,7 @@ def _gradients(runs: Runs) -> Iterator[tuple[str, dict[str, Any]]]:
             yield name, {"inputs": inputs, "runs_by_level": by_level} | _statistics(own)
 
 
-def _curve(runs: Runs, columns: list[str]) -> dict[str, Any]:
+def _curve(runs: CheckedRuns, columns: list[str]) -> dict[str, Any]:
     grids = level_grids(runs.outputs[columns].notna().to_numpy(), runs.index, len(runs.levels))
     places = coordinates(columns)
     return {
@@ -136,6 +140,10 @@ def _kinds(found: dict[str, Any]) -> Iterator[str]:
         yield f"Labels of {name!r}, with their runs: {', '.join(shown[:10])}{more}."
     for one in found.get("lacking_inputs", ()):
         yield f"The level {one['level']!r} lacks {listed(one['inputs'])}."
+    for name, one in found.get("conditional_inputs", {}).items():
+        yield f"The input {name!r} does not count where {one['parent']!r} is {listed(one['absent_at']) or 'blank'}."
+    if units := [f"{name} in {unit}" for name, unit in found.get("units", {}).items()]:
+        yield f"Units: {', '.join(units[:_MOST_SHOWN])}{', ...' * (len(units) > _MOST_SHOWN)}."
     for name, one in found.get("standard_errors", {}).items():
         sizes = f", from {one['min']:.4g} to {one['max']:.4g}" if one["count"] else ""
         runs = f"{one['count']:,} of {found['columns'][name]['count']:,} runs"
@@ -151,12 +159,12 @@ def _kinds(found: dict[str, Any]) -> Iterator[str]:
 
 def _left_out(found: dict[str, Any], paths: Sequence[Path]) -> Iterator[str]:
     dropped, failed = found["dropped_columns"], found["failed_runs"]
-    for column in dropped[:_MOST_DROPPED_SHOWN]:
+    for column in dropped[:_MOST_SHOWN]:
         name = f"the column {column['name']!r}" if column["name"] else "a column"
         yield f"Left out: {name} ({column['reason']})."
-    if len(dropped) > _MOST_DROPPED_SHOWN:
+    if len(dropped) > _MOST_SHOWN:
         yield f"{len(dropped):,} columns are left out in all; --json lists them."
-    for run in failed[:_MOST_FAILED_SHOWN]:
+    for run in failed[:_MOST_SHOWN]:
         yield f"Failed run: {paths[run['file']]}, row {run['row']} has no {', '.join(map(repr, run['missing']))}."
-    if len(failed) > _MOST_FAILED_SHOWN:
+    if len(failed) > _MOST_SHOWN:
         yield f"There are {len(failed):,} failed runs in all; --json lists them."

@@ -13,12 +13,12 @@ from mfgp_embed.cli.config import FitSettings
 from mfgp_embed.cli.folder import read_summary
 from mfgp_embed.cli.messages import explain
 from mfgp_embed.cli.schema import schema_of
+from mfgp_embed.data.gradient_columns import Template
 from mfgp_embed.data.levels import index_levels
 from mfgp_embed.data.names import find
 from mfgp_embed.data.patterns import is_pattern
 from mfgp_embed.errors import DataError, DataWarning, MfgpError
-from mfgp_embed.tables import Runs, Table, read_table
-from mfgp_embed.tables.gradients import Template
+from mfgp_embed.tables import CheckedRuns, Table, read_table
 
 if TYPE_CHECKING:
     from mfgp_embed.surrogate.estimator import MultiFidelityGP
@@ -89,7 +89,7 @@ class DesignTables:
         return pd.concat(parts).sort_index().assign(**{self.fidelity: [labels[each] for each in index]})
 
 
-def _reread(folder: Path, settings: FitSettings) -> Runs | None:
+def _reread(folder: Path, settings: FitSettings) -> CheckedRuns | None:
     """The fit's tables as they now are. It is worth a warning if they are gone and had failed runs."""
     try:
         with warnings.catch_warnings(action="ignore"):  # `fit` has given them

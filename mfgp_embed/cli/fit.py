@@ -2,28 +2,40 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
-from mfgp_embed.cli.config import FitSettings
+from mfgp_embed.cli.config import FitSettings, read_config
 from mfgp_embed.cli.flags import with_flags
 from mfgp_embed.cli.folder import CHECKPOINT, claimed, load_model
-from mfgp_embed.cli.messages import say, tell, without_table_warnings
+from mfgp_embed.cli.guard import check_replaceable
+from mfgp_embed.cli.messages import say, tell
 from mfgp_embed.cli.report import refresh_report
 from mfgp_embed.cli.saving import locked
-from mfgp_embed.errors import MfgpWarning
-from mfgp_embed.files import write_atomically
+from mfgp_embed.errors import MfgpWarning, warn
 
 _INTERRUPTED = 130  # as shells report SIGINT
-_SPARE_CHECKPOINT = "checkpoint.replaced.safetensors"
 _HOW_TO_RESUME = "Run the same command with --resume to go on from the last checkpoint."
 
 
 @with_flags(FitSettings, argument="runs")
 def fit(**flags: Any) -> None:
     """Fit a model to a table of runs, and save it in a folder."""
-    fit_and_save(FitSettings.check(flags))
+    fit_and_save(FitSettings.with_study(flags))
+
+
+@with_flags(FitSettings, skip=["runs"], optional=True)
+def run(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="YAML file of settings.", show_default=False)],
+    **flags: Any,
+) -> None:
+    """Fit a model with the settings in a YAML file.
+
+    Its keys are 'runs' and the flags below, with underscores for hyphens. Its paths are relative to the file.
+    A flag overrides the file.
+    """
+    fit_and_save(read_config(config, flags))
 
 
 def fit_and_save(settings: FitSettings) -> None:
@@ -37,21 +49,15 @@ def fit_and_save(settings: FitSettings) -> None:
 
 def _fit_and_save(settings: FitSettings) -> None:
     from mfgp_embed.cli.logarithms import check_logarithms
-    from mfgp_embed.cli.results import Results, save_results
+    from mfgp_embed.cli.results import save_results
     from mfgp_embed.cli.summary import print_summary, summarise
     from mfgp_embed.data.kinds import check_kinds
-    from mfgp_embed.tables.held_out import read_test_runs
+    from mfgp_embed.tables import read_test_runs
 
     # Whatever the user may have got wrong is tried before torch is imported, and long before sampling.
     runs = settings.read_runs()
-    check_kinds(
-        settings,
-        labels=bool(runs.categories),
-        lacking=bool(runs.lacking),
-        errors=runs.y_se is not None,
-        gradients=runs.gradients is not None,
-        curves=bool(runs.curves),
-    )
+    kinds = {"labels": runs.categories, "lacking": runs.lacking, "errors": runs.error_columns, "curves": runs.curves}
+    check_kinds(settings, gradients=runs.gradients is not None, **{kind: bool(own) for kind, own in kinds.items()})
     settings = check_logarithms(settings, runs)
     held_out = None
     if settings.test:
@@ -59,8 +65,10 @@ def _fit_and_save(settings: FitSettings) -> None:
             settings.test, runs.schema, runs.fidelity, settings.failed_value, **settings.table_format
         )
     checkpoint = settings.out / CHECKPOINT
-    with claimed(settings.out), locked(settings.out), without_table_warnings():
-        _look_for_checkpoint(settings.out, settings.resume)
+    with claimed(settings.out), locked(settings.out):
+        check_replaceable(settings.out, runs.schema.groups)
+        if settings.resume and not checkpoint.exists():
+            warn(f"{settings.out} holds no checkpoint, so the fit starts from the beginning.", MfgpWarning)
         earlier = load_model(settings.warm_start, settings.device) if settings.warm_start else None
         from mfgp_embed.surrogate.estimator import MultiFidelityGP
         from mfgp_embed.surrogate.fit_warnings import SuspectRunsWarning
@@ -68,39 +76,15 @@ def _fit_and_save(settings: FitSettings) -> None:
         warnings.simplefilter("ignore", SuspectRunsWarning)  # the summary names them by file and row
         model = MultiFidelityGP.from_settings(settings, fidelity_order=runs.levels)
         try:
-            model.fit(
-                runs.inputs,
-                runs.outputs,
-                fidelity=runs.labels,
-                checkpoint=checkpoint,
-                resume=settings.resume,
-                start_from=earlier,
-                **runs.extras,
-            )
+            model.fit(runs, checkpoint=checkpoint, resume=settings.resume, start_from=earlier)
             summary = summarise(model, runs, held_out)
-            save_results(Results(settings, model, summary, held_out))
+            save_results(settings, model, summary)
         except OSError as error:
             if checkpoint.exists():
                 error.add_note(_HOW_TO_RESUME)
             raise
-        for name in (CHECKPOINT, _SPARE_CHECKPOINT):
-            (settings.out / name).unlink(missing_ok=True)
+        checkpoint.unlink(missing_ok=True)
         if len(runs.levels) > 1:
             say(f"Levels, from the cheapest to the top: {', '.join(map(repr, runs.levels))}.")
         print_summary(summary, runs, settings.out, model)
         refresh_report(model, settings.out, held_out)
-
-
-def _look_for_checkpoint(folder: Path, resume: bool) -> None:
-    """Warn if `resume` and the folder disagree. A forgotten flag must not cost the hours in a checkpoint."""
-    if (folder / CHECKPOINT).exists() == resume:
-        return
-    if resume:
-        fault = "holds no checkpoint, so the fit starts from the beginning."
-    else:
-        write_atomically(folder / _SPARE_CHECKPOINT, (folder / CHECKPOINT).read_bytes())
-        fault = (
-            "holds an unfinished fit, which this one replaces. To finish that one instead, stop this one, "
-            f"rename {_SPARE_CHECKPOINT} to {CHECKPOINT}, and add --resume."
-        )
-    warnings.warn(f"{folder} {fault}", MfgpWarning, stacklevel=2)

@@ -25,11 +25,9 @@ def with_flags(
 
     The command gets those that were typed in its `**flags`, still to be validated by `settings.check(flags)`.
 
-    Args:
-        settings: The group of settings.
-        argument: The field, a list, that is typed without a flag.
-        skip: Fields that get no flag.
-        optional: Require no flag and show no default, since a file gives the settings too.
+    :param argument: the field, a list, that is typed without a flag.
+    :param skip: fields that get no flag.
+    :param optional: require no flag and show no default, since a file gives the settings too.
     """
     fields = {key: field for key, field in settings.model_fields.items() if key not in skip}
     generated = [

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from mfgp_embed.cli.config import FitSettings
-from mfgp_embed.cli.config_files import read_config
+from mfgp_embed.cli.config import FitSettings, read_config
 from mfgp_embed.errors import ModelFileError, SettingsError
 from mfgp_embed.files import write_atomically
 
@@ -20,6 +19,7 @@ if TYPE_CHECKING:
 MODEL = "model.safetensors"
 SETTINGS = "settings.yaml"
 SUMMARY = "summary.json"
+REPORT = "report.html"
 CHECKPOINT = "checkpoint.safetensors"
 
 FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="Folder that fit wrote.", show_default=False)]
@@ -75,9 +75,6 @@ def claimed(folder: Path) -> Iterator[None]:
 def _try_writing(folder: Path) -> None:
     if folder.exists() and not folder.is_dir():
         raise SettingsError(f"Cannot write to the folder {folder}: it is a file.")
-    for name in (MODEL, SETTINGS, SUMMARY, CHECKPOINT):
-        if (folder / name).is_dir():
-            raise SettingsError(f"Cannot write the file {folder / name}: it is a folder.")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".probe", dir=folder) as scratch:

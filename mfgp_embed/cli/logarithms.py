@@ -6,10 +6,10 @@ from mfgp_embed.cli.config import FitSettings
 from mfgp_embed.data.names import find
 from mfgp_embed.data.places import describe_places
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
-from mfgp_embed.tables import Runs
+from mfgp_embed.tables import CheckedRuns
 
 
-def check_logarithms(settings: FitSettings, runs: Runs) -> FitSettings:
+def check_logarithms(settings: FitSettings, runs: CheckedRuns) -> FitSettings:
     """Refuse a value that is not positive. The settings come back with `log_inputs` spelt as the table has them."""
     names, inputs = [], list(runs.inputs)
     for typed in settings.log_inputs:

@@ -48,30 +48,20 @@ def explain(error: Exception) -> str:
 
 @contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Show each distinct warning once, without the file and line of source that Python adds."""
+    """Show each distinct warning once, without the file and line of source that Python adds.
+
+    What libraries deprecate concerns programmers, and is not shown.
+    """
     shown = set()
 
-    def show(message: Warning | str, *_: object, **__: object) -> None:
-        if str(message) not in shown:
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        if str(message) not in shown and not issubclass(category, DeprecationWarning | FutureWarning):
             shown.add(str(message))
             tell(f"Warning: {message}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", MfgpWarning)
         warnings.showwarning = show
-        yield
-
-
-@contextmanager
-def without_table_warnings() -> Iterator[None]:
-    """Silence the estimator's warnings of far values, lacking inputs and gaps, which the reader of the table gives."""
-    from mfgp_embed.data.far_values import FarValueWarning
-    from mfgp_embed.tables.grids import GapWarning
-    from mfgp_embed.tables.lacking import LackingInputWarning
-
-    with warnings.catch_warnings():
-        for category in (FarValueWarning, LackingInputWarning, GapWarning):
-            warnings.simplefilter("ignore", category)
         yield
 
 

@@ -1,19 +1,18 @@
 """`mfgp-embed predict`: a saved model's predictions beside the rows of a table."""
 
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from mfgp_embed.cli.analyses import ErrorsOption
+from mfgp_embed.cli.analyses import ErrorsOption, LevelOption
 from mfgp_embed.cli.config import FormatSettings
 from mfgp_embed.cli.flags import with_flags
 from mfgp_embed.cli.folder import DeviceOption, FolderArgument, level_index, load_model
 from mfgp_embed.cli.messages import say
 from mfgp_embed.cli.schema import schema_of, settings_beside
 from mfgp_embed.cli.writing import check_csv_target
-from mfgp_embed.errors import DataError, DataWarning, SettingsError
+from mfgp_embed.errors import DataError, SettingsError, warn
 
 _SUFFIXES = ("mean", "sd", "lower", "upper")  # in the order that predict_interval returns them
 
@@ -23,9 +22,7 @@ def predict(
     folder: FolderArgument,
     new: Annotated[Path, typer.Argument(metavar="NEW", help="Table with the model's inputs.", show_default=False)],
     out: Annotated[Path, typer.Option(metavar="PATH", help="CSV file to write.", show_default=False)],
-    level: Annotated[
-        str | None, typer.Option(metavar="N", help="Index of the level, from 0 for the cheapest.  [default: the top]")
-    ] = None,
+    level: LevelOption = None,
     noise: Annotated[bool, typer.Option("--noise", help="Predict a new run, noise included.")] = False,
     se: ErrorsOption = None,
     device: DeviceOption = "cpu",
@@ -39,9 +36,8 @@ def predict(
     import numpy as np
     import pandas as pd
 
-    from mfgp_embed.data.names import listed
+    from mfgp_embed.data.names import listed, unescape
     from mfgp_embed.tables import read_table, write_csv
-    from mfgp_embed.tables.standard_errors import read_errors
 
     table_format = FormatSettings.check(flags).table_format
     check_csv_target(out)
@@ -52,19 +48,18 @@ def predict(
     fitted = settings_beside(folder) if noise and not se and model.fit_.data.y_se is not None else None
     schema = schema_of(model, se or (fitted.se if fitted else []))
     table = read_table(new, schema.needed(index), **table_format)
-    errors = {name: column for name, column in schema.errors.items() if table.find(column)}
-    if se and not errors:
+    inputs, y_se, outputs = schema.read(table, index), schema.read_errors(table), schema.outputs
+    if se and y_se is None:
         table.require(list(schema.errors.values())[:1])
-    values, outputs = schema.read(table, index, list(errors.values())), schema.outputs
-    y_se = read_errors(table, values, errors, outputs).to_numpy() if errors else None
-    predictions = model.predict_interval(values[schema.inputs], level=index, noise=noise, y_se=y_se)
+    predictions = model.predict_interval(inputs, level=index, noise=noise, y_se=y_se)
     names = [f"{name}_{suffix}" for name in outputs for suffix in _SUFFIXES]
     added = pd.DataFrame(np.stack(predictions, -1).reshape(len(table), len(names)), columns=names, copy=False)
     if taken := [name for name in map(table.find, schema.inputs) if name in added]:
         raise DataError(f"The predictions would replace the input {listed(taken)}. Rename it, and fit again.")
     if taken := [name for name in names if table.has(name)]:
-        warnings.warn(f"{new} already has {listed(taken)}; {out} has the new values.", DataWarning, stacklevel=2)
-    kept = table.to_frame().assign(**{str(name): added[name] for name in taken})
+        warn(f"{new} already has {listed(taken)}; {out} has the new values.")
+    kept = table.cells.map(lambda cell: unescape(cell) if isinstance(cell, str) else cell).reset_index(drop=True)
+    kept = kept.assign(**{name: added[name] for name in taken})
     write_csv(out, pd.concat([kept, added.drop(columns=taken)], axis="columns"))
     where = f" at level {model.levels_[index]!r}" if len(model.levels_) > 1 else ""
     say(f"Wrote predictions{where} for {len(table):,} row{'s' * (len(table) != 1)} to {out}")

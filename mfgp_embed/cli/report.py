@@ -14,8 +14,8 @@ from mfgp_embed.errors import MfgpWarning, SettingsError
 
 if TYPE_CHECKING:
     from mfgp_embed.analysis import Validation
+    from mfgp_embed.data.schema import HeldOut
     from mfgp_embed.surrogate.estimator import MultiFidelityGP
-    from mfgp_embed.tables.held_out import HeldOut
 
 REPORT = "report.html"
 
@@ -49,8 +49,6 @@ def refresh_report(model: "MultiFidelityGP", folder: Path, held_out: "HeldOut | 
         held_out: Test runs to validate on first, with no further fit.
     """
     try:
-        with suppress(OSError):
-            (folder / REPORT).unlink(missing_ok=True)  # an earlier fit's page must not outlive a failure here
         if held_out is not None:
             from mfgp_embed.analysis import validate
 
@@ -58,6 +56,8 @@ def refresh_report(model: "MultiFidelityGP", folder: Path, held_out: "HeldOut | 
             save_validation(folder, validate(model, inputs, outputs, y_se=y_se, expensive_only=False))
         _write(model, folder, folder / REPORT, read_validations(folder, model, tidy=True))
     except (Exception, KeyboardInterrupt) as error:
+        with suppress(OSError):
+            (folder / REPORT).unlink(missing_ok=True)  # an earlier fit's page must not outlive a failure here
         cause = explain(error) if isinstance(error, Exception) else "interrupted"
         message = f"The results are saved, but {REPORT} was not written ({cause}). Try: mfgp-embed report {folder}"
         warnings.warn(message, MfgpWarning, stacklevel=2)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from mfgp_embed.cli.folder import MODEL
 from mfgp_embed.errors import SettingsError
+from mfgp_embed.files import copy_access
 from mfgp_embed.locking import lock_at, take
 
 _LOCK, _STAGE, _BACKUP = ".fit.lock", ".saving", ".replaced"
@@ -38,7 +39,7 @@ def staged(folder: Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
     stage, backup = folder / _STAGE, folder / _BACKUP
     for path in (stage, backup):
         shutil.rmtree(path, ignore_errors=True)  # what a killed process left
-    stage.mkdir()
+    stage.mkdir(mode=0o700)  # until each file has the mode of the one that it replaces
     try:
         yield stage
         try:
@@ -60,6 +61,8 @@ def _swap(stage: Path, folder: Path, backup: Path, outdated: Iterable[str]) -> N
             try:
                 if (folder / name).exists():
                     _duplicate(folder / name, backup / name)
+                    if name in new:
+                        copy_access(folder / name, stage / name)
                 if name in new:
                     _put(stage / name, folder / name)
                 else:

@@ -9,8 +9,8 @@ import numpy as np
 from mfgp_embed.cli.messages import say, say_table
 from mfgp_embed.data.names import listed
 from mfgp_embed.data.places import describe_places
-from mfgp_embed.tables import Runs
-from mfgp_embed.tables.held_out import HeldOut
+from mfgp_embed.data.schema import HeldOut
+from mfgp_embed.tables import CheckedRuns
 
 if TYPE_CHECKING:
     from mfgp_embed.surrogate.estimator import MultiFidelityGP
@@ -26,7 +26,7 @@ _HEADINGS = {
 }
 
 
-def summarise(model: "MultiFidelityGP", runs: Runs, held_out: HeldOut | None) -> dict[str, Any]:
+def summarise(model: "MultiFidelityGP", runs: CheckedRuns, held_out: HeldOut | None) -> dict[str, Any]:
     """The model's own summary, with each output's failed and suspect runs and its scores on the held-out runs."""
     summary = model.summary()
     for name, entry in summary["outputs"].items():
@@ -58,7 +58,7 @@ def score(truth: np.ndarray, mean: np.ndarray, lower: np.ndarray, upper: np.ndar
     }
 
 
-def print_summary(summary: dict[str, Any], runs: Runs, folder: Path, model: "MultiFidelityGP") -> None:
+def print_summary(summary: dict[str, Any], runs: CheckedRuns, folder: Path, model: "MultiFidelityGP") -> None:
     """Print the runs per level, then each output's dimension, rho, diagnostics, findings and scores."""
     outputs = summary["outputs"]
     counts = ", ".join(f"{n:,} at level {level!r}" for level, n in zip(runs.levels, runs.count_runs(), strict=True))
@@ -83,7 +83,7 @@ def print_summary(summary: dict[str, Any], runs: Runs, folder: Path, model: "Mul
     say(f"Saved in {folder}")
 
 
-def _kinds(runs: Runs, name: str, entry: dict[str, Any]) -> Iterator[str]:
+def _kinds(runs: CheckedRuns, name: str, entry: dict[str, Any]) -> Iterator[str]:
     """What the fit made of a curve, standard errors, gradients and labels."""
     if name in runs.curves:
         yield (

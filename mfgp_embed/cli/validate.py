@@ -9,7 +9,7 @@ from mfgp_embed.cli.analyses import ErrorsOption, SeedOption, say_frame
 from mfgp_embed.cli.config import FormatSettings
 from mfgp_embed.cli.flags import with_flags
 from mfgp_embed.cli.folder import DeviceOption, FolderArgument, claimed, load_model
-from mfgp_embed.cli.messages import say, tell, without_table_warnings
+from mfgp_embed.cli.messages import say, tell
 from mfgp_embed.cli.report import folder_of, refresh_report
 from mfgp_embed.cli.schema import output_names, schema_of, settings_beside
 from mfgp_embed.cli.validations import save_validation
@@ -37,7 +37,7 @@ def validate(
     The scores stand beside those of a linear fit and of a fit to the expensive runs alone. They are saved in DIR, and
     its report is brought up to date.
     """
-    from mfgp_embed.tables.held_out import read_test_runs
+    from mfgp_embed.tables import read_test_runs
 
     table_format = FormatSettings.check(flags).table_format
     if test is not None and folds is not None:
@@ -51,15 +51,14 @@ def validate(
     with claimed(folder):  # before the fits, not after them
         if test is None:
             count = _FOLDS if folds is None else folds
-            with without_table_warnings():
-                validation = analysis.cross_validate(
-                    model,
-                    count,
-                    expensive_only=expensive_only,
-                    n_jobs=n_jobs,
-                    random_state=seed,
-                    on_fold=lambda fold: tell(f"Fitting fold {fold} of {count}."),
-                )
+            validation = analysis.cross_validate(
+                model,
+                count,
+                expensive_only=expensive_only,
+                n_jobs=n_jobs,
+                random_state=seed,
+                on_fold=lambda fold: tell(f"Fitting fold {fold} of {count}."),
+            )
         else:
             fitted = settings_beside(folder)
             roles = {} if fitted is None else fitted.model_dump(include={"fidelity", "failed_value"})
@@ -67,10 +66,9 @@ def validate(
             inputs, outputs, y_se = read_test_runs(test, schema, **roles, **table_format)
             if se and y_se is None:
                 raise DataError(f"{test} has no column {next(iter(schema.errors.values()))!r}, which --se names.")
-            with without_table_warnings():
-                validation = analysis.validate(
-                    model, inputs, outputs, y_se=y_se, expensive_only=expensive_only, n_jobs=n_jobs
-                )
+            validation = analysis.validate(
+                model, inputs, outputs, y_se=y_se, expensive_only=expensive_only, n_jobs=n_jobs
+            )
         path = save_validation(folder, validation)
     say_frame(validation.scores)
     for name in output_names(model):

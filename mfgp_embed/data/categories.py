@@ -1,46 +1,36 @@
 """Labelled inputs, such as a material: telling them from numbers and from run names, and coding them."""
 
-import numbers
 import re
-import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mfgp_embed.data.names import fold, listed
-from mfgp_embed.data.notation import UNIT, is_missing, is_number
-from mfgp_embed.errors import DataError, ExtrapolationWarning, SettingsError, did_you_mean
+from mfgp_embed.data.names import cell_text, fold, listed
+from mfgp_embed.data.notation import UNIT, is_missing, is_number, to_number
+from mfgp_embed.data.table import Table
+from mfgp_embed.errors import DataError, ExtrapolationWarning, warn
 
+SUMMARY_WORD = re.compile(r"(totals?|sum|mean|average):?", re.IGNORECASE)
+HOW_TO_DECLARE = "Leave the column out (--ignore) or, if it holds labels, say so (--categorical, or categorical=)."
+
+_SAMPLED_CELLS = 50  # If this many cells from all over a column are numbers, it does not hold labels.
 # Text is taken for run names if most cells differ. Nested levels repeat a name, so among many labels fewer need to.
 # A study's first design may have each of several labels only once or twice.
-_FEW_LABELS, _SEVERAL_LABELS, _MANY_LABELS = 4, 8, 20
+_MOST_DISTINCT = {4: 0.75, 8: 0.5, 20: 0.25}  # above each count of labels, as a share of the runs
 _LONGEST_LABEL_WORDS = 5
-_FEWEST_OF_COMMON, _LEAST_LIKENESS = 3, 0.78  # One wrong letter in five leaves a likeness of 0.8.
 # These words for no value are labels too: a coating may be none, and Na is sodium.
 _ALSO_LABELS = re.compile(r"(?i:none|fail|failed|failure|error|crashed|diverged|timeout|\*+)|Na")
 # A number with its unit, such as 12 N, 1.5m, 20mm or 5%. A letter on a whole number, as in 316L, makes a label.
 _QUANTITY = re.compile(rf"(?!\d+[A-Z]$)[$\u20ac\u00a3]?[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)? ?({UNIT}([ */]{UNIT})*)?")
 _NAME_OF_REMARKS = re.compile(
-    r"(remark|note|comment|message)s?|description|status|(run|job|file)([ _-]?(name|id))?|id|path|author", re.IGNORECASE
+    r"(remark|note|comment|message)s?|description|(trial[ _])?status|(run|job|file)([ _-]?(name|id))?|id|path|author",
+    re.IGNORECASE,
 )
 _DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})([ T].*)?|\d\d?:\d\d:\d\d.*")
-
-
-def _number(cell: Any) -> float | None:
-    try:
-        return None if isinstance(cell, str) and "_" in cell else float(cell)  # Python would read 1_2 as 12
-    except (TypeError, ValueError):
-        return None
-
-
-def _is_word(cell: Any) -> bool:
-    return (
-        isinstance(cell, str) and _number(cell) is None and not (is_number(cell) or _QUANTITY.fullmatch(cell.strip()))
-    )
 
 
 def is_blank_label(cell: str) -> bool:
@@ -49,24 +39,15 @@ def is_blank_label(cell: str) -> bool:
 
 
 def label_text(cell: Any) -> str:
-    """A label as it is shown: without stray spaces, and 3 for the number 3.0."""
-    if isinstance(cell, numbers.Real) and not isinstance(cell, bool) and float(cell).is_integer():
-        return str(int(float(cell)))
-    return " ".join(str(cell).split())
+    """A label as it is shown: without stray spaces, and 3 for 3.0."""
+    return re.sub(r"^(-?\d+)\.0$", r"\1", " ".join(cell_text(cell).split()))
 
 
 def label_key(cell: Any) -> str:
     """What two cells with the same label share, whatever their letter case, spacing or way of writing a number."""
     text = label_text(cell)
-    number = _number(text)
-    return fold("_" + (text if number is None or "e" in text.lower() else label_text(number)))  # "_" keeps a first "#"
-
-
-def holds_labels(cells: Iterable[Any]) -> bool:
-    """Whether a column's cells, less the blank ones, are labels. Numbers with a stray word or units are not."""
-    counts = Counter(cells)
-    words = [count for cell, count in counts.items() if _is_word(cell)]
-    return 2 * sum(words) > counts.total() and 2 * len(words) >= len(counts)
+    is_plain = re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)", text)  # 1E2 and 100 are two labels
+    return fold("_" + (label_text(float(text)) if is_plain else text))  # "_" keeps a first "#"
 
 
 def distinct_labels(cells: Iterable[Any]) -> list[str]:
@@ -74,33 +55,8 @@ def distinct_labels(cells: Iterable[Any]) -> list[str]:
     spellings: dict[str, str] = {}
     for text, _ in sorted(Counter(map(label_text, cells)).items(), key=lambda each: (-each[1], each[0])):
         spellings.setdefault(label_key(text), text)
-    keys = sorted(spellings)
-    if all(_number(text) is not None for text in spellings.values()):
-        keys.sort(key=lambda key: float(spellings[key]))
-    return [spellings[key] for key in keys]
-
-
-def looks_like_names(cells: Sequence[Any], name: str = "") -> bool:
-    """Whether the column of text `name` holds run names, remarks or dates, from which nothing can be learned."""
-    labels = distinct_labels(cells)
-    if sum(len(label.split()) for label in labels) > _LONGEST_LABEL_WORDS * len(labels):
-        return True
-    if _NAME_OF_REMARKS.fullmatch(name) or (labels and all(map(_DATE.fullmatch, labels))):
-        return True
-    shares = {_FEW_LABELS: 0.75, _SEVERAL_LABELS: 0.5, _MANY_LABELS: 0.25}
-    return any(len(labels) > max(count, share * len(cells)) for count, share in shares.items())
-
-
-def find_misspelt(cells: Iterable[str]) -> dict[str, str]:
-    """Map each label that occurs once to a common one that is spelt nearly alike. Other digits make another label."""
-    counts = Counter(cells)
-    common = {fold(label): label for label, count in counts.items() if count >= _FEWEST_OF_COMMON}
-    found = {}
-    for label in (label for label, count in counts.items() if count == 1):
-        alike = [key for key in common if re.findall(r"\d", key) == re.findall(r"\d", label)]
-        for key in get_close_matches(fold(label), alike, n=1, cutoff=_LEAST_LIKENESS):
-            found[label] = common[key]
-    return found
+    labels = [spellings[key] for key in sorted(spellings)]
+    return sorted(labels, key=to_number) if np.isfinite(list(map(to_number, labels))).all() else labels
 
 
 def encode(cells: Iterable[Any], labels: Sequence[str]) -> np.ndarray:
@@ -109,51 +65,66 @@ def encode(cells: Iterable[Any], labels: Sequence[str]) -> np.ndarray:
     return np.array([positions.get(label_key(cell), len(labels)) for cell in cells], dtype=np.float64)
 
 
-def find_categories(table: pd.DataFrame, categorical: Sequence[Any]) -> dict[str, list[str]]:
-    """The labels of each column of text, and of each that `categorical` names or numbers."""
-    names, asked = list(table.columns), set()
-    for each in categorical:
-        by_position = str(each) not in names and isinstance(each, int | np.integer) and 0 <= each < len(names)
-        if not by_position and str(each) not in names:
-            raise SettingsError(f"categorical names {each!r}, which is no input.{did_you_mean(each, names)}")
-        asked.add(names[each] if by_position else str(each))
-    found = {}
-    for name, column in table.items():
-        if name not in asked and column.dtype.kind != "O":
-            continue
-        cells = [cell for cell in column if not _is_blank(cell)]
-        if name not in asked and not holds_labels(cell if isinstance(cell, str | float | int) else 0 for cell in cells):
-            continue
-        if name not in asked and looks_like_names(cells, name):
-            raise DataError(
-                f"X, column {name!r} looks like run names or remarks, such as {cells[0]!r:.40}. Leave it out, or if "
-                "these are labels, name it in `categorical`."
-            )
-        found[name] = distinct_labels(cells)
-    return found
-
-
-def with_codes(table: pd.DataFrame, categories: Mapping[str, Sequence[str]]) -> pd.DataFrame:
-    """The table with each label replaced by its position, and NaN for a blank. An unknown label draws a warning."""
-    table = table.copy()
+def with_codes(inputs: pd.DataFrame, categories: Mapping[str, Sequence[str]]) -> pd.DataFrame:
+    """The inputs with each label replaced by its position. A blank stays NaN, and an unknown label draws a warning."""
+    inputs = inputs.copy()
     for name, labels in categories.items():
-        cells = table[name].to_numpy(object)
-        codes = np.where([_is_blank(cell) for cell in cells], np.nan, encode(cells, labels))
+        cells = inputs[name].to_numpy(object)
+        inputs[name] = codes = np.where(pd.isna(cells), np.nan, encode(cells, labels))
         if unknown := distinct_labels(cells[codes == len(labels)]):
-            warnings.warn(
+            by_key = {label_key(each): each for each in labels}
+            [nearest] = get_close_matches(label_key(unknown[0]), by_key, n=1, cutoff=0.0)
+            warn(
                 f"No run has the label {listed(unknown)} for {name!r}, so predictions there have wide intervals. The "
-                f"known label nearest to {unknown[0]!r:.40} is {_nearest(unknown[0], labels)!r}.",
+                f"known label nearest to {unknown[0]!r:.40} is {by_key[nearest]!r}.",
                 ExtrapolationWarning,
-                stacklevel=5,
             )
-        table[name] = codes
-    return table
+    return inputs
 
 
-def _nearest(label: str, labels: Sequence[str]) -> str:
-    by_key = {label_key(each): each for each in labels}
-    return by_key[get_close_matches(label_key(label), by_key, n=1, cutoff=0.0)[0]]
+def read_columns(
+    table: Table, names: Sequence[str], labelled: Collection[str], optional: Collection[str], advice: str = ""
+) -> pd.DataFrame:
+    """The columns `names`, as numbers or, if they are `labelled`, as text. Only `optional` ones may be blank or absent.
+
+    :param advice: ends the message about a word among numbers.
+    """
+    frame = table.numbers([name for name in names if name not in labelled], optional, advice)
+    for name in labelled:
+        texts = table.text(name) if table.find(name) or name not in optional else [""] * len(table)
+        frame[name] = pd.Series([np.nan if is_blank_label(text) else label_text(text) for text in texts], dtype=object)
+        if name not in optional and frame[name].hasnans:
+            raise DataError(f"{table.place(frame[name].isna().argmax(), name)}: the label is missing. Fill it in.")
+    return frame[list(names)] if labelled else frame
 
 
-def _is_blank(cell: Any) -> bool:
-    return is_blank_label(cell) if isinstance(cell, str) else pd.isna(cell) is True
+def holds_labels(table: Table, name: str) -> bool:
+    """Whether a column is mostly words. Numbers with a stray word or with units are not.
+
+    :raises DataError: it holds run names, remarks or dates, from which nothing can be learned.
+    """
+    sample = [to_number(cell) for cell in table.column(name)[:: len(table) // _SAMPLED_CELLS + 1]]
+    if np.isfinite(sample).any() and not np.isinf(sample).any():
+        return False
+    cells = {row: text for row, text in enumerate(table.text(name)) if not is_blank_label(text)}
+    counts = Counter(cells.values())
+    words = [count for cell, count in counts.items() if not is_number(cell) and not _QUANTITY.fullmatch(cell)]
+    if 2 * sum(words) <= len(cells) or 2 * len(words) < len(counts):
+        return False
+    labels, first, last = distinct_labels(cells.values()), min(cells), max(cells)
+    if (
+        _NAME_OF_REMARKS.fullmatch(name)
+        or sum(len(label.split()) for label in labels) > _LONGEST_LABEL_WORDS * len(labels)
+        or all(map(_DATE.fullmatch, labels))
+        or any(len(labels) > max(count, share * len(cells)) for count, share in _MOST_DISTINCT.items())
+    ):
+        raise DataError(
+            f"{table.place(first, name)}: {cells[first]!r:.40} is not a number, and the column looks like run names or "
+            f"remarks ({len(labels):,} distinct in {len(cells):,} runs). {HOW_TO_DECLARE}"
+        )
+    if SUMMARY_WORD.fullmatch(cells[last]) and counts[cells[last]] == 1:
+        raise DataError(
+            f"{table.place(last, name)}: {cells[last]!r} seems to mark a summary and not a run. Remove the row or, if "
+            "this is a label, name the column with --categorical."
+        )
+    return True

@@ -1,25 +1,20 @@
 """Outputs that lie absurdly far from the rest, as the numbers that solvers write for a failed run do."""
 
 import re
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
-from mfgp_embed.data.names import listed
-from mfgp_embed.errors import DataWarning
+from mfgp_embed.data.table import Table
+from mfgp_embed.errors import warn
 
 _FEWEST_ORDINARY = 4  # Fewer distinct values do not show how far an output varies.
 _MOST_FAR = 1 / 3  # of the distinct values. A failure code counts once, however many runs have it.
 _LEAP = 20.0  # A far value is this many times farther from the median than the farthest ordinary one.
 _LEAP_OF_CODE = 3.0  # The same for a number that is a usual failure code.
 _TAIL_POWER = 2.0  # A long tail raises the leap that is needed to this power of the tail's own length.
-_CODE = re.compile(r"9\.9{2,}0*e\+\d+|1\.0+e\+(0[6-9]|[1-9]\d+)")  # 999, 9999.9, 9.99e30, 1e6, 1e30
-_SMALLEST_CODE = 99
-
-
-class FarValueWarning(DataWarning):
-    """Some values of an output are so far from the rest that they may stand for failed runs."""
+_CODE = re.compile(r"9\.90*e\+01|9\.9{2,}0*e\+\d+|1\.0+e\+(0[6-9]|[1-9]\d+)")  # 99, 9999.9, 9.99e30, 1e6, 1e30
 
 
 def find_far_values(values: np.ndarray, index: np.ndarray) -> np.ndarray:
@@ -28,13 +23,8 @@ def find_far_values(values: np.ndarray, index: np.ndarray) -> np.ndarray:
     Each level is judged alone, since levels may differ in scale. One with too few values for that is judged beside
     the others. A skewed output is not suspect: the longer its tail, the wider the gap must be.
 
-    Args:
-        values: (n,), with NaN for a failed run.
-        index: (n,) the level of each run.
-
-    Example:
-        >>> find_far_values(np.array([1.2, 0.7, -9999, 1.9, 1.4, 0.9]), np.zeros(6, int)).nonzero()[0].tolist()
-        [2]
+    :param values: `(n,)`, with NaN for a failed run.
+    :param index: `(n,)`, the level of each run.
     """
     known = np.isfinite(values)
     far = np.zeros(len(values), dtype=bool)
@@ -52,53 +42,27 @@ def find_far_values(values: np.ndarray, index: np.ndarray) -> np.ndarray:
 
 
 def warn_of_far_values(
-    outputs: np.ndarray,
-    names: Sequence[str],
-    index: np.ndarray,
-    describe_rows: Callable[[np.ndarray], str] | None = None,
-    remedy: str = "replace them with NaN",
-    curves: Mapping[str, Sequence[int]] | None = None,
+    table: Table, outputs: pd.DataFrame, groups: Mapping[str, Sequence[str]], index: np.ndarray
 ) -> None:
-    """Issue a `FarValueWarning` for each output that has values absurdly far from the rest.
+    """Warn of each output that has far values. A curve is judged by each run's value of the largest size.
 
-    Args:
-        outputs: (n, m), with NaN for a failed run.
-        names: The m outputs' names.
-        index: (n,) the level of each run.
-        describe_rows: Says where the runs at some positions are. By default they are counted from 0.
-        remedy: How the caller's user marks failed runs. `{value}` stands for the first far value.
-        curves: The positions of each curve's columns. A curve is judged by each run's value of the largest size.
+    :param groups: the columns of each scalar output and curve.
     """
-    for name, values, far in _judge(outputs, names, index, curves or {}):
-        if not far.any():
-            continue
-        rows, rest = np.flatnonzero(far), values[~far & np.isfinite(values)]
-        where = describe_rows(rows) if describe_rows else f"row {listed(rows.tolist())}, counting from 0"
-        found = [repr(value).removesuffix(".0") for value in dict.fromkeys(values[far].tolist())]
-        shown = ", ".join(found[:3]) + (" and others" if len(found) > 3 else "")
-        warnings.warn(
-            f"The output {name!r} is {shown} in {len(rows):,} of {len(rows) + len(rest):,} runs ({where}), far from "
-            f"its other values ({rest.min():.4g} to {rest.max():.4g}). Such values spoil the fit. If they stand for "
-            f"failed runs, {remedy.format(value=found[0])}.",
-            FarValueWarning,
-            stacklevel=3,
-        )
-
-
-def _judge(
-    outputs: np.ndarray, names: Sequence[str], index: np.ndarray, curves: Mapping[str, Sequence[int]]
-) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Each output's or curve's name, its (n,) values and the mask of the far ones."""
-    points = {column for columns in curves.values() for column in columns}
-    for column, name in enumerate(names):
-        if column not in points:
-            yield name, outputs[:, column], find_far_values(outputs[:, column], index)
-    for pattern, columns in curves.items():
-        own = outputs[:, list(columns)]
-        peaks = own[np.arange(len(own)), np.nan_to_num(np.abs(own), nan=-1.0).argmax(1)]
-        far = find_far_values(np.abs(peaks), index)
-        # Peaks may be nearly equal, as at a stagnation point, so one that is far from the others must be large too.
-        yield pattern, peaks, far & (np.abs(peaks) / _LEAP_OF_CODE > np.nanmax(np.abs(peaks[~far]), initial=0))
+    for name, columns in groups.items():
+        own = outputs[list(columns)].to_numpy()
+        values = own[np.arange(len(own)), np.nan_to_num(np.abs(own), nan=-1.0).argmax(1)]
+        far = find_far_values(np.abs(values) if columns[1:] else values, index)
+        if columns[1:]:  # Peaks may be nearly equal, as at a stagnation point, so a far one must be large too.
+            far &= np.abs(values) / _LEAP_OF_CODE > np.nanmax(np.abs(values[~far]), initial=0)
+        if far.any():
+            rest = values[~far & np.isfinite(values)]
+            found = [repr(value).removesuffix(".0") for value in dict.fromkeys(values[far].tolist())]
+            remedy = f"say so with --failed-value {found[0]}" if table.from_file else "replace them with NaN"
+            warn(
+                f"The output {name!r} is {', '.join(found[:3])}{' and others' * bool(found[3:])} in {far.sum():,} of "
+                f"{far.sum() + len(rest):,} runs ({table.describe(far)}), far from its other values ({rest.min():.4g} "
+                f"to {rest.max():.4g}). Such values spoil the fit. If they stand for failed runs, {remedy}."
+            )
 
 
 def _far_among(distinct: np.ndarray) -> np.ndarray:
@@ -134,8 +98,4 @@ def _codes_of_other_sign(values: np.ndarray) -> np.ndarray:
 
 def _are_codes(values: np.ndarray) -> np.ndarray:
     sizes = np.abs(values).tolist()
-    return np.array([size == _SMALLEST_CODE or (size > _SMALLEST_CODE and _is_code(size)) for size in sizes], bool)
-
-
-def _is_code(size: float) -> bool:
-    return bool(_CODE.fullmatch(f"{size:.12e}"))
+    return np.array([size >= 99 and bool(_CODE.fullmatch(f"{size:.12e}")) for size in sizes], bool)

@@ -4,15 +4,15 @@ import math
 import numbers
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from mfgp_embed.data.limits import MAX_LEVELS
 from mfgp_embed.data.names import listed
-from mfgp_embed.errors import DataError, DataWarning, did_you_mean
+from mfgp_embed.data.notation import is_missing, is_number
+from mfgp_embed.data.table import Table
+from mfgp_embed.errors import DataError, did_you_mean, warn
 
 Label = int | float | str
 
@@ -34,28 +34,10 @@ def order_levels(labels: Iterable[Any], order: Iterable[Any] | None = None) -> l
     """Return the distinct `labels` as plain Python values, cheapest first.
 
     Numbers ascend, and words such as low/medium/high, coarse/fine and LF/HF are known. Letter case and stray
-    spaces do not matter, and 1, 1.0 and "1" are one label. A warning says so if nothing shows that the numbers rise
-    with cost.
+    spaces do not matter, and 1, 1.0 and "1" are one label.
 
-    Args:
-        labels: One label per run.
-        order: The labels, cheapest first. Any that no run has are left out.
-
-    Example:
-        >>> order_levels(["HF", "LF", "LF"])
-        ['LF', 'HF']
-        >>> order_levels([0.1, 0.4, 0.4], order=[0.4, 0.1])
-        [0.4, 0.1]
+    :param order: the labels, cheapest first. Any that no run has are left out.
     """
-    labels = _clean_all(labels)
-    levels = sort_levels(labels, order)
-    if order is None:
-        warn_if_order_is_doubtful(index_levels(labels, levels), levels)
-    return levels
-
-
-def sort_levels(labels: Iterable[Any], order: Iterable[Any] | None = None) -> list[Label]:
-    """`order_levels` without its warning, for labels that are not one per usable run."""
     found: dict[Label, Label] = {}
     for label in _clean_all(labels):
         found.setdefault(_key(label), label)
@@ -72,13 +54,7 @@ def sort_levels(labels: Iterable[Any], order: Iterable[Any] | None = None) -> li
 
 
 def index_levels(labels: Iterable[Any], levels: Sequence[Label], places: Sequence[str] | None = None) -> np.ndarray:
-    """Return each label's position in `levels`, as integers of shape (n,).
-
-    Args:
-        labels: One label per run.
-        levels: The result of `order_levels`.
-        places: What an error calls each run, in place of its position.
-    """
+    """Return each label's position in `levels`. `places` are what an error calls the runs."""
     positions = {_key(level): position for position, level in enumerate(levels)}
     index = []
     for row, label in enumerate(_clean_all(labels)):
@@ -90,35 +66,39 @@ def index_levels(labels: Iterable[Any], levels: Sequence[Label], places: Sequenc
     return np.array(index, dtype=np.int64)
 
 
-def warn_if_reversed(index: np.ndarray, levels: Sequence[Label]) -> None:
-    """Warn if the top level has more runs than any other, as the cheapest level usually does."""
-    counts = np.bincount(index, minlength=len(levels))
-    if len(levels) > 1 and counts[-1] > counts[:-1].max():
-        warnings.warn(
-            f"The top level, {levels[-1]!r}, has the most runs ({counts[-1]}, against {counts[0]} for "
-            f"{levels[0]!r}), so the order of the levels is probably reversed. {_HOW_TO_ORDER}",
-            DataWarning,
-            stacklevel=2,
-        )
+def read_levels(table: Table, name: str, order: Sequence[Any] | None = None) -> tuple[list[Label], np.ndarray]:
+    """The levels in a table's column, and each row's index among them. `order` may have levels that no row has."""
+    labels = table.text(name)
+    if order is None and 2 * sum(map(is_number, labels)) > len(labels):
+        labels = table.numbers([name])[name].tolist()  # so that a stray word is named with its row
+    for row, label in enumerate(labels):
+        if isinstance(label, str) and is_missing(label) and not (label and order):
+            raise DataError(f"{table.place(row, name)}: the level is missing.")
+    if order is not None:
+        index_levels(labels, order_levels(order, order), [table.place(row, name) for row in range(len(table))])
+    levels = order_levels(labels, order)
+    return levels, index_levels(labels, levels)
 
 
-def warn_if_order_is_doubtful(index: np.ndarray, levels: Sequence[Label]) -> None:
-    """Warn of ascending numbers that may be mesh sizes or tolerances, which fall as the cost rises.
+def warn_of_order(index: np.ndarray, levels: Sequence[Label], given: bool) -> None:
+    """Warn if the top level has the most runs, or if the order was not `given` and numbers may fall as the cost rises.
 
-    They are trusted if they count from 0 or 1, or if the top level has clearly fewer runs than the cheapest. A top
-    level with the most runs is left to `warn_if_reversed`.
+    Numbers are trusted if they count from 0 or 1, or if the top level has clearly fewer runs than the cheapest.
     """
-    if len(levels) < 2 or isinstance(levels[0], str):
+    if len(levels) < 2:
         return
     counts = np.bincount(index, minlength=len(levels))
     counted = any(list(levels) == list(range(start, start + len(levels))) for start in (0, 1))
-    if not counted and _CLEARLY_FEWER * counts[0] < counts[-1] <= counts[:-1].max():
-        warnings.warn(
+    if counts[-1] > counts[:-1].max():
+        warn(
+            f"The top level, {levels[-1]!r}, has the most runs ({counts[-1]}, against {counts[0]} for "
+            f"{levels[0]!r}), so the order of the levels is probably reversed. {_HOW_TO_ORDER}"
+        )
+    elif not (given or counted or isinstance(levels[0], str)) and counts[-1] > _CLEARLY_FEWER * counts[0]:
+        warn(
             f"The level {levels[-1]!r} is taken for the top, most expensive one, only because it is the largest "
             "number: the counts of runs do not show the order. If the labels fall as the cost rises, as mesh sizes "
-            f"do, the order is {','.join(map(str, reversed(levels[-MAX_LEVELS:])))}. {_HOW_TO_ORDER}",
-            DataWarning,
-            stacklevel=3,
+            f"do, the order is {','.join(map(str, reversed(levels))):.200}. {_HOW_TO_ORDER}"
         )
 
 

@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Collection, Sequence
 
+import pandas as pd
+
 from mfgp_embed.errors import DataError
 
 # Apostrophes that are already there are counted in, so that `unescape` undoes `escape` exactly.
@@ -29,6 +31,13 @@ def unescape(text: str) -> str:
 def clean(cell: str) -> str:
     """The name or label in a cell: trimmed, unescaped, and with its accents composed."""
     return unicodedata.normalize("NFC", unescape(cell.strip()))
+
+
+def cell_text(cell: object) -> str:
+    """Any cell as `clean` text. NaN is empty, and a whole number has no point."""
+    if isinstance(cell, str):
+        return clean(cell)
+    return "" if pd.isna(cell) is True else str(cell).removesuffix(".0")
 
 
 def fold(name: str) -> str:

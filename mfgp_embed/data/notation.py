@@ -2,11 +2,9 @@
 
 import math
 import re
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, get_args
 
-import numpy as np
+import pandas as pd
 
 DecimalMark = Literal[".", ","]
 
@@ -34,54 +32,48 @@ _GROUPED = {
 }
 
 
-@dataclass(frozen=True)
-class Notation:
-    """One way to write numbers.
+class DoubtfulNumber(str):
+    """A cell whose decimal mark is in doubt. It is an error only in a column that is read as numbers."""
 
-    Args:
-        decimal: The decimal mark.
-        grouped: Whether the other mark may separate thousands. Spaces and apostrophes always may.
+
+class StoredNumber(str):
+    """The digits of a number that a workbook stores as one, so that no decimal mark applies to it."""
+
+
+def parse_number(cell: str, decimal: DecimalMark = ".", grouped: bool = False) -> float | None:
+    """The number in `cell`, or None if it holds none with this decimal mark.
+
+    :param grouped: whether the other mark may separate thousands. Spaces and apostrophes always may.
     """
-
-    decimal: DecimalMark = "."
-    grouped: bool = False
-
-    def parse(self, cell: str) -> float | None:
-        """Return the number in `cell`, or None if it holds no number in this notation."""
-        text = cell.translate(_TO_ASCII).strip()
-        if not _PLAIN[self.decimal].fullmatch(text):
-            if self.decimal == "." and (bare := _BARE_EXPONENT.fullmatch(text)):
-                return float(f"{bare[1]}e{bare[2]}")
-            match = _GROUPED[self.decimal].fullmatch(text)
-            if not match or (match["gap"] in _OTHER and not self.grouped):
-                return None
-            text = text.replace(match["gap"], "")
-        return float(text.replace(",", "."))
-
-    def parse_all(self, cells: list[str]) -> np.ndarray:
-        """Return the numbers in `cells`, with NaN wherever there is no finite number."""
-        values = self.parse_plain(cells)
-        if values is None:
-            values = np.array([self.parse(cell) for cell in cells], dtype=float)
-        return np.where(np.isfinite(values), values, math.nan)
-
-    def parse_plain(self, cells: list[str]) -> np.ndarray | None:
-        """The fast path: the numbers in `cells` if each is empty or one that Python reads, but for the mark."""
-        joined = "".join(cells)
-        if "_" in joined or _OTHER[self.decimal] in joined:  # Python would read 1_2 as 12
+    text = cell.translate(_TO_ASCII).strip()
+    if not _PLAIN[decimal].fullmatch(text):
+        if decimal == "." and (bare := _BARE_EXPONENT.fullmatch(text)):
+            return float(f"{bare[1]}e{bare[2]}")
+        match = _GROUPED[decimal].fullmatch(text)
+        if not match or (match["gap"] in _OTHER and not grouped):
             return None
-        if self.decimal == ",":
-            cells = [cell.replace(",", ".") for cell in cells]
-        with suppress(ValueError):
-            filled = cells if all(cells) else [cell or "nan" for cell in cells]
-            return np.fromiter(map(float, filled), dtype=float, count=len(cells))
-        return None
+        text = text.replace(match["gap"], "")
+    return float(text.replace(",", "."))
+
+
+def to_number(cell: Any) -> float:
+    """A cell's number. A cell that says it has none gives NaN, and any other gives infinity."""
+    is_text = isinstance(cell, str)
+    if is_text and ("_" in cell or isinstance(cell, DoubtfulNumber)):  # Python would read 1_2 as 12
+        return math.inf
+    try:
+        if math.isfinite(number := float(cell)) or not is_text:
+            return number
+    except (TypeError, ValueError):
+        if not is_text:
+            return math.nan if pd.isna(cell) is True else math.inf
+    parsed = math.nan if is_missing(cell) else parse_number(cell)
+    return math.inf if parsed is None else parsed
 
 
 def readings(cell: str) -> dict[DecimalMark, float]:
     """The value of `cell` under each decimal mark that gives it one: `1,234` has two, and `1,5` has one."""
-    marks: tuple[DecimalMark, ...] = (".", ",")
-    return {mark: value for mark in marks if (value := Notation(mark, grouped=True).parse(cell)) is not None}
+    return {mark: value for mark in get_args(DecimalMark) if (value := parse_number(cell, mark, True)) is not None}
 
 
 def is_number(cell: str) -> bool:

@@ -1,7 +1,7 @@
 """Patterns such as `Cp@*`, which stand for several columns, and the coordinates in those columns' names."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from fnmatch import translate
 
 from mfgp_embed.data.names import fold
@@ -21,10 +21,6 @@ def matching(pattern: str, names: Iterable[str]) -> list[str]:
 
     The pattern is that of `fnmatch`. If nothing matches, its brackets are taken literally, as in `Cp [-]@*`, and then
     letter case is disregarded.
-
-    Example:
-        >>> matching("u[*]", ["x", "u[0]", "u[1]"]), matching("cp@*", ["x", "Cp@0.1"])
-        (['u[0]', 'u[1]'], ['Cp@0.1'])
     """
     names = [name for name in names if name]
     for spell in (str, fold):
@@ -35,13 +31,15 @@ def matching(pattern: str, names: Iterable[str]) -> list[str]:
     return []
 
 
-def coordinates(names: Sequence[str]) -> list[float] | None:
-    """The number that ends each name, before any unit; None unless the names differ in that number alone.
+def expected(names: Collection[str], expect: Sequence[str]) -> set[str]:
+    """Those of `names` that `expect` has, in any letter case or as a pattern."""
+    wanted = set(map(fold, expect))
+    by_pattern = {name for pattern in filter(is_pattern, expect) for name in matching(pattern, names)}
+    return by_pattern.union(name for name in names if fold(name) in wanted)
 
-    Example:
-        >>> coordinates(["Cp@-0.5", "Cp@1e-1"]), coordinates(["upper_1", "lower_1"])
-        ([-0.5, 0.1], None)
-    """
+
+def coordinates(names: Sequence[str]) -> list[float] | None:
+    """The number that ends each name, before any unit; None unless the names differ in that number alone."""
     for form in _COORDINATES:
         parts = [match for name in names if (match := form.fullmatch(name))]
         if len(parts) == len(names) and len({(fold(part[1]), fold(part[3])) for part in parts}) == 1:

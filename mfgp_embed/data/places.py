@@ -1,17 +1,11 @@
 """Where runs stand in the user's files."""
 
 from collections.abc import Iterable
-from typing import Any
 
 from mfgp_embed.data.names import listed
 
 Place = tuple[str, int]
 """A file as messages name it, and a row as the user's editor numbers it."""
-
-
-def places_of(tables: Iterable[Any]) -> list[Place]:
-    """The place of each row of these tables."""
-    return [(table.source, row) for table in tables for row in table.rows.tolist()]
 
 
 def describe_places(places: Iterable[Place], most: int = 10) -> str:

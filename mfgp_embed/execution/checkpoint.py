@@ -1,12 +1,13 @@
 """The checkpoint: the results of every finished batch. A resumed fit replays them in place of the work."""
 
+import re
 import time
-import warnings
+from itertools import count
 from pathlib import Path
 
 import torch
 
-from mfgp_embed.errors import MfgpWarning, ModelFileError
+from mfgp_embed.errors import MfgpWarning, ModelFileError, warn
 from mfgp_embed.execution.tasks import Result
 from mfgp_embed.tensor_files import read_tensors, write_tensors
 
@@ -19,7 +20,7 @@ class Checkpoint:
     """Results by batch number, kept in a safetensors file. Leaving it as a context, by any road, updates the file.
 
     :param fingerprint: of the data and settings. A file with another is refused.
-    :param resume: replay the file, if there is one. Otherwise it is overwritten.
+    :param resume: replay the file, if there is one. Otherwise its work is kept under another name until this fit ends.
     """
 
     def __init__(self, path: Path, fingerprint: str, resume: bool, device: torch.device) -> None:
@@ -30,14 +31,17 @@ class Checkpoint:
             self._read(device)
         else:
             path.parent.mkdir(parents=True, exist_ok=True)
+            self._set_aside()
             self.write()
 
     def __enter__(self) -> None:
         pass
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, kind: object, *_: object) -> None:
         if self._unwritten:
             self._write_or_warn()
+        for spare in self._spares() if kind is None else ():
+            spare.unlink(missing_ok=True)
 
     def replay(self, number: int, size: int) -> list[Result] | None:
         """The results of a batch of `size` tasks, if it has been run."""
@@ -67,6 +71,29 @@ class Checkpoint:
         write_tensors(self._path, _KIND, tensors, {"fingerprint": self._fingerprint, "sizes": sizes})
         self._next_write, self._unwritten = start + (time.monotonic() - start) / _WRITING_SHARE, False
 
+    def _spares(self) -> list[Path]:
+        name = re.compile(rf"{re.escape(self._path.stem)}\.replaced\d*{re.escape(self._path.suffix)}")
+        return [path for path in self._path.parent.iterdir() if name.fullmatch(path.name)]
+
+    def _set_aside(self) -> None:
+        """A forgotten `resume` must not cost the hours in a checkpoint, however often it is forgotten."""
+        content = self._path.read_bytes() if self._path.is_file() else b""
+        if content and _KIND.encode() not in content:
+            raise ModelFileError(f"{self._path} is not a checkpoint, and would be lost. Move it, or name another.")
+        if b"data_offsets" in content:  # which safetensors writes for each tensor
+            names = (
+                self._path.with_name(f"{self._path.stem}.replaced{number or ''}{self._path.suffix}")
+                for number in count()
+            )
+            self._path.rename(next(path for path in names if not path.exists()))
+        if spares := self._spares():
+            furthest = max(spares, key=lambda path: path.stat().st_size)
+            warn(
+                f"{self._path.parent} holds the progress of an earlier fit, which is deleted when this one ends. To go "
+                f"on with that one instead, stop this one, rename {furthest.name} to {self._path.name}, and resume.",
+                MfgpWarning,
+            )
+
     def _write_or_warn(self) -> None:
         """A disk that fills up must not end the fit that the checkpoint is there to protect."""
         try:
@@ -74,7 +101,7 @@ class Checkpoint:
         except OSError as error:
             if not self._warned:
                 message = f"The checkpoint cannot be kept up to date ({error}). The fit goes on; make room for it."
-                warnings.warn(message, MfgpWarning, stacklevel=2)
+                warn(message, MfgpWarning)
             self._warned = True
 
     def _read(self, device: torch.device) -> None:

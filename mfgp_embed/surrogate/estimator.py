@@ -23,8 +23,8 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from mfgp_embed.data import arrays
-from mfgp_embed.data.far_values import warn_of_far_values
 from mfgp_embed.data.levels import Label, index_levels, order_levels
+from mfgp_embed.data.runs import CheckedRuns
 from mfgp_embed.errors import DataError, SettingsError, import_extra
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.gp.mixture import Mixture
@@ -35,9 +35,9 @@ from mfgp_embed.surrogate.formats.storage import read_model, write_model
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts, checked_terms
 from mfgp_embed.surrogate.parameters import Parameters, draw_seed
-from mfgp_embed.surrogate.reading import read_training_data, to_tensor
 from mfgp_embed.surrogate.summary import summarize
 from mfgp_embed.surrogate.training import Fits, train
+from mfgp_embed.surrogate.training_data import TrainingData, to_tensor
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -96,8 +96,8 @@ class MultiFidelityGP(RegressorMixin, Parameters):
 
     def fit(
         self,
-        X: "ArrayLike",
-        y: "ArrayLike",
+        X: "ArrayLike | CheckedRuns",
+        y: "ArrayLike | None" = None,
         fidelity: "ArrayLike | None" = None,
         *,
         categorical: Sequence[str | int] | None = None,
@@ -111,7 +111,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         """Fit the model to runs.
 
         :param X: `(n, D)` array, tensor or DataFrame. A column of text holds labels. An input that is NaN in all
-            the runs of a level is one that the level lacks.
+            the runs of a level is one that the level lacks. The result of `read_runs` stands for all the data.
         :param y: `(n,)` or `(n, m)`. An output uses the rows where it is not NaN.
         :param fidelity: `(n,)` numbers that ascend with cost, words such as low and high, or any labels that
             `fidelity_order` lists. Without it there is one level.
@@ -126,10 +126,10 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         settings = self._checked_settings()
         if resume and checkpoint is None:
             raise SettingsError("resume=True needs the checkpoint to resume from.")
-        arrays.warn_if_misaligned(X=X, y=y, fidelity=fidelity, y_se=y_se, gradients=gradients)
         kinds = {"categorical": categorical, "y_se": y_se, "gradients": gradients, "curves": curves}
-        data = read_training_data(X, y, fidelity, self.fidelity_order, resolve_device(settings.device), **kinds)
-        warn_of_far_values(data.y.cpu().numpy(), data.output_names, data.levels.cpu().numpy(), curves=data.curves)
+        data = TrainingData.of(
+            arrays.check_arguments(X, y, fidelity, self.fidelity_order, **kinds), resolve_device(settings.device)
+        )
         order = None if self.fidelity_order is None else order_levels(self.fidelity_order, self.fidelity_order)
         own, earlier = OwnParts(self.base_kernel, checked_terms(self.terms)), None
         for term in own.terms:
@@ -198,9 +198,13 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         )
 
     def predict_gradient(self, X: "ArrayLike", *, level: int | None = None) -> np.ndarray:
-        """`(p, D)` gradient of the mean, with inputs in the order of `input_names_`. A labelled input has 0."""
+        """`(p, D)` gradient of the mean, with inputs in the order of `input_names_`. Labels and absent ones have 0."""
         x, index = self.fit_.points(X, level), self.fit_.level(level)
-        return self.fit_.by_output(lambda output, _: output.mean_gradient(x, index))
+        gradient, absent = (
+            self.fit_.by_output(lambda output, _: output.mean_gradient(x, index)),
+            self.fit_.data.absent(x),
+        )
+        return np.where(np.expand_dims(absent.cpu().numpy(), tuple(range(1, gradient.ndim - 1))), 0.0, gradient)
 
     def sample_y(
         self,

@@ -17,8 +17,7 @@ from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts
-from mfgp_embed.surrogate.reading import to_tensor
-from mfgp_embed.surrogate.training_data import TrainingData
+from mfgp_embed.surrogate.training_data import TrainingData, to_tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,14 +89,11 @@ class Fit:
 
         :param any_level: they may lack what any level does.
         """
-        data, scaling = self.data, self.described[0].input_scaling
-        optional = []
-        if data.lacks is not None:
-            lacks = data.lacks.any(0) if any_level else data.lacks[self.level(level)]
-            optional = [name for name, lacked in zip(data.input_names, lacks, strict=True) if lacked]
-        values = arrays.read_new_inputs(X, data.input_names, data.named, data.categories, optional)
-        x = to_tensor(np.where(np.isnan(values), data.x[0].cpu().numpy(), values), data.x.device)
-        scaling.warn_if_far(x, data.input_names, ignored=[*data.categories, *optional])
+        data, index = self.data, None if any_level else self.level(level)
+        values = arrays.read_points(X, data.schema, data.named, index)
+        x = data.with_fillers(to_tensor(np.where(np.isnan(values), data.x[0].cpu().numpy(), values), data.x.device))
+        ignored = [*data.categories, *data.schema.lacked(index)]
+        self.described[0].input_scaling.warn_if_far(x, data.input_names, ignored=ignored)
         return x
 
     def mean(self, x: Tensor, level: int, noise: bool = False, se: Tensor | None = None) -> np.ndarray:

@@ -3,19 +3,29 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
+from mfgp_embed.data.blanks import Condition
+from mfgp_embed.data.categories import with_codes
 from mfgp_embed.data.levels import Label
+from mfgp_embed.data.runs import CheckedRuns
+from mfgp_embed.data.schema import Schema
 from mfgp_embed.gp.runs import Runs, root_mean_squares
 from mfgp_embed.surrogate.scaling import InputScaling
 
 # Runs at the same inputs are put in order by this many outputs. A field has thousands.
 _ORDERING_OUTPUTS = 50
+
+
+@torch.inference_mode(False)
+def to_tensor(array: Any, device: torch.device) -> Tensor:
+    """A copy that can take part in autograd, whatever mode the caller is in."""
+    return torch.tensor(np.ascontiguousarray(array), device=device)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +36,8 @@ class TrainingData:
     :param flat: whether y came as `(n,)`.
     :param categories: each labelled input's labels. `x` holds their positions, and any other number is unknown.
     :param curves: each curve's columns of `y`, by its pattern.
+    :param conditions: when each conditional input is absent. `x` then holds its filler.
+    :param units: those that the tables stated beside the names of inputs and outputs.
     """
 
     x: Tensor  # (n, D), with a filler where a level lacks an input
@@ -41,6 +53,54 @@ class TrainingData:
     lacks: Tensor | None = None  # (L, D)
     y_se: Tensor | None = None  # (n, m), NaN where unknown
     gradients: Tensor | None = None  # (n, scalars, D), NaN where unknown
+    conditions: dict[str, Condition] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, runs: CheckedRuns, device: torch.device) -> "TrainingData":
+        """Checked runs as tensors."""
+        inputs = with_codes(runs.inputs, runs.categories)
+        fillers = inputs.quantile(0.5, interpolation="lower").to_dict() if runs.lacking else {}
+        fillers |= {name: condition["filler"] for name, condition in runs.conditions.items()}
+        lacks = [inputs.columns.isin(runs.lacking.get(level, ())) for level in range(len(runs.levels))]
+        arrays = {"x": inputs.fillna(fillers), "y": runs.outputs, "levels": runs.index, "y_se": runs.y_se}
+        arrays |= {"lacks": lacks if runs.lacking else None, "gradients": runs.gradients}
+        tensors: dict[str, Any] = {key: to_tensor(each, device) for key, each in arrays.items() if each is not None}
+        return cls(
+            input_names=list(inputs),
+            output_names=list(runs.outputs),
+            labels=runs.levels,
+            named=runs.named,
+            flat=runs.flat,
+            categories=runs.categories,
+            curves={name: runs.outputs.columns.get_indexer(own).tolist() for name, own in runs.curves.items()},
+            conditions=runs.conditions,
+            units=runs.units,
+            **tensors,
+        )
+
+    @cached_property
+    def schema(self) -> Schema:
+        """The columns, by which later tables are read."""
+        lacks = [] if self.lacks is None else self.lacks.tolist()
+        lacking = {level: list(compress(self.input_names, own)) for level, own in enumerate(lacks)}
+        curves = {name: [self.output_names[k] for k in own] for name, own in self.curves.items()}
+        kinds = self.categories, lacking, curves, self.conditions, self.units
+        return Schema(self.input_names, self.output_names, self.labels, *kinds)
+
+    def absent(self, x: Tensor) -> Tensor:
+        """The `(..., D)` mask of the conditional inputs that the points `x` do not have."""
+        mask = torch.zeros_like(x, dtype=torch.bool)
+        for column, own in self.schema.absent(x).items():
+            mask[..., column] = own
+        return mask
+
+    def with_fillers(self, x: Tensor) -> Tensor:
+        """The points with each conditional input that they do not have at its filler, as the runs are."""
+        if not self.conditions:
+            return x
+        fillers = [self.conditions[name]["filler"] if name in self.conditions else 0.0 for name in self.input_names]
+        return torch.where(self.absent(x), x.new_tensor(fillers), x)
 
     def __getitem__(self, rows: Tensor) -> "TrainingData":
         """The runs at a mask or at indices."""
@@ -90,14 +150,6 @@ class TrainingData:
             return InputScaling.of(self.x[self._order])
         columns = [InputScaling.of(values[:, None]) for values in self.known_values()]
         return InputScaling(*map(torch.cat, zip(*columns, strict=True)))
-
-    def input_frame(self, x: Tensor | np.ndarray) -> pd.DataFrame:
-        """`(m, D)` inputs as a table, with labels as text. A label that no run had is `None`."""
-        frame = pd.DataFrame(torch.as_tensor(x).detach().cpu().numpy(), columns=self.input_names, copy=True)
-        for name, labels in self.categories.items():
-            cells = [labels[code] if 0 <= code < len(labels) else None for code in frame[name].round().astype(int)]
-            frame[name] = pd.Series(cells, dtype=object)
-        return frame
 
     @cached_property
     def _order(self) -> Tensor:

@@ -1,20 +1,20 @@
-"""Users' files to clean columns, and back. Nothing here imports torch."""
+"""Users' files as DataFrames that remember each row's file and line, and back. Nothing here imports torch."""
 
-from mfgp_embed.tables.held_out import read_held_out
+from mfgp_embed.data.runs import CheckedRuns
+from mfgp_embed.data.table import Table
 from mfgp_embed.tables.reading import read_table
-from mfgp_embed.tables.runs import Runs, read_runs
-from mfgp_embed.tables.table import Table
+from mfgp_embed.tables.runs import read_runs, read_test_runs
 from mfgp_embed.tables.writing import encode_file_names, write_csv
 from mfgp_embed.tables.yaml_files import format_yaml, read_yaml
 
 __all__ = [
-    "Runs",
+    "CheckedRuns",
     "Table",
     "encode_file_names",
     "format_yaml",
-    "read_held_out",
     "read_runs",
     "read_table",
+    "read_test_runs",
     "read_yaml",
     "write_csv",
 ]

@@ -12,12 +12,11 @@ from mfgp_embed.data.names import clean, fold
 from mfgp_embed.data.notation import is_missing, is_number
 from mfgp_embed.errors import DataError
 from mfgp_embed.tables.header_line import fit_names
+from mfgp_embed.tables.limits import LIMITS, check_limit
 from mfgp_embed.tables.records import Record, first_rows
 from mfgp_embed.tables.vectors import holds_numbers
-from mfgp_embed.tables.words import split_row, split_words
+from mfgp_embed.tables.words import split_row
 
-MAX_LINES = 20_000_000
-MAX_LINE_LENGTH = 1_000_000
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 
 _DECLARATION = re.compile(rb'"?sep=([\t;,|])"?[\t;,|]*(?=[\r\n])', re.IGNORECASE)
@@ -29,8 +28,7 @@ _SNIFFED_CELLS = 50  # of each row: enough to tell separators apart, and quick o
 
 def split_text(text: str, source: str, expect: Sequence[str] = ()) -> tuple[Iterator[Record], str]:
     """Return the rows of `text` that are not empty, and its separator. The header should have the names `expect`."""
-    if max(text.count("\n"), text.count("\r")) > MAX_LINES:
-        raise DataError(f"{source} has more than the limit of {MAX_LINES:,} lines.")
+    check_limit(source, max(text.count("\n"), text.count("\r")), "lines")
     content = text.encode()
     if declared := _DECLARATION.match(content):  # Excel's way to name the separator
         content, separator = content[declared.end() :], declared[1].decode()
@@ -95,20 +93,10 @@ def _fits_exactly(head: list[Record], separator: str, width: int, expect: Sequen
     return False
 
 
-def split_line(line: str, separator: str) -> list[str]:
-    """The cells of one line, with no regard to any comment mark but `#`."""
-    line = line.lstrip(" ").lstrip("#") if line.lstrip(" ").startswith("#") else line
-    if separator != " ":
-        with suppress(csv.Error):
-            return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    return split_words(line)
-
-
 def _lines(content: bytes, source: str) -> Iterator[str]:
     stream = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="")
-    while line := stream.readline(MAX_LINE_LENGTH + 1):
-        if len(line) > MAX_LINE_LENGTH:
-            raise DataError(f"{source} has a line longer than the limit of {MAX_LINE_LENGTH:,} characters.")
+    while line := stream.readline(LIMITS["characters in a line"] + 1):
+        check_limit(source, len(line), "characters in a line")
         yield line
 
 

@@ -23,11 +23,8 @@ _RULE = re.compile(r"[\s#%!]*[-=_]{2,}(\s+[-=_]+)+\s*")
 def fit_names(record: Record, separator: str, width: int, below: Sequence[Record] = ()) -> list[str]:
     """Return `width` names, if the record can be read as that many, and otherwise its cells.
 
-    Args:
-        record: A row above the data.
-        separator: That of the rows of data.
-        width: Their number of cells.
-        below: The rows from the next one to the first of data, whose alignment may show where each name belongs.
+    :param separator: that of the rows of data, which have `width` cells.
+    :param below: the rows from the next one to the first of data, whose alignment may show where each name belongs.
     """
     if not record.line:
         return record.cells

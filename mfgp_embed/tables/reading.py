@@ -1,37 +1,32 @@
 """From a file of any supported format to a `Table`."""
 
 import os
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, islice
-from pathlib import Path
 
 import numpy as np
-from numpy.dtypes import StringDType
+import pandas as pd
 
-from mfgp_embed.data.limits import check_columns, stop_at_most_runs
-from mfgp_embed.data.names import clean, fold, listed
-from mfgp_embed.data.notation import DecimalMark, is_number
-from mfgp_embed.data.patterns import is_pattern, matching
-from mfgp_embed.errors import DataError
-from mfgp_embed.tables.binary.arrays import table_of_arrays
-from mfgp_embed.tables.binary.matlab import is_matlab, read_matlab
-from mfgp_embed.tables.binary.numpy_files import is_numpy, read_numpy
-from mfgp_embed.tables.binary.parquet import is_parquet, read_parquet
+from mfgp_embed.data.limits import MAX_ROWS, check_size
+from mfgp_embed.data.names import clean
+from mfgp_embed.data.notation import DecimalMark, is_missing
+from mfgp_embed.data.patterns import expected
+from mfgp_embed.data.table import Table
+from mfgp_embed.errors import DataError, MfgpError
 from mfgp_embed.tables.body import data_rows
+from mfgp_embed.tables.decimals import with_plain_numbers
 from mfgp_embed.tables.delimited import SEPARATORS, split_text
-from mfgp_embed.tables.heading import Heading, read_heading, with_aliases
+from mfgp_embed.tables.header import Header, read_header
+from mfgp_embed.tables.limits import check_limit
+from mfgp_embed.tables.matlab import read_matlab
+from mfgp_embed.tables.named_arrays import read_numpy, read_parquet, table_of_arrays
 from mfgp_embed.tables.records import Record, first_rows
-from mfgp_embed.tables.table import Table
 from mfgp_embed.tables.tecplot import is_tecplot, tecplot_records
 from mfgp_embed.tables.text import decode, read_bytes
-from mfgp_embed.tables.words import field_ends
-from mfgp_embed.tables.workbook import Sheet, is_workbook, read_sheets
+from mfgp_embed.tables.vectors import split_vectors
+from mfgp_embed.tables.workbook import read_sheet
 
 MAX_BYTES = 2048 << 20
-MAX_CELLS = 250_000_000
-
-_BLOCK_CELLS = 50_000  # Rows become arrays in blocks that fit the cache; as Python strings they take twice the room.
 
 
 def read_table(
@@ -42,80 +37,65 @@ def read_table(
     decimal: DecimalMark | None = None,
     sheet: str | None = None,
     columns: Sequence[str] | None = None,
+    of_runs: bool = False,
+    within_limits: bool = False,
 ) -> Table:
     """Read a table from text, xlsx, NumPy, MATLAB or Parquet. The content decides which, not the file's name.
 
-    Args:
-        path: The file.
-        expect: Names that the table should have. They help to find its header and its sheet. Vectors in brackets
-            become a column for each component, unless all of these names are found without that.
-        encoding: The encoding of text that has no byte-order mark; by default, detected.
-        decimal: The decimal mark; by default, whichever the numbers show.
-        sheet: The sheet of a workbook; by default, the only one that holds such a table.
-        columns: The columns' names, in order, if the table has no header.
-
-    Raises:
-        DataError: The file is not a table, is ambiguous, or exceeds a limit.
+    :param expect: names that the table should have. They help to find its header and its sheet.
+    :param encoding: that of text with no byte-order mark; by default, detected.
+    :param decimal: the decimal mark; by default, whichever the numbers show.
+    :param sheet: the sheet of a workbook; by default, the only one that holds such a table.
+    :param columns: the columns' names, in order, if the table has no header.
+    :param of_runs: split vectors into their components even if all of `expect` are found without that.
+    :param within_limits: stop as soon as more rows have a value of `expect` than a fit takes.
     """
-    table = read_cells(path, expect, encoding, decimal, sheet, columns)
-    return table if expect and all(map(table.find, expect)) else table.split_vectors()
-
-
-def read_cells(
-    path: str | os.PathLike[str],
-    expect: Sequence[str],
-    encoding: str | None,
-    decimal: DecimalMark | None,
-    sheet: str | None,
-    columns: Sequence[str] | None,
-    limit_runs: bool = False,
-) -> Table:
-    """`read_table`, with vectors left whole. `limit_runs` stops at more values of `expect` than a fit takes."""
     source, separator = os.fspath(path), None
-    content = read_bytes(Path(path), MAX_BYTES)
-    if is_numpy(content):
-        table, form = table_of_arrays(read_numpy(content, source), source, expect, columns), "NumPy arrays."
-    elif is_matlab(content):
-        table, form = table_of_arrays(read_matlab(content, source), source, expect, columns), "MATLAB variables."
-    elif is_parquet(content):
-        table, form = read_parquet(content, source), "Parquet."
-    elif is_workbook(content):
-        chosen = _choose_sheet(read_sheets(content, source, sheet), source, expect)
-        table = _assemble(iter(chosen.records), None, source, expect, columns, limit_runs, chosen.stored)
-        form = f"Sheet {chosen.name!r} of a workbook."
+    content = read_bytes(source, MAX_BYTES)
+    if form := _binary_form(content):
+        try:
+            table = _read_binary(form, content, source, expect, sheet, columns)
+        except (MfgpError, Warning):
+            raise
+        except Exception as error:  # The libraries raise a dozen kinds of error for a damaged file.
+            raise DataError(f"{source} is damaged, or is not {form} ({error!s:.80}).") from None
     else:
         text, encoding = decode(content, source, encoding)
-        tecplot = is_tecplot(text)
         records, separator = split_text(text, source, expect)
-        del content, text
-        table = _assemble(records, separator, source, expect, columns, limit_runs, tecplot=tecplot)
-        form = (
-            f"Tecplot text in {encoding}." if tecplot else f"Text in {encoding}, separated by {SEPARATORS[separator]}."
-        )
-    table = replace(table, decimal=decimal, notes=(form, *table.notes))
-    # Results are written with commas and decimal points, and must read back under the flags of the user's own tables.
-    return table.with_own_points() if decimal == separator == "," else table
+        form = f"text in {encoding}, separated by {SEPARATORS[separator]}"
+        if tecplot := is_tecplot(text):
+            records, form = tecplot_records(records, source), f"Tecplot text in {encoding}"
+        table = _assemble(records, separator, source, expect, columns, tecplot, within_limits)
+    check_limit(source, len(table.names), "columns")
+    if of_runs or not expect or not all(map(table.find, expect)):
+        table = split_vectors(table)
+    index = pd.MultiIndex.from_product([[source], table.rows], names=["file", "row"])
+    cells = with_plain_numbers(table.cells, decimal, separator).set_axis(index)
+    return replace(table, cells=cells, notes=(f"It is {form}.", *table.notes))
 
 
-def _expected(names: Collection[str], expect: Sequence[str]) -> set[str]:
-    """Those of `names` that `expect` has, in any letter case or as a pattern."""
-    wanted = set(map(fold, expect))
-    by_pattern = {name for pattern in filter(is_pattern, expect) for name in matching(pattern, names)}
-    return by_pattern.union(name for name in names if fold(name) in wanted)
+def _binary_form(content: bytes) -> str | None:
+    if content.startswith(np.lib.format.MAGIC_PREFIX) or (content.startswith(b"PK\3\4") and b".npy" in content[-300:]):
+        return "a NumPy file"
+    if content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        return "a workbook"
+    if content.startswith(b"MATLAB ") and content[124:128] in (b"\0\1IM", b"\1\0MI", b"\0\2IM"):
+        return "a MATLAB file"
+    is_parquet = content.startswith(b"PAR1\x15") or (content.startswith(b"PAR1") and content.endswith(b"\0PAR1"))
+    return "a Parquet file" if is_parquet else None
 
 
-def _choose_sheet(sheets: list[Sheet], source: str, expect: Sequence[str]) -> Sheet:
-    def merit(sheet: Sheet) -> tuple[int, bool]:
-        cells = {cell for record in first_rows(iter(sheet.records)) for cell in record.cells}
-        return len(set(map(fold, _expected(set(map(clean, cells)), expect)))), any(map(is_number, cells))
-
-    merits = [merit(sheet) for sheet in sheets]
-    best = [sheet for sheet, value in zip(sheets, merits, strict=True) if value == max(merits) and sheet.records]
-    if not best:
-        raise DataError(f"{source} has no visible sheet with a table in it.")
-    if len(best) > 1:
-        raise DataError(f"{source} has the sheets {listed([sheet.name for sheet in best])}. Choose one with --sheet.")
-    return best[0]
+def _read_binary(
+    form: str, content: bytes, source: str, expect: Sequence[str], sheet: str | None, columns: Sequence[str] | None
+) -> Table:
+    if form == "a workbook":
+        name, records = read_sheet(content, source, sheet, expect)
+        table = _assemble(iter(records), None, source, expect, columns)
+        return replace(table, notes=(f"The table is in the sheet {name!r}.", *table.notes))
+    if form == "a Parquet file":
+        return read_parquet(content, source)
+    arrays, units = read_matlab(source) if form == "a MATLAB file" else (read_numpy(content, source), {})
+    return replace(table_of_arrays(arrays, source, expect, columns), units=units)
 
 
 def _assemble(
@@ -123,41 +103,24 @@ def _assemble(
     separator: str | None,
     source: str,
     expect: Sequence[str],
-    given: Sequence[str] | None,
-    limit_runs: bool,
-    stored: np.ndarray | None = None,
+    columns: Sequence[str] | None,
     tecplot: bool = False,
+    within_limits: bool = False,
 ) -> Table:
-    records = tecplot_records(records, source) if tecplot else records
     head = list(first_rows(records))
-    check_columns(max((len(record.cells) for record in head), default=0), source)
-    if tecplot and head:
-        names, aliases = with_aliases(list(map(clean, head[0].cells)), head[0].line, separator, expect)
-        heading = Heading(names, 1, aliases, [])
-    else:
-        heading = read_heading(head, separator, source, expect, given)
-    names, start, aliases, notes, headed = heading
+    check_limit(source, max((len(record.cells) for record in head), default=0), "columns")
+    header = Header(list(map(clean, head[0].cells)), [], 1) if tecplot and head else None
+    names, notes, start, units, headed = header or read_header(head, separator, source, expect, columns)
     if not names:
         raise DataError(f"{source} names no columns.")
-    data = data_rows(chain(head[start:], records), names, head[:start], separator, field_ends(head), source, notes)
-    if limit_runs:
-        wanted = _expected(names, expect)
-        data = stop_at_most_runs(data, [i for i, name in enumerate(names) if name in wanted], source)
-    rows, columns = _gather(data, len(names), source)
-    keep = [i for i, name in enumerate(names) if name or any(map(str.strip, columns[i].tolist()))]
-    numbers = None if stored is None else tuple(stored[rows - 1, i] for i in keep)
-    kept_names, kept_columns = tuple(names[i] for i in keep), tuple(columns[i] for i in keep)
-    return Table(source, kept_names, kept_columns, rows, numbers, notes=tuple(notes), aliases=aliases, headed=headed)
-
-
-def _gather(data: Iterator[Record], width: int, source: str) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The rows' numbers, and one array of text per column."""
-    rows: list[int] = []
-    pieces: list[list[np.ndarray]] = [[np.empty(0, dtype=StringDType())] for _ in range(width)]
-    while block := list(islice(data, max(_BLOCK_CELLS // width, 100))):
-        rows += [record.row for record in block]
-        if len(rows) * width > MAX_CELLS:
-            raise DataError(f"{source} has more than the limit of {MAX_CELLS:,} cells.")
-        for column, cells in zip(pieces, zip(*(record.cells for record in block), strict=True), strict=True):
-            column.append(np.array(cells, dtype=StringDType()))
-    return np.array(rows, dtype=np.int64), [np.concatenate(pieces.pop(0)) for _ in range(width)]
+    wanted = expected(names, expect) if within_limits else set()
+    counted, runs, rows = [i for i, name in enumerate(names) if name in wanted], 0, {}
+    for row, cells, *_ in data_rows(records, names, head, start, separator, source):
+        rows[row] = cells
+        check_limit(source, len(rows) * len(names), "cells")
+        if (runs := runs + any(not is_missing(cells[i]) for i in counted)) > MAX_ROWS:
+            check_size(runs, 0, f"{source} has at least")
+    grid = np.array(list(rows.values()), dtype=object).reshape(len(rows), len(names))
+    frame = pd.DataFrame(grid, list(rows), names, dtype=object, copy=False)
+    used = [bool(name) or any(map(str.strip, grid[:, i])) for i, name in enumerate(names)]
+    return Table(frame.loc[:, used], source, tuple(notes), units, headed=headed)

@@ -11,11 +11,9 @@ _FEWEST_WIDE_ROWS = 10
 class Record(NamedTuple):
     """One row that is not empty.
 
-    Attributes:
-        row: Its number in the file.
-        cells: Its text, split at the file's separator.
-        comment: Whether a comment mark came before the cells.
-        line: Its text as it stands in a text file, for splitting another way.
+    :param cells: its text, split at the file's separator.
+    :param comment: whether a comment mark came before the cells.
+    :param line: its text as it stands in a text file, for splitting another way.
     """
 
     row: int

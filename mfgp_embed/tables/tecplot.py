@@ -1,10 +1,9 @@
 """Tecplot's text format with POINT packing, which SU2 and many other solvers write."""
 
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 
-from mfgp_embed.errors import DataError, DataWarning
+from mfgp_embed.errors import DataError, warn
 from mfgp_embed.tables.records import Record
 from mfgp_embed.tables.words import separate
 
@@ -67,8 +66,7 @@ def tecplot_records(records: Iterable[Record], source: str) -> Iterator[Record]:
     if point or (listing and header is None):
         yield point or names
     if zones > 1:
-        message = f"{source} has {zones} zones, which are read as one table. If they are levels, save one file each."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(f"{source} has {zones} zones, which are read as one table. If they are levels, save one file each.")
 
 
 def _names(text: str) -> list[str]:

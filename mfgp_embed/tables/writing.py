@@ -15,8 +15,7 @@ from mfgp_embed.files import write_atomically
 
 _BLOCK_ROWS, _BLOCK_CELLS = 2_000, 1_000_000
 _NEEDS_QUOTES = re.compile(r'[\s,;|"#`]|^([%!(\[{]|//)')
-_ONLY_DIGITS = re.compile(r"[\d.eE+\-,]*", re.ASCII)
-_SIGNED_TEXT = re.compile(r",[+-](?!(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?,)")
+_PLAIN_NUMBER = re.compile(r"-?\d+\.?\d*([eE][+-]?\d+)?", re.ASCII)
 _UNSAFE_IN_FILE_NAME = re.compile(r'[<>:"/\\|?*%\x00-\x1f\x7f-\x9f\ud800-\udfff]|^\.|[. ]$')
 _MAX_NAME_BYTES = 150  # File systems allow 255, and the caller adds a prefix and a suffix.
 
@@ -32,7 +31,7 @@ def write_csv(path: str | os.PathLike[str], frame: pd.DataFrame) -> None:
     columns = [column.to_numpy() for _, column in frame.items()]
     step = min(_BLOCK_ROWS, _BLOCK_CELLS // max(len(columns), 1) + 1)
     for start in range(0, len(frame), step):
-        cells = [_format(column[start : start + step].tolist()) for column in columns]
+        cells = [map(_format_cell, column[start : start + step].tolist()) for column in columns]
         blocks.append("\n".join(map(",".join, zip(*cells, strict=True))).encode())
     if not all(map(bytes.isascii, blocks)):
         blocks[0] = codecs.BOM_UTF8 + blocks[0]
@@ -44,10 +43,6 @@ def encode_file_names(names: Iterable[str]) -> dict[str, str]:
 
     Only what must be is percent-encoded. That includes all of a name that differs from an earlier one in case alone,
     since Windows and macOS would take the two for one file. A long name is cut, and ends in a hash.
-
-    Example:
-        >>> encode_file_names(["L/D", "cd", "CD"])
-        {'L/D': 'L%2FD', 'cd': 'cd', 'CD': '%43%44'}
     """
     encoded: dict[str, str] = {}
     taken = set()
@@ -63,22 +58,11 @@ def encode_file_names(names: Iterable[str]) -> dict[str, str]:
     return encoded
 
 
-def _format(values: list[object]) -> list[str]:
-    kinds = set(map(type, values))
-    if kinds == {float} and "nan" not in (numbers := list(map(repr, values))):
-        return numbers
-    if kinds == {str}:
-        texts: list[str] = values  # type: ignore[assignment]
-        joined = f",{','.join(texts)},"
-        # Most text that is passed through is plain numbers, which one search clears far faster than one per cell.
-        if joined.count(",") == len(texts) + 1 and _ONLY_DIGITS.fullmatch(joined) and not _SIGNED_TEXT.search(joined):
-            return texts
-    return [_format_cell(value) for value in values]
-
-
 def _format_cell(value: object) -> str:
     if isinstance(value, float):
         return "" if value != value else str(value)
+    if isinstance(value, str) and _PLAIN_NUMBER.fullmatch(value):  # as most text that is passed through is
+        return value
     text = "" if pd.isna(value) else str(value)
     return _quote(text.strip() if is_number(text) else escape(text))
 

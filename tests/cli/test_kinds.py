@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from mfgp_embed import MultiFidelityGP
-from mfgp_embed.cli.config_files import read_config
+from mfgp_embed.cli.config import read_config
 from mfgp_embed.tables import read_table, write_csv
 
 pytestmark = pytest.mark.slow

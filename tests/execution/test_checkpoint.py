@@ -26,8 +26,32 @@ def test_results_come_back_exactly(reopen):
     again = reopen()
     torch.testing.assert_close([again.replay(0, 2), again.replay(1, 1)], [FIRST, SECOND], rtol=0, atol=0)
     assert again.replay(2, 1) is None
-    assert reopen(resume=False).replay(0, 2) is None
-    assert reopen().replay(0, 2) is None
+
+
+def test_forgetting_to_resume_loses_nothing_however_often(reopen, tmp_path):
+    with (checkpoint := reopen()):
+        checkpoint.record(FIRST)
+    folder = tmp_path / "folder"
+    hours = (folder / "fit").read_bytes()
+    for progress in (None, SECOND, None):
+        with pytest.warns(MfgpWarning, match=r"rename fit\.replaced to fit,"):
+            checkpoint = reopen(resume=False)
+        assert checkpoint.replay(0, 2) is None
+        if progress:
+            checkpoint.record(progress)
+            checkpoint.write()
+        assert (folder / "fit.replaced").read_bytes() == hours
+    assert sorted(path.name for path in folder.iterdir()) == ["fit", "fit.replaced", "fit.replaced1"]
+    with checkpoint:
+        pass
+    assert [path.name for path in folder.iterdir()] == ["fit"]
+
+
+def test_a_file_that_is_no_checkpoint_is_not_replaced(reopen, tmp_path):
+    (tmp_path / "folder").mkdir()
+    (tmp_path / "folder" / "fit").write_text("mine")
+    with pytest.raises(ModelFileError, match="not a checkpoint"):
+        reopen(resume=False)
 
 
 def test_writes_are_spaced_out_but_a_kill_loses_only_the_latest(reopen, monkeypatch):

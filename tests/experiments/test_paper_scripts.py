@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from mfgp_embed import MultiFidelityGP
-from mfgp_embed.cli.config_files import read_config
+from mfgp_embed.cli.config import read_config
 from mfgp_embed.tables import read_yaml
 
 ROOT = Path(__file__).parents[2]

@@ -35,7 +35,7 @@ def spoilt(array, place, value, dtype=float):
         ({"X": [[1, 2], [3]]}, "rows differ in length"),
         ({"X": spoilt(X, (4, 1), np.nan)}, "row 4 .* column 'x1': NaN"),
         ({"X": np.ma.masked_equal(X, X[4, 1])}, "row 4 .* column 'x1': NaN"),
-        ({"X": pd.DataFrame(spoilt(X, (5, 2), np.inf), columns=list("abc"))}, "row 5 .* column 'c': inf"),
+        ({"X": pd.DataFrame(spoilt(X, (5, 2), np.inf), columns=list("abc"))}, "row 5 .* column 'c': 'inf'"),
         ({"X": spoilt(X, (6, 0), "n/a", object)}, "row 6 .* column 'x0': 'n/a'"),
         ({"X": pd.DataFrame(X, columns=list("aba"))}, "more than one column called 'a'"),
         ({"X": X + 1j}, "real numbers"),
@@ -43,7 +43,7 @@ def spoilt(array, place, value, dtype=float):
         ({"X": torch.tensor(X).to_sparse()}, "to_dense"),
         ({"y": Y[1:]}, r"y must have the shape \(42,\) .* not \(41,\)"),
         ({"y": None}, "y is None"),
-        ({"y": spoilt(Y, 7, -np.inf)}, "y, row 7 .* -inf"),
+        ({"y": spoilt(Y, 7, -np.inf)}, "y, row 7 .* '-inf'"),
         ({"y": Y * np.nan}, "'y' has no value in any run"),
         ({"fidelity": LEVELS[1:]}, r"fidelity must have the shape \(42,\)"),
         ({"fidelity": spoilt(LEVELS, 8, np.nan)}, "Row 8 .* level"),
@@ -59,8 +59,8 @@ def test_bad_data(change, message):
 
 
 def test_the_limits_themselves_are_allowed():
-    assert arrays.read_inputs(np.zeros((20_000, 1)))[0].values.shape == (20_000, 1)
-    assert arrays.read_inputs(np.zeros((1, 2_000)))[0].values.shape == (1, 2_000)
+    assert arrays.check_arguments(np.zeros((20_000, 1)), np.zeros(20_000)).inputs.shape == (20_000, 1)
+    assert arrays.check_arguments(np.zeros((1, 2_000)), [0]).inputs.shape == (1, 2_000)
 
 
 @pytest.mark.parametrize(

@@ -1,22 +1,7 @@
 """Files for the readers to read."""
 
-import itertools
-
 import openpyxl
 import pytest
-
-
-@pytest.fixture
-def save(tmp_path):
-    """Write text or bytes, exactly as given, to a new file."""
-    numbers = itertools.count()
-
-    def write(content, encoding="utf-8"):
-        path = tmp_path / f"table{next(numbers)}.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode(encoding))
-        return path
-
-    return write
 
 
 @pytest.fixture

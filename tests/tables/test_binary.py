@@ -3,7 +3,7 @@
 import io
 import sys
 
-import h5py
+import matio
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,21 +11,13 @@ from scipy.io import savemat
 
 from mfgp_embed.errors import DataError, DataWarning, MissingExtraError
 from mfgp_embed.tables import read_runs, read_table
+from mfgp_embed.tables.limits import LIMITS
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::mfgp_embed.errors.MfgpWarning", "ignore::DeprecationWarning")
 
 X = np.random.default_rng(0).random((4, 2))
 Y = X.sum(1)
 FRAME = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "y": Y})
-
-
-def save_hdf5(path, arrays):
-    """As MATLAB's version 7.3: HDF5 behind a header, with the axes reversed."""
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, array in arrays.items():
-            file.create_dataset(name, data=np.atleast_2d(array).T).attrs["MATLAB_class"] = np.bytes_("double")
-    with path.open("r+b") as stream:
-        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 
 
 def save_npz(path, arrays):
@@ -37,7 +29,7 @@ WRITERS = {
     "npz": save_npz,
     "mat": lambda path, arrays: savemat(path, arrays, appendmat=False, do_compression=True),
     "mat struct": lambda path, arrays: savemat(path, {"data": arrays}, appendmat=False),
-    "mat 7.3": save_hdf5,
+    "mat 7.3": lambda path, arrays: matio.save_to_mat(path, {name: np.asarray(each) for name, each in arrays.items()}),
     "parquet": lambda path, arrays: pd.DataFrame(arrays).to_parquet(path),
 }
 
@@ -71,7 +63,7 @@ def test_names_levels_and_failures_beside_a_matrix(path, form):
     WRITERS[form](path, arrays | {"grid": np.ones(7)})
     with pytest.warns(DataWarning, match="'grid' is left out"), pytest.warns(DataWarning, match="row 2"):
         runs = read_runs(path, "y")
-    assert (list(runs.inputs), runs.labels) == (["span", "b"], ["low", "low", "high"])
+    assert (list(runs.inputs), [runs.levels[k] for k in runs.index]) == (["span", "b"], ["low", "low", "high"])
 
 
 def test_single_arrays(save):
@@ -89,7 +81,7 @@ def test_parquet_with_an_index_labels_and_gaps(path):
     frame.set_axis([7, 3, 9, 1]).to_parquet(path)
     with pytest.warns(DataWarning, match="'n' has no value in 1"):
         runs = read_runs(path, ["y", "n"])
-    assert (list(runs.inputs), runs.count_runs(), runs.dropped) == (["a", "b"], [3, 1], [("", "unnamed index")])
+    assert (list(runs.inputs), runs.count_runs(), runs.dropped) == (["a", "b"], [3, 1], [])
 
 
 def test_parquet_names_its_extra(path, monkeypatch):
@@ -101,25 +93,65 @@ def test_parquet_names_its_extra(path, monkeypatch):
 
 def test_objects_are_never_unpickled(path):
     save_npz(path, {"X": X, "y": Y.astype(object)})
-    with pytest.raises(DataError, match=r"'y' holds pickled Python objects.*astype"):
+    with pytest.raises(DataError, match=r"holds pickled Python objects.*astype"):
         read_table(path)
 
 
-@pytest.mark.parametrize("form", WRITERS)
 @pytest.mark.parametrize(
-    ("limit", "message"), [("MAX_VALUES", "limit of 10 values"), ("MAX_UNPACKED_BYTES", "unpacks")]
+    ("form", "limit"),
+    [
+        *((form, "stored values") for form in WRITERS),
+        *((form, "bytes unpacked") for form in ("npz", "mat 7.3", "parquet")),
+    ],
 )
-def test_limits(path, monkeypatch, form, limit, message):
+def test_limits(path, monkeypatch, form, limit):
     WRITERS[form](path, {"a": np.arange(50.0), "y": np.arange(50.0)})
-    monkeypatch.setattr(f"mfgp_embed.tables.binary.arrays.{limit}", 10)
-    with pytest.raises(DataError, match=message):
+    monkeypatch.setitem(LIMITS, limit, 10)
+    with pytest.raises(DataError, match=f"limit of 10 {limit}"):
         read_table(path)
+
+
+@pytest.mark.parametrize("version", ["v7", "v7.3"])
+@pytest.mark.parametrize("form", ["struct", "table", "array of structs"])
+def test_no_field_of_a_matlab_file_vanishes(path, version, form):
+    levels, metals = ["low", "low", "low", "high"], ["steel", "alloy", "steel", "alloy"]
+    frame = FRAME.assign(fidelity=pd.Series(levels, dtype="string"), metal=pd.Categorical(metals))
+    frame = frame.assign(made=np.array(["2024-01-01"] * 4, "datetime64[s]"))
+    value = {
+        "struct": {name: column.to_numpy() for name, column in frame.items()}
+        | {
+            "fidelity": np.array(levels, np.dtypes.StringDType()),
+            "metal": pd.Categorical(metals),
+            "b": X[:, 1].astype(object),
+        },
+        "table": frame,
+        "array of structs": np.array(
+            list(frame.assign(made="2024-01-01").itertuples(index=False, name=None)), [(name, object) for name in frame]
+        ),
+    }
+    matio.save_to_mat(path, {"runs": value[form]}, version=version)
+    with pytest.raises(DataError, match=r"column 'made'.*--ignore"):
+        read_runs(path, "y")
+    runs = read_runs(path, "y", ignore="made")
+    assert (runs.levels, runs.count_runs(), runs.inputs["metal"].tolist()) == (["low", "high"], [3, 1], metals)
+    np.testing.assert_array_equal(runs.inputs[["a", "b"]], X)
+
+
+def test_parquet_keeps_an_evenly_spaced_index_that_has_a_name(path):
+    FRAME.assign(rpm=range(1000, 1400, 100)).set_index("rpm").to_parquet(path)
+    assert read_runs(path, "y").inputs["rpm"].tolist() == [1000, 1100, 1200, 1300]
+
+
+def test_parquet_with_lists_and_structs(path):
+    FRAME.assign(c=[[1.5, k / 3] for k in range(4)], extra=[{"k": 1}] * 4).to_parquet(path)
+    assert read_runs(path, "y", ignore="extra").inputs["c_2"].tolist() == [0, 1 / 3, 2 / 3, 1]
+    assert_runs(read_runs(path, "y", ignore=["c", "extra"]), ["a", "b"])
 
 
 def test_a_shape_that_the_file_only_claims_is_not_allocated(save):
     stream = io.BytesIO()
     np.lib.format.write_array_header_1_0(stream, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)})
-    with pytest.raises(DataError, match="limit of 20,000,000 values"):
+    with pytest.raises(DataError, match="is damaged"):
         read_table(save(stream.getvalue()))
 
 

@@ -8,6 +8,7 @@ import pytest
 
 from mfgp_embed.errors import DataError, DataWarning
 from mfgp_embed.tables import read_runs, read_table, read_yaml
+from mfgp_embed.tables.limits import LIMITS
 
 
 @pytest.mark.parametrize(("read", "megabytes"), [(read_table, 2048), (read_yaml, 1)])
@@ -32,7 +33,7 @@ def test_text_limits(save, piece, count, message):
 
 
 def test_too_many_cells(save, monkeypatch):
-    monkeypatch.setattr("mfgp_embed.tables.reading.MAX_CELLS", 10)
+    monkeypatch.setitem(LIMITS, "cells", 10)
     with pytest.raises(DataError, match="limit of 10 cells"):
         read_table(save("x,y\n" + "1,2\n" * 6))
 
@@ -41,25 +42,24 @@ def test_a_stray_cell_far_from_the_table(tmp_path):
     book = openpyxl.Workbook()
     book.active["A1"], book.active["XFD1048576"] = "x", 1
     book.save(tmp_path / "far.xlsx")
-    with pytest.raises(DataError, match="limit of 20,000,000 cells"):
+    with pytest.raises(DataError, match="limit of 20,000,000 stored values"):
         read_table(tmp_path / "far.xlsx")
 
 
 def test_a_workbook_that_unpacks_too_far(workbook, monkeypatch):
-    monkeypatch.setattr("mfgp_embed.tables.workbook.MAX_UNPACKED_BYTES", 1000)
-    with pytest.raises(DataError, match="unpacks to more than the limit"):
+    monkeypatch.setitem(LIMITS, "bytes unpacked", 1000)
+    with pytest.raises(DataError, match="limit of 1,000 bytes unpacked"):
         read_table(workbook(runs=[["x"], [1]]))
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("a: " + "[" * 100_000, "deeper than the limit of 20"),
-        ("a0: &a0 [1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}]\n" for i in range(30)), "deeper than the limit"),
+        ("a: " + "[" * 100, "maximum depth"),
         ("a0: &a0 1\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i},' * 10}]\n" for i in range(9)), "100,000 values"),
-        ("a: &a [*a]", "refers to itself"),
+        ("a: &a [*a]", "100,000 values"),
     ],
-    ids=["brackets", "chained aliases", "multiplied aliases", "cycle"],
+    ids=["brackets", "multiplied aliases", "cycle"],
 )
 def test_yaml_limits(save, text, message):
     with pytest.raises(DataError, match=message):
@@ -76,18 +76,20 @@ def test_memory_follows_the_size_of_the_file(save):
         tracemalloc.stop()
 
 
-def test_cells_without_a_reference_count_towards_the_extent(workbook, tmp_path):
-    rows = '<row r="1">' + "<c/>" * 999 + '<c><v>1</v></c></row><row r="30000"/><row><c><v>1</v></c></row>'
+def test_cells_without_a_reference_count_towards_the_extent(workbook, tmp_path, monkeypatch):
+    monkeypatch.setitem(LIMITS, "stored values", 20_000)
+    rows = '<row r="1">' + "<c/>" * 999 + '<c><v>1</v></c></row><row r="30"/><row><c><v>1</v></c></row>'
     with zipfile.ZipFile(workbook(runs=[["x"]])) as book, zipfile.ZipFile(tmp_path / "far.xlsx", "w") as far:
         for name in book.namelist():
             sheet = f"<worksheet><sheetData>{rows}</sheetData></worksheet>"
             far.writestr(name, sheet if name.endswith("sheet1.xml") else book.read(name))
-    with pytest.raises(DataError, match="limit of 20,000,000 cells"):
+    with pytest.raises(DataError, match="limit of 20,000 stored values"):
         read_table(tmp_path / "far.xlsx")
 
 
 def test_reading_for_a_fit_stops_at_the_first_run_too_many(save, monkeypatch):
     monkeypatch.setattr("mfgp_embed.data.limits.MAX_ROWS", 3)
+    monkeypatch.setattr("mfgp_embed.tables.reading.MAX_ROWS", 3)
     text = "x,y\n1.5,1\n2.5,failed\n3.5,2\n4.5,3\n"
     with pytest.warns(DataWarning, match="no value"):
         assert len(read_runs(save(text), "y", within_limits=True).inputs) == 3

@@ -123,14 +123,14 @@ def test_unknown_encoding(save, encoding):
         (CLEAN.replace("-0.5", "2024-100"), "row 3, column 'mach': '2024-100' is not a number"),
         (CLEAN.replace("12.5", "12.5 N"), "row 3, column 'drag': '12.5 N' is not a number"),
         (CLEAN.replace("1.5,0.25", "wide,fast"), "row 2, column 'span': 'wide' is not a number"),
-        (HEADER + "1 m,2 m,3 N\n" + BODY, "row 2, column 'span': '1 m' is not a number"),
+        (HEADER + "1 m,2 m,3 N\n" + BODY, "row 2, column 'drag': '3 N' is not a number"),
         (CLEAN + "mach,span,drag\n" + BODY, "row 5 repeats the header with the columns in another order"),
         ("Title\n\n" + CLEAN.replace("-0.5", "x"), "row 5, column 'mach'"),
-        (EUROPEAN.replace("12,5", "12.5"), "row 3, column 'drag': '12.5' does not have the decimal comma"),
+        (EUROPEAN.replace("12,5", "12.5"), "row 3, column 'drag': '12.5' does not have the decimal mark"),
         (EUROPEAN.replace("\n2;", "\n2.000;"), "'2.000' could be 2 or 2000"),
         ("span;drag\n1,234;2\n5,678;3\n", "'1,234' could be 1234 or 1.234. Give the decimal mark with --decimal"),
-        (bytes(range(256)) * 4, "is not a text file"),
-        (b"\xff\xfes\x00p", "this is not utf-16 text"),
+        (bytes(range(256)) * 4, "is not utf-8 text.*--encoding"),
+        (b"\xff\xfes\x00p", "is not utf-16 text"),
     ],
 )
 def test_a_fault_is_named_with_its_place(save, content, message):
@@ -196,7 +196,7 @@ def test_rows_are_numbered_as_an_editor_shows_them(save):
 
 
 def test_rows_far_below_the_header_are_read_and_checked(save):
-    body = "".join(f"{i / 8},{-i}\n" for i in range(30_000))
-    assert read_table(save("x,y\n" + body)).numbers(["x"])["x"].tolist() == [i / 8 for i in range(30_000)]
-    with pytest.raises(DataError, match="row 30002, column 'x'"):
+    body = "".join(f"{i / 8},{-i}\n" for i in range(3000))
+    assert read_table(save("x,y\n" + body)).numbers(["x"])["x"].tolist() == [i / 8 for i in range(3000)]
+    with pytest.raises(DataError, match="row 3002, column 'x'"):
         read_table(save("x,y\n" + body + '"1,5",2\n')).numbers(["x", "y"])

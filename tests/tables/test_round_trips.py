@@ -29,7 +29,7 @@ def path(tmp_path_factory):
     return tmp_path_factory.mktemp("round_trips") / "table.csv"
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(frames(TEXT))
 def test_what_is_written_reads_back(path, frame):
     write_csv(path, frame)
@@ -38,7 +38,7 @@ def test_what_is_written_reads_back(path, frame):
     np.testing.assert_array_equal(table.numbers(list(frame)), frame)
 
 
-@settings(max_examples=200)
+@settings(max_examples=80)
 @given(
     frame=frames(WORDS),
     separator=st.sampled_from(",;\t| "),

@@ -5,6 +5,7 @@ import pytest
 
 from mfgp_embed.errors import DataError, DataWarning
 from mfgp_embed.tables import read_runs, read_table
+from mfgp_embed.tables.vectors import split_vectors
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -97,8 +98,8 @@ def test_each_form_gives_the_names_and_numbers(save, form):
 )
 def test_names_with_spaces_units_and_components(save, content, names):
     table = read_table(save(content), names[-1:])
-    assert table.split_vectors().numbers(names).to_numpy().tolist() == NUMBERS
-    assert list(table.split_vectors().names) == names
+    assert split_vectors(table).numbers(names).to_numpy().tolist() == NUMBERS
+    assert list(split_vectors(table).names) == names
 
 
 def test_nested_vectors_take_their_names_from_the_header(save):
@@ -110,25 +111,16 @@ def test_nested_vectors_take_their_names_from_the_header(save):
 
 
 @pytest.mark.parametrize(
-    ("content", "dressed"),
-    [
-        ('VARIABLES="a" "b" "y"\n' + ZONE + SPACES, ['VARIABLES="a"', "b", "y"]),
-        ('("a" "b" "y")\n' + SPACES, ['("a"', "b", '"y")']),
-        ("% a,b,y\n" + COMMAS, ["% a", "b", "y"]),
-        ("'a','b','y'\n" + COMMAS, ["'a'", "'b'", "'y'"]),
-    ],
+    ("content", "typed"), [('VARIABLES="a" "b" "y"\n' + ZONE + SPACES, 'VARIABLES="a"'), ("% a,b,y\n" + COMMAS, "% a")]
 )
-def test_a_name_still_matches_as_the_header_dresses_it(save, content, dressed):
-    path = save(content)
-    assert read_table(path).numbers(dressed).to_numpy().tolist() == NUMBERS
-    assert list(read_table(path, dressed).names) == dressed
-    assert list(read_runs(path, "y", ignore=dressed[0]).inputs) == ["b"]
+def test_a_name_may_be_typed_with_its_prefix(save, content, typed):
+    assert list(read_runs(save(content), "y", ignore=typed).inputs) == ["b"]
 
 
 def test_dakotas_columns_are_left_out_unless_they_are_used(save):
     path = save("%eval_id interface x y\n1 LF 1.5 2\n2 LF 2.5 3\n3 HF 1.5 4\n")
     assert read_runs(path, "y").dropped == [("eval_id", "Dakota's bookkeeping"), ("interface", "Dakota's bookkeeping")]
-    assert read_runs(path, "y", fidelity="interface", ignore="%eval_id").labels == ["LF", "LF", "HF"]
+    assert read_runs(path, "y", fidelity="interface", ignore="%eval_id").index.tolist() == [0, 0, 1]
 
 
 def test_a_repeated_name_is_a_fault_only_where_it_is_used(save):

@@ -18,7 +18,7 @@ def test_stored_numbers_keep_every_digit_under_a_title_and_units(workbook):
     runs = read_runs(workbook(runs=rows), "Drag")
     assert runs.inputs.to_dict("list") == {"span": [1.234, 1 / 3, -2000]}
     assert runs.outputs["drag"].tolist() == [1e-30, 2, 0.1]
-    assert runs.labels == [1, 1, 2]
+    assert [runs.levels[k] for k in runs.index] == [1, 1, 2]
 
 
 def test_the_content_decides_and_not_the_name(workbook, save):

@@ -27,7 +27,7 @@ def test_escaped_names_read_back_and_are_not_escaped_twice(tmp_path):
     write_csv(tmp_path / "a.csv", pd.DataFrame({"-Cp": [1.0], "note": ["=A1"]}))
     table = read_table(tmp_path / "a.csv")
     assert (table.names, table.text("note")) == (("-Cp", "note"), ["=A1"])
-    write_csv(tmp_path / "b.csv", table.to_frame())
+    write_csv(tmp_path / "b.csv", pd.DataFrame({name: table.text(name) for name in table.names}).astype({"-Cp": float}))
     assert cells(tmp_path / "b.csv") == cells(tmp_path / "a.csv")
 
 
@@ -38,7 +38,7 @@ def test_nan_is_an_empty_cell(tmp_path):
 
 def test_columns_pass_through_as_they_were_but_for_their_notation(save, tmp_path):
     table = read_table(save('id;case;x;f;note\n007;1D2;1,5;1,0D-03;"a; b"\n010;3D4;-2;2,0D+00;\n'))
-    write_csv(tmp_path / "out.csv", table.to_frame())
+    write_csv(tmp_path / "out.csv", table.cells)
     assert cells(tmp_path / "out.csv")[1:] == [
         ["007", "1D2", "1.5", "0.001", "a; b"],
         ["010", "3D4", "-2.0", "2.0", ""],

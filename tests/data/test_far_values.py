@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from mfgp_embed.data.far_values import FarValueWarning, find_far_values, warn_of_far_values
+from mfgp_embed.data.arrays import check_arguments
+from mfgp_embed.data.far_values import find_far_values
+from mfgp_embed.errors import DataWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -59,5 +61,5 @@ def test_levels_may_differ_in_scale_and_a_small_level_is_judged_beside_the_other
 def test_the_warning_names_the_output_the_value_and_the_rows():
     outputs = np.random.default_rng(0).random((12, 2))
     outputs[[2, 5], 1] = -9999
-    with pytest.warns(FarValueWarning, match=r"'b' is -9999 in 2 of 12 runs \(row 2, 5, counting from 0\).*NaN"):
-        warn_of_far_values(outputs, ["a", "b"], np.zeros(12, int))
+    with pytest.warns(DataWarning, match=r"'y1' is -9999 in 2 of 12 runs \(row 2, 5, counting from 0\).*NaN"):
+        check_arguments(np.ones((12, 1)), outputs)

@@ -6,9 +6,8 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 from mfgp_embed.data.patterns import coordinates
-from mfgp_embed.errors import DataError, DataWarning
-from mfgp_embed.tables import read_runs, read_table
-from mfgp_embed.tables.held_out import read_test_runs
+from mfgp_embed.errors import DataError, DataWarning, SettingsError
+from mfgp_embed.tables import read_runs, read_table, read_test_runs
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -17,9 +16,9 @@ TEMPLATE = "d_{output}_d_{input}"
 
 @pytest.mark.parametrize("se", ["Y=S=1", ["y = s=1"], {"y": "s=1"}])
 def test_standard_errors(save, se):
-    runs = read_runs([save("x,z,y\n1,2,3\n"), save("x,z,y,s=1\n1,2,3,0.5\n4,5,6,\n")], ["z", "y"], se=se)
+    runs = read_runs([save("x,z,y\n1,2,3\n7,8,9\n"), save("x,z,y,s=1\n1,2,3,0.5\n4,5,6,\n")], ["z", "y"], se=se)
     assert list(runs.inputs) == ["x"]
-    assert_array_equal(runs.y_se, [[nan, nan], [nan, 0.5], [nan, nan]])
+    assert_array_equal(runs.y_se, [[nan, nan], [nan, nan], [nan, 0.5], [nan, nan]])
 
 
 @pytest.mark.parametrize(
@@ -28,7 +27,7 @@ def test_standard_errors(save, se):
         ("drag=s", "row 3, column 's': the standard error -0.1 is negative"),
         ("darg=s", "'darg', which is no output. Did you mean 'drag'"),
         ("drag=ss", "no column 'ss'. Did you mean 's'"),
-        ("drag=lift", "cannot both hold standard errors and be an output"),
+        ("drag=lift", "both standard errors and used as an output"),
         ("s", "Write OUTPUT=COLUMN"),
         (["drag=s", "DRAG=x"], "given twice"),
     ],
@@ -99,7 +98,7 @@ def test_the_flag_that_is_advised_for_a_doubtful_input_declares_it(save, name, f
     with pytest.warns(DataWarning, match="is read as an input, but its name suggests"):
         [doubt] = read_runs(path, "CL").doubts
     [(key, value)] = flags.items()
-    assert doubt.flag.replace("'", "") == f"--{key} {value}"
+    assert doubt["flag"].replace("'", "") == f"--{key} {value}"
     assert list(read_runs(path, "CL", **flags).inputs) == ["alpha"]
 
 
@@ -155,18 +154,18 @@ def test_the_standard_errors_of_a_curve(save, se, errors):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ({"curve": "v@*"}, "matches no column. Its columns are"),
+        ({"curve": "v@*"}, "matches no column.* The columns are"),
         ({"curve": "u@"}, r"such as 'u@\*'"),
-        ({"curve": "u@a*"}, "Use --output for one column"),
+        ({"curve": "u@a*"}, "needs at least two"),
         ({"outputs": "u@*"}, "A curve is named with --curve"),
-        ({"outputs": "u@a", "curve": "u@*"}, "named by both --output and --curve"),
-        ({"curve": ["u@*", "u*"]}, "named by both --curve"),
+        ({"outputs": "u@a", "curve": "u@*"}, "belongs to both the output"),
+        ({"curve": ["u@*", "u*"]}, "belongs to both the curve"),
         ({"curve": "u@*", "gradient": TEMPLATE}, "gradient of a curve"),
-        ({"curve": "u@*", "ignore": "d_*"}, "row 2: the curve .* has no value at 'u@c'.*coordinate"),
+        ({"curve": "u@*", "ignore": "d_*"}, "has no value at 'u@c'.*row 2.*coordinate"),
     ],
 )
 def test_bad_curves(save, flags, message):
-    with pytest.raises(DataError, match=message):
+    with pytest.raises((DataError, SettingsError), match=message):
         read_runs(save("x,u@a,u@b,u@c,d_u@a_d_x,fidelity\n1,2,3,,5,0\n1,2,3,4,5,1\n"), **flags)
 
 

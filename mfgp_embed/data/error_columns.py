@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mfgp_embed.data.names import find, fold, listed, without_unit
+from mfgp_embed.data.table import Table
 from mfgp_embed.errors import DataError, did_you_mean
-from mfgp_embed.tables.table import Table
 
 ErrorColumns = str | Sequence[str] | Mapping[str, str]
 """Words such as `drag=drag_se`, or a mapping from outputs to columns."""
@@ -45,23 +46,20 @@ def error_columns(pairs: Mapping[str, str], curves: Mapping[str, Sequence[str]])
     return columns
 
 
-def read_errors(table: Table, values: pd.DataFrame, columns: Mapping[str, str], outputs: Sequence[str]) -> pd.DataFrame:
-    """The (n, m) standard errors of `outputs`, with NaN where one is unknown.
+def read_errors(table: Table, columns: Mapping[str, str], outputs: Sequence[str], known: Any = True) -> pd.DataFrame:
+    """The `(n, m)` standard errors of `outputs`, with NaN for an unknown one.
 
-    Args:
-        table: The table that `values` were read from.
-        values: Its numbers. Where they include an output that has no value, its standard error is passed over.
-        columns: The result of `error_columns`.
-        outputs: All columns of outputs.
+    :param columns: the result of `error_columns`.
+    :param known: the mask of the outputs that have a value. The others' standard errors are passed over.
     """
-    errors = values.reindex(columns=[columns.get(name) for name in outputs]).to_numpy(float, copy=True)
-    errors[values.reindex(columns=outputs, fill_value=0.0).isna().to_numpy()] = np.nan
+    names = list(dict.fromkeys(columns.values()))
+    errors = np.where(known, table.numbers(names, names).reindex(columns=list(map(columns.get, outputs))), np.nan)
     for row, column in np.argwhere(errors < 0)[:1].tolist():
         raise DataError(
             f"{table.place(row, columns[outputs[column]])}: the standard error {errors[row, column]:g} is negative. "
             "Correct it, or leave the cell blank if it is unknown."
         )
-    return pd.DataFrame(errors, columns=list(outputs), copy=False)
+    return pd.DataFrame(errors, columns=list(outputs))
 
 
 def guess_errors(inputs: Sequence[str], outputs: Sequence[str]) -> dict[str, str]:

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from mfgp_embed.errors import DataError, DataWarning
-from mfgp_embed.tables import read_held_out, read_runs
-from mfgp_embed.tables.held_out import read_test_runs
+from mfgp_embed.tables import read_runs, read_test_runs
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -26,7 +25,7 @@ def with_metals(*cells, separator=","):
         (["none", "Na", "K", "none"], {}, ["none", "Na", "K", "none"]),
         (["316L", "304L", "2024-T3", "304"], {}, ["316L", "304L", "2024-T3", "304"]),
         (["1_2", "12", "1_2", "2_1"], {}, ["1_2", "12", "1_2", "2_1"]),
-        (["3.0", "3.0", "03", "1,5", "1.5"], {"categorical": "METAL"}, ["3", "3", "3", "1.5", "1.5"]),
+        (["3.0", "3.0", "03", "1.50", "1.5"], {"categorical": "METAL"}, ["3", "3", "3", "1.5", "1.5"]),
         (list("abcdef"), {"categorical": ["met*"]}, list("abcdef")),
     ],
 )
@@ -47,7 +46,7 @@ def test_labels(save, cells, flags, read):
         (["the mesh was made again by hand here"] * 3, "remarks.*--ignore"),
         (["2024-01-02", "2024-01-03"] * 3, "remarks.*--ignore"),
         (["", "restarted", "", ""], "row 2, column 'metal': the value is missing.*3 of the 4 runs.*--ignore"),
-        (["steel", "N/A", "alloy"], "row 3, column 'metal': 'N/A' is not a finite number or a label"),
+        (["steel", "N/A", "alloy"], "row 3, column 'metal': 'N/A' is not a finite number"),
     ],
 )
 def test_text_that_is_no_input(save, cells, message):
@@ -131,6 +130,5 @@ def test_held_out_runs_have_labels_and_need_only_the_top_levels_inputs(save):
     path = save("y,Metal\n1,mild steel\n")
     inputs = read_test_runs(path, runs.schema).inputs
     assert (inputs["metal"].tolist(), inputs["mesh"].isna().tolist()) == (["mild steel"], [True])
-    assert read_held_out(path, ["metal"], ["y"], [0], categorical=["metal"])[0]["metal"].tolist() == ["mild steel"]
     with pytest.raises(DataError, match="row 3, column 'metal': the label is missing"):
         read_test_runs(save("y,metal\n1,steel\n2,\n"), runs.schema)

@@ -26,11 +26,6 @@ class Template:
         self.text, self._sole = text, outputs[0]
         self._pieces = re.split(r"(\{output\}|\{input\})", fold(text))
 
-    @property
-    def pattern(self) -> str:
-        """The template with stars for its fields."""
-        return self.name("*", "*")
-
     def name(self, output: str, by: str) -> str:
         """The column of the derivative of `output` with respect to the input `by`."""
         return re.sub(r"\{output\}|\{input\}", lambda field: output if field[0] == _OUTPUT else by, self.text)

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+from mfgp_embed.data.schema import Schema
 from mfgp_embed.errors import DataError, DataWarning
-from mfgp_embed.tables import read_held_out, read_runs
+from mfgp_embed.tables import read_runs, read_test_runs
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -72,13 +73,13 @@ def test_one_file_per_level_matches_columns_by_name(save):
     runs = read_runs(paths, "y", fidelity_order=["euler", "rans"])
     assert runs.inputs.to_dict("list") == {"a": [1, 4, 4], "b": [2, 5, 5]}
     assert runs.outputs["y"].tolist() == [3, 6, 0.5]
-    assert runs.labels == ["euler", "euler", "rans"]
+    assert [runs.levels[k] for k in runs.index] == ["euler", "euler", "rans"]
     assert (runs.count_runs(), runs.count_shared()) == ([2, 1], [1])
     assert read_runs(paths, "y").levels == [0, 1]
 
 
 def test_files_with_a_column_of_levels_are_stacked(save):
-    assert read_runs([save(with_levels(1, 0)), save(with_levels(0))], "y").labels == [1, 0, 0]
+    assert read_runs([save(with_levels(1, 0)), save(with_levels(0))], "y").index.tolist() == [1, 0, 0]
 
 
 @pytest.mark.parametrize("word", ["", "NaN", "nan", "#N/A", "failed", "FAILED", "-inf", "********", "-1.#IND"])
@@ -143,9 +144,9 @@ def test_a_row_of_totals_draws_a_warning(save):
 
 def test_held_out_runs_are_those_of_the_top_level(save):
     path = save("y,note,fidelity,X\n1,a,low,2\n3,b,HIGH,4\n")
-    inputs, outputs = read_held_out(path, ["x"], ["y"], ["low", "high"])
+    inputs, outputs, _ = read_test_runs(path, Schema(["x"], ["y"], ["low", "high"]))
     assert (inputs.to_dict("list"), outputs.to_dict("list")) == ({"x": [4]}, {"y": [3]})
-    assert len(read_held_out(save("x,y\n1,2\n3,4\n"), ["x"], ["y"], ["low", "high"])[0]) == 2
+    assert len(read_test_runs(save("x,y\n1,2\n3,4\n"), Schema(["x"], ["y"], ["low", "high"]))[0]) == 2
 
 
 @pytest.mark.parametrize(
@@ -159,7 +160,7 @@ def test_held_out_runs_are_those_of_the_top_level(save):
 )
 def test_held_out_tables_that_cannot_test(save, content, message):
     with pytest.raises(DataError, match=message):
-        read_held_out(save(content), ["x"], ["y"], [0, 1])
+        read_test_runs(save(content), Schema(["x"], ["y"], [0, 1]))
 
 
 @pytest.mark.parametrize(("cell", "code"), [("-9999", -9999), ("-9,999D+03", [0, -9999]), ("1,0E30", 1e30)])
@@ -172,4 +173,4 @@ def test_a_failure_code_is_named_with_its_rows_until_it_is_declared(save, cell, 
         runs = read_runs(path, "y", failed_value=code)
     assert ([run.row for run in runs.failed], runs.outputs["y"].min()) == ([3, 9], -9.999)
     with pytest.warns(DataWarning, match="no value in 2 of 8 runs"):
-        assert len(read_held_out(path, ["x"], ["y"], [0], failed_value=code)[0]) == 6
+        assert len(read_test_runs(path, Schema(["x"], ["y"], [0]), failed_value=code)[0]) == 6

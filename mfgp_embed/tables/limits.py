@@ -1,0 +1,30 @@
+"""The largest files that are read. Each is measured before it is unpacked, where its format allows that."""
+
+import io
+import zipfile
+
+from mfgp_embed.errors import DataError
+
+LIMITS = {
+    "columns": 32_768,  # room for a field of 10,000 points with its standard errors
+    "cells": 250_000_000,
+    "lines": 20_000_000,
+    "characters in a line": 1_000_000,
+    "stored values": 20_000_000,
+    "bytes unpacked": 512 << 20,
+    "parts": 20_000,
+}
+
+
+def check_limit(source: str, count: float, what: str, advice: str = "Save only the table.") -> None:
+    """Refuse a file that has more of `what` than `LIMITS` allows."""
+    if count > LIMITS[what]:
+        raise DataError(f"{source} has more than the limit of {LIMITS[what]:,} {what}. {advice}")
+
+
+def open_archive(content: bytes, source: str) -> zipfile.ZipFile:
+    """A zip archive, such as a workbook, that is known to fit in memory."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    check_limit(source, len(archive.infolist()), "parts")
+    check_limit(source, sum(part.file_size for part in archive.infolist()), "bytes unpacked")
+    return archive
