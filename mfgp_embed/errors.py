@@ -49,7 +49,7 @@ class OverfittingWarning(MfgpWarning):
 
 
 class ExtrapolationWarning(MfgpWarning):
-    """A prediction was asked for far outside the training runs."""
+    """A prediction was asked for at points that are unlike the training runs."""
 
 
 class ApproximationWarning(MfgpWarning):

@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -17,6 +18,7 @@ from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts
+from mfgp_embed.surrogate.region import Region
 from mfgp_embed.surrogate.training_data import TrainingData, to_tensor
 
 
@@ -51,6 +53,11 @@ class Fit:
     def columns(self) -> dict[str, list[int]]:
         """The columns of y of each scalar output, and then of each curve."""
         return {self.data.output_names[column]: [column] for column in self.data.scalars} | self.data.curves
+
+    @cached_property
+    def region(self) -> Region:
+        """Where the runs lie."""
+        return Region(self.data)
 
     @property
     def top(self) -> int:
@@ -87,13 +94,14 @@ class Fit:
     def points(self, X: Any, level: int | None = None, any_level: bool = False) -> Tensor:
         """A user's `(m, D)` inputs, checked, with their labels coded. They may lack what the level does.
 
+        Points that are unlike the runs draw an `ExtrapolationWarning`.
+
         :param any_level: they may lack what any level does.
         """
         data, index = self.data, None if any_level else self.level(level)
         values = arrays.read_points(X, data.schema, data.named, index)
         x = data.with_fillers(to_tensor(np.where(np.isnan(values), data.x[0].cpu().numpy(), values), data.x.device))
-        ignored = [*data.categories, *data.schema.lacked(index)]
-        self.described[0].input_scaling.warn_if_far(x, data.input_names, ignored=ignored)
+        self.region.warn_if_unlike(x.cpu().numpy(), self.level(level), stacklevel=3)
         return x
 
     def mean(self, x: Tensor, level: int, noise: bool = False, se: Tensor | None = None) -> np.ndarray:

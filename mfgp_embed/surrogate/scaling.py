@@ -1,19 +1,14 @@
 """Between the user's units and the standardised ones that the priors are stated in."""
 
-import warnings
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mfgp_embed.errors import ExtrapolationWarning
 from mfgp_embed.model.transform import Map
 
 # A level with fewer runs than this cannot be trusted to show its own spread.
 FEWEST_RUNS = 5
-# A point draws a warning if it lies outside the runs by more than this share of their range, in any input.
-_FAR = 1.0
 # An input's range spans at most this many of its units, so a skewed one's few large values stay near the rest.
 _WIDEST_RANGE = 6.0
 
@@ -48,21 +43,6 @@ class InputScaling(NamedTuple):
     def __call__(self, x: Tensor) -> Tensor:
         """Standardise `(..., D)` raw inputs."""
         return Map(self.centre, self.gain)(x)
-
-    def warn_if_far(self, x: Tensor, names: Sequence[str], ignored: Sequence[str] = ()) -> None:
-        """Warn of `(m, D)` raw inputs that lie far outside the runs."""
-        margin = _FAR * (self.upper - self.lower) + torch.where(self.gain > 0, 0.0, 1e-6 * self.centre.abs())
-        far = (x < self.lower - margin) | (x > self.upper + margin)
-        far[:, [names.index(name) for name in ignored]] = False
-        if far.any():
-            row, column = far.nonzero()[0].tolist()
-            warnings.warn(
-                f"{int(far.any(1).sum()):,} of {len(x):,} points lie far outside the training runs, where predictions "
-                f"are guesses. The first has {names[column]!r} = {x[row, column]:.6g}; the runs span "
-                f"{self.lower[column]:.6g} to {self.upper[column]:.6g}.",
-                ExtrapolationWarning,
-                stacklevel=4,
-            )
 
 
 class OutputScaling(NamedTuple):

@@ -1,11 +1,8 @@
-import warnings
-
 import numpy as np
 import pytest
 import torch
 
-from mfgp_embed.errors import ExtrapolationWarning
-from mfgp_embed.surrogate.scaling import InputScaling, OutputScaling
+from mfgp_embed.surrogate.scaling import OutputScaling
 
 WELL_KNOWN = [-1.0, 1.0] * 3  # a mean of 0 and a spread of 1
 
@@ -40,18 +37,3 @@ def test_a_level_s_centre_and_scale(top, centre, scale, unit, shift):
 @pytest.mark.parametrize(("value", "scale"), [(0.0, 1), (-1e-30, 1e-30), (0.1, 0.1)])
 def test_a_constant_output_is_scaled_by_its_size(value, scale):
     np.testing.assert_allclose(scaling([value] * 7, [value] * 3).scale, scale)
-
-
-@pytest.mark.parametrize(
-    ("point", "message"),
-    [([2.9, 5], None), ([0.1, 5 + 1e-9], None), ([3.1, 5], "'a' = 3.1; the runs span 1 to 2"), ([1.5, 6], "'b' = 6")],
-)
-def test_far_means_more_than_the_range_outside_it(point, message):
-    runs = InputScaling.of(torch.tensor([[1, 5], [2, 5]], dtype=torch.float64))
-    x = torch.tensor([[1.5, 5], point], dtype=torch.float64)
-    with warnings.catch_warnings(action="error"):
-        if message is None:
-            runs.warn_if_far(x, ["a", "b"])
-        else:
-            with pytest.raises(ExtrapolationWarning, match=f"1 of 2 points .* {message}"):
-                runs.warn_if_far(x, ["a", "b"])

@@ -1,0 +1,166 @@
+"""Where the runs lie, and which points are unlike them."""
+
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from mfgp_embed.errors import ExtrapolationWarning
+from mfgp_embed.surrogate.training_data import TrainingData
+from mfgp_embed.tables.names import listed
+
+# An input may lie beyond the runs by this many times the mean excess of their three most extreme values over the
+# fourth, so a long tail gets more room than a bound does. The margin stays between these shares of the range.
+_TAIL, _TAIL_MARGIN, _LEAST_MARGIN, _MOST_MARGIN = 3, 5.0, 0.2, 1.0
+# A radius is the root mean square of the standardised inputs, so it is about 1 for a run. The runs lie on a shell if
+# none has less than _SHELL, as in a Latin hypercube of ten or more inputs. The margins are about the runs' radii.
+_SHELL, _INNER_MARGIN, _OUTER_MARGIN = 0.6, 0.3, 0.3
+_FEWEST_INPUTS = 6  # with fewer, the centre and the corners are near some run
+# A level covers only part of an input's range if chance would so confine its runs this rarely, in any of the inputs.
+_SIGNIFICANCE = 0.01
+# Inputs are tied if a combination of them has this share of the least spread that independent ones would show. That
+# takes a few more designs than inputs. An input belongs to a tie if it has this share of the largest weight in it.
+_TIED, _SPARE_DESIGNS, _TIE_WEIGHT = 0.05, 5, 0.1
+_TIE_MARGIN = 0.25  # in standardised inputs
+# Any design leaves a few ordinary points outside it, so there is no warning for up to this share of them.
+_TOLERATED = 0.05
+
+
+class Span(NamedTuple):
+    """The part of an input's range that a level's runs cover."""
+
+    column: int
+    lower: float
+    upper: float
+
+
+class Region:
+    """The ranges, radii and ties of the runs' numeric inputs.
+
+    :ivar ties: the inputs that some linear or power law ties together in every run, as the fractions of a mixture are.
+    :ivar is_shell: whether no run is anywhere near the centre of the design.
+    """
+
+    def __init__(self, data: TrainingData) -> None:
+        data = data[data.y.isfinite().any(1)]
+        self._names, self._labels = data.input_names, data.labels
+        self._x, self._levels = data.x.cpu().numpy(), data.levels.cpu().numpy()
+        shape = len(data.labels), len(self._names)
+        self._has = np.ones(shape, bool) if data.lacks is None else ~data.lacks.cpu().numpy()
+        self._has[:, data.labelled] = False
+        self._values = [np.unique(values.cpu().numpy()) for values in data.known_values()]
+        self._shared = np.flatnonzero(self._has.all(0) & (self._x != self._x[0]).any(0))
+        designs = np.unique(self._x, axis=0)[:, self._shared]
+        self._centre, self._scale = _moments(designs)
+        standardised = (designs - self._centre) / self._scale
+        self._radii, self._normals = _radii(standardised), _ties(standardised)
+        self.is_shell = bool(self._radii.min() > _SHELL and len(self._shared) >= _FEWEST_INPUTS)
+        logged = np.log(designs, out=designs.copy(), where=(designs > 0).all(0))
+        centre, scale = _moments(logged)
+        weights = np.abs(np.hstack([self._normals, _ties((logged - centre) / scale)]))
+        self.ties = [self._names[k] for k in self._shared[(weights > _TIE_WEIGHT * weights.max(0, initial=0)).any(1)]]
+        self._partly_covered = [list(self._spans(level)) for level in range(len(data.labels))]
+
+    def partly_covered(self, level: int) -> list[Span]:
+        """The inputs in which the level's runs are confined to a part of what all the runs cover."""
+        return self._partly_covered[level]
+
+    def warn_if_unlike(self, x: np.ndarray, level: int, stacklevel: int = 2, far_only: bool = False) -> None:
+        """Warn if more than a few of `(m, D)` coded points are unlike the runs, or if any lies far beyond them.
+
+        :param far_only: for points that are meant to be new, such as suggested runs.
+        """
+        with np.errstate(over="ignore", invalid="ignore"):
+            for unlike, tolerated, reason in self._reasons(x, level):
+                if unlike.sum() > tolerated * len(x) and not (far_only and tolerated):
+                    message = f"{unlike.sum():,} of {len(x):,} points {reason}"
+                    warnings.warn(message, ExtrapolationWarning, stacklevel=stacklevel + 1)
+                    return
+
+    def _reasons(self, x: np.ndarray, level: int) -> Iterator[tuple[np.ndarray, float, str]]:
+        """Masks of points, each with the share that is tolerated and the reason, the gravest first."""
+        columns = np.flatnonzero(self._has[level])
+        lower, upper = (np.array([self._values[k][end] for k in columns]) for end in (0, -1))
+        tails = np.array([_margins(self._values[k]) for k in columns]).reshape(-1, 2).T
+        rounding = 1e-6 * np.abs(lower) * (upper - lower < 1e-9 * np.abs(lower))  # of an input that is constant
+        own = x[:, columns]
+        for (below, above), tolerated, where in (
+            ([_MOST_MARGIN * (upper - lower)] * 2, 0.0, "far outside the training runs, where predictions are guesses"),
+            (tails, _TOLERATED, "beyond the training runs, where predictions are extrapolated"),
+        ):
+            beyond = (own < lower - below - rounding) | (own > upper + above + rounding)
+            for row, k in np.argwhere(beyond)[:1]:
+                first, ends = f"{self._names[columns[k]]!r} = {own[row, k]:.6g}", f"{lower[k]:.6g} to {upper[k]:.6g}"
+                yield beyond.any(1), tolerated, f"lie {where}. The first has {first}; the runs span {ends}."
+        for span in self.partly_covered(level):
+            reason = (
+                f"lie beyond the runs of level {self._labels[level]!r}, which cover {self._names[span.column]!r} only "
+                f"from {span.lower:.6g} to {span.upper:.6g}. How that level differs from the others is a guess there."
+            )
+            yield _outside(x[:, span.column], span), _TOLERATED, reason
+        standardised = (x[:, self._shared] - self._centre) / self._scale
+        untied = (np.abs(standardised @ self._normals) > _TIE_MARGIN).any(1)
+        yield untied, _TOLERATED, f"break the relation between {listed(self.ties)} that holds in every run."
+        radii, remedy = _radii(standardised), "The runs say little about the response there, so add a few."
+        inside = self.is_shell & (radii < self._radii.min() - _INNER_MARGIN)
+        yield inside, _TOLERATED, f"are much nearer to the centre of the design than any run is. {remedy}"
+        outside = (len(self._shared) >= _FEWEST_INPUTS) & (radii > self._radii.max() + _OUTER_MARGIN)
+        yield outside, _TOLERATED, f"are much farther from the centre of the design than any run is. {remedy}"
+
+    def _spans(self, level: int) -> Iterator[Span]:
+        designs, design_of = np.unique(self._x, axis=0, return_inverse=True)
+        columns, design_of = np.flatnonzero(self._has[level]), design_of.ravel()
+        own = designs[np.unique(design_of[self._levels == level])]
+        for column in columns.tolist() if len(own) > 1 else ():
+            every = designs[np.unique(design_of[self._has[self._levels, column]]), column]
+            span = Span(column, float(own[:, column].min()), float(own[:, column].max()))
+            within = int(((every >= span.lower) & (every <= span.upper)).sum())
+            chance = len(columns) * _chance_of_span(len(own), within, len(every))
+            if chance < _SIGNIFICANCE and _outside(every, span).mean() > _TOLERATED:
+                yield span
+
+
+def _moments(designs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The means and standard deviations of columns that vary."""
+    size = np.abs(designs).max(0)  # the squares could overflow
+    return designs.mean(0), size * (designs / size).std(0).clip(min=np.finfo(float).eps)
+
+
+def _radii(standardised: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.square(standardised).sum(1) / max(standardised.shape[1], 1))
+
+
+def _margins(values: np.ndarray) -> np.ndarray:
+    """How far a point may lie below and above these ascending values."""
+    extent = values[-1] - values[0]
+    if len(values) <= _TAIL:
+        return np.full(2, _LEAST_MARGIN * extent)
+    excess = np.array([values[_TAIL] - values[:_TAIL].mean(), values[-_TAIL:].mean() - values[-_TAIL - 1]])
+    return (_TAIL_MARGIN * excess).clip(_LEAST_MARGIN * extent, _MOST_MARGIN * extent)
+
+
+def _outside(values: np.ndarray, span: Span) -> np.ndarray:
+    margin = _LEAST_MARGIN * (span.upper - span.lower)
+    return (values < span.lower - margin) | (values > span.upper + margin)
+
+
+def _chance_of_span(count: int, within: int, total: int) -> float:
+    """That `count` of `total` ordered values, chosen at random, lie among at most `within` consecutive ones."""
+
+    def share(among: int) -> float:
+        """C(among, count) / C(total, count)."""
+        logs = gammaln([among + 1, among - count + 1, total + 1, total - count + 1])
+        return float(np.exp(logs @ [1, -1, -1, 1]))
+
+    return (total - within + 1) * share(within) - (total - within) * share(within - 1)
+
+
+def _ties(designs: np.ndarray) -> np.ndarray:
+    """`(D, k)` orthonormal combinations of the columns of `(n, D)` standardised designs that hardly vary."""
+    count, width = designs.shape
+    if count < width + _SPARE_DESIGNS or width < 2:
+        return np.zeros((width, 0))
+    _, singular, axes = np.linalg.svd(designs / np.sqrt(count), full_matrices=False)
+    return axes[singular < _TIED * (1 - np.sqrt(width / count))].T
