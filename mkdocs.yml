@@ -22,12 +22,13 @@ plugins:
             show_source: false
 nav:
   - Overview: index.md
-  - Tutorial: tutorial.md
-  - How to:
+  - Tutorials:
+      - From a table to the next runs: tutorial.md
+      - A turbine with 85 inputs: turbine.md
+  - How-to guides:
       - Prepare tables: tables.md
-      - Use the command line: command-line.md
-      - Use Python: python.md
       - Use labels, errors, gradients and curves: kinds-of-data.md
+      - Use Python: python.md
       - Validate and analyse: analysis.md
       - Read the report: report.md
       - Choose the next runs: next-runs.md
@@ -36,17 +37,16 @@ nav:
       - Use the kernel in GPyTorch: gpytorch.md
       - Come from SMT or Emukit: other-libraries.md
       - Upgrade: upgrading.md
-  - The method:
+      - Contribute: contributing.md
+  - Reference:
+      - Command line: command-line.md
+      - Settings: settings.md
+      - Python API: api.md
+      - Saved models: saved-models.md
+      - Architecture: architecture.md
+  - Method:
       - The model and its sampler: model.md
       - Other estimators: methods.md
       - Geodesic Monte Carlo: geodesic-monte-carlo.md
       - The paper's experiments: paper.md
-      - The turbine: turbine.md
       - Benchmarks: benchmarks.md
-  - Reference:
-      - Settings: settings.md
-      - Python API: api.md
-      - Saved models: saved-models.md
-  - Development:
-      - Architecture: architecture.md
-      - Contributing: contributing.md
