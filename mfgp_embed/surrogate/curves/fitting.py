@@ -51,7 +51,8 @@ class CurvePlan(NamedTuple):
 def plan_curve(data: TrainingData, name: str, settings: ModelSettings, own: OwnParts) -> CurvePlan:
     """The plan for the curve with this pattern."""
     columns, logged = data.curves[name], settings.output_transform == "log"
-    values, variances = _on_basis_scale(data, name, logged)
+    names, (given, variances) = [data.output_names[k] for k in columns], _on_basis_scale(data, name, logged)
+    values, ends_sd, unseen_variance = on_all_columns(given, data.levels, len(data.labels), names)
     rows = data.with_outputs(columns).rows_with_any()
     if not len(rows):
         raise DataError(f"The curve {name!r} has no value in any run.")
@@ -60,10 +61,12 @@ def plan_curve(data: TrainingData, name: str, settings: ModelSettings, own: OwnP
     basis = find_basis(values[rows], levels, designs, typical)
     axes = basis.modes[0]
     variances = variances.where(variances.isfinite(), typical[data.levels].square())
+    # The errors along a missing end are taken as fully correlated, which bounds what they add to a coefficient.
+    se = (variances @ axes.mT.square() + (ends_sd @ axes.mT.abs()).square()).sqrt()
     coefficients = replace(
         data,
         y=(values - basis.centre[data.levels]) @ axes.mT,
-        y_se=(variances @ axes.mT.square()).sqrt() if typical.any() else None,
+        y_se=se if typical.any() or ends_sd.any() else None,
         output_names=[name] + [f"{name}, coefficient {k + 1}" for k in range(1, len(axes))],
         gradients=None,
         curves={},
@@ -71,16 +74,17 @@ def plan_curve(data: TrainingData, name: str, settings: ModelSettings, own: OwnP
     settings = settings.model_copy(update=_SETTINGS)
     groups = [range(first, min(stop, len(axes))) for first, stop in pairwise(_GROUPS) if first < len(axes)]
     jobs, scales = zip(*(_group_job(coefficients.with_outputs(group), settings, own) for group in groups), strict=True)
-    basis = basis._replace(modes=torch.cat(scales, -1).unsqueeze(-1) * axes)
+    modes = torch.cat(scales, -1).unsqueeze(-1) * axes
+    basis = basis._replace(modes=modes, left_out_variance=basis.left_out_variance + unseen_variance)
     lesser = settings.model_copy(update={"effort": _LESSER_EFFORT[settings.effort]})
     planned = [
         (job, settings if group.start < _FULL_EFFORT else lesser) for job, group in zip(jobs, groups, strict=True)
     ]
-    return CurvePlan(name, [data.output_names[k] for k in columns], basis, logged, planned)
+    return CurvePlan(name, names, basis, logged, planned)
 
 
 def _on_basis_scale(data: TrainingData, name: str, logged: bool) -> tuple[Tensor, Tensor]:
-    """The `(n, P)` values on all columns, and the squares of their standard errors."""
+    """The `(n, P)` values, and the squares of their standard errors."""
     columns = data.curves[name]
     values = data.y[:, columns]
     se = torch.full_like(values, torch.nan) if data.y_se is None else data.y_se[:, columns]
@@ -89,7 +93,7 @@ def _on_basis_scale(data: TrainingData, name: str, logged: bool) -> tuple[Tensor
             own = data.output_names[columns[column]]
             require_positive(values[:, column], f"output_transform='log' takes the logarithm of {own!r}")
         values, se = values.log(), (se / values).log1p()
-    return on_all_columns(values, [data.output_names[k] for k in columns]), se.square()
+    return values, se.square()
 
 
 def _group_job(data: TrainingData, settings: ModelSettings, own: OwnParts) -> tuple[Job, Tensor]:
