@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 from openmdao.api import ExplicitComponent
+from openmdao.utils.units import is_compatible, valid_units
 from torch import Tensor
 
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
@@ -92,8 +93,11 @@ class SurrogateComponent(ExplicitComponent):
         for output in self._results:
             name, entries = output.fitted.name, np.arange(points * len(output.columns))
             shape = output.shape if output.shape and points == 1 else (points, *output.shape)
-            for variable in output.variables:
-                self.add_output(variable, shape=shape, units=self._units.get(name), desc=name)
+            unit = self._units.get(name)
+            # OpenMDAO would convert a temperature's standard deviation as a temperature, with the scale's offset.
+            is_temperature = unit is not None and valid_units(unit) and is_compatible(unit, "K")
+            for variable, own in zip(output.variables, (unit, None if is_temperature else unit), strict=False):
+                self.add_output(variable, shape=shape, units=own, desc=name)
                 for each in self._numeric:  # a point's outputs depend on its own inputs only
                     columns = entries // len(output.columns)
                     self.declare_partials(variable, self.variables[each], rows=entries, cols=columns)

@@ -108,6 +108,15 @@ def test_names_that_openmdao_forbids_or_that_clash():
         renamed(["a", "b", "c"], ["a"]).to_openmdao()
 
 
+@pytest.mark.filterwarnings("ignore::openmdao.utils.om_warnings.UnitsWarning")
+def test_a_temperatures_standard_deviation_gets_no_offset(token):
+    found = problem(token.to_openmdao(sd=True, units={"y": "K"}))
+    found.model.add_subsystem("limit", om.ExecComp("hot = y + 2 * y_sd", units="degC"), promotes=["*"])
+    found.setup().run_model()
+    mean, sd = token.predict([[found.get_val(name).item() for name in token.input_names_]], return_std=True)
+    assert found.get_val("hot") == pytest.approx(mean + 2 * sd - 273.15)
+
+
 def test_units(token):
     found = problem(token.to_openmdao(units={"x0": "m", "y": "kN"})).setup()
     found.set_val("x0", 50, units="cm")
