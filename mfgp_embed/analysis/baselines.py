@@ -25,13 +25,13 @@ _LABEL_WEIGHT = math.sqrt(2)  # so that two equally common labels are shrunk as 
 _LEAST_SD = 1e-8
 
 
-def refit(state: Fit, data: TrainingData) -> Fit:
+def refit(fit: Fit, data: TrainingData) -> Fit:
     """Fit other runs with the same settings, from nothing: starts, dimension, scalings and basis see only these."""
-    fits = train(data, state.settings, state.own, None, False, None)
-    return replace(state, data=data, outputs=fits.outputs, curves=fits.curves)
+    fits = train(data, fit.settings, fit.own, None, False, None)
+    return replace(fit, data=data, outputs=fits.outputs, curves=fits.curves)
 
 
-def refit_top_level(state: Fit, data: TrainingData) -> Fit | None:
+def refit_top_level(fit: Fit, data: TrainingData) -> Fit | None:
     """Fit the top level alone, for those outputs that have enough runs there."""
     data = data[data.levels == len(data.labels) - 1]
     outputs = [*([column] for column in data.scalars), *data.curves.values()]
@@ -40,10 +40,8 @@ def refit_top_level(state: Fit, data: TrainingData) -> Fit | None:
         return None
     # An input that this level lacks holds one value in all its runs, so the fit ignores it.
     data = replace(data.with_outputs(enough), levels=data.levels * 0, labels=data.labels[-1:], lacks=None)
-    settings = state.settings.model_copy(update={"rho": "learn", "base_kernel": _last(state.settings.base_kernel)})
-    return refit(
-        replace(state, settings=settings, own=state.own._replace(base_kernel=_last(state.own.base_kernel))), data
-    )
+    settings = fit.settings.model_copy(update={"rho": "learn", "base_kernel": _last(fit.settings.base_kernel)})
+    return refit(replace(fit, settings=settings, own=fit.own._replace(base_kernel=_last(fit.own.base_kernel))), data)
 
 
 def linear_fit(output: FittedOutput | FittedCurve, data: TrainingData) -> Callable[..., Mixture] | None:

@@ -28,6 +28,8 @@ _KNOTS = 4096
 _EDGE = 2.0**-32  # a Sobol' point can be exactly 0, where a quantile may be infinite
 # Probabilities may miss a sum of 1 by this much, as three of 0.33 do.
 _ROUNDED = 0.011
+# An input with at most this many values, each in this many runs on average, is taken to have no others.
+_FEW_VALUES, _REPEATS = 5, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,14 +64,16 @@ class Distributions:
 
 
 def over_the_runs(data: TrainingData, level: int) -> Distributions:
-    """Each input that the level has is uniform over its range in the runs, or over its labels."""
-    known, lacking, varying = _known_values(data), _lacking(data, level), {}
+    """Each input that the level has is uniform over its range in the runs, or over its labels or its few values."""
+    known, lacking = _known_values(data), _lacking(data, level)
+    varying: dict[int, Quantiles] = {}
     for position, (name, values) in enumerate(zip(data.input_names, known, strict=True)):
-        if np.ptp(values) > 0 and name not in lacking:
-            labels = data.categories.get(name)
-            varying[position] = (
-                stats.randint(0, len(labels)) if labels else stats.uniform(min(values), np.ptp(values))
-            ).ppf
+        distinct = np.unique(values)
+        if len(distinct) > 1 and name not in lacking:
+            if name in data.categories or len(distinct) <= min(_FEW_VALUES, len(values) / _REPEATS):
+                varying[position] = partial(np.quantile, distinct, method="inverted_cdf")
+            else:
+                varying[position] = stats.uniform(distinct[0], np.ptp(distinct)).ppf
     labels_at = {data.input_names.index(name): list(labels) for name, labels in data.categories.items()}
     return Distributions(data.input_names, np.array([min(values) for values in known]), varying, labels_at)
 

@@ -101,14 +101,14 @@ class Functions:
         return torch.cat([group.at_groups(x).unflatten(-1, (self.count, -1)) for group in self.groups], -1)
 
 
-def expansions(state: Fit, level: int) -> list[Expansion]:
+def expansions(fit: Fit, level: int) -> list[Expansion]:
     """Of the scalar outputs, and then of the curves."""
     found = []
-    for output in state.outputs:
+    for output in fit.outputs:
         centre, scale = (each[level, None] for each in output.scaling)
         weights = [output.weights[..., None]]
         found.append(Expansion(output.name, [output.name], level, [output], weights, centre, scale[None]))
-    for curve in state.curves:
+    for curve in fit.curves:
         shape = curve.basis.centre[level], curve.basis.modes[level]
         found.append(Expansion(curve.name, curve.columns, level, curve.groups, curve.group_weights, *shape, curve))
     return found

@@ -29,7 +29,7 @@ from mfgp_embed.data import arrays
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
 from mfgp_embed.execution.tasks import Seed
-from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -48,7 +48,7 @@ _SIGNS = {"above": 1, "below": -1}
 
 
 def propagate(
-    model: MultiFidelityGP,
+    model: Fitted,
     inputs: "Mapping[str, Any] | ArrayLike",
     *,
     samples: int = 100_000,
@@ -75,24 +75,25 @@ def propagate(
 
         propagate(model, {"chord": scipy.stats.norm(1.2, 0.01), "twist": 2.0}, above=0.031).loc["drag"]
     """
-    index, seed = model.fit_.level(level), whole_number(random_state, "random_state", 0)
+    fit = fit_of(model)
+    index, seed = fit.level(level), whole_number(random_state, "random_state", 0)
     probabilities = arrays.probabilities(quantiles, "quantiles") if np.size(quantiles) else []
-    limits = {"above": _limits(model, above, "above"), "below": _limits(model, below, "below")}
-    x = model.fit_.points(_draw(model, inputs, samples, index, seed) if isinstance(inputs, Mapping) else inputs, index)
+    limits = {"above": _limits(fit, above, "above"), "below": _limits(fit, below, "below")}
+    x = fit.points(_draw(fit, inputs, samples, index, seed) if isinstance(inputs, Mapping) else inputs, index)
     if len(x) < 2:
         raise DataError(f"A table of samples needs at least 2 rows to scatter, and this one has {len(x)}.")
     names = ["mean", "sd", *(f"q{probability:.10g}" for probability in probabilities)]
     tables = []
-    for output in expansions(model.fit_, index):
+    for output in expansions(fit, index):
         tables.append(
             _scatter(output, x, names, probabilities, limits, Seed((seed, "propagation")).generator(x.device))
         )
     return pd.concat(tables)
 
 
-def _draw(model: MultiFidelityGP, inputs: Mapping[str, Any], samples: int, level: int, seed: int) -> pd.DataFrame:
-    samples = whole_number(samples, "samples", 2, MAX_VALUES // model.n_features_in_)
-    distributions = read_distributions(inputs, model.fit_.data, level)
+def _draw(fit: Fit, inputs: Mapping[str, Any], samples: int, level: int, seed: int) -> pd.DataFrame:
+    samples = whole_number(samples, "samples", 2, MAX_VALUES // len(fit.data.input_names))
+    distributions = read_distributions(inputs, fit.data, level)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")  # any count is still better than random points
         unit = qmc.Sobol(len(distributions.varying), rng=seed).random(samples)
@@ -196,9 +197,9 @@ class _Sampler:
         )
 
 
-def _limits(model: MultiFidelityGP, limit: Limit, side: str) -> dict[str, float]:
-    outputs = list(model.fit_.columns)
-    names = list(dict.fromkeys([*outputs, *model.output_names_]))
+def _limits(fit: Fit, limit: Limit, side: str) -> dict[str, float]:
+    outputs = list(fit.columns)
+    names = list(dict.fromkeys([*outputs, *fit.data.output_names]))
     if limit is None:
         return {}
     if not isinstance(limit, Mapping):
@@ -209,8 +210,8 @@ def _limits(model: MultiFidelityGP, limit: Limit, side: str) -> dict[str, float]
     for name, value in limit.items():
         if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
             raise SettingsError(f"The limit for {name!r} must be a finite number, not {value!r:.40}.")
-        if isinstance(name, int | np.integer) and 0 <= name < len(model.output_names_):
-            name = model.output_names_[name]
+        if isinstance(name, int | np.integer) and 0 <= name < len(fit.data.output_names):
+            name = fit.data.output_names[name]
         if name not in names:
             raise SettingsError(f"Unknown output {name!r}. The outputs are {listed(names)}.{did_you_mean(name, names)}")
         found[name] = float(value)

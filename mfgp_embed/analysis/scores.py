@@ -10,11 +10,11 @@ from torch import Tensor
 
 from mfgp_embed.analysis.intervals import ENDS
 from mfgp_embed.gp.mixture import Mixture
-from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.fit import Fitted, fit_of
 from mfgp_embed.surrogate.formats.format_1 import file_order
 from mfgp_embed.tensor_files import digest
 
-SURROGATE, LINEAR, EXPENSIVE_ONLY = "surrogate", "linear", "expensive only"
+SURROGATE, LINEAR, EXPENSIVE_ONLY, WITH_CHEAP_RUNS = "surrogate", "linear", "expensive only", "given cheap runs"
 COLUMNS = ("output", "fit", "run", "observed", "mean", "lower", "upper", "log_density")
 
 
@@ -35,22 +35,23 @@ class Validation:
 
     @cached_property
     def scores(self) -> pd.DataFrame:
-        """By (output, fit): `runs`, `error` (RMSE over the observed values' sd), `rmse`, `coverage`, `log_density`.
-
-        A curve's values are pooled, and its sd is that about each column's own mean.
+        """By (output, fit): `runs`, `error` (RMSE over the observed values' sd), `rmse`, `coverage`, `log_density`,
+        and the most by which a prediction fell short of its observed value (`worst_under`) or exceeded it
+        (`worst_over`). A curve's values are pooled, and its sd is that about each column's own mean.
         """
         rows = {key: _score(group) for key, group in self.predictions.groupby(["output", "fit"], sort=False)}
         return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=["output", "fit"]))
 
 
-def fingerprint(model: MultiFidelityGP) -> str:
+def fingerprint(model: Fitted) -> str:
     """The same for a model and for its saved copy, in any release, and different for any other fit."""
-    data = model.fit_.data
+    fit = fit_of(model)
+    data = fit.data
     tensors = {"x": data.x, "y": data.y, "levels": data.levels}
-    for k, output in enumerate(model.fit_.outputs):
+    for k, output in enumerate(fit.outputs):
         vectors = output.draws.vectors[..., file_order(output.model)]
         tensors |= {f"{k}/vectors": vectors, f"{k}/weights": output.weights}
-    for k, curve in enumerate(model.fit_.curves):
+    for k, curve in enumerate(fit.curves):
         tensors |= {f"curve {k}/{group}": weights for group, weights in enumerate(curve.group_weights)}
     return digest(tensors, ascii([data.input_names, data.output_names]))
 
@@ -85,17 +86,21 @@ def joined(tables: Sequence[pd.DataFrame], names: Sequence[str]) -> pd.DataFrame
     for name in names:
         own = [groups.get((name, fit), table[:0]) for fit in (SURROGATE, LINEAR, EXPENSIVE_ONLY)]
         parts += [part for part in own if len(part) == len(own[0])]
+        parts.append(groups.get((name, WITH_CHEAP_RUNS), table[:0]))
     return pd.concat(parts, ignore_index=True)
 
 
 def _score(group: pd.DataFrame) -> dict[str, float]:
     by_column = group["observed"].groupby(group.get("column", group["output"]))
     spread = float(np.sqrt(np.mean((group["observed"] - by_column.transform("mean")) ** 2)))
-    rmse = float(np.sqrt(np.mean((group["mean"].to_numpy() - group["observed"].to_numpy()) ** 2)))
+    errors = group["mean"].to_numpy() - group["observed"].to_numpy()
+    rmse = float(np.sqrt(np.mean(errors**2)))
     return {
         "runs": group["run"].nunique(),
         "error": rmse / spread if (by_column.max() > by_column.min()).any() else np.nan,
         "rmse": rmse,
         "coverage": group["observed"].between(group["lower"], group["upper"]).mean(),
         "log_density": group["log_density"].mean(),
+        "worst_under": max(-errors.min(), 0.0),
+        "worst_over": max(errors.max(), 0.0),
     }

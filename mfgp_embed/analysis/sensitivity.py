@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from mfgp_embed.analysis.activity import activity
 from mfgp_embed.analysis.intervals import whole_number, with_interval
+from mfgp_embed.analysis.sobol import warn_of_no_variation, warn_of_ties
+from mfgp_embed.data.names import listed
 from mfgp_embed.errors import DataWarning, SettingsError
-from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.subspace import to_raw
 
@@ -22,7 +25,8 @@ class Directions:
     :param loadings: by (output, direction, input). `loading` is for standardised inputs, so its sizes can be compared;
         `raw_loading` is the entry of `subspace_`, for inputs in their own units.
     :param shares: by (output, direction). `share` is the part of the gradient's mean square along the direction.
-    :param activity: by (output, input), the most active first. `activity` is the part along the input.
+    :param activity: by (output, input), the most active first. `activity` is the input's share of the total
+        Sobol' indices, when each input takes the values that it has in the runs.
     """
 
     loadings: pd.DataFrame
@@ -30,27 +34,34 @@ class Directions:
     activity: pd.DataFrame
 
 
-def directions(model: MultiFidelityGP, count: int | None = None) -> Directions:
-    """What matters to the top level, from its gradient at the runs. Directions are numbered from 1.
+def directions(model: Fitted, count: int | None = None) -> Directions:
+    """What matters to the top level: the directions of its gradient, numbered from 1, and the inputs that move it.
 
     A curve is one output, under its pattern. An output that does not vary gets NaN, and a warning.
 
     :param count: how many directions; by default the model's dimension. Up to 4 are known whatever that is.
     """
-    outputs, names = model.fit_.described, model.input_names_
+    fit = fit_of(model)
+    outputs = fit.described
+    warn_of_ties(fit)
     if count is not None:
         count = whole_number(count, "count", 1, min(output.subspace.directions.shape[1] for output in outputs))
-    found = {output.name: directions_of(output, names, count or leading_count(output)) for output in outputs}
+    found = {output.name: directions_of(fit, output, count or leading_count(output)) for output in outputs}
     for output in outputs:
         if not output.varies:
             warn_of_no_variation(output.name)
+        elif steep := activity(fit, output).steep:
+            warnings.warn(f"Output {output.name!r}: {describe_steep(steep)}", DataWarning, stacklevel=2)
     tables = ({name: vars(own)[field] for name, own in found.items()} for field in ("loadings", "shares", "activity"))
     return Directions(*(pd.concat(table, names=["output"]) for table in tables))
 
 
-def warn_of_no_variation(name: str) -> None:
-    """Say, at the line that called the analysis, why an output's table has no numbers."""
-    warnings.warn(f"The output {name!r} does not vary, so its inputs are not ranked.", DataWarning, stacklevel=3)
+def describe_steep(names: list[str]) -> str:
+    """What follows for the inputs whose gradient overrates them."""
+    return (
+        f"The directions follow the gradient, which overrates {listed(names)}: the response is steep in a small part "
+        "of the range. Rank the inputs by their activity, and not by their loadings."
+    )
 
 
 def require_variation(output: FittedOutput) -> FittedOutput:
@@ -65,7 +76,7 @@ def leading_count(output: FittedOutput) -> int:
     return min(output.dim, _WITHOUT_EMBEDDING) if output.model.embedding.plain else output.dim
 
 
-def directions_of(output: FittedOutput, names: list[str], count: int) -> Directions:
+def directions_of(fit: Fit, output: FittedOutput, count: int) -> Directions:
     """The tables for one output, without its name in their index."""
     subspace, numbers = output.subspace, pd.Index(range(1, count + 1), name="direction")
     draws = subspace.direction_draws[..., :count]
@@ -75,10 +86,12 @@ def directions_of(output: FittedOutput, names: list[str], count: int) -> Directi
         ("raw_loading", to_raw(draws, output.input_scaling.gain), output.raw_directions(count)),
     ):
         columns |= with_interval(name, each.mT.cpu().numpy(), estimate.mT.cpu().numpy())
-    inputs = pd.Index(names, name="input")
-    activity = pd.DataFrame(with_interval("activity", subspace.activity.cpu().numpy()), inputs)
+    inputs, active = pd.Index(fit.data.input_names, name="input"), activity(fit, output)
+    # The functions of a point estimate share one projection, so their spread would be too small for an interval.
+    functions = active.draws if len(output.kept) > 1 else active.draws.mean(0, keepdims=True)
+    ranked = pd.DataFrame(with_interval("activity", functions), inputs).iloc[active.order]
     loadings = pd.DataFrame(columns, pd.MultiIndex.from_product([numbers, inputs]))
     shares = pd.DataFrame(with_interval("share", subspace.shares[:, :count].cpu().numpy()), numbers)
     if not output.varies:
-        return Directions(loadings * np.nan, shares * np.nan, activity * np.nan)
-    return Directions(loadings, shares, activity.sort_values("activity", ascending=False, kind="stable"))
+        return Directions(loadings * np.nan, shares * np.nan, ranked * np.nan)
+    return Directions(loadings, shares, ranked)

@@ -8,7 +8,8 @@ Every estimator is a quadratic form in the output's values. So it is computed on
 in which a curve is linear, and any column's index or the whole curve's follows from that matrix.
 """
 
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,10 @@ from torch import Tensor
 from mfgp_embed.analysis.distributions import over_the_runs, read_distributions
 from mfgp_embed.analysis.expansion import Expansion, expansions
 from mfgp_embed.analysis.intervals import whole_number, with_interval
-from mfgp_embed.analysis.sensitivity import warn_of_no_variation
-from mfgp_embed.errors import DataError, SettingsError
+from mfgp_embed.data.names import listed
+from mfgp_embed.errors import DataError, DataWarning, SettingsError
 from mfgp_embed.execution.tasks import Seed
-from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
 
 _BLOCKS, _FUNCTIONS_PER_BLOCK = 32, 8
 _ANCHORS = 192
@@ -37,7 +38,7 @@ _TRIAL_CURVES, _MISSED, _EXTRA_COLUMNS = 512, 1e-5, 32
 
 
 def sobol_indices(
-    model: MultiFidelityGP,
+    model: Fitted,
     inputs: Mapping[str, Any] | None = None,
     *,
     samples: int | None = None,
@@ -48,7 +49,7 @@ def sobol_indices(
     """The share of each output's variance that is due to each input, alone and with its interactions.
 
     :param inputs: independent distributions by name, as for `propagate`. By default each input is uniform over its
-        range in the runs, or over its labels.
+        range in the runs, or over its labels, or over its values if the runs repeat just a few, as those of a switch.
     :param samples: base points for each of 32 posterior draws, a power of 2. By default 512, or fewer for many inputs.
     :param along: give a curve's columns indices of their own too, for at most 500 that are evenly spaced. Its pattern
         always has those of the whole curve, in which each column counts by its variance.
@@ -56,21 +57,24 @@ def sobol_indices(
         `total`, each followed by the `_lower` and `_upper` ends of its 95% interval. An output that does not vary
         gets NaN, and a warning.
     """
-    index, seed, data = model.fit_.level(level), whole_number(random_state, "random_state", 0), model.fit_.data
+    fit = fit_of(model)
+    index, seed, data = fit.level(level), whole_number(random_state, "random_state", 0), fit.data
+    warn_of_ties(fit)
     distributions = over_the_runs(data, index) if inputs is None else read_distributions(inputs, data, index)
     varying = list(distributions.varying)
     if not varying:
         raise DataError("Every input is constant in the runs, so none has an index.")
     rows = _rows(samples, len(varying))
     unit = stats.qmc.Sobol(2 * len(varying), rng=seed).random(_BLOCKS * rows)
-    a, b = model.fit_.points(distributions.table(np.concatenate(np.hsplit(unit, 2))), index).chunk(2)
+    a, b = fit.points(distributions.table(np.concatenate(np.hsplit(unit, 2))), index).chunk(2)
     names = pd.Index([data.input_names[position] for position in varying], name="input")
     tables = []
-    for output in expansions(model.fit_, index):
-        count = len(output.columns)
-        shown = np.linspace(0, count - 1, min(count, _MOST_ALONG) * bool(along and output.curve)).round().astype(int)
+    for output in expansions(fit, index):
+        shown = columns_along(output)[: None if along else 0]
         if output.groups[0].varies_at(index):
-            first, total = _posterior(output, a, b, varying, shown, Seed((seed, "sobol")).generator(a.device))
+            moved = torch.eye(a.shape[1], dtype=torch.bool, device=a.device)[varying]
+            generator = Seed((seed, "sobol")).generator(a.device)
+            first, total = sampled_indices(output, a.chunk(_BLOCKS), b.chunk(_BLOCKS), moved, shown, generator)
         else:
             warn_of_no_variation(output.name)
             first, total = np.full((2, 1, 1 + len(shown), len(varying)), np.nan)
@@ -79,6 +83,31 @@ def sobol_indices(
         outputs = pd.Index([output.name, *(output.columns[column] for column in shown)], name="output")
         tables.append(pd.DataFrame(columns, pd.MultiIndex.from_product([outputs, names[order]])).clip(0, 1))
     return pd.concat(tables)
+
+
+def warn_of_no_variation(name: str) -> None:
+    """Say, at the line that called the analysis, why an output's table has no numbers."""
+    warnings.warn(f"The output {name!r} does not vary, so its inputs are not ranked.", DataWarning, stacklevel=3)
+
+
+def warn_of_ties(fit: Fit) -> None:
+    """Say, at the line that called the analysis, which inputs have no ranking."""
+    if fit.region.ties:
+        warnings.warn(describe_ties(fit), DataWarning, stacklevel=3)
+
+
+def describe_ties(fit: Fit) -> str:
+    """What follows for the inputs that the runs tie together."""
+    return (
+        f"The inputs {listed(fit.region.ties)} are tied together in every run, so their effects cannot be told apart "
+        "and their ranking is arbitrary. Leave out one that follows from the others."
+    )
+
+
+def columns_along(output: Expansion) -> np.ndarray:
+    """Evenly spaced columns of a curve. A scalar has none."""
+    count = len(output.columns) if output.curve else 0
+    return np.linspace(0, count - 1, min(count, _MOST_ALONG)).round().astype(int)
 
 
 def _rows(samples: int | None, inputs: int) -> int:
@@ -92,23 +121,33 @@ def _rows(samples: int | None, inputs: int) -> int:
 
 
 @torch.inference_mode(False)
-def _posterior(
-    output: Expansion, a: Tensor, b: Tensor, varying: list[int], columns: np.ndarray, generator: torch.Generator
+def sampled_indices(
+    output: Expansion,
+    blocks_a: Sequence[Tensor],
+    blocks_b: Sequence[Tensor],
+    moved: Tensor,
+    columns: np.ndarray,
+    generator: torch.Generator,
 ) -> np.ndarray:
-    """`(2, functions, 1 + columns, inputs)` first-order and total indices, of the whole output and of some columns."""
+    """`(2, functions, 1 + columns, G)` first-order and total indices, of the whole output and of some columns.
+
+    :param blocks_a: `(rows, D)` points for each posterior draw; `blocks_b` has as many that are independent of them.
+    :param moved: `(G, D)` masks of the inputs that each index is of.
+    """
+    a, blocks = torch.cat(list(blocks_a)), len(blocks_a)
     reference, references, found = output.draw(0.5, smooth=True), [], []
     coordinates, modes = _linearised(output, a, generator)
     modes = modes / np.abs(modes).max()  # the squares could overflow
     forms = np.stack([modes @ modes.T, *(np.outer(mode, mode) for mode in modes.T[columns])])
-    piece = max(_POINTS_PER_BLOCK // 8 // (2 * len(varying) + 2), 1)  # rows whose points are in memory at a time
-    for block, (block_a, block_b) in enumerate(zip(a.chunk(_BLOCKS), b.chunk(_BLOCKS), strict=True)):
+    piece = max(_POINTS_PER_BLOCK // 8 // (2 * len(moved) + 2), 1)  # rows whose points are in memory at a time
+    for block, (block_a, block_b) in enumerate(zip(blocks_a, blocks_b, strict=True)):
         anchors = a[torch.randperm(len(a), generator=generator, device=a.device)[:_ANCHORS]]
-        draw = output.draw((block + 0.5) / _BLOCKS, smooth=True)
+        draw = output.draw((block + 0.5) / blocks, smooth=True)
         functions = draw.functions(anchors, _FUNCTIONS_PER_BLOCK, generator)
         moments: Any = 0.0
         for rows_a, rows_b in zip(block_a.split(piece), block_b.split(piece), strict=True):
             # The estimators multiply values within a row only, so a row is the group that must be sampled jointly.
-            x = _mixed(rows_a, rows_b, varying)
+            x = _mixed(rows_a, rows_b, moved)
             values = coordinates(torch.cat([reference.mean(x)[..., None, :], functions.at_groups(x)], -2))
             moments = moments + _moments(values.cpu().numpy()) * len(x) / len(block_a)
         references.append(moments[:1].copy())
@@ -119,7 +158,8 @@ def _posterior(
     centred = errors - errors.mean(1, keepdims=True)
     covariance, variance = ((each * centred).mean((1, 2), keepdims=True) for each in (own, centred))
     slope = (covariance / variance.clip(min=np.finfo(float).tiny)).clip(0, 1)
-    return (own - slope * errors).reshape(2, -1, len(forms), len(varying))
+    # The reference's own indices are a mean over the blocks, so this share of a block's error stays in the intervals.
+    return (own - slope * errors * (1 - blocks**-0.5)).reshape(2, -1, len(forms), len(moved))
 
 
 def _linearised(
@@ -142,12 +182,10 @@ def _linearised(
     return lambda coefficients: (output.values(coefficients, chosen) - centre[chosen]) / scale[chosen], modes
 
 
-def _mixed(a: Tensor, b: Tensor, varying: list[int]) -> Tensor:
-    """`(rows, 2 (1 + inputs), D)`: a, then a with each varying input in turn taken from b, then the same for b."""
-    pair = torch.stack([a, b], 1)
-    x = pair[:, :, None].repeat(1, 1, 1 + len(varying), 1)
-    x[:, :, list(range(1, 1 + len(varying))), varying] = pair.flip(1)[..., varying]
-    return x.flatten(1, 2)
+def _mixed(a: Tensor, b: Tensor, moved: Tensor) -> Tensor:
+    """`(rows, 2 (1 + G), D)`: a, then a with each group of inputs in turn taken from b, then the same for b."""
+    pair, masks = torch.stack([a, b], 1)[:, :, None], torch.cat([torch.zeros_like(moved[:1]), moved])
+    return pair.flip(1).where(masks, pair).flatten(1, 2)
 
 
 def _moments(values: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from mfgp_embed.gp.runs import evenly_spaced
 from mfgp_embed.model.terms.nugget import same_design
 from mfgp_embed.surrogate.curves.basis import Basis
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
-from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.fit import Fitted, fit_of
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.training_data import TrainingData
 
@@ -52,7 +52,7 @@ class LeftOut(NamedTuple):
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def leave_one_out(model: MultiFidelityGP, *, corrected: bool = True) -> Validation:
+def leave_one_out(model: Fitted, *, corrected: bool = True) -> Validation:
     """Estimate the scores of `cross_validate` in a moment, without a refit. The estimate flatters.
 
     Each top-level run is predicted without any run at its inputs. `expensive only` is the same without the cheaper
@@ -61,7 +61,7 @@ def leave_one_out(model: MultiFidelityGP, *, corrected: bool = True) -> Validati
 
     :param corrected: allow for each run's influence on the posterior's draws. A point estimate has none to correct.
     """
-    state = model.fit_
+    state = fit_of(model)
     tables: list[pd.DataFrame] = []
     for output in state.outputs:
         tables += _scalar_rows(output, state.data, corrected) if can_leave_out(output) else ()

@@ -77,7 +77,7 @@ def _fit_and_save(settings: FitSettings) -> None:
         model = MultiFidelityGP.from_settings(settings, fidelity_order=runs.levels)
         try:
             model.fit(runs, checkpoint=checkpoint, resume=settings.resume, start_from=earlier)
-            summary = summarise(model, runs, held_out)
+            summary = summarise(model, runs)
             save_results(settings, model, summary)
         except OSError as error:
             if checkpoint.exists():

@@ -9,7 +9,7 @@ import typer
 
 from mfgp_embed.cli.folder import DeviceOption, FolderArgument, load_model, read_summary
 from mfgp_embed.cli.messages import explain, say
-from mfgp_embed.cli.validations import read_validations, save_validation
+from mfgp_embed.cli.validations import read_validations, record_test
 from mfgp_embed.errors import MfgpWarning, SettingsError
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def report(
 ) -> None:
     """Write the page that describes a fit: a verdict, then plots.
 
-    The page needs no network. Its accuracy comes from fit --test and from validate, and is unmeasured without them.
+    The page needs no network. Its accuracy comes from fit --test and from validate, and is estimated without them.
     """
     if out is not None and out.suffix.lower() not in (".html", ".htm"):
         raise SettingsError(f"Cannot write {out}: the report is a web page, so end its name with .html.")
@@ -43,17 +43,11 @@ def folder_of(path: Path) -> Path:
 def refresh_report(model: "MultiFidelityGP", folder: Path, held_out: "HeldOut | None" = None) -> None:
     """Bring the report up to date after other work, which is already saved. A failure is therefore only a warning.
 
-    Args:
-        model: The one in `folder`.
-        folder: The fit's.
-        held_out: Test runs to validate on first, with no further fit.
+    :param held_out: test runs to validate on first.
     """
     try:
         if held_out is not None:
-            from mfgp_embed.analysis import validate
-
-            inputs, outputs, y_se = held_out
-            save_validation(folder, validate(model, inputs, outputs, y_se=y_se, expensive_only=False))
+            record_test(model, folder, held_out)
         _write(model, folder, folder / REPORT, read_validations(folder, model, tidy=True))
     except (Exception, KeyboardInterrupt) as error:
         with suppress(OSError):

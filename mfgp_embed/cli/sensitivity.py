@@ -55,9 +55,12 @@ def sensitivity(
         loadings = found.loadings.drop(columns=found.loadings.filter(like="raw").columns)
         largest = loadings["loading"].abs().groupby(["output", "direction"]).rank(method="first", ascending=False)
         _show("Largest loadings, on standardised inputs", loadings[largest <= top])
-        _show("Inputs, by activity", found.activity.groupby("output").head(top))
+        _show(
+            "Inputs, by activity: their shares of the total Sobol' indices, over the runs' own values",
+            found.activity.groupby("output").head(top),
+        )
         if sobol:
-            over = "the runs' ranges" if inputs is None else inputs
+            over = "the runs' ranges, or an input's few values" if inputs is None else inputs
             _show(f"Sobol' indices, over {over}", tables["sobol"].groupby("output").head(top))
         if out is not None:
             for name, table in tables.items():

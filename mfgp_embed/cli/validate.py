@@ -12,7 +12,7 @@ from mfgp_embed.cli.folder import DeviceOption, FolderArgument, claimed, load_mo
 from mfgp_embed.cli.messages import say, tell
 from mfgp_embed.cli.report import folder_of, refresh_report
 from mfgp_embed.cli.schema import output_names, schema_of, settings_beside
-from mfgp_embed.cli.validations import save_validation
+from mfgp_embed.cli.validations import announce_refit, save_validation
 from mfgp_embed.errors import DataError, SettingsError
 
 _FOLDS = 5
@@ -67,7 +67,7 @@ def validate(
             if se and y_se is None:
                 raise DataError(f"{test} has no column {next(iter(schema.errors.values()))!r}, which --se names.")
             validation = analysis.validate(
-                model, inputs, outputs, y_se=y_se, expensive_only=expensive_only, n_jobs=n_jobs
+                model, inputs, outputs, y_se=y_se, expensive_only=expensive_only, n_jobs=n_jobs, on_refit=announce_refit
             )
         path = save_validation(folder, validation)
     say_frame(validation.scores)

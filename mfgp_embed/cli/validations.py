@@ -5,6 +5,8 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mfgp_embed.cli.folder import SUMMARY, read_summary
+from mfgp_embed.cli.messages import say, tell
 from mfgp_embed.cli.schema import output_names
 from mfgp_embed.cli.writing import format_json
 from mfgp_embed.errors import DataWarning
@@ -12,9 +14,11 @@ from mfgp_embed.files import write_atomically
 
 if TYPE_CHECKING:
     from mfgp_embed.analysis import Validation
+    from mfgp_embed.data.schema import HeldOut
     from mfgp_embed.surrogate.estimator import MultiFidelityGP
 
 HELD_OUT, CROSS = "validation_test.json", "validation_cross.json"
+_SUMMARISED = ["runs", "error", "rmse", "coverage"]
 
 
 def save_validation(folder: Path, validation: "Validation") -> Path:
@@ -28,6 +32,35 @@ def save_validation(folder: Path, validation: "Validation") -> Path:
     path = folder / (HELD_OUT if validation.folds is None else CROSS)
     write_atomically(path, format_json(content))
     return path
+
+
+def announce_refit() -> None:
+    """Say why another fit begins."""
+    tell("The test designs have cheap runs. Fitting again without those, to measure the error at a new design.")
+
+
+def record_test(model: "MultiFidelityGP", folder: Path, held_out: "HeldOut") -> None:
+    """Validate a saved fit on its test runs, add the scores to its summary, and print them."""
+    from mfgp_embed.analysis.scores import SURROGATE, WITH_CHEAP_RUNS
+    from mfgp_embed.analysis.validation import validate
+
+    inputs, outputs, y_se = held_out
+    validation = validate(model, inputs, outputs, y_se=y_se, expensive_only=False, on_refit=announce_refit)
+    save_validation(folder, validation)
+    summary, scores = read_summary(folder), validation.scores[_SUMMARISED].to_dict("index")
+    for name, entry in summary["outputs"].items():
+        for kind, key, where in (
+            (SURROGATE, "test", " at new designs" * ((name, WITH_CHEAP_RUNS) in scores)),
+            (WITH_CHEAP_RUNS, "test_given_cheap_runs", ", given cheap runs at their designs"),
+        ):
+            if test := scores.get((name, kind)):
+                entry[key] = test
+                error = f"{test['error']:.3g}".replace("nan", "undefined (the test values are all equal)")
+                say(
+                    f"Test of {name} on {test['runs']:,} runs{where}: error {error}, RMSE {test['rmse']:.4g}, "
+                    f"coverage {test['coverage']:.2f} of the 95% interval."
+                )
+    write_atomically(folder / SUMMARY, format_json(summary))
 
 
 def read_validations(folder: Path, model: "MultiFidelityGP", tidy: bool = False) -> list["Validation"]:

@@ -63,6 +63,6 @@ def check_grids(table: Table, outputs: pd.DataFrame, curves: Mapping[str, Sequen
         if (runs := gaps.any(axis=1)).any():
             warn(
                 f"The curve {pattern!r} lacks some of its level's points, such as {columns[gaps.nonzero()[1][0]]!r}, "
-                f"in {runs.sum():,} of {len(known):,} runs ({table.describe(runs)}). The gaps are filled by "
-                "interpolation. If those runs failed part of the way, leave their curves empty."
+                f"in {runs.sum():,} of {len(known):,} runs ({table.describe(runs)}). Gaps are filled by "
+                "interpolation, and missing ends count as unknown."
             )

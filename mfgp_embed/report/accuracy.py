@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import pandas as pd
 from scipy import stats
 
-from mfgp_embed.analysis.scores import EXPENSIVE_ONLY, LINEAR, SURROGATE, Validation, predictions_of
+from mfgp_embed.analysis.scores import EXPENSIVE_ONLY, LINEAR, SURROGATE, WITH_CHEAP_RUNS, Validation, predictions_of
 from mfgp_embed.analysis.without_refit import LeaveOneOut
 from mfgp_embed.report.rendering import Finding, Tone, percent
 
@@ -43,7 +43,8 @@ def source(validation: Validation, name: str) -> str:
     if isinstance(validation, LeaveOneOut):
         return f"{count:,} runs, each left out in turn without a refit"
     if validation.folds is None:
-        return f"{count:,} held-out run{'s' * (count != 1)}"
+        new = (name, WITH_CHEAP_RUNS) in validation.scores.index
+        return f"{count:,} held-out run{'s' * (count != 1)}" + ", predicted without cheap runs at their designs" * new
     return f"{count:,} runs in {validation.folds}-fold cross-validation"
 
 
@@ -67,6 +68,8 @@ def accuracy(name: str, validations: Sequence[Validation], has_draws: bool = Tru
     if LINEAR in scores.index:
         words = _BESIDE_LINEAR[compare(validation, name, LINEAR)]
         detail += f" A linear fit's error is {percent(scores.loc[LINEAR, 'error'])}: {words}."
+    if WITH_CHEAP_RUNS in scores.index:
+        detail += f" Where a design has a cheap run, the RMSE is {scores.loc[WITH_CHEAP_RUNS, 'rmse']:.3g}."
     if runs < _FEW_RUNS:
         tone, detail = "caution" if tone == "good" else tone, f"{detail} So few runs make this a rough guide."
     if isinstance(validation, LeaveOneOut):

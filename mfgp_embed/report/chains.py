@@ -7,19 +7,20 @@ from mfgp_embed.analysis.intervals import with_interval
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.report.selection import described
 from mfgp_embed.report.style import BLUE, INK, PALETTE, RULE, dots, inches, label, panels, styled
-from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.fit import Fitted, fit_of
 from mfgp_embed.surrogate.output import FittedOutput
 
 _MOST_BINS = 24
 
 
 @styled
-def plot_rho(model: MultiFidelityGP, output: str | int | None = None) -> Figure:
+def plot_rho(model: Fitted, output: str | int | None = None) -> Figure:
     """The posterior of each level's mean slope on the one below, with its mean and 95% interval.
 
     For a curve it is that of the leading coefficient, as are the traces.
     """
-    fitted, labels = described(model, output), [label(each, 8) for each in model.levels_]
+    fit = fit_of(model)
+    fitted, labels = described(fit, output), [label(each, 8) for each in fit.data.labels]
     if len(labels) == 1:
         raise SettingsError("A model of one level has no rho. Fit with `fidelity` to relate several levels.")
     draws = fitted.rho_draws.flatten(0, 1).cpu().numpy()
@@ -41,9 +42,10 @@ def plot_rho(model: MultiFidelityGP, output: str | int | None = None) -> Figure:
 
 
 @styled
-def plot_traces(model: MultiFidelityGP, output: str | int | None = None) -> Figure:
+def plot_traces(model: Fitted, output: str | int | None = None) -> Figure:
     """Each chain's draws of the log likelihood, and of the top level's rho, noise and prediction at a fixed point."""
-    fitted = described(model, output)
+    fit = fit_of(model)
+    fitted = described(fit, output)
     if not has_traces(fitted):
         raise SettingsError("A point estimate has no traces. Fit with method='mcmc' and more than one draw.")
     draws = fitted.draws

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from mfgp_embed.analysis.activity import activity
 from mfgp_embed.analysis.intervals import whole_number
 from mfgp_embed.analysis.scores import Validation, predictions_of
 from mfgp_embed.analysis.sensitivity import require_variation
@@ -17,7 +18,7 @@ from mfgp_embed.report.scales import PlainNumbers
 from mfgp_embed.report.selection import curve_of
 from mfgp_embed.report.style import BLUE, INK, MUTED, ORANGE, PALETTE, fitted_label, inches, label, panels, styled
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
-from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.fit import Fitted, fit_of
 
 TOP_ALONG, MOST_CURVES = 10, 30
 # No screen shows more points of a curve than this.
@@ -57,9 +58,10 @@ class _Along:
 
 
 @styled
-def plot_curve_runs(model: MultiFidelityGP, output: str | int | None = None) -> Figure:
+def plot_curve_runs(model: Fitted, output: str | int | None = None) -> Figure:
     """Up to 30 observed curves of each level, for at most the top six levels."""
-    curve, data = curve_of(model, output), model.fit_.data
+    fit = fit_of(model)
+    curve, data = curve_of(fit, output), fit.data
     along, y = _Along(curve), data.y[:, data.curves[curve.name]]
     levels = data.levels[y.isfinite().any(1)].unique().tolist()[-len(PALETTE) :]
     figure, all_axes = panels(max(3.7, 1.1 * len(levels)), len(levels), gap=0.36)
@@ -71,19 +73,20 @@ def plot_curve_runs(model: MultiFidelityGP, output: str | int | None = None) -> 
         along.apply(axes, axes is all_axes[-1])
         axes.add_collection(LineCollection(lines, colors=colour, alpha=0.4, linewidths=0.7, rasterized=True))
         axes.autoscale_view()
-        name = f"level {label(model.levels_[level], 20)}" if len(model.levels_) > 1 else "runs"
+        name = f"level {label(fit.data.labels[level], 20)}" if len(fit.data.labels) > 1 else "runs"
         axes.set_title(f"{name} ({len(own):,})", loc="right", color=MUTED, fontsize=9)
     figure.supylabel(label(curve.name), fontsize=10, x=0.01)
     return figure
 
 
 @styled
-def plot_curves(validation: Validation, model: MultiFidelityGP, output: str | int | None = None) -> Figure:
+def plot_curves(validation: Validation, model: Fitted, output: str | int | None = None) -> Figure:
     """The best, median and worst of a validation's predicted curves, with 95% bands, beside the observed ones.
 
     The right column takes the mean observed curve away, since that often hides how the runs differ.
     """
-    curve = curve_of(model, output)
+    fit = fit_of(model)
+    curve = curve_of(fit, output)
     along, table = _Along(curve), predictions_of(validation, curve.name)
     if table.empty:
         raise SettingsError(f"The validation has no predictions of {curve.name!r}.")
@@ -105,15 +108,15 @@ def plot_curves(validation: Validation, model: MultiFidelityGP, output: str | in
 
 
 @styled
-def plot_activity(model: MultiFidelityGP, output: str | int | None = None, *, inputs: int = TOP_ALONG) -> Figure:
-    """Each input's share of the top level's squared gradient, along a curve.
+def plot_activity(model: Fitted, output: str | int | None = None, *, inputs: int = TOP_ALONG) -> Figure:
+    """Each input's activity at the top level, along a curve.
 
     :param inputs: how many to show, those with the greatest mean share first.
     """
-    curve = curve_of(model, output)
-    require_variation(curve.overall)
-    along = _Along(curve)
-    x, table = along.shown(100 * pd.DataFrame(curve.activity().cpu().numpy(), curve.columns, model.input_names_))
+    fit = fit_of(model)
+    curve = curve_of(fit, output)
+    along, found = _Along(curve), activity(fit, require_variation(curve.overall))
+    x, table = along.shown(100 * pd.DataFrame(found.along, found.columns, fit.data.input_names))
     table = table[table.mean().sort_values(ascending=False, kind="stable").index[: whole_number(inputs, "inputs", 1)]]
     labels, rows = [fitted_label(name, _NAME_INCHES) for name in table], np.arange(table.shape[1])
     left = 0.25 + max(map(inches, labels))

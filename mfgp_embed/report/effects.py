@@ -6,13 +6,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mfgp_embed.analysis.activity import activity
 from mfgp_embed.analysis.intervals import ENDS, whole_number
 from mfgp_embed.analysis.sensitivity import require_variation
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.report.coordinates import few_draws, numeric_inputs, typical_point
 from mfgp_embed.report.scales import PlainNumbers, Scale, input_scale, output_scale
 from mfgp_embed.report.style import BLUE, WIDTH, fitted_label, label, panels, styled
-from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.fit import Fitted, fit_of
 from mfgp_embed.surrogate.output import FittedOutput
 
 TOP_EFFECTS = 6
@@ -21,16 +22,17 @@ _LEFT, _GAP, _ROW_GAP, _ROW_INCHES = 0.85, 0.2, 0.62, 1.15
 
 
 @styled
-def plot_effects(model: MultiFidelityGP, output: str | int | None = None, *, inputs: int = TOP_EFFECTS) -> Figure:
+def plot_effects(model: Fitted, output: str | int | None = None, *, inputs: int = TOP_EFFECTS) -> Figure:
     """The top level's mean and 95% band as one input moves over its range, with the others at their medians.
 
     Labelled inputs stay at their most common labels.
 
     :param inputs: how many numeric ones to show, the most active first.
     """
-    fitted, top = require_variation(model.fit_.output(output)), model.fit_.top
-    order = fitted.subspace.activity.mean(0).argsort(descending=True, stable=True)
-    if not (varying := order[numeric_inputs(fitted)[order]].tolist()):
+    fit = fit_of(model)
+    fitted, top = require_variation(fit.output(output)), fit.top
+    numeric = numeric_inputs(fitted)
+    if not (varying := [column for column in activity(fit, fitted).order if numeric[column]]):
         raise SettingsError("No numeric input of this model varies. Use plot_labels.")
     shown = varying[: whole_number(inputs, "inputs", 1)]
     scales = [input_scale(fitted, column) for column in shown]
@@ -60,9 +62,8 @@ def plot_effects(model: MultiFidelityGP, output: str | int | None = None, *, inp
         mean, lower, upper = curves[:, k]
         axes.fill_between(grid, lower, upper, color=BLUE, alpha=0.2, linewidth=0)
         axes.plot(grid, mean, color=BLUE, linewidth=1.6)
-        axes.set(
-            xlim=(grid[0], grid[-1]), xlabel=fitted_label(model.input_names_[column], (WIDTH - _LEFT) / columns - _GAP)
-        )
+        name = fitted_label(fit.data.input_names[column], (WIDTH - _LEFT) / columns - _GAP)
+        axes.set(xlim=(grid[0], grid[-1]), xlabel=name)
         axes.tick_params(labelleft=k % columns == 0)
     for axes in all_axes[len(shown) :]:
         axes.remove()

@@ -6,7 +6,7 @@ import numpy as np
 
 from mfgp_embed.report.labels import MOST_LABELS, TOP_LABELLED, labelled_inputs, likeness
 from mfgp_embed.report.rendering import Finding, percent
-from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.training_data import TrainingData
 
@@ -15,14 +15,14 @@ _MOST_NAMED = 6
 _MUCH_LEFT_OUT = 0.01
 
 
-def evidence(model: MultiFidelityGP, output: FittedOutput) -> Iterator[Finding]:
+def evidence(fit: Fit, output: FittedOutput) -> Iterator[Finding]:
     """Those that apply to a scalar output or a whole curve."""
-    data = model.fit_.data
+    data = fit.data
     own = data.with_outputs(data.curves.get(output.name) or [data.output_names.index(output.name)])
     if output.name in data.curves:
         yield _basis(output)
-    if output.varies and (names := labelled_inputs(model, output)):
-        yield _labels(model, output, names)
+    if output.varies and (names := labelled_inputs(fit, output)):
+        yield _labels(fit, output, names)
     if data.lacks is not None:
         yield _lacking(data)
     if own.y_se is not None and own.y_se.isfinite().any():
@@ -38,23 +38,23 @@ def _basis(output: FittedOutput) -> Finding:
     return Finding("Basis", "caution" if left_out > _MUCH_LEFT_OUT else "plain", headline, detail)
 
 
-def _labels(model: MultiFidelityGP, output: FittedOutput, names: list[str]) -> Finding:
+def _labels(fit: Fit, output: FittedOutput, names: list[str]) -> Finding:
     sentences = []
     for name in names[:TOP_LABELLED]:
-        found = likeness(model, output, name)
+        found = likeness(fit, output, name)
         pairs = np.transpose(np.triu_indices(len(found.labels), 1))
         pairs = pairs[found.differences[*pairs.T].argsort(kind="stable")]
         nearest, farthest = (
             f"“{found.labels[a]}” and “{found.labels[b]}” ({percent(found.differences[a, b])})"
             for a, b in pairs[[0, -1]]
         )
-        among = f", among the {MOST_LABELS} most common labels" * (len(model.categories_[name]) > MOST_LABELS)
+        among = f", among the {MOST_LABELS} most common labels" * (len(fit.data.categories[name]) > MOST_LABELS)
         sentences.append(
             f"In {name}{among}, the most alike are {nearest}, and the least {farthest}."
             if len(pairs) > 1
             else f"In {name}, there are {nearest}."
         )
-    headline = _named([f"{name} ({len(model.categories_[name]):,} labels)" for name in names])
+    headline = _named([f"{name} ({len(fit.data.categories[name]):,} labels)" for name in names])
     meaning = "Percentages are the typical change from one label to the other, over the spread of the predictions."
     return Finding("Labels", "plain", headline, " ".join([*sentences, meaning]))
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from mfgp_embed.analysis.activity import activity
 from mfgp_embed.analysis.intervals import ENDS
 from mfgp_embed.analysis.sensitivity import require_variation
 from mfgp_embed.gp.runs import evenly_spaced
@@ -14,7 +15,7 @@ from mfgp_embed.report.scales import output_scale
 from mfgp_embed.report.selection import chosen, described
 from mfgp_embed.report.style import BLUE, INK, RULE, WIDTH, dots, fitted_label, inches, panels, styled
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
-from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
 from mfgp_embed.surrogate.output import FittedOutput
 
 TOP_LABELLED, MOST_LABELS = 4, 24
@@ -35,12 +36,12 @@ class Likeness(NamedTuple):
     differences: np.ndarray
 
 
-def labelled_inputs(model: MultiFidelityGP, output: FittedOutput) -> list[str]:
+def labelled_inputs(fit: Fit, output: FittedOutput) -> list[str]:
     """Those that the top level has and that have several labels in the output's runs, the most active first."""
-    order, known = output.subspace.activity.mean(0).argsort(descending=True, stable=True), output.model.known
-    columns = [k for k in order.tolist() if model.input_names_[k] in model.categories_]
+    known, labelled = output.model.known, fit.data.labelled
+    columns = [k for k in activity(fit, output).order if k in labelled] if labelled else []
     return [
-        model.input_names_[k] for k in columns if (known is None or known[-1, k]) and len(common_codes(output, k)) > 1
+        fit.data.input_names[k] for k in columns if (known is None or known[-1, k]) and len(common_codes(output, k)) > 1
     ]
 
 
@@ -50,13 +51,13 @@ def common_codes(output: FittedOutput, column: int) -> torch.Tensor:
     return counts.argsort(descending=True, stable=True)[: int(counts.count_nonzero())]
 
 
-def likeness(model: MultiFidelityGP, output: FittedOutput, name: str) -> Likeness:
+def likeness(fit: Fit, output: FittedOutput, name: str) -> Likeness:
     """Of a scalar output, or of the curve that `output` describes."""
-    column, top = model.input_names_.index(name), model.fit_.top
+    column, top = fit.data.input_names.index(name), fit.top
     counts, codes = _counts(output, column), common_codes(output, column)[:MOST_LABELS]
     x = output.runs.x[evenly_spaced(len(output.runs), _POINTS, codes.device)].repeat(len(codes), 1, 1)
     x[..., column] = codes[:, None]
-    curve = next((each for each in model.fit_.curves if each.overall is output), None)
+    curve = next((each for each in fit.curves if each.overall is output), None)
     if curve is None:
         means = few_draws(output, _DRAWS).mean(x.flatten(0, 1), top)[:, None]
     else:
@@ -64,26 +65,27 @@ def likeness(model: MultiFidelityGP, output: FittedOutput, name: str) -> Likenes
     means = means - means.mean(0)
     means = (means / means.abs().max()).nan_to_num().reshape(len(codes), -1)  # the squares could overflow
     differences = ((means[:, None] - means).square().mean(-1) / means.square().mean()).sqrt().nan_to_num()
-    labels = [model.categories_[name][code] for code in codes.tolist()]
+    labels = [fit.data.categories[name][code] for code in codes.tolist()]
     return Likeness(labels, codes.tolist(), counts[codes].tolist(), differences.cpu().numpy())
 
 
 @styled
-def plot_labels(model: MultiFidelityGP, output: str | int | None = None, *, input: str | None = None) -> Figure:
+def plot_labels(model: Fitted, output: str | int | None = None, *, input: str | None = None) -> Figure:
     """The top level's mean and 95% interval for each label, beside how much each pair of labels differs.
 
     The other inputs stay at their medians or most common labels. A curve has only the differences.
 
     :param input: a labelled one; by default the most active. Its 24 most common labels are shown.
     """
-    fitted = require_variation(described(model, output))
-    name = chosen(labelled_inputs(model, fitted), 0 if input is None else input, "labelled input")
-    found, is_curve, top = likeness(model, fitted, name), fitted.name in model.curves_, model.fit_.top
+    fit = fit_of(model)
+    fitted = require_variation(described(fit, output))
+    name = chosen(labelled_inputs(fit, fitted), 0 if input is None else input, "labelled input")
+    found, is_curve, top = likeness(fit, fitted, name), fitted.name in fit.data.curves, fit.top
     if is_curve:
         order = found.differences[found.differences.max(1).argmax()].argsort()
     else:
         x = typical_point(fitted).repeat(len(found.codes), 1)
-        x[:, model.input_names_.index(name)] = x.new_tensor(found.codes)
+        x[:, fit.data.input_names.index(name)] = x.new_tensor(found.codes)
         mixture = few_draws(fitted).mixture(x, top, False)
         effects = torch.column_stack([mixture.mean, mixture.quantiles(ENDS)]).cpu().numpy()
         order = np.argsort(-effects[:, 0])

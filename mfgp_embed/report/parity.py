@@ -6,25 +6,23 @@ from mfgp_embed.analysis.scores import Validation, predictions_of
 from mfgp_embed.report.scales import output_scale
 from mfgp_embed.report.selection import chosen
 from mfgp_embed.report.style import BLUE, MUTED, ORANGE, dots, label, panels, styled
-from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.fit import Fitted, fit_of
 
 _MOST_BARS = 300
 
 
 @styled
-def plot_parity(
-    validation: Validation, output: str | int | None = None, *, model: MultiFidelityGP | None = None
-) -> Figure:
+def plot_parity(validation: Validation, output: str | int | None = None, *, model: Fitted | None = None) -> Figure:
     """A validation's predictions, with their 95% intervals, against what was observed.
 
     :param model: the one that was validated, for axes on the scale that it learned.
     """
+    fit = None if model is None else fit_of(model)
     name = chosen(list(validation.predictions["output"].unique()), output, "output")
     table = predictions_of(validation, name)
     inside = table["observed"].between(table["lower"], table["upper"])
     figure, [axes] = panels(3.7, top=0.4)
-    is_scalar = model is not None and name not in model.curves_
-    if model and is_scalar and (scale := output_scale(model.fit_.output(name), [model.fit_.top])):
+    if fit and name not in fit.data.curves and (scale := output_scale(fit.output(name), [fit.top])):
         for axis in "xy":
             scale.apply(axes, axis)
     ends = table[["observed", "mean"]].min(axis=None), table[["observed", "mean"]].max(axis=None)

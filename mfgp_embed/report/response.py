@@ -14,7 +14,7 @@ from mfgp_embed.report.coordinates import Coordinates, few_draws, numeric_inputs
 from mfgp_embed.report.labels import common_codes, labelled_inputs
 from mfgp_embed.report.scales import PlainNumbers, RoundTicks, Scale, output_scale
 from mfgp_embed.report.style import INK, MOST_VECTORS, PALETTE, RED, dots, label, panels, styled
-from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
 from mfgp_embed.surrogate.output import FittedOutput
 
 _CURVE_POINTS, _GRID, _SURFACE_DRAWS, _COLOURS = 120, 32, 12, 14
@@ -24,13 +24,14 @@ _MOST_LEVELS, _MOST_LABELS = len(PALETTE), 6
 
 
 @styled
-def plot_response(model: MultiFidelityGP, output: str | int | None = None) -> Figure:
+def plot_response(model: Fitted, output: str | int | None = None) -> Figure:
     """The output along its first direction: each level's runs, mean and 95% band. At most the top six levels.
 
     Both axes follow the learned scales, and suspect runs are ringed. Bars span two standard errors each way.
     Dashed lines are the top level at up to five other labels of the most active labelled input.
     """
-    fitted = model.fit_.output(output)
+    fit = fit_of(model)
+    fitted = fit.output(output)
     if not has_response(fitted):
         raise SettingsError("No numeric input of this model varies. Use plot_labels.")
     coordinates, few = Coordinates(fitted, 1), few_draws(fitted)
@@ -39,9 +40,9 @@ def plot_response(model: MultiFidelityGP, output: str | int | None = None) -> Fi
     along, y, levels, suspect = (
         each.cpu().numpy() for each in (coordinates.of_runs[:, 0], fitted.runs.y, fitted.runs.levels, fitted.suspects)
     )
-    se = _standard_errors(model, fitted)
+    se = _standard_errors(fit, fitted)
     # A constant cheap level has no runs in the fit, and nothing to show.
-    top = model.fit_.top
+    top = fit.top
     shown = [k for k in range(top + 1) if k == top or (levels == k).any() or fitted.varies_at(k)][-_MOST_LEVELS:]
     apart = _needs_panels(y[~suspect], levels[~suspect], shown, output_scale(fitted, shown))
     suspect = suspect & np.isin(levels, shown)
@@ -58,7 +59,7 @@ def plot_response(model: MultiFidelityGP, output: str | int | None = None) -> Fi
         axes.plot(steps, mixture.mean.cpu().numpy(), color=colour, linewidth=1.1 if below_top else 2, zorder=3)
         own = levels == level
         look = {"markersize": 3.6, "alpha": 0.65} if below_top else {"zorder": 4}
-        name = f"level {label(model.levels_[level], 10)}" if top else "runs"
+        name = f"level {label(fit.data.labels[level], 10)}" if top else "runs"
         dots(axes, along[own], y[own], color=colour, label=f"{name} ({own.sum():,})", **look)
         if (bars := own & np.isfinite(se)).any():
             ends = y[bars] - 2 * se[bars], y[bars] + 2 * se[bars]
@@ -69,21 +70,22 @@ def plot_response(model: MultiFidelityGP, output: str | int | None = None) -> Fi
         _mark_suspects(axes, along[own & suspect], y[own & suspect], label=f"suspect ({suspect.sum():,})" * int(last))
         axes.set_xlim(steps[0], steps[-1])
         axes.tick_params(labelbottom=axes is all_axes[-1])
-    for labelled in labelled_inputs(model, fitted)[:1]:
-        column = model.input_names_.index(labelled)
+    for labelled in labelled_inputs(fit, fitted)[:1]:
+        column = fit.data.input_names.index(labelled)
         for code in common_codes(fitted, column)[1:_MOST_LABELS]:
             mean = few.mean(x.index_fill(1, code.new_tensor([column]), code.to(x)), top).cpu().numpy()
             all_axes[0].plot(steps, mean, color=PALETTE[0], linewidth=0.9, linestyle="--")
     all_axes[len(all_axes) // 2].set_ylabel(label(fitted.name))
-    all_axes[-1].set_xlabel("direction 1" + " of the numeric inputs" * bool(model.categories_))
+    all_axes[-1].set_xlabel("direction 1" + " of the numeric inputs" * bool(fit.data.categories))
     figure.legend(loc="upper right", ncols=3)
     return figure
 
 
 @styled
-def plot_surface(model: MultiFidelityGP, output: str | int | None = None) -> Figure:
+def plot_surface(model: Fitted, output: str | int | None = None) -> Figure:
     """The top level's mean over the first two directions, and its runs in the colours of their observed values."""
-    fitted, top = model.fit_.output(output), model.fit_.top
+    fit = fit_of(model)
+    fitted, top = fit.output(output), fit.top
     if not has_surface(fitted):
         raise SettingsError("A surface needs two inputs with numbers that vary, and this model has fewer.")
     coordinates = Coordinates(fitted, 2)
@@ -123,9 +125,9 @@ def has_surface(output: FittedOutput) -> bool:
     return int(numeric_inputs(output).sum()) > 1
 
 
-def _standard_errors(model: MultiFidelityGP, output: FittedOutput) -> np.ndarray:
+def _standard_errors(fit: Fit, output: FittedOutput) -> np.ndarray:
     """`(n,)` as the user gave them, with NaN where they are unknown."""
-    data = model.fit_.data
+    data = fit.data
     if data.y_se is None:
         return np.full(len(output.runs), np.nan)
     return data.y_se[data.rows_in(output.name, output.runs), data.output_names.index(output.name)].cpu().numpy()

@@ -3,7 +3,7 @@
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import SettingsError, did_you_mean
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
-from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import FittedOutput
 
 
@@ -20,15 +20,14 @@ def chosen(names: list[str], given: str | int | None, kind: str) -> str:
     raise SettingsError(f"Unknown {kind} {given!r}. The {kind}s are {listed(names)}.{did_you_mean(given, names)}")
 
 
-def curve_of(model: MultiFidelityGP, output: str | int | None) -> FittedCurve:
+def curve_of(fit: Fit, output: str | int | None) -> FittedCurve:
     """A curve by its pattern, or its position among the curves."""
-    curves = {curve.name: curve for curve in model.fit_.curves}
+    curves = {curve.name: curve for curve in fit.curves}
     return curves[chosen(list(curves), output, "curve")]
 
 
-def described(model: MultiFidelityGP, output: str | int | None) -> FittedOutput:
+def described(fit: Fit, output: str | int | None) -> FittedOutput:
     """A scalar output, or what describes a whole curve."""
-    state = model.fit_
-    if output in model.curves_ or (not state.outputs and output in (None, 0)):
-        return curve_of(model, output).overall
-    return model.fit_.output(output)
+    if output in fit.data.curves or (not fit.outputs and output in (None, 0)):
+        return curve_of(fit, output).overall
+    return fit.output(output)

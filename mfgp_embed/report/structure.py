@@ -7,7 +7,7 @@ from mfgp_embed.analysis.intervals import whole_number
 from mfgp_embed.analysis.sensitivity import directions_of, leading_count, require_variation
 from mfgp_embed.report.selection import described
 from mfgp_embed.report.style import BLUE, INK, MUTED, ORANGE, RULE, dots, fitted_label, inches, panels, styled
-from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.fit import Fitted, fit_of
 from mfgp_embed.surrogate.output import FittedOutput
 
 TOP_INPUTS = 16
@@ -17,14 +17,15 @@ _ROW_INCHES, _NAME_INCHES = 0.18, 1.8
 
 
 @styled
-def plot_loadings(model: MultiFidelityGP, output: str | int | None = None, *, inputs: int = TOP_INPUTS) -> Figure:
+def plot_loadings(model: Fitted, output: str | int | None = None, *, inputs: int = TOP_INPUTS) -> Figure:
     """Loadings on up to four directions, with 95% intervals. A bar is pale where its interval includes zero.
 
     :param inputs: how many to show, the most active first.
     """
-    fitted = require_variation(described(model, output))
+    fit = fit_of(model)
+    fitted = require_variation(described(fit, output))
     count = min(leading_count(fitted), _MOST_PANELS)
-    found = directions_of(fitted, model.input_names_, count)
+    found = directions_of(fit, fitted, count)
     names = found.activity.index[: whole_number(inputs, "inputs", 1)]
     labels, rows = [fitted_label(name, _NAME_INCHES) for name in names], np.arange(len(names))
     left = 0.3 + max(map(inches, labels))
@@ -51,11 +52,12 @@ def plot_loadings(model: MultiFidelityGP, output: str | int | None = None, *, in
 
 
 @styled
-def plot_dimension(model: MultiFidelityGP, output: str | int | None = None) -> Figure:
+def plot_dimension(model: Fitted, output: str | int | None = None) -> Figure:
     """Each direction's share, and if the fit chose the dimension, the posterior's support for each, or its BIC."""
-    fitted = require_variation(described(model, output))
+    fit = fit_of(model)
+    fitted = require_variation(described(fit, output))
     count = min(fitted.subspace.directions.shape[1], _MOST_SHARES)
-    shares = 100 * directions_of(fitted, model.input_names_, count).shares
+    shares = 100 * directions_of(fit, fitted, count).shares
     kind, scores = dimension_scores(fitted)
     figure, all_axes = panels(2.6, 1, 1 + bool(scores), gap=0.85, left=0.62, top=0.2)
     axes, dim = all_axes[0], fitted.dim

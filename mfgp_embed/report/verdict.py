@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
+from mfgp_embed.analysis.activity import activity
 from mfgp_embed.analysis.scores import Validation
-from mfgp_embed.analysis.sensitivity import Directions
+from mfgp_embed.analysis.sensitivity import Directions, describe_steep
 from mfgp_embed.data.levels import Label
 from mfgp_embed.data.names import listed
 from mfgp_embed.data.places import Place, describe_places
@@ -11,8 +12,8 @@ from mfgp_embed.report.accuracy import accuracy, cheap_runs
 from mfgp_embed.report.evidence import evidence
 from mfgp_embed.report.rendering import Finding, percent
 from mfgp_embed.surrogate.convergence import of_parameters, of_predictions
-from mfgp_embed.surrogate.estimator import MultiFidelityGP
 from mfgp_embed.surrogate.findings import unused_levels
+from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import FittedOutput
 
 _UNUSED = {
@@ -22,29 +23,30 @@ _UNUSED = {
 }
 _MOST_SUSPECTS = 50
 _TOP_INPUTS = 3
-_CAPTURED = 0.9
+_CAPTURED, _NOTABLE = 0.9, 0.05
 
 
 def verdict(
-    model: MultiFidelityGP,
+    fit: Fit,
     output: FittedOutput,
     directions: Directions,
     validations: Sequence[Validation],
     places: Mapping[int, Place],
 ) -> list[Finding]:
     """The findings for one output. The first of `validations` is the one to judge accuracy by."""
-    method, count = model.fit_.settings.method, output.model.num_levels
-    is_curve = output.name in model.curves_
+    method, count = fit.settings.method, output.model.num_levels
+    is_curve = output.name in fit.data.curves
     findings = [
         accuracy(output.name, validations, has_draws=len(output.kept) > 1),
         *_chains(output, method),
         _suspect_runs(output, places),
-        _unused_levels(output, model.levels_) or cheap_runs(output.name, count, validations),
-        *evidence(model, output),
+        _unused_levels(output, fit.data.labels) or cheap_runs(output.name, count, validations),
+        *evidence(fit, output),
         _link(output) if count > 1 and not is_curve else None,
     ]
     if output.varies:
-        findings += [None if is_curve else _scales(output), _directions(output, directions), _top_inputs(directions)]
+        findings += [None if is_curve else _scales(output), _directions(fit, output, directions)]
+        findings.append(_top_inputs(directions, fit.region.ties))
     else:
         detail = "Its runs show no change with the inputs, so neither inputs nor directions are ranked."
         findings.append(Finding("Top inputs", "caution", "None: the output does not vary", detail))
@@ -104,13 +106,15 @@ def _scales(output: FittedOutput) -> Finding:
     return Finding("Scales", "plain", "As given", "No power of the output, or of an input that matters, stood out.")
 
 
-def _directions(output: FittedOutput, directions: Directions) -> Finding:
+def _directions(fit: Fit, output: FittedOutput, directions: Directions) -> Finding:
     shares, inputs = directions.shares["share"], output.model.input_dim
     count = len(shares)
     carry = "It carries" if count == 1 else "They carry"
     each = f" ({', '.join(map(percent, shares))})" if count > 1 else ""
     detail = f"{carry} {percent(shares.sum())} of the output's sensitivity to its inputs{each}."
     headline = f"{count} direction{'s' * (count != 1)} in {inputs:,} input{'s' * (inputs != 1)}"
+    if steep := activity(fit, output).steep:
+        detail += f" {describe_steep(steep)}"
     if output.model.embedding.plain:
         return Finding("Directions", "plain", "No embedding was fitted", f"Its gradient shows {headline}. {detail}")
     if shares.sum() < _CAPTURED:
@@ -119,13 +123,15 @@ def _directions(output: FittedOutput, directions: Directions) -> Finding:
     return Finding("Directions", "plain", headline, f"{detail} {how}")
 
 
-def _top_inputs(directions: Directions) -> Finding:
-    activity = directions.activity["activity"]
-    if not activity.sum() > 0.5:  # the scores sum to 1 unless the gradient is zero
+def _top_inputs(directions: Directions, ties: list[str]) -> Finding:
+    shares = directions.activity["activity"]
+    if not shares.sum() > 0.5:  # they sum to 1 unless the prediction is constant
         return Finding("Top inputs", "plain", "None", "The fit does not change with any input.")
-    needed = int((activity.cumsum() < _CAPTURED).sum()) + 1
-    top = activity.iloc[: min(_TOP_INPUTS, needed)]
-    detail = f"Share of the activity: {', '.join(map(percent, top))}."
+    needed = int((shares.cumsum() < _CAPTURED).sum()) + 1
+    top = shares.iloc[: min(_TOP_INPUTS, max(needed, int((shares > _NOTABLE).sum())))]
+    detail = f"Shares of the variance that the inputs cause: {', '.join(map(percent, top))}."
     if needed > len(top):
-        detail += f" It takes {needed:,} of the {len(activity):,} inputs to reach {_CAPTURED:.0%}."
-    return Finding("Top inputs", "plain", ", ".join(top.index), detail)
+        detail += f" It takes {needed:,} of the {len(shares):,} inputs to reach {_CAPTURED:.0%}."
+    if tied := top.index.isin(ties).any():
+        detail += " The ranking is arbitrary, since the runs tie some of these inputs to others."
+    return Finding("Top inputs", "caution" if tied else "plain", ", ".join(top.index), detail)

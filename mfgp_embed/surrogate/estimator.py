@@ -11,6 +11,7 @@ import numbers
 import os
 import secrets
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -330,7 +331,8 @@ class MultiFidelityGP(RegressorMixin, Parameters):
 
         :param sd: add the standard deviation of each output, as NAME_sd.
         :param vec_size: the number of points that it takes at once.
-        :param units: OpenMDAO's units, by the name of an input or output.
+        :param units: OpenMDAO's units, by the name of an input or output. The standard deviation of a temperature
+            gets none, since OpenMDAO would add an offset to it.
         """
         import_extra("openmdao", "openmdao")
         from mfgp_embed.export.openmdao_component import SurrogateComponent
@@ -348,15 +350,16 @@ class MultiFidelityGP(RegressorMixin, Parameters):
 
         :param base_kernel: the GPyTorch kernels of the fit again, if it had any.
         """
-        return cls.from_fit(read_model(Path(path), resolve_device(device), base_kernel))
+        fit = read_model(Path(path), resolve_device(device), base_kernel)
+        # A file must not be able to send a refit's data to an address of its own choosing.
+        return cls.from_fit(replace(fit, settings=fit.settings.model_copy(update={"scheduler": None})))
 
     @classmethod
     def from_fit(cls, fit: Fit) -> Self:
         """The estimator that holds this fit, and has its settings."""
-        # A file must not be able to send a refit's data to an address of its own choosing.
         model = cls.from_settings(fit.settings, fit.fidelity_order)
         own = {"base_kernel": fit.own.base_kernel, "terms": list(fit.own.terms) or None}
-        return model.set_params(**own, scheduler=None)._hold(fit)
+        return model.set_params(**own)._hold(fit)
 
     @property
     def fit_(self) -> Fit:

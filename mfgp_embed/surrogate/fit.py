@@ -139,6 +139,10 @@ class HasFit(Protocol):
         """Its fit."""
 
 
-def fit_of(model: Fit | HasFit) -> Fit:
+Fitted = Fit | HasFit
+"""What the public analyses and plots take."""
+
+
+def fit_of(model: Fitted) -> Fit:
     """The fit of a fitted estimator, or the fit itself."""
     return model if isinstance(model, Fit) else model.fit_

@@ -1,13 +1,15 @@
-"""The model's part for the labelled inputs, and the scores that it learns."""
+"""The model's part for the labelled inputs, and their labels' effects."""
 
 import torch
-from torch import Tensor
 
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.model.labels import Labels
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.scaling import OutputScaling
+from mfgp_embed.surrogate.subspace import run_points
 from mfgp_embed.surrogate.training_data import TrainingData
+
+_DRAWS, _POINTS = 4, 32
 
 
 def label_part(data: TrainingData, runs: Runs, scaling: OutputScaling) -> Labels | None:
@@ -28,18 +30,18 @@ def label_part(data: TrainingData, runs: Runs, scaling: OutputScaling) -> Labels
 
 
 def label_scores(output: FittedOutput, data: TrainingData) -> dict[str, dict[str, float]]:
-    """Each input's mean scores, for the labels that the output has runs of."""
+    """Each label's mean effect on the top level, in standard deviations of the output, for the labels that have runs.
+
+    The model's own scores would not do, since the labels' indicators may carry the effect instead.
+    """
     if (part := output.model.labels) is None:
         return {}
-    draws, found = output.all_values["label_score"], {}
+    few, points, top, found = output.thinned(_DRAWS), run_points(output.runs, _POINTS), output.model.num_levels - 1, {}
     for column, (name, labels) in zip(part.inputs, data.categories.items(), strict=True):
-        own = (part.columns == column) & part.seen
-        scores = _aligned(draws[:, own], part.start[own]).mean(0).tolist()
-        found[name] = {labels[int(code)]: score for code, score in zip(part.codes[own], scores, strict=True)}
+        codes = part.codes[(part.columns == column) & part.seen]
+        x = points.repeat(len(codes), 1, 1)
+        x[..., column] = codes[:, None]
+        means = few.mean(x.flatten(0, 1), top).view(len(codes), len(points)).mean(1)
+        effects = (means - means.mean()) / output.scaling.scale[top]
+        found[name] = {labels[int(code)]: effect for code, effect in zip(codes, effects.tolist(), strict=True)}
     return found
-
-
-def _aligned(draws: Tensor, start: Tensor) -> Tensor:
-    """Neither the scores' mean nor their sign changes the model much, so each draw takes those of the start."""
-    centred = draws - draws.mean(-1, keepdim=True)
-    return centred.where((centred @ start >= 0)[:, None], -centred)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from mfgp_embed.data.names import listed
 from mfgp_embed.errors import ExtrapolationWarning
 from mfgp_embed.surrogate.training_data import TrainingData
-from mfgp_embed.tables.names import listed
 
 # An input may lie beyond the runs by this many times the mean excess of their three most extreme values over the
 # fourth, so a long tail gets more room than a bound does. The margin stays between these shares of the range.
@@ -18,8 +18,9 @@ _TAIL, _TAIL_MARGIN, _LEAST_MARGIN, _MOST_MARGIN = 3, 5.0, 0.2, 1.0
 # none has less than _SHELL, as in a Latin hypercube of ten or more inputs. The margins are about the runs' radii.
 _SHELL, _INNER_MARGIN, _OUTER_MARGIN = 0.6, 0.3, 0.3
 _FEWEST_INPUTS = 6  # with fewer, the centre and the corners are near some run
-# A level covers only part of an input's range if chance would so confine its runs this rarely, in any of the inputs.
-_SIGNIFICANCE = 0.01
+# A few runs miss part of some input's range by chance. So a level is said to miss a share of the designs only if the
+# chance of that, in any input, is below this times the share.
+_SIGNIFICANCE = 0.25
 # Inputs are tied if a combination of them has this share of the least spread that independent ones would show. That
 # takes a few more designs than inputs. An input belongs to a tie if it has this share of the largest weight in it.
 _TIED, _SPARE_DESIGNS, _TIE_WEIGHT = 0.05, 5, 0.1
@@ -118,7 +119,8 @@ class Region:
             span = Span(column, float(own[:, column].min()), float(own[:, column].max()))
             within = int(((every >= span.lower) & (every <= span.upper)).sum())
             chance = len(columns) * _chance_of_span(len(own), within, len(every))
-            if chance < _SIGNIFICANCE and _outside(every, span).mean() > _TOLERATED:
+            missed = _outside(every, span).mean()
+            if missed > _TOLERATED and chance < _SIGNIFICANCE * missed:
                 yield span
 
 

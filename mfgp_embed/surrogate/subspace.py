@@ -116,10 +116,10 @@ def slopes(function: Callable[[Tensor], Tensor], model: Model, runs: Runs, point
     with torch.enable_grad():
         x = points.clone().requires_grad_()
         gradients = torch.autograd.grad(function(x).sum(), x)[0] * input_units(model, runs)
-    return with_label_slopes(gradients, function, model, runs, points)
+    return _with_label_slopes(gradients, function, model, runs, points)
 
 
-def with_label_slopes(
+def _with_label_slopes(
     gradients: Tensor, function: Callable[[Tensor], Tensor], model: Model, runs: Runs, points: Tensor
 ) -> Tensor:
     """`(m, ..., D)` gradients in which a labelled input has the standard deviation over its labels. That is the slope

@@ -42,7 +42,7 @@ def ridge():
 def test_the_estimators_give_the_indices_of_ishigamis_function():
     rows = 2**13
     a, b = torch.tensor(np.pi * (2 * stats.qmc.Sobol(6, rng=0).random(rows) - 1)).chunk(2, 1)
-    x, y, z = sobol._mixed(a, b, [0, 1, 2]).numpy().transpose(2, 0, 1)
+    x, y, z = sobol._mixed(a, b, torch.eye(3, dtype=torch.bool)).numpy().transpose(2, 0, 1)
     values = np.sin(x) * (1 + 0.1 * z**4) + 7 * np.sin(y) ** 2
     expected = [[0.3139, 0.4424, 0.0], [0.5576, 0.4424, 0.2437]]
     # Plain Monte Carlo would have a standard error of about this.

@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 from mfgp_embed import MultiFidelityGP
-from mfgp_embed.analysis import baselines, cross_validate, validate
+from mfgp_embed.analysis import baselines, cross_validate, validate, validation
 from mfgp_embed.analysis.scores import fingerprint, predictions_of
 from mfgp_embed.errors import DataError, DataWarning, SettingsError
 
@@ -38,9 +38,9 @@ def held_out(model):
 
 
 def test_scores_are_those_of_the_models_own_predictions(model, held_out):
-    x, y, validation = held_out
+    x, y, found = held_out
     mean, _, lower, upper = (each[:, 0] for each in model.predict_interval(x, noise=True))
-    scores = validation.scores.loc["wave", "surrogate"]
+    scores = found.scores.loc["wave", "surrogate"]
     assert scores["rmse"] == pytest.approx(np.sqrt(np.mean((mean - y.wave) ** 2)))
     assert scores["error"] == pytest.approx(scores["rmse"] / y.wave.std(ddof=0))
     assert scores["coverage"] == y.wave.between(lower, upper).mean()
@@ -49,7 +49,7 @@ def test_scores_are_those_of_the_models_own_predictions(model, held_out):
     slopes = (mixture.transform(wave + step) - mixture.transform(wave - step)).numpy() / (2 * step)
     densities = (slopes * stats.norm.pdf(mixture.transform(wave), mixture.means, mixture.sds)).mean(0)
     assert scores["log_density"] == pytest.approx(np.log(densities).mean())
-    assert validation.scores["runs"].tolist() == [60] * 3 + [59] * 3
+    assert found.scores["runs"].tolist() == [60] * 3 + [59] * 3
 
 
 def test_the_simpler_fits_show_what_the_cheap_runs_and_the_curvature_give(held_out):
@@ -60,9 +60,9 @@ def test_the_simpler_fits_show_what_the_cheap_runs_and_the_curvature_give(held_o
 
 
 def test_only_top_level_runs_are_scored(model):
-    validation = validate(model, *runs(2, 4, 3), expensive_only=False)
-    assert list(validation.scores.loc["wave"].index) == ["surrogate", "linear"]
-    assert list(predictions_of(validation, "wave").index) == [4, 5, 6]
+    found = validate(model, *runs(2, 4, 3), expensive_only=False)
+    assert list(found.scores.loc["wave"].index) == ["surrogate", "linear"]
+    assert list(predictions_of(found, "wave").index) == [4, 5, 6]
 
 
 def test_no_fold_sees_its_held_out_runs(monkeypatch):
@@ -113,3 +113,23 @@ def test_bad_input_is_explained(model):
         cross_validate(model, 6)
     with pytest.raises(SettingsError, match="folds must be a whole number of at least 2"):
         cross_validate(model, 1)
+
+
+def test_the_scores_are_those_at_new_designs_where_the_test_designs_have_cheap_runs(model, monkeypatch):
+    x, y, _ = runs(0, 30, 30)
+    x, y, seen = x[35:], y[35:], []
+    monkeypatch.setattr(validation, "refit", lambda fit, data: seen.append(data.x.tolist()) or fit)
+    found = validate(model, x, y, expensive_only=False)
+    assert found.scores.loc["wave", "runs"].to_dict() == {"surrogate": 10, "linear": 10, "given cheap runs": 25}
+    [kept] = seen
+    assert len(kept) == 25
+    assert not any(row in kept for row in x.iloc[predictions_of(found, "wave").index].to_numpy().tolist())
+    new = runs(1, 0, 12)
+    mixed = validate(model, pd.concat([x, new[0]]), pd.concat([y, new[1]]), expensive_only=False)
+    assert (list(predictions_of(mixed, "wave").index), len(seen)) == (list(range(25, 37)), 1)
+
+
+def test_the_worst_errors_have_their_sides(held_out):
+    table, scores = predictions_of(held_out[2], "wave"), held_out[2].scores.loc["wave", "surrogate"]
+    assert scores["worst_under"] == (table["observed"] - table["mean"]).max()
+    assert scores["worst_over"] == (table["mean"] - table["observed"]).max()

@@ -12,7 +12,6 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.cli import results
 from mfgp_embed.cli.config import FitSettings
 from mfgp_embed.cli.folder import read_settings
-from mfgp_embed.cli.summary import score
 from mfgp_embed.cli.writing import format_json
 from mfgp_embed.tables import read_table, read_yaml
 
@@ -61,12 +60,6 @@ def test_the_test_scores_are_those_of_predict_with_noise(cli, fitted, data, tmp_
         assert (entry["test"]["error"], entry["test"]["coverage"]) == pytest.approx((error, coverage))
         assert f"Test of {name} on 8 runs: error {error:.3g}" in done.out
     assert summary(folder)["drag"]["test"]["error"] < 0.5
-
-
-def test_scores_pass_over_failed_runs_and_need_a_spread():
-    truth, mean = np.array([0, np.nan, 4]), np.array([3.0, 0, 1])
-    assert score(truth, mean, mean - [3, 1, 1], mean + 1) == {"runs": 2, "error": 1.5, "rmse": 3, "coverage": 0.5}
-    assert score(truth[:1], mean[:1], mean[:1], mean[:1])["error"] is None
 
 
 def test_json_has_null_for_what_is_not_finite():

@@ -81,7 +81,7 @@ def test_each_label_has_its_own_prediction_and_interval(labelled):
 
 
 def test_labels_differ_as_their_effects_do(labelled):
-    found = likeness(labelled, labelled.fit_.output(0), "metal")
+    found = likeness(labelled.fit_, labelled.fit_.output(0), "metal")
     effects = np.array([EFFECTS[label] for label in found.labels])
     expected = np.abs(effects[:, None] - effects)
     np.testing.assert_allclose(found.differences / found.differences.max(), expected / 3, atol=0.1)

@@ -13,7 +13,6 @@ from mfgp_embed.gp.predictive import chunk_rows
 from mfgp_embed.model.transform import Map
 from mfgp_embed.surrogate.curves.basis import Basis
 from mfgp_embed.surrogate.output import FittedOutput, stretches
-from mfgp_embed.surrogate.subspace import input_units, run_points, with_label_slopes
 
 # Values that are held at a time, and points whose graph autograd holds at a time.
 _MIXTURE_ENTRIES, _GRADIENT_ROWS = 2**20, 32
@@ -142,15 +141,6 @@ class FittedCurve:
         if noise:
             rest = rest + self._errors(curves.mean(0), level, se).square()
         return self.transform.inverse(curves + rest.sqrt() * normal(*curves.shape)).permute(1, 2, 0)
-
-    def activity(self) -> Tensor:
-        """`(P, D)` each input's share of the top level's mean squared gradient at each column."""
-        model, runs = self.overall.model, self.overall.runs
-        points, top = run_points(runs, _GRADIENT_ROWS), model.num_levels - 1
-        found = self._jacobian(points, top, 0) * input_units(model, runs)
-        found = with_label_slopes(found, lambda x: self.coefficient_moments(x, top, False)[0], model, runs, points)
-        squares = sum(((self.basis.modes[top].mT @ own).square() for own in found), points.new_zeros(()))
-        return (squares / squares.sum(-1, keepdim=True)).nan_to_num()
 
     def _errors(self, mean: Tensor, level: int, se: Tensor | None) -> Tensor:
         """New runs' standard errors on the basis's scale."""

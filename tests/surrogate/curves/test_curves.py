@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from mfgp_embed import MultiFidelityGP
+from mfgp_embed.analysis.activity import activity
 from mfgp_embed.errors import DataError, DataWarning, SettingsError
 from tests.surrogate.cases import LINEAR, TOKEN, fit
 
@@ -58,7 +59,7 @@ def test_the_summary_has_one_entry_for_it(fitted):
 
 def test_it_finds_which_inputs_matter_where(fitted):
     [curve] = fitted.fit_.curves
-    along, overall = curve.activity(), curve.overall.subspace.activity.mean(0)
+    along, overall = activity(fitted.fit_, curve.overall).along, curve.overall.subspace.activity.mean(0)
     assert min(along[0, 0], along[-1, 1]) > 0.95
     assert overall[:2].min() > 0.05 > 5 * overall[2]
 
