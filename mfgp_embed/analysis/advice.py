@@ -25,6 +25,7 @@ def level_to_run(fit: Fit, name: str) -> int | None:
     output = output.groups[0] if isinstance(output, FittedCurve) else output
     process = AveragedProcess(output, _DRAWS if output.runs.size <= _MANY_RUNS else _FEW_DRAWS)
     x = like_the_runs(fit, name, np.random.default_rng(0).random((_POINTS, len(fit.data.input_names))))
+    x = fit.data.with_fillers(x)
     top = process.at(x, fit.top)
     doubt = process.variance(top).mean()
     if doubt < top.noise.mean():

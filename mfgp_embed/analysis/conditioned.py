@@ -7,8 +7,6 @@ from torch import Tensor
 
 from mfgp_embed.gp.linear_algebra import stable_cholesky
 
-_COLUMNS_AT_A_TIME = 256
-
 
 class Conditioned(NamedTuple):
     """k functions that share a covariance, observed in N rows, and m points at which to predict them."""
@@ -40,20 +38,11 @@ class Conditioned(NamedTuple):
         # The sets G are padded to one size with entries that `real` switches off.
         real, index = omitted[:, used].to(self.factor.dtype).topk(int(omitted.sum(1).max()))
         whitened = torch.linalg.solve_triangular(self.factor, self.cross.mT, upper=False).mT
-        columns = self._whitened_units(used)[..., index, :] * real.unsqueeze(-1)
+        units = torch.nn.functional.one_hot(used, self.factor.shape[-1]).to(self.factor)
+        columns = torch.linalg.solve_triangular(self.factor, units.mT, upper=False).mT[..., index, :] * real[..., None]
         blocks = columns @ columns.mT + (1 - real).diag_embed()
         reliance = (columns @ whitened.unsqueeze(-1))[..., 0]
         solved = torch.linalg.solve(blocks, reliance.unsqueeze(-1))
         mean = self.cross @ self.weights - (solved * self.weights[..., used[index], :]).sum(-2)
         variance = self.prior - whitened.square().sum(-1) + (reliance * solved[..., 0]).sum(-1)
         return mean, variance.clamp_min(0)
-
-    def _whitened_units(self, rows: Tensor) -> Tensor:
-        """`(..., len(rows), N)` these ascending columns of the factor's inverse. Each is zero above the diagonal."""
-        pieces, every = [], torch.arange(self.factor.shape[-1], device=rows.device)
-        for own in rows.split(_COLUMNS_AT_A_TIME):
-            first = int(own[0])
-            units = (every[first:, None] == own).to(self.factor.dtype)
-            solved = torch.linalg.solve_triangular(self.factor[..., first:, first:], units, upper=False)
-            pieces.append(torch.nn.functional.pad(solved.mT, (first, 0)))
-        return torch.cat(pieces, -2)

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +14,7 @@ from scipy import special, stats
 
 from mfgp_embed.data.categories import label_key, label_text
 from mfgp_embed.data.names import find, listed
-from mfgp_embed.errors import DataWarning, SettingsError, did_you_mean
+from mfgp_embed.errors import SettingsError, did_you_mean, warn
 from mfgp_embed.surrogate.training_data import TrainingData
 
 Quantiles = Callable[[np.ndarray], np.ndarray]
@@ -112,14 +111,12 @@ def read_distributions(inputs: Mapping[Any, Any], data: TrainingData, level: int
         else:
             varying[position] = _quantiles(name, given[name])
     if ignored := [name for name in lacking if name in given]:
-        message = f"The level {data.labels[level]!r} lacks {listed(ignored)}, so what is given for it has no effect."
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn(f"The level {data.labels[level]!r} lacks {listed(ignored)}, so what is given for it has no effect.")
     if not varying:
         raise SettingsError(f"No input scatters. Give at least one a distribution, such as {names[0]}: {_EXAMPLE}.")
     if missing := [name for name in names if name not in given and name not in lacking]:
         where = "means" if data.categories.keys().isdisjoint(missing) else "means or commonest labels"
-        message = f"Held at their {where} in the runs, since no value or distribution is given: {listed(missing)}."
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn(f"Held at their {where} in the runs, since no value or distribution is given: {listed(missing)}.")
     return Distributions(names, fixed, varying, labels)
 
 

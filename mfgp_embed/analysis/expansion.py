@@ -13,6 +13,7 @@ from mfgp_embed.analysis.sample_functions import SampleFunctions, means_at
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import FittedOutput
+from mfgp_embed.surrogate.training_data import TrainingData
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Expansion:
 
     name: str
     columns: list[str]
+    data: TrainingData
     level: int
     groups: list[FittedOutput]
     weights: list[Tensor]
@@ -56,15 +58,11 @@ class Expansion:
         rest = (variance - shapes.square().sum(0)).clamp_min(0).sqrt()
         return normals[:, : len(shapes)] @ shapes + normals[:, len(shapes) :] * rest
 
-    def draw(self, position: float, smooth: bool = False) -> "Draw":
-        """The posterior draw that lies this share of the way through them. With `smooth`, it has no nugget."""
-        return Draw(self, position, smooth)
-
 
 class Draw:
-    """The coefficients' processes at one draw of the hyperparameters."""
+    """The coefficients' processes at the draw that lies a share of the way through them. `smooth` has no nugget."""
 
-    def __init__(self, expansion: Expansion, position: float, smooth: bool) -> None:
+    def __init__(self, expansion: Expansion, position: float, smooth: bool = False) -> None:
         self._level, self._groups = expansion.level, []
         for group, weights in zip(expansion.groups, expansion.weights, strict=True):
             draw = int(position * len(group.kept))
@@ -75,40 +73,23 @@ class Draw:
         """`(..., k)` the mean functions at `(..., D)` points."""
         return torch.cat([means_at(predictive, x, self._level, weights) for predictive, weights in self._groups], -1)
 
-    def functions(self, anchors: Tensor, count: int, generator: torch.Generator) -> "Functions":
-        """`count` functions for each coefficient, sampled exactly at `(m, D)` anchors."""
-        groups = [
-            SampleFunctions(predictive, anchors, self._level, weights.repeat(1, count), generator)
-            for predictive, weights in self._groups
-        ]
-        return Functions(groups, count)
+    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """`(m, count, k)` values of `count` functions for each coefficient, which are joint at `(m, D)` points."""
+        return torch.cat([each.at_anchors for each in self.functions(x, count, generator)], -1)
 
-
-@dataclass(frozen=True, eq=False)
-class Functions:
-    """As `SampleFunctions`, with values `(..., count, k)`."""
-
-    groups: list[SampleFunctions]
-    count: int
-
-    @property
-    def at_anchors(self) -> Tensor:
-        """`(m, count, k)`."""
-        return torch.cat([group.at_anchors.unflatten(-1, (self.count, -1)) for group in self.groups], -1)
-
-    def at_groups(self, x: Tensor) -> Tensor:
-        """`(groups, size, count, k)` at `(groups, size, D)` points."""
-        return torch.cat([group.at_groups(x).unflatten(-1, (self.count, -1)) for group in self.groups], -1)
+    def functions(self, anchors: Tensor, count: int, generator: torch.Generator) -> list[SampleFunctions]:
+        """Each group's functions, which can be extended beyond the anchors."""
+        return [SampleFunctions(each, anchors, self._level, own, count, generator) for each, own in self._groups]
 
 
 def expansions(fit: Fit, level: int) -> list[Expansion]:
     """Of the scalar outputs, and then of the curves."""
-    found = []
+    found, where = [], (fit.data, level)
     for output in fit.outputs:
         centre, scale = (each[level, None] for each in output.scaling)
         weights = [output.weights[..., None]]
-        found.append(Expansion(output.name, [output.name], level, [output], weights, centre, scale[None]))
+        found.append(Expansion(output.name, [output.name], *where, [output], weights, centre, scale[None]))
     for curve in fit.curves:
         shape = curve.basis.centre[level], curve.basis.modes[level]
-        found.append(Expansion(curve.name, curve.columns, level, curve.groups, curve.group_weights, *shape, curve))
+        found.append(Expansion(curve.name, curve.columns, *where, curve.groups, curve.group_weights, *shape, curve))
     return found

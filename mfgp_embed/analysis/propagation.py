@@ -13,6 +13,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from mfgp_embed.analysis.distributions import read_distributions
-from mfgp_embed.analysis.expansion import Expansion, expansions
+from mfgp_embed.analysis.expansion import Draw, Expansion, expansions
 from mfgp_embed.analysis.intervals import ENDS, whole_number
 from mfgp_embed.analysis.scatter_statistics import statistics, strata
 from mfgp_embed.data import arrays
@@ -83,12 +84,8 @@ def propagate(
     if len(x) < 2:
         raise DataError(f"A table of samples needs at least 2 rows to scatter, and this one has {len(x)}.")
     names = ["mean", "sd", *(f"q{probability:.10g}" for probability in probabilities)]
-    tables = []
-    for output in expansions(fit, index):
-        tables.append(
-            _scatter(output, x, names, probabilities, limits, Seed((seed, "propagation")).generator(x.device))
-        )
-    return pd.concat(tables)
+    generator = partial(Seed((seed, "propagation")).generator, x.device)
+    return pd.concat([_scatter(each, x, names, probabilities, limits, generator()) for each in expansions(fit, index)])
 
 
 def _draw(fit: Fit, inputs: Mapping[str, Any], samples: int, level: int, seed: int) -> pd.DataFrame:
@@ -154,7 +151,7 @@ class _Sampler:
         runs = int((output.groups[0].runs.levels == output.level).sum())
         self._edges = strata(len(x), min(max(_STRATA_PER_RUN * runs, _FEWEST_STRATA), _MOST_STRATA)).to(x.device)
         self.sizes = self._edges.diff().cpu().numpy()
-        means = (output.draw((k + 0.5) / _RANKING_DRAWS).mean(x) for k in range(_RANKING_DRAWS))
+        means = (Draw(output, (k + 0.5) / _RANKING_DRAWS).mean(x) for k in range(_RANKING_DRAWS))
         self.predicted = sum(means, x.new_zeros(())) / _RANKING_DRAWS
 
     def rounds(self, ranking: Tensor) -> Iterator[_Round]:
@@ -164,12 +161,9 @@ class _Sampler:
         # A point estimate has one draw, but its functions must still be spread over many choices of points.
         rounds = _DRAWS if len(sizes) < len(order) else min(len(output.groups[0].kept), _DRAWS)
         for turn in range(rounds):
-            rows, count = (
-                order[self._edges[:-1] + (torch.rand(len(sizes), **like) * sizes).long()],
-                _FUNCTIONS // rounds,
-            )
-            functions = output.draw((turn + 0.5) / rounds).functions(self._x[rows], count, self._generator)
-            yield _Round(rows, functions.at_anchors, output.left_out(count, self._generator))
+            rows = order[self._edges[:-1] + (torch.rand(len(sizes), **like) * sizes).long()]
+            sampled = Draw(output, (turn + 0.5) / rounds).sample(self._x[rows], _FUNCTIONS // rounds, self._generator)
+            yield _Round(rows, sampled, output.left_out(_FUNCTIONS // rounds, self._generator))
 
     def statistics(self, rounds: Iterable[_Round], probabilities: list[float]) -> np.ndarray:
         """`(2 + q, functions, P)` the mean, standard deviation and quantiles of each function's columns."""

@@ -10,63 +10,63 @@ from mfgp_embed.gp.linear_algebra import stable_cholesky
 from mfgp_embed.gp.predictive import Predictive, chunk_rows
 
 
-def _standardised(predictive: Predictive, values: Tensor, level: int) -> Tensor:
+def _standardised(process: Predictive, values: Tensor, level: int) -> Tensor:
     """From the process's scale."""
-    transform = predictive.transform.at(level)
+    transform = process.transform.at(level)
     return values if transform.is_affine else transform.standardize(transform.inverse(values))
 
 
-def means_at(predictive: Predictive, x: Tensor, level: int, weights: Tensor) -> Tensor:
+def means_at(process: Predictive, x: Tensor, level: int, weights: Tensor) -> Tensor:
     """`(..., count)` the mean functions that have `(n, count)` weights K^-1 y, at any number of points `(..., D)`."""
     chunks = x.reshape(-1, x.shape[-1]).split(chunk_rows(len(weights)))
-    means = torch.cat([predictive.with_runs(predictive.embed(chunk, level)) @ weights for chunk in chunks])
-    return _standardised(predictive, means, level).unflatten(0, x.shape[:-1])
+    means = torch.cat([process.with_runs(process.embed(chunk, level)) @ weights for chunk in chunks])
+    return _standardised(process, means, level).unflatten(0, x.shape[:-1])
 
 
 class SampleFunctions:
     """Functions from the process at one draw. They are sampled exactly at `(m, D)` anchors.
 
-    :param weights: `(n, count)` each function's K^-1 y, so that outputs which share a covariance are sampled together.
-    :ivar at_anchors: their `(m, count)` values there.
+    :param weights: `(n, k)` K^-1 y of k outputs that share the covariance. Each gets `count` functions.
+    :ivar at_anchors: their `(m, count, k)` values there.
     """
 
     def __init__(
-        self, predictive: Predictive, anchors: Tensor, level: int, weights: Tensor, generator: torch.Generator
+        self, process: Predictive, anchors: Tensor, level: int, weights: Tensor, count: int, generator: torch.Generator
     ) -> None:
-        self._predictive, self._level, self._weights, self._generator = predictive, level, weights, generator
-        self._anchors, pieces = predictive.embed(anchors, level), anchors.split(chunk_rows(len(anchors)))
-        rows = [predictive.embed(piece, level) for piece in pieces]
-        cross = torch.cat([predictive.with_runs(each) for each in rows])
-        prior = torch.cat([predictive.between(each, self._anchors) for each in rows])
-        self._whitened = predictive.whiten(cross)
+        self._shape, weights = (count, weights.shape[1]), weights.repeat(1, count)
+        self._process, self._level, self._weights, self._generator = process, level, weights, generator
+        self._anchors, pieces = process.embed(anchors, level), anchors.split(chunk_rows(len(anchors)))
+        rows = [process.embed(piece, level) for piece in pieces]
+        cross = torch.cat([process.with_runs(each) for each in rows])
+        prior = torch.cat([process.between(each, self._anchors) for each in rows])
+        self._whitened = process.whiten(cross)
         self._factor = stable_cholesky(prior - self._whitened @ self._whitened.mT, prior.diagonal())
         self._normals = self._randn(len(anchors), weights.shape[1])
-        self.at_anchors = _standardised(predictive, cross @ weights + self._factor @ self._normals, level)
+        values = cross @ weights + self._factor @ self._normals
+        self.at_anchors = _standardised(process, values, level).unflatten(1, self._shape)
 
     def at_groups(self, x: Tensor) -> Tensor:
-        """`(groups, size, count)` values at `(groups, size, D)` points.
+        """`(groups, size, count, k)` values at `(groups, size, D)` points.
 
         Each group has the exact joint distribution. Groups are independent given the anchors, which is what makes
         the cost linear in their number.
         """
         groups = max(4 * chunk_rows(len(self._weights)) // x.shape[1], 1)
-        return torch.cat([self._at_groups(chunk) for chunk in x.split(groups)])
+        return torch.cat([self._at_groups(chunk) for chunk in x.split(groups)]).unflatten(-1, self._shape)
 
     def _at_groups(self, x: Tensor) -> Tensor:
-        predictive, points = self._predictive, self._predictive.embed(x.flatten(0, 1), self._level)
-        cross = predictive.with_runs(points)
-        whitened = predictive.whiten(cross)
-        with_anchors = predictive.between(points, self._anchors) - whitened @ self._whitened.mT
+        process, points = self._process, self._process.embed(x.flatten(0, 1), self._level)
+        cross = process.with_runs(points)
+        whitened = process.whiten(cross)
+        with_anchors = process.between(points, self._anchors) - whitened @ self._whitened.mT
         loadings = torch.linalg.solve_triangular(self._factor, with_anchors.mT, upper=False).mT
         anchored = cross @ self._weights + loadings @ self._normals
-        explained, groups = (
-            torch.cat([whitened, loadings], 1).unflatten(0, x.shape[:2]),
-            predictive.embed(x, self._level),
-        )
-        prior = predictive.between(groups, groups)
+        explained = torch.cat([whitened, loadings], 1).unflatten(0, x.shape[:2])
+        groups = process.embed(x, self._level)
+        prior = process.between(groups, groups)
         factor = stable_cholesky(prior - explained @ explained.mT, prior.diagonal(dim1=-2, dim2=-1))
         values = anchored.unflatten(0, x.shape[:2]) + factor @ self._randn(*x.shape[:2], anchored.shape[1])
-        return _standardised(predictive, values, self._level)
+        return _standardised(process, values, self._level)
 
     def _randn(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self._generator, dtype=self._factor.dtype, device=self._factor.device)

@@ -1,6 +1,5 @@
 """The directions along which an output changes, and the inputs that make them up."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +7,9 @@ import pandas as pd
 
 from mfgp_embed.analysis.activity import activity
 from mfgp_embed.analysis.intervals import whole_number, with_interval
-from mfgp_embed.analysis.sobol import warn_of_no_variation, warn_of_ties
+from mfgp_embed.analysis.sobol import describe_ties, warn_of_no_variation
 from mfgp_embed.data.names import listed
-from mfgp_embed.errors import DataWarning, SettingsError
+from mfgp_embed.errors import SettingsError, warn
 from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.subspace import to_raw
@@ -43,7 +42,8 @@ def directions(model: Fitted, count: int | None = None) -> Directions:
     """
     fit = fit_of(model)
     outputs = fit.described
-    warn_of_ties(fit)
+    if fit.region.ties:
+        warn(describe_ties(fit))
     if count is not None:
         count = whole_number(count, "count", 1, min(output.subspace.directions.shape[1] for output in outputs))
     found = {output.name: directions_of(fit, output, count or leading_count(output)) for output in outputs}
@@ -51,7 +51,7 @@ def directions(model: Fitted, count: int | None = None) -> Directions:
         if not output.varies:
             warn_of_no_variation(output.name)
         elif steep := activity(fit, output).steep:
-            warnings.warn(f"Output {output.name!r}: {describe_steep(steep)}", DataWarning, stacklevel=2)
+            warn(f"Output {output.name!r}: {describe_steep(steep)}")
     tables = ({name: vars(own)[field] for name, own in found.items()} for field in ("loadings", "shares", "activity"))
     return Directions(*(pd.concat(table, names=["output"]) for table in tables))
 

@@ -8,7 +8,6 @@ Every estimator is a quadratic form in the output's values. So it is computed on
 in which a curve is linear, and any column's index or the whole curve's follows from that matrix.
 """
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -19,10 +18,10 @@ from scipy import linalg, stats
 from torch import Tensor
 
 from mfgp_embed.analysis.distributions import over_the_runs, read_distributions
-from mfgp_embed.analysis.expansion import Expansion, expansions
+from mfgp_embed.analysis.expansion import Draw, Expansion, expansions
 from mfgp_embed.analysis.intervals import whole_number, with_interval
 from mfgp_embed.data.names import listed
-from mfgp_embed.errors import DataError, DataWarning, SettingsError
+from mfgp_embed.errors import DataError, SettingsError, warn
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
 
@@ -59,7 +58,8 @@ def sobol_indices(
     """
     fit = fit_of(model)
     index, seed, data = fit.level(level), whole_number(random_state, "random_state", 0), fit.data
-    warn_of_ties(fit)
+    if fit.region.ties:
+        warn(describe_ties(fit))
     distributions = over_the_runs(data, index) if inputs is None else read_distributions(inputs, data, index)
     varying = list(distributions.varying)
     if not varying:
@@ -86,14 +86,8 @@ def sobol_indices(
 
 
 def warn_of_no_variation(name: str) -> None:
-    """Say, at the line that called the analysis, why an output's table has no numbers."""
-    warnings.warn(f"The output {name!r} does not vary, so its inputs are not ranked.", DataWarning, stacklevel=3)
-
-
-def warn_of_ties(fit: Fit) -> None:
-    """Say, at the line that called the analysis, which inputs have no ranking."""
-    if fit.region.ties:
-        warnings.warn(describe_ties(fit), DataWarning, stacklevel=3)
+    """Say why an output's table has no numbers."""
+    warn(f"The output {name!r} does not vary, so its inputs are not ranked.")
 
 
 def describe_ties(fit: Fit) -> str:
@@ -135,20 +129,21 @@ def sampled_indices(
     :param moved: `(G, D)` masks of the inputs that each index is of.
     """
     a, blocks = torch.cat(list(blocks_a)), len(blocks_a)
-    reference, references, found = output.draw(0.5, smooth=True), [], []
+    reference, references, found = Draw(output, 0.5, smooth=True), [], []
     coordinates, modes = _linearised(output, a, generator)
     modes = modes / np.abs(modes).max()  # the squares could overflow
     forms = np.stack([modes @ modes.T, *(np.outer(mode, mode) for mode in modes.T[columns])])
     piece = max(_POINTS_PER_BLOCK // 8 // (2 * len(moved) + 2), 1)  # rows whose points are in memory at a time
     for block, (block_a, block_b) in enumerate(zip(blocks_a, blocks_b, strict=True)):
         anchors = a[torch.randperm(len(a), generator=generator, device=a.device)[:_ANCHORS]]
-        draw = output.draw((block + 0.5) / blocks, smooth=True)
+        draw = Draw(output, (block + 0.5) / blocks, smooth=True)
         functions = draw.functions(anchors, _FUNCTIONS_PER_BLOCK, generator)
         moments: Any = 0.0
         for rows_a, rows_b in zip(block_a.split(piece), block_b.split(piece), strict=True):
             # The estimators multiply values within a row only, so a row is the group that must be sampled jointly.
-            x = _mixed(rows_a, rows_b, moved)
-            values = coordinates(torch.cat([reference.mean(x)[..., None, :], functions.at_groups(x)], -2))
+            x = output.data.with_fillers(_mixed(rows_a, rows_b, moved))
+            sampled = torch.cat([each.at_groups(x) for each in functions], -1)
+            values = coordinates(torch.cat([reference.mean(x)[..., None, :], sampled], -2))
             moments = moments + _moments(values.cpu().numpy()) * len(x) / len(block_a)
         references.append(moments[:1].copy())
         found.append(_indices(moments, forms))
@@ -171,7 +166,7 @@ def _linearised(
     """
     if not output.logged:
         return lambda coefficients: coefficients, output.modes.cpu().numpy()
-    curves = output.values(output.draw(0.5, smooth=True).functions(x[:_TRIAL_CURVES], 1, generator).at_anchors[:, 0])
+    curves = output.values(Draw(output, 0.5, smooth=True).sample(x[:_TRIAL_CURVES], 1, generator)[:, 0])
     centre, sd = curves.mean(0), curves.std(0)
     scale = sd.where(sd > 0, 1.0)
     _, singular, basis = np.linalg.svd(((curves - centre) / scale).cpu().numpy(), full_matrices=False)

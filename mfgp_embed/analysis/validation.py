@@ -28,7 +28,7 @@ from mfgp_embed.analysis.scores import (
 from mfgp_embed.data import arrays
 from mfgp_embed.data.levels import index_levels
 from mfgp_embed.data.names import listed
-from mfgp_embed.errors import ConvergenceWarning, DataError, DataWarning, did_you_mean
+from mfgp_embed.errors import ConvergenceWarning, DataError, DataWarning, did_you_mean, warn
 from mfgp_embed.model.terms.nugget import same_design
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
@@ -197,7 +197,7 @@ def _new_designs(data: TrainingData, x: Tensor) -> tuple[Tensor, Tensor, Tensor]
     seen = twins[:, top].any(1)
     if seen.any():
         message = f"{seen.sum():,} of the {len(x):,} held-out runs have the inputs of a training run"
-        warnings.warn(f"{message}, so the scores flatter.", DataWarning, stacklevel=3)
+        warn(f"{message}, so the scores flatter.")
     known = twins.any(1) & ~seen
     lost = (twins & known[:, None]).cummax(0).values.sum(1)
     refitted = known & (lost <= max(_MOST_LEFT_OUT * (~top).sum(), lost[known][:1].sum()))
@@ -228,7 +228,7 @@ def _refitting() -> Iterator[None]:
         warnings.warn(other.message, stacklevel=4)
     if short:
         message = f"{len(short)} of the validation's own fits fell short. The first: {short[0]}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        warn(message, ConvergenceWarning)
 
 
 @torch.inference_mode(False)

@@ -16,6 +16,8 @@ from mfgp_embed.errors import DataError, SettingsError, did_you_mean
 from mfgp_embed.surrogate.fit import Fit
 
 _FORBIDDEN = re.compile(r"[.*?!\[\]]")
+# OpenMDAO evaluates a unit as Python, so a table's must be a plain product. It would read C and F as electrical units.
+_PLAIN_UNIT = re.compile(r"(?![CF]$)[A-Za-z]+(\*\*\d)?([*/][A-Za-z]+(\*\*\d)?)*")
 # Points whose standard deviations are differentiated at a time, since autograd keeps every draw's covariances.
 _GRADIENT_ROWS = 64
 
@@ -67,8 +69,9 @@ class SurrogateComponent(ExplicitComponent):
         names = [each.name for each in (*fit.outputs, *fit.curves)]
         if both := [name for name in names if name in has]:
             raise SettingsError(f"An input and an output are both called {both[0]!r}. Rename one, and fit again.")
-        self._units: dict[str, str] = dict(units or {})
-        for name in self._units:
+        stated = {name: unit for name, unit in data.units.items() if _PLAIN_UNIT.fullmatch(unit) and valid_units(unit)}
+        self._units: dict[str, str] = stated | dict(units or {})
+        for name in units or ():
             if name not in (known := [*self._numeric, *names]):
                 raise SettingsError(f"units has {name!r}, which is no number or curve here.{did_you_mean(name, known)}")
         taken: set[str] = set()

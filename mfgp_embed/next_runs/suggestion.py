@@ -107,7 +107,7 @@ def suggest(
 
     picks = list(itertools.chain(*designs))
     x = torch.stack([pick.x for pick in picks])
-    model.fit_.region.warn_if_unlike(x.cpu().numpy(), model.fit_.top, stacklevel=3, far_only=True)
+    model.fit_.region.warn_if_unlike(x.cpu().numpy(), model.fit_.top, far_only=True)
     columns: dict[str, Any] = dict(search.to_frame(x, [pick.level for pick in picks]).items())
     if len(data.labels) > 1:
         columns[fidelity] = [data.labels[pick.level] for pick in picks]

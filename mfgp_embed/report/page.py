@@ -49,6 +49,7 @@ def write_report(
         inputs=len(fit.data.input_names),
         levels=list(zip(fit.data.labels, fit.data.levels.bincount(minlength=fit.top + 1).tolist(), strict=True)),
         design=list(design_findings(fit)),
+        units=fit.data.units,
         method=fit.settings.method,
     )
 
@@ -63,6 +64,7 @@ def _section(
     findings = verdict(fit, output, directions, validations, places)
     return {
         "name": name,
+        "unit": fit.data.units.get(fit.data.output_names[fit.columns[name][0]]),
         "grade": findings[0],
         "headline_scores": validations[0].scores.loc[(name, SURROGATE)] if validations else None,
         "advice": advice(fit, output),

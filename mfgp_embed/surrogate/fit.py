@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -101,7 +101,7 @@ class Fit:
         data, index = self.data, None if any_level else self.level(level)
         values = arrays.read_points(X, data.schema, data.named, index)
         x = data.with_fillers(to_tensor(np.where(np.isnan(values), data.x[0].cpu().numpy(), values), data.x.device))
-        self.region.warn_if_unlike(x.cpu().numpy(), self.level(level), stacklevel=3)
+        self.region.warn_if_unlike(x.cpu().numpy(), self.level(level))
         return x
 
     def mean(self, x: Tensor, level: int, noise: bool = False, se: Tensor | None = None) -> np.ndarray:
@@ -125,10 +125,18 @@ class Fit:
             for output, column in zip(self.outputs, data.scalars, strict=True)
         ]
         answers += [answer(curve, None if se is None else se[:, data.curves[curve.name]]) for curve in self.curves]
-        joined = torch.cat(answers, 1).cpu().numpy()
-        if self.curves:
-            joined = joined[:, np.concatenate(list(self.columns.values())).argsort()]
-        return joined[:, 0] if data.flat else joined
+        return self.in_order(answers).cpu().numpy()
+
+    def in_order(self, answers: list[Tensor]) -> Tensor:
+        """The `(m, columns, ...)` answers of the scalar outputs and then of the curves, shaped and ordered as y is."""
+        joined, columns = torch.cat(answers, 1), [column for own in self.columns.values() for column in own]
+        ordered = joined.index_select(1, torch.tensor(columns, device=joined.device).argsort())
+        return ordered[:, 0] if self.data.flat else ordered
+
+    def thinned(self, most: int) -> "Fit":
+        """The fit with at most this many draws of each output, for predictions at less cost."""
+        outputs, curves = [each.thinned(most) for each in self.outputs], [each.thinned(most) for each in self.curves]
+        return replace(self, outputs=outputs, curves=curves)
 
 
 class HasFit(Protocol):

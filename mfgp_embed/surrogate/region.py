@@ -1,6 +1,5 @@
 """Where the runs lie, and which points are unlike them."""
 
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from mfgp_embed.data.names import listed
-from mfgp_embed.errors import ExtrapolationWarning
+from mfgp_embed.errors import ExtrapolationWarning, warn
 from mfgp_embed.surrogate.training_data import TrainingData
 
 # An input may lie beyond the runs by this many times the mean excess of their three most extreme values over the
@@ -68,7 +67,7 @@ class Region:
         """The inputs in which the level's runs are confined to a part of what all the runs cover."""
         return self._partly_covered[level]
 
-    def warn_if_unlike(self, x: np.ndarray, level: int, stacklevel: int = 2, far_only: bool = False) -> None:
+    def warn_if_unlike(self, x: np.ndarray, level: int, far_only: bool = False) -> None:
         """Warn if more than a few of `(m, D)` coded points are unlike the runs, or if any lies far beyond them.
 
         :param far_only: for points that are meant to be new, such as suggested runs.
@@ -76,8 +75,7 @@ class Region:
         with np.errstate(over="ignore", invalid="ignore"):
             for unlike, tolerated, reason in self._reasons(x, level):
                 if unlike.sum() > tolerated * len(x) and not (far_only and tolerated):
-                    message = f"{unlike.sum():,} of {len(x):,} points {reason}"
-                    warnings.warn(message, ExtrapolationWarning, stacklevel=stacklevel + 1)
+                    warn(f"{unlike.sum():,} of {len(x):,} points {reason}", ExtrapolationWarning)
                     return
 
     def _reasons(self, x: np.ndarray, level: int) -> Iterator[tuple[np.ndarray, float, str]]:

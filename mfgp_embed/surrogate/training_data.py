@@ -91,8 +91,8 @@ class TrainingData:
     def absent(self, x: Tensor) -> Tensor:
         """The `(..., D)` mask of the conditional inputs that the points `x` do not have."""
         mask = torch.zeros_like(x, dtype=torch.bool)
-        for column, own in self.schema.absent(x).items():
-            mask[..., column] = own
+        for column, own in self.schema.absent(x).items():  # not in place, which the ONNX export could not record
+            mask = mask | (own.unsqueeze(-1) & (torch.arange(x.shape[-1], device=x.device) == column))
         return mask
 
     def with_fillers(self, x: Tensor) -> Tensor:
@@ -100,7 +100,7 @@ class TrainingData:
         if not self.conditions:
             return x
         fillers = [self.conditions[name]["filler"] if name in self.conditions else 0.0 for name in self.input_names]
-        return torch.where(self.absent(x), x.new_tensor(fillers), x)
+        return torch.where(self.absent(x), self.x.new_tensor(fillers), x)
 
     def __getitem__(self, rows: Tensor) -> "TrainingData":
         """The runs at a mask or at indices."""

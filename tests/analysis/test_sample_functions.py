@@ -20,11 +20,11 @@ def test_anchors_and_a_group_have_the_exact_joint_distribution(kernel):
     predictive = model.fit_.output(None).predictive(0)
     generator = torch.Generator().manual_seed(0)
     anchors, groups = torch.randn(3, 4, 3, dtype=torch.float64, generator=generator).split([1, 2])
-    functions = SampleFunctions(predictive, anchors[0], 1, predictive.weights[:, None].expand(-1, COUNT), generator)
+    functions = SampleFunctions(predictive, anchors[0], 1, predictive.weights[:, None], COUNT, generator)
     for points, values in zip(groups, functions.at_groups(groups), strict=True):
         mean, factor = predictive.joint(torch.cat([anchors[0], points]), 1)
         covariance = factor @ factor.mT
-        samples, sd = torch.cat([functions.at_anchors, values]), covariance.diagonal().sqrt()
+        samples, sd = torch.cat([functions.at_anchors, values])[..., 0], covariance.diagonal().sqrt()
         # Five standard errors. That of a covariance is at most sqrt(2 / n) times the two standard deviations.
         assert ((samples.mean(1) - mean).abs() < 5 * sd / COUNT**0.5).all()
         assert ((samples.cov() - covariance).abs() < 5 * sd.outer(sd) * (2 / COUNT) ** 0.5).all()

@@ -63,9 +63,7 @@ def export_onnx(
     import_extra("onnx", "onnx")
     import_extra("onnxruntime", "onnx")
     with torch.inference_mode(False), torch.no_grad():
-        predictor = Predictor(fit.data, list(fit.outputs), list(fit.curves), index, bool(noise), bool(mean_only))
-        if draws is not None:
-            predictor = predictor.thinned(int(draws))
+        predictor = Predictor(fit if draws is None else fit.thinned(int(draws)), index, bool(noise), bool(mean_only))
         content = _record(predictor)
         points = check_points(fit.data)
         found, scale = _run(content, points), spreads(fit.data, index)
@@ -112,7 +110,7 @@ def _record(predictor: Predictor) -> bytes:
     from mfgp_embed.export.onnx.operators import UntranslatableError
     from mfgp_embed.export.onnx.tracing import Trace
 
-    data, weights = predictor.data, [each.weights for each in predictor.processes]
+    data, weights = predictor.fit.data, [each.weights for each in predictor.processes]
     if not predictor.mean_only:  # known before any factorisation is spent on it
         _check_size(sum(4 * each.numel() * each.shape[-1] for each in weights), predictor)
     widest = max(len(data.output_names), *(each.numel() for each in weights))
@@ -121,8 +119,7 @@ def _record(predictor: Predictor) -> bytes:
     traced = predictor.for_tracing(trace.stored)
 
     def result(count: int) -> Any:
-        found = traced(trace.points(data.x[-1].repeat(count, 1) + 1))
-        return trace.node(found[:, 0] if data.flat else found)
+        return trace.node(traced(trace.points(data.x[-1].repeat(count, 1) + 1)))
 
     try:
         single, block = result(1), result(rows)
@@ -148,7 +145,7 @@ def _check_size(size: int, predictor: Predictor) -> None:
 
 
 def _metadata(predictor: Predictor) -> dict[str, Any]:
-    data = predictor.data
+    data = predictor.fit.data
     ranges = torch.stack([data.input_scaling.lower, data.input_scaling.upper], 1).tolist()
     return {
         "input_names": data.input_names,
@@ -156,6 +153,7 @@ def _metadata(predictor: Predictor) -> dict[str, Any]:
         "input_labels": data.categories,
         "ignored_inputs": [name for name, lacked in zip(data.input_names, predictor.lacks, strict=True) if lacked],
         "output_names": data.output_names,
+        "units": data.units,
         "curves": data.curves,
         "levels": data.labels,
         "level": predictor.level,

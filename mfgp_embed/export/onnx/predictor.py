@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.gp.predictive import Predictive
-from mfgp_embed.gp.runs import evenly_spaced
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
+from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import FittedOutput
-from mfgp_embed.surrogate.training_data import TrainingData
 
 
 class _OneBatch(FittedOutput):
@@ -24,12 +23,9 @@ class _OneBatch(FittedOutput):
 
 @dataclass(frozen=True)
 class Predictor:
-    """Maps `(m, D)` coded inputs to `(m, columns, len(results))`. A point gives NaN if an input that the level
-    has is not finite."""
+    """Maps `(m, D)` coded inputs to the results along a last axis. A point that is not finite gives NaN."""
 
-    data: TrainingData
-    outputs: list[FittedOutput]
-    curves: list[FittedCurve]
+    fit: Fit
     level: int
     noise: bool
     mean_only: bool
@@ -42,22 +38,13 @@ class Predictor:
     @property
     def processes(self) -> list[FittedOutput]:
         """Everything that has draws and a covariance of its own."""
-        return [*self.outputs, *(group for curve in self.curves for group in curve.groups)]
+        return [*self.fit.outputs, *(group for curve in self.fit.curves for group in curve.groups)]
 
     @property
     def lacks(self) -> Tensor:
         """`(D,)` whether the level lacks each input."""
-        data = self.data
+        data = self.fit.data
         return torch.zeros_like(data.x[0], dtype=torch.bool) if data.lacks is None else data.lacks[self.level]
-
-    def thinned(self, most: int) -> "Predictor":
-        """The predictor with at most this many draws of each process."""
-
-        def thin(curve: FittedCurve) -> FittedCurve:
-            weights = [each[evenly_spaced(len(each), most, each.device)] for each in curve.group_weights]
-            return replace(curve, groups=[group.thinned(most) for group in curve.groups], group_weights=weights)
-
-        return replace(self, outputs=[each.thinned(most) for each in self.outputs], curves=list(map(thin, self.curves)))
 
     def for_tracing(self, stored: Callable[[Tensor], Tensor]) -> "Predictor":
         """The same function, with `stored` applied to the runs' inputs. They are far smaller than their features."""
@@ -66,17 +53,16 @@ class Predictor:
             own = {field.name: getattr(output, field.name) for field in fields(output)}
             return replace(_OneBatch(**own), runs=replace(output.runs, x=stored(output.runs.x)))
 
-        curves = [replace(curve, groups=list(map(change, curve.groups))) for curve in self.curves]
-        return replace(self, outputs=list(map(change, self.outputs)), curves=curves)
+        curves = [replace(curve, groups=list(map(change, curve.groups))) for curve in self.fit.curves]
+        return replace(self, fit=replace(self.fit, outputs=list(map(change, self.fit.outputs)), curves=curves))
 
     def __call__(self, x: Tensor) -> Tensor:
-        data, finite = self.data, x.abs() < torch.inf
-        x = x.where(finite, data.x[0])  # some kernels centre the points, so a NaN would reach the others
-        found = [self._of_output(output, x) for output in self.outputs]
-        found += [self._of_curve(curve, x) for curve in self.curves]
-        columns = [*data.scalars, *(column for curve in self.curves for column in data.curves[curve.name])]
-        ordered = torch.cat(found, 1).index_select(1, torch.tensor(columns, device=x.device).argsort())
-        return ordered.where((finite | self.lacks).all(1)[:, None, None], torch.nan)
+        fit, x = self.fit, self.fit.data.with_fillers(x)
+        finite = x.abs() < torch.inf
+        x = x.where(finite, fit.data.x[0])  # some kernels centre the points, so a NaN would reach the others
+        found = [self._of_output(each, x) for each in fit.outputs] + [self._of_curve(each, x) for each in fit.curves]
+        usable = (finite | self.lacks).all(1)[:, None, None]
+        return fit.in_order([each.where(usable, torch.nan) for each in found])
 
     def _of_output(self, output: FittedOutput, x: Tensor) -> Tensor:
         if self.mean_only:

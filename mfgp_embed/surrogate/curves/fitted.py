@@ -10,6 +10,7 @@ from torch import Tensor
 from mfgp_embed.data.patterns import coordinates
 from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.gp.predictive import chunk_rows
+from mfgp_embed.gp.runs import evenly_spaced
 from mfgp_embed.model.transform import Map
 from mfgp_embed.surrogate.curves.basis import Basis
 from mfgp_embed.surrogate.output import FittedOutput, stretches
@@ -64,6 +65,11 @@ class FittedCurve:
         """From the user's units to those of the basis."""
         like = self.basis.centre
         return (Logarithm if self.logged else Map)(like.new_zeros(1), like.new_ones(1))
+
+    def thinned(self, most: int) -> "FittedCurve":
+        """The curve with at most this many draws of each group."""
+        weights = [each[evenly_spaced(len(each), most, each.device)] for each in self.group_weights]
+        return replace(self, groups=[group.thinned(most) for group in self.groups], group_weights=weights)
 
     def coefficients(self) -> list[FittedOutput]:
         """Each coefficient as an output of its own."""

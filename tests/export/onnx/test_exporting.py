@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import onnx
 import onnxruntime
+import pandas as pd
 import pytest
 import torch
 
@@ -15,7 +16,7 @@ from mfgp_embed.errors import MissingExtraError, NumericalWarning, SettingsError
 from mfgp_embed.export.onnx import exporting, operators
 from mfgp_embed.model import RBF, Term
 from tests.surrogate import every_kind
-from tests.surrogate.cases import points
+from tests.surrogate.cases import TOKEN, points
 from tests.surrogate.formats import make_format_1, make_format_2
 from tests.surrogate.formats.fixtures import read_record
 
@@ -100,6 +101,17 @@ def test_a_curve_s_mean_only_file_and_fewer_draws(path):
     basis = model.fit_.curves[0].basis
     expected = basis.centre[1] + torch.stack(coefficients, 1) @ basis.modes[1]
     np.testing.assert_allclose(run(path, x)[0][:, curve], expected, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
+def test_a_conditional_input_is_ignored_where_it_is_absent(path):
+    x = pd.DataFrame(points(12)[:, :2], columns=["span", "flap"]).assign(kind=["flapped", "plain"] * 6)
+    x["flap"] = x["flap"].where(x["kind"] == "flapped")
+    model = MultiFidelityGP(**TOKEN).fit(x, x["span"] + x["flap"].fillna(0))
+    model.to_onnx(path)
+    coded = x.assign(kind=[0, 1] * 6)
+    for given in (coded, coded.fillna(5.0)):
+        assert_agrees(model, run(path, given), model.predict(x, return_std=True))
 
 
 def test_any_number_of_points(two_outputs):
