@@ -82,7 +82,7 @@ def check_points(data: TrainingData) -> Tensor:
     first, second = (x.gather(0, torch.randint(len(x), shape, generator=generator)) for _ in range(2))
     between = first.lerp(second, torch.rand(shape, generator=generator, dtype=x.dtype) / 4)
     between[:, data.labelled] = first[:, data.labelled]
-    return torch.cat([x[evenly_spaced(len(x), _CHECKED_RUNS, x.device)], between]).to(data.x.device)
+    return data.with_fillers(torch.cat([x[evenly_spaced(len(x), _CHECKED_RUNS, x.device)], between]).to(data.x.device))
 
 
 def spreads(data: TrainingData, level: int) -> np.ndarray:
