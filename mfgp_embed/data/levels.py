@@ -1,16 +1,15 @@
 """The user's labels for fidelity levels, and their order from cheapest to most expensive."""
 
 import math
-import numbers
 import re
-import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from mfgp_embed.data.names import listed
-from mfgp_embed.data.notation import is_missing, is_number
+from mfgp_embed.data.names import fold, listed
+from mfgp_embed.data.notation import is_missing, is_number, to_number
 from mfgp_embed.data.table import Table
 from mfgp_embed.errors import DataError, did_you_mean, warn
 
@@ -25,7 +24,7 @@ _SCALES = (
     ("cheap", _MIDDLE, "expensive"),
 )
 _RANKS = [{word: rank for rank, words in enumerate(scale) for word in words.split()} for scale in _SCALES]
-_NUMERAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+_LIKE_FORTRAN = re.compile(r"\d+d\d+", re.IGNORECASE)  # A level called 2D1 is a word.
 _CLEARLY_FEWER = 0.75  # Counts that are nearer than this may differ only by a few failed runs.
 _HOW_TO_ORDER = "List the levels, cheapest first, in fidelity_order (--fidelity-order at the command line)."
 
@@ -39,10 +38,15 @@ def order_levels(labels: Iterable[Any], order: Iterable[Any] | None = None) -> l
     :param order: the labels, cheapest first. Any that no run has are left out.
     """
     found: dict[Label, Label] = {}
-    for label in _clean_all(labels):
+    for label, _ in Counter(_cleaned(labels)).most_common():
         found.setdefault(_key(label), label)
     if order is not None:
-        return _in_given_order(found, order)
+        given = _cleaned(order)
+        if len(keys := dict.fromkeys(map(_key, given))) < len(given):
+            raise DataError(f"The order of levels must name each level once, but it is {listed(given)}.")
+        for key in found.keys() - keys:
+            raise DataError(f"The level {found[key]!r} is not in the order given, which is {listed(given)}.")
+        return [found[key] for key in keys if key in found]
     levels = list(found.values())
     if len(levels) < 2 or not any(isinstance(level, str) for level in levels):
         return sorted(levels)
@@ -56,14 +60,13 @@ def order_levels(labels: Iterable[Any], order: Iterable[Any] | None = None) -> l
 def index_levels(labels: Iterable[Any], levels: Sequence[Label], places: Sequence[str] | None = None) -> np.ndarray:
     """Return each label's position in `levels`. `places` are what an error calls the runs."""
     positions = {_key(level): position for position, level in enumerate(levels)}
-    index = []
-    for row, label in enumerate(_clean_all(labels)):
+    labels = _cleaned(labels)
+    for row, label in enumerate(labels):
         if _key(label) not in positions:
-            place = _row(row) if places is None else places[row]
+            place = f"Row {row} (counting from 0)" if places is None else places[row]
             hint = did_you_mean(label, levels) if isinstance(label, str) else ""
             raise DataError(f"{place}: unknown level {label!r}. The levels are {listed(levels)}.{hint}")
-        index.append(positions[_key(label)])
-    return np.array(index, dtype=np.int64)
+    return np.array([positions[_key(label)] for label in labels], dtype=np.int64)
 
 
 def read_levels(table: Table, name: str, order: Sequence[Any] | None = None) -> tuple[list[Label], np.ndarray]:
@@ -102,50 +105,20 @@ def warn_of_order(index: np.ndarray, levels: Sequence[Label], given: bool) -> No
         )
 
 
-def _in_given_order(found: dict[Label, Label], order: Iterable[Any]) -> list[Label]:
-    given = [_clean(label) for label in _as_list(order)]
-    keys = [_key(label) for label in given if label is not None]
-    if len(set(keys)) < len(given):
-        raise DataError(f"The order of levels must name each level once, but it is {listed(given)}.")
-    for key, label in found.items():
-        if key not in keys:
-            raise DataError(f"The level {label!r} is not in the order given, which is {listed(given)}.")
-    return [found[key] for key in keys if key in found]
-
-
-def _as_list(labels: Any) -> list[Any]:
-    """A list of Python values from a sequence, an array, a tensor or a Series."""
+def _cleaned(labels: Any) -> list[Label]:
+    """Plain words and numbers, from a sequence, an array, a tensor or a Series."""
     if isinstance(labels, str) or not isinstance(labels, Iterable) or getattr(labels, "ndim", 1) != 1:
         raise DataError(f"Levels must come as a flat sequence of labels, not as {labels!r:.60}.")
-    return labels.tolist() if hasattr(labels, "tolist") else list(labels)
-
-
-def _clean_all(labels: Iterable[Any]) -> list[Label]:
-    cleaned = []
-    for row, raw in enumerate(_as_list(labels)):
-        label = _clean(raw)
-        if label is None:
-            raise DataError(f"{_row(row)}: the level must be a finite number or a word, not {raw!r:.60}.")
-        cleaned.append(label)
+    cleaned: list[Label] = []
+    for row, label in enumerate(labels.tolist() if hasattr(labels, "tolist") else labels):
+        if math.isfinite(number := to_number(label)) and not _LIKE_FORTRAN.fullmatch(str(label)):
+            cleaned.append(int(number) if number.is_integer() else number)
+        elif isinstance(label, str) and label.strip():
+            cleaned.append(label.strip())
+        else:
+            raise DataError(f"Row {row} (counting from 0): the level must be a number or a word, not {label!r:.60}.")
     return cleaned
 
 
-def _clean(label: Any) -> Label | None:
-    """One spelling of a label; None if it is missing, or neither a number nor a word."""
-    if isinstance(label, str):
-        word = label.strip()
-        if not _NUMERAL.fullmatch(word):
-            return word or None
-        label = float(word)
-    if not isinstance(label, numbers.Real | np.bool_) or not math.isfinite(label):
-        return None
-    number = float(label)
-    return int(number) if number.is_integer() else number
-
-
 def _key(label: Label) -> Label:
-    return unicodedata.normalize("NFKC", label).casefold() if isinstance(label, str) else label
-
-
-def _row(row: int) -> str:
-    return f"Row {row} (counting from 0)"
+    return fold(label) if isinstance(label, str) else label

@@ -1,6 +1,7 @@
 """From a file to its bytes, and from bytes to text."""
 
 import os
+import re
 
 import chardet
 
@@ -8,6 +9,7 @@ from mfgp_embed.errors import DataError, SettingsError, warn
 
 # A header is too short for statistics to tell code pages apart, so only the commonest one is ever guessed.
 _ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+_NOT_CONTENT = re.compile(r"\x1b\[[\d;]*m|\x1a\Z")  # a terminal's colours, and the Ctrl-Z that ends a DOS file
 
 
 def read_bytes(path: str, limit: int) -> bytes:
@@ -37,5 +39,4 @@ def decode(content: bytes, source: str, encoding: str | None = None) -> tuple[st
             f"{source} is not UTF-8, and was read as {used}. If that spoils a name, save it as UTF-8 or, for a table, "
             "name its encoding with --encoding."
         )
-    # Fixed-width exports pad with NUL, and DOS programs end a file with Ctrl-Z.
-    return text.removeprefix("\ufeff").removesuffix("\x1a").replace("\0", " "), used
+    return _NOT_CONTENT.sub("", text.removeprefix("\ufeff")).replace("\0", " "), used  # Some exports pad with NUL.

@@ -20,6 +20,7 @@ def with_levels(*labels, column="Fidelity"):
         (["10", "2", "2.0", "1", "1"], None, [1, 2, 10], [2, 1, 1, 0, 0]),
         (["0.1", "0.4", "4.0D-01"], ["0.4", "0.1"], [0.4, 0.1], [1, 0, 0]),
         (["high", " Low", "medium", "LOW"], None, ["Low", "medium", "high"], [2, 0, 1, 0]),
+        (["LOW", "low", "low", "high"], None, ["low", "high"], [0, 0, 0, 1]),
         (["fine", "coarse"], None, ["coarse", "fine"], [1, 0]),
         (["low", "\uff4c\uff4f\uff57", "high"], None, ["low", "high"], [0, 0, 1]),
         (["HF", "LF"], None, ["LF", "HF"], [1, 0]),

@@ -22,6 +22,7 @@ FORMS = {
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "ctrl-z": CLEAN + "\x1a",
+    "colours": CLEAN.replace("span", "\x1b[1;32mspan\x1b[0m"),
     "tabs": CLEAN.replace(",", "\t"),
     "bars": CLEAN.replace(",", "|"),
     "semicolons": CLEAN.replace(",", ";"),
