@@ -59,7 +59,7 @@ def predict(
     if taken := [name for name in names if table.has(name)]:
         warn(f"{new} already has {listed(taken)}; {out} has the new values.")
     kept = table.cells.map(lambda cell: unescape(cell) if isinstance(cell, str) else cell).reset_index(drop=True)
-    kept = kept.assign(**{name: added[name] for name in taken})
+    kept[taken] = added[taken]
     write_csv(out, pd.concat([kept, added.drop(columns=taken)], axis="columns"))
     where = f" at level {model.levels_[index]!r}" if len(model.levels_) > 1 else ""
     say(f"Wrote predictions{where} for {len(table):,} row{'s' * (len(table) != 1)} to {out}")

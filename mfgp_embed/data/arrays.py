@@ -227,5 +227,5 @@ def _input_name(given: Any, names: Sequence[str]) -> str:
     if str(given) in names:
         return str(given)
     if isinstance(given, int | np.integer) and 0 <= given < len(names):
-        return names[given]
+        return names[int(given)]
     raise SettingsError(f"categorical names {given!r}, which is no input.{did_you_mean(given, names)}")

@@ -113,7 +113,8 @@ def _levels(
         )
     if order is not None and len(levels) < len(order):
         present = index_levels(levels, order_levels(order, order))
-        warn(f"No run has the level {listed(np.delete(np.array(order, object), present))}, so the model will not.")
+        absent = [label for position, label in enumerate(order) if position not in present]
+        warn(f"No run has the level {listed(absent)}, so the model will not.")
     # To go on without a level would renumber the others, and might pass a cheap one off as the top.
     for level in np.flatnonzero(np.bincount(index, minlength=len(levels)) == 0):
         raise DataError(f"No run at level {levels[level]!r} has an output. Fill them in, or remove that level's rows.")

@@ -98,7 +98,7 @@ class Schema:
             x = frame.assign(**{name: encode(frame[name], own) for name, own in self.labelled.items()}).to_numpy()
             for column, absent in self.absent(x).items():
                 name = self.inputs[column]
-                for row in np.flatnonzero(frame[name].isna() & ~absent) if name not in lacked else ():
+                for row in np.flatnonzero(frame[name].isna() & ~absent).tolist() if name not in lacked else ():
                     parent, values = self.conditions[name]["parent"], self.conditions[name]["absent_at"]
                     raise table.fault(row, name, f"It may be blank only where {parent!r} is {listed(values)}.")
         return frame

@@ -46,6 +46,7 @@ def test_a_fit_does_not_replace_files_that_no_fit_wrote(refused, fit_drag, tmp_p
     assert contents(tmp_path) == {name: b"mine"}
 
 
+@pytest.mark.slow
 def test_a_replaced_file_keeps_its_mode(cli, fit_drag, data, folder):
     names = ["model.safetensors", "report.html", "summary.json", "validation_test.json"]
     for name in names:

@@ -189,7 +189,7 @@ def test_the_small_table_of_a_study_with_labels_is_read(cli, tmp_path):
     study = {"inputs": {"span": [1, 2], "metal": {"choices": metals}}, "levels": {"coarse": 1, "fine": 5}}
     (tmp_path / "study.yaml").write_text(json.dumps(study | {"objectives": {"y": "minimize"}}))
     assert cli("design", tmp_path / "study.yaml", "--sizes=7,3", "--out", tmp_path / "runs.csv").status == 0
-    write_csv(tmp_path / "runs.csv", read_table(tmp_path / "runs.csv").to_frame().assign(y=np.arange(10.0)))
+    write_csv(tmp_path / "runs.csv", read_table(tmp_path / "runs.csv").cells.assign(y=np.arange(10.0)))
     assert list(
         json.loads(cli("check", tmp_path / "runs.csv", "--output=y", "--json").out)["labels"]["metal"]
     ) == sorted(metals, key=str.lower)

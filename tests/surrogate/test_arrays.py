@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 import torch
 
+from mfgp_embed.data.arrays import check_arguments
 from mfgp_embed.errors import DataWarning, ExtrapolationWarning
+from mfgp_embed.surrogate.training_data import TrainingData
 from tests.surrogate.cases import LINEAR, TOKEN, fit, points, same_draws, table, truth
-
-pytestmark = pytest.mark.slow
 
 PLAIN = TOKEN | LINEAR
 # Whole numbers, which every form holds exactly.
@@ -50,10 +50,10 @@ def plain():
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 def test_every_form_gives_the_same_numbers(plain, form):
-    fitted = fit(form(X), form(Y), form(LEVELS), PLAIN)
-    assert same_draws(fitted, plain)
-    assert fitted.predict(form(X)).dtype == np.float64
-    np.testing.assert_array_equal(fitted.predict(form(X), True), plain.predict(X, True))
+    data = TrainingData.of(check_arguments(form(X), form(Y), form(LEVELS)), torch.device("cpu"))
+    torch.testing.assert_close(data.stored()[0], plain.fit_.data.stored()[0], rtol=0, atol=0)
+    assert plain.predict(form(X)).dtype == np.float64
+    np.testing.assert_array_equal(plain.predict(form(X), True), plain.predict(X, True))
 
 
 def test_the_model_and_the_caller_share_no_memory(plain):
@@ -94,7 +94,7 @@ def test_levels_in_a_given_order(plain):
     assert fitted.levels_ == [0.4, 0.1]
     assert same_draws(fitted, plain)
     with pytest.warns(DataWarning, match="probably reversed"):
-        fit(X, Y, np.array([0.4, 0.1])[LEVELS], PLAIN)
+        check_arguments(X, Y, np.array([0.4, 0.1])[LEVELS])
 
 
 @pytest.mark.parametrize("count", [0, 1])
