@@ -82,6 +82,7 @@ def test_the_saved_settings_repeat_the_fit(cli, folder, data):
         assert (entry["rho"], entry["test"]) == (before[name]["rho"], before[name]["test"])
 
 
+@pytest.mark.slow
 def test_a_new_fit_removes_only_the_earlier_fits_files(cli, fit_drag, point, folder, contents):
     (folder / "subspace_mine.csv").write_text("mine")
     assert cli(*fit_drag, point, "--out", folder).status == 0
@@ -163,6 +164,7 @@ def test_a_full_disk_leaves_the_earlier_fit_whole_and_the_new_one_resumable(
     assert list(summary(folder)) == ["drag"]
 
 
+@pytest.mark.slow
 def test_a_failure_code_draws_one_warning_until_a_config_declares_it(cli, quick, point, data, tmp_path, monkeypatch):
     quick = [*quick, point]
     monkeypatch.chdir(tmp_path)

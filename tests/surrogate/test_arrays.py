@@ -99,6 +99,7 @@ def test_levels_in_a_given_order(plain):
 
 @pytest.mark.parametrize("count", [0, 1])
 @pytest.mark.parametrize("which", ["model", "named"])
+@pytest.mark.slow
 def test_one_test_row_or_none(request, which, count):
     model, x = request.getfixturevalue(which), points(3)
     for ask in (
@@ -113,11 +114,13 @@ def test_one_test_row_or_none(request, which, count):
     assert model.predict(x[:count].tolist()).shape == model.predict(x)[:count].shape
 
 
+@pytest.mark.slow
 def test_columns_are_matched_by_name(named):
     frame = pd.DataFrame(points(), columns=["span", "chord", "twist"]).assign(note="text")
     np.testing.assert_array_equal(named.predict(frame[["twist", "note", "span", "chord"]]), named.predict(points()))
 
 
+@pytest.mark.slow
 def test_a_far_point_draws_a_warning_and_a_wide_interval(model):
     far = np.array([[0, 30.0, 0], [0, 1e9, 0], [0, -1e200, 0]])
     for ask in (model.predict, model.predict_gradient, model.predict_interval, model.sample_y):
@@ -131,6 +134,7 @@ def test_a_far_point_draws_a_warning_and_a_wide_interval(model):
 
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
+@pytest.mark.slow
 def test_copies_after_a_prediction(named, duplicate):
     expected, gradient = named.predict_interval(points()), named.predict_gradient(points())
     twin = duplicate(named)
