@@ -7,8 +7,11 @@ from filelock import BaseFileLock, FileLock, Timeout
 
 
 def lock_at(path: Path) -> BaseFileLock:
-    """A lock that one owner may take several times over."""
-    return FileLock(path, thread_local=False)
+    """A lock that one owner may take several times over.
+
+    It never falls back to a marker file, which would outlive a killed owner and which no other host could break.
+    """
+    return FileLock(path, thread_local=False, fallback_to_soft=False)
 
 
 def take(lock: BaseFileLock, seconds: float) -> bool:
@@ -17,8 +20,6 @@ def take(lock: BaseFileLock, seconds: float) -> bool:
         lock.acquire(timeout=seconds)
     except Timeout:
         return False
-    except NotImplementedError:
-        pass
     except OSError as error:
         if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
             raise

@@ -13,7 +13,7 @@ from mfgp_embed.cli.export import export
 from mfgp_embed.cli.fit import fit, run
 from mfgp_embed.cli.guard import guarded
 from mfgp_embed.cli.messages import explain, plain_warnings, tell
-from mfgp_embed.cli.optimize import optimize
+from mfgp_embed.cli.optimize import optimize, simulate
 from mfgp_embed.cli.predict import predict
 from mfgp_embed.cli.propagate import propagate
 from mfgp_embed.cli.report import report
@@ -34,6 +34,7 @@ COMMANDS: list[Callable[..., None]] = [
     suggest,
     design,
     optimize,
+    simulate,
     export,
 ]
 

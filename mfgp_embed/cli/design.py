@@ -29,7 +29,7 @@ def design(
 
     Only the study's inputs, levels and input constraints shape it, and nothing is run.
     """
-    from mfgp_embed.study.first_design import first_runs, sizes_of
+    from mfgp_embed.study.first_design import first_runs
     from mfgp_embed.study.specification import Specification
     from mfgp_embed.tables import write_csv
 
@@ -41,8 +41,9 @@ def design(
     )
     if out.exists() and (out.samefile(study) or _holds_results(out, specification.space.ranges)):
         raise SettingsError(f"{out} holds more than a design, which would be lost. Give --out a new name.")
-    x, levels = first_runs(specification, sizes_of(specification))
-    write_csv(out, specification.table(x, levels))
+    runs = first_runs(specification)
+    write_csv(out, specification.table(runs))
+    levels = [run.level for run in runs]
     counts = ", ".join(f"{levels.count(level)} at level {label!r}" for level, label in enumerate(specification.labels))
     cost = sum(specification.costs[level] for level in levels)
     say(f"Wrote {len(levels)} run{'s' * (len(levels) != 1)} to {out}")

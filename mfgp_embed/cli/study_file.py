@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from mfgp_embed.data.patterns import matching
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.settings import ModelSettings, as_list
 
@@ -37,8 +38,13 @@ def settings_of_study(path: Path, given: Mapping[str, Any]) -> dict[str, Any]:
         "input": list(inputs),
         "categorical": labelled,
         "log_inputs": [] if wants_raw else [name for name, own in inputs.items() if "log" in own],
-        "output": list(dict.fromkeys(outputs)),
         "fidelity_order": levels if levels[1:] else None,
         "failed_value": study.get("failed_value"),
+        "se": study.get("se"),
+        "gradient": study.get("gradient"),
+        "curve": (curves := as_list(study.get("curve"))),
+        "output": [
+            name for name in dict.fromkeys(outputs) if not any(name == own or matching(own, [name]) for own in curves)
+        ],
         "seed": study.get("seed", 0),
     } | model

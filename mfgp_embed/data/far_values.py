@@ -36,7 +36,7 @@ def find_far_values(values: np.ndarray, index: np.ndarray) -> np.ndarray:
         else:
             suspects = np.intersect1d(distinct, _far_among(np.unique(values[known])))
             if len(suspects) == len(distinct):  # The whole level may be in other units.
-                suspects = suspects[_are_codes(suspects)]
+                suspects = suspects[are_codes(suspects)]
         far |= own & np.isin(values, suspects)
     return far
 
@@ -73,7 +73,7 @@ def _far_among(distinct: np.ndarray) -> np.ndarray:
     # Halving keeps a difference from the largest float finite.
     distance = np.abs(distinct / 2 - distinct[len(distinct) // 2] / 2)
     order = np.argsort(distance, kind="stable")
-    values, codes = distinct[order], _are_codes(distinct[order])
+    values, codes = distinct[order], are_codes(distinct[order])
     logs = np.log(np.maximum(distance[order], np.finfo(float).tiny))
     for count in (np.flatnonzero(np.diff(logs[fewest - 1 :]) > np.log(_LEAP_OF_CODE)) + fewest).tolist():
         leap, needed = logs[count] - logs[count - 1], np.log(_LEAP)
@@ -89,13 +89,14 @@ def _far_among(distinct: np.ndarray) -> np.ndarray:
 
 def _codes_of_other_sign(values: np.ndarray) -> np.ndarray:
     """Among stresses of 1e5 to 1e8, -9999 is near on a linear scale, but it is the only negative value."""
-    codes = _are_codes(values)
+    codes = are_codes(values)
     signs = np.unique(np.sign(values[~codes & (values != 0)]))
     if len(signs) != 1 or np.count_nonzero(~codes) < _FEWEST_ORDINARY:
         return values[:0]
     return values[codes & (np.sign(values) != signs[0])]
 
 
-def _are_codes(values: np.ndarray) -> np.ndarray:
+def are_codes(values: np.ndarray) -> np.ndarray:
+    """The mask of the numbers that solvers often write for a failed run, such as -9999 and 1e30."""
     sizes = np.abs(values).tolist()
     return np.array([size >= 99 and bool(_CODE.fullmatch(f"{size:.12e}")) for size in sizes], bool)

@@ -1,17 +1,22 @@
 """Running several procedures side by side, on local processes or a Dask cluster, with progress and a checkpoint."""
 
+import os
+import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 from uuid import uuid4
 
+import psutil
 from joblib import Parallel, delayed, parallel_config
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from mfgp_embed.errors import SettingsError, import_extra
+from mfgp_embed.errors import MfgpError, MfgpWarning, SettingsError, import_extra
 from mfgp_embed.execution.checkpoint import Checkpoint
 from mfgp_embed.execution.tasks import Batch, Procedure, Result, Task
 
@@ -41,10 +46,22 @@ def open_workers(n_jobs: int, scheduler: str | None) -> Iterator[Workers]:
     elif n_jobs == 1:
         yield lambda tasks: [task() for task in tasks]
     else:
-        with parallel_config(backend="loky", n_jobs=n_jobs, inner_max_num_threads=1), warnings.catch_warnings():
+        options = {"inner_max_num_threads": 1, "initializer": _end_with_parent, "initargs": (os.getpid(),)}
+        with parallel_config(backend="loky", n_jobs=n_jobs, **options), warnings.catch_warnings():
             # Loky replaces a worker whose heap has grown, between tasks and without harm, and warns of it.
             warnings.filterwarnings("ignore", "A worker stopped while some jobs")
             yield _on_processes
+
+
+def _end_with_parent(pid: int) -> None:
+    """Loky's workers would otherwise wait minutes for more tasks from a process that was killed."""
+
+    def watch() -> None:
+        while (parent := psutil.Process().parent()) and parent.pid == pid:
+            time.sleep(1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _on_processes(tasks: list[Task]) -> list[Result]:
@@ -53,7 +70,23 @@ def _on_processes(tasks: list[Task]) -> list[Result]:
 
 def _on_cluster(client: Any, tasks: list[Task]) -> list[Result]:
     # A task carries its own arguments, so the scheduler can run it again. Scattered data would be lost with a worker.
-    return client.gather([client.submit(task, key=f"mfgp_embed-{uuid4().hex}") for task in tasks])
+    try:
+        futures = [client.submit(task, key=f"mfgp_embed-{uuid4().hex}") for task in tasks]
+        for future in futures:
+            while not future.done():
+                try:
+                    future.exception(_CONNECT_SECONDS)
+                except TimeoutError:
+                    if not client.nthreads():
+                        warnings.warn("The Dask cluster has no workers, so the fit waits for some.", MfgpWarning, 2)
+        return client.gather(futures)
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError | OSError):
+            raise
+        raise MfgpError(
+            "The connection to the Dask cluster was lost. Start it again, and go on from the checkpoint with --resume "
+            "(resume=True in Python)."
+        ) from error
 
 
 def run_together(

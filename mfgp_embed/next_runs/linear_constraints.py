@@ -11,8 +11,9 @@ from mfgp_embed.data.names import find, listed
 from mfgp_embed.errors import SettingsError, did_you_mean
 from mfgp_embed.next_runs.ranges import is_finite_number, read_limits
 
-# As shares of how far a sum can vary: what rounding may add to it, and how far inside a limit a projection aims.
-_ROUNDING, _MARGIN = 1e-11, 1e-9
+# As shares of how far a sum can vary: what rounding may add to it, in arithmetic and in a user's table, and how far
+# inside a limit a projection aims.
+_ROUNDING, _USERS_ROUNDING, _MARGIN = 1e-11, 2e-3, 1e-9
 _MOST_PROJECTIONS, _WALK_STEPS, _MOST_NODES = 200, 200, 10_000
 # A move that leaves a point as near to its target as before still costs this share of its length.
 _LEAST_COST = 0.01
@@ -60,10 +61,10 @@ class LinearConstraints:
     def __len__(self) -> int:
         return len(self.weights)
 
-    def hold(self, x: np.ndarray) -> np.ndarray:
-        """`(m,)` whether points meet all of the constraints."""
-        sums = x @ self.weights.T
-        return ((sums >= self.lower - self._tolerance) & (sums <= self.upper + self._tolerance)).all(1)
+    def hold(self, x: np.ndarray, rounded: bool = False) -> np.ndarray:
+        """`(m,)` whether points meet all of the constraints. Those that were `rounded` may just miss an equality."""
+        sums, tolerance = x @ self.weights.T, self._tolerance + _USERS_ROUNDING * (rounded & (self.lower == self.upper))
+        return ((sums >= self.lower - tolerance) & (sums <= self.upper + tolerance)).all(1)
 
     def project(self, x: np.ndarray, movable: np.ndarray) -> np.ndarray:
         """Move the `movable` columns onto each broken constraint in turn. Some points may still break one."""

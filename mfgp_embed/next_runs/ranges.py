@@ -5,7 +5,9 @@ import numbers
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
+from mfgp_embed.data.blanks import Condition
 from mfgp_embed.data.categories import label_key
+from mfgp_embed.data.names import listed
 from mfgp_embed.errors import SettingsError, did_you_mean
 
 KINDS = ("log", "integer", "choices")
@@ -49,6 +51,29 @@ def read_labels(name: str, given: Any) -> Range:
             raise SettingsError(f"Bad bounds {given!r:.60} for {name!r}, which is labelled: give its choices.")
         given = _plain(given["choices"])
     return _choices(name, given if isinstance(given, list | tuple) else [given], labelled=True)
+
+
+def read_conditions(given: Mapping[str, Mapping[str, Any]] | None, ranges: Mapping[str, Range]) -> dict[str, Condition]:
+    """From `{input: {parent: values}}`, which says that an input exists only where a discrete one has those values."""
+    found = {}
+    for name, rule in (given := given or {}).items():
+        for unknown in {name, *rule} - ranges.keys():
+            raise SettingsError(f"'conditions' names {unknown!r}, which is no input.{did_you_mean(unknown, ranges)}")
+        parent, own = next(iter(rule), name), ranges[name]
+        if len(rule) != 1 or ranges[parent].kind in ("linear", "log") or (parent in given and parent not in found):
+            raise SettingsError(
+                f"Bad condition for {name!r}: name one input with choices or integers, as in {{kind: [ribbed]}}. "
+                "If that input has a condition too, give it first."
+            )
+        options = ranges[parent].choices or range(int(ranges[parent].lower), int(ranges[parent].upper) + 1)
+        wanted = set(map(label_key, rule[parent] if isinstance(rule[parent], list | tuple) else [rule[parent]]))
+        if not wanted or wanted - set(map(label_key, options)):
+            raise SettingsError(f"Bad condition for {name!r}: {parent!r} takes the values {listed(options)}.")
+        middle = math.sqrt(own.lower * own.upper) if own.kind == "log" else (own.lower + own.upper) / 2
+        fillers = {"labels": 0, "integer": round(middle), "choices": own.choices and own.choices[len(own.choices) // 2]}
+        absent_at = [option for option in options if label_key(option) not in wanted]
+        found[name] = Condition(parent=parent, absent_at=absent_at, filler=float(fillers.get(own.kind, middle)))
+    return found
 
 
 def read_limits(what: str, given: Any) -> tuple[float, float]:

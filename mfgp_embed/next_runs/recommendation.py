@@ -13,10 +13,10 @@ from torch import Tensor
 
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.next_runs.front import non_dominated
-from mfgp_embed.next_runs.goal import SearchWarning, read_goal
+from mfgp_embed.next_runs.goal import Goal, SearchWarning, read_goal
 from mfgp_embed.next_runs.maximization import maximize_acquisition
 from mfgp_embed.next_runs.search import Moments, Search, blurred, generator
-from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.surrogate.estimator import Interval, MultiFidelityGP
 
 # A design is judged by its mean merit less this many standard deviations, so that a guess must be clearly better
 # than a run to displace it.
@@ -65,6 +65,7 @@ def recommend(
     wanted = read_goal(goal, output, constraints, model.output_names_, model.curves_)
     if not wanted.aims:
         raise SettingsError("A recommendation needs an output to minimize, maximize or bring to a target.")
+    check_names(model.input_names_, wanted)
     rng = generator(random_state)
     with torch.no_grad():
         search = Search(model.fit_, wanted, bounds, input_constraints, candidates, failed, fidelity)
@@ -76,7 +77,6 @@ def recommend(
         rows = rows[search.merits(moments)[rows, 0].argsort(descending=True)]
 
     points, chance = search.to_frame(x[rows], [search.top] * len(rows)), log_chance[rows].exp().cpu().numpy()
-    columns: dict[str, Any] = dict(points.items())
     interval = model.predict_interval(points)
     added: dict[str, Any] = {}
     for name in wanted.outputs:
@@ -88,12 +88,17 @@ def recommend(
     if len(wanted.aims) > 1:
         added["chance_on_front"] = _chance_on_front(search, x[rows], rng)
     added["confirmed"] = confirmed[rows].cpu().numpy()
-    if clash := columns.keys() & added.keys():
-        raise SettingsError(f"The input {min(clash)!r} has the name of a column of the recommendation. Rename it.")
     if chance.max() < 0.5:
         message = f"No design is likely to meet the constraints. The best chance found is {chance.max():.0%}."
         warnings.warn(message, SearchWarning, stacklevel=3)
-    return pd.DataFrame(columns | added)
+    return points.assign(**added)
+
+
+def check_names(inputs: Sequence[str], goal: Goal) -> None:
+    """Refuse an input that has the name of a column that a recommendation adds."""
+    added = {f"{name}_{part}" for name in goal.outputs for part in Interval._fields} | {"chance_feasible", "confirmed"}
+    for name in (added | {"chance_on_front"}).intersection(inputs) if goal.aims else ():
+        raise SettingsError(f"The input {name!r} has the name of a column of the recommendation. Rename it.")
 
 
 def _errors(search: Search, moments: Moments) -> Tensor:
@@ -119,7 +124,7 @@ def _contenders(search: Search, rng: np.random.Generator) -> tuple[Tensor, Tenso
     done = runs[search.levels[search.succeeded] == search.top]
     x = search.table
     if x is None:
-        allowed = runs[box.holds(runs)]
+        allowed = runs[box.holds(runs, rounded=True)]
         x = torch.cat([allowed, search.pool(search.known(runs), 0, rng)])
         x = torch.cat([allowed, _optimized(search, x, rng)])
     x = x.unique(dim=0)

@@ -12,8 +12,7 @@ from torch.special import log_ndtr
 
 from mfgp_embed.data.categories import with_codes
 from mfgp_embed.data.levels import index_levels
-from mfgp_embed.data.names import find
-from mfgp_embed.errors import DataError, SettingsError
+from mfgp_embed.errors import SettingsError
 from mfgp_embed.next_runs.crashes import CrashModel
 from mfgp_embed.next_runs.curve_processes import whole_curve
 from mfgp_embed.next_runs.goal import Goal, SearchWarning
@@ -22,7 +21,7 @@ from mfgp_embed.next_runs.maximization import TRUST_RADIUS, Neighbourhood
 from mfgp_embed.next_runs.planned_runs import SMALLEST_VARIANCE, Process
 from mfgp_embed.next_runs.ranges import Range, read_labels
 from mfgp_embed.next_runs.search_box import SearchBox
-from mfgp_embed.next_runs.space import Space
+from mfgp_embed.next_runs.space import Space, as_table
 from mfgp_embed.surrogate.fit import Fit
 
 # Time is in proportion to the draws. The search holds a few thousand rows of draws x runs, so a large table gets fewer.
@@ -72,18 +71,18 @@ class Search:
         data, self.radius = fit.data, TRUST_RADIUS
         self.goal, self.labels, self.top, self._fidelity = goal, data.labels, fit.top, fidelity
         self.lacks = data.x.new_zeros(self.top + 1, data.x.shape[1]).bool() if data.lacks is None else data.lacks
-        self._known, self._seen = data.known_values(), data.categories
+        self._known, self._schema = data.known_values(), data.schema
         # Tables are read before the bounds are known, since they widen them.
         self._categories = {name: list(labels) for name, labels in data.categories.items()}
         ranges = dict.fromkeys(data.input_names, Range(0.0, 1.0))
         ranges |= {name: read_labels(name, labels) for name, labels in self._categories.items()}
-        self._reader = Space(ranges, None, self._categories, data.x.device)
+        self._reader = Space(ranges, None, self._categories, data.x.device, data.conditions)
         failed_x, failed_levels = self.read_runs(failed, "The table of failed runs")
         runs = self._filled(data.x.masked_fill(self.lacks[data.levels], torch.nan))
         self.x, self.levels = torch.cat([runs, failed_x]), torch.cat([data.levels, failed_levels])
         listed = None if candidates is None else self._reader.from_frame(candidates, "The table of candidates")
         known = runs if listed is None else torch.cat([runs, listed])
-        self.box = SearchBox(data.input_names, known, bounds, input_constraints, self._categories)
+        self.box = SearchBox(data.input_names, known, bounds, input_constraints, self._categories, data.conditions)
         self.table = self.box.every_design(_MOST_ENUMERATED) if listed is None else listed[self.box.holds_runs(listed)]
         if self.table is not None and not len(self.table):
             kind = "design" if listed is None else "candidate"
@@ -114,17 +113,16 @@ class Search:
 
     def read_runs(self, table: Any, source: str) -> tuple[Tensor, Tensor]:
         """The inputs and levels in a user's table, if there is one. Without a column of levels they are the top."""
-        table = [] if table is None else table
-        levels = np.array(self.top)
-        if self.top and isinstance(table, pd.DataFrame) and len(table):
-            names = list(map(str, table.columns))
-            if (own := find(self._fidelity, names, source)) is not None and own not in self._reader.ranges:
-                try:
-                    levels = index_levels(table.iloc[:, names.index(own)], self.labels)
-                except DataError as error:
-                    raise DataError(f"{source}: {error}") from None
-        x = self._filled(self._reader.from_frame(table, source, self.lacks.cpu().numpy()[levels]))
-        return x, torch.tensor(levels, device=x.device).expand(len(x))
+        table = as_table([] if table is None else table, source, self._reader.columns)
+        levels = np.full(len(table), self.top)
+        if self.top and (own := table.find(self._fidelity)) and own not in self._reader.ranges:
+            levels = index_levels(table.text(own), self.labels, [table.place(row, own) for row in range(len(table))])
+        x = self._reader.lower.new_zeros(len(table), len(self._reader.columns))
+        for level in np.unique(levels).tolist():
+            x[levels == level] = self._reader.from_frame(
+                table.take(levels == level), source, self._schema.lacked(level)
+            )
+        return self._filled(x), torch.tensor(levels, device=x.device)
 
     def to_frame(self, x: Tensor, levels: list[int]) -> pd.DataFrame:
         """Runs at these levels as users see them, with no value for an input that the level lacks."""
@@ -136,7 +134,7 @@ class Search:
     def warn_of_new_labels(self) -> None:
         """Warn of labels in the bounds or the tables that no run of the model has, since they may be misspelt."""
         for name, labels in self._categories.items():
-            with_codes(pd.DataFrame({name: labels}), {name: self._seen[name]})
+            with_codes(pd.DataFrame({name: labels}), {name: self._schema.labelled[name]})
 
     def _standardised(self, name: str, value: float) -> float:
         if math.isinf(value):

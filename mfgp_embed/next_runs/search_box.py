@@ -9,6 +9,7 @@ from scipy.stats import norm, rankdata
 from sklearn.covariance import ledoit_wolf
 from torch import Tensor
 
+from mfgp_embed.data.blanks import Condition
 from mfgp_embed.data.names import find, listed
 from mfgp_embed.errors import SettingsError, did_you_mean
 from mfgp_embed.next_runs.ranges import Range, read_labels, read_range
@@ -25,6 +26,7 @@ class SearchBox(Space):
         bounds: Any = None,
         input_constraints: Any = None,
         labels: dict[str, list[Any]] | None = None,
+        conditions: Mapping[str, Condition] | None = None,
     ) -> None:
         self._runs = runs.unique(dim=0)
         lower, upper = runs.amin(0), runs.amax(0)
@@ -35,7 +37,7 @@ class SearchBox(Space):
             ranges[name] = read_labels(
                 name, [known[round(code)] for code in runs[:, names.index(name)].unique().tolist()]
             )
-        super().__init__(_with_bounds(ranges, bounds), input_constraints, labels, runs.device)
+        super().__init__(_with_bounds(ranges, bounds), input_constraints, labels, runs.device, conditions)
         warped = self.warp(torch.cat([runs, self.lower[None], self.upper[None]]))
         self._least, width = warped.amin(0), warped.amax(0) - warped.amin(0)
         self._width = torch.where(self.varies | self.free, width, torch.inf)
@@ -48,7 +50,7 @@ class SearchBox(Space):
 
     def holds_runs(self, x: Tensor) -> Tensor:
         """`(m,)` whether runs are within the bounds. An input that neither varied nor may vary does not count."""
-        return self.holds(x, ~(self.varies | self.free))
+        return self.holds(x, ~(self.varies | self.free), rounded=True)
 
     def like_runs(self, count: int, rng: np.random.Generator) -> Tensor:
         """Up to `count` fresh designs spread like the runs, with each input's range stretched to its bounds.

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,11 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from mfgp_embed.data.blanks import Condition
 from mfgp_embed.data.categories import encode, label_key
-from mfgp_embed.data.names import find, listed
+from mfgp_embed.data.names import listed
+from mfgp_embed.data.schema import Schema
+from mfgp_embed.data.table import Table
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
 from mfgp_embed.next_runs.linear_constraints import LinearConstraints, Move
 from mfgp_embed.next_runs.ranges import Range
@@ -23,6 +27,18 @@ _TRIED_POWER = 13
 _SPARE = 4
 
 
+def as_table(table: Any, source: str, names: Sequence[str] = ()) -> Table:
+    """A user's DataFrame, with blanks for infinite values, or an array with a column for each of `names`."""
+    if isinstance(table, Table):
+        return table
+    try:
+        frame = pd.DataFrame(table).reset_index(drop=True).replace([np.inf, -np.inf], np.nan)
+    except (TypeError, ValueError):
+        raise DataError(f"{source} must be a table with one row per run.") from None
+    is_unnamed = isinstance(frame.columns, pd.RangeIndex) and frame.shape[1] == len(names)
+    return Table(frame.set_axis(list(names if is_unnamed else map(str, frame.columns)), axis=1), source)
+
+
 class Space:
     """A design is a row x of raw numbers under `columns`. The unit cube spans the columns that are free to move.
 
@@ -31,6 +47,7 @@ class Space:
     :param ranges: by input name.
     :param labels: a model's own lists, to which any other label that is chosen or read is appended. Without them, an
         input's labels are its choices, and no other can be read.
+    :param conditions: when each conditional input is absent. A design then holds its filler.
     """
 
     def __init__(
@@ -39,6 +56,7 @@ class Space:
         input_constraints: Any = None,
         labels: dict[str, list[Any]] | None = None,
         device: torch.device | None = None,
+        conditions: Mapping[str, Condition] | None = None,
     ) -> None:
         self.ranges, self.columns, self._open = dict(ranges), list(ranges), labels is not None
         self.labels = labels or {name: list(each.choices) for name, each in ranges.items() if each.kind == "labels"}
@@ -48,7 +66,8 @@ class Space:
         }
         values = [self._choices[name] or [each.lower, each.upper] for name, each in ranges.items()]
         ends = torch.tensor([[own[0], own[-1]] for own in values], dtype=torch.float64, device=device).T.contiguous()
-        numeric = [name for name in ranges if name not in self.labels]
+        self.numeric, self.conditions = [name for name in ranges if name not in self.labels], dict(conditions or {})
+        self._schema = Schema(self.columns, [], [0], self.labels, conditions=self.conditions)
         self.lower, self.upper = ends
         self.free = self.upper > self.lower
         if not self.free.any():
@@ -56,7 +75,9 @@ class Space:
         self.logarithmic, self._integer, self.labelled = map(self._of_kind, ("log", "integer", "labels"))
         self.continuous = (self.logarithmic | self._of_kind("linear")) & self.free
         self._origin, self._end = self.warp(ends)[:, self.free]
-        self.linear = LinearConstraints(input_constraints, self.columns, numeric, *ends.cpu().numpy())
+        self.linear = LinearConstraints(input_constraints, self.columns, self.numeric, *ends.cpu().numpy())
+        for name in (name for name in self.conditions if self.linear.weights[:, self.columns.index(name)].any()):
+            raise SettingsError(f"An input constraint names {name!r}, which some designs do not have.")
 
     def warp(self, x: Tensor) -> Tensor:
         """Raw inputs with the logarithmic ones logged."""
@@ -71,6 +92,15 @@ class Space:
         x, logarithmic = self.lower.repeat(len(unit), 1), self.logarithmic[self.free]
         warped = torch.lerp(self._origin, self._end, unit)
         x[:, self.free] = torch.where(logarithmic, (warped * logarithmic).exp(), warped)
+        return self._with_fillers(x)
+
+    def _absent(self, x: Tensor) -> dict[int, Tensor]:
+        return self._schema.absent(x.round().where(self.labelled, x)) if self.conditions else {}
+
+    def _with_fillers(self, x: Tensor) -> Tensor:
+        for column, absent in self._absent(x).items():
+            filler = self.conditions[self.columns[column]]["filler"]
+            x = x.masked_fill(absent[:, None] & (torch.arange(x.shape[1], device=x.device) == column), filler)
         return x
 
     def from_shares(self, shares: np.ndarray) -> Tensor:
@@ -85,7 +115,7 @@ class Space:
                 x[:, column] = each.lower + (share * (each.upper - each.lower + 1)).floor()
             else:
                 x[:, column] = each.lower + share * (each.upper - each.lower)
-        return x.clamp(self.lower, self.upper)
+        return self._with_fillers(x.clamp(self.lower, self.upper))
 
     def snap(self, x: Tensor) -> Tensor:
         """The nearest values that each input may take."""
@@ -94,7 +124,7 @@ class Space:
             if choices:
                 values = x.new_tensor(choices)
                 x[:, column] = values[(x[:, column, None] - values).abs().argmin(1)]
-        return x
+        return self._with_fillers(x)
 
     def settle(self, x: Tensor, rescues: int = 0) -> Tensor:
         """Designs near x, which meet the constraints if moving the continuous inputs can do that.
@@ -122,10 +152,13 @@ class Space:
                 moves.append(Move(column, -step, (value - each.lower) / step, each.kind == "integer"))
         return moves
 
-    def holds(self, x: Tensor, ignored: Tensor | None = None) -> Tensor:
-        """`(m,)` whether raw inputs are designs of this space, but for the `(D,)` columns that are `ignored`."""
+    def holds(self, x: Tensor, ignored: Tensor | None = None, rounded: bool = False) -> Tensor:
+        """`(m,)` whether raw inputs are designs of this space, but for the `(D,)` columns that are `ignored`.
+
+        :param rounded: allow for inputs that were rounded, and so miss an equality.
+        """
         same = self.snap(x) == x
-        allowed = torch.as_tensor(self.linear.hold(x.cpu().numpy()), device=x.device)
+        allowed = torch.as_tensor(self.linear.hold(x.cpu().numpy(), rounded), device=x.device)
         return (same if ignored is None else same | ignored).all(1) & allowed
 
     def sample(self, count: int, rng: np.random.Generator) -> Tensor:
@@ -155,7 +188,7 @@ class Space:
         sizes = [len(each.choices) or int(each.upper - each.lower) + 1 for each in self.ranges.values()]
         if self.continuous.any() or math.prod(sizes) > most:
             return None
-        x = self.from_shares((np.array(list(itertools.product(*map(range, sizes)))) + 0.5) / sizes)
+        x = self.from_shares((np.array(list(itertools.product(*map(range, sizes)))) + 0.5) / sizes).unique(dim=0)
         return x[self.holds(x)]
 
     def neighbours(self, x: Tensor) -> Tensor:
@@ -173,8 +206,11 @@ class Space:
                 rows[-1][column] = option
         return self.snap(torch.stack(rows))
 
-    def to_frame(self, x: Tensor) -> pd.DataFrame:
-        """Designs under the inputs' names, with labels as labels and whole numbers as integers."""
+    def to_frame(self, x: Tensor, blanks: bool = True) -> pd.DataFrame:
+        """Designs under the inputs' names, with labels as labels and whole numbers as integers.
+
+        :param blanks: leave out the conditional inputs that a design does not have.
+        """
         frame = pd.DataFrame(x.cpu().numpy(), columns=self.columns)
         for name, each in self.ranges.items():
             whole = each.kind == "integer" or (each.kind == "choices" and {*map(type, each.choices)} == {int})
@@ -184,42 +220,22 @@ class Space:
                 shown: dict[float, Any] = dict(enumerate(self.labels[name]))
                 shown |= dict(zip(self._encode(name, each.choices, "bounds"), each.choices, strict=True))
                 frame[name] = pd.Series([shown[round(code)] for code in frame[name]], frame.index, dtype=object)
+        for column, absent in self._absent(x).items() if blanks else ():
+            frame.isetitem(column, frame.iloc[:, column].mask(absent.cpu().numpy()))
         return frame
 
-    def from_frame(self, table: Any, source: str, needless: np.ndarray | None = None) -> Tensor:
-        """`(m, D)` raw inputs from a DataFrame or an array, which errors call `source`.
+    def from_frame(self, table: Any, source: str, optional: Sequence[str] = ()) -> Tensor:
+        """`(m, D)` raw inputs from a table or an array, which errors call `source`.
 
-        :param needless: a mask, `(m, D)` or `(D,)`, of the cells that are not read and come back as NaN.
+        :param optional: the inputs that may be blank or left out, and are then NaN.
         """
-        try:
-            frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
-        except (TypeError, ValueError):
-            raise DataError(f"{source} must be a table with one row per run.") from None
-        if not len(frame):
+        if not len(table := as_table(table, source, self.columns)):
             return self.lower.new_zeros(0, len(self.columns))
-        if isinstance(frame.columns, pd.RangeIndex) and frame.shape[1] == len(self.ranges):
-            frame = frame.set_axis(list(self.ranges), axis="columns")
-        names = list(map(str, frame.columns))
-        x = np.full((len(frame), len(self.columns)), np.nan)
-        needed = ~np.broadcast_to(False if needless is None else needless, x.shape)
-        for column, name in enumerate(self.columns):
-            if not len(rows := np.flatnonzero(needed[:, column])):
-                continue
-            if (own := find(name, names, source)) is None:
-                hint = did_you_mean(name, set(names) - set(self.ranges)) or f" Its columns are {listed(names)}."
-                raise DataError(f"{source} lacks the input {name!r}.{hint}")
-            cells = frame.iloc[:, names.index(own)]
-            if name in self.labels:
-                rows = rows[[not pd.isna(cell) and bool(str(cell).strip()) for cell in cells.iloc[rows]]]
-                x[rows, column] = self._encode(name, cells.iloc[rows].tolist(), source)
-            else:
-                x[rows, column] = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)[rows]
-            for row in np.flatnonzero(needed[:, column] & ~np.isfinite(x[:, column]))[:1]:
-                fault = (
-                    "the label is missing" if name in self.labels else f"{cells.iloc[row]!s:.40} is not a finite number"
-                )
-                raise DataError(f"{source}, row {row} (counting from 0), column {own!r}: {fault}.")
-        return self.lower.new_tensor(x)
+        frame = replace(self._schema, lacking={0: optional}).read(table, 0)
+        for name in self.labels:
+            cells = frame[name].dropna()
+            frame[name] = pd.Series(self._encode(name, cells.tolist(), source), cells.index, dtype=float)
+        return self._with_fillers(self.lower.new_tensor(frame.to_numpy(float).copy()))
 
     def _encode(self, name: str, cells: Sequence[Any], source: str) -> list[float]:
         labels = self.labels[name]

@@ -43,7 +43,7 @@ def _title(goal: Goal) -> str:
         else f"bring {name} to {cell(aim.target)}"
         for name, aim in goal.aims.items()
     ]
-    text = ", ".join([*parts, *(f"learn {name}" for name in goal.learned)])
+    text = ", ".join([*parts, *(f"learn {name}" for name in (*goal.learned, *goal.curves))])
     return text[0].upper() + text[1:]
 
 
@@ -54,21 +54,21 @@ def _limit(name: str, lower: float, upper: float) -> str:
 
 
 def _interval(row: pd.Series, name: str) -> str:
-    return f"{cell(row[f'{name}_lower'])} to {cell(row[f'{name}_upper'])}"
+    return f"{cell(row[f'{name}_lower'])} to {cell(row[f'{name}_upper'])}" if row[f"{name}_sd"] else "as run"
 
 
 def _findings(history: History, best: pd.DataFrame | None) -> Iterator[Finding]:
     goal, record, rows = history.goal, history.record, history.best()
     if best is not None and len(goal.aims) == 1:
         row, [name] = best.iloc[0], goal.aims
-        detail = f"The 95% interval is {_interval(row, name)}."
+        detail = f"That is a prediction, with the 95% interval {_interval(row, name)}." * bool(row[f"{name}_sd"])
         detail += f" The chance of meeting the constraints is {row['chance_feasible']:.0%}." * bool(goal.limits)
         detail += (
             " It has been run at the top level." if row["confirmed"] else " Run it at the top level to confirm it."
         )
         tone: Tone = "bad" if row["chance_feasible"] < 0.5 else "caution"
         tone = "good" if row["confirmed"] and row["chance_feasible"] >= _LIKELY else tone
-        headline = f"The recommended design has a predicted {name} of {cell(row[f'{name}_mean'])}."
+        headline = f"The recommended design has {name} = {cell(row[f'{name}_mean'])}."
         yield Finding("Design", tone, headline, detail)
     elif best is not None:
         detail = f"Of these, {best['confirmed'].sum()} have been run at the top level. The rest are predictions."
@@ -95,11 +95,11 @@ def _findings(history: History, best: pd.DataFrame | None) -> Iterator[Finding]:
         yield Finding("Best runs", "plain", headline, "")
     failed = record[record["failed"]]
     if len(failed):
-        faults = failed["fault"].dropna()
-        detail = f"The most common reason was that {faults.mode()[0]}." if len(faults) else ""
+        detail = f"The most common reason was that {failed['fault'].mode()[0]}."
         yield Finding("Failures", "caution", f"{len(failed)} of {len(record)} runs failed.", detail)
     elif len(record):
-        yield Finding("Failures", "good", "No run failed.", "")
+        partial = record["fault"].count()
+        yield Finding("Failures", "good", "No run failed.", f"{partial} gave only some outputs." * bool(partial))
 
 
 def _cards(history: History, best: pd.DataFrame | None) -> Iterator[Card]:
@@ -151,6 +151,6 @@ def _runs(history: History) -> tuple[list[str], list[list[Any]]]:
         strict=True,
     ):
         note = "" if feasible or not history.goal.limits else "breaks a limit"
-        note = ("failed" if pd.isna(run.fault) else f"failed: {run.fault}") if run.failed else note
+        note = note if pd.isna(run.fault) else f"{'failed: ' * run.failed}{run.fault}"
         rows.append([run.number or "earlier", history.labels[run.level], run.cost, *values, note])
     return ["run", "level", "cost so far", *history.values, ""], rows

@@ -6,18 +6,24 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+from scipy.optimize import linear_sum_assignment
 
-from mfgp_embed.errors import DataError, SettingsError
+from mfgp_embed.data.names import listed
+from mfgp_embed.errors import DataError, SettingsError, warn
+from mfgp_embed.next_runs.space import as_table
 from mfgp_embed.next_runs.suggestion import read_count
-from mfgp_embed.study.journal import REPORT, Journal, Run
+from mfgp_embed.study.fitting import check_fit
+from mfgp_embed.study.journal import REPORT, STATE, Journal
 from mfgp_embed.study.planner import Planner
 from mfgp_embed.study.reporting import write_page
+from mfgp_embed.study.runs import Run
 from mfgp_embed.study.simulator import Outcome, StudyError
 from mfgp_embed.study.specification import Source, Specification
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 
-# A told run is a pending one if its inputs are within this share of their ranges, which allows for rounded digits.
-_SAME = 1e-5
+# A row may stand for a pending run of its level and labels if its other inputs are within the first share of their
+# ranges. The second allows for lost digits alone, and the third rules a pair out.
+_NEAR, _SAME, _FAR = 0.1, 1e-5, 1e6
 
 
 class Study:
@@ -35,33 +41,35 @@ class Study:
     """
 
     def __init__(self, study: Source | Specification) -> None:
-        self._specification = study if isinstance(study, Specification) else Specification(study)
-        self._specification.require("objectives")
-        self._journal = Journal(self._specification)
-        self._planner = Planner(self._specification, self._journal)
-        with self._journal.open():
-            self._journal.save()
+        self.specification = study if isinstance(study, Specification) else Specification(study)
+        self.specification.require("objectives")
+        if not (out := self.specification.out) or not (out / STATE).exists():  # stored runs must always be readable
+            check_fit(self.specification)
+        self.journal = Journal(self.specification)
+        self.planner = Planner(self.specification, self.journal)
+        with self.journal.open():
+            self.journal.save()
 
     @property
     def runs(self) -> pd.DataFrame:
-        """The runs that have ended, as in `runs.csv`: the earlier ones first, and failed ones with NaN outputs."""
-        return self._journal.table(self._journal.having("done", "failed"))
+        """The runs that have ended, as in `runs.csv`: the earlier ones first, and NaN for a missing output."""
+        return self.journal.table(self.journal.ended)
 
     @property
     def pending(self) -> pd.DataFrame:
         """The runs that were asked for and not yet told."""
-        return self._journal.table(self._journal.having("pending"))
+        return self.journal.table(self.journal.having("pending"))
 
     @property
     def spent(self) -> float:
         """The cost of the runs that have ended."""
-        return self._journal.cost(self._journal.having("done", "failed"))
+        return self.journal.cost(self.journal.ended)
 
     @property
     def model(self) -> MultiFidelityGP:
         """The model of all runs that have ended. It is fitted when first needed."""
-        with self._journal.open():
-            return self._planner.model()
+        with self.journal.open():
+            return self.planner.model()
 
     @torch.inference_mode(False)
     def ask(self, count: int = 1) -> pd.DataFrame:
@@ -69,11 +77,11 @@ class Study:
 
         The table is empty once the budget is spent or promised to pending runs, or no design is left to run.
         """
-        count, journal = read_count(count), self._journal
+        count, journal = read_count(count), self.journal
         with journal.open():
             journal.keep_within_budget("queued")
-            runs = journal.having("queued")[:count] or self._planner.plan(count, count)
-            if not runs and journal.having("pending") and self._planner.affordable() and not self._planner.can_fit():
+            runs = journal.having("queued")[:count] or self.planner.plan(count, count)
+            if not runs and journal.having("pending") and self.planner.affordable() and not self.planner.can_fit():
                 raise StudyError("Tell the results of the first design before asking for more. See Study.pending.")
             for run in runs:
                 run.status = "pending"
@@ -81,45 +89,62 @@ class Study:
         return journal.table(runs)
 
     def tell(self, runs: pd.DataFrame) -> None:
-        """Enter the results of pending runs, in any order. A run that lacks an output has failed.
+        """Enter results, in any order. Every value is kept, and a run without any output has failed.
+
+        Each row takes the place of the pending run that it is nearest to, with the inputs that it really had. A row
+        that is near none is entered as an extra run, with a warning.
 
         :param runs: rows from `ask`, with their outputs filled in. If one is refused, none is entered.
         """
-        if not isinstance(runs, pd.DataFrame):
-            raise DataError("tell needs a DataFrame: the rows from ask, with their outputs filled in.")
-        study, journal = self._specification, self._journal
-        x, levels, values = study.read(runs, "The table of results")
+        told, journal = self.specification.results(as_table(runs, "The table of results")), self.journal
         with journal.open():
-            pending, told = journal.having("pending"), []
-            for row, level in enumerate(levels):
-                told.append(self._match(x[row], [run for run in pending if run.level == level], row))
-                pending.remove(told[-1])
-            for run, row_values in zip(told, values, strict=True):
-                missing = [name for name, value in zip(study.outputs, row_values, strict=True) if np.isnan(value)]
-                fault = f"it was told with no value for {missing[0]!r}" if missing else None
-                journal.finish(run, Outcome(None if missing else row_values.tolist(), fault))
+            known = [(run.x, run.level, run.values) for run in journal.ended]
+            for row, run in enumerate(told):
+                if (run.x, run.level, run.values) in known:
+                    raise DataError(f"Row {row} (counting from 0) has been told already. Leave it out.")
+                known.append((run.x, run.level, run.values))
+            matches = self._match(told)
+            for row, run in enumerate(told):
+                own = matches.get(row) or journal.add(Run(run.x, run.level, "told"))
+                own.x = run.x
+                journal.finish(own, Outcome(run.values))
+            journal.save()
+        if extra := [row for row in range(len(told)) if row not in matches]:
+            warn(
+                f"Row {listed(extra)} (counting from 0) is near no pending run, and was entered as an extra one. If it "
+                "replaces a pending run, withdraw that."
+            )
+
+    def withdraw(self, runs: pd.DataFrame) -> None:
+        """Give up pending runs, such as rows of `pending`. They cost nothing, and do not count as failures."""
+        given, journal = self.specification.designs(runs) if len(runs) else [], self.journal
+        with journal.open():
+            matches = self._match(given)
+            for row in set(range(len(given))) - matches.keys():
+                raise DataError(f"Row {row} (counting from 0) is near no pending run, so none was withdrawn.")
+            for run in matches.values():
+                journal.runs.remove(run)
             journal.save()
 
     def recommend(self) -> pd.DataFrame:
         """The recommended design, or the Pareto front, as `mfgp_embed.analysis.recommend` gives it."""
-        return self._planner.recommendation(self.model)
+        return self.planner.recommendation(self.model)
 
     def write_report(self, path: str | os.PathLike[str] | None = None) -> None:
         """Write the study's page, by default to `report.html` in its folder."""
-        study = self._specification
+        study = self.specification
         if path is None and study.out is None:
             raise SettingsError("The study has no 'out', so give the report's path.")
-        with self._journal.open():
-            best = self.recommend() if study.goal.aims and not self._planner.lacking() else None
-            write_page(Path(path or Path(study.out or "") / REPORT), study, self._journal, best)
+        with self.journal.open():
+            best = self.recommend() if study.goal.aims and not self.planner.lacking() else None
+            write_page(Path(path or study.folder / REPORT), study, self.journal, best)
 
-    def _match(self, x: torch.Tensor, pending: list[Run], row: int) -> Run:
-        space = self._specification.space
-        if pending:
-            gaps = (space.to_unit(self._journal.arrays(pending)[0]) - space.to_unit(x[None])).abs().amax(1)
-            if gaps.min() <= _SAME:
-                return pending[int(gaps.argmin())]
-        raise DataError(
-            f"Row {row} (counting from 0) has the inputs and level of no pending run. It may have been told already. "
-            "Runs that the study did not ask for go in its 'runs'."
-        )
+    def _match(self, rows: list[Run]) -> dict[int, Run]:
+        """The run that each row stands for, if one does. A run that has not been handed out yet must match exactly."""
+        study, space, runs = self.specification, self.specification.space, self.journal.having("pending", "queued")
+        weights = 1 + _FAR * space.labelled[space.free]
+        gaps = torch.cdist(*(space.to_unit(study.inputs(each)) * weights for each in (rows, runs)), p=torch.inf).numpy()
+        near = gaps <= [_NEAR if run.status == "pending" else _SAME for run in runs]
+        near &= np.equal.outer([row.level for row in rows], [run.level for run in runs])
+        pairs = zip(*linear_sum_assignment(np.where(near, gaps, _FAR)), strict=True)
+        return {int(row): runs[column] for row, column in pairs if near[row, column]}

@@ -12,6 +12,7 @@ from torch import Tensor
 from mfgp_embed.data.limits import MAX_ROWS
 from mfgp_embed.data.names import listed
 from mfgp_embed.next_runs.space import Space
+from mfgp_embed.study.runs import Run
 from mfgp_embed.study.specification import Source, Specification
 
 # By default the first design takes this share of the budget, split evenly between the levels. The cheapest level
@@ -42,11 +43,10 @@ def design(study: Source, sizes: Sequence[int] | None = None, *, random_state: i
         runs = design({"inputs": {"span": [8, 12]}, "levels": {"coarse": 1, "fine": 10}}, [40, 10])
     """
     specification = Specification(study, sizes=sizes, seed=random_state)
-    x, levels = first_runs(specification, sizes_of(specification))
-    return specification.table(x, levels)
+    return specification.table(first_runs(specification))
 
 
-def sizes_of(study: Specification, covered: Sequence[int] = ()) -> list[int]:
+def _sizes(study: Specification, covered: Sequence[int]) -> list[int]:
     """The checked sizes of the first design. By default, levels that earlier runs have `covered` get none."""
     sizes, budget, costs = study.settings.sizes, study.settings.budget, study.costs
     if sizes is None:
@@ -70,8 +70,6 @@ def sizes_of(study: Specification, covered: Sequence[int] = ()) -> list[int]:
             f"Bad sizes {listed(sizes)}: give them cheapest level first. The cheapest needs a run, and no level may "
             "have more than the one below, since the design is nested."
         )
-    if sum(sizes) > MAX_ROWS:
-        raise study.fault(f"The sizes add up to {sum(sizes):,} runs, and a fit takes at most {MAX_ROWS:,}.")
     return sizes
 
 
@@ -80,13 +78,25 @@ def affords(budget: float, cost: float) -> bool:
     return cost <= budget * (1 + _ROUNDING)
 
 
-def first_runs(study: Specification, sizes: Sequence[int]) -> tuple[Tensor, list[int]]:
-    """`(n, D)` designs and their levels. Default sizes shrink to fit a space that has fewer designs."""
+def first_runs(study: Specification, earlier: Sequence[Run] = (), within_budget: bool = False) -> list[Run]:
+    """The first design, beside `earlier` runs that succeeded. Default sizes shrink to fit a space with fewer designs.
+
+    :param within_budget: refuse it unless the budget pays for it, and for a run at each level that it leaves out.
+    """
+    covered, budget = [run.level for run in earlier], study.settings.budget
+    sizes = _sizes(study, covered)
+    if sum(sizes) + len(earlier) > MAX_ROWS:
+        raise study.fault(f"There would be {sum(sizes) + len(earlier):,} runs, and a fit takes at most {MAX_ROWS:,}.")
     x = nested_designs(study.space, sizes, np.random.default_rng(study.settings.seed))
     if len(x) < max(sizes) and study.settings.sizes is not None:
         raise study.fault(f"The sizes ask for {max(sizes)} designs, but only {len(x)} different ones were found.")
-    parts = [x[:size] for size in sizes]
-    return torch.cat(parts), [level for level, part in enumerate(parts) for _ in part]
+    sizes = [min(size, len(x)) for size in sizes]
+    needed = [max(size, int(level not in covered)) for level, size in enumerate(sizes)]
+    if within_budget and budget is not None and not affords(budget, cost := np.dot(needed, study.costs)):
+        raise study.fault(
+            f"The first fit needs runs of sizes {listed(needed)}. That costs {cost:g}, but the budget is {budget:g}."
+        )
+    return [Run(row, level, "design") for level, size in enumerate(sizes) for row in x[:size].tolist()]
 
 
 def nested_designs(space: Space, sizes: Sequence[int], rng: np.random.Generator) -> Tensor:

@@ -1,98 +1,64 @@
 """A study's runs, and the folder that keeps them safe from a kill at any moment."""
 
 import hashlib
+import itertools
 import json
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
-from typing import Any, Literal
+from pathlib import Path
+from typing import Any
 
-import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
 from mfgp_embed.data.names import listed
-from mfgp_embed.errors import MfgpWarning
+from mfgp_embed.errors import warn
 from mfgp_embed.files import write_atomically
 from mfgp_embed.locking import lock_at, take
-from mfgp_embed.study.first_design import affords, first_runs, sizes_of
-from mfgp_embed.study.simulator import ENDINGS, RUNS, Outcome, StudyError
+from mfgp_embed.study.first_design import affords, first_runs
+from mfgp_embed.study.runs import Run, screen
+from mfgp_embed.study.simulator import ENDINGS, RUNS, Outcome, StudyError, by_name
 from mfgp_embed.study.specification import Specification
-from mfgp_embed.tables import write_csv
+from mfgp_embed.tables.writing import format_csv
 
-STATE, TABLE, MODEL, REPORT, RECOMMENDED = (
-    "state.json",
-    "runs.csv",
-    "model.safetensors",
-    "report.html",
-    "recommended.csv",
-)
-_LOCK, _FORMAT = ".study.lock", 1
-# The other keys say how much to do and how, so a study can go on after they change.
-_FIXED_KEYS = (
-    "inputs",
-    "levels",
-    "simulator",
-    "objectives",
-    "constraints",
-    "sizes",
-    "runs",
-    "input_constraints",
-    "seed",
-)
-
-
-@dataclass
-class Run:
-    """A run at the raw inputs x. It is `queued` until it has been handed out.
-
-    :param number: from 1, in the order planned. Earlier runs, which cost nothing, have 0.
-    :param values: the outputs, of which a failed run has none and an earlier run may lack some.
-    :param finished: how many runs had ended when this one did, with itself.
-    """
-
-    number: int
-    x: list[float]
-    level: int
-    origin: Literal["earlier", "design", "suggested"]
-    status: Literal["queued", "pending", "done", "failed"] = "queued"
-    values: Sequence[float | None] | None = None
-    fault: str | None = None
-    finished: int = 0
+STATE, TABLE, MODEL = "state.json", "runs.csv", "model.safetensors"
+REPORT, RECOMMENDED = "report.html", "recommended.csv"
+_LOCK, _FORMAT = ".study.lock", 2
+# A study goes on after a change to these keys. A change to the first ones calls for a new fit.
+_KEYS_OF_FITS = {"model", "failed_value", "se", "gradient", "curve"}
+_FREE_KEYS = _KEYS_OF_FITS | {"budget", "timeout", "workers", "scheduler"}
 
 
 class Journal:
     """Holds the runs, in memory and in `state.json` if the study has a folder. Change them only while it is `open`.
 
+    :param designs: runs to do in place of the study's earlier runs and first design. The budget is then their cost.
     :ivar changed: the keys that differ from when the study was last run, and may.
     :ivar fit: what the planner wants to remember of the saved model.
     :ivar region: and of its trust region.
     """
 
-    def __init__(self, study: Specification) -> None:
-        self._study, self._depth = study, 0
+    def __init__(self, study: Specification, designs: list[Run] | None = None) -> None:
+        self._study, self._depth, self._planned = study, 0, 0
         self._lock = None if study.out is None else lock_at(study.out / _LOCK)
-        x, levels, values = study.earlier_runs()
-        self.runs = [Run(0, row, level, "earlier") for row, level in zip(x.tolist(), levels, strict=True)]
-        for run, row in zip(self.runs, values, strict=True):
-            run.status = "failed" if np.isnan(row).all() else "done"
-            run.values = [None if np.isnan(value) else value for value in row.tolist()]
-        self._keys = _keys(study, self.runs)
+        self.runs = study.earlier_runs() if designs is None else []
+        self._keys = _keys(study, self.runs, designs)
         self.changed: list[str] = []
         self.fit: dict[str, Any] = {}
         self.region: dict[str, Any] = {}
-        self._planned = 0
+        self._tables: list[str] = []  # digests of what `runs.csv` may hold, if nobody has edited it
+        self._noticed: set[tuple[str, float]] = set()
         if study.out is None or not (study.out / STATE).exists():
-            self._add_first_design()
-        if study.out is not None:
-            try:
-                study.out.mkdir(parents=True, exist_ok=True)
-            except OSError as error:
-                raise study.fault(f"Cannot write to the folder {study.out}: {error.strerror}.") from None
+            screen(study, self.runs, self._noticed)
             self._refuse_other_files()
+            for run in designs or first_runs(study, self.having("done"), within_budget=True):
+                self.add(run)
+        self.budget = self.cost(designs) if designs else study.settings.budget or math.inf
+        try:
+            if study.out is not None:
+                study.out.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise study.fault(f"Cannot write to the folder {study.out}: {error.strerror}.") from None
 
     @contextmanager
     def open(self) -> Iterator[None]:
@@ -101,8 +67,8 @@ class Journal:
             raise StudyError(f"Another copy of the study is running in {self._study.out}. Wait for it, or stop it.")
         self._depth += 1
         try:
-            if self._depth == 1:
-                self._load()
+            if self._depth == 1 and (out := self._study.out) and (out / STATE).exists():
+                self._load(out)
             yield
         finally:
             self._depth -= 1
@@ -113,100 +79,107 @@ class Journal:
         """The runs with one of these statuses."""
         return [run for run in self.runs if run.status in statuses]
 
+    @property
+    def ended(self) -> list[Run]:
+        """The runs that have succeeded or failed."""
+        return self.having("done", "failed")
+
     def cost(self, runs: Sequence[Run]) -> float:
         """What these runs take from the budget."""
         return float(sum(self._study.costs[run.level] for run in runs if run.origin != "earlier"))
 
-    def add(self, x: Tensor, level: int, origin: Literal["design", "suggested"]) -> Run:
-        """Plan a run of the design `(D,)` x."""
+    def add(self, run: Run) -> Run:
+        """Give a new run its number, and plan it."""
         self._planned += 1
-        self.runs.append(Run(self._planned, x.tolist(), level, origin))
-        return self.runs[-1]
+        run.number = self._planned
+        self.runs.append(run)
+        return run
 
     def finish(self, run: Run, outcome: Outcome) -> None:
         """Enter how a run ended."""
-        run.values, run.fault = outcome
-        run.status = "failed" if outcome.fault else "done"
-        run.finished = 1 + max(each.finished for each in self.runs)
+        columns = self._study.columns(list(outcome.values))
+        run.values = {name: outcome.values[name] for name in columns if name in outcome.values}
+        run.fault, run.status, run.finished = outcome.fault, "done", 1 + max(each.finished for each in self.runs)
+        screen(self._study, self.ended, self._noticed)
 
     def keep_within_budget(self, *statuses: str) -> None:
         """Drop the latest runs with these statuses that a lowered budget no longer pays for."""
         for run in reversed(self.having(*statuses)):
-            if not affords(self._study.settings.budget or math.inf, self.cost(self.runs)):
+            if not affords(self.budget, self.cost(self.runs)):
                 self.runs.remove(run)
 
-    def arrays(self, runs: Sequence[Run]) -> tuple[Tensor, list[int], np.ndarray]:
-        """The runs' `(n, D)` inputs, levels and `(n, outputs)` values, with NaN for those that are missing."""
-        space, count = self._study.space, len(self._study.outputs)
-        x = torch.tensor([run.x for run in runs], dtype=torch.float64).view(-1, len(space.columns))
-        values = np.array([run.values or [None] * count for run in runs], float).reshape(-1, count)
-        return x, [run.level for run in runs], values
-
     def table(self, runs: Sequence[Run]) -> pd.DataFrame:
-        """The runs as users see them."""
-        return self._study.table(*self.arrays(runs))
+        """The runs as users see them, with every column that any run has."""
+        return self._study.table(runs, [name for run in self.runs for name in run.values])
 
     def save(self) -> None:
         """Replace `state.json` in one step, and then `runs.csv`, which is only ever made from it."""
-        if (out := self._study.out) is not None:
-            state = {"format": _FORMAT, "study": self._keys, "planned": self._planned}
-            state |= {"fit": self.fit, "region": self.region}
-            write_atomically(out / STATE, json.dumps(state | {"runs": list(map(asdict, self.runs))}, allow_nan=False))
-            try:
-                write_csv(out / TABLE, self.table(self.having("done", "failed")))
-            except PermissionError:  # as on Windows, while a spreadsheet shows it
-                message = f"{out / TABLE} cannot be brought up to date. Close any program that has it open."
-                warnings.warn(message, MfgpWarning, stacklevel=2)
-
-    def _add_first_design(self) -> None:
-        study = self._study
-        x, levels = first_runs(study, sizes_of(study, [run.level for run in self.having("done")]))
-        cost, budget = (
-            self.cost([self.add(*each, "design") for each in zip(x, levels, strict=True)]),
-            study.settings.budget,
+        if (out := self._study.out) is None:
+            return
+        table, before = (
+            format_csv(self.table(self.ended)),
+            (out / TABLE).read_bytes() if (out / TABLE).exists() else b"",
         )
-        if budget is not None and not affords(budget, cost):
-            sizes = listed([levels.count(level) for level in range(len(study.costs))])
-            raise study.fault(f"The first design, of sizes {sizes}, costs {cost:g}, but the budget is {budget:g}.")
+        if before and _digest(before) not in self._tables:
+            copy = next(path for k in itertools.count(1) if not (path := out / f"runs.edited-{k}.csv").exists())
+            write_atomically(copy, before)
+            warn(
+                f"{out / TABLE} was edited, and the study does not read it. Your version is kept as {copy}. To use it, "
+                "give it as 'runs' to a study with another 'out'."
+            )
+        self._tables = [_digest(table), _digest(before)]
+        state = {"format": _FORMAT, "study": self._keys, "planned": self._planned, "tables": self._tables}
+        state |= {"fit": self.fit, "region": self.region, "runs": list(map(vars, self.runs))}
+        write_atomically(out / STATE, json.dumps(state, allow_nan=False))
+        try:
+            write_atomically(out / TABLE, table)
+        except PermissionError:  # as on Windows, while a spreadsheet shows it
+            warn(f"{out / TABLE} cannot be brought up to date. Close any program that has it open.")
 
     def _refuse_other_files(self) -> None:
-        out = self._study.out
-        assert out is not None
         for name in (TABLE, MODEL, REPORT, RECOMMENDED, RUNS, ENDINGS):
-            if (out / name).exists() and not (out / STATE).exists():
+            if (out := self._study.out) and (out / name).exists():
                 raise self._study.fault(
                     f"{out} holds {name} but no {STATE}, so it is not this study's to overwrite. Choose another 'out'."
                 )
 
-    def _load(self) -> None:
-        out = self._study.out
-        if out is None or not (out / STATE).exists():
-            return
+    def _load(self, out: Path) -> None:
         try:
             state = json.loads((out / STATE).read_bytes())
-            if state["format"] != _FORMAT:
-                raise StudyError(f"{out / STATE} was written by another release of mfgp-embed. Go on with that one.")
-            changed = [key for key, value in self._keys.items() if state["study"][key] != value]
-            runs, planned, fit = [Run(**run) for run in state["runs"]], int(state["planned"]), dict(state["fit"])
-            region = dict(state.get("region", {}))
-        except (ValueError, LookupError, TypeError) as error:
+            if state["format"] > _FORMAT:
+                raise StudyError(f"{out / STATE} was written by a later release of mfgp-embed. Go on with that one.")
+            changed = [key for key, value in self._keys.items() if state["study"].get(key) != value]
+            runs = [Run(**run | {"values": by_name(run["values"], self._study.outputs)}) for run in state["runs"]]
+            planned, fit, region = int(state["planned"]), dict(state["fit"]), dict(state.get("region", {}))
+        except (ValueError, LookupError, TypeError, AttributeError) as error:
             raise StudyError(
                 f"{out / STATE} is damaged. To go on, give {out / TABLE} as 'runs' to a study with another 'out'."
             ) from error
-        if fixed := [key for key in changed if key in _FIXED_KEYS]:
+        if fixed := [key for key in changed if key not in _FREE_KEYS]:
             raise self._study.fault(
                 f"The study has changed since it was started in {out}: {listed(fixed)} must stay the same. Change it "
                 f"back, or choose another 'out', and give {out / TABLE} as 'runs' to keep the runs that still apply."
             )
-        self.changed = changed or self.changed
-        self.runs, self._planned, self.fit, self.region = runs, planned, fit, region
+        self.changed, self.runs, self._planned, self.region = changed or self.changed, runs, planned, region
+        self.fit = fit if _KEYS_OF_FITS.isdisjoint(changed) else {}
+        self._tables = state.get("tables") or [_digest(format_csv(self.table(self.ended)))]
+        screen(self._study, self.ended, self._noticed)
 
 
-def _keys(study: Specification, earlier: list[Run]) -> dict[str, Any]:
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _keys(study: Specification, earlier: list[Run], designs: list[Run] | None) -> dict[str, Any]:
     """The study's keys as JSON, such that only a change of meaning shows."""
     settings, linear = study.settings, study.space.linear
-    rows = json.dumps([[run.x, run.level, run.values] for run in earlier])
-    keys = settings.model_dump(include={"simulator", "sizes", "seed", "budget", "timeout", "workers", "scheduler"}) | {
+
+    def digest(runs: list[Run]) -> str:
+        return _digest(
+            json.dumps([[run.x, run.level, list(map(run.values.get, study.outputs))] for run in runs]).encode()
+        )
+
+    keys = settings.model_dump(include={"simulator", "sizes", "seed", "conditions", *_FREE_KEYS}) | {
         "inputs": list(study.space.ranges.items()),
         "levels": list(zip(study.labels, study.costs, strict=True)),
         "objectives": [[name, study.goal.aims.get(name)] for name in settings.objectives or {}],
@@ -214,7 +187,8 @@ def _keys(study: Specification, earlier: list[Run]) -> dict[str, Any]:
         "input_constraints": [
             [f"{value:.12g}" for value in each.ravel()] for each in (linear.weights, linear.lower, linear.upper)
         ],
-        "runs": hashlib.sha256(rows.encode()).hexdigest(),
+        "runs": digest(earlier),
+        "designs": designs and digest(designs),
         "model": study.model.model_dump(mode="json", exclude_defaults=True),
     }
     return dict(json.loads(json.dumps(keys, default=lambda value: value.item())))

@@ -1,26 +1,26 @@
 """Fitting a study's runs, and choosing its next ones within the budget."""
 
-import math
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
-from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
-from mfgp_embed.analysis import recommend
+from mfgp_embed.data.limits import MAX_ROWS
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import MfgpWarning, ModelFileError, SettingsError
 from mfgp_embed.next_runs.greedy_batch import GreedyBatch
+from mfgp_embed.next_runs.recommendation import recommend
 from mfgp_embed.next_runs.search import Search
-from mfgp_embed.settings import ModelSettings
 from mfgp_embed.study.first_design import affords
-from mfgp_embed.study.journal import MODEL, Journal, Run
+from mfgp_embed.study.fitting import fit_arguments
+from mfgp_embed.study.journal import MODEL, Journal
+from mfgp_embed.study.reporting import reminders, speaker
+from mfgp_embed.study.runs import Run
 from mfgp_embed.study.simulator import StudyError
-from mfgp_embed.study.specification import LEVEL, Specification
+from mfgp_embed.study.specification import Specification
 from mfgp_embed.study.trust_region import next_radius
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 
@@ -34,25 +34,20 @@ _TRIED_DESIGNS = 256
 class Planner:
     """Decides on runs and enters them in the journal, which must be open.
 
-    :param say: is told what is going on, a line at a time.
+    :ivar say: is told what is going on, a line at a time.
+    :ivar last_model: the latest fit in this process, which may lack the latest runs.
     """
 
-    def __init__(self, study: Specification, journal: Journal, say: Callable[[str], None] = lambda line: None) -> None:
-        self._study, self._journal, self.say = study, journal, say
-        self._model: MultiFidelityGP | None = None
-        self._top = len(study.costs) - 1
-        self._fitted = 0
+    def __init__(self, study: Specification, journal: Journal) -> None:
+        self._study, self._journal, self.say, self._top = study, journal, speaker(False), len(study.costs) - 1
+        self.last_model: MultiFidelityGP | None = None
         self._recommended: tuple[MultiFidelityGP, pd.DataFrame] | None = None
 
     def lacking(self) -> list[int]:
-        """The levels at which some output has no value yet."""
-        _, levels, values = self._journal.arrays(self._journal.having("done"))
-        known = np.isfinite(values)
-        return [
-            level
-            for level in range(self._top + 1)
-            if level not in levels or (level == self._top and not known[np.equal(levels, level)].any(0).all())
-        ]
+        """The levels at which no run has succeeded, and the top level if some output has no value there yet."""
+        done = self._journal.having("done")
+        levels = {run.level for run in done} - ({self._top} if self._study.missing(done, self._top) else set())
+        return [level for level in range(self._top + 1) if level not in levels]
 
     def affordable(self) -> dict[int, float]:
         """The cost of each level at which the budget pays for another run."""
@@ -77,10 +72,10 @@ class Planner:
         study, journal, settings = self._study, self._journal, self._study.settings
         model = self.model(quiet=True)
         with torch.no_grad():
-            problem = Search(model.fit_, study.goal, settings.inputs, settings.input_constraints, None, None, LEVEL)
-        problem.radius = self._reach(problem)
-        pending = problem.read_runs(journal.table(journal.having("queued", "pending")), "The pending runs")
-        batch = GreedyBatch(problem, pending, list(self.affordable()), most, rng)
+            search = Search(model.fit_, study.goal, settings.inputs, settings.input_constraints)
+        search.radius = self._radius(search)
+        pending = search.read_runs(journal.table(journal.having("queued", "pending")), "The pending runs")
+        batch = GreedyBatch(search, pending, list(self.affordable()), most, rng)
         runs: list[Run] = []
         while len(runs) < most and (len(runs) < fewest or journal.cost(runs) < cost) and (costs := self.affordable()):
             picks = []
@@ -95,8 +90,8 @@ class Planner:
             if not (picks := picks or batch.extend(costs)):
                 break
             # The study and the model number their labels differently, so a design goes between them as a table.
-            [x] = study.space.from_frame(problem.box.to_frame(picks[0].x[None]), "The suggested run")
-            runs.append(journal.add(x, picks[0].level, "suggested"))
+            [x] = study.space.from_frame(search.box.to_frame(picks[0].x[None]), "The suggested run")
+            runs.append(journal.add(Run(x.tolist(), picks[0].level, "suggested")))
         if runs and batch.seeks_feasibility:
             self.say("No top-level run meets the constraints yet, so the next runs seek one that does.")
         if runs and batch.explored:
@@ -114,30 +109,23 @@ class Planner:
         if lacking := self.lacking():
             names = listed([study.labels[level] for level in lacking])
             raise StudyError(f"There is no model yet, since no run has succeeded at the level {names}.")
-        runs, settings = journal.having("done", "failed"), study.model.model_dump(mode="json")
-        remembered = journal.fit if journal.fit.get("settings") == settings else {}
-        if study.out is not None and remembered and remembered["runs"] != self._fitted:
+        runs, model = journal.ended, self.last_model if journal.fit else None
+        if study.out is not None and journal.fit and (model is None or len(model.fit_.data.x) != journal.fit["runs"]):
             with suppress(ModelFileError, OSError):
-                self._model = MultiFidelityGP.load(study.out / MODEL, study.model.device)
-                self._fitted = len(self._model.fit_.data.x)
-        if self._model is not None and self._fitted == len(runs):
-            return self._model
-        warm = self._model is not None and len(runs) < _GROWTH * remembered.get("runs_at_fresh_start", 0)
-        self.say(f"Fitting {len(runs)} runs{', starting from the last fit' * warm}.")
-        with warnings.catch_warnings():
-            if quiet:
-                warnings.simplefilter("ignore", MfgpWarning)
-            model = None
-            if warm:
-                with suppress(SettingsError):  # new runs may have changed which terms the model has
-                    model = self._fit(runs, self._model)
-            fresh = remembered["runs_at_fresh_start"] if model else len(runs)
-            self._model, self._fitted = model or self._fit(runs, None), len(runs)
-        if study.out is not None:
-            self._model.save(study.out / MODEL)
-        journal.fit = {"settings": settings, "runs": len(runs), "runs_at_fresh_start": fresh}
-        journal.save()
-        return self._model
+                model = MultiFidelityGP.load(study.out / MODEL, study.model.device)
+        if model is None or len(model.fit_.data.x) != len(runs):
+            warm = model is not None and len(runs) < _GROWTH * journal.fit["runs_at_fresh_start"]
+            self.say(f"Fitting {len(runs)} runs{', starting from the last fit' * warm}.")
+            with reminders(self.say, "fitting"), warnings.catch_warnings():
+                if quiet:
+                    warnings.simplefilter("ignore", MfgpWarning)
+                model, fresh = self._fit(runs, model if warm else None)
+            if study.out is not None:
+                model.save(study.out / MODEL)
+            journal.fit = {"runs": len(runs), "runs_at_fresh_start": fresh}
+            journal.save()
+        self.last_model = model
+        return model
 
     def recommendation(self, model: MultiFidelityGP) -> pd.DataFrame:
         """The design or the front that a model of this study recommends."""
@@ -148,36 +136,29 @@ class Planner:
             self._recommended = model, recommend(model, settings.objectives or {}, **problem)
         return self._recommended[1].copy()
 
-    @property
-    def last_model(self) -> MultiFidelityGP | None:
-        """The latest fit in this process, which may lack the latest runs."""
-        return self._model
-
-    def _reach(self, problem: Search) -> float:
-        """The trust region's radius, after the results of suggested runs that have come in since it was last set."""
+    def _radius(self, search: Search) -> float:
+        """The trust region's, after the results of suggested runs that have come in since it was last set."""
         journal, done = self._journal, self._journal.having("done")
-        reach, judged = journal.region.get("reach", problem.radius), journal.region.get("judged", 0)
+        radius, judged = journal.region.get("reach", search.radius), journal.region.get("judged", 0)
         is_new = [run.origin == "suggested" and run.finished > judged for run in done]
-        if problem.aims and any(is_new) and not all(is_new):
-            x, new = problem.read_runs(journal.table(done), "The runs")[0], torch.tensor(is_new)
-            reach = next_radius(problem, reach, x[~new], x[new])
-            journal.region = {"reach": reach, "judged": max(run.finished for run in done)}
-        return float(reach)
+        if search.aims and any(is_new) and not all(is_new):
+            x, new = search.read_runs(journal.table(done), "The runs")[0], torch.tensor(is_new)
+            radius = next_radius(search, radius, x[~new], x[new])
+            journal.region = {"reach": radius, "judged": max(run.finished for run in done)}
+        return float(radius)
 
     def _affords(self, cost: float) -> bool:
-        return affords(self._study.settings.budget or math.inf, self._journal.cost(self._journal.runs) + cost)
+        journal = self._journal
+        return len(journal.runs) < MAX_ROWS and affords(journal.budget, journal.cost(journal.runs) + cost)
 
-    def _fit(self, runs: list[Run], start: MultiFidelityGP | None) -> MultiFidelityGP:
-        """Failed runs are passed too, so that the model knows where they are."""
-        study = self._study
-        x, levels, values = self._journal.arrays(runs)
-        return MultiFidelityGP.from_settings(_with_log_inputs(study, x), study.labels).fit(
-            study.space.to_frame(x),
-            pd.DataFrame(values, columns=study.outputs),
-            [study.labels[level] for level in levels],
-            categorical=list(study.space.labels),
-            start_from=start,
-        )
+    def _fit(self, runs: list[Run], start: MultiFidelityGP | None) -> tuple[MultiFidelityGP, int]:
+        """A model, and how many runs there were when a fit last started afresh."""
+        settings, checked = fit_arguments(self._study, runs)
+        model = MultiFidelityGP.from_settings(settings, self._study.labels)
+        if start is not None:
+            with suppress(SettingsError):  # new runs may have changed which terms the model has
+                return model.fit(checked, start_from=start), self._journal.fit["runs_at_fresh_start"]
+        return model.fit(checked), len(runs)
 
     def _confirmation(self) -> Run | None:
         """A top-level run of the recommended design, if there is one objective and that run would be new."""
@@ -188,8 +169,8 @@ class Planner:
         taken = [run.x for run in self._journal.runs if run.level == self._top or run.status == "failed"]
         if x.tolist() in taken:
             return None
-        self.say("The last top-level run confirms the recommended design.")
-        return self._journal.add(x, self._top, "suggested")
+        self.say("The last top-level run tests the design that is now recommended.")
+        return self._journal.add(Run(x.tolist(), self._top, "suggested"))
 
     def _replacements(self, count: int, rng: np.random.Generator) -> list[Run]:
         """New space-filling runs, for a first design that has left a level with no result or too few in all."""
@@ -200,19 +181,9 @@ class Planner:
         while len(runs) < count and (levels := [level for level in wanted if level in self.affordable()]):
             level = levels[len(runs) % len(levels)]
             others = [run for run in journal.runs if run.level == level or run.status == "failed"]
-            distances = torch.cdist(space.to_unit(x), space.to_unit(journal.arrays(others)[0]))
+            distances = torch.cdist(space.to_unit(x), space.to_unit(self._study.inputs(others)))
             nearest = distances.amin(1) if others else x.new_ones(len(x))
             if nearest.max() < 1e-6:
                 break
-            runs.append(journal.add(x[nearest.argmax()], level, "design"))
+            runs.append(journal.add(Run(x[nearest.argmax()].tolist(), level, "design")))
         return runs
-
-
-def _with_log_inputs(study: Specification, x: torch.Tensor) -> ModelSettings:
-    """The fits' settings, with the study's `log` inputs logged unless its `model` names others or wants raw inputs."""
-    model = study.model
-    raw = model.input_transform == "none" or model.subspace_guess is not None or model.langevin is not None
-    if raw or "log_inputs" in model.model_fields_set:
-        return model
-    logged = study.space.logarithmic & (x > 0).all(0)  # earlier runs may lie outside the bounds
-    return model.model_copy(update={"log_inputs": list(compress(study.space.columns, logged.tolist()))})

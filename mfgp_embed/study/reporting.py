@@ -1,19 +1,55 @@
 """What a study's runs have achieved, as a line of progress and as a page."""
 
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
 from pathlib import Path
 
 import pandas as pd
 
 from mfgp_embed.report.study_page import write_study_page
 from mfgp_embed.report.study_plots import History
-from mfgp_embed.study.journal import Journal, Run
+from mfgp_embed.study.journal import Journal
+from mfgp_embed.study.runs import Run
 from mfgp_embed.study.simulator import folder_of
 from mfgp_embed.study.specification import Specification
+
+Say = Callable[[str], None]
+
+# Seconds until the first reminder that a study is still busy. The gaps then double, up to the second number.
+_FIRST_REMINDER, _LONGEST_SILENCE = 30, 3600
+
+
+def speaker(progress: bool | Say) -> Say:
+    """What takes the lines of progress."""
+    if callable(progress):
+        return progress
+    return (lambda line: print(line, file=sys.stderr, flush=True)) if progress else lambda line: None
+
+
+@contextmanager
+def reminders(say: Say, activity: str) -> Iterator[None]:
+    """Say now and then, from another thread, that an activity is still going on."""
+    over = threading.Event()
+
+    def remind() -> None:
+        elapsed = 0
+        while not over.wait(gap := min(max(elapsed, _FIRST_REMINDER), _LONGEST_SILENCE)):
+            elapsed += gap
+            say(f"Still {activity}, after {timedelta(seconds=elapsed)}.")
+
+    threading.Thread(target=remind, daemon=True).start()
+    try:
+        yield
+    finally:
+        over.set()
 
 
 def history(study: Specification, journal: Journal) -> History:
     """The runs in the order that they ended."""
-    runs = sorted(journal.having("done", "failed"), key=lambda run: run.finished)
+    runs = sorted(journal.ended, key=lambda run: run.finished)
     table = journal.table(runs)
     record = pd.DataFrame(
         {
@@ -22,7 +58,7 @@ def history(study: Specification, journal: Journal) -> History:
             "cost": pd.Series([journal.cost([run]) for run in runs], dtype=float).cumsum(),
             "origin": [run.origin for run in runs],
             "failed": pd.Series([run.status == "failed" for run in runs], dtype=bool),
-            "fault": [run.fault for run in runs],
+            "fault": [run.reason for run in runs],
         }
     )
     return History(table[list(study.space.ranges)], table[study.outputs], record, study.goal, study.labels)
@@ -30,13 +66,11 @@ def history(study: Specification, journal: Journal) -> History:
 
 def describe(study: Specification, journal: Journal, run: Run) -> str:
     """One line on a run that has just ended."""
-    spent = journal.cost(journal.having("done", "failed"))
-    line = f"[{spent:g}/{study.settings.budget:g}] Run {run.number}"
-    line += f" at level {study.labels[run.level]}" * (len(study.labels) > 1)
-    if run.values is None:
-        assert study.out is not None
-        return f"{line} failed: {run.fault}. See {folder_of(study.out, run.number)}"
-    line += ": " + ", ".join(f"{name} = {value:.6g}" for name, value in zip(study.outputs, run.values, strict=True))
+    line = f"[{journal.cost(journal.ended):g}/{journal.budget:g}] Run {run.number}{study.at_level(run.level)}"
+    if run.status == "failed":
+        return f"{line} failed: {run.reason}. See {folder_of(study.folder, run.number)}"
+    values = [f"{name} = {value:.6g}" for name, value in run.usable.items() if name in study.outputs]
+    line += f": {', '.join(values) or 'done'}" + f", but {run.reason}" * bool(run.reason)
     if study.goal.aims and run.level == len(study.labels) - 1:
         runs = history(study, journal)
         if run.number in runs.record["number"].iloc[runs.best()].tolist():

@@ -24,9 +24,9 @@ class StudyError(MfgpError, RuntimeError):
 
 
 class Outcome(NamedTuple):
-    """How a run ended: with the study's outputs in order, or with a fault."""
+    """How a run ended: the finite numbers that it gave, by name, and why it lacks an output if it does."""
 
-    values: list[float] | None
+    values: dict[str, float]
     fault: str | None = None
 
 
@@ -34,6 +34,7 @@ class Job(NamedTuple):
     """One run. Its outcome is on disk as soon as it has one, so a job may be done again without a second run.
 
     :param out: the study's folder.
+    :param outputs: those that the run should give.
     :param stdin: what the command reads as its standard input.
     """
 
@@ -64,15 +65,22 @@ class Job(NamedTuple):
 
     def finish(self, fault: str | None) -> None:
         """Record the outcome: this fault, or else what `outputs.json` holds."""
-        outcome = Outcome(None, fault) if fault else _read_outputs(self.folder / OUTPUTS, self.outputs)
+        outcome = Outcome({}, fault) if fault else _read_outputs(self.folder / OUTPUTS, self.outputs)
         write_atomically(self.ending, json.dumps(outcome))
 
     def outcome(self) -> Outcome | None:
         """The recorded outcome, if the run has ended."""
         try:
-            return Outcome(*json.loads(self.ending.read_bytes()))
+            values, fault = json.loads(self.ending.read_bytes())
         except FileNotFoundError:
             return None
+        return Outcome(by_name(values, self.outputs), fault)
+
+
+def by_name(values: dict[str, float] | list[float | None] | None, outputs: list[str]) -> dict[str, float]:
+    """A run's stored values. Format 1 has them as a list, in the order of the outputs."""
+    pairs = values.items() if isinstance(values, dict) else zip(outputs, values or (), strict=False)
+    return {name: value for name, value in pairs if value is not None}
 
 
 def folder_of(out: Path, number: int) -> Path:
@@ -116,18 +124,20 @@ def _plain(value: Any) -> Any:
 def _read_outputs(path: Path, names: list[str]) -> Outcome:
     try:
         if not path.is_file():
-            return Outcome(None, f"it wrote no {OUTPUTS}")
+            return Outcome({}, f"it wrote no {OUTPUTS}")
         if path.stat().st_size > _MOST_OUTPUT_BYTES:
-            return Outcome(None, f"its {OUTPUTS} is larger than {_MOST_OUTPUT_BYTES >> 20} MB")
+            return Outcome({}, f"its {OUTPUTS} is larger than {_MOST_OUTPUT_BYTES >> 20} MB")
         found = json.loads(path.read_bytes(), parse_int=float)
     except (OSError, ValueError, RecursionError) as error:
-        return Outcome(None, f"its {OUTPUTS} cannot be read as JSON ({error})")
+        return Outcome({}, f"its {OUTPUTS} cannot be read as JSON ({error})")
     if not isinstance(found, dict):
-        return Outcome(None, f"its outputs are {found!r:.40}, and not numbers by name")
-    for name in names:
-        if name not in found:
-            hint = did_you_mean(name, found.keys() - names).replace("Did you mean", "(it has").replace("?", ")")
-            return Outcome(None, f"its outputs lack {name!r}{hint}")
-        if not isinstance(found[name], float) or not math.isfinite(found[name]):
-            return Outcome(None, f"its output {name!r} is {found[name]!r:.40}, which is not a finite number")
-    return Outcome([found[name] for name in names])
+        return Outcome({}, f"its outputs are {found!r:.40}, and not numbers by name")
+    for name, parts in [(name, value) for name, value in found.items() if isinstance(value, list)]:
+        found |= {f"{name}[{position}]": part for position, part in enumerate(parts)}
+    values = {name: value for name, value in found.items() if isinstance(value, float) and math.isfinite(value)}
+    for name in (name for name in names if name not in values):
+        if name in found:
+            return Outcome(values, f"its output {name!r} is {found[name]!r:.40}, which is not a finite number")
+        hint = did_you_mean(name, found.keys() - names).replace("Did you mean", "(it has").replace("?", ")")
+        return Outcome(values, f"its outputs lack {name!r}{hint}")
+    return Outcome(values)

@@ -1,7 +1,8 @@
 """A study file, or the same as a mapping, read and checked."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,14 +11,21 @@ import pandas as pd
 import torch
 from pydantic import BeforeValidator, Field
 
+from mfgp_embed.data.error_columns import error_columns, pair_errors
+from mfgp_embed.data.gradient_columns import Template
 from mfgp_embed.data.levels import index_levels, order_levels
-from mfgp_embed.data.names import find, fold
+from mfgp_embed.data.limits import check_levels, check_size
+from mfgp_embed.data.names import fold
+from mfgp_embed.data.patterns import matching
+from mfgp_embed.data.table import Table
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.next_runs.goal import Goal, read_goal
-from mfgp_embed.next_runs.ranges import read_range
-from mfgp_embed.next_runs.space import Space
+from mfgp_embed.next_runs.ranges import read_conditions, read_range
+from mfgp_embed.next_runs.space import Space, as_table
 from mfgp_embed.next_runs.suggestion import level_costs
-from mfgp_embed.settings import Checked, Count, ModelSettings, Number, Whole
+from mfgp_embed.settings import Checked, Count, ModelSettings, Names, Number, Whole, as_list
+from mfgp_embed.study.runs import Run
+from mfgp_embed.study.simulator import INPUTS, LOG, OUTPUTS
 from mfgp_embed.tables import read_table, read_yaml
 
 LEVEL = "fidelity"
@@ -59,6 +67,11 @@ class StudySettings(Checked):
     sizes: Annotated[list[Annotated[Whole, Field(ge=0)]], BeforeValidator(_listed)] | None = None
     runs: Any = None
     input_constraints: Any = None
+    conditions: dict[Text, dict[Text, Any]] | None = None
+    se: dict[Text, Text] | Names | None = None
+    gradient: str | None = None
+    curve: Names | None = None
+    failed_value: Annotated[list[Number], BeforeValidator(as_list)] | None = None
     timeout: Positive | None = None
     workers: Count | None = None
     scheduler: Text | None = None
@@ -70,6 +83,9 @@ class Specification:
     """What a study is to do. Paths are relative to its file, or for a mapping to the working folder.
 
     :param overrides: keys that replace the file's.
+    :ivar outputs: the columns that the goal names. `scalars` are those of them that belong to none of the `curves`.
+    :ivar errors: the column of standard errors, by output or curve.
+    :ivar gradients: the column of each derivative, by output and input.
     """
 
     def __init__(self, source: Source, **overrides: Any) -> None:
@@ -86,19 +102,18 @@ class Specification:
     def _read(self, given: dict[str, Any]) -> None:
         self.settings = settings = StudySettings.check(given)
         ranges = {name: read_range(name, each) for name, each in settings.inputs.items()}
-        self.space = Space(ranges, settings.input_constraints)
+        self.space = Space(ranges, settings.input_constraints, conditions=read_conditions(settings.conditions, ranges))
         self.space.sample(8, np.random.default_rng(0))  # refuses constraints that no design meets
         self.labels = [label.item() if isinstance(label, np.generic) else label for label in settings.levels]
         if not all(type(label) in (str, int, float) for label in self.labels):
             raise SettingsError("The levels' labels must be words or numbers, as in levels: {coarse: 1, fine: 10}.")
         order_levels(self.labels, self.labels)
+        check_levels(len(self.labels))
+        check_size(0, len(ranges))
         self.costs = level_costs(list(settings.levels.values()), self.labels)
-        self.outputs = list({**(settings.objectives or {}), **(settings.constraints or {})})
-        self.goal = Goal({}, {}, [])
-        if self.outputs:
-            self.goal = read_goal(settings.objectives or "learn", None, settings.constraints, self.outputs)
+        self._read_outputs(settings)
         seen = {fold(LEVEL): LEVEL}
-        for name in [*ranges, *self.outputs]:
+        for name in [*ranges, *self.columns([])]:
             if fold(name) in seen or not fold(name):
                 raise SettingsError(
                     f"The name {name!r} cannot be told from {seen.get(fold(name), '')!r} in a table. Inputs, outputs "
@@ -115,9 +130,21 @@ class Specification:
             self.model = ModelSettings.check({"seed": settings.seed} | (settings.model or {}))
         except SettingsError as error:
             raise SettingsError(f"Under 'model': {error}") from None
-        if self.model.dim != "auto" and self.model.dim > len(self.space.columns):
-            raise SettingsError(f"Under 'model': dim is {self.model.dim}, which is more than there are inputs.")
         self.out = None if settings.out is None else self._path(settings.out)
+
+    def _read_outputs(self, settings: StudySettings) -> None:
+        self.curves, named = settings.curve or [], {**(settings.objectives or {}), **(settings.constraints or {})}
+        self.outputs = [name for name in named if name not in self.curves]
+        self.scalars = [name for name in self.outputs if not any(matching(own, [name]) for own in self.curves)]
+        self.goal = Goal({}, {}, [])
+        if named:
+            examples = {own: [own.replace("*", "0")] for own in self.curves}
+            self.goal = read_goal(settings.objectives or "learn", None, settings.constraints, self.outputs, examples)
+        self.errors = pair_errors(settings.se or [], [*self.scalars, *self.curves]) if named else {}
+        self.gradients: dict[tuple[str, str], str] = {}
+        if settings.gradient and self.scalars:
+            template, numeric = Template(settings.gradient, self.scalars), self.space.numeric
+            self.gradients = {pair: template.name(*pair) for pair in product(self.scalars, numeric)}
 
     def require(self, *keys: str) -> None:
         """Refuse a study that lacks one of these keys."""
@@ -129,63 +156,94 @@ class Specification:
         """An error that names the study file."""
         return SettingsError(f"{self._prefix}{message}")
 
+    def at_level(self, level: int) -> str:
+        """Words that name a level, with a leading space, if there are several."""
+        return f" at level {self.labels[level]}" * (len(self.labels) > 1)
+
+    @property
+    def folder(self) -> Path:
+        """`out`, where that is required."""
+        self.require("out")
+        assert self.out is not None
+        return self.out
+
     @property
     def command(self) -> list[str]:
-        """The simulator's words, with the full path of each that names a file beside the study file."""
-        words = self.settings.simulator or []
-        return [str(self._base / word) if os.path.isfile(self._base / word) else word for word in words]
+        """The simulator's words, with the full path of each that names a file beside the study file and not a run's."""
+        return [
+            str(self._base / word)
+            if os.path.isfile(self._base / word) and os.path.normpath(word) not in (INPUTS, OUTPUTS, LOG)
+            else word
+            for word in self.settings.simulator or []
+        ]
 
-    def table(self, x: torch.Tensor, levels: list[int], values: np.ndarray | None = None) -> pd.DataFrame:
-        """Runs as users see them: the inputs, the level's label, and `(n, outputs)` values or else empty cells."""
-        frame = self.space.to_frame(x)
-        values = np.full((len(x), len(self.outputs)), np.nan) if values is None else values
-        others = {LEVEL: [self.labels[level] for level in levels]} | dict(zip(self.outputs, values.T, strict=True))
-        return pd.concat([frame, pd.DataFrame(others, frame.index)], axis=1)
+    def outputs_among(self, reported: Sequence[str]) -> dict[str, None]:
+        """The outputs, and the curves' columns among those `reported`. Without a goal, all of those are outputs."""
+        names = [name for name in dict.fromkeys(reported) if name not in self.space.ranges and name != LEVEL]
+        points = [name for own in self.curves for name in matching(own, names)]
+        return dict.fromkeys([*self.scalars, *points, *self.outputs] if self.outputs or self.goal.curves else names)
 
-    def read(self, table: pd.DataFrame, source: str) -> tuple[torch.Tensor, list[int], np.ndarray]:
-        """Undo `table`. An output that is missing or infinite is NaN."""
-        x, names = self.space.from_frame(table, source), list(map(str, table.columns))
+    def error_columns(self, reported: Sequence[str]) -> dict[str, str]:
+        """The column of standard errors of each of those outputs that has one."""
+        return error_columns(self.errors, {own: matching(own, dict.fromkeys(reported)) for own in self.curves})
 
-        def column(name: str) -> pd.Series:
-            if (own := find(name, names, source)) is None:
-                raise DataError(f"{source} lacks the column {name!r}.")
-            return table.iloc[:, names.index(own)]
+    def columns(self, reported: Sequence[str]) -> list[str]:
+        """Those outputs, their standard errors and their gradients."""
+        others = [*self.error_columns(reported).values(), *self.gradients.values()]
+        return list(self.outputs_among(reported) | dict.fromkeys(others))
 
-        levels = [0] * len(x)
-        if len(self.labels) > 1:
-            levels = self._levels(column(LEVEL), [f"{source}, row {row} (counting from 0)" for row in range(len(x))])
-        try:
-            values = np.column_stack([column(name).to_numpy(float, na_value=np.nan) for name in self.outputs])
-        except DataError:
-            raise
-        except (TypeError, ValueError) as error:
-            raise DataError(f"{source} has an output that is neither a number nor empty: {error}.") from None
-        return x, levels, np.where(np.isfinite(values), values, np.nan)
+    def missing(self, runs: Sequence[Run], level: int) -> list[str]:
+        """The outputs and curves that none of the runs at a level has."""
+        known = {name for run in runs if run.level == level for name in run.usable}
+        return [name for name in self.outputs if name not in known] + [
+            own for own in self.curves if not matching(own, known)[1:]
+        ]
 
-    def earlier_runs(self) -> tuple[torch.Tensor, list[int], np.ndarray]:
-        """The runs to start from, as `read` gives them."""
-        none = self.table(self.space.lower.new_zeros(0, len(self.space.columns)), [])
-        x, levels, values = zip(*map(self._read_earlier, self._tables or [none]), strict=True)
-        return torch.cat(x), [level for each in levels for level in each], np.concatenate(values)
+    def inputs(self, runs: Sequence[Run]) -> torch.Tensor:
+        """`(n, D)` the runs' raw inputs."""
+        return torch.tensor([run.x for run in runs], dtype=torch.float64).view(-1, len(self.space.columns))
 
-    def _read_earlier(self, runs: pd.DataFrame | str | os.PathLike[str]) -> tuple[torch.Tensor, list[int], np.ndarray]:
-        if isinstance(runs, pd.DataFrame):
-            return self.read(runs, "The table of earlier runs")
-        path = self._path(runs)
-        if self.out and path.resolve() == (self.out / "runs.csv").resolve():
-            raise self.fault(f"'runs' names {path}, which the study itself writes. Choose another 'out'.")
-        table = read_table(path, self.outputs)
-        numeric = [name for name in self.space.ranges if name not in self.space.labels]
-        frame = table.numbers([*numeric, *self.outputs], optional=self.outputs)
-        for name in self.space.labels:
-            frame[name] = table.text(name)
-        if len(self.labels) > 1:
-            levels = self._levels(table.text(LEVEL), [table.place(row, LEVEL) for row in range(len(table))])
-            frame[LEVEL] = [self.labels[level] for level in levels]
-        return self.read(frame, str(path))
+    def table(self, runs: Sequence[Run], reported: Sequence[str] = ()) -> pd.DataFrame:
+        """Runs as users see them: the inputs, the level's label, and their usable values or else empty cells."""
+        levels = pd.DataFrame({LEVEL: [self.labels[run.level] for run in runs]})
+        values = pd.DataFrame([run.usable for run in runs], levels.index, self.columns(reported), dtype=float)
+        return pd.concat([self.space.to_frame(self.inputs(runs)), levels, values], axis=1)
 
-    def _levels(self, cells: Any, places: list[str]) -> list[int]:
-        return index_levels(cells, order_levels(self.labels, self.labels), places).tolist()
+    def results(self, table: Table) -> list[Run]:
+        """Undo `table`, as earlier runs. An output that is infinite in a DataFrame is missing."""
+        table.require([*self.outputs, *[LEVEL] * (len(self.labels) > 1)])
+        columns, runs = self.columns(table.names), self._designs(table, None, [])
+        for run, row in zip(runs, table.numbers(columns, optional=columns).to_dict("records"), strict=True):
+            run.origin, run.values = "earlier", {name: value for name, value in row.items() if value == value}
+        return runs
+
+    def earlier_runs(self) -> list[Run]:
+        """The runs to start from."""
+        tables = [each if isinstance(each, pd.DataFrame) else self._path(each) for each in self._tables]
+        return [run for each in tables for run in self.results(self._open(each, "The table of earlier runs"))]
+
+    def designs(self, table: pd.DataFrame | str | os.PathLike[str], level: Any = None) -> list[Run]:
+        """The rows of a table as runs to do. It may lack the inputs that are held."""
+        held = [name for name, free in zip(self.space.columns, self.space.free, strict=True) if not free]
+        if not len(opened := self._open(table, "The table of designs")):
+            raise DataError(f"{opened.source} has no rows.")
+        return self._designs(opened, level, held)
+
+    def _designs(self, table: Table, level: Any, optional: list[str]) -> list[Run]:
+        x, order = self.space.from_frame(table, table.source, optional), order_levels(self.labels, self.labels)
+        levels = [len(order) - 1 if level is None else index_levels([level], order, ["The level"]).item()] * len(x)
+        if level is None and len(order) > 1 and table.find(LEVEL):
+            levels = index_levels(table.text(LEVEL), order, [table.place(row, LEVEL) for row in range(len(x))]).tolist()
+        return [
+            Run(row, own, "design") for row, own in zip(x.where(x == x, self.space.lower).tolist(), levels, strict=True)
+        ]
+
+    def _open(self, table: pd.DataFrame | str | os.PathLike[str], source: str) -> Table:
+        if not isinstance(table, str | os.PathLike):
+            return as_table(table, source)
+        if self.out and Path(table).resolve() == (self.out / "runs.csv").resolve():
+            raise self.fault(f"{source} is {table}, which the study itself writes. Choose another 'out'.")
+        return read_table(table, [name for name, free in zip(self.space.columns, self.space.free, strict=True) if free])
 
     def _path(self, path: str | os.PathLike[str]) -> Path:
         return self._base / os.path.expanduser(path)

@@ -5,8 +5,10 @@ standard input closes.
 """
 
 import ctypes
+import gc
 import os
 import pickle
+import shutil
 import signal
 import subprocess
 import sys
@@ -14,8 +16,9 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
+from types import FunctionType
 from typing import IO
 
 import psutil
@@ -25,8 +28,13 @@ from mfgp_embed.study.simulator import LOG, OUTPUTS, Job, call_function
 
 # Seconds: for a simulator to end by itself once asked, or once it has written its outputs; and between checks.
 _GRACE, _POLL = 2.0, 0.05
-_STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGKILL") if hasattr(signal, name)]
-_PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
+# A batch system signals a job's processes one by one. So a run has ended by itself only if no signal reaches this one
+# within the first number of seconds after it, or the second if the study has gone or the run failed.
+_SIGNAL_DELAYS = 0.2, 1.0
+_STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_PR_SET_CHILD_SUBREAPER = 36
+# Kills a process group once its own input closes, which happens even if this process is killed outright.
+_WATCHDOG = ["/bin/sh", "-c", 'read line; kill -s KILL -- "-$0"']
 
 
 def python_command(function: Callable[[], None]) -> list[str]:
@@ -35,20 +43,32 @@ def python_command(function: Callable[[], None]) -> list[str]:
     return [sys.executable, "-P", "-c", code, str(Path(__file__).parents[2])]
 
 
+class _Stop:
+    """Why a run must stop: this process was `signalled`, or the study went at the time `orphaned`."""
+
+    def __init__(self) -> None:
+        self.signalled, self.orphaned = False, 0.0
+        for number in _STOPS:
+            signal.signal(number, lambda *_: setattr(self, "signalled", True))
+        threading.Thread(target=self._watch_input, daemon=True).start()
+
+    def __bool__(self) -> bool:
+        return self.signalled or bool(self.orphaned)
+
+    def _watch_input(self) -> None:
+        with suppress(OSError):
+            os.read(sys.stdin.fileno(), 1)
+        self.orphaned = time.monotonic()
+
+
 def supervise() -> None:
     """Do the job on standard input. No outcome is recorded for a run that is cut short."""
     job: Job = pickle.load(sys.stdin.buffer)
-    stop = threading.Event()
-    for number in set(_STOPS) - {getattr(signal, "SIGKILL", None)}:
-        # A handler must not take the event's lock, which the thread that it interrupts may hold.
-        signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
-    threading.Thread(target=_set_when_input_closes, args=(stop,), daemon=True).start()
-    # An earlier attempt may still be running, on a cluster, or be cleaning up.
-    lock = lock_at(job.ending.with_suffix(".lock"))
-    while not take(lock, _POLL):
-        if stop.is_set():
+    stop, lock = _Stop(), lock_at(job.ending.with_suffix(".lock"))
+    while not take(lock, _POLL):  # an earlier attempt may still be running on a cluster, or be cleaning up
+        if stop:
             return
-    if job.outcome() is None and not stop.is_set():
+    if job.outcome() is None and not stop:
         job.prepare()
         with (job.folder / LOG).open("ab") as log, tempfile.TemporaryFile() as stdin:
             stdin.write(job.stdin)
@@ -62,50 +82,55 @@ def serve_function() -> None:
     sys.path[:], folder = pickle.load(sys.stdin.buffer)
     os.chdir(folder)
     function, job = pickle.load(sys.stdin.buffer), pickle.load(sys.stdin.buffer)
+    # What came from the user's script must be found under its name, or multiprocessing could not pickle it.
+    for each in gc.get_objects():
+        if issubclass(type(each), FunctionType | type) and getattr(each, "__module__", None) == "__main__":
+            setattr(sys.modules["__main__"], each.__qualname__, each)
     sys.exit(0 if call_function(function, job) else 1)
 
 
-def _set_when_input_closes(stop: threading.Event) -> None:
-    with suppress(OSError):
-        os.read(sys.stdin.fileno(), 1)
-    stop.set()
-
-
-def _run(job: Job, stdin: IO[bytes], log: IO[bytes], stop: threading.Event) -> None:
+def _run(job: Job, stdin: IO[bytes], log: IO[bytes], stop: _Stop) -> None:
+    if sys.platform == "linux":  # inherit the simulator's orphans, so that none can escape
+        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    command = [shutil.which(job.command[0]) or job.command[0], *job.command[1:]]  # Windows finds a .bat only so
     try:
-        process = subprocess.Popen(
-            job.command,
-            cwd=job.folder,
-            stdin=stdin,
-            stdout=log,
-            stderr=log,
-            start_new_session=True,
-            preexec_fn=_adopt(),
-        )
+        process = subprocess.Popen(command, cwd=job.folder, stdin=stdin, stdout=log, stderr=log, start_new_session=True)
     except OSError as error:
         job.finish(f"{job.command[0]} could not be started ({error.strerror})")
         return
-    ended, start = threading.Event(), time.monotonic()
+    watchdog = None
+    if os.name == "posix":
+        quiet = subprocess.DEVNULL
+        watchdog = subprocess.Popen(
+            [*_WATCHDOG, str(process.pid)], stdin=subprocess.PIPE, stderr=quiet, process_group=0
+        )
+    with watchdog or nullcontext():
+        try:
+            _watch(job, process, stop)
+        finally:
+            _end_descendants(watchdog.pid if watchdog else None)
 
-    def watch() -> None:
-        process.wait()
-        ended.set()
 
-    threading.Thread(target=watch, daemon=True).start()
-    try:
-        while not ended.wait(_POLL):
-            if stop.is_set():
-                if not (job.folder / OUTPUTS).exists() or not ended.wait(_GRACE):
-                    return
-            elif job.timeout is not None and time.monotonic() - start > job.timeout:
-                job.finish(f"it passed the time limit of {job.timeout:g} s")
-                return
-        status = process.returncode
-        # A signal that ends the simulator may be on its way to the study too, as when a batch job ends.
-        if not ((-status in _STOPS or status - 128 in _STOPS) and stop.wait(_GRACE / 2)):
-            job.finish(_explain(status))
-    finally:
-        _end_descendants(process.pid)
+def _watch(job: Job, process: subprocess.Popen[bytes], stop: _Stop) -> None:
+    start, outputs = time.monotonic(), job.folder / OUTPUTS
+    while (status := process.poll()) is None:
+        if stop.signalled or (stop and (time.monotonic() > stop.orphaned + _GRACE or not outputs.exists())):
+            return
+        if job.timeout is not None and time.monotonic() - start > job.timeout:
+            job.finish(f"it passed the time limit of {job.timeout:g} s")
+            return
+        _reap_orphans(process.pid)
+        time.sleep(_POLL)
+    time.sleep(_SIGNAL_DELAYS[bool(stop or status)])
+    if not (stop.signalled or (stop and status)):
+        job.finish(_explain(status))
+
+
+def _reap_orphans(simulator: int) -> None:
+    """A wrapper that waits for a detached solver sees it end only once it has been reaped."""
+    if sys.platform == "linux":
+        while (ended := os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)) and ended.si_pid != simulator:
+            os.waitpid(ended.si_pid, 0)
 
 
 def _explain(status: int) -> str | None:
@@ -114,25 +139,12 @@ def _explain(status: int) -> str | None:
     return f"it exited with status {status}" if status else None
 
 
-def _adopt() -> Callable[[], object] | None:
-    """On Linux, inherit the simulator's orphans, and return what makes it die if this process is killed."""
-    if sys.platform != "linux":
-        return None
-    prctl = ctypes.CDLL(None).prctl
-    prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
-    return lambda: prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL), 0, 0, 0)
-
-
-def _end_descendants(group: int) -> None:
+def _end_descendants(spared: int | None) -> None:
     """Ask them to end, so that a launcher such as mpirun can pass that on, and then kill what is left."""
     for number in range(10):
-        children = psutil.Process().children(recursive=True)
+        if not (children := [child for child in psutil.Process().children(recursive=True) if child.pid != spared]):
+            break
         for child in children:
             with suppress(psutil.Error):
                 child.kill() if number else child.terminate()
-        if not children:
-            break
         psutil.wait_procs(children, _GRACE)
-    if hasattr(os, "killpg"):  # where orphans are not inherited, they are still in the simulator's group
-        with suppress(OSError):
-            os.killpg(group, signal.SIGKILL)

@@ -21,7 +21,12 @@ _MAX_NAME_BYTES = 150  # File systems allow 255, and the caller adds a prefix an
 
 
 def write_csv(path: str | os.PathLike[str], frame: pd.DataFrame) -> None:
-    """Write `frame`, without its index, as UTF-8 CSV, replacing `path` only once all of it is on disk.
+    """Write `frame` as `format_csv` spells it, replacing `path` only once all of it is on disk."""
+    write_atomically(path, format_csv(frame))
+
+
+def format_csv(frame: pd.DataFrame) -> bytes:
+    """`frame`, without its index, as UTF-8 CSV.
 
     Floats keep every digit, and NaN is an empty cell. Text that a spreadsheet would run as a formula gains an
     apostrophe, which `read_table` takes off again. A table with text that is not ASCII starts with a byte-order mark,
@@ -35,7 +40,7 @@ def write_csv(path: str | os.PathLike[str], frame: pd.DataFrame) -> None:
         blocks.append("\n".join(map(",".join, zip(*cells, strict=True))).encode())
     if not all(map(bytes.isascii, blocks)):
         blocks[0] = codecs.BOM_UTF8 + blocks[0]
-    write_atomically(path, b"\n".join([*blocks, b""]))
+    return b"\n".join([*blocks, b""])
 
 
 def encode_file_names(names: Iterable[str]) -> dict[str, str]:

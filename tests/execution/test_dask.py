@@ -5,12 +5,13 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 from contextlib import ExitStack, suppress
 
 import pytest
 import torch
 
-from mfgp_embed.errors import SettingsError
+from mfgp_embed.errors import MfgpError, SettingsError
 from mfgp_embed.execution import runner
 from mfgp_embed.execution.tasks import Task
 from mfgp_embed.inference.mcmc.sampling import advance
@@ -94,3 +95,18 @@ def test_an_address_where_nothing_listens(monkeypatch):
         held.bind(("127.0.0.1", 0))
         with pytest.raises(SettingsError, match="Cannot reach a Dask scheduler"):
             fit(*table(), scheduler=f"tcp://127.0.0.1:{held.getsockname()[1]}")
+
+
+def test_a_lost_cluster_is_explained(tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path), "processes": False}
+    with (
+        distributed.LocalCluster(n_workers=1, protocol="tcp", **options) as cluster,
+        runner.open_workers(1, cluster.scheduler_address) as run,
+    ):
+        cluster.scale(0)
+        cluster.sync(cluster._correct_state)
+        closing = threading.Timer(1, cluster.close)
+        closing.start()
+        with pytest.raises(MfgpError, match="--resume"):
+            run([Task(dict, ())])
+        closing.join()

@@ -1,6 +1,8 @@
 import io
+import subprocess
 import sys
 
+import psutil
 import pytest
 import torch
 
@@ -51,3 +53,16 @@ def test_a_scheduler_without_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(MissingExtraError, match="'dask' extra"), open_workers(1, "tcp://127.0.0.1:1"):
         pass
+
+
+@pytest.mark.slow
+def test_workers_end_with_a_parent_that_is_killed():
+    code = (
+        "from mfgp_embed.execution.runner import Task, open_workers\n"
+        "with open_workers(2, None) as run: run([Task(dict, ())] * 2); print(flush=True); input()"
+    )
+    with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as parent:
+        parent.stdout.readline()
+        assert len(psutil.Process(parent.pid).children()) >= 2
+        parent.kill()
+        parent.communicate(timeout=120)  # its output closes once they have gone. Idle workers would wait 300 s.

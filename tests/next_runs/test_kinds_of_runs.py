@@ -39,7 +39,7 @@ def test_runs_of_a_level_have_no_value_for_the_input_that_it_lacks(labelled):
     cheap = suggest(labelled, 3, level=0)
     for pending in (cheap[:1], cheap[:1].drop(columns="flap")):
         pd.testing.assert_frame_equal(suggest(labelled, 2, level=0, pending=pending), cheap[1:].reset_index(drop=True))
-    with pytest.raises(DataError, match="'flap': nan is not a finite number"):
+    with pytest.raises(DataError, match="'flap': NaN is not a finite number"):
         suggest(labelled, pending=cheap.assign(fidelity="high"))
     # These differ only in the flap, so they are one cheap run.
     candidates = pd.DataFrame({"a": 0.123, "flap": [0.1, 0.9], "metal": "wood"})

@@ -248,8 +248,8 @@ def test_runs_explore_once_the_best_design_has_been_run():
         ({"bounds": {"a": {"choices": ["x", "y"]}}}, "must be numbers"),
         ({"input_constraints": [{"a": 1}]}, "give weights and a range"),
         ({"candidates": pd.DataFrame({"a": [2], "b": [0]}), "bounds": BOX}, "No candidate is within"),
-        ({"pending": pd.DataFrame({"a": [0]})}, "pending runs lacks the input 'b'"),
-        ({"failed": pd.DataFrame({"a": [0], "b": [0], "fidelity": "top"})}, "failed runs: .*unknown level 'top'"),
+        ({"pending": pd.DataFrame({"a": [0]})}, "pending runs has no column 'b'"),
+        ({"failed": pd.DataFrame({"a": [0], "b": [0], "fidelity": "top"})}, "failed runs, row 0.*unknown level 'top'"),
     ],
 )
 def test_bad_input(model, arguments, message):

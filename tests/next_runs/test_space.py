@@ -119,11 +119,11 @@ def test_bad_input(inputs, constraints, message):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"metal": "steal"}, "Did you mean 'steel'"), ({"span": "wide"}, "row 0.*'span': wide is not a finite")],
+    [({"metal": "steal"}, "Did you mean 'steel'"), ({"span": "wide"}, "row 0.*'span': 'wide' is not a number")],
 )
 def test_a_bad_table(change, message):
     mixed = space(MIXED)
     with pytest.raises(DataError, match=message):
         mixed.from_frame(sample(mixed, 1).assign(**change), "runs")
-    with pytest.raises(DataError, match="lacks the input 'span'"):
+    with pytest.raises(DataError, match="has no column 'span'"):
         mixed.from_frame(pd.DataFrame({"ribs": [3]}), "runs")

@@ -10,7 +10,7 @@ import pytest
 from mfgp_embed.tables import format_yaml
 
 SOLVER = """
-import json, os, pathlib, subprocess, sys, time
+import json, os, pathlib, signal, subprocess, sys, time
 
 home, number = pathlib.Path(__file__).parent, str(int(pathlib.Path.cwd().name))
 run = json.loads(pathlib.Path("inputs.json").read_text())
@@ -25,11 +25,15 @@ def note(event, **more):
 
 pids = [os.getpid()]
 if trouble in ("hang", "daemon"):
-    child = [sys.executable, "-c", "import time; time.sleep(600)"]
-    pids.append(subprocess.Popen(child, start_new_session=True).pid)
-note("start", pids=pids)
+    pids.append(subprocess.Popen(["sleep", "600"], start_new_session=True).pid)
+if trouble == "wrapper":
+    pids.append(subprocess.Popen(["sleep", "600"]).pid)
+if trouble == "graceful":
+    pathlib.Path("outputs.json").write_text('{"y": 99}')
+    signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
+note("start", pids=pids, threads=os.environ.get("OMP_NUM_THREADS"))
 print("solving", flush=True)
-while trouble == "hang" and not (home / "release").exists():
+while trouble in ("hang", "graceful", "wrapper") and not (home / "release").exists():
     time.sleep(0.05)
 if trouble == "crash":
     sys.exit("the mesh is tangled")
@@ -55,7 +59,7 @@ class Bench:
 
     def write(self, **keys):
         usual = {"inputs": {"x": [0, 1]}, "levels": {"coarse": 1, "fine": 2}, "objectives": {"y": "minimize"}}
-        usual |= {"simulator": [sys.executable, "solve.py"], "budget": 8, "sizes": [4, 2], "out": "study"}
+        usual |= {"simulator": [sys.executable, "-S", "solve.py"], "budget": 8, "sizes": [4, 2], "out": "study"}
         self.file.write_text(format_yaml(usual | {"model": QUICK} | keys))
         return self.file
 

@@ -5,16 +5,18 @@ import pandas as pd
 import pytest
 import torch
 
-from mfgp_embed.errors import DataError
+from mfgp_embed.analysis import suggest
+from mfgp_embed.errors import DataError, DataWarning, SettingsError
 from mfgp_embed.next_runs.goal import read_goal
 from mfgp_embed.report.study_plots import History
 from mfgp_embed.study import Study, StudyError
-from mfgp_embed.study.planner import _with_log_inputs
+from mfgp_embed.study.fitting import _with_log_inputs
 from mfgp_embed.study.specification import Specification
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 
 
+@pytest.mark.slow
 def test_a_front_by_ask_and_tell(quick, tmp_path):
     objectives = {"a": "minimize", "$b$ <i>": "minimize"}
     study = Study({"inputs": {"x": [-1, 2]}, "objectives": objectives, "budget": 11, "sizes": [8], "model": quick})
@@ -39,9 +41,9 @@ def test_pending_runs_outlive_the_process_and_a_refused_table_changes_nothing(be
     with pytest.raises(StudyError, match="Tell the results of the first design"):
         study.ask()
     done = batch.assign(y=[1, 2, np.nan, 4, np.inf, np.nan]).round(7)
-    with pytest.raises(DataError, match=r"Row 6 .* no pending run"):
+    with pytest.raises(DataError, match=r"Row 6 .* told already"):
         study.tell(pd.concat([done, done]))
-    with pytest.raises(DataError, match="neither a number nor empty"):
+    with pytest.raises(DataError, match="column 'y': 'high' is not a number"):
         study.tell(batch.assign(y="high"))
     assert (study.spent, len(study.pending)) == (0, 6)
     study.tell(done)
@@ -52,6 +54,107 @@ def test_pending_runs_outlive_the_process_and_a_refused_table_changes_nothing(be
     (bench.out / "state.json").write_text("{}")
     with pytest.raises(StudyError, match="is damaged"):
         Study(bench.file)
+
+
+PLAIN = {"inputs": {"a": [20, 80], "b": [0.1, 0.9]}, "objectives": {"y": "minimize"}, "sizes": [8], "budget": 12}
+
+
+def test_rounded_rows_are_matched_and_keep_the_inputs_that_were_run():
+    study = Study(PLAIN)
+    batch = study.ask(8).round({"a": 0, "b": 1}).assign(y=np.arange(8.0))
+    study.tell(batch[::-1])
+    pd.testing.assert_frame_equal(study.runs, batch)
+
+
+def test_runs_can_be_added_and_withdrawn():
+    study = Study(PLAIN)
+    batch = study.ask(2)
+    with pytest.warns(DataWarning, match="Row 0 .* entered as an extra one"):
+        study.tell(pd.DataFrame({"a": [200], "b": [5], "y": [1]}))
+    with pytest.raises(DataError, match="none was withdrawn"):
+        study.withdraw(pd.concat([batch, study.runs]))
+    study.withdraw(batch[:1])
+    assert (study.spent, study.runs["a"].tolist(), study.pending["a"].tolist()) == (1, [200], [batch["a"][1]])
+
+
+def test_a_run_keeps_the_outputs_that_it_has(quick):
+    study = Study(PLAIN | {"constraints": {"g": [None, 0]}, "model": quick})
+    batch = study.ask(8).eval("g = b - 0.55")
+    study.tell(batch.assign(y=batch["a"].where(batch["g"] <= 0)))
+    assert study.runs["g"].tolist() == batch["g"].tolist()
+    assert study.model.fit_.data.y.isfinite().sum(0).tolist() == [(batch["g"] <= 0).sum(), 8]
+
+
+@pytest.mark.parametrize(
+    ("value", "declared", "kept", "message"),
+    [
+        (1e30, None, False, "taken for a failure"),
+        (-9999, None, False, "taken for a failure"),
+        (3.4028235e38, None, False, "taken for a failure"),
+        (54321, None, True, "give it as 'failed_value'"),
+        (1e30, [], True, "give it as 'failed_value'"),
+        (0, 0, False, None),
+        (float(np.float32(1e30)), [1e30], False, None),
+        (np.finfo(float).max, [], False, None),
+    ],
+)
+def test_a_value_that_stands_for_failure_is_noticed_at_once(value, declared, kept, message, recwarn):
+    study = Study(PLAIN | {"failed_value": declared})
+    study.tell(study.ask(8).assign(y=[1, 2, value, 4, 5, 6, 7, 8]))
+    assert study.runs["y"].notna().tolist() == [True, True, kept, *[True] * 5]
+    said = [str(each.message) for each in recwarn if each.category is DataWarning]
+    assert [message in each for each in said] == [True] * bool(message)
+
+
+def test_failed_value_may_change_and_an_edited_table_is_kept(bench):
+    study = Study(bench.write())
+    study.tell(study.ask(6).assign(y=[1, 2, 3, 4, 5, 6]))
+    table = bench.out / "runs.csv"
+    assert Study(bench.write(failed_value=3)).runs["y"].count() == pd.read_csv(table)["y"].count() == 5
+    assert Study(bench.write()).runs["y"].count() == 6
+    table.write_text(edited := table.read_text() + "0.5,fine,7\n")
+    with pytest.warns(DataWarning, match="was edited"):
+        Study(bench.file)
+    Study(bench.file)
+    assert [path.read_text() for path in bench.out.glob("runs.edited*")] == [edited]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"inputs": {"a": [0, 1], "coating": {"choices": ["NA", "zinc"]}}}, "label 'NA' of 'coating' as a blank"),
+        ({"inputs": {"a": [0, 1], "y_mean": [0, 1]}}, "name of a column of the recommendation"),
+        ({"inputs": {"a": [0, 1]}, "model": {"log_inputs": "a"}}, "not positive"),
+        ({"model": {"log_inputs": "c"}}, "'c', which is no input"),
+        ({"model": {"dim": 3}}, "only 2 inputs"),
+        ({"model": {"base_kernel": ["rbf", "rq"]}}, "lists 2 kernels"),
+        ({"model": {"device": "abacus"}}, "abacus"),
+        ({"model": {"method": "paper"}, "se": {"y": "y_se"}}, "cannot be used with standard errors"),
+        ({"levels": {"low": 1, "high": 5}, "sizes": [8, 0]}, "costs 13, but the budget is 12"),
+    ],
+)
+def test_what_a_fit_would_refuse_is_refused_before_any_run(keys, message):
+    with pytest.raises(SettingsError, match=message):
+        Study(PLAIN | keys)
+
+
+def test_a_conditional_input_is_blank_where_it_does_not_exist(quick):
+    inputs = {"a": [0, 1], "kind": {"choices": ["plain", "ribbed"]}, "rib": [0, 2]}
+    study = Study(
+        PLAIN
+        | {"inputs": inputs, "conditions": {"rib": {"kind": "ribbed"}}, "sizes": [10], "budget": 20, "model": quick}
+    )
+    batch = study.ask(10)
+    study.tell(batch.assign(y=batch["a"] + (batch["rib"] - 1.5).fillna(0)))
+    assert study.recommend().loc[0, ["a", "kind", "rib"]].tolist() == [
+        pytest.approx(0, abs=0.1),
+        "ribbed",
+        pytest.approx(0, abs=0.2),
+    ]
+    held = suggest(study.model, 2, "minimize", bounds={"kind": "plain"}, pending=batch)
+    for table in (batch, study.ask(3), study.ask(1), held):
+        assert table["rib"].isna().tolist() == (table["kind"] == "plain").tolist()
+    np.testing.assert_allclose(study.model.predict(study.runs)[:, 0], study.runs["y"], atol=0.1)
 
 
 def history(objectives, **values):

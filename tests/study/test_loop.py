@@ -1,11 +1,10 @@
-"""`optimize` spends its budget on a real program, and survives that program's faults and its own death."""
+"""`optimize` spends its budget on a real program, and survives its own death."""
 
 import json
 import os
 import signal
 import subprocess
 import sys
-import threading
 
 import pandas as pd
 import pytest
@@ -26,10 +25,11 @@ def test_the_command_finds_the_minimum_and_a_larger_budget_goes_on(bench, capsys
     printed = capsys.readouterr()
     assert "[18/18] Run" in printed.err
     assert "Spent 18 of 18." in printed.out
+    assert "best run" in printed.out
     runs = read_runs(bench.out / "runs.csv", "y")
     assert runs.count_runs()[0] + 2 * runs.count_runs()[1] == 18
     assert runs.inputs["x"][runs.outputs["y"].idxmin()] == pytest.approx(0.3, abs=0.03)
-    assert runs.labels[-1] == "fine"
+    assert runs.levels[-1] == "fine"
     assert pd.read_csv(bench.out / "recommended.csv")["x"][0] == pytest.approx(0.3, abs=0.03)
     assert json.loads((bench.out / "runs/0001/inputs.json").read_text()) == {
         "x": runs.inputs["x"][0],
@@ -48,42 +48,42 @@ def test_the_command_finds_the_minimum_and_a_larger_budget_goes_on(bench, capsys
         optimize(bench.write(sizes=[8, 3], inputs={"x": [0, 2]}))
 
 
-def test_every_kind_of_failure_is_paid_for_and_explained(bench):
-    faults = {
-        "crash": "exited with status 1",
-        "garbage": "cannot be read as JSON",
-        "nan": "nan, which is not a finite number",
-        "word": "'1', which is not a finite number",
-        "misnamed": "lack 'y' (it has 'Y')",
-        "list": "not numbers by name",
-        "silent": "wrote no outputs.json",
-    }
-    bench.trouble(dict(enumerate([*faults, "daemon"], 3)))
-    lines = []
-    study = optimize(bench.write(levels={"only": 1}, sizes=[11], budget=11, workers=2), progress=lines.append)
-    assert study.runs["y"].isna().tolist() == [False] * 2 + [True] * 7 + [False] * 2
-    assert lines[0] == "Starting on the first design, of 11 runs that cost 11."
-    for number, fault in enumerate(faults.values(), 3):
-        assert any(f"Run {number} failed" in line and fault in line for line in lines)
-    assert (bench.out / "runs/0003/simulator.log").read_text() == "solving\nthe mesh is tangled\n"
-    assert study.spent == 11
-    assert bench.living() == []
+def test_an_outage_stops_the_study_and_its_runs_are_done_again(bench):
+    calls, keys = [], {"levels": {"only": 1}, "sizes": [20], "budget": 20}
+
+    def simulator(run):
+        calls.append(run["x"])
+        return 1 / 0 if 8 < len(calls) <= 13 else run["x"]
+
+    with pytest.raises(StudyError, match=r"The last 5 runs have failed.*division by zero"):
+        optimize(bench.write(**keys), simulator, progress=False)
+    assert len(calls) == 13
+    study = optimize(bench.file, simulator, progress=False)
+    assert (study.spent, study.runs["y"].count(), calls[8:13]) == (20, 20, calls[13:18])
 
 
-def test_a_run_that_passes_its_time_limit_leaves_no_process(bench):
-    bench.trouble({"all": "hang"})
-    with pytest.raises(StudyError, match="passed the time limit of 3 s"):
-        optimize(bench.write(levels={"only": 1}, sizes=[1], budget=1, timeout=3), progress=False)
-    assert bench.living() == []
+def test_an_output_that_the_top_level_never_gives_stops_the_study(bench):
+    file = bench.write(levels={"only": 1}, sizes=[20], budget=20, constraints={"stress": [None, 1]})
+    with pytest.raises(StudyError, match=r"The last 5 runs.*lack 'stress' .it has 'strss'"):
+        optimize(file, lambda run: {"y": 1, "strss": 2}, progress=False)
 
 
-def test_a_simulator_that_always_fails_stops_the_study_and_can_be_mended(bench):
-    bench.trouble({"all": "crash"})
-    with pytest.raises(StudyError, match=r"Every run at level 'coarse' has failed.*the mesh is tangled"):
-        optimize(bench.write(sizes=[30, 2], budget=34), progress=False)
-    assert 5 <= len(bench.numbers("start")) < 20
-    study = optimize(bench.file, lambda run: run["x"], progress=False)
-    assert (study.spent, len(study.runs)) == (34, 32)
+def test_standard_errors_gradients_curves_and_an_output_that_a_level_lacks(bench):
+    def simulator(run):
+        x, fine = run["x"], run["fidelity"] == "fine"
+        outputs = {"y": (x - 0.3) ** 2, "y_se": 1e-3, "dy/dx": 2 * (x - 0.3), "u": [x, 2 * x, x * x], "other": 1}
+        return outputs | ({"g": x} if fine else {})
+
+    keys = {"se": {"y": "y_se"}, "gradient": "d{output}/d{input}", "curve": "u[*]", "budget": 14, "sizes": [6, 3]}
+    keys["constraints"] = {"g": [None, 0.9], "u[1]": [None, 0.4]}
+    study = optimize(bench.write(**keys), simulator, progress=False)
+    assert list(study.runs) == ["x", "fidelity", "y", "g", "u[0]", "u[1]", "u[2]", "y_se", "dy/dx", "dg/dx"]
+    data = study.model.fit_.data
+    assert (data.y_se[:, 0] == 1e-3).all()
+    assert data.gradients[:, 0, 0].tolist() == study.runs["dy/dx"].tolist()
+    assert study.model.curves_ == {"u[*]": ["u[0]", "u[1]", "u[2]"]}
+    assert study.recommend()["x"][0] == pytest.approx(0.2, abs=0.05)
+    assert main(["check", str(bench.out / "runs.csv"), "--study", str(bench.file)]) == 0
 
 
 def test_a_slow_run_holds_up_no_other_and_a_kill_loses_nothing(bench):
@@ -115,20 +115,6 @@ def test_a_run_that_ended_unseen_is_not_repeated(bench):
     assert len(pd.read_csv(bench.out / "runs.csv")) < 3
     assert optimize(bench.file, progress=False).spent == 8
     assert bench.numbers("end") == [1, 2, 3, 4, 5, 6]
-
-
-def test_a_function_in_processes_of_its_own_may_die(bench):
-    def simulator(run):
-        if run["x"] > 0.8:
-            os._exit(3)
-        return {"y": os.getpid()}
-
-    study = optimize(bench.write(levels={0: 1}, sizes=[5], budget=5, workers=2), simulator, progress=False)
-    assert study.runs["y"].isna().tolist() == (study.runs["x"] > 0.8).tolist()
-    assert os.getpid() not in study.runs["y"].tolist()
-    lock = threading.Lock()
-    with pytest.raises(SettingsError, match="cannot be sent to another process"):
-        optimize(bench.file, lambda run: lock)
 
 
 def test_earlier_runs_labels_and_a_space_that_runs_out(bench):
@@ -166,26 +152,3 @@ def test_bad_input_runs_and_overwrites_nothing(bench, keys, message):
     with pytest.raises(SettingsError, match=message):
         optimize(bench.write(**keys))
     assert (bench.calls("start"), bench.out.exists(), (bench.folder / "runs.csv").read_text()) == ([], False, "mine")
-
-
-def test_on_a_dask_cluster_a_run_outlives_the_study_and_is_not_repeated(bench):
-    distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(bench.folder / "dask")}
-    bench.trouble({1: "hang"})
-
-    def interrupt(line):
-        if "Run 6" in line:
-            bench.wait_until(lambda: 1 in bench.numbers("start"))
-            raise KeyboardInterrupt
-
-    def release(line):
-        (bench.folder / "release").touch()
-
-    with distributed.LocalCluster(n_workers=1, threads_per_worker=3, **options) as cluster:
-        with pytest.raises(KeyboardInterrupt):
-            optimize(bench.write(budget=10, scheduler=cluster.scheduler_address), progress=interrupt)
-        assert bench.living()
-        study = optimize(bench.file, progress=release)
-    assert (study.spent, study.runs["y"].isna().sum()) == (10, 0)
-    assert bench.numbers("start") == list(range(1, len(study.runs) + 1))
-    assert bench.living() == []
