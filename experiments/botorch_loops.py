@@ -42,7 +42,7 @@ SOFTNESS = 0.02
 
 def next_runs(problem: Problem, runs: pd.DataFrame, budget: int, multi_fidelity: bool) -> list[dict[str, float]]:
     """The inputs and level of each run of the next step. There are none once the budget pays for no top-level run."""
-    left = budget - np.take(COSTS, runs["fidelity"]).sum()
+    left = budget - problem.cost(runs).sum()
     if left < COSTS[1]:
         return []
     runs, (lower, upper) = runs.dropna(), np.transpose(list(problem.bounds.values()))

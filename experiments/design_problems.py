@@ -1,6 +1,8 @@
-"""The three problems on which `next_runs.py` compares optimisation loops. Every objective is maximised."""
+"""The problems on which `next_runs.py` compares optimisation loops. Every objective is maximised."""
 
+import runpy
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +22,7 @@ class Problem(NamedTuple):
     :param simulate: from `(D,)` inputs and a level to the outputs by name.
     :param bands: the lower and upper limit of each constrained output.
     :param reference: the reference point of the hypervolume, if there are several objectives.
+    :param budget: the usual one, which includes the first design.
     """
 
     bounds: dict[str, list[float]]
@@ -27,6 +30,8 @@ class Problem(NamedTuple):
     objectives: list[str]
     bands: dict[str, list[float]]
     reference: list[float] | None = None
+    costs: tuple[int, int] = COSTS
+    budget: int = 400
 
     @property
     def outputs(self) -> list[str]:
@@ -37,18 +42,22 @@ class Problem(NamedTuple):
         """The keys of a study file, which states a reference point as limits on the objectives."""
         floors = {name: [least, None] for name, least in zip(self.objectives, self.reference or [], strict=False)}
         goal = {"objectives": dict.fromkeys(self.objectives, "maximize"), "constraints": self.bands | floors}
-        return {"inputs": self.bounds, "levels": dict(enumerate(COSTS)), "budget": budget, "seed": seed} | goal
+        return {"inputs": self.bounds, "levels": dict(enumerate(self.costs)), "budget": budget, "seed": seed} | goal
 
     def run(self, design: Any) -> dict[str, float]:
         """The outputs at a row that has the inputs and `fidelity` by name."""
         return self.simulate(np.array([design[name] for name in self.bounds], float), int(design["fidelity"]))
+
+    def cost(self, runs: pd.DataFrame) -> np.ndarray:
+        """`(n,)` what each run costs."""
+        return np.take(self.costs, runs["fidelity"].astype(int))
 
     def progress(self, runs: pd.DataFrame, budget: int) -> np.ndarray:
         """`(budget + 1,)` what the feasible top-level runs have achieved at each cost from 0.
 
         That is their best value, which is minus infinity while there is none, or the hypervolume of their front.
         """
-        spent, counts = np.take(COSTS, runs["fidelity"]).cumsum(), runs["fidelity"] == 1
+        spent, counts = self.cost(runs).cumsum(), runs["fidelity"] == 1
         for name, band in self.bands.items():
             counts &= runs[name].between(*band)
         values = runs[self.objectives].to_numpy()
@@ -96,6 +105,24 @@ def branin_currin() -> Problem:
         return dict(zip(names, function(torch.tensor([*x, level])).tolist(), strict=True))
 
     return Problem({"x0": [0.0, 1.0], "x1": [0.0, 1.0]}, simulate, names, {}, function.ref_point.tolist())
+
+
+def bracket(path: Path) -> Problem:
+    """A cantilever bracket's least mass, as its negative, with limits on stress and frequency. The optimum is 180.3 g.
+
+    :param path: a module with `BOUNDS`, `NOMINAL` and `simulate(inputs, mesh)`. Only heights and thicknesses are free.
+    """
+    module, names = runpy.run_path(str(path)), [f"{kind}{station}" for kind in "ht" for station in range(1, 7)]
+
+    def simulate(x: np.ndarray, level: int) -> dict[str, float]:
+        found = module["simulate"](module["NOMINAL"] | dict(zip(names, x, strict=True)), ["coarse", "fine"][level])
+        return {"minus_mass": -found["mass"], "stress": found["stress"], "freq": found["freq"]}
+
+    bounds, bands = (
+        {name: list(module["BOUNDS"][name]) for name in names},
+        {"stress": [-np.inf, 280], "freq": [360, np.inf]},
+    )
+    return Problem(bounds, simulate, ["minus_mass"], bands, costs=(1, 8), budget=116)
 
 
 PROBLEMS = {each.__name__: each for each in (branin_currin, hartmann, wing)}

@@ -1,6 +1,7 @@
 """What a study's loop achieves for its cost, beside BoTorch's single- and multi-fidelity loops.
 
     python experiments/next_runs.py [PROBLEM ...] [--seeds 0 1 2 3 4] [--until COST] [--out results/next_runs]
+    python experiments/next_runs.py --bracket MODULE.py
     python experiments/next_runs.py --round-time
 
 The problems are in `design_problems.py`, and the peers in `botorch_loops.py`. Two levels cost 1 and 10, and the budget
@@ -12,13 +13,15 @@ Every run is saved as it comes, and the same command goes on from there. The tab
 the seeds that it has finished, and the cost at which the study's median reaches the better peer's final one. --until
 interrupts the studies at a cost, which saves most of their time and changes nothing before it.
 
+--peer VALUE gives the better peer's recorded final median, and runs our studies alone. So do the problems of
+`tuning_problems.py`, and --bracket, which has its own costs and budget.
+
 --round-time times a first fit of the shipped wing, and then a refit with four more runs followed by four suggestions.
 """
 
 import argparse
 import time
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from itertools import product
@@ -28,9 +31,10 @@ import numpy as np
 import pandas as pd
 import torch
 from botorch_loops import next_runs
-from design_problems import COSTS, PROBLEMS, Problem, moment_band
+from design_problems import COSTS, PROBLEMS, Problem, bracket, moment_band
 from printing import print_table
 from saved_rows import SavedRows
+from tuning_problems import TUNING
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import suggest
@@ -45,17 +49,17 @@ class _Interrupted(BaseException):
     """Stops a study as Ctrl-C would."""
 
 
-def spent(folder: Path) -> int:
+def spent(problem: Problem, folder: Path) -> int:
     """The cost of the runs that a loop has saved."""
     path = folder / "runs.csv"
-    return int(np.take(COSTS, pd.read_csv(path)["fidelity"].astype(int)).sum()) if path.exists() else 0
+    return int(problem.cost(pd.read_csv(path)).sum()) if path.exists() else 0
 
 
 def run_study(problem: Problem, budget: int, seed: int, folder: Path, effort: str, until: int) -> None:
     """Our own loop, in one process, until it has spent `until` of its budget."""
 
     def watch(line: str) -> None:
-        if until < budget and spent(folder) >= until:
+        if until < budget and spent(problem, folder) >= until:
             raise _Interrupted
 
     settings = {"n_jobs": 1, "vectorize": True, "progress": False, "effort": effort}
@@ -72,7 +76,7 @@ def run_peer(problem: Problem, budget: int, seed: int, folder: Path, multi_fidel
         folder.mkdir(parents=True, exist_ok=True)
         first = design(study)
         if not multi_fidelity:
-            count = int(np.take(COSTS, first["fidelity"]).sum()) // COSTS[1]
+            count = int(problem.cost(first).sum()) // COSTS[1]
             first = design(study | {"levels": {1: COSTS[1]}}, [count])
         runs = pd.DataFrame([row | problem.run(row) for row in first.to_dict("records")])
     while True:
@@ -83,50 +87,44 @@ def run_peer(problem: Problem, budget: int, seed: int, folder: Path, multi_fidel
         runs = pd.concat([runs, pd.DataFrame([row | problem.run(row) for row in rows])], ignore_index=True)
 
 
-def summary(curves: dict[str, np.ndarray], budget: int) -> dict[str, object]:
+def summary(curves: dict[str, np.ndarray], budget: int, peer: float | None = None) -> dict[str, object]:
     """A row of the table, from each loop's progress by seed and cost. The study's comes first, and may stop short."""
-    ours, *peers = curves.values()
-    median, goal = np.median(ours, axis=0), max(np.median(peer[:, -1]) for peer in peers)
-    reached, last = np.flatnonzero((median >= goal) & np.isfinite(median)), len(median) - 1
-    values = {loop: each[:, -1] for loop, each in list(curves.items())[1:]}
+    (_, ours), *peers = curves.items()
+    median, last = np.median(ours, axis=0), ours.shape[1] - 1
+    values = {loop: each[:, -1] for loop, each in peers}
+    goals = [np.median(each) for each in values.values()] if peer is None else [peer]
     values |= {f"study at {cost}": ours[:, cost] for cost in (min(budget // 2, last), last)}
-    cells = {name: f"{np.median(each):.4g} ({each.min():.4g} to {each.max():.4g})" for name, each in values.items()}
-    return cells | {"cost to reach the better peer": int(reached[0]) if len(reached) else f"over {last}"}
-
-
-def compare(
-    names: list[str], seeds: list[int], budget: int, until: int, effort: str, out: Path, only: list[str]
-) -> pd.DataFrame:
-    """Run what has not finished, a seed at a time, and sum up what has."""
-    loops: dict[str, tuple[Callable[..., None], int]] = {
-        f"study-{effort}": (partial(run_study, effort=effort, until=until), until),
-        "single-fidelity": (partial(run_peer, multi_fidelity=False), budget),
-        "multi-fidelity": (partial(run_peer, multi_fidelity=True), budget),
+    cells: dict[str, object] = {
+        name: f"{np.median(each):.4g} ({each.min():.4g} to {each.max():.4g})" for name, each in values.items()
     }
-    problems = {name: PROBLEMS[name]() for name in names}
+    if goals:
+        reached = np.flatnonzero((median >= max(goals)) & np.isfinite(median))
+        cells["cost to reach the better peer"] = int(reached[0]) if len(reached) else f"over {last}"
+    return cells
 
-    def folder(name: str, loop: str, seed: int) -> Path:
-        return out / name / str(budget) / loop / str(seed)
 
-    def finished(name: str, loop: str, seed: int) -> bool:
-        return spent(folder(name, loop, seed)) >= min(loops[loop][1], budget - COSTS[1] + 1)
-
-    def progress(name: str, loop: str, seed: int) -> np.ndarray:
-        runs = pd.read_csv(folder(name, loop, seed) / "runs.csv")
-        return problems[name].progress(runs, budget)[: loops[loop][1] + 1]
-
-    for seed, name, loop in product(seeds, names, loops):
-        if loop.startswith(tuple(only)) and not finished(name, loop, seed):
-            loops[loop][0](problems[name], budget, seed, folder(name, loop, seed))
-            print(f"{name}, {loop}, seed {seed}: {progress(name, loop, seed)[-1]:.4g}", flush=True)
-    rows = []
-    for name in names:
-        done = {loop: [progress(name, loop, seed) for seed in seeds if finished(name, loop, seed)] for loop in loops}
-        if all(done.values()):
-            curves = {loop: np.stack(each) for loop, each in done.items()}
-            counts = ", ".join(str(len(each)) for each in done.values())
-            rows.append({"problem": name, "seeds (study, single, multi)": counts} | summary(curves, budget))
-    return pd.DataFrame(rows)
+def compare(name: str, problem: Problem, given: argparse.Namespace) -> dict[str, object]:
+    """Run what has not finished, a seed at a time, and sum up what has."""
+    budget = given.budget or problem.budget
+    until = min(given.until or budget, budget)
+    loops = {f"study-{given.effort}": (partial(run_study, effort=given.effort, until=until), until)}
+    if name in PROBLEMS and given.peer is None:
+        loops |= {
+            f"{kind}-fidelity": (partial(run_peer, multi_fidelity=kind == "multi"), budget)
+            for kind in ("single", "multi")
+        }
+    done: dict[str, list[np.ndarray]] = {loop: [] for loop in loops}
+    for seed, (loop, (run, last)) in product(given.seeds, loops.items()):
+        folder, enough = given.out / name / str(budget) / loop / str(seed), min(last, budget - problem.costs[1] + 1)
+        if loop.startswith(tuple(given.loops)) and spent(problem, folder) < enough:
+            run(problem, budget, seed, folder)
+        if spent(problem, folder) >= enough:
+            done[loop].append(problem.progress(pd.read_csv(folder / "runs.csv"), budget)[: last + 1])
+            print(f"{name}, {loop}, seed {seed}: {done[loop][-1][-1]:.4g}", flush=True)
+    row: dict[str, object] = {"problem": name, "seeds": ", ".join(str(len(each)) for each in done.values())}
+    if all(done.values()):
+        row |= summary({loop: np.stack(each) for loop, each in done.items()}, budget, given.peer)
+    return row
 
 
 def round_time(seeds: list[int], effort: str, out: Path) -> pd.DataFrame:
@@ -154,9 +152,11 @@ def round_time(seeds: list[int], effort: str, out: Path) -> pd.DataFrame:
 def main() -> None:
     """Run the benchmark."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("problems", nargs="*", help=f"among {', '.join(PROBLEMS)}; by default all")
+    parser.add_argument("problems", nargs="*", help=f"among {', '.join(PROBLEMS | TUNING)}; by default the first three")
+    parser.add_argument("--bracket", type=Path, metavar="MODULE", help="run the bracket that this module simulates")
+    parser.add_argument("--peer", type=float, metavar="VALUE", help="the better peer's final median, for one problem")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2, 3, 4], help="(%(default)s)")
-    parser.add_argument("--budget", type=int, default=400, help="(%(default)s)")
+    parser.add_argument("--budget", type=int, help="by default the problem's own")
     parser.add_argument("--until", type=int, metavar="COST", help="interrupt our studies there")
     parser.add_argument("--effort", choices=["standard", "quick", "thorough"], default="standard", help="of our fits")
     loops = ["study", "single", "multi"]
@@ -164,14 +164,16 @@ def main() -> None:
     parser.add_argument("--round-time", action="store_true", help="time a round instead")
     parser.add_argument("--out", type=Path, default=Path("results/next_runs"), help="(%(default)s)")
     given = parser.parse_args()
-    if unknown := set(given.problems) - set(PROBLEMS):
+    if unknown := set(given.problems) - set(PROBLEMS | TUNING):
         parser.error(f"unknown problem {min(unknown)!r}")
     with warnings.catch_warnings(action="ignore"):  # every loop warns of fits and searches that stop short
         if given.round_time:
             table = round_time(given.seeds, given.effort, given.out)
         else:
-            names, until = given.problems or list(PROBLEMS), min(given.until or given.budget, given.budget)
-            table = compare(names, given.seeds, given.budget, until, given.effort, given.out, given.loops)
+            names = given.problems or ([] if given.bracket else PROBLEMS)
+            problems = {name: (PROBLEMS | TUNING)[name]() for name in names}
+            problems |= {"bracket": bracket(given.bracket)} if given.bracket else {}
+            table = pd.DataFrame([compare(name, problem, given) for name, problem in problems.items()])
     if len(table):
         print()
         print_table(table)

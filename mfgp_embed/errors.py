@@ -63,7 +63,7 @@ class NumericalWarning(MfgpWarning):
 def warn(message: str, category: type[MfgpWarning] = DataWarning) -> None:
     """Issue a warning at the line that called into this package."""
     frame, depth = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("mfgp_embed."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("mfgp_embed.", "torch.utils._contextlib")):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, category, stacklevel=depth)
 

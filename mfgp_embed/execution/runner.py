@@ -16,7 +16,7 @@ from joblib import Parallel, delayed, parallel_config
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from mfgp_embed.errors import MfgpError, MfgpWarning, SettingsError, import_extra
+from mfgp_embed.errors import MfgpError, MfgpWarning, SettingsError, import_extra, warn
 from mfgp_embed.execution.checkpoint import Checkpoint
 from mfgp_embed.execution.tasks import Batch, Procedure, Result, Task
 
@@ -78,7 +78,7 @@ def _on_cluster(client: Any, tasks: list[Task]) -> list[Result]:
                     future.exception(_CONNECT_SECONDS)
                 except TimeoutError:
                     if not client.nthreads():
-                        warnings.warn("The Dask cluster has no workers, so the fit waits for some.", MfgpWarning, 2)
+                        warn("The Dask cluster has no workers, so the fit waits for some.", MfgpWarning)
         return client.gather(futures)
     except Exception as error:
         if client.status == "running" and not isinstance(error, CancelledError | OSError):

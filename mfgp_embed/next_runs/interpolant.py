@@ -15,7 +15,9 @@ from mfgp_embed.surrogate.averaged import AveragedProcess, Points
 from mfgp_embed.surrogate.fit import Fit
 
 # In the box's coordinates: the largest radius of a ball, and the distance within which two designs are the same.
-_LARGEST_RADIUS, _SAME = 0.5, 1e-9
+_LARGEST_RADIUS, _SAME = 0.5, 2e-5
+# A fit may give a run's own value at its very inputs alone, so residuals are taken this share of the ranges beside it.
+_BESIDE = 5e-5
 # Standardised: repeats that agree to this show no noise.
 _AGREEMENT = 1e-3
 # The noise variance of a run at a level that does not compute the output.
@@ -49,6 +51,7 @@ class Interpolant:
         self.noise, column = self._process.noise, data.output_names.index(name)
         self._computed = data.levels[has_output(fit, name)].unique()
 
+        middle, step = (x.amin(0) + x.amax(0)) / 2, _BESIDE * (x.amax(0) - x.amin(0)) * ~box.labelled
         rows = (data.levels == fit.top) & data.y[:, column].isfinite()
         values = data.y[rows, column]
         x, design = x[rows].unique(dim=0, return_inverse=True)
@@ -59,7 +62,9 @@ class Interpolant:
             x = x[:0]
         self._centres = box.coordinates(x)
         if len(x):
-            self._residuals = self.standardised(self._raw) - self._process.at(x, fit.top).mean
+            self._residuals = (
+                self.standardised(self._raw) - self._process.at(x + step.copysign(middle - x), fit.top).mean
+            )
             apart = torch.cdist(self._centres, self._centres, compute_mode="donot_use_mm_for_euclid_dist")
             self._radii = (apart.fill_diagonal_(torch.inf).amin(1) / 2).clamp(_SAME, _LARGEST_RADIUS)
 

@@ -1,7 +1,6 @@
 """Which design should I build? With several objectives, which designs are on the Pareto front?"""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mfgp_embed.errors import SettingsError
+from mfgp_embed.errors import SettingsError, warn
 from mfgp_embed.next_runs.front import non_dominated
 from mfgp_embed.next_runs.goal import Goal, SearchWarning, read_goal
 from mfgp_embed.next_runs.maximization import maximize_acquisition
@@ -90,7 +89,7 @@ def recommend(
     added["confirmed"] = confirmed[rows].cpu().numpy()
     if chance.max() < 0.5:
         message = f"No design is likely to meet the constraints. The best chance found is {chance.max():.0%}."
-        warnings.warn(message, SearchWarning, stacklevel=3)
+        warn(message, SearchWarning)
     return points.assign(**added)
 
 

@@ -1,7 +1,6 @@
 """A fitted model, a goal and a space, checked and made ready for a search."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from torch.special import log_ndtr
 
 from mfgp_embed.data.categories import with_codes
 from mfgp_embed.data.levels import index_levels
-from mfgp_embed.errors import SettingsError
+from mfgp_embed.errors import SettingsError, warn
 from mfgp_embed.next_runs.crashes import CrashModel
 from mfgp_embed.next_runs.curve_processes import whole_curve
 from mfgp_embed.next_runs.goal import Goal, SearchWarning
@@ -251,12 +250,11 @@ def _off_plateau(name: str, values: Tensor, lower: float, upper: float) -> tuple
         count = int((values == ends[side]).sum())
         if count >= _FEWEST_ON_PLATEAU and len(beyond) and not ((lower < values) & (values < upper)).any():
             moved = float(ends[side] + beyond[(beyond - ends[side]).abs().argmin()]) / 2
-            warnings.warn(
+            warn(
                 f"{count} runs have {name!r} exactly on its limit of {ends[side]:g}, and none is inside it, so the "
                 f"search and its chances use a limit of {moved:.3g}. A signed margin as the output would find better "
                 "designs.",
                 SearchWarning,
-                stacklevel=2,
             )
             ends[side] = moved
     return ends[0], ends[1]

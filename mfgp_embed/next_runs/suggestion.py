@@ -3,7 +3,6 @@
 import itertools
 import math
 import numbers
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ import pandas as pd
 import torch
 
 from mfgp_embed.data.names import listed
-from mfgp_embed.errors import SettingsError
+from mfgp_embed.errors import SettingsError, warn
 from mfgp_embed.next_runs.goal import SearchWarning, read_goal
 from mfgp_embed.next_runs.greedy_batch import GreedyBatch
 from mfgp_embed.next_runs.planned_runs import Pick
@@ -93,17 +92,17 @@ def suggest(
         if not (runs := batch.extend(affordable, nested)):
             if not designs:
                 raise SettingsError("Every design that may be chosen has been run or is pending. Allow more designs.")
-            warnings.warn(f"Only {len(designs)} of the {count} runs could be new.", SearchWarning, stacklevel=3)
+            warn(f"Only {len(designs)} of the {count} runs could be new.", SearchWarning)
             break
         designs.append(runs)
         left -= sum(each[run.level] for run in runs)
     if batch.seeks_feasibility:
         message = "No top-level run meets the constraints yet, so the runs first seek one that does."
-        warnings.warn(message, SearchWarning, stacklevel=3)
+        warn(message, SearchWarning)
     if batch.explored:
         which = "each run" if batch.explored == len(designs) else f"{batch.explored} of the {len(designs)} runs"
         message = f"The model sees little left to gain within these bounds, so it chose {which} to explore instead."
-        warnings.warn(message, SearchWarning, stacklevel=3)
+        warn(message, SearchWarning)
 
     picks = list(itertools.chain(*designs))
     x = torch.stack([pick.x for pick in picks])

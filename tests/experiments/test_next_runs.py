@@ -30,17 +30,28 @@ def test_the_summary_has_the_cost_of_reaching_the_better_peer(script):
     cells = ["2 (2 to 2)", "4 (4 to 4)", "5 (0 to 45)", "10 (0 to 90)", 4]
     assert list(script.summary(curves, 10).values()) == cells
     assert list(script.summary(curves | {"one": np.outer([2], steps)}, 10).values())[-1] == "over 10"
+    assert list(script.summary({"study": curves["study"]}, 10, peer=7).values())[-1] == 7
     short = script.summary(curves | {"study": curves["study"][:, :4]}, 10)
     assert list(short.items())[2:] == [("study at 3", "3 (0 to 27)"), ("cost to reach the better peer", "over 3")]
+
+
+def test_the_bracket_comes_from_a_module_and_only_feasible_fine_runs_score(script, tmp_path):
+    (tmp_path / "part.py").write_text(
+        "BOUNDS = {kind + str(k): (1, 9) for kind in 'ht' for k in range(1, 7)}\nNOMINAL = {'load': 600}\n"
+        "def simulate(p, mesh): return {'mass': p['h1'], 'stress': p['load'] / p['h1'], 'freq': 400 * (mesh == 'fine')}"
+    )
+    problem = script.bracket(tmp_path / "part.py")
+    rows = [dict.fromkeys(problem.bounds, size) | {"fidelity": level} for size, level in [(3, 0), (2, 1), (4, 1)]]
+    assert problem.progress(pd.DataFrame([row | problem.run(row) for row in rows]), 17)[-2:].tolist() == [-np.inf, -4]
 
 
 def test_a_study_stops_at_a_cost_and_goes_on_from_there(script, tmp_path):
     problem = script.Problem({"x": [2.0, 4.0]}, lambda x, level: {"y": level - (x[0] - 3) ** 2}, ["y"], {})
     script.run_study(problem, 400, 0, tmp_path, "quick", 30)
     first = pd.read_csv(tmp_path / "runs.csv")
-    assert script.spent(tmp_path) == 30
+    assert script.spent(problem, tmp_path) == 30
     script.run_study(problem, 400, 0, tmp_path, "quick", 50)
-    assert script.spent(tmp_path) == 50
+    assert script.spent(problem, tmp_path) == 50
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "runs.csv")[: len(first)], first)
 
 

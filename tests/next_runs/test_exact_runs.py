@@ -69,7 +69,7 @@ def test_the_corrected_process_interpolates_and_has_one_variance(surprised):
     model = surprised(0, "mass", 0.2)
     process = Search(model.fit_, read_goal("learn", "mass", None, list(Y))).processes["mass"]
     x = model.fit_.data.x
-    torch.testing.assert_close(process.at(x, 0).mean, process.standardised(model.fit_.data.y[:, 0]))
+    torch.testing.assert_close(process.at(x, 0).mean, process.standardised(model.fit_.data.y[:, 0]), atol=1e-3, rtol=0)
     points = process.at(x + 0.02, 0)
     torch.testing.assert_close(process.covariance(points, points).diagonal(), process.variance(points))
     assert process.variance(points).argmax() == 0

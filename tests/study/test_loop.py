@@ -20,7 +20,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.e
 
 def test_the_command_finds_the_minimum_and_a_larger_budget_goes_on(bench, capsys, monkeypatch):
     starts, fit = [], MultiFidelityGP.fit
-    monkeypatch.setattr(MultiFidelityGP, "fit", lambda *a, **k: starts.append(k["start_from"]) or fit(*a, **k))
+    monkeypatch.setattr(MultiFidelityGP, "fit", lambda *a, **k: starts.append(k.get("start_from")) or fit(*a, **k))
     assert main(["optimize", str(bench.write(sizes=[8, 3], budget=18))]) == 0
     printed = capsys.readouterr()
     assert "[18/18] Run" in printed.err
