@@ -106,9 +106,9 @@ def test_it_is_saved_and_goes_on_with_a_new_label(fitted, tmp_path):
     ("change", "options", "message"),
     [
         ({"span": ["diverged", *X["span"][1:]]}, {}, "row 0 .*'span'.*diverged.* is not a finite number"),
-        ({"name": [f"run {k}" for k in range(48)]}, {}, "'name' looks like run names or remarks"),
-        ({"metal": [" ", *X["metal"][1:]]}, {}, "row 0 .*'metal'.*missing"),
-        ({"flap": [0.5, *X["flap"][1:]]}, {}, "row 1 .*'flap'.*35 of the 36 runs"),
+        ({"name": [f"run {k}" for k in range(48)]}, {}, "'name'.*looks like run names or remarks"),
+        ({"metal": [" ", *X["metal"][1:]]}, {}, "row 0 .*'metal': NaN"),
+        ({"flap": [0.5, *X["flap"][1:]]}, {}, "row 1 .*'flap'.*35 of the 48 runs"),
         ({"flap": np.nan}, {}, "'flap': every value is NaN"),
         ({"flap": 1.0}, {"arguments": {"categorical": "suplier"}}, "Did you mean 'supplier'"),
         ({"flap": 1.0}, {"log_inputs": ["metal"]}, "'metal', which holds labels"),

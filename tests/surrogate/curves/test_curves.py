@@ -103,8 +103,8 @@ def test_a_gap_in_one_run_draws_a_warning():
 @pytest.mark.parametrize(
     ("y", "options", "message"),
     [
-        (Y, {"arguments": {"curves": ["Cq@*"]}}, "matches 0 of y's columns"),
-        (Y, {"arguments": {"curves": ["Cp@*", "Cp@0*"]}}, "belongs to two curves"),
+        (Y, {"arguments": {"curves": ["Cq@*"]}}, "matches no column"),
+        (Y, {"arguments": {"curves": ["Cp@*", "Cp@0*"]}}, "belongs to both the curve"),
         (Y.rename(columns={"Cp@0.00": "Cp@nose"}), {}, "differ only in a coordinate"),
         (Y, {"arguments": CURVE | {"gradients": np.zeros((40, 22, 3))}}, "gradients of a curve cannot be used"),
         (Y, {"shared_projection": True}, "cannot be used with a curve"),
