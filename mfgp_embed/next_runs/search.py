@@ -101,7 +101,8 @@ class Search:
             lower, upper = _off_plateau(name, data.y[:, data.output_names.index(name)], *ends)
             self.limits[name] = self._standardised(name, lower) - _ROUNDING, self._standardised(name, upper) + _ROUNDING
 
-        present = torch.stack([has_output(fit, name) for name in (*goal.outputs, *goal.curves)], 1)
+        needed = goal.judged if goal.aims else [*goal.outputs, *goal.curves]
+        present = torch.stack([has_output(fit, name) for name in needed], 1)
         # An output that no run of a level has is not computed at that level, so its absence is no crash.
         expected = torch.stack([present[data.levels == level].any(0) for level in range(self.top + 1)])[data.levels]
         succeeded = (present | ~expected).all(1) & data.y.isfinite().any(1)

@@ -43,9 +43,10 @@ class Study:
     def __init__(self, study: Source | Specification) -> None:
         self.specification = study if isinstance(study, Specification) else Specification(study)
         self.specification.require("objectives")
-        if not (out := self.specification.out) or not (out / STATE).exists():  # stored runs must always be readable
-            check_fit(self.specification)
+        is_new = not (out := self.specification.out) or not (out / STATE).exists()
         self.journal = Journal(self.specification)
+        if is_new:  # stored runs must stay readable
+            check_fit(self.specification)
         self.planner = Planner(self.specification, self.journal)
         with self.journal.open():
             self.journal.save()

@@ -64,7 +64,7 @@ class Dispatcher:
         if any(run.finished for run in journal.runs):
             self._say(f"Going on from {self._study.out}, where {journal.cost(journal.ended):g} has been spent.")
         elif queued := journal.having("queued", "pending"):
-            self._say(f"Starting on the first design, of {len(queued)} runs that cost {journal.cost(queued):g}.")
+            self._say(f"Starting on {len(queued)} runs that cost {journal.cost(queued):g}.")
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -101,7 +101,8 @@ class Dispatcher:
         folder = self._job(run).folder
         tail = log_tail(folder)
         log = f"Its log, {folder / LOG}, {f'ends with: {tail}' if tail else 'is empty.'}"
-        return f"Run {run.number} failed because {run.reason}. {log}"
+        reason = run.reason or f"its outputs lack {listed(self._study.missing([run], run.level))}"
+        return f"Run {run.number} failed because {reason}. {log}"
 
     def _is_bad(self, run: Run) -> bool:
         """Whether it failed, or is at the top level and lacks an output that no run there has given."""

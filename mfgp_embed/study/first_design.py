@@ -9,6 +9,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from mfgp_embed.data.categories import is_blank_label
 from mfgp_embed.data.limits import MAX_ROWS
 from mfgp_embed.data.names import listed
 from mfgp_embed.next_runs.space import Space
@@ -83,6 +84,9 @@ def first_runs(study: Specification, earlier: Sequence[Run] = (), within_budget:
 
     :param within_budget: refuse it unless the budget pays for it, and for a run at each level that it leaves out.
     """
+    for name, labels in study.space.labels.items():
+        for label in filter(is_blank_label, map(str, labels)):
+            raise study.fault(f"A table would read the label {label!r} of {name!r} as a blank. Call it 'none', say.")
     covered, budget = [run.level for run in earlier], study.settings.budget
     sizes = _sizes(study, covered)
     if sum(sizes) + len(earlier) > MAX_ROWS:

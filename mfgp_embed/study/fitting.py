@@ -9,14 +9,14 @@ import numpy as np
 import torch
 
 from mfgp_embed.data.arrays import check_arguments
-from mfgp_embed.data.categories import encode, is_blank_label
+from mfgp_embed.data.categories import encode
 from mfgp_embed.data.kinds import check_kinds
 from mfgp_embed.data.patterns import matching
 from mfgp_embed.data.runs import CheckedRuns
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.next_runs.recommendation import check_names
 from mfgp_embed.settings import ModelSettings
-from mfgp_embed.study.runs import Run
+from mfgp_embed.study.runs import Run, screen
 from mfgp_embed.study.specification import LEVEL, Specification
 from mfgp_embed.surrogate.devices import resolve_device
 from mfgp_embed.surrogate.own_parts import OwnParts
@@ -55,9 +55,6 @@ def fit_arguments(study: Specification, runs: list[Run]) -> tuple[ModelSettings,
 def check_fit(study: Specification) -> None:
     """Refuse what a fit or a recommendation would, by setting up a fit to made-up runs that span the bounds."""
     space, settings, rng = study.space, study.model, np.random.default_rng(0)
-    for name, labels in space.labels.items():
-        for label in filter(is_blank_label, map(str, labels)):
-            raise study.fault(f"A table would read the label {label!r} of {name!r} as a blank. Call it 'none', say.")
     if settings.objective == "restricted" and len(study.labels) > 1:
         raise study.fault("Under 'model': objective 'restricted' needs nested runs, and suggested runs are not.")
     x = torch.cat([space.sample(_TRIAL_DESIGNS, rng), space.lower[None], space.upper[None]]).tolist()
@@ -71,6 +68,7 @@ def check_fit(study: Specification) -> None:
         check_kinds(settings, lacking=False, **{kind: bool(each) for kind, each in given.items()})
         if study.scalars:
             with warnings.catch_warnings(action="ignore"):
+                screen(study, earlier, set())
                 chosen, checked = fit_arguments(study, [*earlier, *runs])
                 make_jobs(
                     TrainingData.of(checked, resolve_device(settings.device)), chosen, OwnParts(chosen.base_kernel)

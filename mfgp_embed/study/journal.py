@@ -54,20 +54,20 @@ class Journal:
             for run in designs or first_runs(study, self.having("done"), within_budget=True):
                 self.add(run)
         self.budget = self.cost(designs) if designs else study.settings.budget or math.inf
-        try:
-            if study.out is not None:
-                study.out.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise study.fault(f"Cannot write to the folder {study.out}: {error.strerror}.") from None
 
     @contextmanager
     def open(self) -> Iterator[None]:
         """Lock the folder and take in what it holds, which another process may have added to."""
+        try:
+            if out := self._study.out:
+                out.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise self._study.fault(f"Cannot write to the folder {out}: {error.strerror}.") from None
         if self._lock is not None and not take(self._lock, 0):
             raise StudyError(f"Another copy of the study is running in {self._study.out}. Wait for it, or stop it.")
         self._depth += 1
         try:
-            if self._depth == 1 and (out := self._study.out) and (out / STATE).exists():
+            if self._depth == 1 and out and (out / STATE).exists():
                 self._load(out)
             yield
         finally:

@@ -54,7 +54,7 @@ def optimize(study: Source, simulator: Function | None = None, *, progress: bool
             say("Every design that could teach something has been run, so some of the budget is left.")
         opened.write_report()
         for level in planner.lacking():
-            failed = [run for run in journal.ended if run.level == level and run.number and run.reason]
+            failed = [run for run in journal.ended if run.level == level and run.number]
             why = f" {dispatcher.explain(failed[-1])}" if failed else ""
             where = specification.at_level(level)
             raise StudyError(f"No run{where} has succeeded, so there is no model.{why} Raise the budget to go on.")

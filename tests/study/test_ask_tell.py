@@ -122,7 +122,6 @@ def test_failed_value_may_change_and_an_edited_table_is_kept(bench):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"inputs": {"a": [0, 1], "coating": {"choices": ["NA", "zinc"]}}}, "label 'NA' of 'coating' as a blank"),
         ({"inputs": {"a": [0, 1], "y_mean": [0, 1]}}, "name of a column of the recommendation"),
         ({"inputs": {"a": [0, 1]}, "model": {"log_inputs": "a"}}, "not positive"),
         ({"model": {"log_inputs": "c"}}, "'c', which is no input"),

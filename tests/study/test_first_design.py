@@ -115,6 +115,7 @@ def test_the_command_keeps_labels_as_text_and_results_safe(bench, capsys):
         ({"conditions": {"a": {"b": [1]}}}, "one input with choices or integers"),
         ({"conditions": {"a": {"kind": "x"}}}, "'kind', which is no input"),
         ({"inputs": MIXED["inputs"], "conditions": {"span": {"metal": "wood"}}}, "takes the values 'steel'"),
+        ({"inputs": {"coating": {"choices": ["NA", "zinc"]}}}, "label 'NA' of 'coating' as a blank"),
         ({"simulator": "python solve.py"}, "list of words"),
         ({"budgett": 3}, "Did you mean 'budget'"),
         ({"model": {"chians": 2}}, "Under 'model'.*Did you mean 'chains'"),

@@ -31,6 +31,7 @@ def test_its_runs_and_its_fit_are_all_there(file, monkeypatch):
     assert sorted(path.name for path in (file.parent / "study").glob("*.csv")) == ["runs.csv"]
 
 
+@pytest.mark.slow
 def test_it_goes_on_and_repeats_no_run(file):
     file.write_text(format_yaml(read_yaml(file) | {"budget": 18}))
     calls, lines = [], []

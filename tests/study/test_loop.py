@@ -141,6 +141,8 @@ def test_earlier_runs_labels_and_a_space_that_runs_out(bench):
         ({"simulator": ["no-such-solver"]}, "not on the PATH"),
         ({"simulator": ["solve.py"]}, "not executable"),
         ({"simulator": None}, "'simulator' is required"),
+        ({"inputs": {"coating": {"choices": ["-", "zinc"]}, "x": [0, 1]}}, "as a blank"),
+        ({"model": {"dim": 2}}, "A fit would refuse"),
         ({"budget": 7}, "costs 8, but the budget is 7"),
         ({"runs": "study/runs.csv"}, "which the study itself writes"),
         ({"runs": ["runs.csv", 3]}, "a table's path, or a list of them"),
