@@ -117,4 +117,4 @@ def _constraints(space: Space, moving: Tensor, raw: Callable[[Tensor], Tensor], 
             lambda flat: torch.autograd.functional.jacobian(sums, like.new_tensor(flat)).cpu().numpy(),
         )
 
-    return list(map(constraint, np.flatnonzero(linear.weights[:, (moving & space.free).cpu().numpy()].any(1))))
+    return list(map(constraint, np.flatnonzero(linear.weights[:, (moving & space.free).cpu().numpy()].any(1)).tolist()))

@@ -70,7 +70,8 @@ def read_conditions(given: Mapping[str, Mapping[str, Any]] | None, ranges: Mappi
         if not wanted or wanted - set(map(label_key, options)):
             raise SettingsError(f"Bad condition for {name!r}: {parent!r} takes the values {listed(options)}.")
         middle = math.sqrt(own.lower * own.upper) if own.kind == "log" else (own.lower + own.upper) / 2
-        fillers = {"labels": 0, "integer": round(middle), "choices": own.choices and own.choices[len(own.choices) // 2]}
+        middle = own.choices[len(own.choices) // 2] if own.kind == "choices" else middle
+        fillers = {"labels": 0, "integer": round(middle)}
         absent_at = [option for option in options if label_key(option) not in wanted]
         found[name] = Condition(parent=parent, absent_at=absent_at, filler=float(fillers.get(own.kind, middle)))
     return found

@@ -144,7 +144,8 @@ class Study:
         """The run that each row stands for, if one does. A run that has not been handed out yet must match exactly."""
         study, space, runs = self.specification, self.specification.space, self.journal.having("pending", "queued")
         weights = 1 + _FAR * space.labelled[space.free]
-        gaps = torch.cdist(*(space.to_unit(study.inputs(each)) * weights for each in (rows, runs)), p=torch.inf).numpy()
+        told, asked = (space.to_unit(study.inputs(each)) * weights for each in (rows, runs))
+        gaps = torch.cdist(told, asked, p=torch.inf).numpy()
         near = gaps <= [_NEAR if run.status == "pending" else _SAME for run in runs]
         near &= np.equal.outer([row.level for row in rows], [run.level for run in runs])
         pairs = zip(*linear_sum_assignment(np.where(near, gaps, _FAR)), strict=True)

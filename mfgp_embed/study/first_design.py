@@ -112,7 +112,7 @@ def nested_designs(space: Space, sizes: Sequence[int], rng: np.random.Generator)
     if not count:
         return space.lower.new_zeros(0, len(space.columns))
     sizes, inputs = sorted({*sizes, 0}), int((space.free & ~space.labelled).sum())
-    scales = np.concatenate([_radial_scales(size, inputs, rng) for size in np.diff(sizes)])
+    scales = np.concatenate([_radial_scales(size, inputs, rng) for size in np.diff(sizes).tolist()])
     x = (
         _constrained(space, scales, rng)
         if space.linear

@@ -46,8 +46,7 @@ def optimize(study: Source, simulator: Function | None = None, *, progress: bool
     with journal.open():
         dispatcher.resume(journal)
         if journal.having("queued", "pending") or planner.affordable():
-            if journal.changed:
-                check_fit(specification)
+            check_fit(specification)  # its model may have changed
             with dispatcher.running():
                 _spend(opened, dispatcher)
         if planner.affordable() and not planner.lacking():

@@ -65,7 +65,7 @@ def screen(study: "Specification", runs: Sequence[Run], noticed: set[tuple[str, 
         run.rejected = [name for name, value in run.values.items() if value in codes or abs(value) > _OVERFLOWING]
     for name in study.outputs:
         values = np.array([np.nan if name in run.rejected else run.values.get(name, np.nan) for run in runs])
-        for row in np.flatnonzero(find_far_values(values, levels)):
+        for row in np.flatnonzero(find_far_values(values, levels)).tolist():
             value, advice = values[row], "If that stands for failure, stop the study and give it as 'failed_value'."
             if declared is None and (abs(value) >= _HUGE or are_codes(values[[row]])[0]):
                 runs[row].rejected.append(name)
