@@ -39,7 +39,7 @@ def design(
         sizes=None if sizes is None else [number(word) for word in sizes.split(",")],
         seed=None if seed is None else number(seed),
     )
-    if out.exists() and (out.samefile(study) or _holds_results(out, specification.space.ranges)):
+    if out.exists() and _holds_results(out, specification.space.ranges):
         raise SettingsError(f"{out} holds more than a design, which would be lost. Give --out a new name.")
     runs = first_runs(specification)
     write_csv(out, specification.table(runs))

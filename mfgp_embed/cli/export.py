@@ -6,9 +6,8 @@ from typing import Annotated
 
 import typer
 
-from mfgp_embed.cli.folder import MODEL, SETTINGS, SUMMARY, FolderArgument, level_index, load_model
+from mfgp_embed.cli.folder import FolderArgument, level_index, load_model
 from mfgp_embed.cli.messages import say
-from mfgp_embed.errors import SettingsError
 
 
 class Format(StrEnum):
@@ -36,9 +35,6 @@ def export(
     the names, ranges and labels. The file reveals the training runs to whoever has it.
     """
     model = load_model(folder)
-    own = [folder] if folder.is_file() else [folder / name for name in (MODEL, SETTINGS, SUMMARY)]
-    if out.exists() and any(path.exists() and out.samefile(path) for path in own):
-        raise SettingsError(f"Cannot write {out}: it is a file of the fit itself.")
     index = level_index(level, list(model.levels_))
     done = model.to_onnx(out, level=index, noise=noise, mean_only=mean_only, draws=draws)
     where = f" at level {model.levels_[index]!r}" if len(model.levels_) > 1 else ""

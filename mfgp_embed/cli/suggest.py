@@ -1,6 +1,5 @@
 """`mfgp-embed suggest`: a table of the runs to do next."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -79,8 +78,10 @@ def suggest(
     from mfgp_embed.tables import write_csv
 
     settings = settings_beside(folder) if folder.is_dir() else None
-    sources = [*(settings.runs if settings else []), *(pending or []), *(failed or []), *filter(None, [candidates])]
-    _check_targets(out, recommend, sources)
+    for target in filter(None, [out, recommend]):
+        check_csv_target(target)
+    if recommend and recommend.resolve() == out.resolve():
+        raise SettingsError("--out and --recommend name the same file. Give them one each.")
     model = load_model(folder, device)
     from mfgp_embed import analysis
     from mfgp_embed.next_runs.goal import read_goal
@@ -125,15 +126,3 @@ def suggest(
         if recommend:
             write_csv(recommend, best)
             say(f"Wrote the recommendation to {recommend}")
-
-
-def _check_targets(out: Path, recommend: Path | None, sources: Sequence[Path]) -> None:
-    for flag, target in (("--out", out), ("--recommend", recommend)):
-        if target is not None:
-            check_csv_target(target)
-            if target.exists() and any(path.exists() and target.samefile(path) for path in sources):
-                raise SettingsError(
-                    f"{target} holds runs that the model or this command reads. Give {flag} a new name."
-                )
-    if recommend and recommend.resolve() == out.resolve():
-        raise SettingsError("--out and --recommend name the same file. Give them one each.")

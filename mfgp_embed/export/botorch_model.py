@@ -21,6 +21,7 @@ from mfgp_embed.surrogate.averaged import AveragedProcess, Points
 from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.moving import copy_to
 from mfgp_embed.surrogate.output import check_draws
+from mfgp_embed.surrogate.training_data import TrainingData
 
 # This share of the prior variance covers the rounding. GPyTorch's own jitter is absolute, and would depend on units.
 _NUGGET = 1e-13
@@ -63,10 +64,14 @@ class BoTorchModel(Model, FantasizeMixin):
     likelihood = None  # `fantasize` looks here for fixed noise
 
     def __init__(
-        self, processes: Sequence[AveragedProcess], level_column: bool, observed: _Observed | None = None
+        self,
+        processes: Sequence[AveragedProcess],
+        data: TrainingData,
+        level_column: bool,
+        observed: _Observed | None = None,
     ) -> None:
         super().__init__()
-        self._held, self._level_column = (list(processes), observed), level_column
+        self._held, self._data, self._level_column = (list(processes), observed), data, level_column
         # The fit is no tree of modules. This buffer shows where `to`, here or on a parent module, has sent the model.
         self.register_buffer("_marker", processes[0].noise.new_empty(0), persistent=False)
 
@@ -91,7 +96,7 @@ class BoTorchModel(Model, FantasizeMixin):
         """The model of one output or of all, over at most `draws` draws of each."""
         outputs = [fit.output(each) for each in (fit.data.output_names if output is None else [output])]
         check_draws(draws)
-        return cls([AveragedProcess(each, draws) for each in outputs], level_column)
+        return cls([AveragedProcess(each, draws) for each in outputs], fit.data, level_column)
 
     @property
     def num_outputs(self) -> int:
@@ -154,12 +159,12 @@ class BoTorchModel(Model, FantasizeMixin):
         observed = _Observed(X.to(x), Y.to(x), self._noise(levels, math.nan if noise is None else noise))
         if self._observed is not None:
             observed = _Observed(*map(_append, self._observed, observed))
-        return type(self)(self._processes, self._level_column, observed)
+        return type(self)(self._processes, self._data, self._level_column, observed)
 
     def subset_output(self, idcs: list[int]) -> Self:
         """The model of the outputs at these positions."""
         seen = self._observed and _Observed(self._observed.X, *(each[..., idcs] for each in self._observed[1:]))
-        return type(self)([self._processes[k] for k in idcs], self._level_column, seen)
+        return type(self)([self._processes[k] for k in idcs], self._data, self._level_column, seen)
 
     def _split(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The inputs and the levels."""
@@ -173,9 +178,10 @@ class BoTorchModel(Model, FantasizeMixin):
         if X.device != (device := self._processes[0].noise.device):
             raise DataError(f"X is on the device {X.device}, but the model is on {device}. Move one with to(device).")
         X = X.to(torch.float64)
+        x = self._data.with_fillers(X[..., : model.input_dim])
         if self._level_column:
-            return X[..., :-1], read_levels(X[..., -1], model.num_levels)
-        return X, torch.full(X.shape[:-1], model.num_levels - 1, device=X.device)
+            return x, read_levels(X[..., -1], model.num_levels)
+        return x, torch.full(X.shape[:-1], model.num_levels - 1, device=X.device)
 
     def _noise(self, levels: Tensor, given: float | Tensor) -> Tensor:
         """Raw variances, broadcast to `(..., q, m)`."""

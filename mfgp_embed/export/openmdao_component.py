@@ -123,7 +123,7 @@ class SurrogateComponent(ExplicitComponent):
             x = self._fit.points(self._table(inputs, discrete_inputs), self._level)
             for output in self._results:
                 for variable, slopes in zip(output.variables, self._gradients(output, x), strict=True):
-                    by_entry = slopes.flatten(0, -2).cpu().numpy()
+                    by_entry = self._fit.data.without_absent(slopes, x).flatten(0, -2).cpu().numpy()
                     for name in self._numeric:
                         partials[variable, self.variables[name]] = by_entry[:, names.index(name)]
 

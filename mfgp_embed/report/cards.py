@@ -8,7 +8,7 @@ from mfgp_embed.report.chains import has_traces, plot_rho, plot_traces
 from mfgp_embed.report.coordinates import numeric_inputs, typical_point
 from mfgp_embed.report.curves import MOST_CURVES, TOP_ALONG, plot_activity, plot_curve_runs, plot_curves
 from mfgp_embed.report.effects import TOP_EFFECTS, plot_effects
-from mfgp_embed.report.labels import MOST_LABELS, TOP_LABELLED, labelled_inputs, plot_labels
+from mfgp_embed.report.label_effects import MOST_LABELS, TOP_LABELLED, labelled_inputs, plot_labels
 from mfgp_embed.report.parity import plot_parity
 from mfgp_embed.report.rendering import Card
 from mfgp_embed.report.response import has_response, has_surface, plot_response, plot_surface

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mfgp_embed.report.labels import MOST_LABELS, TOP_LABELLED, labelled_inputs, likeness
+from mfgp_embed.report.label_effects import MOST_LABELS, TOP_LABELLED, labelled_inputs, likeness
 from mfgp_embed.report.rendering import Finding, percent
 from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import FittedOutput

@@ -11,7 +11,7 @@ from torch import Tensor
 from mfgp_embed.analysis.intervals import ENDS
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.report.coordinates import Coordinates, few_draws, numeric_inputs
-from mfgp_embed.report.labels import common_codes, labelled_inputs
+from mfgp_embed.report.label_effects import common_codes, labelled_inputs
 from mfgp_embed.report.scales import PlainNumbers, RoundTicks, Scale, output_scale
 from mfgp_embed.report.style import INK, MOST_VECTORS, PALETTE, RED, dots, label, panels, styled
 from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of

@@ -201,11 +201,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     def predict_gradient(self, X: "ArrayLike", *, level: int | None = None) -> np.ndarray:
         """`(p, D)` gradient of the mean, with inputs in the order of `input_names_`. Labels and absent ones have 0."""
         x, index = self.fit_.points(X, level), self.fit_.level(level)
-        gradient, absent = (
-            self.fit_.by_output(lambda output, _: output.mean_gradient(x, index)),
-            self.fit_.data.absent(x),
-        )
-        return np.where(np.expand_dims(absent.cpu().numpy(), tuple(range(1, gradient.ndim - 1))), 0.0, gradient)
+        return self.fit_.by_output(lambda output, _: self.fit_.data.without_absent(output.mean_gradient(x, index), x))
 
     def sample_y(
         self,

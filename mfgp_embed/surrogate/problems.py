@@ -26,7 +26,7 @@ from mfgp_embed.model.terms.unknown_label import UnknownLabel
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.stiefel import MatrixLangevin
 from mfgp_embed.surrogate.gradients import usable_gradients, with_gradients
-from mfgp_embed.surrogate.labels import label_part
+from mfgp_embed.surrogate.label_scores import label_part
 from mfgp_embed.surrogate.own_parts import OwnParts, per_level_kernels
 from mfgp_embed.surrogate.scaling import OutputScaling, constant_levels
 from mfgp_embed.surrogate.training_data import TrainingData

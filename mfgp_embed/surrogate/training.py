@@ -29,7 +29,7 @@ from mfgp_embed.surrogate import findings, fit_warnings
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.curves.fitting import finish_curve, plan_curve
 from mfgp_embed.surrogate.formats.format_2 import describe
-from mfgp_embed.surrogate.labels import label_scores
+from mfgp_embed.surrogate.label_scores import label_scores
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts, describe_kernel
 from mfgp_embed.surrogate.problems import Job, make_jobs

@@ -102,6 +102,10 @@ class TrainingData:
         fillers = [self.conditions[name]["filler"] if name in self.conditions else 0.0 for name in self.input_names]
         return torch.where(self.absent(x), self.x.new_tensor(fillers), x)
 
+    def without_absent(self, gradients: Tensor, x: Tensor) -> Tensor:
+        """`(m, ..., D)` gradients at `(m, D)` points, with 0 for each conditional input that a point does not have."""
+        return gradients.masked_fill(self.absent(x).view(len(x), *[1] * (gradients.ndim - 2), x.shape[1]), 0.0)
+
     def __getitem__(self, rows: Tensor) -> "TrainingData":
         """The runs at a mask or at indices."""
         return replace(self, **self._present(["x", "y", "levels", "y_se", "gradients"], rows))

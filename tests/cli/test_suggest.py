@@ -64,7 +64,7 @@ def test_the_loop(cli, refused, quick, data, tmp_path, column, labels, flags):
     before, after = (MultiFidelityGP.load(tmp_path / name) for name in "ab")
     assert (after.levels_, after.input_names_) == (before.levels_, before.input_names_)
     assert len(after.fit_.data.x) == 23
-    assert "Give --out a new name" in refused("suggest", tmp_path / "b", "--out", second)
+    assert "would be lost" in refused("suggest", tmp_path / "b", "--out", second)
 
 
 def test_the_flags_of_a_real_problem(cli, fitted, tmp_path):

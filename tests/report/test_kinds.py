@@ -9,7 +9,7 @@ import pytest
 from mfgp_embed import MultiFidelityGP, report
 from mfgp_embed.analysis import leave_one_out, validate
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.report.labels import likeness
+from mfgp_embed.report.label_effects import likeness
 from tests.report.test_page import Page
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
