@@ -16,7 +16,7 @@ _TARGETS = ("out", "recommend")  # the parameters of commands that name what the
 _FILES_OF_FIT = (MODEL, SETTINGS, SUMMARY, "checkpoint*.safetensors", "subspace_*.csv", "validation_*.json")
 _FILES_OF_STUDY = ("state.json", "runs.csv")
 # What shows that a fit wrote the file of each name.
-_SIGNS = {MODEL: b"mfgp-embed model", SETTINGS: b"warm_start:", SUMMARY: b'"max_rhat"', REPORT: b"by mfgp-embed"}
+_SIGNS = {MODEL: b"mfgp-embed model", SETTINGS: b"warm_start:", SUMMARY: b'"failed_runs"', REPORT: b"by mfgp-embed"}
 
 
 def guarded(command: Command) -> Command:

@@ -91,3 +91,14 @@ def test_a_folder_without_a_whole_model(refused, words, folder, tmp_path):
     file = folder / "model.safetensors"
     file.write_bytes(file.read_bytes()[:-100])
     assert str(file) in refused(*words(folder=folder))
+
+
+@pytest.mark.slow
+def test_stated_units_are_saved_reported_and_held_to(cli, refused, quick, words, tmp_path):
+    (tmp_path / "runs.csv").write_text("span,lift\n[mm],[N]\n" + "".join(f"{k}000,{k}0.{k % 2}\n" for k in range(1, 7)))
+    assert (
+        cli("fit", tmp_path / "runs.csv", "--output=lift", *quick, "--method=map", "--out", tmp_path / "m").status == 0
+    )
+    assert all(words in (tmp_path / "m/report.html").read_text(encoding="utf-8") for words in ("span [mm]", " [N]"))
+    assert "gives 'span' in 'm', but the model has it in 'mm'" in refused(*words("span\n[m]\n2.5\n", tmp_path / "m"))
+    assert cli(*words("span\nmm\n2500\n", tmp_path / "m")).status == 0

@@ -55,3 +55,12 @@ def test_the_saved_settings_do_not_need_the_study(files, tmp_path):
     (tmp_path / "study.yaml").unlink()
     (tmp_path / "again.yaml").write_text(format_config(settings))
     assert read_config(tmp_path / "again.yaml") == settings
+
+
+def test_standard_errors_gradients_and_curves(cli, files):
+    further = "constraints: {'u[1]': [0, 1]}\ncurve: 'u[*]'\nse: {y: s}\ngradient: 'dy_{input}'\n"
+    files[2].write_text("inputs: {x: [0, 1]}\nobjectives: {y: minimize}\n" + further)
+    files[0].write_text("x,y,s,dy_x,u[0],u[1]\n0.5,2,0.1,3,4,5\n")
+    found = json.loads(cli("check", *files, "--json").out)
+    assert (found["inputs"], found["outputs"], found["dropped_columns"]) == (["x"], ["y", "u[*]"], [])
+    assert (found["standard_errors"]["y"]["mean"], found["gradients"]["y"]["mean"]) == (0.1, 3)

@@ -41,6 +41,12 @@ def test_it_counts_only_for_the_runs_that_have_it(model):
     assert np.median(gradient[1::2]) == pytest.approx(0.5, abs=0.1)
 
 
+def test_botorch_passes_over_it_where_it_is_absent(model):
+    points = torch.tensor([[0.5, 0, 0.1], [0.5, 0, 2.9], [0.5, 1, 0.1], [0.5, 1, 2.9]])
+    plain, same, low, high = model.to_botorch().posterior(points).mean.ravel().tolist()
+    assert (plain, high - low) == (pytest.approx(same), pytest.approx(1.4, abs=0.2))
+
+
 def test_it_is_needed_where_it_exists(model):
     with pytest.raises(DataError, match=r"row 1 .* 'rib'.*only where 'kind' is 'plain'"):
         model.predict(panels(2, 1)[0].assign(rib=np.nan))
