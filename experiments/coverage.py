@@ -37,7 +37,8 @@ def total_and_first_order(f: Function, a: np.ndarray, b: np.ndarray) -> tuple[np
 
 def first_direction(f: Function, x: np.ndarray, estimate: np.ndarray) -> np.ndarray:
     """The leading direction of the gradient in standardised inputs, with the sign of the estimate."""
-    gradients = np.array([(f(x + step) - f(x - step)) for step in 1e-5 * np.diag(x.std(0))]).T
+    designs = np.unique(x, axis=0)
+    gradients = np.array([f(designs + step) - f(designs - step) for step in 1e-5 * np.diag(x.std(0))]).T
     direction = np.linalg.svd(gradients, full_matrices=False)[2][0]
     return direction * np.sign(direction @ estimate)
 
@@ -81,9 +82,7 @@ def replicate(seed: int, **settings: object) -> pd.DataFrame:
 
     found, unit = analysis.directions(model), np.hsplit(stats.qmc.Sobol(2 * INPUTS, rng=rng).random(SAMPLES), 2)
     loadings = found.loadings.loc["y", 1]
-    count(
-        "loadings", first_direction(top, design, loadings.loc[names, "loading"].to_numpy()), *ends(loadings, "loading")
-    )
+    count("loadings", first_direction(top, x, loadings.loc[names, "loading"].to_numpy()), *ends(loadings, "loading"))
     of_runs = [np.take_along_axis(np.sort(x, 0), (each * len(x)).astype(int), 0) for each in unit]
     total, slack = total_and_first_order(top, *of_runs)[0], 5e-4
     count("activity", total / total.sum(), *ends(found.activity.loc["y"], "activity"), slack)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-SHORT = {"dim": 2, "effort": "quick", "chains": 1, "warmup": 20, "draws": 6, "n_jobs": 1}
+SHORT = {"dim": 2, "effort": "quick", "chains": 1, "warmup": 20, "draws": 6, "link": "linear", "n_jobs": 1}
 EFFECTS = {"alloy": 0.0, "steel": 1.0, "wood": -1.0}
 GRID = np.linspace(0, 1, 5)
 COLUMNS = [f"Cp@{place:g}" for place in GRID]

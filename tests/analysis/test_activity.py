@@ -65,10 +65,11 @@ def test_a_labels_score_is_its_mean_effect():
     assert (scores["cast"] - scores["polished"]) * y.std(ddof=0) == pytest.approx(0.6, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cheap", "expensive", "level"), [(14, 14, 0), (80, 5, 1)])
 def test_the_level_to_run_is_the_one_that_is_least_known(cheap, expensive, level):
     """The levels share a wave. With many cheap runs, the top one has a wave of its own too."""
     x = design(cheap, "abc")
     x, levels = pd.concat([x, x[:expensive]], ignore_index=True), np.repeat([0, 1], [cheap, expensive])
     y = np.sin(5 * x["a"] + 2 * x["c"]) * (1 + x["b"]) * (1 + levels) + level * levels * np.cos(5 * x["b"])
-    assert level_to_run(fit(x, y, levels, dim=2).fit_, "y") == level
+    assert level_to_run(fit(x, y, levels, dim=2, link="linear").fit_, "y") == level

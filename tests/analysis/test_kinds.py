@@ -11,10 +11,10 @@ from mfgp_embed.analysis.distributions import read_distributions
 from mfgp_embed.analysis.scores import fingerprint, predictions_of
 from mfgp_embed.errors import DataWarning, ExtrapolationWarning, SettingsError
 from tests.analysis.cases import COLUMNS, GRID, SHORT, curve_runs, labelled_runs, pressure
+from tests.surrogate.cases import TOKEN
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
 UNIFORM = stats.uniform(0, 1)
-TOKEN = SHORT | {"dim": 1, "warmup": 2, "draws": 2, "start": "random"}
 # Twice the standard error of plain Monte Carlo with the 32 blocks of 32 rows that these tests use.
 SOBOL_ERROR = 2 * (32 * 32) ** -0.5
 
@@ -72,12 +72,12 @@ def test_a_curve_is_scored_as_one_pooled_output(curved):
 
 def test_a_model_of_a_curve_alone_is_cross_validated():
     x, y, levels = curve_runs(0, 10, 8)
-    models = [MultiFidelityGP(**TOKEN, random_state=k).fit(x, y[COLUMNS], levels, curves=["Cp@*"]) for k in (0, 1)]
-    validation = cross_validate(models[0], 2)
+    model = MultiFidelityGP(**TOKEN).fit(x, y[COLUMNS], levels, curves=["Cp@*"])
+    validation = cross_validate(model, 2)
     assert validation.scores.loc["Cp@*", "runs"].tolist() == [8] * 3
     rows = predictions_of(validation, "Cp@*", "expensive only")
     np.testing.assert_array_equal(rows["observed"], y.loc[10:, COLUMNS].to_numpy().ravel())
-    assert validation.fingerprint != fingerprint(models[1])
+    assert validation.fingerprint != fingerprint(model.fit_.thinned(1))
 
 
 def test_a_labelled_input_has_one_index_and_a_lacking_one_none(labelled):

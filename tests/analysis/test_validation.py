@@ -7,12 +7,13 @@ import torch
 from scipy import stats
 
 from mfgp_embed import MultiFidelityGP
-from mfgp_embed.analysis import baselines, cross_validate, validate, validation
+from mfgp_embed.analysis import Validation, baselines, cross_validate, validate, validation
 from mfgp_embed.analysis.scores import fingerprint, predictions_of
 from mfgp_embed.errors import DataError, DataWarning, SettingsError
+from tests.surrogate.cases import TOKEN
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
-QUICK = {"dim": 1, "effort": "quick", "chains": 1, "n_jobs": 1}
+QUICK = {"dim": 1, "effort": "quick", "chains": 1, "link": "linear", "noise_model": "gaussian", "n_jobs": 1}
 
 
 def runs(seed, cheap, expensive):
@@ -76,7 +77,7 @@ def test_no_fold_sees_its_held_out_runs(monkeypatch):
         return train(data, settings, kernel, checkpoint, resume, earlier)
 
     def predictions():
-        model = MultiFidelityGP(start="random", warmup=2, draws=2, **QUICK).fit(x, y, levels)
+        model = MultiFidelityGP(**TOKEN).fit(x, y, levels)
         return cross_validate(model, 2).predictions.set_index(["run", "fit"])["mean"]
 
     monkeypatch.setattr(baselines, "train", spy)
@@ -93,7 +94,7 @@ def test_no_fold_sees_its_held_out_runs(monkeypatch):
 def test_the_fingerprint_survives_saving_and_tells_fits_apart(model, tmp_path):
     model.save(tmp_path)
     assert fingerprint(MultiFidelityGP.load(tmp_path)) == fingerprint(model)
-    assert fingerprint(MultiFidelityGP(warmup=1, draws=1, **QUICK).fit(*runs(0, 30, 5))) != fingerprint(model)
+    assert fingerprint(MultiFidelityGP(**TOKEN).fit(*runs(0, 30, 5))) != fingerprint(model)
 
 
 def test_training_runs_draw_a_warning(model):
@@ -127,6 +128,13 @@ def test_the_scores_are_those_at_new_designs_where_the_test_designs_have_cheap_r
     new = runs(1, 0, 12)
     mixed = validate(model, pd.concat([x, new[0]]), pd.concat([y, new[1]]), expensive_only=False)
     assert (list(predictions_of(mixed, "wave").index), len(seen)) == (list(range(25, 37)), 1)
+
+
+def test_a_curves_runs_are_counted_once_and_its_spread_is_about_each_columns_mean():
+    table = pd.DataFrame({"run": [0, 0, 1, 1], "column": ["a", "b"] * 2, "observed": [0.0, 10, 4, 14]})
+    table = table.assign(output="c", fit="surrogate", mean=table["observed"] + 3, lower=0, upper=5, log_density=0)
+    scores = Validation(table, None, "").scores.iloc[0]
+    assert scores[["runs", "error", "rmse", "coverage"]].tolist() == [2, 1.5, 3, 0.5]
 
 
 def test_the_worst_errors_have_their_sides(held_out):

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import torch
 
-from experiments import calibration
+from experiments import calibration, coverage
 from mfgp_embed.datasets import example2, wing_stand_in
 from mfgp_embed.surrogate import estimator
 
@@ -128,3 +128,12 @@ def test_export_speed(run):
     table = run("export_speed", "--model", saved, "--points=20").set_index("")
     assert float(table.loc["default", "error of sd"]) < 1e-5
     assert float(table.loc["`--mean-only`", "MB"]) < float(table.loc["default", "MB"])
+
+
+def test_the_coverage_study_saves_each_replication_and_goes_on_from_there(run, tmp_path):
+    for _ in range(2):
+        coverage.main(["--replications", "1", "--effort", "quick", "--out", str(tmp_path / "rows.csv")])
+    rows = pd.read_csv(tmp_path / "rows.csv").set_index("interval")
+    assert rows.index.is_unique
+    assert {name.split(",")[0] for name in rows.index} >= {"predictions", "rho", "loadings", "activity", "propagate"}
+    assert rows["coverage"].between(0, 1).all()

@@ -50,7 +50,7 @@ def runs(rows, inputs=3, seed=0):
 
 def fit(x, y, levels=None, **settings):
     quick = {"dim": 1, "effort": "quick", "start": "random", "chains": 1, "warmup": 2, "draws": 8, "n_jobs": 1}
-    return MultiFidelityGP(**quick | settings).fit(x, y, levels)
+    return MultiFidelityGP(**quick | {"link": "linear", "noise_model": "gaussian"} | settings).fit(x, y, levels)
 
 
 @pytest.fixture(scope="module")
@@ -80,6 +80,22 @@ def test_the_page_opens_with_the_verdict_and_needs_nothing_else(path):
     targets = [value for _, attributes in page.tags for key, value in attributes.items() if key in ("src", "href")]
     assert all(target.startswith(("data:", "#")) for target in targets)
     assert not re.search(r"url\(|@import", page.text)
+
+
+def test_each_output_has_a_row_before_its_verdict(named, path):
+    overview = Page(path).text.partition("Verdict")[0]
+    for name, scores in named[1].scores.xs("surrogate", level="fit").iterrows():
+        figures = r"\s*".join(re.escape(f"{scores[key]:.3g}") for key in ("rmse", "worst_under", "worst_over"))
+        assert re.search(rf"{re.escape(name)}.*{figures}\s*(More|Runs)", overview.replace("\N{MINUS SIGN}", "-"), re.S)
+
+
+def test_the_page_says_where_the_runs_say_little(tmp_path):
+    x, y = runs(40, 2)
+    x = np.c_[x, x.sum(1)]
+    report.write_report(fit(x, y, (x[:, 0] < np.sort(x[:, 0])[10]) * 1).fit_, tmp_path / "page.html")
+    text = Page(tmp_path / "page.html").text
+    assert "Runs at level “1” over the whole range of x0" in text
+    assert "'x0', 'x1', 'x2' are tied together" in text
 
 
 def test_names_stay_text(path):

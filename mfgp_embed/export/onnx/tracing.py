@@ -1,9 +1,15 @@
 """A tensor that records, as nodes of a graph, the ATen operators that are applied to it.
 
 Code that touches no such tensor runs as usual, and its results enter the graph as constants. So the hyperparameters,
-the transforms' maps and the Cholesky factors are computed by torch, once. `torch.onnx.export` is not used, because the
-predictor branches on the values of such tensors, and because the file must hold no float32 constant and no operator
-for which onnxruntime has only a float32 kernel.
+the transforms' maps and the Cholesky factors are computed by torch, once.
+
+`torch.onnx.export` cannot do this in float64 for every model. With torch 2.13 and onnxscript 0.7, and with our own
+operators for those that it lacks:
+
+- It rounds Python's scalars to float32, so 0.1 loses eight digits and 1e-300 becomes 0. A model without transforms was
+  then off by 5e-8 of its spread, and one with logarithms gave NaN.
+- It writes `expm1` and `log1p` in the forms that cancel near zero.
+- It refuses GPyTorch's kernels, which branch on `torch.equal`.
 """
 
 from collections import Counter
