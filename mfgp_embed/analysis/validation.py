@@ -199,10 +199,10 @@ def _new_designs(data: TrainingData, x: Tensor) -> tuple[Tensor, Tensor, Tensor]
         message = f"{seen.sum():,} of the {len(x):,} held-out runs have the inputs of a training run"
         warn(f"{message}, so the scores flatter.")
     known = twins.any(1) & ~seen
-    lost = (twins & known[:, None]).cummax(0).values.sum(1)
-    refitted = known & (lost <= max(_MOST_LEFT_OUT * (~top).sum(), lost[known][:1].sum()))
-    if (~known).sum() >= refitted.sum():
-        refitted[:] = False
+    lost = twins[known].cummax(0).values.sum(1)  # by leaving out the first so many
+    affordable, refitted = lost <= max(_MOST_LEFT_OUT * (~top).sum(), lost[:1].sum()), torch.zeros_like(known)
+    if affordable.sum() > (~known).sum():
+        refitted[known] = affordable
     return known, refitted, twins[refitted].any(0)
 
 

@@ -161,11 +161,11 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         :param y_se: the new runs' standard errors, which count with `noise`. Where they are NaN or not given, the root
             mean square of the level's runs stands in.
         """
-        x, index = self.fit_.points(X, level), self.fit_.level(level)
         if return_std:
-            both = self._mix(x, index, noise, y_se, lambda m: torch.stack([m.mean, m.sd], -1))
+            both = self._mixed(lambda m: torch.stack([m.mean, m.sd], -1), X, level, noise, y_se)
             return tuple(np.moveaxis(both, -1, 0))
-        return self.fit_.mean(x, index, noise, self._errors(y_se, x, noise))
+        x = self.fit_.points(X, level)
+        return self.fit_.mean(x, self.fit_.level(level), noise, self._errors(y_se, x, noise))
 
     def predict_interval(
         self,
@@ -177,10 +177,9 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         y_se: "ArrayLike | None" = None,
     ) -> Interval:
         """The mean, the standard deviation, and the central interval of the mixture over the draws."""
-        x, index = self.fit_.points(X, level), self.fit_.level(level)
         [coverage] = arrays.probabilities(coverage, "coverage", axes=0)
         ends = [(1 - coverage) / 2, (1 + coverage) / 2]
-        found = self._mix(x, index, noise, y_se, lambda m: torch.column_stack([m.mean, m.sd, m.quantiles(ends)]))
+        found = self._mixed(lambda m: torch.column_stack([m.mean, m.sd, m.quantiles(ends)]), X, level, noise, y_se)
         return Interval(*np.moveaxis(found, -1, 0))
 
     def predict_quantiles(
@@ -194,9 +193,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     ) -> np.ndarray:
         """`(p, q)` quantiles of the mixture over the draws."""
         probabilities = arrays.probabilities(quantiles, "quantiles")
-        return self._mix(
-            self.fit_.points(X, level), self.fit_.level(level), noise, y_se, lambda m: m.quantiles(probabilities)
-        )
+        return self._mixed(lambda m: m.quantiles(probabilities), X, level, noise, y_se)
 
     def predict_gradient(self, X: "ArrayLike", *, level: int | None = None) -> np.ndarray:
         """`(p, D)` gradient of the mean, with inputs in the order of `input_names_`. Labels and absent ones have 0."""
@@ -263,12 +260,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     @torch.inference_mode(False)
     def summary(self) -> dict[str, Any]:
         """What `summary.json` holds: for each output its dimension, rho, noise and diagnostics."""
-        state = self.fit_
-        outputs, levels = {}, state.data.levels
-        for output, columns in zip(state.described, self.fit_.columns.values(), strict=True):
-            runs = levels[state.data.y[:, columns].isfinite().any(1)].bincount(minlength=len(self.levels_))
-            outputs[output.name] = summarize(output, runs.tolist())
-        return copy.deepcopy({"method": state.settings.method, "levels": self.levels_, "outputs": outputs})
+        return summarize(self.fit_)
 
     @torch.inference_mode(False)
     def to_arviz(self, output: str | int | None = None) -> Any:
@@ -386,9 +378,10 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     def _errors(self, y_se: Any, x: Tensor, noise: bool) -> Tensor | None:
         if y_se is not None and not noise:
             raise SettingsError("y_se describes new runs, so it needs noise=True.")
-        return (
-            None if y_se is None else to_tensor(arrays.read_standard_errors(y_se, len(x), self.output_names_), x.device)
-        )
+        if y_se is None:
+            return None
+        return to_tensor(arrays.read_standard_errors(y_se, len(x), self.output_names_), x.device)
 
-    def _mix(self, x: Tensor, index: int, noise: bool, y_se: Any, answer: Callable[[Mixture], Tensor]) -> np.ndarray:
-        return self.fit_.mixed(answer, x, index, noise, self._errors(y_se, x, noise))
+    def _mixed(self, answer: Callable[[Mixture], Tensor], X: Any, level: int | None, noise: bool, y_se: Any) -> Any:
+        x = self.fit_.points(X, level)
+        return self.fit_.mixed(answer, x, self.fit_.level(level), noise, self._errors(y_se, x, noise))

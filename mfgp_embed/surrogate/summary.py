@@ -1,9 +1,11 @@
-"""A fitted output as a summary for JSON, in the user's units."""
+"""A fit as a summary for JSON, in the user's units."""
 
+import copy
 from typing import Any
 
 from torch import Tensor
 
+from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import FittedOutput
 
 
@@ -13,7 +15,16 @@ def _interval(draws: Tensor) -> list[list[float]]:
     return flat.quantile(flat.new_tensor([0.025, 0.975]), 0).mT.tolist() if flat.numel() else []
 
 
-def summarize(output: FittedOutput, runs: list[int]) -> dict[str, Any]:
+def summarize(fit: Fit) -> dict[str, Any]:
+    """A new dictionary, with an entry for each scalar output and each curve."""
+    outputs, data = {}, fit.data
+    for output in fit.described:
+        runs = data.levels[data.y[:, fit.columns[output.name]].isfinite().any(1)].bincount(minlength=fit.top + 1)
+        outputs[output.name] = _entry(output, runs.tolist())
+    return copy.deepcopy({"method": fit.settings.method, "levels": data.labels, "outputs": outputs})
+
+
+def _entry(output: FittedOutput, runs: list[int]) -> dict[str, Any]:
     """One output's entry in the summary, given its number of runs at each level."""
     chains, draws = output.draws.vectors.shape[:2]
     return {
