@@ -13,7 +13,7 @@ PEERS ?= .venv-peers
 TURBINE := experiments/turbine
 PYTHON312 ?= python3.12
 
-.PHONY: demo test test-slow test-lowest lint docs install peers turbine-solver
+.PHONY: demo gpu test test-slow test-lowest lint docs install peers turbine-solver
 
 demo: $(INSTALLED)
 	$(BIN)/mfgp-embed run configs/turbine.yaml
@@ -23,6 +23,12 @@ test: $(INSTALLED)
 
 test-slow: $(INSTALLED)
 	$(ONE_THREAD) $(BIN)/python -m $(PYTEST) -m slow $(PYTEST_ARGS)
+
+# With torch's CUDA build in .venv: the CUDA tests, then the 85-input fit on the GPU and on the processor.
+gpu: $(INSTALLED)
+	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch finds no CUDA device.')"
+	$(BIN)/python -m pytest -k cuda
+	$(BIN)/python experiments/gpu_speed.py
 
 test-lowest: $(LOWEST)/.installed
 	$(ONE_THREAD) $(LOWEST)/bin/python -m $(PYTEST) $(PYTEST_ARGS)

@@ -41,19 +41,21 @@ from mfgp_embed.inference.mcmc import hyperparameter_block, projection_block
 from mfgp_embed.inference.mcmc.chain import Sampler
 from mfgp_embed.inference.mcmc.effort import EFFORTS
 from mfgp_embed.inference.mcmc.hmc import hmc_step
-from mfgp_embed.inference.mcmc.target import ChainState, Phase
+from mfgp_embed.inference.mcmc.state import ChainState, Phase, Position
+from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.starts.points import plain_vector
+from mfgp_embed.inference.starts.points import initial_hyperparameters
 from mfgp_embed.model.model import Model
 from mfgp_embed.model.outliers import OutlierNoise
 from mfgp_embed.model.power import PowerTransform
 from mfgp_embed.model.relevance import Relevance
+from mfgp_embed.model.terms.bowl import Bowl
 from mfgp_embed.model.terms.constant import Constant
 from mfgp_embed.model.terms.embedding import Embedding
 from mfgp_embed.model.terms.main_effects import MainEffects
 from mfgp_embed.model.terms.nonlinear_link import NONLINEAR_LINK
 from mfgp_embed.model.terms.nugget import Nugget
-from mfgp_embed.model.terms.residual import Linear, Residual
+from mfgp_embed.model.terms.residual import Residuals
 from mfgp_embed.model.transform import Transform
 from mfgp_embed.stiefel import orthonormalize
 from mfgp_embed.stiefel.monte_carlo import geodesic_steps
@@ -101,9 +103,9 @@ def template(link: bool = False, inputs: int = 3, cheap: int = 8) -> Problem:
     x, levels = torch.cat([points[:cheap], points[:4]]), torch.tensor([0] * cheap + [1] * 4)
     reference = torch.linspace(-1, 1, 24, dtype=torch.float64).exp()[:, None] * x.new_tensor([1.0, 3.0])
     transforms = _learned_power("input", x), _learned_power("output", reference)
-    terms = (Embedding(ordered=True), Linear(), Residual(), MainEffects(), Nugget(), Constant(), *NONLINEAR_LINK * link)
+    terms = (Embedding(ordered=True), Residuals(), Bowl(), MainEffects(), Nugget(), Constant(), *NONLINEAR_LINK * link)
     model = Model(
-        inputs, 2, 2, CPU, *transforms, terms, Relevance(by_level=True), noise=OutlierNoise(len(x), OUTLIER_RATE)
+        inputs, 2, 2, CPU, *transforms, terms, Relevance(upper=True), noise=OutlierNoise(len(x), OUTLIER_RATE)
     )
     runs = Runs(x, torch.ones_like(x[:, 0]), levels)
     return Problem((model,), (runs.guided(_guide) if link else runs,))
@@ -151,7 +153,9 @@ def quantities(sampler: Sampler, vectors: Tensor, projections: Tensor) -> Tensor
 def warm_up(sampler: Sampler, count: int, sweeps: int, generator: torch.Generator) -> ChainState:
     """Tuned chains, from starts that know nothing of the truth."""
     problem = sampler.target.problem
-    state = sampler.initial_state(plain_vector(problem).repeat(count, 1), draw_from_prior(problem, count, generator)[1])
+    state = sampler.initial_state(
+        initial_hyperparameters(problem).repeat(count, 1), draw_from_prior(problem, count, generator)[1]
+    )
     for index in range(sweeps):
         state = sampler.sweep(generator, state, Phase(index, sweeps))[0]
     return state
@@ -159,8 +163,8 @@ def warm_up(sampler: Sampler, count: int, sweeps: int, generator: torch.Generato
 
 def placed(sampler: Sampler, state: ChainState, vectors: Tensor, projections: Tensor) -> ChainState:
     """The chains moved to these positions, with their tuning as it was."""
-    point, basis = sampler.target.centring.enter(vectors, projections, state.curvature)
-    return state._replace(point=point, basis=basis)
+    position = sampler.target.centring.to_sampler_coordinates(vectors, projections, state.coordinates.curvature)
+    return state._replace(position=Position(*position))
 
 
 @contextmanager
@@ -232,7 +236,7 @@ def draw(
 
     def watched(generator: torch.Generator, before: ChainState, phase: Phase) -> Any:
         after, move = step(generator, before, phase)
-        old, new = (density(density.start)[0] for density in map(sampler.target.of_point, (before, after)))
+        old, new = (density(density.start)[0] for density in map(sampler.target.given_basis, (before, after)))
         changes.append((new - old).nan_to_num().clamp(-_LARGEST_CHANGE, _LARGEST_CHANGE))
         return after, move
 
@@ -253,9 +257,7 @@ def draw(
     else:
         with broken(fault):
             ends = [state := run(state) for _ in range(DRAWS)]
-    return torch.stack([quantities(sampler, *sampler.target.position(end)) for end in ends]), torch.stack(changes).sum(
-        0
-    )
+    return torch.stack([quantities(sampler, *sampler.target.draw(end)) for end in ends]), torch.stack(changes).sum(0)
 
 
 def replicate(number: int, faults: list[str], design: Design, out: Path | None) -> np.ndarray:
@@ -270,7 +272,7 @@ def replicate(number: int, faults: list[str], design: Design, out: Path | None) 
             template(design.link, design.inputs, design.cheap),
         )
         truth = draw_from_prior(problem, design.size, generator)
-        sampler = Sampler(simulate(problem, *truth, generator), EFFORT.projection_steps)
+        sampler = Sampler(Posterior(simulate(problem, *truth, generator)), EFFORT.projection_steps)
         state, true = warm_up(sampler, design.size, design.warmup, generator), quantities(sampler, *truth)
         state = placed(sampler, state, *truth) if design.start == "truth" else state
         for fault in (each for each in faults if each not in ranks):

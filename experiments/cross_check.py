@@ -20,9 +20,10 @@ from torch import Tensor
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.inference.arviz_import import import_arviz
 from mfgp_embed.inference.mcmc.chain import Sampler
-from mfgp_embed.inference.mcmc.target import Phase
+from mfgp_embed.inference.mcmc.state import Phase
+from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.starts.points import plain_vector
+from mfgp_embed.inference.starts.points import initial_hyperparameters
 from mfgp_embed.model.noise import Noise
 
 
@@ -58,7 +59,7 @@ def by_our_chain(sampler: Sampler, start: tuple[Tensor, Tensor], draws: int) -> 
     state = sampler.initial_state(*(each[None] for each in start))
     for index in range(warmup + draws):
         state = sampler.sweep(generator, state, Phase(index, warmup))[0]
-        positions.append(sampler.target.position(state))
+        positions.append(sampler.target.draw(state))
     return tuple(map(torch.cat, zip(*positions[warmup:], strict=True)))
 
 
@@ -71,7 +72,10 @@ def main() -> None:
     gaussian = template().with_models(lambda model: replace(model, noise=Noise()))
     vectors, projections = draw_from_prior(gaussian, 2, generator)
     problem = simulate(gaussian, vectors[0], projections[0], generator)
-    sampler, start = Sampler(problem, EFFORT.projection_steps), (plain_vector(problem), projections[1])
+    sampler, start = (
+        Sampler(Posterior(problem), EFFORT.projection_steps),
+        (initial_hyperparameters(problem), projections[1]),
+    )
     ours, nuts = (
         quantities(sampler, *points).numpy().T[:-1]
         for points in (by_our_chain(sampler, start, 2 * draws), by_nuts(problem, start, draws))

@@ -1,64 +1,52 @@
-"""The time of a sweep on the 85-input wing, with all chains as one batch on a device, against one processor thread.
+"""The default fit of the 85-input turbine's efficiency on a device, beside the same fit on all the processor's cores.
 
-It is meant for the owner of a GPU, and has not been run on CUDA. The default model is tuned briefly, and then every
-chain goes on from there. Without `vectorize`, a CPU gives each chain a thread of its own, so the last column is the
-number of cores that the device stands in for.
+`make gpu` runs it after the CUDA tests. Each row is printed as it comes. Times include starting workers or the device.
 
-    python experiments/gpu_speed.py --device cuda [--chains 1 2 8 32] [--sweeps 10]
+    python experiments/gpu_speed.py [--device cuda] [--chains 4 32]
 """
 
 import argparse
-import statistics
 import time
 
+import numpy as np
 import torch
 from printing import markdown
-from speed import PROJECTION_STEPS, make_problem, tuned, wing_table
-from threadpoolctl import threadpool_limits
+from scoring import error
 
+from mfgp_embed import MultiFidelityGP
+from mfgp_embed.datasets import turbine
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.inference.mcmc.chain import Sampler
-from mfgp_embed.inference.mcmc.target import ChainState, Phase
 from mfgp_embed.surrogate.devices import resolve_device
 
+OUTPUTS = ["efficiency", "reaction"]
 
-def seconds_per_sweep(device: torch.device, counts: list[int], warmup: int, sweeps: int) -> list[float]:
-    """The median for each number of chains. The first sweep at each is left out, since it allocates memory."""
-    sampler = Sampler(make_problem(wing_table(), device), PROJECTION_STEPS)
-    generator = torch.Generator(device).manual_seed(0)
-    one, found = tuned(sampler, generator, warmup), []
-    for chains in counts:
-        state, seconds = ChainState(*(each.repeat_interleave(chains, 0) for each in one)), []
-        for _ in range(sweeps + 1):
-            start = time.perf_counter()
-            state, acceptance = sampler.sweep(generator, state, Phase(warmup, warmup))
-            acceptance.cpu()  # waits for the device to finish
-            seconds.append(time.perf_counter() - start)
-        found.append(statistics.median(seconds[1:]))
-    return found
+
+def measure(device: str, chains: int) -> list[object]:
+    """The seconds of a fit and of a prediction of the test runs, and that prediction's error and coverage."""
+    train, test = turbine()
+    inputs, truth = [name for name in train if name not in {*OUTPUTS, "fidelity"}], test[OUTPUTS[0]]
+    start = time.perf_counter()
+    model = MultiFidelityGP(device=device, chains=chains).fit(train[inputs], train[OUTPUTS[0]], train["fidelity"])
+    fitted = time.perf_counter()
+    mean, _, lower, upper = model.predict_interval(test[inputs], noise=True)
+    covered = float(np.mean((lower <= truth) & (truth <= upper)))
+    row = [device, chains, fitted - start, time.perf_counter() - fitted, error(mean, truth), covered]
+    print(*row, flush=True)
+    return row
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--device", default="cuda")
-    parser.add_argument("--chains", type=int, nargs="+", default=[1, 2, 8, 32])
-    parser.add_argument("--warmup", type=int, default=20)
-    parser.add_argument("--sweeps", type=int, default=10)
+    parser.add_argument("--chains", type=int, nargs="+", default=[4, 32], help="the processor runs only the first")
     given = parser.parse_args()
     try:
         device = resolve_device(given.device)
-    except SettingsError as error:
-        parser.error(str(error))
-    torch.set_num_threads(1)
-    with threadpool_limits(1):
-        [alone] = seconds_per_sweep(torch.device("cpu"), [1], given.warmup, given.sweeps)
-        batches = seconds_per_sweep(device, given.chains, given.warmup, given.sweeps)
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else "one processor thread"
-    print(f"On {name}, with torch {torch.__version__}:\n")
-    rows = [
-        [chains, own, chains * alone, chains * alone / own] for chains, own in zip(given.chains, batches, strict=True)
-    ]
-    print(markdown(["chains", "seconds a sweep", "one by one on the CPU", "speed-up"], rows))
+    except SettingsError as fault:
+        parser.error(str(fault))
+    print(f"torch {torch.__version__} on {torch.cuda.get_device_name(device) if device.type == 'cuda' else device}")
+    rows = [measure("cpu", given.chains[0]), *(measure(given.device, chains) for chains in given.chains)]
+    print(markdown(["device", "chains", "fit, s", "prediction, s", "error", "coverage"], rows))
 
 
 if __name__ == "__main__":

@@ -9,8 +9,8 @@ from printing import markdown
 from scipy.linalg import subspace_angles
 
 from mfgp_embed import MultiFidelityGP
+from mfgp_embed.inference.dimension import information_criterion
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.selection.dimension import information_criterion
 
 
 def largest_angle(a: np.ndarray, b: np.ndarray) -> float:

@@ -30,9 +30,10 @@ from mfgp_embed.errors import ConvergenceWarning
 from mfgp_embed.gp.likelihood import Likelihood
 from mfgp_embed.inference.mcmc.chain import HYPERPARAMETER_STEPS, Sampler
 from mfgp_embed.inference.mcmc.effort import EFFORTS
-from mfgp_embed.inference.mcmc.target import ChainState, Phase
+from mfgp_embed.inference.mcmc.state import ChainState, Phase
+from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.starts.points import plain_vector
+from mfgp_embed.inference.starts.points import initial_hyperparameters
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.stiefel import sample_uniform
 from mfgp_embed.surrogate.own_parts import OwnParts
@@ -77,7 +78,7 @@ def tuned(sampler: Sampler, generator: torch.Generator, sweeps: int) -> ChainSta
     """One chain after a short warm-up, so that its steps keep to where the matrices can be factorised."""
     problem = sampler.target.problem
     projection = sample_uniform(problem.model.input_dim, problem.model.dim, generator)
-    state = sampler.initial_state(plain_vector(problem)[None], projection[None])
+    state = sampler.initial_state(initial_hyperparameters(problem)[None], projection[None])
     for index in range(sweeps):
         state = sampler.sweep(generator, state, Phase(index, sweeps))[0]
     return state
@@ -99,7 +100,7 @@ def autograd_over_ours(table: Table, dim: int, rounds: int) -> float:
     """The time of GPyTorch's gradient over that of ours, for the paper's model."""
     problem = make_problem(table, dim=dim, method="paper")
     model, runs = problem.model, problem.runs[0]
-    ours, vector = Likelihood(model, runs), plain_vector(problem)
+    ours, vector = Likelihood(model, runs), initial_hyperparameters(problem)
     projection = sample_uniform(model.input_dim, dim, torch.Generator().manual_seed(0))
     x = torch.cat([model.inputs.affine(runs.x), runs.levels[:, None]], 1)
     y = model.output.affine.at(runs.levels)(runs.y)
@@ -112,9 +113,9 @@ def autograd_over_ours(table: Table, dim: int, rounds: int) -> float:
 
 def over_lapack(problem: Problem, rounds: int) -> list[float]:
     """The times of an evaluation and of a whole step."""
-    sampler, generator = Sampler(problem, PROJECTION_STEPS), torch.Generator().manual_seed(0)
+    sampler, generator = Sampler(Posterior(problem), PROJECTION_STEPS), torch.Generator().manual_seed(0)
     posterior, state = sampler.target.posterior, tuned(sampler, generator, WARMUP)
-    vector, projection = sampler.target.position(state)
+    vector, projection = sampler.target.draw(state)
     matrix = posterior.given(vector).conditionals[0][0].covariance(projection)[0]
     # Each trajectory also evaluates its start.
     of_vector, of_projection = HYPERPARAMETER_STEPS + 1, PROJECTION_STEPS + 1

@@ -4,18 +4,25 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mfgp_embed.gp.kernel import AutoregressiveMultiFidelityKernel
-    from mfgp_embed.gp.noise import MultiFidelityGaussianLikelihood
+    from mfgp_embed.kernels.autoregressive import AutoregressiveMultiFidelityKernel
+    from mfgp_embed.kernels.likelihood import MultiFidelityGaussianLikelihood
+    from mfgp_embed.kernels.sampling import sample_posterior
     from mfgp_embed.surrogate.estimator import MultiFidelityGP
 
 __version__ = "0.2.0"
-__all__ = ["AutoregressiveMultiFidelityKernel", "MultiFidelityGP", "MultiFidelityGaussianLikelihood"]
+__all__ = [
+    "AutoregressiveMultiFidelityKernel",
+    "MultiFidelityGP",
+    "MultiFidelityGaussianLikelihood",
+    "sample_posterior",
+]
 
 # Imported on first use, so that `--help` and `check` do not wait for torch.
 _MODULES = {
-    "AutoregressiveMultiFidelityKernel": "mfgp_embed.gp.kernel",
-    "MultiFidelityGaussianLikelihood": "mfgp_embed.gp.noise",
+    "AutoregressiveMultiFidelityKernel": "mfgp_embed.kernels.autoregressive",
+    "MultiFidelityGaussianLikelihood": "mfgp_embed.kernels.likelihood",
     "MultiFidelityGP": "mfgp_embed.surrogate.estimator",
+    "sample_posterior": "mfgp_embed.kernels.sampling",
 }
 
 

@@ -94,7 +94,7 @@ class ModelSettings(Checked):
     effort: Literal["standard", "quick", "thorough"] = Field(
         default="standard", description="How long warm-up and draws go on where they are 'auto'."
     )
-    chains: Count = Field(default=2, description="Number of Markov chains.")
+    chains: Count = Field(default=4, description="Number of Markov chains.")
     warmup: Annotated[Whole, Field(ge=0)] | Literal["auto"] = Field(
         default="auto",
         description="Sweeps per chain that tune the sampler, or 'auto' to go on until the chains have settled.",
@@ -108,12 +108,12 @@ class ModelSettings(Checked):
     )
     embedding: bool = Field(default=True, description="Learn a projection; without it, a plain GP on all inputs.")
     relevance: bool = Field(default=True, description="Learn a scale per input.")
-    residual: bool = Field(default=True, description="Add linear and stationary terms on all inputs.")
+    residual: bool = Field(default=True, description="Add linear, quadratic and stationary terms on all inputs.")
     main_effects: bool | Literal["auto"] = Field(
-        default="auto", description="Add a smooth function of each input alone; 'auto' does so only where that pays."
+        default="auto", description="Add a smooth function of each input alone, unless false."
     )
     level_relevance: bool | Literal["auto"] = Field(
-        default="auto", description="Give each level its own scale per input; 'auto' does so where a rho is weak."
+        default="auto", description="Give each upper level its own scale per input, unless false."
     )
     constant: bool = Field(default=True, description="Add a constant per level.")
     base_kernel: KernelName | list[KernelName] = Field(
@@ -135,7 +135,9 @@ class ModelSettings(Checked):
     )
     log_inputs: Names = Field(default=[], description="Input to take the logarithm of. Repeat it for several.")
     noise_model: Literal["auto", "gaussian", "heavy"] = Field(
-        default="auto", description="'heavy' expects some runs to be outliers, and 'auto' allows for them."
+        default="auto",
+        description="'auto' takes runs as exact unless repeats or standard errors show noise. 'gaussian' declares "
+        "noise, and 'heavy' noise with outliers.",
     )
     shared_projection: bool = Field(default=False, description="Train all outputs together on one projection.")
     subspace_guess: list[list[Number]] | None = Field(

@@ -16,7 +16,7 @@ from mfgp_embed.analysis.conditioned import Conditioned
 from mfgp_embed.analysis.scores import EXPENSIVE_ONLY, SURROGATE, Validation, fingerprint, joined, prediction_rows
 from mfgp_embed.errors import DataError
 from mfgp_embed.gp.blocks import EXACT_ROWS
-from mfgp_embed.gp.guide import Guide
+from mfgp_embed.gp.lower_levels import LowerLevelPredictor
 from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.gp.predictive import Predictive
 from mfgp_embed.gp.runs import evenly_spaced
@@ -108,6 +108,7 @@ def _curve_rows(curve: FittedCurve, data: TrainingData, corrected: bool) -> Iter
 
 def _thinned(output: FittedOutput) -> FittedOutput:
     most = _MOST_DRAWS if output.runs.size <= max(len(output.runs), EXACT_ROWS // 2) else _DRAWS_WITH_SLOPES
+    output = replace(output, runs=replace(output.runs, exact=None))  # a run that is left out is not known
     return output.thinned(max(round(most * min(EXACT_ROWS / len(output.runs), 1) ** 2), 1))
 
 
@@ -127,7 +128,7 @@ def left_out(
     runs, top, done = output.runs, output.model.num_levels - 1, 0
     x = runs.x[held]
     pieces: dict[str, list[LeftOut]] = {}
-    below = _below(runs.guide, x) if isinstance(runs.guide, Guide) else None
+    below = _below(runs.guide, x) if isinstance(runs.guide, LowerLevelPredictor) else None
     for batch in output.batches():
         own, done = weights[done : done + len(batch.weights)], done + len(batch.weights)
         whole, omitted, observed = _conditioned(batch, own, x, top, below), _at_designs(batch, x), batch.observed
@@ -176,7 +177,7 @@ def _at_designs(process: Predictive, x: Tensor) -> Tensor:
     return torch.cat(same, 1)[:, process.observed.owners]
 
 
-def _below(guide: Guide, x: Tensor) -> Tensor:
+def _below(guide: LowerLevelPredictor, x: Tensor) -> Tensor:
     """What a nonlinear link would know of the levels below, had they not been run at these points."""
     found = []
     for level, process in enumerate(guide.processes):

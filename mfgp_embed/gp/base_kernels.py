@@ -1,20 +1,19 @@
-"""GPyTorch kernels as functions of a flat vector of unconstrained hyperparameters."""
+"""GPyTorch kernels on the projected inputs, in place of the RBF."""
 
 import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, RQKernel
 from linear_operator import to_dense
 from torch import Tensor
-from torch.distributions import Transform, Uniform, biject_to, constraints
 
 from mfgp_embed.errors import SettingsError, did_you_mean
+from mfgp_embed.gp.module_coordinates import ModuleCoordinates
 from mfgp_embed.model.parameters import Parameter, Sizes, Values
 from mfgp_embed.model.terms.embedding import Embedding
 from mfgp_embed.model.terms.term import Inputs
@@ -34,8 +33,6 @@ class KernelEmbedding(Embedding):
     """The embedding with a GPyTorch kernel for each level, by name or as a module, in place of the RBF profile."""
 
     kernels: tuple[Any, ...] = ()
-
-    profile = None
 
     @cached_property
     def _built(self) -> dict[Sizes, "BaseKernels"]:
@@ -82,53 +79,16 @@ def _rows(tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
     return tensor.expand(*batch, *tensor.shape[-axes:]).reshape(batch.numel(), *tensor.shape[-axes:])
 
 
-class _Free(NamedTuple):
-    """A parameter that is inferred. `transform` maps its coordinates, initially `start`, to its value."""
-
-    path: str
-    constraint: Interval | None
-    transform: Transform
-    start: Tensor
-    has_prior: bool
-
-
-class BaseKernels(torch.nn.Module):
+class BaseKernels(ModuleCoordinates):
     """One kernel per level, by name or as a module (which is copied).
 
-    A parameter's coordinate is the logarithm of its distance from its bound, the logit between two bounds, or its
-    value if it has none. The kernels keep their GPyTorch priors, as densities of the constrained values. Without one,
-    a positive lengthscale gets the model's usual prior, and anything else a unit normal around its initial
-    coordinate. Parameters that do not require a gradient stay fixed.
+    Without a prior of its own, a positive lengthscale gets the model's usual one, and anything else a unit normal
+    around its initial coordinate.
     """
 
     def __init__(self, kernels: Sequence[str | Kernel], dim: int, device: torch.device) -> None:
-        super().__init__()
-        # The first use may come in the middle of a prediction, but finding each prior's parameters takes autograd.
-        with torch.device(device), torch.enable_grad():
-            modules = [_build(kernel, dim) for kernel in kernels]
-            self.kernels = torch.nn.ModuleList(modules).to(device, torch.float64)
-            self._priors = [entry[1:4] for kernel in modules for entry in kernel.named_priors()]
-            self._free = [
-                self._describe(path, parameter)
-                for path, parameter in self.named_parameters()
-                if parameter.requires_grad
-            ]
-        self.requires_grad_(False)
-
-    def _describe(self, path: str, parameter: Tensor) -> _Free:
-        owner, _, name = path.rpartition(".")
-        constraint = getattr(self.get_submodule(owner), f"{name}_constraint", None)
-        value = (parameter if constraint is None else constraint.transform(parameter)).detach()
-        lower, upper = value.new_tensor([-math.inf, math.inf]) if constraint is None else constraint
-        has_prior = False
-        for module, prior, closure in self._priors:
-            argument = closure(module)
-            if _depends_on(argument, parameter):
-                has_prior = True
-                if isinstance(prior, Uniform) and torch.equal(argument, value):  # HMC cannot feel a wall
-                    lower, upper = lower.maximum(prior.low.to(value)), upper.minimum(prior.high.to(value))
-        transform, inside = biject_to(_between(lower, upper)), (lower < value) & (value < upper)
-        return _Free(path, constraint, transform, transform.inv(value).where(inside, 0), has_prior)
+        with torch.device(device):
+            super().__init__(torch.nn.ModuleList([_build(kernel, dim) for kernel in kernels]).to(device, torch.float64))
 
     def normal_prior(self, log_means: list[float], log_sds: list[float]) -> tuple[list[float], list[float]]:
         """Means and standard deviations of the coordinates. Where a parameter has its own prior, the sd is infinite.
@@ -137,48 +97,17 @@ class BaseKernels(torch.nn.Module):
         """
         means: list[float] = []
         sds: list[float] = []
-        for free in self._free:
+        for free in self.free:
             count = free.start.numel()
-            is_positive = free.constraint is not None and free.constraint.upper_bound.isinf().all()
-            if free.path.endswith(".raw_lengthscale") and is_positive and not free.has_prior:
+            if free.path.endswith(".raw_lengthscale") and free.is_positive and not free.has_prior:
                 means, sds = means + log_means[:count], sds + log_sds[:count]
             else:
                 means, sds = means + free.start.flatten().tolist(), sds + [math.inf if free.has_prior else 1.0] * count
         return means, sds
 
-    def log_prior(self, coordinates: Tensor) -> Tensor:
-        """The log density of the kernels' own priors, with the Jacobian of the change to coordinates."""
-        total = coordinates.new_zeros(())
-        for module, prior, closure in self._priors:
-            value = self._call(coordinates, closure, module)
-            try:
-                total = total + prior.log_prob(value).sum()
-            except ValueError:  # how a prior that validates its argument says that the density is zero
-                return coordinates.new_tensor(-math.inf)
-        for free, part in self._split(coordinates):
-            if free.has_prior:
-                total = total + free.transform.log_abs_det_jacobian(part, free.transform(part)).sum()
-        return total
-
     def bind(self, coordinates: Tensor) -> list[Correlation]:
         """The kernels at these coordinates, differentiable with respect to them."""
-        return [partial(self._call, coordinates, _evaluate, kernel) for kernel in self.kernels]
-
-    def forward(self, function: Callable[..., Tensor], *args: Any) -> Tensor:
-        """Call `function`, so that `functional_call` can swap the parameters around any use of the kernels."""
-        return function(*args)
-
-    def _split(self, coordinates: Tensor) -> list[tuple[_Free, Tensor]]:
-        parts = coordinates.split([free.start.numel() for free in self._free]) if self._free else ()
-        return [(free, part.view_as(free.start)) for free, part in zip(self._free, parts, strict=True)]
-
-    def _call(self, coordinates: Tensor, *args: Any) -> Tensor:
-        raws = {}
-        for free, part in self._split(coordinates):
-            value = free.transform(part)
-            raws[free.path] = value if free.constraint is None else free.constraint.inverse_transform(value)
-        with coordinates.device:
-            return torch.func.functional_call(self, raws, args)
+        return [partial(self.call, coordinates, evaluate, kernel) for kernel in self.module]
 
 
 def _build(kernel: str | Kernel, dim: int) -> Kernel:
@@ -194,7 +123,7 @@ def _build(kernel: str | Kernel, dim: int) -> Kernel:
     like = next(kernel.parameters(), torch.zeros(()))
     try:
         with torch.no_grad():
-            _evaluate(kernel, like.new_zeros(2, dim), like.new_zeros(3, dim), diag=False)
+            evaluate(kernel, like.new_zeros(2, dim), like.new_zeros(3, dim), diag=False)
     except (RuntimeError, IndexError) as error:
         raise SettingsError(
             f"The base kernel fails on {dim} projected inputs. Do its ard_num_dims and active_dims match dim? {error}"
@@ -202,15 +131,6 @@ def _build(kernel: str | Kernel, dim: int) -> Kernel:
     return kernel
 
 
-def _depends_on(value: Tensor, parameter: Tensor) -> bool:
-    return value.requires_grad and torch.autograd.grad(value.sum(), parameter, allow_unused=True)[0] is not None
-
-
-def _between(lower: Tensor, upper: Tensor) -> constraints.Constraint:
-    if upper.isinf().all():
-        return constraints.real if lower.isinf().all() else constraints.greater_than(lower)
-    return constraints.less_than(upper) if lower.isinf().all() else constraints.interval(lower, upper)
-
-
-def _evaluate(kernel: Kernel, z1: Tensor, z2: Tensor, diag: bool) -> Tensor:
-    return to_dense(kernel(z1, z2, diag=diag))
+def evaluate(kernel: Kernel, z1: Tensor, z2: Tensor, diag: bool, **params: Any) -> Tensor:
+    """A GPyTorch kernel as a dense correlation."""
+    return to_dense(kernel(z1, z2, diag=diag, **params))

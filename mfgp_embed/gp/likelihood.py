@@ -16,11 +16,11 @@ from mfgp_embed.gp.observations import Observations
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.model.model import Features, Model, at_level
 from mfgp_embed.model.parameters import Values
-from mfgp_embed.model.profiles import Stationary
+from mfgp_embed.model.profiles import Profile, Seed, Stationary
 from mfgp_embed.model.terms.term import Inputs, Term
 
-# Maps G to tensors of autograd's graph, each with the log likelihood's gradient in it.
-_Seeds = Callable[[Tensor], list[tuple[Tensor, Tensor]]]
+# Maps G to the seeds of autograd.
+_Seeds = Callable[[Tensor], list[Seed]]
 
 
 class Evaluation(NamedTuple):
@@ -34,12 +34,14 @@ class Evaluation(NamedTuple):
 class Likelihood:
     """The density of some runs' standardised values. Where K cannot be factorised, it is -inf with no gradient.
 
+    :ivar rows: the arguments of `Model.read` for the runs.
     :ivar terms_of_projection: the terms that change with W.
     :ivar cached_terms: the others, which `given` computes once.
     """
 
     def __init__(self, model: Model, runs: Runs) -> None:
         self.model, self.runs, self.observed = model, runs, Observations(model, runs)
+        self.rows = self.observed.x, self.observed.levels, self.observed.below, self.observed.prepared_x
         self.terms_of_projection = [term for term in model.terms if term.uses_projection or model.link.sloped]
         self.cached_terms = [term for term in model.terms if not (term.uses_projection or model.link.sloped)]
         self._fixed_tables: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}
@@ -51,15 +53,15 @@ class Likelihood:
         with torch.enable_grad():
             values = self.model.layout.values(leaves[0])
             (y, log_jacobian), noise = observed.targets(values), observed.noise(values)
-            terms = observed.aligned(self.model.embed(values, leaves[1], observed.x, observed.levels, observed.below))
+            terms = observed.aligned(self.model.embed(values, leaves[1], *self.rows))
         with torch.no_grad():
             matrix = observed.noise_matrix(noise)
             pending = [self._add(matrix, values, each) for each in terms]
-            value, weights, g = _density_and_g(matrix, y.detach(), self.runs.companions)
+            value, weights, g = density_and_g(matrix, y.detach(), self.runs.companions)
             value = value + log_jacobian
             seeds = [seed for backward in pending for seed in backward(g)]
             seeds += [*observed.noise_seeds(noise, g), (y, -weights)]
-            return Evaluation(*_backward(value, [*seeds, (log_jacobian, torch.ones_like(value))], leaves))
+            return Evaluation(*finite_gradients(value, [*seeds, (log_jacobian, torch.ones_like(value))], leaves))
 
     def given(self, vector: Tensor) -> "Conditional":
         """The likelihood as a function of the projection alone."""
@@ -67,35 +69,40 @@ class Likelihood:
 
     def _add(self, matrix: Tensor, values: Values, of_term: Features) -> _Seeds:
         """Add a term to the covariance, at each of its levels."""
-        term, features, weights = of_term
-        profile, firsts = term.profile, [self.observed.firsts[level] for level in term.levels(self.model.num_levels)]
-        if profile is None:
-            with torch.enable_grad():
+        term, features, weights, scales = of_term
+        levels, batch, steps = term.levels(self.model.num_levels), matrix.shape[:-2], []
+        with torch.enable_grad():
+            profiles = [term.correlation(values, self.model.sizes, level) for level in levels]
+            if not all(isinstance(profile, Profile) for profile in profiles):
                 block = self.model.covariance(values, [of_term], [of_term])
-            matrix.add_(block)
-            return lambda g: [(block, g / 2)]
-        batch, steps = matrix.shape[:-2], []
-        for k, first in enumerate(firsts):
-            block, own = matrix[..., first:, first:], at_level(features, k)[..., first:, :]
+                matrix.add_(block.detach())
+                return lambda g: [(block, g / 2)]
+        for k, (level, profile) in enumerate(zip(levels, profiles, strict=True)):
+            first = self.observed.firsts[level]
+            block, own = matrix[..., first:, first:], of_term.scaled(k, first)
             own_weights = weights[..., k, first:].expand(*batch, -1)
             if term.has_fixed_features and isinstance(profile, Stationary):
                 if (key := (id(term), k)) not in self._fixed_tables:
                     self._fixed_tables[key] = profile.tables(own)
                 # With its tables at hand the profile needs no features, and then spends nothing on their gradient.
-                steps.append(profile.add(block, own[..., :0], own_weights, self._fixed_tables[key]))
-            else:
-                steps.append(profile.add(block, own, own_weights))
+                steps.append((first, profile.add(block, own[..., :0], own_weights, self._fixed_tables[key])))
+            elif isinstance(profile, Profile):
+                steps.append((first, profile.add(block, own, own_weights)))
 
-        def seeds(g: Tensor) -> list[tuple[Tensor, Tensor]]:
-            if not (features.requires_grad or weights.requires_grad):
-                return []
+        def seeds(g: Tensor) -> list[Seed]:
             by_weight = g.new_zeros(*batch, *weights.shape[-2:])
             by_feature = g.new_zeros(*batch, *features.shape[-3:]) if features.requires_grad else None
-            for k, (first, backward) in enumerate(zip(firsts, steps, strict=True)):
-                feature_gradient, by_weight[..., k, first:] = backward(g[..., first:, first:])
+            by_scale = None if scales is None else g.new_zeros(*batch, *scales.shape[-3:])
+            found = [(weights, by_weight), (features, by_feature), (scales, by_scale)]
+            for k, (first, backward) in enumerate(steps):
+                gradient, by_weight[..., k, first:], own = backward(g[..., first:, first:])
+                found += own
+                if scales is not None and by_scale is not None:
+                    at_level(by_scale, k).add_((gradient * at_level(features, k)[..., first:, :]).sum(-2, keepdim=True))
+                    gradient = gradient.mul_(at_level(scales, k))
                 if by_feature is not None:
-                    at_level(by_feature, k)[..., first:, :].add_(feature_gradient)
-            return [(weights, by_weight)] if by_feature is None else [(weights, by_weight), (features, by_feature)]
+                    at_level(by_feature, k)[..., first:, :].add_(gradient)
+            return [(at, seed) for at, seed in found if at is not None and seed is not None]
 
         return seeds
 
@@ -108,7 +115,7 @@ class Conditional:
         model, observed = likelihood.model, likelihood.observed
         self._likelihood, self._values = likelihood, model.layout.values(vector.detach())
         self._y, self._log_jacobian = observed.targets(self._values)
-        self._inputs, self._rows = model.read(self._values, observed.x, observed.levels, observed.below)
+        self._inputs, self._rows = model.read(self._values, *likelihood.rows)
         self._matrix = observed.noise_matrix(observed.noise(self._values))
         self._weights = None if model.link.sloped else model.link.weights(self._values, observed.levels, None)
         if likelihood.cached_terms:
@@ -122,9 +129,9 @@ class Conditional:
         with torch.no_grad():
             matrix = self._matrix.clone()
             pending = self._add(matrix, terms)
-            value, _, g = _density_and_g(matrix, self._y, self._likelihood.runs.companions)
+            value, _, g = density_and_g(matrix, self._y, self._likelihood.runs.companions)
             seeds = [seed for backward in pending for seed in backward(g)]
-            value, gradient = _backward(value + self._log_jacobian, seeds, [leaf])
+            value, gradient = finite_gradients(value + self._log_jacobian, seeds, [leaf])
             return value, gradient
 
     @torch.no_grad()
@@ -164,7 +171,7 @@ class Conditional:
         return [self._likelihood._add(matrix, self._values, each) for each in terms]
 
 
-def _density_and_g(matrix: Tensor, y: Tensor, companions: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+def density_and_g(matrix: Tensor, y: Tensor, companions: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
     """The log density, K^-1 y, and G, which takes the matrix's place."""
     value, weights, inverse = solve(matrix, y)
     if companions is None:
@@ -176,7 +183,7 @@ def _density_and_g(matrix: Tensor, y: Tensor, companions: Tensor | None) -> tupl
     return value, weights, inverse.mul_(-1 - count).add_(both @ both.mT)
 
 
-def _backward(value: Tensor, seeds: list[tuple[Tensor, Tensor]], leaves: Sequence[Tensor]) -> list[Tensor]:
+def finite_gradients(value: Tensor, seeds: list[Seed], leaves: Sequence[Tensor]) -> list[Tensor]:
     """The value and its gradient in each leaf. A chain where any of them is not finite gets -inf and zeros."""
     outputs, cotangents = zip(
         *((at, seed.sum_to_size(at.shape)) for at, seed in seeds if at.requires_grad), strict=True

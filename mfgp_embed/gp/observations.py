@@ -5,7 +5,8 @@ there. That row shares all of its run's noise and has a little of its own, so th
 term, transform and link therefore takes gradients without any calculus of its own.
 """
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -47,9 +48,18 @@ class Observations:
     def _same_run(self) -> Tensor:
         return self.owners[:, None] == self.owners
 
+    @cached_property
+    def prepared_x(self) -> Any:
+        """What the input transform needs of the rows, whatever the hyperparameters."""
+        return self._model.inputs.at_start.prepare(self.x)
+
+    @cached_property
+    def _prepared_y(self) -> Any:
+        return self._model.output.at_start.at(self.levels).prepare(self.y)
+
     def targets(self, values: Values) -> tuple[Tensor, Tensor]:
         """The rows' values on the process's scale, and the log Jacobian of that."""
-        y, log_slopes = self._model.output(values).at(self.levels).with_log_slope(self.y)
+        y, log_slopes = self._model.output(values).at(self.levels).with_log_slope(self.y, self._prepared_y)
         return y, log_slopes.sum(-1)
 
     def aligned(self, terms: list[Features]) -> list[Features]:
@@ -57,10 +67,7 @@ class Observations:
         if self.values is None:
             return terms
         own = self.values[self.owners]
-        return [
-            each if each.term.is_smooth else Features(each.term, each.features[..., own, :], each.weights[..., own])
-            for each in terms
-        ]
+        return [each if each.term.is_smooth else each.rows(own) for each in terms]
 
     def noise(self, values: Values) -> RowNoise:
         """The learned noise, with the runs' standard errors carried through the output's transform."""

@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from mfgp_embed.gp.exact_runs import ExactRuns, Roughness
 from mfgp_embed.gp.linear_algebra import gaussian_log_density, stable_cholesky
 from mfgp_embed.gp.mixture import LEAST_SD, moments
 from mfgp_embed.gp.observations import Observations
@@ -40,7 +41,7 @@ class Predictive:
 
     :param weights: K^-1 y, if it is at hand; the mean then needs no factorisation.
     :ivar transform: the output's, from the user's units to that scale.
-    :ivar noise: `(..., L)` the learned variances of a new run.
+    :ivar noise: `(..., L)` the learned variances of the runs about the smooth terms.
     :ivar observed: the n rows of the covariance, which outnumber the runs if those have gradients.
     """
 
@@ -51,6 +52,7 @@ class Predictive:
         self.values = model.layout.values(vector)
         self.transform, self.noise = model.output(self.values), model.noise.by_level(self.values)
         self.observed = Observations(model, runs)
+        self._exact = None if runs.exact is None else ExactRuns(model, runs, self.values)
         self._keeps: Callable[[Term], bool] = lambda term: True
         if weights is not None:
             self.weights = weights
@@ -58,17 +60,18 @@ class Predictive:
     @cached_property
     def _of_runs(self) -> list[Features]:
         observed = self.observed
-        return observed.aligned(self.embed(observed.x, observed.levels, observed.below))
+        terms = self.model.embed(self.values, self.projection, observed.x, observed.levels, observed.below)
+        return observed.aligned(terms) + ([] if self._exact is None else [self._exact.of_runs.rows(observed.owners)])
 
     @cached_property
     def factor(self) -> Tensor:
         """The Cholesky factor of the runs' covariance."""
         matrix = self.observed.noise_matrix(self.observed.noise(self.values))
-        step = 2 * chunk_rows(matrix.shape[-1])
+        step, terms = 2 * chunk_rows(matrix.shape[-1]), self._of_runs[: len(self.model.terms)]  # the noise has the rest
         for start in range(0, matrix.shape[-1], step):
             rows = slice(start, start + step)
-            some = [Features(term, f[..., rows, :], w[..., rows]) for term, f, w in self._of_runs]
-            matrix[..., rows, :] += self.with_runs(some)
+            some = [each.rows(rows) for each in terms]
+            matrix[..., rows, :] += self.model.covariance(self.values, some, terms, firsts=self.observed.firsts)
         return stable_cholesky(matrix)
 
     @cached_property
@@ -93,6 +96,8 @@ class Predictive:
         if not isinstance(levels, Tensor):
             levels = torch.full(x.shape[-2:-1], levels, device=x.device)
         terms = self.model.embed(self.values, self.projection, x, levels, below)
+        if self._exact is not None and self._keeps(Roughness()):
+            terms.append(self._exact.at(x, levels))
         return [each for each in terms if self._keeps(each.term)]
 
     def between(self, a: list[Features], b: list[Features], diag: bool = False) -> Tensor:
@@ -138,11 +143,12 @@ class Predictive:
         def of_levels(by_level: Tensor) -> Tensor:
             return by_level[..., levels, None] if isinstance(levels, int) else select_levels(by_level, levels)
 
+        learned = of_levels(self.noise if self._exact is None else self.noise * (1 - self._exact.levels))
         if se is None and self.runs.se is None:
-            return of_levels(self.noise)
+            return learned
         typical, transform = of_levels(self._typical_se), self.transform.at(levels)
         se = typical if se is None else se.where(se.isfinite(), typical)
-        return of_levels(self.noise) + transform.spread(transform.inverse(mean), se).square()
+        return learned + transform.spread(transform.inverse(mean), se).square()
 
     @cached_property
     def _typical_se(self) -> Tensor:
@@ -176,5 +182,5 @@ class Predictive:
         return other
 
     def smooth(self) -> "Predictive":
-        """The same posterior for the function without its nugget, which has no slope and belongs to no input."""
-        return self if all(term.is_smooth for term in self.model.terms) else self.only(lambda term: term.is_smooth)
+        """The same posterior for the function without its white terms, which have no slope and belong to no input."""
+        return self if all(each.term.is_smooth for each in self._of_runs) else self.only(lambda term: term.is_smooth)

@@ -23,6 +23,7 @@ class Runs:
     :param changes: `(n, r)` what its gradient implies for y over each; NaN for a step that is not observed.
     :param companions: `(n, k)` further functions on the process's scale, which are independent of y and of each
         other, and have its covariance.
+    :param exact: `(n,)` whether a prediction at the run's inputs is the run's value.
     """
 
     x: Tensor
@@ -35,6 +36,7 @@ class Runs:
     steps: Tensor | None = None
     changes: Tensor | None = None
     companions: Tensor | None = None
+    exact: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -48,7 +50,7 @@ class Runs:
     @property
     def extras(self) -> dict[str, Tensor]:
         """What else is known of each run, by the name of its field."""
-        names = "se", "steps", "changes", "companions"
+        names = "se", "steps", "changes", "companions", "exact"
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     @property

@@ -18,7 +18,9 @@ GOOD_RHAT, GOOD_ESS = 1.05, 100.0
 SETTLED = 0.3
 """Predictions have settled when their Monte Carlo error is at most this share of their standard deviation."""
 
-_FEWEST_DRAWS = 8
+FEWEST_DRAWS = 8
+"""Shorter chains cannot be checked."""
+
 _PROJECTOR_INPUTS = 8
 _BATCHES_PER_CHAIN = 3
 # An end of the 95% interval lies this many standard deviations out, and may be this many times as uncertain.
@@ -109,7 +111,7 @@ def projector_entries(model: Model, draws: Draws, dim: int) -> Tensor:
 def diagnose(model: Model, draws: Draws, dim: int) -> dict[str, Any]:
     """The summary's diagnostics for the draws of one output; `None` where there are too few to tell."""
     names = "max_rhat", "min_ess", "median_rhat", "median_ess", "prediction_error", "predictions_settled"
-    if draws.vectors.shape[1] < _FEWEST_DRAWS:
+    if draws.vectors.shape[1] < FEWEST_DRAWS:
         return dict.fromkeys((*names, "parameters_converged"))
     probes, stuck = draws.probes[:, :, 0], has_stuck_chain(model, draws)
     others = draws.log_likelihood, draws.rho[:, :, 0], draws.noise_sd[:, :, 0], projector_entries(model, draws, dim)

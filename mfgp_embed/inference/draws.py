@@ -44,12 +44,14 @@ class Inferred:
     :param problem: under the model that the draws belong to.
     :param notes: what else the summary should say, ready for JSON.
     :param dimensions: one entry for each dimension that was fitted, if it was to be chosen.
+    :param tuning: that of the chains, for a later fit to start from.
     """
 
     problem: Problem
     draws: Draws
     notes: dict[str, Any] = field(default_factory=dict)
     dimensions: list[dict[str, Any]] = field(default_factory=list)
+    tuning: dict[str, Tensor] = field(default_factory=dict)
 
 
 def probe_points(problem: Problem) -> Tensor:

@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from mfgp_embed.gp.blocks import split_into_blocks
-from mfgp_embed.gp.likelihood import Evaluation, Likelihood
+from mfgp_embed.gp.likelihood import Evaluation
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.model.part import Part
@@ -22,11 +21,7 @@ class Posterior:
     """
 
     def __init__(self, problem: Problem, thin: Callable[[Runs], Runs] = lambda block: block) -> None:
-        self.problem = problem
-        self.likelihoods = [
-            [Likelihood(model, thin(block)) for block in split_into_blocks(runs)]
-            for model, runs in zip(problem.models, problem.runs, strict=True)
-        ]
+        self.problem, self.likelihoods = problem, problem.likelihoods(thin)
         self._mean, sd = problem.normal_prior()
         self.prior_precision, self.failures = sd**-2, sd.new_zeros(())
         self._own_priors = [
@@ -57,9 +52,9 @@ class Posterior:
         self.failures = self.failures + sums[0].isinf().sum()
         return sums
 
-    def given(self, vector: Tensor) -> "Given":
+    def given(self, vector: Tensor) -> "ProjectionConditional":
         """The densities of the projection at fixed hyperparameters."""
-        return Given(self, vector)
+        return ProjectionConditional(self, vector)
 
     def log_prior(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """The log prior density of the vector's continuous entries, up to a constant, and its gradient."""
@@ -93,7 +88,7 @@ class Posterior:
         return Evaluation(value + prior, gradient + prior_gradient, by_projection)
 
 
-class Given:
+class ProjectionConditional:
     """:ivar conditionals: for each output, the likelihood of each of its blocks at the fixed hyperparameters."""
 
     def __init__(self, posterior: Posterior, vector: Tensor) -> None:

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfgp_embed.gp.blocks import split_into_blocks
+from mfgp_embed.gp.likelihood import Likelihood
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.model.model import Model
 from mfgp_embed.model.parameters import Parameter
@@ -56,6 +58,11 @@ class Problem:
         """The number of runs, over all outputs."""
         return sum(map(len, self.runs))
 
+    def likelihoods(self, thin: Callable[[Runs], Runs]) -> list[list[Likelihood]]:
+        """For each output, that of each of its blocks of runs, after `thin` has left some out."""
+        pairs = zip(self.models, self.runs, strict=True)
+        return [[Likelihood(model, thin(block)) for block in split_into_blocks(runs)] for model, runs in pairs]
+
     def with_models(self, change: Callable[[Model], Model]) -> "Problem":
         """The same runs under changed models."""
         return replace(self, models=tuple(map(change, self.models)))
@@ -93,9 +100,9 @@ class Problem:
 
     def relevance(self, vector: Tensor) -> Tensor:
         """`(D, 1)` tau at a vector, or ones if the model has none."""
-        if self.model.relevance is None:
+        if "relevance" not in self.model.layout:
             return vector.new_ones(self.model.input_dim, 1)
-        return normalize(vector[: self.model.input_dim].exp())[:, None]
+        return normalize(vector[self.positions("relevance")[0]].exp())[:, None]
 
     def log_standardisation(self) -> float:
         """What turns a log density of the standardised values into one in the user's units."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,6 +32,16 @@ class Features(NamedTuple):
     term: Term
     features: Tensor  # (..., levels, n, k)
     weights: Tensor  # (..., levels, n): the term's amplitude times the link's weight
+    scales: Tensor | None = None  # (..., levels, 1, k): factors on the features
+
+    def rows(self, rows: Tensor | slice) -> "Features":
+        """The term at some of the rows."""
+        return self._replace(features=self.features[..., rows, :], weights=self.weights[..., rows])
+
+    def scaled(self, k: int, first: int = 0) -> Tensor:
+        """`(..., n, k)` what the profile sees at the term's k-th level, from some row on."""
+        features = at_level(self.features, k)[..., first:, :]
+        return features if self.scales is None else features * at_level(self.scales, k)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,37 +105,44 @@ class Model:
         """The model with another term on the projected inputs."""
         return replace(self, terms=(embedding, *self.terms[1:]))
 
-    def bare(self) -> "Model":
+    def paper_model(self) -> "Model":
         """The paper's model: the embedding and the constant, on standardised values with Gaussian noise."""
         inputs, output = (Transform(each.centre, each.gain) for each in (self.inputs, self.output))
         terms = (replace(self.embedding, ordered=False), *[Constant()] * self.has(Constant))
-        return replace(self, inputs=inputs, output=output, terms=terms, relevance=None, noise=Noise())
+        link = replace(self.link, skips=False)
+        return replace(self, inputs=inputs, output=output, terms=terms, relevance=None, link=link, noise=Noise())
 
     def read(
-        self, values: Values, x: Tensor, levels: Tensor | None = None, below: Tensor | None = None
+        self, values: Values, x: Tensor, levels: Tensor | None = None, below: Tensor | None = None, prepared: Any = None
     ) -> tuple[Inputs, Tensor]:
-        """What the terms see of `(..., n, D)` raw inputs, short of the projection, and the rows that W multiplies."""
+        """What the terms see of `(..., n, D)` raw inputs, short of the projection, and the rows that W multiplies.
+
+        :param prepared: what the input transform has prepared, if these are the runs.
+        """
         transform = self.inputs(values).indexed(lambda each: each.unsqueeze(-2))
         standardised = transform.standardize(x).unsqueeze(-3)
         transformed, indicators, unknown = standardised, None, None
         if not transform.is_affine:
-            reach = _REACH + standardised.abs()
-            transformed = transform(x).unsqueeze(-3).clamp(-reach, reach)
+            transformed = transform(x, prepared).unsqueeze(-3)
+            if prepared is None:
+                reach = _REACH + standardised.abs()
+                transformed = transformed.clamp(-reach, reach)
         if self.labels is not None:
             scores, indicators, unknown = (each.unsqueeze(-3) for each in self.labels(values, x))
             transformed = torch.addcmul(scores, transformed, 1 - self.labels.membership(self.input_dim).amax(0))
-        shared, own = (x.new_ones(1, 1, 1),) * 2 if self.relevance is None else self.relevance(values)
-        own = weights = own / math.sqrt(self.input_dim)
+        shared, own = (x.new_ones(1, 1, self.input_dim),) * 2 if self.relevance is None else self.relevance(values)
+        own = scales = own / math.sqrt(self.input_dim)
         if self.known is not None:
             known = self.known.unsqueeze(-2) * (1 if levels is None else self.known[levels].unsqueeze(-3))
-            standardised, transformed, weights = standardised * known, transformed * known, own * known
+            standardised, transformed = standardised * known, transformed * known
             unknown = None if unknown is None else unknown * known
-        stretched = transformed if self.gradients is None else self.gradients.stretch(values, transformed)
-        scaled = stretched * own
+        unscaled = stretched = transformed if self.gradients is None else self.gradients.stretch(values, transformed)
         if self.labels is not None and indicators is not None:
-            by_label = weights.expand(*weights.shape[:-1], self.input_dim).index_select(-1, self.labels.columns)
-            scaled = torch.cat([scaled, (indicators * by_label).expand(*scaled.shape[:-1], -1)], -1)
-        return Inputs(standardised, transformed, own, scaled, None, below, unknown), stretched * shared
+            if self.known is not None:
+                indicators = indicators * known.index_select(-1, self.labels.columns)
+            unscaled = torch.cat([stretched, indicators.expand(*stretched.shape[:-1], -1)], -1)
+            scales = torch.cat([own, own.index_select(-1, self.labels.columns)], -1)
+        return Inputs(standardised, transformed, own, unscaled, scales, None, below, unknown), stretched * shared
 
     def features(self, values: Values, inputs: Inputs, weights: Tensor, terms: Sequence[Term]) -> list[Features]:
         """Some of the terms at rows that have these `(..., L, n)` weights of the link."""
@@ -133,14 +150,13 @@ class Model:
         for term in terms:
             span = term.levels(self.num_levels)
             own = weights if len(span) == self.num_levels else weights[..., span.start : span.stop, :]
-            found.append(Features(term, term.features(values, inputs), own * term.amplitude(values, inputs)))
+            own = own * term.amplitude(values, inputs)
+            found.append(Features(term, term.features(values, inputs), own, term.scales(values, inputs)))
         return found
 
-    def embed(
-        self, values: Values, projection: Tensor, x: Tensor, levels: Tensor, below: Tensor | None = None
-    ) -> list[Features]:
-        """All the terms at `(..., n, D)` raw inputs."""
-        inputs, rows = self.read(values, x, levels, below)
+    def embed(self, values: Values, projection: Tensor, x: Tensor, levels: Tensor, *known: Any) -> list[Features]:
+        """All the terms at `(..., n, D)` raw inputs. The further arguments are those of `read`."""
+        inputs, rows = self.read(values, x, levels, *known)
         inputs = inputs._replace(projected=rows @ projection.unsqueeze(-3))
         return self.features(values, inputs, self.link.weights(values, levels, inputs.projected), self.terms)
 
@@ -160,8 +176,7 @@ class Model:
         for one, other in zip(a, b, strict=True):
             for k, level in enumerate(one.term.levels(self.num_levels)):
                 first = firsts[level] if firsts else 0
-                left, right = at_level(one.features, k), at_level(other.features, k)[..., first:, :]
-                block = one.term.correlation(values, self.sizes, level)(left, right, diag)
+                block = one.term.correlation(values, self.sizes, level)(one.scaled(k), other.scaled(k, first), diag)
                 left, right = one.weights[..., k, :], other.weights[..., k, first:]
                 block, right = (block * left, right) if diag else (block * left.unsqueeze(-1), right.unsqueeze(-2))
                 by_level[level] = torch.addcmul(by_level[level], block, right) if level in by_level else block * right

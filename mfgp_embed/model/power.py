@@ -42,7 +42,7 @@ class _Logarithms(NamedTuple):
     logarithm: Tensor  # l, at the nearest value between the knees
     offset: Tensor  # p less the power
     rate: Tensor  # dl/ds there, for the standardised values s
-    beyond: Tensor  # that times the distance in s beyond the knee
+    beyond: Tensor | None  # that times the distance in s beyond the knee; `None` if no value lies there
     least: Tensor  # the least p l that the straight line's slope may be taken at
 
 
@@ -62,10 +62,18 @@ def _logarithms(columns: "PowerMap | PowerTransform", raw: Tensor) -> _Logarithm
     return _Logarithms(logarithm, sign - (1 - _LEAST_EXPONENT), rate, beyond, least)
 
 
+def _prepared(columns: "PowerMap | PowerTransform", raw: Tensor) -> _Logarithms:
+    """For values that are used many times. Nearly always they lie between the knees, which halves the work of g."""
+    found = _logarithms(columns, raw)
+    return found if found.beyond is not None and found.beyond.any() else found._replace(beyond=None)
+
+
 def _g(values: _Logarithms, power: Tensor) -> tuple[Tensor, Tensor]:
     """g, and the logarithm of its slope in l."""
     exponent = power + values.offset
     product = exponent * values.logarithm
+    if values.beyond is None:
+        return product.expm1() / exponent, product
     log_slope = product.maximum(values.least)
     return torch.addcmul(product.expm1() / exponent, log_slope.exp(), values.beyond), log_slope
 
@@ -83,11 +91,14 @@ class PowerMap(Map):
 
     is_affine: ClassVar[bool] = False
 
-    def __call__(self, raw: Tensor) -> Tensor:
-        return torch.addcmul(self.shift, self.factor, _g(_logarithms(self, raw), self.power)[0])
+    def prepare(self, raw: Tensor) -> _Logarithms:
+        return _prepared(self, raw)
 
-    def with_log_slope(self, raw: Tensor) -> tuple[Tensor, Tensor]:
-        logarithms = _logarithms(self, raw)
+    def __call__(self, raw: Tensor, prepared: _Logarithms | None = None) -> Tensor:
+        return torch.addcmul(self.shift, self.factor, _g(prepared or _logarithms(self, raw), self.power)[0])
+
+    def with_log_slope(self, raw: Tensor, prepared: _Logarithms | None = None) -> tuple[Tensor, Tensor]:
+        logarithms = prepared or _logarithms(self, raw)
         g, log_slope = _g(logarithms, self.power)
         return torch.addcmul(self.shift, self.factor, g), log_slope + (self.factor * logarithms.rate).log()
 
@@ -197,7 +208,6 @@ class PowerTransform(Transform):
 
     @property
     def at_start(self) -> PowerMap:
-        """The map at the start of a search."""
         return self.at_powers(self._start_powers)
 
     @property
@@ -219,7 +229,7 @@ class PowerTransform(Transform):
 
     @cached_property
     def _reference(self) -> _Logarithms:
-        return _logarithms(self, self.reference)
+        return _prepared(self, self.reference)
 
     @cached_property
     def _targets(self) -> tuple[Tensor, Tensor]:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from mfgp_embed.model.parameters import Parameter, Sizes, Values
@@ -18,18 +19,32 @@ def normalize(relevance: Tensor) -> Tensor:
 class Relevance(Part):
     """The relevance tau, which is used at a root mean square of 1.
 
-    :param by_level: give each level's terms on all inputs a relevance of their own, shrunk towards tau.
+    :param upper: give each upper level's terms on all inputs a relevance of their own. It is centred on the root of
+        tau, so that an input that the cheap runs show to be idle can still be found to act above them.
+    :param by_level: give each level that has no such relevance a factor on tau.
     """
 
     by_level: bool = False
+    upper: bool = False
 
     def parameters(self, sizes: Sizes) -> list[Parameter]:
         # The more inputs there are, the smaller the share of them that can matter, and so the wider the prior.
         sd = 1.2 + max(math.log10(sizes.inputs / 100), 0.0)
-        shared = [Parameter("relevance", sizes.axes("input"), 0.0, sd, shared=True)]
-        return shared + [Parameter("level_relevance", sizes.axes("level", "input"), 0.0, 0.7)] * self.by_level
+        shared = Parameter("relevance", sizes.axes("input"), 0.0, sd, shared=True)
+        own = []
+        if self.upper:
+            own += [Parameter("level_relevance", sizes.axes("upper_level", "input"), 0.0, sd)]
+            own += [Parameter("cheapest_relevance", sizes.axes("input"), 0.0, 0.7)] * self.by_level
+        elif self.by_level:
+            own += [Parameter("level_relevance", sizes.axes("level", "input"), 0.0, 0.7)]
+        return [shared, *own]
 
     def __call__(self, values: Values) -> tuple[Tensor, Tensor]:
         """`(..., 1, 1, D)` tau, and `(..., L or 1, 1, D)` that of each level."""
-        shared = normalize(values["relevance"])[..., None, None, :]
-        return shared, shared * values["level_relevance"].unsqueeze(-2) if self.by_level else shared
+        own = shared = normalize(values["relevance"]).unsqueeze(-2)
+        if self.upper:
+            cheapest = shared * values["cheapest_relevance"].unsqueeze(-2) if self.by_level else shared
+            own = normalize(torch.cat([cheapest, shared.sqrt() * values["level_relevance"]], -2))
+        elif self.by_level:
+            own = shared * values["level_relevance"]
+        return shared.unsqueeze(-2), own.unsqueeze(-2)

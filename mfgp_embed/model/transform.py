@@ -5,7 +5,7 @@ A transform has columns: one for each input, or one for each level of an output.
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -44,11 +44,15 @@ class Map:
         farthest = min(FARTHEST, torch.finfo(raw.dtype).max)
         return ((raw - self.centre) * self.gain).clamp(-farthest, farthest)
 
-    def __call__(self, raw: Tensor) -> Tensor:
+    def prepare(self, raw: Tensor) -> Any:
+        """What the next two methods need of some values whatever the hyperparameters, so that it is computed once."""
+        return None
+
+    def __call__(self, raw: Tensor, prepared: Any = None) -> Tensor:
         """The values on the process's scale."""
         return self.standardize(raw)
 
-    def with_log_slope(self, raw: Tensor) -> tuple[Tensor, Tensor]:
+    def with_log_slope(self, raw: Tensor, prepared: Any = None) -> tuple[Tensor, Tensor]:
         """Those values and the log Jacobian. It is relative to standardising, so that units cannot change a chain."""
         return self(raw), torch.zeros_like(raw)
 
@@ -90,6 +94,11 @@ class Transform(Part):
     def affine(self) -> Map:
         """The standardisation alone."""
         return Map(self.centre, self.gain)
+
+    @property
+    def at_start(self) -> Map:
+        """The map at the start of a search."""
+        return self.affine
 
     def __call__(self, values: Values) -> Map:
         """The map at these hyperparameters."""

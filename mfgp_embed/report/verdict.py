@@ -18,8 +18,7 @@ from mfgp_embed.surrogate.output import FittedOutput
 
 _UNUSED = {
     "constant": "The runs of level {} all have one value.",
-    "no weight": "The runs of level {} have no weight in the predictions above, since rho is near zero.",
-    "dropped": "The runs of level {} made the predictions worse.",
+    "no weight": "The runs of level {} have no weight in the predictions of the top level.",
 }
 _MOST_SUSPECTS = 50
 _TOP_INPUTS = 3

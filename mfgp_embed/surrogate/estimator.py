@@ -31,7 +31,7 @@ from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.surrogate.devices import resolve_device
 from mfgp_embed.surrogate.fit import Fit
-from mfgp_embed.surrogate.formats.format_2 import describe
+from mfgp_embed.surrogate.formats.format_3 import describe
 from mfgp_embed.surrogate.formats.storage import read_model, write_model
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts, checked_terms

@@ -14,7 +14,7 @@ from mfgp_embed.model.terms.nonlinear_link import LinkTerm
 from mfgp_embed.model.transform import Transform
 from mfgp_embed.surrogate.output import FittedOutput
 
-Reason = Literal["constant", "no weight", "dropped"]
+Reason = Literal["constant", "no weight"]
 
 # A power is put into words if its interval leaves out 1, and it moves some value by this many standard deviations.
 _NOTABLE_BEND = 0.1
@@ -23,7 +23,7 @@ _NEAR_LOGARITHM = 0.05
 # An input with less of the gradient's mean square than this is not worth a sentence.
 _LEAST_ACTIVITY = 0.002
 _MOST_NAMED = 5
-# A level has no weight if the interval of its standardised rho holds zero and stays below this size.
+# A level is unused if the interval of its standardised weight in the top one holds zero and stays below this size.
 _WEAK_RHO = 0.5
 # Under a nonlinear link, the median of that link's standardised amplitude must also be below this.
 _WEAK_LINK = 0.2
@@ -103,21 +103,19 @@ def unused_levels(output: FittedOutput, labels: Sequence[Label]) -> list[tuple[R
     """The levels that the notes name as unused, by the reason."""
     found: dict[Reason, list[Label]] = {}
     counts = output.runs.counts(len(labels))
-    # Levels below a cut have runs, and the rho above them is exactly zero.
-    dropped = all(counts) and not output.rho_draws.flatten(0, 1).any(0).all()
     for level, label in enumerate(labels):
         if label in output.notes["unused_levels"]:
-            reason: Reason = "constant" if not counts[level] else "dropped" if dropped else "no weight"
-            found.setdefault(reason, []).append(label)
+            found.setdefault("no weight" if counts[level] else "constant", []).append(label)
     return list(found.items())
 
 
-def levels_without_weight(model: Model, values: Values) -> int:
-    """How many of the cheapest levels lie below a link that the posterior cannot tell from none."""
-    if model.num_levels == 1 or model.link.fixed is not None or model.link.sloped or len(values["rho"]) == 1:
-        return 0
-    lower, upper = _ends(model.link.rho(values))
+def levels_without_weight(model: Model, values: Values) -> list[int]:
+    """The cheap levels whose weight in the top one the `(draws, ...)` values cannot tell from none."""
+    top = model.num_levels - 1
+    if not top or model.link.fixed is not None or model.link.sloped or len(values["rho"]) == 1:
+        return []
+    lower, upper = _ends(model.link.weights(values, torch.full((1,), top, device=model.device), None)[:, :top, 0])
     weak = (lower <= 0) & (upper >= 0) & (upper.maximum(-lower) < _WEAK_RHO)
     if model.has(LinkTerm):
         weak &= values["link_amplitude"].hypot(values["interaction_amplitude"]).median(0).values < _WEAK_LINK
-    return int(weak.nonzero().max()) + 1 if weak.any() else 0
+    return weak.nonzero()[:, 0].tolist()

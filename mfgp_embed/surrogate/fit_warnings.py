@@ -59,10 +59,9 @@ def about_sampling(output: FittedOutput, settings: ModelSettings, labels: list[L
     """Warnings about an output's posterior and chains."""
     for reason, unused in unused_levels(output, labels):
         if reason != "constant":  # which `about_runs` has said
-            why = "rho is near zero" if reason == "no weight" else "they made those worse"
             yield DataWarning(
                 f"Output {output.name!r}: the runs of level {' and '.join(map(repr, unused))} have no weight in the "
-                f"predictions above, since {why}. Check that the levels model the same thing."
+                f"predictions of the top level. Check that the levels model the same thing."
             )
     if rows := output.notes["suspect_rows"]:
         yield SuspectRunsWarning(output.name, rows)

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -35,6 +35,7 @@ class FittedOutput:
     :param kept: `(S,)` the draws that predictions mix, as indices into the chains laid end to end.
     :param weights: `(S, n)`, K^-1 y for each of those.
     :param notes: what the summary says of the inference.
+    :param tuning: that of the chains, for a warm start.
     """
 
     name: str
@@ -48,6 +49,7 @@ class FittedOutput:
     weights: Tensor
     subspace: Subspace
     notes: dict[str, Any]
+    tuning: dict[str, Tensor] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_batches"}

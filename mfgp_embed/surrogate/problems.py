@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.gp.base_kernels import KernelEmbedding
+from mfgp_embed.gp.exact_runs import with_exact_runs
 from mfgp_embed.gp.predictive import chunk_rows
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.model.link import Link
@@ -16,11 +17,12 @@ from mfgp_embed.model.model import Model
 from mfgp_embed.model.noise import Noise
 from mfgp_embed.model.outliers import OutlierNoise
 from mfgp_embed.model.relevance import Relevance
+from mfgp_embed.model.terms.bowl import Bowl
 from mfgp_embed.model.terms.constant import Constant
 from mfgp_embed.model.terms.embedding import Embedding
 from mfgp_embed.model.terms.main_effects import MainEffects
 from mfgp_embed.model.terms.nugget import Nugget, same_design
-from mfgp_embed.model.terms.residual import Linear, Residual
+from mfgp_embed.model.terms.residual import Linear, Residual, Residuals
 from mfgp_embed.model.terms.term import Term
 from mfgp_embed.model.terms.unknown_label import UnknownLabel
 from mfgp_embed.settings import ModelSettings
@@ -52,23 +54,26 @@ def make_jobs(data: TrainingData, settings: ModelSettings, own: OwnParts) -> lis
     """One job per output, or one for all if they share a projection. Under 'auto', each has the largest dimension."""
     sizes = data.x.shape[1], _largest_dim(data, settings), len(data.labels), data.x.device
     langevin, rho, inputs = _langevin(data, settings), _fixed_rho(settings, sizes[2]), input_transform(data, settings)
-    terms, relevance = _terms(data, settings, own, sizes[1]), None
+    terms, relevance, sampled = _terms(data, settings, own, sizes[1]), None, settings.method == "mcmc"
     if settings.relevance and settings.embedding and settings.method != "paper" and langevin is None and sizes[0] > 1:
-        by_level = settings.level_relevance is True and settings.residual and settings.method == "mcmc" and sizes[2] > 1
-        relevance = Relevance(by_level)
+        upper = sampled and settings.residual and bool(settings.level_relevance) and sizes[2] > 1
+        # Among several cheap levels, any one may take tau over.
+        relevance = Relevance(by_level=upper and sizes[2] > 2, upper=upper)
     jobs, known = [], None if data.lacks is None else (~data.lacks).to(data.x)
     for output in data.scalars:
         rows, scaling = _informative_rows(data, output, rho is None and settings.objective != "restricted")
         runs, noise = data.runs(output, rows), Noise()
-        if settings.method == "mcmc" and settings.noise_model != "gaussian":
+        if sampled and settings.noise_model != "gaussian":
             noise = OutlierNoise(len(runs), _OUTLIER_RATES[settings.noise_model])
         fixed = None if rho is None else tuple((runs.y.new_tensor(rho) / scaling.rho_unit).tolist())
         if settings.rho == "learn" and sizes[2] == 2 and runs.levels[0] > data.levels[data.rows_of(output)[0]]:
             fixed = (0.0,)  # The only cheap level was left out, so its terms must not serve the top one.
         transform = output_transform(data, output, runs, scaling, settings)
-        model = Model(*sizes, inputs, transform, terms, relevance, Link(fixed, settings.rho == "linear"), noise)
+        link = Link(fixed, settings.rho == "linear", skips=sampled and settings.rho == "learn" and sizes[2] > 2)
+        model = Model(*sizes, inputs, transform, terms, relevance, link, noise)
         model = replace(model, labels=label_part(data, runs, scaling), known=known)
         _ = model.layout  # a base kernel or a term that does not fit is refused here, before any work
+        runs = with_exact_runs(model, runs) if sampled and settings.noise_model == "auto" else runs
         jobs.append(Job(Problem((model,), (runs,), langevin), data, [output], [scaling], [rows]))
     if settings.shared_projection:
         shared = Problem(tuple(job.problem.model for job in jobs), tuple(job.problem.runs[0] for job in jobs), langevin)
@@ -88,7 +93,9 @@ def _terms(data: TrainingData, settings: ModelSettings, own: OwnParts, dim: int)
     options = sampled and settings.dim == "auto" and settings.embedding and dim > 1, not settings.embedding
     terms: list[Term] = [Embedding(*options) if kernels is None else KernelEmbedding(*options, kernels)]
     if settings.residual and settings.embedding and settings.method != "paper":
-        terms += [Linear(), Residual()] + [MainEffects()] * (sampled and settings.main_effects is True)
+        terms += (
+            [Residuals(), Bowl(), *[MainEffects()] * bool(settings.main_effects)] if sampled else [Linear(), Residual()]
+        )
         # The restricted likelihood takes the level below as exact, so its noise passes up already.
         terms += [Nugget()] * (settings.objective != "restricted" and _levels_share_inputs(data))
     terms += [UnknownLabel(len(data.labels))] * bool(data.categories)

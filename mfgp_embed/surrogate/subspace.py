@@ -14,7 +14,7 @@ from torch import Tensor
 from mfgp_embed.execution.tasks import Batch, Procedure, Result, Task
 from mfgp_embed.gp.predictive import Predictive
 from mfgp_embed.gp.runs import Runs, evenly_spaced
-from mfgp_embed.inference.selection.dimension import dimension_support
+from mfgp_embed.inference.dimension import dimension_support
 from mfgp_embed.model.model import Model
 from mfgp_embed.model.terms.constant import Constant
 from mfgp_embed.stiefel import orthonormalize

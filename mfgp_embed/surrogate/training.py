@@ -28,7 +28,7 @@ from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate import findings, fit_warnings
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.curves.fitting import finish_curve, plan_curve
-from mfgp_embed.surrogate.formats.format_2 import describe
+from mfgp_embed.surrogate.formats.format_3 import describe
 from mfgp_embed.surrogate.label_scores import label_scores
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts, describe_kernel
@@ -140,7 +140,7 @@ def _finish(job: Job, k: int, inferred: Inferred, most_kept: int) -> Procedure[F
     left_out = [level for level in given if not (runs.levels == level).any()]
     links = [link for link in range(model.num_levels - 1) if link in left_out or link + 1 in left_out]
     draws = draws._replace(rho=draws.rho.index_fill(-1, kept.new_tensor(links), 0.0))
-    unused = sorted({*left_out, *range(findings.levels_without_weight(model, values))})
+    unused = sorted({*left_out, *findings.levels_without_weight(model, values)})
     notes = {
         "likelihood": "exact" if len(runs) <= EXACT_ROWS else "blocks",
         **diagnose(model, draws, dim),
@@ -150,7 +150,7 @@ def _finish(job: Job, k: int, inferred: Inferred, most_kept: int) -> Procedure[F
         "link": "nonlinear" if model.has(LinkTerm) else "linear",
     }
     scalings = data.input_scaling, job.scalings[k]
-    output = FittedOutput(name, model, runs, *scalings, dim, draws, kept, weights, subspace, {})
+    output = FittedOutput(name, model, runs, *scalings, dim, draws, kept, weights, subspace, {}, inferred.tuning)
     notes["suspect_rows"] = sorted(job.rows[k][output.suspects].tolist())
     if model.labels is not None:
         notes["label_scores"] = label_scores(output, data)

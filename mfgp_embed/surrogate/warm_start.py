@@ -6,15 +6,17 @@ import torch
 
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.selection.parts import with_chosen_parts
-from mfgp_embed.inference.starts.points import Starts, leading_columns, plain_vector
+from mfgp_embed.inference.starts.points import Starts, initial_hyperparameters, leading_columns
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.moving import copy_to
 from mfgp_embed.surrogate.output import FittedOutput
 
+# The chains keep their tuning unless the number of runs has changed by more than this factor.
+_MOST_GROWTH = 1.25
+
 
 def warm_start(problem: Problem, earlier: list[FittedOutput], settings: ModelSettings) -> tuple[Problem, Starts]:
-    """The problem at the earlier fit's dimension, and the ends of that fit's chains.
+    """The problem at the earlier fit's dimension, and the ends of that fit's chains with their tuning.
 
     Whatever the two models have in common is carried over, but for the outliers, whose rows may have changed.
     """
@@ -29,7 +31,6 @@ def warm_start(problem: Problem, earlier: list[FittedOutput], settings: ModelSet
         )
     elif model.embedding.ordered:
         problem = problem.with_dim(min(model.dim, first.model.dim))
-    problem = with_chosen_parts(problem, first.model, settings)
     model = problem.model
     same_terms = all(
         (name in model.layout) == (name in first.model.layout)
@@ -38,9 +39,8 @@ def warm_start(problem: Problem, earlier: list[FittedOutput], settings: ModelSet
     dims = range(first.dim, first.model.dim + 1) if settings.dim != "auto" else [model.dim]
     if model.dim not in dims or model.num_levels != first.model.num_levels or not same_terms:
         raise SettingsError("The fit to start from has another dimension, other levels or other terms in its model.")
-    models, runs, ends = copy_to(
-        [[getattr(each, name) for each in earlier] for name in ("model", "runs", "draws")], model.device
-    )
+    kept = [[getattr(each, name) for each in earlier] for name in ("model", "runs", "draws", "tuning")]
+    models, runs, ends, tunings = copy_to(kept, model.device)
     if any(each.dim != models[0].dim for each in models):
         raise SettingsError("The fit to start from has another dimension for each output, so they cannot share one.")
     source, vectors, projections = Problem(tuple(models), tuple(runs)), [], []
@@ -48,7 +48,8 @@ def warm_start(problem: Problem, earlier: list[FittedOutput], settings: ModelSet
     for last, projection in zip(lasts, ends[0].projections[:, -1], strict=True):
         if model.dim < first.model.dim:
             last, projection = leading_columns(source, last, projection)
-        problem.carry_over(vector := plain_vector(problem), source, last)
+        problem.carry_over(vector := initial_hyperparameters(problem), source, last)
         vectors.append(vector * (1 - problem.gather(lambda parameter: parameter.discrete)))
         projections.append(projection[:, : model.dim])
-    return problem, Starts(torch.stack(vectors), torch.stack(projections), lasts.new_zeros(len(lasts)))
+    tuning = tunings[0] if 1 / _MOST_GROWTH <= problem.rows / source.rows <= _MOST_GROWTH else None
+    return problem, Starts(torch.stack(vectors), torch.stack(projections), lasts.new_zeros(len(lasts)), tuning)

@@ -12,7 +12,7 @@ from mfgp_embed.analysis import leave_one_out
 from mfgp_embed.analysis.scores import predictions_of
 from mfgp_embed.analysis.without_refit import LeftOut, without_influence
 from mfgp_embed.errors import DataError
-from mfgp_embed.gp.guide import Guide
+from mfgp_embed.gp.lower_levels import LowerLevelPredictor
 from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.gp.predictive import Predictive
 
@@ -34,7 +34,9 @@ def anew(output, rows, run, fit_name):
     keep = torch.tensor(DESIGNS[rows] != DESIGNS[run]) & ((runs.levels == 1) | (fit_name == "surrogate"))
     process, x, below = Predictive(output.model, runs[keep], *draws), runs.x[rows == run], None
     if (guide := runs.guide) is not None:
-        below = Guide(guide.model, replace(guide.runs[keep], rows=None), guide.vector, guide.projection)(x)
+        below = LowerLevelPredictor(guide.model, replace(guide.runs[keep], rows=None), guide.vector, guide.projection)(
+            x
+        )
     points = process.embed(x, 1, below)
     covariance, cross = process.factor @ process.factor.mT, process.with_runs(points)
     values = process.transform.at(process.observed.levels)(process.observed.y).unsqueeze(-1)

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from experiments import calibration, coverage
-from mfgp_embed.datasets import example2, wing_stand_in
+from mfgp_embed.datasets import example2, turbine, wing_stand_in
 from mfgp_embed.surrogate import estimator
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
@@ -78,16 +78,6 @@ def test_cross_check(run):
     assert np.isfinite(run("cross_check", "--draws=8").set_index("quantity").astype(float)).all(axis=None)
 
 
-def test_approximations(run, tmp_path):
-    example = example2(0, (40, 20, 10))
-    tables = dict.fromkeys(["small", "large"], (example.X, example.y, example.fidelity))
-    replaced = {"example_tables": lambda: tables, "wing_tables": lambda path: tables, "INDUCING": 12}
-    table = run("approximations", tmp_path, "--points=1", **replaced).set_index("approximation")
-    cosines = table.filter(like="cosine").astype(float)
-    assert cosines.loc["blocks"].eq(1).all()  # a small table is one block
-    assert cosines.loc["inducing points"].lt(1).all()
-
-
 def test_cheap_levels(run):
     table = run("cheap_levels", "--seeds=1", "--jobs=1", CHEAP=20, EXPENSIVE=10)
     assert table[["alone", "noise", "misleading"]].astype(float).iloc[0].nunique() == 3
@@ -116,11 +106,10 @@ def test_speed(run):
 
 
 def test_gpu_speed(run):
-    example = example2(0, (12, 8, 4))
-    tiny = "--device=cpu", "--warmup=1", "--sweeps=1", "--chains", 1, 3
-    table = run("gpu_speed", *tiny, wing_table=lambda: (example.X, example.y, example.fidelity)).astype(float)
-    assert list(table["chains"]) == [1, 3]
-    assert table["speed-up"].gt(0).all()
+    train, test = turbine()
+    table = run("gpu_speed", "--device=cpu", "--chains", 1, turbine=lambda: (train[::8], test))
+    assert list(table["device"]) == ["cpu", "cpu"]
+    assert table["error"][0] == table["error"][1]  # the same fit
 
 
 def test_export_speed(run):

@@ -54,6 +54,9 @@ PROBLEMS = [
 PARTS = {
     "main effects": {"main_effects": True},
     "level relevance": {"level_relevance": True},
+    "upper relevance": {"upper_relevance": True},
+    "smooth residual and bowl": {"smooth": True},
+    "skips": {"skips": True, "counts": (2, 2, 2, 2)},
     "main effects by level": {"main_effects": True, "level_relevance": True},
     "nonlinear link": {"link": True},
     "nonlinear link by level": {"link": True, "level_relevance": True},

@@ -7,8 +7,8 @@ import torch
 from torch.distributions import Normal
 from torch.testing import assert_close
 
-from mfgp_embed.gp.guide import Guide
 from mfgp_embed.gp.likelihood import Likelihood
+from mfgp_embed.gp.lower_levels import LowerLevelPredictor
 from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.gp.predictive import Predictive, chunk_rows
 from mfgp_embed.gp.typical import mean_slopes, typical_noise
@@ -145,7 +145,7 @@ def test_rho_and_the_noise_at_a_power_of_one_are_those_without_a_transform():
 def test_the_guide_predicts_each_lower_level_from_the_runs_up_to_it():
     case = make_case(**DEFAULT)
     x, _ = new_points(case)
-    found = Guide(case.model, case.runs, case.vector, case.projection)(x)
+    found = LowerLevelPredictor(case.model, case.runs, case.vector, case.projection)(x)
     for level in (0, 1):
         lower = replace(case, runs=case.runs[case.runs.levels <= level])
         mean, covariance = dense(lower, x, torch.full((4,), level))

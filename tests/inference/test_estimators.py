@@ -83,7 +83,7 @@ def test_the_papers_model_is_bare_and_is_fitted_level_by_level_only_if_nested():
     model = fit((X[order], y[order], levels[order]), PAPER, max_iterations=1)
     assert model.summary()["outputs"]["y"]["objective"] == "restricted"
     own = model.fit_.output(0).model
-    assert (own.terms, own.layout.parameters) == (own.bare().terms, own.bare().layout.parameters)
+    assert (own.terms, own.layout.parameters) == (own.paper_model().terms, own.paper_model().layout.parameters)
     model = fit((X[1:], y[1:], levels[1:]), PAPER, max_iterations=1)
     assert model.summary()["outputs"]["y"]["objective"] == "likelihood"
 

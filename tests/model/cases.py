@@ -16,17 +16,20 @@ from mfgp_embed.model.noise import NOISE_FLOOR, Noise
 from mfgp_embed.model.outliers import OUTLIER_VARIANCE, OutlierNoise
 from mfgp_embed.model.power import PowerTransform
 from mfgp_embed.model.relevance import Relevance
+from mfgp_embed.model.terms.bowl import Bowl
 from mfgp_embed.model.terms.constant import Constant
 from mfgp_embed.model.terms.embedding import Embedding
 from mfgp_embed.model.terms.main_effects import MainEffects
 from mfgp_embed.model.terms.nonlinear_link import NONLINEAR_LINK
 from mfgp_embed.model.terms.nugget import Nugget
-from mfgp_embed.model.terms.residual import Linear, Residual
+from mfgp_embed.model.terms.residual import Linear, Residual, Residuals
 from mfgp_embed.model.terms.term import Inputs
 from mfgp_embed.model.transform import Transform
 from mfgp_embed.stiefel import sample_uniform
 
-DEFAULT = dict.fromkeys(["ordered", "level_relevance", "main_effects", "nugget", "outliers"], True) | {
+DEFAULT = dict.fromkeys(
+    ["ordered", "upper_relevance", "smooth", "main_effects", "nugget", "outliers", "skips"], True
+) | {
     "input_power": "mixed",
     "output_power": "positive",
 }
@@ -64,16 +67,21 @@ def make_model(
     nugget=False,
     ordered=False,
     level_relevance=False,
+    upper_relevance=False,
+    smooth=False,
+    skips=False,
     main_effects=False,
     link=False,
 ):
     """A model of values that are standardised already, with Gaussian noise."""
     like, options = torch.zeros((), dtype=torch.float64, device=device), (ordered, not embedding)
     terms = [Embedding(*options) if base_kernels is None else KernelEmbedding(*options, base_kernels)]
-    terms += [Linear(), Residual()] * residual + [MainEffects()] * main_effects + [Nugget()] * nugget
+    terms += ([Residuals(), Bowl()] if smooth else [Linear(), Residual()]) * residual
+    terms += [MainEffects()] * main_effects + [Nugget()] * nugget
     terms += [Constant()] * constant + [*NONLINEAR_LINK] * link
     transforms = Transform.identity(input_dim, like), Transform.identity(num_levels, like)
-    parts = tuple(terms), Relevance(level_relevance) if relevance else None, Link(fixed_rho, linear_rho), Noise()
+    relevance = Relevance(level_relevance, upper_relevance) if relevance else None
+    parts = tuple(terms), relevance, Link(fixed_rho, linear_rho, skips), Noise()
     return Model(input_dim, dim, num_levels, like.device, *transforms, *parts)
 
 
@@ -165,24 +173,40 @@ class Case:
         same, gap = (x1[:, None] == x2).all(-1), a[:, None] - b
 
         def weight(i, levels, u):
-            product = (levels >= i).double()
-            for step in range(i, model.num_levels - 1):
+            """f = R f + delta at each row, so the weights are entries of (I - R)^-1."""
+            count = model.num_levels
+            links = x1.new_zeros(len(u), count, count)
+            for step in range(count - 1):
                 rho = v["rho"][step] if model.link.fixed is None else x1.new_tensor(model.link.fixed[step])
                 if model.link.sloped:
                     rho = rho + (tau * u) @ self.projection @ v["rho_slope"][step]
-                product = product * torch.where(levels > step, rho, 1.0)
-            return product
+                links[:, step + 1, step] = rho
+            pairs = [(top, low) for low in reversed(range(count)) for top in range(count - 1, low + 1, -1)]
+            for (top, low), skip in zip(pairs, v.get("skip", ()), strict=False):
+                links[:, top, low] = 0.1 * skip.sinh()
+            return (torch.eye(count).to(links) - links).inverse()[torch.arange(len(u)), levels, i]
 
         def basis(u):
             """That of one input at unit relevance. Its frequencies and weights are the term's to choose."""
             column = u[None, :, None]
-            return MainEffects().features(v, Inputs(column, column, u.new_ones(1, 1, 1), column, None, None))[0]
+            return MainEffects().features(v, Inputs(column, column, u.new_ones(1, 1, 1), column, u.new_ones(1, 1, 1)))[
+                0
+            ]
 
         def k(i):
-            own = tau * (v["level_relevance"][i] if "level_relevance" in v else 1) / math.sqrt(inputs)
+            own = tau * v["level_relevance"][i] if model.relevance == Relevance(by_level=True) else tau
+            own = own / math.sqrt(inputs)
+            if model.relevance == Relevance(upper=True) and i > 0:
+                own = torch.nn.functional.normalize(tau.sqrt() * v["level_relevance"][i - 1], dim=0)
             theta = math.sqrt(2) * v["lengthscale"][i]
             value = v["amplitude"][i] ** 2 * torch.exp(-(((tau * gap) @ self.projection / theta) ** 2).sum(-1))
-            if model.has(Residual):
+            if model.has(Residuals):
+                squared = (own * gap / v["smooth_lengthscale"][i]).square().sum(-1)
+                value = value + v["smooth_amplitude"][i] ** 2 * torch.exp(-squared / 2)
+                r, s = ((own * u).square().sum(1).clamp(1e-12, 1e4).sqrt() for u in (a, b))
+                bowl = torch.outer(r**2 - 1, s**2 - 1) + (0.8 * torch.outer(r - 1, s - 1)) ** 2
+                value = value + v["bowl_amplitude"][i] ** 2 * bowl
+            if model.has(Residual) or model.has(Residuals):
                 r = (own * gap).norm(dim=-1) * math.sqrt(5) / v["residual_lengthscale"][i]
                 value = value + v["residual_amplitude"][i] ** 2 * (1 + r + r**2 / 3) * torch.exp(-r)
                 value = value + v["linear_amplitude"][i] ** 2 * (own * a) @ (own * b).T

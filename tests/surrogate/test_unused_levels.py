@@ -73,27 +73,22 @@ def test_the_unused_level_still_has_honest_intervals(model):
 
 
 def test_the_report_names_it(model, tmp_path):
-    reason = "made the predictions worse" if model.rho_ == [0] else "have no weight"
-    assert f"The runs of level “medium” {reason}" in page(model, tmp_path)
+    assert "The runs of level “medium” have no weight" in page(model, tmp_path)
 
 
-def test_a_weak_rho_brings_a_relevance_per_level(model):
-    helped = fit(*table((top, 20), (top, 8)))
-    assert ["level_relevance" in each.to_arviz().posterior for each in (model, helped)] == [True, False]
-
-
-def test_a_cheap_level_that_would_take_over_the_projection_is_cut_off(tmp_path):
+def test_a_cheap_level_that_takes_over_the_projection_leaves_the_top_level_its_own_inputs():
     """With one direction, W cannot serve both levels, and the cheap runs outnumber the others."""
-    runs = table((misleading, 90), (top, 30))
-    with pytest.warns(DataWarning, match="level 'medium' have no weight .* made those worse"):
-        fit(*runs, warmup=25).save(tmp_path)
-    model = MultiFidelityGP.load(tmp_path)
-    assert (model.rho_, summary(model)["runs"]) == ([0], [90, 30])
+    with pytest.warns(DataWarning, match="level 'medium' have no weight"):
+        model = fit(*table((misleading, 90), (top, 30)), warmup=24)
     assert error(model.predict(POINTS), top(POINTS)) < 0.1
     assert error(model.predict(POINTS, level=0), misleading(POINTS)) < 0.3
-    assert "made the predictions worse" in page(model, tmp_path)
-    with pytest.warns(DataWarning, match="made those worse"):
-        fit(*runs, arguments={"start_from": model}, warmup=2, draws=2)
+
+
+def test_a_poor_level_in_between_does_not_hide_a_good_one():
+    """Eight expensive runs alone would say little of the function."""
+    model = fit(*table((lambda x: top(x) / 2, 50), (misleading, 50), (top, 8)), **SETTINGS)
+    assert summary(model)["unused_levels"] in ([], ["medium"])
+    assert error(model.predict(POINTS), top(POINTS)) < 0.2
 
 
 def test_a_fixed_rho_is_no_finding(runs):

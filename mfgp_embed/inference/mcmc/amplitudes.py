@@ -32,17 +32,17 @@ class Amplitudes:
 
     def __init__(self, problem: Problem) -> None:
         self._entries: list[tuple[int, int, int]] = []  # the output, level and position of each
-        like, shears = problem.runs[0].x, []
+        like, shears = problem.runs[0].x, [problem.runs[0].x.new_zeros(0, problem.size)]
         for output, (model, own) in enumerate(zip(problem.models, problem.indices, strict=True)):
             positions = model.layout.unpack(own)
             for name, parameter in model.layout.parameters.items():
                 for k, position in enumerate(positions[name].flatten().tolist() * parameter.is_amplitude):
                     self._entries.append((output, parameter.level_of(k), position))
-                    shears.append(like.new_zeros(problem.size))
+                    shears.append(like.new_zeros(1, problem.size))
                     if parameter.tied_to is not None:
-                        shears[-1][positions[parameter.tied_to[0]][k]] = parameter.tied_to[1]
-        self.where = torch.tensor([position for *_, position in self._entries], device=like.device)
-        self.knots, self.shear = like.new_tensor(_KNOTS), torch.stack(shears)
+                        shears[-1][0, positions[parameter.tied_to[0]][k]] = parameter.tied_to[1]
+        self.where = problem.indices[0].new_tensor([position for *_, position in self._entries])
+        self.knots, self.shear = like.new_tensor(_KNOTS), torch.cat(shears)
 
     def __call__(self, point: Tensor) -> Tensor:
         """`(..., k)` values of x."""
@@ -56,7 +56,7 @@ class Amplitudes:
         problem = posterior.problem
         factors = (2 * (self.knots[1:-1] - self(point).unsqueeze(-1))).exp()
         curvature = posterior.prior_precision[self.where, None] + torch.zeros_like(factors)
-        for output, blocks in enumerate(posterior.likelihoods):
+        for output, blocks in enumerate(posterior.likelihoods if self._entries else ()):
             # A large table's blocks are alike, so the first two stand for all: the second counts for the rest.
             for block, count in zip(blocks, (1, len(blocks) - 1), strict=False):
                 firsts = block.runs.firsts(problem.model.num_levels)
@@ -106,7 +106,7 @@ class Warped:
         gradient = (gradient + by_x @ self._shear).index_copy_(-1, self._where, torch.addcmul(growth, by_x, slope))
         return value + slope.log().sum(-1), gradient
 
-    def release(self, point: Tensor) -> Tensor:
+    def unwarp(self, point: Tensor) -> Tensor:
         """A point with the warp undone."""
         return self._unwarp(point)[0]
 

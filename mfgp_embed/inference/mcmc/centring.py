@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.gp.likelihood import Evaluation
-from mfgp_embed.inference.posterior import Given, Posterior
+from mfgp_embed.inference.posterior import Posterior, ProjectionConditional
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.stiefel.geometry import qr_gradient, signed_qr
 
@@ -41,7 +41,7 @@ class Centring:
 
     def __init__(self, problem: Problem) -> None:
         model, self._follows = problem.model, problem.gather(lambda parameter: parameter.relevance_power)
-        self._inputs, self.active = model.input_dim, model.relevance is not None
+        self._inputs, self.active = model.input_dim, "relevance" in model.layout
         self._powers = self._follows.new_tensor([model.input_dim + model.dim - 1 - 2 * j for j in range(model.dim)])
         # Only the RBF's lengthscales can take up S, and only if nothing else reads the projected inputs.
         others = model.link.sloped or any(term.uses_projection for term in model.terms[1:])
@@ -61,7 +61,7 @@ class Centring:
         rows = (1 + curvature[..., None, None] / self._inputs * squares).sqrt()
         return Scales(relevance, rows, torch.addcmul(point, self._follows, squares.mean(-2).log(), value=-0.5))
 
-    def enter(self, vector: Tensor, projection: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
+    def to_sampler_coordinates(self, vector: Tensor, projection: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
         """The point and the basis."""
         if not self.active:
             return vector, projection
@@ -69,7 +69,7 @@ class Centring:
         basis, r = signed_qr(scales.rows * projection)  # S is the inverse of r
         return self._shifted(2 * vector - scales.vector, _diagonal(r).log()), basis
 
-    def leave(self, scales: Scales, basis: Tensor) -> tuple[Tensor, Tensor]:
+    def from_sampler_coordinates(self, scales: Scales, basis: Tensor) -> tuple[Tensor, Tensor]:
         """The vector and the projection."""
         if not self.active:
             return scales.vector, basis
@@ -97,7 +97,9 @@ class Centring:
         gradient[..., : self._inputs] -= by_input - by_input.mean(-1, keepdim=True)
         return Evaluation(value + prior - dim * scales.rows.log().sum((-2, -1)), gradient, by_shrunk / scales.rows)
 
-    def basis_density(self, posterior: Posterior, given: Given, scales: Scales, basis: Tensor) -> tuple[Tensor, Tensor]:
+    def basis_density(
+        self, posterior: Posterior, given: ProjectionConditional, scales: Scales, basis: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The same up to a function of the point, with its gradient in the basis. `given` is at `scales.vector`."""
         if not self.active:
             return given(basis)

@@ -25,7 +25,7 @@ class Effort(NamedTuple):
 
 
 EFFORTS = {
-    "quick": Effort(25, 25, 15, 15, 9, 15, 15),
-    "standard": Effort(50, 125, 25, 100, 12, 16, 60),
-    "thorough": Effort(125, 400, 100, 1500, 28, 100, 80, needs_ess=True),
+    "quick": Effort(12, 12, 8, 8, 9, 16, 15),
+    "standard": Effort(24, 60, 12, 24, 12, 16, 60),
+    "thorough": Effort(120, 400, 60, 750, 28, 100, 80, needs_ess=True),
 }

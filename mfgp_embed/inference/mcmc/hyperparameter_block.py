@@ -10,12 +10,14 @@ sweep would slow the chain in just that direction, and the chain would drift awa
 import math
 
 import torch
+from torch import Tensor
 
 from mfgp_embed.inference.mcmc.hmc import HmcMove, Preconditioner, hmc_step
-from mfgp_embed.inference.mcmc.target import ChainState, Phase, Target, blend
+from mfgp_embed.inference.mcmc.state import ChainState, HyperparameterTuning, Phase, blend
+from mfgp_embed.inference.mcmc.target import Target
 from mfgp_embed.stiefel.adaptation import jitter, log_step_change
 
-LARGEST_STEP = 1.2
+FIRST_STEP, LARGEST_STEP = 0.3, 1.2
 """Step sizes are in conditional standard deviations, and leapfrog is unstable beyond two."""
 
 NUDGE = 1e-4
@@ -37,39 +39,47 @@ class HyperparameterBlock:
 
     def __init__(self, target: Target, num_steps: int) -> None:
         problem, self._target, self._num_steps = target.problem, target, num_steps
-        self._by_input = problem.gather(lambda parameter: bool(parameter.axes.keys() & {"input", "label"}))
-        self.dense = (self._by_input + problem.gather(lambda parameter: parameter.discrete) == 0).nonzero()[:, 0]
+        by_input = problem.gather(lambda parameter: bool(parameter.axes.keys() & {"input", "label"}))
+        self._by_input = by_input.nonzero()[:, 0]
+        self._dense = (by_input + problem.gather(lambda parameter: parameter.discrete) == 0).nonzero()[:, 0]
         # This is added to the mass, since an entry may turn stiff although warm-up never saw it so. A lengthscale
         # that an amplitude is tied to does, when its term takes over from the embedding.
         self._least = target.posterior.prior_precision.clamp_min(0.25).index_fill(0, target.amplitudes.where, 1.0) / 2
         self._least += target.amplitudes.shear.any(0).double() * problem.rows**0.5 / 4
 
+    def initial_tuning(self, vectors: Tensor) -> HyperparameterTuning:
+        """For chains at `(chains, size)`, with curvatures of the order that this many runs give."""
+        curvature = torch.full_like(vectors, self._target.problem.rows / 4)
+        steps = vectors.new_full((len(vectors),), FIRST_STEP)
+        return self._tuning(steps, curvature.index_fill(1, self._target.amplitudes.where, 2.0))
+
     def step(self, generator: torch.Generator, state: ChainState, phase: Phase) -> tuple[ChainState, HmcMove]:
-        warped = self._target.of_point(state)
-        root = self._root(state, state.point_step * jitter(generator, state.point_step.shape), phase)
+        warped, steps = self._target.given_basis(state), state.hmc.step
+        root = self._root(state, steps * jitter(generator, steps.shape), phase)
         end, move = hmc_step(generator, warped.start, warped, root, self._num_steps)
-        return state._replace(point=warped.release(end).where(move.accepted[:, None], state.point)), move
+        point = warped.unwarp(end).where(move.accepted[:, None], state.position.hyperparameters)
+        return state._replace(position=state.position._replace(hyperparameters=point)), move
 
     def adapt(self, state: ChainState, move: HmcMove, phase: Phase) -> ChainState:
-        step = state.point_step * math.e ** log_step_change(move.acceptance, phase.index)
-        state = state._replace(point_step=step.clamp_max(LARGEST_STEP))
+        old = state.hmc
+        step = (old.step * math.e ** log_step_change(move.acceptance, phase.index)).clamp_max(LARGEST_STEP)
         if not phase.tunes_metric:
-            return state
-        limit = _OUTLIER * state.point_curvature.clamp_min(1).sqrt()
-        gradients = move.gradients.nan_to_num().clamp(-limit, limit).movedim(0, 1)
+            return state._replace(hmc=old._replace(step=step))
         # The first steps of a rejected move show which entry is too stiff; the later ones may have run away.
         counted = move.accepted[:, None] | (torch.arange(self._num_steps, device=step.device) < 2)
-        gradients = gradients * (counted.double() / counted.sum(1, keepdim=True)).sqrt()[..., None]
-        dense, usable = gradients[..., self.dense], gradients[:, 0].any(-1)
-        by_entry = blend(state.point_average, gradients.square().sum(1), phase, usable)
-        among = blend(state.dense_average, dense.mT @ dense, phase, usable)
+        weights = (counted.double() / counted.sum(1, keepdim=True)).sqrt()[..., None]
+        gradients = move.gradients.nan_to_num().movedim(0, 1)
+
+        def clipped(where: Tensor, curvature: Tensor) -> Tensor:
+            limit = _OUTLIER * curvature.clamp_min(1).sqrt().unsqueeze(1)
+            return gradients[..., where].clamp(-limit, limit) * weights
+
+        dense, usable = clipped(self._dense, old.dense.diagonal(dim1=-2, dim2=-1)), gradients[:, 0].any(-1)
+        diagonal = blend(old.diagonal_average, clipped(self._by_input, old.diagonal).square().sum(1), phase, usable)
+        dense = blend(old.dense_average, dense.mT @ dense, phase, usable)
         renew = ((move.acceptance < _STUCK) | phase.renews_mass)[:, None]
-        return state._replace(
-            point_average=by_entry,
-            dense_average=among,
-            point_curvature=by_entry.where(renew, state.point_curvature),
-            dense_curvature=among.where(renew[..., None], state.dense_curvature),
-        )
+        masses = diagonal.where(renew, old.diagonal), dense.where(renew[..., None], old.dense)
+        return state._replace(hmc=HyperparameterTuning(step, *masses, diagonal, dense))
 
     def measure(self, generator: torch.Generator, state: ChainState) -> ChainState:
         """First curvatures, by finite differences. Precise runs make them a million times any guess, and a start,
@@ -78,32 +88,30 @@ class HyperparameterBlock:
         The entries of the inputs are probed together, and are then scattered by their standard deviations. From the
         mode of hundreds of entries, leapfrog's errors would all have one sign and the first moves would be rejected.
         """
-        warped, curvature = self._target.of_point(state), torch.zeros_like(state.point)
-        gradient, like = warped(warped.start)[1], state.point
-        noise = torch.randn(_PROBES + 1, *like.shape, generator=generator, dtype=like.dtype, device=like.device)
-        probed = self.dense[~torch.isin(self.dense, self._target.amplitudes.where)]
-        for direction in (
-            *torch.nn.functional.one_hot(probed, like.shape[1]).to(like),
-            *(noise[1:].sign() * self._by_input),
-        ):
+        warped, point = self._target.given_basis(state), state.position.hyperparameters
+        gradient, curvature = warped(warped.start)[1], torch.zeros_like(point)
+        by_input = torch.zeros_like(point[0]).index_fill(0, self._by_input, 1.0)
+        noise = torch.randn(_PROBES + 1, *point.shape, generator=generator, dtype=point.dtype, device=point.device)
+        probed = self._dense[~torch.isin(self._dense, self._target.amplitudes.where)]
+        for direction in (*torch.nn.functional.one_hot(probed, point.shape[1]).to(point), *noise[1:].sign() * by_input):
             change = (gradient - warped(warped.start + NUDGE * direction)[1]) * direction / NUDGE
             curvature += change.nan_to_num(0, 0, 0).abs()
-        curvature = (curvature / (1 + (_PROBES - 1) * self._by_input)).clamp_min(2)
-        return state._replace(
-            point=state.point + self._by_input * noise[0] * curvature.rsqrt(),
-            point_curvature=curvature,
-            dense_curvature=curvature[:, self.dense].diag_embed(),
-            point_average=curvature.clone(),
-            dense_average=curvature[:, self.dense].diag_embed(),
-        )
+        curvature = (curvature / (1 + (_PROBES - 1) * by_input)).clamp_min(2)
+        position = state.position._replace(hyperparameters=point + by_input * noise[0] * curvature.rsqrt())
+        return state._replace(position=position, hmc=self._tuning(state.hmc.step, curvature))
 
-    def _root(self, state: ChainState, step: torch.Tensor, phase: Phase) -> Preconditioner:
+    def _tuning(self, step: Tensor, curvature: Tensor) -> HyperparameterTuning:
+        masses = curvature[:, self._by_input], curvature[:, self._dense].diag_embed()
+        return HyperparameterTuning(step, *masses, *masses)
+
+    def _root(self, state: ChainState, step: Tensor, phase: Phase) -> Preconditioner:
         """The dense block is shrunk to its diagonal while its samples are few."""
-        dense, size = state.dense_curvature, len(self.dense)
+        dense, size = state.hmc.dense, len(self._dense)
         weight = size / (size + _SAMPLES_PER_SWEEP * phase.tuned)
-        diagonal = weight * dense.diagonal(dim1=-2, dim2=-1) + self._least[self.dense]
+        diagonal = weight * dense.diagonal(dim1=-2, dim2=-1) + self._least[self._dense]
         factor = torch.linalg.cholesky_ex(_DENSE_MARGIN * ((1 - weight) * dense + diagonal.diag_embed()))[0]
         identity = torch.eye(size, dtype=dense.dtype, device=dense.device)
         root = torch.linalg.solve_triangular(factor.mT, identity, upper=True) * step[:, None, None]
-        by_input = (state.point_curvature + self._least).rsqrt() * self._by_input
-        return Preconditioner(by_input * step[:, None], root, self.dense)
+        by_input = (state.hmc.diagonal + self._least[self._by_input]).rsqrt() * step[:, None]
+        by_entry = torch.zeros_like(state.position.hyperparameters).index_copy_(1, self._by_input, by_input)
+        return Preconditioner(by_entry, root, self._dense)

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from mfgp_embed.gp.linear_algebra import Solved
-from mfgp_embed.inference.mcmc.target import ChainState, Phase, Target
+from mfgp_embed.inference.mcmc.state import ChainState, Phase
+from mfgp_embed.inference.mcmc.target import Target
 from mfgp_embed.model.outliers import OUTLIER_VARIANCE, OutlierNoise
 
 # Proposals in a sweep, for each block of runs. Early ones have all the outliers still to find.
@@ -40,9 +41,9 @@ class OutlierBlock:
         ]
 
     def step(self, generator: torch.Generator, state: ChainState, phase: Phase) -> tuple[ChainState, Switched]:
-        scales, given = self._target.given_point(state)
-        projection = torch.mul(*self._target.centring.stretched(scales, state.basis))
-        point, acceptances = state.point.clone(), []
+        scales, given = self._target.given_hyperparameters(state)
+        projection = torch.mul(*self._target.centring.stretched(scales, state.position.basis))
+        point, acceptances = state.position.hyperparameters.clone(), []
         for k, noise, where in self.outputs:
             for block, conditional in zip(self._target.posterior.likelihoods[k], given.conditionals[k], strict=True):
                 own, solved = where[block.runs.numbers], conditional.solve(projection)
@@ -50,7 +51,8 @@ class OutlierBlock:
                     count = point[:, where].sum(-1, keepdim=True)
                     point[:, own], solved, acceptance = _switch_one(generator, noise, point[:, own], count, solved)
                     acceptances.append(acceptance)
-        return state._replace(point=point), Switched(torch.stack(acceptances).mean(0))
+        position = state.position._replace(hyperparameters=point)
+        return state._replace(position=position), Switched(torch.stack(acceptances).mean(0))
 
     def adapt(self, state: ChainState, move: Switched, phase: Phase) -> ChainState:
         return state

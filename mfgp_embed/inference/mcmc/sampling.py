@@ -6,19 +6,20 @@ from typing import Any, NamedTuple
 import torch
 
 from mfgp_embed.execution.tasks import Batch, Procedure, Result, Seed, Task
-from mfgp_embed.inference.diagnostics import shortfall
+from mfgp_embed.inference.diagnostics import FEWEST_DRAWS, shortfall
 from mfgp_embed.inference.draws import Draws, Inferred, describe
 from mfgp_embed.inference.mcmc.chain import Sampler
 from mfgp_embed.inference.mcmc.effort import Effort
-from mfgp_embed.inference.mcmc.target import ChainState, Phase
+from mfgp_embed.inference.mcmc.state import ChainState, Phase, Position
+from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.points import Starts
 
-STRETCH = 25
+STRETCH = 12
 """Sweeps in one task."""
 
 # In warm-up, a chain is judged by its log likelihood in this many sweeps at the end of a stretch.
-_JUDGED = 8
+_JUDGED = 4
 # A chain is moved to the best one if its log likelihood is lower by this many of the best one's standard deviations,
 # and by this margin plus this much for each input. Directions that only fit noise gain in proportion to the inputs, so
 # within that the higher chain may only be the one that overfits more.
@@ -26,19 +27,26 @@ _LOST_SDS, _LOST_MARGIN, _LOST_PER_INPUT = 5.0, 8.0, 2.0
 # Chains in different modes do not mend with length. So after this share of the most draws, a need of this many times
 # the most ends the run.
 _PATIENCE, _HOPELESS = 0.2, 1.5
+# Chains that bring their tuning with them skip all but this share of warm-up, and need this share of the draws.
+_WARM_WARMUP, _WARM_DRAWS = 1 / 12, 2 / 3
 
 
 class Plan(NamedTuple):
     """The chains to run. `None` leaves the length of warm-up, or the number of draws, to the `effort`.
 
-    :param vectorize: advance all chains as one batch in one task.
+    :param batch: how many chains one task advances together.
     """
 
     chains: int
     warmup: int | None
     draws: int | None
     effort: Effort
-    vectorize: bool
+    batch: int
+
+    @property
+    def warmup_length(self) -> int:
+        """The sweeps of warm-up, before any that are repeated."""
+        return self.effort.warmup if self.warmup is None else self.warmup
 
 
 def advance(problem: Problem, state: ChainState, sweeps: range, warmup: int, steps: int, seed: Seed) -> Result:
@@ -46,20 +54,20 @@ def advance(problem: Problem, state: ChainState, sweeps: range, warmup: int, ste
 
     With it come the last sweeps' log likelihoods in warm-up, and afterwards the draws with their acceptances.
     """
-    sampler, positions, acceptances = Sampler(problem, steps), [], []
+    posterior = Posterior(problem)
+    sampler, draws, acceptances = Sampler(posterior, steps), [], []
     for index in sweeps:
         generator = seed.child(index).generator(problem.model.device)
         state, acceptance = sampler.sweep(generator, state, Phase(index, warmup))
-        positions.append(sampler.target.position(state))
+        draws.append(sampler.target.draw(state))
         acceptances.append(acceptance)
-    posterior = sampler.target.posterior
     if sweeps.start < warmup:
-        recent = [posterior.given(vector).value(projection) for vector, projection in positions[-_JUDGED:]]
-        return state._asdict() | {"recent": torch.stack(recent, 1)}
+        recent = [posterior.given(vector).value(projection) for vector, projection in draws[-_JUDGED:]]
+        return state.tensors() | {"recent": torch.stack(recent, 1)}
     by_block = zip(sampler.blocks, torch.stack(acceptances, 1).unbind(-1), strict=True)
     return {
-        **state._asdict(),
-        **describe(problem, *(torch.stack(each, 1) for each in zip(*positions, strict=True))),
+        **state.tensors(),
+        **describe(problem, *(torch.stack(each, 1) for each in zip(*draws, strict=True))),
         **{f"{block.name} acceptance": rates for block, rates in by_block},
         "failures": posterior.failures,
     }
@@ -67,32 +75,50 @@ def advance(problem: Problem, state: ChainState, sweeps: range, warmup: int, ste
 
 def sample(problem: Problem, starts: Starts, plan: Plan, seed: Seed) -> Procedure[Inferred]:
     """Sample the posterior. The chains begin at different starts, for as many as there are."""
-    chosen = torch.arange(plan.chains, device=problem.model.device) % len(starts.scores)
-    state = Sampler(problem, 1).initial_state(starts.vectors[chosen], starts.projections[chosen])
-    state, notes = yield from _warm_up(problem, state, plan, seed.child("warm-up"))
-    warmup, effort = _warmup_length(plan), plan.effort
+    state, tuned = _first_state(problem, starts, plan.chains)
+    tuned, effort, warmup = tuned and plan.warmup is None, plan.effort, plan.warmup_length
+    first = warmup - round(_WARM_WARMUP * warmup) if tuned else 0
+    state, notes = yield from warm_up(problem, state, plan, first, seed.child("warm-up"))
     stretches: list[list[Result]] = []
-    done, goal = 0, plan.draws or effort.draws
+    done, goal = 0, plan.draws or max(round(effort.draws * (_WARM_DRAWS if tuned else 1)), FEWEST_DRAWS)
     while done < goal:
         stop = min(done + STRETCH, goal)
         tasks = _tasks(problem, state, range(warmup + done, warmup + stop), plan, seed.child("sampling"))
         stretches.append((yield Batch(tasks, "sampling", done, goal)))
         state, done = _joined(stretches[-1]), stop
-        if (
-            plan.draws is None
-            and done == goal
-            and (factor := shortfall(problem.model, _gather(stretches), effort.needs_ess)) > 1
-        ):
-            if done >= _PATIENCE * effort.most_draws and factor * done > _HOPELESS * effort.most_draws:
-                break
-            # Part of the way only, since the estimate of what is missing is itself noisy.
-            goal = min(STRETCH * math.ceil(done * min(factor, 2) ** 0.5 / STRETCH), effort.most_draws)
+        if plan.draws is None and done == goal:
+            goal = _next_goal(done, shortfall(problem.model, _gather(stretches), effort.needs_ess), effort)
 
     results = [result for stretch in stretches for result in stretch]
     rates = {name: [each.get(f"{name} acceptance") for each in results] for name in ("hyperparameters", "projection")}
     notes["acceptance"] = {name: _mean(own) for name, own in rates.items()}
     notes["failed_factorisations"] = int(sum(result["failures"] for result in results))
-    return Inferred(problem, _gather(stretches), notes)
+    tuning = {name: each for name, each in state.tensors().items() if not name.startswith("position")}
+    return Inferred(problem, _gather(stretches), notes, tuning=tuning)
+
+
+def _first_state(problem: Problem, starts: Starts, chains: int) -> tuple[ChainState, bool]:
+    """The chains at their starts, and whether those brought a tuning that fits this problem."""
+    chosen, sampler = (
+        torch.arange(chains, device=problem.model.device) % len(starts.scores),
+        Sampler(Posterior(problem), 1),
+    )
+    draw = starts.vectors[chosen], starts.projections[chosen]
+    state, tuning = sampler.initial_state(*draw), {name: each[chosen] for name, each in (starts.tuning or {}).items()}
+    if not tuning or any(each.shape != state.tensors()[name].shape for name, each in tuning.items()):
+        return state, False
+    state = ChainState.of(state.tensors() | tuning)
+    position = sampler.target.centring.to_sampler_coordinates(*draw, state.coordinates.curvature)
+    return state._replace(position=Position(*position)), True
+
+
+def _next_goal(done: int, factor: float, effort: Effort) -> int:
+    """The number of draws to go on to, if the chains are too short by this factor."""
+    patience = max(_PATIENCE * effort.most_draws, effort.draws)
+    if factor <= 1 or (done > patience and factor * done > _HOPELESS * effort.most_draws):
+        return done
+    # Part of the way only, since the estimate of what is missing is itself noisy.
+    return min(STRETCH * math.ceil(done * min(factor, 2) ** 0.5 / STRETCH), effort.most_draws)
 
 
 def _mean(rates: list[Any]) -> float:
@@ -105,47 +131,39 @@ def _gather(stretches: list[list[Result]]) -> Draws:
 
 
 def _joined(results: list[Result]) -> ChainState:
-    return ChainState(*(torch.cat([result[name] for result in results]) for name in ChainState._fields))
-
-
-def _warmup_length(plan: Plan) -> int:
-    return plan.effort.warmup if plan.warmup is None else plan.warmup
+    return ChainState.of({name: torch.cat([each[name] for each in results]) for name in results[0] if "." in name})
 
 
 def _tasks(problem: Problem, state: ChainState, sweeps: range, plan: Plan, seed: Seed) -> list[Task]:
-    # Copies, since a view would take all the chains' tuning to each worker.
-    groups = zip(*(each.split(plan.chains if plan.vectorize else 1) for each in state), strict=True)
-    states = [ChainState(*(each.clone() for each in group)) for group in groups]
-    fixed = sweeps, _warmup_length(plan), plan.effort.projection_steps
-    return [Task(advance, (problem, own, *fixed, seed.child(k))) for k, own in enumerate(states)]
+    groups = torch.arange(plan.chains, device=problem.model.device).split(plan.batch)
+    fixed = sweeps, plan.warmup_length, plan.effort.projection_steps
+    return [Task(advance, (problem, state.select(own), *fixed, seed.child(k))) for k, own in enumerate(groups)]
 
 
-def _warm_up(
-    problem: Problem, state: ChainState, plan: Plan, seed: Seed
+def warm_up(
+    problem: Problem, state: ChainState, plan: Plan, first: int, seed: Seed
 ) -> Procedure[tuple[ChainState, dict[str, Any]]]:
-    """Tune the chains. Left to itself, it goes back over the tuning while the likelihood is still climbing."""
-    length, model = _warmup_length(plan), problem.model
+    """Tune the chains, from sweep `first` on. Left to itself, it goes back over the tuning while the likelihood is
+    still climbing."""
+    length, model = plan.warmup_length, problem.model
     retune_from = STRETCH * round(0.4 * length / STRETCH)
     # Two log likelihoods of a chain that has arrived differ by about the root of the number of unknowns.
     scatter = math.sqrt(model.input_dim * (model.dim + 1) + 10 * model.num_levels * len(problem.models))
-    first, total, moved, last = 0, 0, 0, math.inf
+    total, moved, last = 0, 0, math.inf
     while first < length:
         stop = min(first + STRETCH, length)
-        results = yield Batch(
-            _tasks(problem, state, range(first, stop), plan, seed.child(total)), "warm-up", first, length
-        )
+        tasks = _tasks(problem, state, range(first, stop), plan, seed.child(total))
+        results = yield Batch(tasks, "warm-up", first, length)
         state, total = _joined(results), total + stop - first
         recent = torch.cat([result["recent"] for result in results])
         means = recent.mean(1)
-        best = means.argmax()
-        margin = (_LOST_SDS * recent[best].std(correction=0)).clamp_min(
-            _LOST_MARGIN + _LOST_PER_INPUT * model.input_dim
-        )
-        lost = (means < means[best] - margin) & (total >= STRETCH)
+        best, least_margin = means.argmax(), _LOST_MARGIN + _LOST_PER_INPUT * model.input_dim
+        lost = means < means[best] - (_LOST_SDS * recent[best].std(correction=0)).clamp_min(least_margin)
+        lost &= total >= STRETCH
         unsettled = bool(lost.any()) or float(means.mean()) > last + scatter
         again = plan.warmup is None and unsettled and total + length - retune_from <= plan.effort.most_warmup
         if again or stop < length:  # a chain that is moved needs further sweeps to part from the one it joins
-            chosen = torch.where(lost, best, torch.arange(plan.chains, device=best.device))
-            state, moved = ChainState(*(each[chosen] for each in state)), moved + int(lost.sum())
+            state = state.select(torch.where(lost, best, torch.arange(plan.chains, device=best.device)))
+            moved += int(lost.sum())
         first, last = min(stop, retune_from) if again else stop, float(means.max() if lost.any() else means.mean())
     return state, {"warmup": total, "chains_moved_in_warmup": moved}

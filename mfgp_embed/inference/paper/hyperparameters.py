@@ -12,7 +12,7 @@ from mfgp_embed.inference.optimize import Objective, maximize
 from mfgp_embed.inference.point.nested import Restricted
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.starts.points import plain_vector
+from mfgp_embed.inference.starts.points import initial_hyperparameters
 from mfgp_embed.stiefel import StepSize, with_gradient
 
 # The paper's priors: Beta on the correlation at unit distance, and inverse gamma (shape, scale) on the variances.
@@ -43,7 +43,7 @@ def level_by_level(problem: Problem, vector: Tensor, projection: Tensor) -> Tens
 def _best_fit(problem: Problem, objective: Objective, vector: Tensor, projection: Tensor, *others: Tensor) -> Tensor:
     ends = [
         maximize(problem, objective, start, projection, _ITERATIONS, move_projection=False)[0]
-        for start in (vector, plain_vector(problem, _FRESH_LENGTHSCALE), *others)
+        for start in (vector, initial_hyperparameters(problem, _FRESH_LENGTHSCALE), *others)
     ]
     return max(ends, key=lambda end: float(objective(end, projection).value))
 

@@ -14,14 +14,14 @@ from torch import Tensor
 
 from mfgp_embed.errors import ConvergenceWarning
 from mfgp_embed.execution.tasks import Batch, Procedure, Result, Seed, Task
+from mfgp_embed.inference.dimension import information_criterion
 from mfgp_embed.inference.draws import Inferred
 from mfgp_embed.inference.paper import hyperparameters
 from mfgp_embed.inference.point.estimate import as_inferred
 from mfgp_embed.inference.point.nested import why_not_nested
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.selection.dimension import information_criterion
-from mfgp_embed.inference.starts.points import Starts, plain_vector
+from mfgp_embed.inference.starts.points import Starts, initial_hyperparameters
 from mfgp_embed.inference.starts.search import climb_dimensions, find_starts
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.stiefel import MatrixLangevin, State, geodesic_step, orthonormalize, sample_uniform
@@ -54,15 +54,15 @@ def search(
         if dim < top and not choose:
             current = current.with_rbf()
         if starts is not None:
-            points = list(zip(starts.vectors, starts.projections, strict=True))
+            points = starts.points
         elif from_data or problem.model.embedding.plain:
             found = (
                 yield from find_starts(current, seed, True, found) if choose else climb_dimensions(current, seed, True)
             )
-            points = list(zip(found.vectors, found.projections, strict=True))
+            points = found.points
         else:
             seeds = [seed.child("start", dim, k) for k in range(settings.chains)]
-            points = [(plain_vector(current), _random_start(current, known, each)) for each in seeds]
+            points = [(initial_hyperparameters(current), _random_start(current, known, each)) for each in seeds]
         held = 0 if known is None or from_data else dim - 1
         path = yield from _alternate(current, points[: settings.chains], held, settings, seed.child("search", dim))
         known = path[-1]["projection"]

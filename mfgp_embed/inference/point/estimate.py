@@ -10,13 +10,13 @@ from torch import Tensor
 
 from mfgp_embed.errors import ConvergenceWarning, OverfittingWarning
 from mfgp_embed.execution.tasks import Batch, Procedure, Result, Seed, Task
+from mfgp_embed.inference.dimension import information_criterion
 from mfgp_embed.inference.draws import Draws, Inferred, describe
 from mfgp_embed.inference.optimize import Objective, maximize
 from mfgp_embed.inference.point.nested import Restricted
 from mfgp_embed.inference.point.riemannian import maximize_projection
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.selection.dimension import information_criterion
 from mfgp_embed.inference.starts.points import Starts
 from mfgp_embed.inference.starts.search import climb_dimensions, find_starts
 from mfgp_embed.stiefel import orthonormalize
@@ -25,8 +25,6 @@ from mfgp_embed.stiefel.monte_carlo import LogDensity
 RUNS_PER_ANGLE = 5
 """A single subspace is trusted if there are this many runs for each of the d (D - d) angles that fix it."""
 
-# A start is climbed if its held-out log density is within this of the best one's.
-_START_MARGIN = 10.0
 _JOINT_ITERATIONS, _PROJECTION_ITERATIONS, _VECTOR_ITERATIONS = 40, 15, 20
 # Climbing goes on until a round gains less log density than this: what one parameter loses at its standard error.
 _MOST_ROUNDS, _NEGLIGIBLE = 12, 0.5
@@ -55,7 +53,7 @@ def estimate(
         assert starts is not None
         score = float(starts.scores[0])
         promising = not table or score > (table[-1]["score"] or -math.inf) + _LEAST_GAIN
-        points = starts.near_best(_START_MARGIN)
+        points = starts.points
         if best is not None and not promising and "lengthscale" in current.model.layout:
             points = [_widened(*best, current, starts)]  # only for the table, so one cheap round will do
         end = yield from _climb_from(current, objective, points, _MOST_ROUNDS if promising else 0)

@@ -1,5 +1,6 @@
 """Candidate starts: guesses at the directions, screened by their likelihood at plain hyperparameters."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -10,9 +11,9 @@ from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.directions import guess_directions
-from mfgp_embed.inference.starts.points import Starts, plain_vector
+from mfgp_embed.inference.starts.links import guess_links
+from mfgp_embed.inference.starts.points import Starts, initial_hyperparameters
 from mfgp_embed.inference.starts.relevance import guess_log_relevance
-from mfgp_embed.model.relevance import normalize
 from mfgp_embed.stiefel import orthonormalize, sample_uniform
 
 _POLISHED = 3
@@ -28,63 +29,62 @@ _SINGLES = 2
 def candidates(problem: Problem, below: Starts | None, from_data: bool, seed: Seed) -> Result:
     """Directions are added one at a time. At each dimension the likeliest few are kept of: each set of guesses whole,
     and each single guess added to the best directions so far."""
-    model, (log_relevance, guesses) = problem.model, _guesses(problem, from_data)
+    model, (vector, guesses) = problem.model, _guesses(problem, from_data)
     if problem.langevin is not None and problem.langevin.any():
         guesses.append(problem.langevin)
     known = problem.runs[0].x.new_empty(model.input_dim, 0)
     if below is not None:
         known = problem.relevance(below.vectors[0]) * below.projections[0]
-        known = known / log_relevance.exp()[:, None] if len(log_relevance) else known
+        known = known / problem.relevance(vector)
     for dim in range(known.shape[1] + 1, model.dim + 1):
         random = [sample_uniform(model.input_dim, dim, seed.child(dim, k).generator(model.device)) for k in range(3)]
         singles = [column for guess in (*guesses, random[0]) for column in guess.mT[: max(_SINGLES, dim)]]
         frames = [guess[:, :dim] for guess in guesses if guess.shape[1] >= dim > 1] + random
         frames += [torch.cat([known, column[:, None]], 1) for column in singles]
         own = problem if dim == model.dim else problem.with_dim(dim).with_rbf()
-        starts = _screen(own, [orthonormalize(frame) for frame in frames], log_relevance, seed.child("blends", dim))
+        own.carry_over(guess := initial_hyperparameters(own), problem, vector)
+        starts = _screen(own, [orthonormalize(frame) for frame in frames], guess, seed.child("blends", dim))
         known = starts[0][1]
     if model.embedding.ordered and "lengthscale" in model.layout:
         # A chain is slow to give up a direction that only fits noise, so one start begins with the first alone.
-        (vector, frame), later = starts[-1], problem.positions("lengthscale")[..., 1:]
-        starts[-1] = vector.index_put((later,), problem.normal_prior()[0][later] + 0.5), frame
+        (last, frame), later = starts[-1], problem.positions("lengthscale")[..., 1:]
+        starts[-1] = last.index_put((later,), problem.normal_prior()[0][later] + 0.5), frame
     if below is not None:
         starts.append(_extend(problem, below, problem.relevance(starts[0][0]) * known))
-    elif "residual_amplitude" in model.layout:
-        starts.append((_residual_first(problem, log_relevance), known))
-    return dict(zip(("vectors", "projections"), map(torch.stack, zip(*starts, strict=True)), strict=True))
+    vectors, projections = map(torch.stack, zip(*starts, strict=True))
+    return {"vectors": vectors, "projections": projections, "guess": vector}
 
 
 def _guesses(problem: Problem, from_data: bool) -> tuple[Tensor, list[Tensor]]:
-    """The log relevance to start from, which is empty if the model has none, and sets of directions to go with it."""
-    scaled, model = [], problem.model
-    for own, runs, vector in zip(problem.models, problem.runs, problem.split(plain_vector(problem)), strict=True):
-        values = own.layout.values(vector)
-        if "outlier" in values:
-            runs = runs[values["outlier"][runs.numbers] == 0]
+    """The vector with a guess of the relevance and the links, and sets of directions to go with it."""
+    vector, model, scaled = initial_hyperparameters(problem), problem.model, []
+    if not from_data:
+        return vector, []
+    for own, runs, part in zip(problem.models, problem.runs, problem.split(vector), strict=True):
+        values = own.layout.values(part)
         rows = replace(own, relevance=None).read(values, runs.x, runs.levels)[1][-1]
         scaled.append(Runs(rows, own.output(values).at(runs.levels)(runs.y), runs.levels))
-    logs = scaled[0].x.new_zeros(0 if model.relevance is None else model.input_dim)
     axes = None if model.gradients is None else model.gradients.axes
-    if from_data and axes is not None:  # observed gradients show the directions better than any guess
-        return logs, [axes[:, : model.dim]]
-    if from_data and len(logs):
-        logs = guess_log_relevance(scaled)
-        scaled = [replace(runs, x=runs.x * normalize(logs.exp())) for runs in scaled]
-    return logs, [guess for runs in scaled * from_data for guess in guess_directions(runs, model.dim)]
+    if "relevance" in model.layout and axes is None:
+        vector[problem.positions("relevance")] = guess_log_relevance(scaled)
+        scaled = [replace(runs, x=runs.x * problem.relevance(vector).mT) for runs in scaled]
+    for own, runs, indices in zip(problem.models, scaled, problem.indices, strict=True):
+        for name, guess in own.link.coordinates(guess_links(runs, model.num_levels)).items():
+            vector[own.layout.unpack(indices)[name]] = guess
+    if axes is not None:  # observed gradients show the directions better than any guess
+        return vector, [axes[:, : model.dim]]
+    return vector, [guess for runs in scaled for guess in guess_directions(runs, model.dim)]
 
 
-def _screen(problem: Problem, frames: list[Tensor], log_relevance: Tensor, seed: Seed) -> list[tuple[Tensor, Tensor]]:
+def _screen(problem: Problem, frames: list[Tensor], guess: Tensor, seed: Seed) -> list[tuple[Tensor, Tensor]]:
     """The likeliest few distinct frames, among these and blends of the best, each with the vector that suits it."""
     posterior, generator, dim = Posterior(problem), seed.generator(problem.model.device), problem.model.dim
-    vectors = [plain_vector(problem, lengthscale) for lengthscale in _SCREENING_LENGTHSCALES]
-    if dim > 1 and "lengthscale" in problem.model.layout:  # only one direction of several is likely to be wiggly
-        vectors[0][problem.positions("lengthscale")[..., 1:]] = vectors[1][problem.positions("lengthscale")[..., 1:]]
-        if problem.model.embedding.ordered:
-            later = problem.positions("lengthscale")[..., 2:]
-            for vector in vectors:
-                vector[later] = problem.normal_prior()[0][later]
-    for vector in vectors:
-        vector[: len(log_relevance)] = log_relevance
+    vectors = [guess.clone() for _ in _SCREENING_LENGTHSCALES]
+    if "lengthscale" in problem.model.layout:
+        where, (wiggly, smooth) = problem.positions("lengthscale"), map(math.log, _SCREENING_LENGTHSCALES)
+        for vector in vectors:
+            vector[where[..., : 2 if problem.model.embedding.ordered else None]] = smooth
+        vectors[0][where[..., 0]] = wiggly  # only one direction of several is likely to be so
     givens = [posterior.given(vector) for vector in vectors]
 
     def scored(frames: list[Tensor]) -> list[tuple[float, Tensor, Tensor]]:
@@ -110,19 +110,9 @@ def _screen(problem: Problem, frames: list[Tensor], log_relevance: Tensor, seed:
     return chosen
 
 
-def _residual_first(problem: Problem, log_relevance: Tensor) -> Tensor:
-    """A start for functions that a GP on all inputs explains best, which the embedding would otherwise overfit."""
-    vector = plain_vector(problem)
-    vector[: len(log_relevance)] = log_relevance
-    vector[problem.positions("amplitude")] -= 1.5
-    vector[problem.positions("residual_amplitude")] = vector[problem.positions("amplitude")] + 1.5
-    vector[problem.positions("residual_lengthscale")] -= 1.0
-    return vector
-
-
 def _extend(problem: Problem, below: Starts, frame: Tensor) -> tuple[Tensor, Tensor]:
     """The best start of the dimension below, with what is most new in `frame` as a further, faint direction."""
-    vector, known = plain_vector(problem, _FAINT_LENGTHSCALE), below.projections[0]
+    vector, known = initial_hyperparameters(problem, _FAINT_LENGTHSCALE), below.projections[0]
     lower = problem.with_dim(problem.model.dim - 1)
     if "lengthscale" in problem.model.layout or below.vectors.shape[1] == lower.with_rbf().size:
         lower = lower.with_rbf()

@@ -8,7 +8,7 @@ from mfgp_embed.gp.runs import Runs
 # A level with fewer runs says nothing about directions, unless it is the best there is.
 _FEWEST_RUNS = 20
 _SLICES = 5
-_KERNEL_ROWS, _KERNEL_ROUNDS = 500, 6
+_KERNEL_ROWS, _KERNEL_ROUNDS, _RIDGE = 500, 6, 0.03
 
 
 def guess_directions(runs: Runs, count: int) -> list[Tensor]:
@@ -58,20 +58,24 @@ def _moment_directions(x: Tensor, y: Tensor) -> list[Tensor]:
     ]
 
 
+def kernel_ridge(x: Tensor, y: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
+    """The `(m,)` values of a regression with a Matern 3/2 kernel, and its `(m, D)` gradients up to a factor."""
+    distance = torch.cdist(x, x)
+    rate = 2 / distance.mean().clamp_min(1e-12)
+    r, to_points = rate * distance, rate * torch.cdist(at, x)
+    weights = torch.linalg.solve((1 + r) * torch.exp(-r) + torch.full_like(y, _RIDGE).diag(), y)
+    shares = torch.exp(-to_points) * weights
+    return ((1 + to_points) * shares).sum(1), shares @ x - shares.sum(1, keepdim=True) * at
+
+
 def _gradient_directions(x: Tensor, y: Tensor) -> Tensor:
     """Fit a kernel ridge regression, stretch the inputs by its mean gradient outer product, and repeat."""
     stride = -(-len(y) // _KERNEL_ROWS)
     x, y = x[::stride], y[::stride]
-    identity = torch.eye(len(y), dtype=x.dtype, device=x.device)
     stretch = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
     for _ in range(_KERNEL_ROUNDS):
         z = x @ stretch
-        distance = torch.cdist(z, z)
-        distance /= distance.mean().clamp_min(1e-12)
-        decay = torch.exp(-2 * distance)
-        alpha = torch.linalg.solve((1 + 2 * distance) * decay + 0.03 * identity, y)  # a Matern 3/2 kernel
-        pull = decay * alpha
-        gradients = (pull @ z - pull.sum(1, keepdim=True) * z) @ stretch.mT
+        gradients = kernel_ridge(z, y, z)[1] @ stretch.mT
         _, singular, vt = torch.linalg.svd(gradients, full_matrices=False)
         # The root, since stretching by the gradients themselves collapses on the first direction too soon.
         stretch = vt.mT * (singular / singular[0].clamp_min(1e-300)).sqrt()

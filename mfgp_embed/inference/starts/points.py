@@ -14,14 +14,15 @@ class Starts(NamedTuple):
     vectors: Tensor  # (k, size)
     projections: Tensor  # (k, D, d)
     scores: Tensor  # (k,)
+    tuning: dict[str, Tensor] | None = None  # (k, ...) that of the chains which ended at these points
 
-    def near_best(self, margin: float) -> list[tuple[Tensor, Tensor]]:
-        """The vectors and projections that score within `margin` of the best; at least the best."""
-        count = max(int((self.scores >= self.scores[0] - margin).sum()), 1)
-        return list(zip(self.vectors[:count], self.projections[:count], strict=True))
+    @property
+    def points(self) -> list[tuple[Tensor, Tensor]]:
+        """Each vector with its projection."""
+        return list(zip(self.vectors, self.projections, strict=True))
 
 
-def plain_vector(problem: Problem, lengthscale: float | None = None) -> Tensor:
+def initial_hyperparameters(problem: Problem, lengthscale: float | None = None) -> Tensor:
     """Where the parameters declare that searches begin, which any data can be fitted from."""
     vector = problem.gather(lambda parameter: parameter.mean if parameter.start is None else parameter.start)
     if lengthscale is not None and "lengthscale" in problem.model.layout:

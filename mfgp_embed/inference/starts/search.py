@@ -1,5 +1,6 @@
 """The search for starts: candidates are polished on most of the runs and judged on the rest."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -12,11 +13,15 @@ from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference.optimize import maximize
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.selection.holdout import Holdout, held_out_score
 from mfgp_embed.inference.starts.candidates import candidates
-from mfgp_embed.inference.starts.points import Starts, plain_vector
+from mfgp_embed.inference.starts.holdout import Holdout, held_out_score
+from mfgp_embed.inference.starts.points import Starts, initial_hyperparameters
 
 _TURNING_ITERATIONS, _CHECK_EVERY, _PATIENCE = 8, 5, 3
+# A start is dropped if its held-out log density is this far below the best one's. A short chain would not recover.
+_MARGIN = 10.0
+# The terms on all inputs that get a start of their own.
+_RESIDUALS = ("smooth", "residual")
 
 
 def find_starts(
@@ -29,14 +34,20 @@ def find_starts(
     """
     model, thin, stage = problem.model, Holdout(seed).thin, "finding starts"
     if model.embedding.plain:
-        points = [(plain_vector(problem), torch.eye(model.input_dim, dtype=torch.float64, device=model.device))]
+        identity = torch.eye(model.input_dim, dtype=torch.float64, device=model.device)
+        tasks = [Task(_polish, (problem, thin, initial_hyperparameters(problem), identity, iterations))]
     else:
         training = replace(problem, runs=tuple(map(thin, problem.runs)))
         [found] = yield Batch([Task(candidates, (training, below, from_data, seed.child("starts", model.dim)))], stage)
-        points = list(zip(found["vectors"], found["projections"], strict=True))
-    polished = yield Batch([Task(_polish, (problem, thin, *point, iterations)) for point in points], stage)
+        point = found["guess"], found["projections"][0]
+        residuals = [name for name in _RESIDUALS if f"{name}_amplitude" in model.layout and below is None]
+        tasks = [Task(_fit_residual, (problem, thin, *point, name, iterations)) for name in residuals]
+        points = zip(found["vectors"], found["projections"], strict=True)
+        tasks += [Task(_polish, (problem, thin, *point, iterations)) for point in points]
+    polished = yield Batch(tasks, stage)
     polished = sorted(polished, key=lambda each: -float(each["scores"]))
-    return Starts(*(torch.stack([each[name] for each in polished]) for name in Starts._fields))
+    polished = [each for each in polished if not each["scores"] < polished[0]["scores"] - _MARGIN]
+    return Starts(*(torch.stack([each[name] for each in polished]) for name in ("vectors", "projections", "scores")))
 
 
 def climb_dimensions(problem: Problem, seed: Seed, from_data: bool) -> Procedure[Starts]:
@@ -45,6 +56,32 @@ def climb_dimensions(problem: Problem, seed: Seed, from_data: bool) -> Procedure
     for dim in range(1, 1 if problem.model.embedding.plain else problem.model.dim):
         starts = yield from find_starts(problem.with_dim(dim).with_rbf(), seed, from_data, starts)
     return (yield from find_starts(problem, seed, from_data, starts))
+
+
+def _fit_residual(
+    problem: Problem, thin: Callable[[Runs], Runs], vector: Tensor, projection: Tensor, term: str, iterations: int
+) -> Result:
+    """A start for functions that a GP on all inputs explains best: the mode, with the embedding held small.
+
+    Without W to overfit, a chain soon leaves a mode that is too sharp, but is slow to find the relevance by itself. So
+    this does not stop early, and is only scored by the best that the held-out runs were predicted on the way.
+    """
+    whole, part, vector, scores = Posterior(problem), Posterior(problem, thin), vector.clone(), []
+    vector[problem.positions(f"{term}_amplitude")] = vector[problem.positions("amplitude")]
+    vector[problem.positions("amplitude")] -= 3.0
+    vector[problem.positions(f"{term}_lengthscale")] -= 0.5
+    vector[problem.positions("noise")] -= 1.0
+    free, counter = problem.gather(lambda parameter: parameter.name != "amplitude"), itertools.count(1)
+
+    def watch(vector: Tensor, projection: Tensor) -> bool:
+        if next(counter) % _CHECK_EVERY == 0:
+            scores.append(held_out_score(whole, part, vector, projection))
+        return False
+
+    scores.append(held_out_score(whole, part, vector, projection))
+    vector = maximize(problem, part, vector, projection, iterations, move_projection=False, free=free, stop=watch)[0]
+    score = whole.with_projection_prior(vector.new_tensor(max(scores)), projection, projection)[0]
+    return {"vectors": vector, "projections": projection, "scores": score}
 
 
 def _polish(

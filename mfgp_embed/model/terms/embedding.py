@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 from torch import Tensor
 
 from mfgp_embed.model.parameters import Parameter, Sizes, Values
-from mfgp_embed.model.profiles import RBF, Profile
+from mfgp_embed.model.profiles import RBF
 from mfgp_embed.model.terms.term import Inputs, Term
 
 # The log lengthscale's prior is firm, since a free direction with a short lengthscale can be turned to fit any outlier.
@@ -27,7 +26,7 @@ class Embedding(Term):
     ordered: bool = False
     plain: bool = False
 
-    profile: ClassVar[Profile | None] = RBF()
+    profile = RBF()
     uses_projection = True
 
     def lengthscale_prior(self, dim: int) -> tuple[list[float], list[float]]:

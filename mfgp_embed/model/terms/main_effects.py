@@ -28,7 +28,10 @@ class MainEffects(Term):
         angle = _FREQUENCY * inputs.transformed
         cos, sin = angle.cos(), angle.sin()
         basis = [2 * cos, 2 * sin * cos, cos.square()]  # the linear term stands for the first sine
-        return (torch.stack(basis, -2) * inputs.relevance.unsqueeze(-2)).flatten(-2)
+        return torch.cat(basis, -1)
+
+    def scales(self, values: Values, inputs: Inputs) -> Tensor:
+        return torch.cat([inputs.relevance] * 3, -1)
 
     def amplitude(self, values: Values, inputs: Inputs) -> Tensor:
         return values["main_effect_amplitude"].unsqueeze(-1)

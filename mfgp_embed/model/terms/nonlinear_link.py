@@ -58,8 +58,11 @@ class LinkInteraction(LinkTerm):
         ]
 
     def features(self, values: Values, inputs: Inputs) -> Tensor:
-        scaled = inputs.scaled if inputs.scaled.shape[-3] == 1 else inputs.scaled[..., 1:, :, :]
-        return scaled / values["interaction_lengthscale"][..., None, None]
+        return inputs.unscaled if inputs.unscaled.shape[-3] == 1 else inputs.unscaled[..., 1:, :, :]
+
+    def scales(self, values: Values, inputs: Inputs) -> Tensor:
+        scales = inputs.scales if inputs.scales.shape[-3] == 1 else inputs.scales[..., 1:, :, :]
+        return scales / values["interaction_lengthscale"][..., None, None]
 
     def amplitude(self, values: Values, inputs: Inputs) -> Tensor:
         return values["interaction_amplitude"].unsqueeze(-1) * _below(inputs)[0]

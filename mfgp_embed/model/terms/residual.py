@@ -1,19 +1,30 @@
-"""Two terms on all inputs, for what the embedding misses. A linear fit and an ARD GP become special cases."""
+"""Terms on all inputs, for what the embedding misses. A linear fit and an ARD GP become special cases."""
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from mfgp_embed.model.parameters import Parameter, Sizes, Values
-from mfgp_embed.model.profiles import DotProduct, Matern52
+from mfgp_embed.model.profiles import RBF, DotProduct, Matern52, Profile, Sum
 from mfgp_embed.model.terms.term import Inputs, Term
 
 SMALL_AMPLITUDE = (-2.5, 1.5)
 """The prior of a log amplitude that gives the embedding the first chance to explain the runs."""
 
 
+class _OnAllInputs(Term):
+    """Its features are the inputs times their relevance."""
+
+    def features(self, values: Values, inputs: Inputs) -> Tensor:
+        return inputs.unscaled
+
+    def scales(self, values: Values, inputs: Inputs) -> Tensor:
+        return inputs.scales
+
+
 @dataclass(frozen=True)
-class Linear(Term):
+class Linear(_OnAllInputs):
     """A linear function of the inputs."""
 
     profile = DotProduct()
@@ -23,15 +34,12 @@ class Linear(Term):
             Parameter("linear_amplitude", sizes.axes("level"), *SMALL_AMPLITUDE, units="output", relevance_power=-1)
         ]
 
-    def features(self, values: Values, inputs: Inputs) -> Tensor:
-        return inputs.scaled
-
     def amplitude(self, values: Values, inputs: Inputs) -> Tensor:
         return values["linear_amplitude"].unsqueeze(-1)
 
 
 @dataclass(frozen=True)
-class Residual(Term):
+class Residual(_OnAllInputs):
     """A Matern 5/2 process, with one lengthscale a level."""
 
     profile = Matern52()
@@ -43,8 +51,34 @@ class Residual(Term):
             Parameter("residual_lengthscale", axes, 0.5, 0.8, relevance_power=1),
         ]
 
-    def features(self, values: Values, inputs: Inputs) -> Tensor:
-        return inputs.scaled / values["residual_lengthscale"][..., None, None]
+    def scales(self, values: Values, inputs: Inputs) -> Tensor:
+        return inputs.scales / values["residual_lengthscale"][..., None, None]
 
     def amplitude(self, values: Values, inputs: Inputs) -> Tensor:
         return values["residual_amplitude"].unsqueeze(-1)
+
+
+@dataclass(frozen=True)
+class Residuals(_OnAllInputs):
+    """`Linear` plus `Residual` plus an RBF with a long lengthscale, at little more than the cost of one of them.
+
+    The RBF holds the low-order interactions of a smooth simulator, which the Matern term could fit only by also
+    expecting roughness.
+    """
+
+    def parameters(self, sizes: Sizes) -> list[Parameter]:
+        axes, means = sizes.axes("level"), [-1.0] + [-2.0] * (sizes.levels - 1)
+        return [
+            *Linear().parameters(sizes),
+            *Residual().parameters(sizes),
+            Parameter("smooth_amplitude", axes, means, 1.5, units="output", tied_to=("smooth_lengthscale", 2.0)),
+            Parameter("smooth_lengthscale", axes, 1.0, 0.8, relevance_power=1),
+        ]
+
+    def amplitude(self, values: Values, inputs: Inputs) -> Tensor:
+        return inputs.standardised.new_ones(1, 1)
+
+    def correlation(self, values: Values, sizes: Sizes, level: int) -> Profile:
+        amplitudes = torch.stack([values[f"{name}_amplitude"] for name in ("linear", "residual", "smooth")], -1)
+        lengthscales = torch.stack([values[f"{name}_lengthscale"] for name in ("residual", "smooth")], -1)
+        return Sum((Matern52(), RBF()), amplitudes[..., level, :].square(), lengthscales[..., level, :] ** -2)

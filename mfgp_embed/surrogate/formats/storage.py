@@ -14,15 +14,15 @@ from mfgp_embed.errors import ModelFileError, SettingsError
 from mfgp_embed.model.terms.term import Term
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.fit import Fit
-from mfgp_embed.surrogate.formats import format_1, format_2
+from mfgp_embed.surrogate.formats import format_1, format_2, format_3
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts, per_level_kernels
 from mfgp_embed.surrogate.training_data import TrainingData
 from mfgp_embed.tensor_files import read_tensors, under, write_tensors
 
-FORMAT = 2
+FORMAT = 3
 FILE_NAME = "model.safetensors"
-_READERS = {1: format_1.read_output, 2: format_2.read_output}
+_READERS = {1: format_1.read_output, 2: format_2.read_output, 3: format_3.read_output}
 _KIND = "mfgp-embed model"
 _CHECK_ROWS = 8
 
@@ -36,7 +36,7 @@ def write_model(path: Path, saved: Fit) -> None:
     data, first = saved.data, saved.described[0]
     own, described = data.stored()
     tensors = {f"data/{name}": value for name, value in own.items()}
-    outputs, curves = list(map(format_2.write_output, saved.outputs)), list(map(format_2.write_curve, saved.curves))
+    outputs, curves = list(map(format_3.write_output, saved.outputs)), list(map(format_3.write_curve, saved.curves))
     for prefix, written in (("", outputs), ("curve ", curves)):
         tensors |= {f"{prefix}{k}/{name}": value for k, (_, own) in enumerate(written) for name, value in own.items()}
     own_kernels = any(
@@ -80,7 +80,7 @@ def read_model(path: Path, device: torch.device, base_kernel: Any) -> Fit:
             for k, (column, entry) in enumerate(zip(data.scalars, header["outputs"], strict=True))
         ]
         of_curves = [
-            format_2.read_curve(entry, under(tensors, f"curve {k}"), kernels)
+            format_3.read_curve(entry, under(tensors, f"curve {k}"), kernels, read_output)
             for k, (_, entry) in enumerate(zip(data.curves, header.get("curves", ()), strict=True))
         ]
         outputs, curves = [each for each in found if each], [each for each in of_curves if each]
@@ -101,7 +101,7 @@ def read_model(path: Path, device: torch.device, base_kernel: Any) -> Fit:
 
 def _position(term: Term, output: FittedOutput) -> int:
     """A model may hold a copy of the term, and `==` cannot compare a term that has tensors among its fields."""
-    return next(k for k, each in enumerate(output.model.terms) if format_2.describe(each) == format_2.describe(term))
+    return next(k for k, each in enumerate(output.model.terms) if format_3.describe(each) == format_3.describe(term))
 
 
 def _kernel_check(output: FittedOutput) -> Tensor:

@@ -7,7 +7,8 @@ import torch
 
 from experiments.calibration import broken, draw_from_prior, placed, quantities, simulate, template, warm_up
 from mfgp_embed.inference.mcmc.chain import Sampler
-from mfgp_embed.inference.mcmc.target import ChainState, Phase
+from mfgp_embed.inference.mcmc.state import Phase
+from mfgp_embed.inference.posterior import Posterior
 
 REPLICATIONS, TUNED, SWEEPS, WARMUP, STEPS = 600, 20, 3, 20, 4
 
@@ -15,7 +16,7 @@ REPLICATIONS, TUNED, SWEEPS, WARMUP, STEPS = 600, 20, 3, 20, 4
 def simulated(count, link, generator):
     """A sampler of `count` simulated tables, and the truth behind each."""
     truth = draw_from_prior(template(link), count, generator)
-    return Sampler(simulate(template(link), *truth, generator), STEPS), truth
+    return Sampler(Posterior(simulate(template(link), *truth, generator)), STEPS), truth
 
 
 @cache
@@ -38,15 +39,17 @@ def drift(fault, link=False):
         parts = [part.reshape(REPLICATIONS, -1).sum(1) for part in layout.unpack(vectors).values()]
         return torch.column_stack([quantities(sampler, vectors, projections), *parts])
 
-    tuned = ChainState(*(each[torch.arange(REPLICATIONS) % TUNED] for each in tuning(link)))
+    tuned = tuning(link).select(torch.arange(REPLICATIONS) % TUNED)
     state = start = placed(sampler, tuned, *truth)
     with broken(fault):
         for _ in range(SWEEPS):
             state = sampler.sweep(generator, state, Phase(WARMUP, WARMUP))[0]
     continuous = sampler.target.problem.gather(lambda parameter: not parameter.discrete).bool()
-    moved = (state.point != start.point)[:, continuous].any(1) & (state.basis != start.basis).flatten(1).any(1)
+    moved = (state.position.hyperparameters != start.position.hyperparameters)[:, continuous].any(1) & (
+        state.position.basis != start.position.basis
+    ).flatten(1).any(1)
     # Signs, since a broken chain may fly off. Each block is reversible, so a rise is about as likely as a fall.
-    changes = (scores(*sampler.target.position(state)) - scores(*sampler.target.position(start))).nan_to_num(nan=-1.0)
+    changes = (scores(*sampler.target.draw(state)) - scores(*sampler.target.draw(start))).nan_to_num(nan=-1.0)
     signs = changes.sign() * (changes.abs() > 1e-9)
     return (signs.sum(0) / signs.square().sum(0).clamp_min(1).sqrt()).abs().max(), moved.double().mean()
 
@@ -70,7 +73,7 @@ def loss_in_warm_up():
     for index in range(WARMUP):
         state = sampler.sweep(generator, state, Phase(index, 50))[0]
     posterior = sampler.target.posterior
-    return (posterior(*truth).value - posterior(*sampler.target.position(state)).value).mean()
+    return (posterior(*truth).value - posterior(*sampler.target.draw(state)).value).mean()
 
 
 @pytest.mark.slow
@@ -85,18 +88,19 @@ def test_nothing_adapts_after_warm_up():
     sampler, tuned = simulated(TUNED, False, generator)[0], tuning(False)
     for index in (20, 30, 60):  # the last two would choose new coordinates in a longer warm-up
         after = sampler.sweep(generator, tuned, Phase(index, WARMUP))[0]
-        assert all(old.equal(new) for old, new in zip(tuned[2:], after[2:], strict=True))
+        torch.testing.assert_close(after[1:], tuned[1:], rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("phase", [Phase(5, WARMUP), Phase(WARMUP, WARMUP)], ids=["warm-up", "sampling"])
 def test_a_chain_that_cannot_be_factorised_stays_and_leaves_the_others_as_they_were(phase):
     sampler, tuned = simulated(TUNED, False, torch.Generator().manual_seed(0))[0], tuning(False)
-    point = tuned.point.clone()
+    point = tuned.position.hyperparameters.clone()
     point[0, sampler.target.problem.positions("amplitude")] = 1e3
-    sound, (failed, acceptances) = (
-        sampler.sweep(torch.Generator().manual_seed(3), state, phase) for state in (tuned, tuned._replace(point=point))
+    spoilt = tuned._replace(position=tuned.position._replace(hyperparameters=point))
+    (sound, _), (failed, acceptances) = (
+        sampler.sweep(torch.Generator().manual_seed(3), state, phase) for state in (tuned, spoilt)
     )
-    torch.testing.assert_close([each[1:] for each in failed], [each[1:] for each in sound[0]])
+    torch.testing.assert_close(*(each.select(torch.arange(1, TUNED)) for each in (failed, sound)))
     assert not acceptances[0].any()
-    assert failed.point[0].equal(point[0])
-    assert all(each.isfinite().all() for each in failed)
+    assert failed.position.hyperparameters[0].equal(point[0])
+    assert all(each.isfinite().all() for each in failed.tensors().values())

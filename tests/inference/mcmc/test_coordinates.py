@@ -42,7 +42,7 @@ def directions(case):
 
 
 def leave(centring, point, frame):
-    return centring.leave(centring.scales(point, CURVATURE), frame)
+    return centring.from_sampler_coordinates(centring.scales(point, CURVATURE), frame)
 
 
 def density(centring, posterior, point, frame):
@@ -65,7 +65,7 @@ def test_centring_is_the_posterior_times_the_volume_of_its_map(case):
     def surplus(seed):
         """Zero up to a constant."""
         posterior, centring, vector, projection = make(seed, **case)
-        point, frame = centring.enter(vector, projection, CURVATURE)
+        point, frame = centring.to_sampler_coordinates(vector, projection, CURVATURE)
         assert_close(leave(centring, point, frame), (vector, projection))
         here, there = tangent_basis(frame), tangent_basis(projection)
 
@@ -100,11 +100,11 @@ def test_the_warp_inverts_and_has_its_jacobian_and_gradient(case):
     amplitudes = Amplitudes(posterior.problem)
     slopes = amplitudes.curvature(posterior, vector, vector, projection).rsqrt()
     warped = Warped(lambda at: posterior(at, projection)[:2], vector, amplitudes, slopes)
-    assert_close(warped.release(warped.start), vector)
+    assert_close(warped.unwarp(warped.start), vector)
     along = directions(case)[0]
     at = warped.start + along
     value, gradient = warped(at)
-    assert_close(value, posterior(warped.release(at), projection).value + jacobian(warped.release, at).slogdet()[1])
+    assert_close(value, posterior(warped.unwarp(at), projection).value + jacobian(warped.unwarp, at).slogdet()[1])
     assert_close(gradient @ along, slope(lambda each: warped(each)[0], at, along), rtol=1e-5, atol=1e-6)
 
 
@@ -114,7 +114,7 @@ def test_a_batch_has_the_coordinates_and_densities_of_its_chains(case):
     amplitudes, points = Amplitudes(posterior.problem), [(*first, CURVATURE), (*make(1, **case)[2:], 3 * CURVATURE)]
 
     def answers(vector, projection, curvature):
-        point, frame = centring.enter(vector, projection, curvature)
+        point, frame = centring.to_sampler_coordinates(vector, projection, curvature)
         slopes = amplitudes.curvature(posterior, point, vector, projection).rsqrt()
 
         def inner(at):

@@ -11,8 +11,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from mfgp_embed.gp import likelihood, linear_algebra
 from mfgp_embed.inference.mcmc.chain import Sampler
 from mfgp_embed.inference.mcmc.effort import EFFORTS
-from mfgp_embed.inference.mcmc.target import Phase
-from mfgp_embed.inference.starts.points import plain_vector
+from mfgp_embed.inference.mcmc.state import Phase
+from mfgp_embed.inference.posterior import Posterior
+from mfgp_embed.inference.starts.points import initial_hyperparameters
 from tests.model.cases import DEFAULT, EVERYTHING, make_case
 
 # These return a Python value, have a result whose shape depends on values, or look at values inside their kernel.
@@ -58,8 +59,11 @@ def counted():
 
 def count_sweep(chains, switches, solve=linear_algebra._solve_by_torch, warming_up=False):
     case = make_case(counts=(8, 4), input_dim=6, dim=4, **switches).batch(chains)
-    sampler, generator = Sampler(case.problem, EFFORTS["standard"].projection_steps), torch.Generator().manual_seed(0)
-    state = sampler.initial_state(plain_vector(case.problem).repeat(chains, 1), case.projection)
+    sampler, generator = (
+        Sampler(Posterior(case.problem), EFFORTS["standard"].projection_steps),
+        torch.Generator().manual_seed(0),
+    )
+    state = sampler.initial_state(initial_hyperparameters(case.problem).repeat(chains, 1), case.projection)
     with patch.object(likelihood, "solve", solve), counted() as count:
         sampler.sweep(generator, state, Phase(1, 100 * warming_up))
     return count

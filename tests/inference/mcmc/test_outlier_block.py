@@ -10,7 +10,8 @@ from scipy import special, stats
 from mfgp_embed.gp import blocks
 from mfgp_embed.inference.mcmc.chain import Sampler
 from mfgp_embed.inference.mcmc.outlier_block import OutlierBlock
-from mfgp_embed.inference.mcmc.target import Phase
+from mfgp_embed.inference.mcmc.state import Phase
+from mfgp_embed.inference.posterior import Posterior
 from tests.model.cases import make_case
 
 CHAINS, RUNS = 4000, 4
@@ -37,7 +38,7 @@ def test_the_switches_follow_their_exact_posterior(split, moves, monkeypatch):
     (vectors, exact), generator = enumerated(case), torch.Generator().manual_seed(0)
     assert (CHAINS * exact).min() > 5  # as the chi-squared test needs
     first = torch.multinomial(exact, CHAINS, True, generator=generator) * (moves == 1)
-    sampler = Sampler(case.problem, 1)
+    sampler = Sampler(Posterior(case.problem), 1)
     block, start = (
         OutlierBlock(sampler.target),
         sampler.initial_state(vectors[first], case.projection.repeat(CHAINS, 1, 1)),
@@ -45,7 +46,9 @@ def test_the_switches_follow_their_exact_posterior(split, moves, monkeypatch):
     state, where = start, case.problem.positions("outlier")[0]
     for _ in range(moves):
         state = block.step(generator, state, Phase(0, 0))[0]
-    found = (state.point[:, None, where] == SETTINGS).all(-1).sum(0)
+    found = (state.position.hyperparameters[:, None, where] == SETTINGS).all(-1).sum(0)
     assert stats.chisquare(found, CHAINS * exact).pvalue > 1e-3
-    assert (state.point != start.point).any(1).double().mean() > 0.3
-    assert state.point.index_fill(1, where, 0).equal(start.point.index_fill(1, where, 0))
+    assert (state.position.hyperparameters != start.position.hyperparameters).any(1).double().mean() > 0.3
+    assert state.position.hyperparameters.index_fill(1, where, 0).equal(
+        start.position.hyperparameters.index_fill(1, where, 0)
+    )

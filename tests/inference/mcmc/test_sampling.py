@@ -18,7 +18,7 @@ from tests.model.cases import DEFAULT, make_case
 CASE = make_case(**DEFAULT).batch(2)
 STARTS = Starts(CASE.vector, CASE.projection, torch.zeros(2))
 EFFORT = EFFORTS["thorough"]._replace(
-    warmup=5 * STRETCH, most_warmup=16 * STRETCH, draws=4 * STRETCH, most_draws=60 * STRETCH, projection_steps=2
+    warmup=5 * STRETCH, most_warmup=16 * STRETCH, draws=8 * STRETCH, most_draws=60 * STRETCH, projection_steps=2
 )
 
 
@@ -26,16 +26,16 @@ def play(log_likelihood=lambda chain, call: 0.0, offset=0.0, warmup=None, draws=
     """Run the procedure on independent draws, of which chain 1's predictions are off by `offset`."""
     generator = torch.Generator().manual_seed(0)
     starts = Starts(case.vector, case.projection, torch.zeros(2))
-    procedure = sample(case.problem, starts, Plan(2, warmup, draws, effort, False), Seed((0,)))
+    procedure = sample(case.problem, starts, Plan(2, warmup, draws, effort, 1), Seed((0,)))
 
     def result(chain, call, _, state, sweeps, *rest):
         def normal(*shape):
             return torch.randn(1, len(sweeps), *shape, generator=generator, dtype=torch.float64)
 
-        return state._asdict() | {
+        return state.tensors() | {
             "recent": log_likelihood(chain, call) + normal(),
-            "vectors": state.point.expand(1, len(sweeps), -1),
-            "projections": state.basis + normal(1, 1),
+            "vectors": state.position.hyperparameters.expand(1, len(sweeps), -1),
+            "projections": state.position.basis + normal(1, 1),
             "log_likelihood": normal(1),
             "probes": chain * offset + normal(1, 5),
             "probe_sds": normal(1, 5).abs(),
@@ -97,9 +97,9 @@ def test_among_many_inputs_a_lead_that_overfitting_could_give_moves_no_chain(inp
     assert inferred.notes["chains_moved_in_warmup"] == moved
 
 
-@pytest.mark.parametrize("vectorize", [False, True])
-def test_real_chains_give_draws_by_chain_whether_or_not_they_are_one_batch(vectorize):
-    inferred = run_here(sample(CASE.problem, STARTS, Plan(3, 4, 2, EFFORT, vectorize), Seed((0,))))
+@pytest.mark.parametrize("batch", [1, 2, 3])
+def test_real_chains_give_draws_by_chain_whether_or_not_they_are_one_batch(batch):
+    inferred = run_here(sample(CASE.problem, STARTS, Plan(3, 4, 2, EFFORT, batch), Seed((0,))))
     assert all(each.shape[:2] == (3, 2) and each.isfinite().all() for each in inferred.draws)
     assert not inferred.draws.vectors[0].equal(inferred.draws.vectors[2])  # although they share a start
 
@@ -108,7 +108,7 @@ def test_a_model_with_more_inputs_than_hyperparameters_is_searched_and_sampled()
     problem = make_case(counts=(8,), input_dim=9, relevance=False, residual=False).problem
     assert problem.size < 9
     starts = run_here(climb_dimensions(problem, Seed((0,)), True))
-    inferred = run_here(sample(problem, starts, Plan(1, 2, 2, EFFORT, False), Seed((0,))))
+    inferred = run_here(sample(problem, starts, Plan(1, 2, 2, EFFORT, 1), Seed((0,))))
     assert inferred.draws.projections.shape == (1, 2, 9, 2)
 
 
@@ -116,7 +116,7 @@ def test_a_real_chain_that_never_moves_is_not_converged():
     case = make_case(counts=(60,), input_dim=2, dim=1)
     case.model.layout.unpack(case.vector)["noise"].fill_(-8.0)  # so far off that every trajectory diverges
     starts = Starts(case.vector[None], case.projection[None], torch.zeros(1))
-    inferred = run_here(sample(case.problem, starts, Plan(1, 0, 8, EFFORT, False), Seed((0,))))
+    inferred = run_here(sample(case.problem, starts, Plan(1, 0, 8, EFFORT, 1), Seed((0,))))
     assert inferred.notes["acceptance"]["hyperparameters"] == 0
     found = diagnose(case.model, inferred.draws, 1)
     assert (found["predictions_settled"], found["parameters_converged"]) == (False, False)

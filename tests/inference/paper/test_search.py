@@ -14,7 +14,7 @@ from mfgp_embed.inference.paper import hyperparameters as paper_hyperparameters
 from mfgp_embed.inference.paper import search as paper
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.starts.points import plain_vector
+from mfgp_embed.inference.starts.points import initial_hyperparameters
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.stiefel import Transition
 from tests.execution.cases import run_here
@@ -28,7 +28,7 @@ def ridge(dim=1, rows=30):
     x = rng.standard_normal((rows, 3))
     y = np.sin(1.5 * x[:, 0]) + 0.1 * rng.standard_normal(rows)
     runs = Runs(torch.tensor(x), torch.tensor(y), torch.zeros(rows, dtype=torch.long))
-    return Problem((make_model(3, dim, 1).bare(),), (runs,))
+    return Problem((make_model(3, dim, 1).paper_model(),), (runs,))
 
 
 def search(problem, **settings):
@@ -55,10 +55,10 @@ def test_the_step_shrinks_after_twenty_rejections_and_the_first_acceptance_ends_
 
     def step(generator, state, log_density, step_size, num_steps):
         calls.append((step_size, num_steps, state))
-        return state._replace(point=-state.point), Transition(len(calls) == 23, 0.0, 7.0, [])
+        return state._replace(point=-state.position.hyperparameters), Transition(len(calls) == 23, 0.0, 7.0, [])
 
     monkeypatch.setattr(paper, "geodesic_step", step)
-    posterior, vector = Posterior(ridge()), plain_vector(ridge())
+    posterior, vector = Posterior(ridge()), initial_hyperparameters(ridge())
     end, energy = paper.move_projection(posterior, vector, W, W.new_tensor([3.0]), torch.Generator())
     assert [call[0] for call in calls] == pytest.approx([0.05] * 20 + [0.05 / 1.2**k for k in (1, 2, 3)])
     assert {call[1] for call in calls} == {10}
@@ -129,7 +129,7 @@ def test_sampling_finds_the_posterior_medians():
         log_density[i, j] -= 0.5 * (np.log(values) + (y @ vectors) ** 2 / values).sum(1)
     weights = np.exp(log_density - log_density.max())
     median, complete = paper_hyperparameters.by_sampling(
-        Posterior(problem), plain_vector(problem), W, draws, torch.Generator().manual_seed(0)
+        Posterior(problem), initial_hyperparameters(problem), W, draws, torch.Generator().manual_seed(0)
     )
     assert complete
     for k, axis in enumerate(axes):

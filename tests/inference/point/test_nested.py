@@ -16,7 +16,7 @@ from mfgp_embed.inference.paper.hyperparameters import level_by_level
 from mfgp_embed.inference.point.nested import Level, Restricted, values_below, why_not_nested
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.starts.points import plain_vector
+from mfgp_embed.inference.starts.points import initial_hyperparameters
 from tests.model.cases import make_model
 
 W = torch.eye(3, dtype=torch.float64)[:, :2]
@@ -68,7 +68,7 @@ def test_the_fit_is_the_numerical_optimum_of_the_likelihood_of_contrasts():
         return -multivariate_normal(cov=contrasts.T @ covariance @ contrasts).logpdf(contrasts.T @ y)
 
     optimum = minimize(loss, [0.5, 0.5, 0, -2], method="Nelder-Mead", options={"xatol": 1e-6, "fatol": 1e-9})
-    vector = level_by_level(problem, plain_vector(problem), W)
+    vector = level_by_level(problem, initial_hyperparameters(problem), W)
     level = Level(problem, 0, 1)
     np.testing.assert_allclose(vector[level.own], optimum.x, atol=0.01)
     # The two definitions differ by the constant log |H'H| / 2.
@@ -82,7 +82,7 @@ def test_the_fit_is_the_numerical_optimum_of_the_likelihood_of_contrasts():
 @pytest.mark.parametrize("terms", [{}, {"linear_rho": True}, {"relevance": True, "residual": True}])
 def test_closed_forms_agree_with_the_joint_likelihood_when_lower_levels_are_noise_free(terms):
     problem = nested((14, 10, 8), constant=False, **terms)
-    vector = plain_vector(problem, 0.25)
+    vector = initial_hyperparameters(problem, 0.25)
     vector[problem.positions("noise")[0, :2]] = -30.0
     restricted = Restricted(problem)
     vector = restricted.complete(vector, W)
@@ -101,7 +101,7 @@ def test_with_rho_fixed_the_levels_sum_to_the_joint_likelihood_only_without_nois
     problem = nested((14, 10, 8), constant=False, fixed_rho=(-1.5, 0.7))
     restricted, gaps = Restricted(problem), []
     for log_noise in (-30.0, -2.0):
-        vector = plain_vector(problem, 0.25)
+        vector = initial_hyperparameters(problem, 0.25)
         vector[problem.positions("noise")[0, :2]] = log_noise
         vector = restricted.complete(vector, W)
         gaps.append(abs(float(restricted(vector, W).value - Posterior(problem).log_likelihood(vector, W).value)))
@@ -118,7 +118,7 @@ def test_each_level_takes_its_own_base_kernel():
 
 def test_a_large_level_is_fitted_in_blocks(monkeypatch):
     problem = nested((60, 50, 10))
-    vector = plain_vector(problem)
+    vector = initial_hyperparameters(problem)
     exact = Level(problem, 0, 1).estimate(vector, W)
     monkeypatch.setattr(blocks, "EXACT_ROWS", 30)
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 25)

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from mfgp_embed.inference.selection.dimension import LEAST_SHARE, dimension_support, information_criterion
+from mfgp_embed.inference.dimension import LEAST_SHARE, dimension_support, information_criterion
 from mfgp_embed.model.model import Model
 from tests.model.cases import make_case
 
@@ -17,7 +17,7 @@ def test_a_draw_counts_its_leading_directions_that_carry_enough():
 
 
 def test_bic_counts_the_free_parameters_of_the_projection():
-    problem = make_case(counts=(130, 20), input_dim=8).problem.with_models(Model.bare)
+    problem = make_case(counts=(130, 20), input_dim=8).problem.with_models(Model.paper_model)
     count = (8 * 2 - 3) + (2 * 2 + 2 + 2 + 1)  # W; then lengthscales, amplitudes, noises and rho
     row = information_criterion(problem, 10.0)
     assert (row["parameters"], row["bic"]) == (count, pytest.approx(10 - count / 2 * math.log(150)))

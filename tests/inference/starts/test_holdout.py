@@ -7,7 +7,7 @@ from torch.distributions import MultivariateNormal
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference.posterior import Posterior
-from mfgp_embed.inference.selection.holdout import Holdout, held_out_score
+from mfgp_embed.inference.starts.holdout import Holdout, held_out_score
 from tests.model.cases import EVERYTHING, make_case
 
 X = torch.randn(200, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)

@@ -1,6 +1,6 @@
 """What a nonlinear link knows of the levels below: their predictions by a linear model, which then stay fixed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -13,7 +13,7 @@ from mfgp_embed.model.model import Model
 
 
 @dataclass(frozen=True, eq=False)
-class Guide:
+class LowerLevelPredictor:
     """A model with linear links at one point, which predicts each lower level from the runs up to that level."""
 
     model: Model
@@ -28,7 +28,7 @@ class Guide:
     def processes(self) -> list[Predictive]:
         """A large table's first blocks hold the expensive runs and their twins, and stand for the rest."""
         first = torch.cat([block.numbers for block in split_into_blocks(self.runs)])[:EXACT_ROWS]
-        runs = with_fewer_slopes(self.runs[first.sort().values])
+        runs = replace(with_fewer_slopes(self.runs[first.sort().values]), exact=None)
         lower = range(self.model.num_levels - 1)
         return [Predictive(self.model, runs[runs.levels <= level], self.vector, self.projection) for level in lower]
 

@@ -11,19 +11,18 @@ import torch
 from gpytorch.constraints import Interval, Positive
 from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
-from linear_operator import to_dense
 from torch import Tensor
 
 from mfgp_embed.errors import DataError, SettingsError
-from mfgp_embed.gp.base_kernels import Correlation, KernelEmbedding
-from mfgp_embed.gp.constrained import (
+from mfgp_embed.gp.base_kernels import Correlation, KernelEmbedding, evaluate
+from mfgp_embed.gp.level_column import read_levels
+from mfgp_embed.kernels.constrained import (
     Value,
     constrained_property,
     get_constrained,
     register_constrained,
     set_constrained,
 )
-from mfgp_embed.gp.level_column import read_levels
 from mfgp_embed.model.link import Link
 from mfgp_embed.model.model import Model
 from mfgp_embed.model.parameters import Sizes, Values
@@ -229,9 +228,13 @@ class AutoregressiveMultiFidelityKernel(Kernel):
             _AMPLITUDES.get(name, name): each.sqrt() if name in _AMPLITUDES else each for name, each in found.items()
         }
 
-    def _model(self, values: Values, params: dict[str, Any]) -> Model:
+    def as_model(self) -> Model:
+        """The kernel's terms, with the RBF in place of any base kernels."""
+        return self._model(self._values(self.raw_projection.dtype), [])
+
+    def _model(self, values: Values, bases: Sequence[Correlation]) -> Model:
         """The model whose terms these values belong to."""
-        bases, like = [partial(_evaluate, base, **params) for base in self.base_kernels or ()], values["amplitude"]
+        like = values["amplitude"]
         optional = {"linear_amplitude": Linear, "residual_amplitude": Residual, "nugget": Nugget, "constant": Constant}
         terms: list[Term] = [_LiveKernels(kernels=tuple(bases)) if bases else Embedding()]
         terms += [kind() for name, kind in optional.items() if name in values]
@@ -246,11 +249,12 @@ class AutoregressiveMultiFidelityKernel(Kernel):
         if last_dim_is_batch:
             raise SettingsError("last_dim_is_batch is not supported: the projection mixes the inputs.")
         values, projection = self._values(x1.dtype), self.projection.to(x1.dtype)
-        model = self._model(values, params)
-        a, b = (model.embed(values, projection, *self._split(x)) for x in (x1, x2))
+        model = self._model(values, [partial(evaluate, base, **params) for base in self.base_kernels or ()])
+        a, b = (model.embed(values, projection, *self.split(x)) for x in (x1, x2))
         return model.covariance(values, a, b, diag)
 
-    def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The `(..., n, D)` inputs and the `(..., n)` levels of `(..., n, D + 1)` points."""
         if x.shape[-1] != self.input_dim + 1:
             raise DataError(
                 f"Expected {self.input_dim + 1} columns ({self.input_dim} inputs, then the level), "
@@ -296,10 +300,6 @@ class _LiveKernels(KernelEmbedding):
 
     def correlation(self, values: Values, sizes: Sizes, level: int) -> Correlation:
         return self.kernels[level]
-
-
-def _evaluate(base: Kernel, z1: Tensor, z2: Tensor, diag: bool, **params: Any) -> Tensor:
-    return to_dense(base(z1, z2, diag=diag, **params))
 
 
 def _check_arguments(

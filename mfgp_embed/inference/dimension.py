@@ -10,7 +10,7 @@ from mfgp_embed.execution.tasks import Batch, Procedure, Result, Task
 from mfgp_embed.inference.optimize import maximize
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.inference.starts.points import leading_columns, plain_vector
+from mfgp_embed.inference.starts.points import initial_hyperparameters, leading_columns
 from mfgp_embed.model.model import Model
 from mfgp_embed.stiefel import orthonormalize
 
@@ -46,7 +46,7 @@ def paper_criteria(problem: Problem, vector: Tensor, projection: Tensor, fit: bo
 
     :param fit: without it, they are left empty.
     """
-    bare = [problem.with_models(Model.bare).with_dim(dim) for dim in range(1, problem.model.dim + 1)]
+    bare = [problem.with_models(Model.paper_model).with_dim(dim) for dim in range(1, problem.model.dim + 1)]
     bare = [*(each.with_rbf() for each in bare[:-1]), bare[-1]]
     values = [math.nan] * len(bare)
     if fit:
@@ -57,9 +57,9 @@ def paper_criteria(problem: Problem, vector: Tensor, projection: Tensor, fit: bo
 
 
 def _bare_optimum(bare: Problem, problem: Problem, vector: Tensor, projection: Tensor) -> Result:
-    start, noise = plain_vector(bare), bare.positions("noise")
+    start, noise = initial_hyperparameters(bare), bare.positions("noise")
     bare.carry_over(start, problem, vector)
-    start[noise] = plain_vector(bare)[noise]  # it must now cover what the other terms explained
+    start[noise] = initial_hyperparameters(bare)[noise]  # it must now cover what the other terms explained
     projection = orthonormalize(problem.relevance(vector) * projection[:, : bare.model.dim])
     likelihood = Posterior(bare).log_likelihood
     with torch.no_grad():

@@ -12,8 +12,8 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from mfgp_embed.errors import DataError, SettingsError
-from mfgp_embed.gp.constrained import Value, constrained_property, register_constrained
 from mfgp_embed.gp.level_column import read_levels
+from mfgp_embed.kernels.constrained import Value, constrained_property, register_constrained
 
 _SMALLEST_NOISE = 1e-4  # as in GPyTorch's GaussianLikelihood
 

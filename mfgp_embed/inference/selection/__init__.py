@@ -1,1 +1,0 @@
-"""Choosing among models: the number of directions, and the link between levels."""

@@ -1,0 +1,1 @@
+"""The GPyTorch classes, and `sample_posterior` for models that hold them."""

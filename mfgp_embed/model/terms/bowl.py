@@ -1,0 +1,45 @@
+"""The weighted squared distance from the centre of the runs.
+
+With many inputs, a space-filling design has nearly one radius. A small square in every input is then nearly constant
+over the runs, and would be taken for the mean. Where the runs cannot show this term, its prior widens the intervals
+at other radii.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfgp_embed.model.parameters import Parameter, Sizes, Values
+from mfgp_embed.model.profiles import DotProduct
+from mfgp_embed.model.terms.term import Inputs, Term
+
+# The squared radius is about 1 at the runs. Within these limits, its root has a slope and its square cannot overflow.
+_SQUARED_RADII = 1e-12, 1e4
+# The weight of the second feature. At 1, a cone would be as likely as a parabola of the same slope at the runs.
+_TIP = 0.8
+
+
+@dataclass(frozen=True)
+class Bowl(Term):
+    """Its features are |u|^2 - 1 and (|u| - 1)^2, where u is the inputs times a relevance of norm 1.
+
+    The second is flat at the runs. It allows for a bowl with a sharper tip, such as the greatest of several stresses.
+    """
+
+    profile = DotProduct()
+
+    def parameters(self, sizes: Sizes) -> list[Parameter]:
+        return [Parameter("bowl_amplitude", sizes.axes("level"), -1.5, 1.0, units="output")]
+
+    def features(self, values: Values, inputs: Inputs) -> Tensor:
+        squares, weights = inputs.transformed.square(), inputs.relevance.square()
+        if squares.shape[-3] == 1:  # one product for all levels, which spares a copy of the inputs for each
+            radius = (weights[..., 0, :] @ squares[..., 0, :, :].mT).unsqueeze(-1)
+        else:
+            radius = squares @ weights.mT
+        radius = radius.clamp(*_SQUARED_RADII)
+        return torch.cat([radius - 1, _TIP * (radius.sqrt() - 1).square()], -1)
+
+    def amplitude(self, values: Values, inputs: Inputs) -> Tensor:
+        return values["bowl_amplitude"].unsqueeze(-1)
