@@ -84,7 +84,7 @@ def _suspect_runs(output: FittedOutput, places: Mapping[int, Place]) -> Finding 
     else:
         where = f"row {listed(rows, _MOST_SUSPECTS)} of the runs, counting from 0"
     headline = "1 run is treated as an outlier" if len(rows) == 1 else f"{len(rows):,} runs are treated as outliers"
-    detail = f"Far from what the other runs predict, and given next to no weight: {where}. Check the solver there."
+    detail = f"Far from what the other runs predict, so they do not bend the fit elsewhere: {where}. Check them."
     return Finding("Suspect runs", "caution", headline, detail)
 
 

@@ -57,7 +57,7 @@ def test_a_stuck_chain_of_format_1_is_not_called_converged():
 @pytest.mark.parametrize(
     ("kind", "unused", "headline", "words"),
     [
-        ("dropped_level", [0], "They were left out", "“0” made the predictions worse"),
+        ("dropped_level", [0], "They have no weight", "“0” have no weight"),
         ("named_columns", ["panel"], "They have no weight", "“panel” have no weight"),
         ("no_extras", [0], "Some have no weight", "“0” have no weight"),
     ],

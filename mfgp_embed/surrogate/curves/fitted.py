@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -25,10 +25,10 @@ class Logarithm(Map):
 
     is_affine: ClassVar[bool] = False
 
-    def __call__(self, raw: Tensor) -> Tensor:
+    def __call__(self, raw: Tensor, prepared: Any = None) -> Tensor:
         return raw.clamp_min(torch.finfo(raw.dtype).tiny).log()
 
-    def with_log_slope(self, raw: Tensor) -> tuple[Tensor, Tensor]:
+    def with_log_slope(self, raw: Tensor, prepared: Any = None) -> tuple[Tensor, Tensor]:
         return self(raw), -self(raw)
 
     def inverse(self, values: Tensor) -> Tensor:
