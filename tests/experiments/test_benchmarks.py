@@ -112,6 +112,12 @@ def test_gpu_speed(run):
     assert table["error"][0] == table["error"][1]  # the same fit
 
 
+def test_refit(run):
+    train, test = wing_stand_in()
+    table = run("refit", wing_stand_in=lambda: (train[::5], test))
+    assert table[["runs", "warm"]].to_numpy().tolist() == [["43", "False"], ["47", "True"], ["47", "False"]]
+
+
 def test_export_speed(run):
     saved = Path(__file__).parents[1] / "surrogate/formats/format_2/paper.safetensors"
     table = run("export_speed", "--model", saved, "--points=20").set_index("")
