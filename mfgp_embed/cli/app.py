@@ -1,6 +1,5 @@
 """The `mfgp-embed` program: its commands and its exit status."""
 
-import sys
 from collections.abc import Callable, Sequence
 from typing import Annotated
 
@@ -37,7 +36,6 @@ COMMANDS: list[Callable[..., None]] = [
     simulate,
     export,
 ]
-
 USER_FAULT = 2
 
 
@@ -50,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
     )
-    app.callback()(_program)
+    app.callback(invoke_without_command=True)(_program)
     for command in COMMANDS:
         app.command()(guarded(command))
     try:
@@ -64,15 +62,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
-        print(f"mfgp-embed {__version__}")
-        sys.exit(0)
-
-
-def _program(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
-    ] = False,
-) -> None:
+def _program(version: Annotated[bool, typer.Option("--version", help="Show the version and exit.")] = False) -> None:
     """Fit a Bayesian surrogate to a table of cheap and expensive runs, and use it."""
+    if version:
+        print(f"mfgp-embed {__version__}")
+        raise typer.Exit

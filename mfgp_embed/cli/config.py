@@ -25,7 +25,7 @@ def _as_path(value: object) -> object:
 def _as_pairs(value: object) -> object:
     """YAML may give `OUTPUT=COLUMN` words as a mapping, or as a list of mappings."""
     words: list[object] = []
-    for item in value if isinstance(value, list | tuple) else [value] * (value is not None):
+    for item in as_list(value):
         words += [f"{name}={column or ''}" for name, column in item.items()] if isinstance(item, Mapping) else [item]
     return words
 
@@ -90,9 +90,7 @@ class TableSettings(FormatSettings):
         if not isinstance(study := as_name(values.get("study")), str):
             return cls.check(values)
         defaults = settings_of_study(folder / os.path.expanduser(study), values)
-        return cls.check(
-            {key: defaults[key] for key in defaults if key in cls.model_fields} | {**values, "study": None}
-        )
+        return cls.check({key: defaults[key] for key in defaults.keys() & cls.model_fields} | {**values, "study": None})
 
     @model_validator(mode="after")
     def _has_an_output(self) -> Self:
@@ -104,21 +102,8 @@ class TableSettings(FormatSettings):
         """Read the tables that these settings name, unless they are more than a fit takes."""
         from mfgp_embed.tables import read_runs
 
-        return read_runs(
-            self.runs,
-            self.output,
-            curve=self.curve,
-            inputs=self.input,
-            categorical=self.categorical,
-            se=self.se,
-            gradient=self.gradient,
-            fidelity=self.fidelity,
-            fidelity_order=self.fidelity_order,
-            ignore=self.ignore,
-            failed_value=self.failed_value,
-            within_limits=True,
-            **self.table_format,
-        )
+        flags = {key: getattr(self, key) for key in TableSettings.model_fields if key != "study"} | self.table_format
+        return read_runs(flags.pop("runs"), flags.pop("output"), within_limits=True, **flags)
 
 
 class FitSettings(ModelSettings, TableSettings):
@@ -149,7 +134,7 @@ def read_config(path: Path, flags: Mapping[str, Any] | None = None) -> FitSettin
         settings = FitSettings.with_study({**read_yaml(path), **flags}, Path() if "study" in flags else path.parent)
     except SettingsError as error:
         raise SettingsError(f"{path}{' with these flags' if flags else ''}: {error}") from None
-    anchored = settings.with_paths(lambda own: _tidy(path.parent / own))
+    anchored = settings.with_paths(lambda own: _beside(path, own))
     return anchored.model_copy(update={key: getattr(settings, key) for key in flags})
 
 
@@ -162,7 +147,6 @@ def format_config(settings: FitSettings) -> str:
     return format_yaml(first | values | {"out": ".", "resume": False})
 
 
-def _tidy(path: Path) -> Path:
-    """`path` without its detours through `..`. Behind a symbolic link, only the real path can be without them."""
-    short = Path(os.path.normpath(path))
-    return short if os.path.realpath(short) == os.path.realpath(path) else Path(os.path.realpath(path))
+def _beside(file: Path, path: Path) -> Path:
+    """A path that a file gives, without any detour through `..`."""
+    return (file.parent / path).resolve() if ".." in path.parts else file.parent / path

@@ -1,12 +1,12 @@
 """What `check` says of the runs that were read, as JSON and as text."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mfgp_embed.cli.messages import say, say_table
 from mfgp_embed.data.curves import level_grids
@@ -15,23 +15,17 @@ from mfgp_embed.data.patterns import coordinates
 from mfgp_embed.data.runs import CheckedRuns
 
 _MOST_SHOWN = 20
-_NO_NUMBERS = dict.fromkeys(("min", "max", "mean"))
 
 
 def describe(runs: CheckedRuns) -> dict[str, Any]:
     """What was read. It says nothing of the file's form, so that two savings of one table can be compared."""
     counts, shared = runs.count_runs(), runs.count_shared()
     outputs = runs.schema.groups
-    columns = {
-        name: _NO_NUMBERS | {"count": int(column.count())}
-        if name in runs.categories
-        else _statistics(column.to_numpy())
-        for name, column in runs.inputs.items()
-    }
+    columns = {name: _statistics(column) for name, column in runs.inputs.items()}
     kinds = {
-        "labels": {name: _label_counts(runs, name) for name in runs.categories},
+        "labels": {name: runs.inputs[name].value_counts()[own].to_dict() for name, own in runs.categories.items()},
         "lacking_inputs": [{"level": runs.levels[level], "inputs": own} for level, own in runs.lacking.items()],
-        "standard_errors": {name: found for name, own in outputs.items() if (found := _standard_errors(runs, own))},
+        "standard_errors": dict(_standard_errors(runs)),
         "gradients": dict(_gradients(runs)),
         "curves": {pattern: _curve(runs, own) for pattern, own in runs.curves.items()},
         "doubtful_inputs": runs.doubts,
@@ -50,33 +44,27 @@ def describe(runs: CheckedRuns) -> dict[str, Any]:
             for label, rows, both in zip(runs.levels, counts, [None, *shared], strict=True)
         ],
         "nested": shared == counts[1:] if shared else None,
-        "columns": columns | {name: _statistics(runs.outputs[own].to_numpy()) for name, own in outputs.items()},
+        "columns": columns | {name: _statistics(runs.outputs[own]) for name, own in outputs.items()},
         "dropped_columns": [{"name": name, "reason": reason} for name, reason in runs.dropped],
         "failed_runs": [{"file": run.file, "row": run.row, "missing": run.outputs} for run in runs.failed],
     } | {key: found for key, found in kinds.items() if found}
 
 
-def _statistics(values: np.ndarray) -> dict[str, Any]:
-    """Of (n,) or (n, P) values. `count` is the number of runs that have one."""
-    known = ~np.isnan(values.reshape(len(values), -1))
-    count, values = int(known.any(axis=1).sum()), values[~np.isnan(values)]
-    if not count:
-        return _NO_NUMBERS | {"count": 0}
+def _statistics(cells: Any) -> dict[str, Any]:
+    """Of (n,) or (n, P) cells. `count` is the number of runs that have a value, and is all that labels have."""
+    frame = pd.DataFrame(cells)
+    count, values = int(frame.notna().any(axis=1).sum()), frame.select_dtypes(float).to_numpy()
+    if not len(values := values[~np.isnan(values)]):
+        return {"min": None, "max": None, "mean": None, "count": count}
     low, high = float(values.min()), float(values.max())
     mean = math.fsum((values / len(values)).tolist())  # the same in any order of rows, and it cannot overflow
     return {"min": low, "max": high, "mean": min(max(mean, low), high), "count": count}
 
 
-def _label_counts(runs: CheckedRuns, name: str) -> dict[str, int]:
-    counts = Counter(runs.inputs[name])
-    return {label: counts[label] for label in runs.categories[name]}
-
-
-def _standard_errors(runs: CheckedRuns, outputs: list[str]) -> dict[str, Any]:
-    columns = list(dict.fromkeys(filter(None, map(runs.error_columns.get, outputs))))
-    if runs.y_se is None or not columns:
-        return {}
-    return {"columns": columns} | _statistics(runs.y_se[outputs].to_numpy())
+def _standard_errors(runs: CheckedRuns) -> Iterator[tuple[str, dict[str, Any]]]:
+    for name, own in runs.schema.groups.items():
+        if runs.y_se is not None and (columns := list(dict.fromkeys(filter(None, map(runs.error_columns.get, own))))):
+            yield name, {"columns": columns} | _statistics(runs.y_se[own])
 
 
 def _gradients(runs: CheckedRuns) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -109,24 +97,20 @@ def print_description(found: dict[str, Any], notes: Sequence[Sequence[str]], pat
     )
     if found["nested"] is not None:
         say()
-        say_table(
-            ["level", "label", "runs", "also run one level down"],
-            (
-                [i, str(one["label"]), one["rows"], one["shared_with_level_below"]]
-                for i, one in enumerate(found["levels"])
-            ),
+        rows = (
+            [k, str(one["label"]), one["rows"], one["shared_with_level_below"]] for k, one in enumerate(found["levels"])
         )
+        say_table(["level", "label", "runs", "also run one level down"], rows)
         say(f"The design is {'nested' if found['nested'] else 'not nested'}.")
     roles = dict.fromkeys(found["inputs"], "input") | dict.fromkeys(found["outputs"], "output")
     roles |= dict.fromkeys(found.get("labels", ()), "labels") | dict.fromkeys(found.get("curves", ()), "curve")
     say()
-    say_table(
-        ["column", "role", "minimum", "maximum", "mean"],
-        ([name, roles[name], one["min"], one["max"], one["mean"]] for name, one in found["columns"].items()),
-    )
-    for lines in (list(_kinds(found)), list(_left_out(found, paths))):
-        for line in [""] * bool(lines) + lines:
-            say(line)
+    ranges = ([name, roles[name], one["min"], one["max"], one["mean"]] for name, one in found["columns"].items())
+    say_table(["column", "role", "minimum", "maximum", "mean"], ranges)
+    if lines := [*_kinds(found), *_left_out(found, paths)]:
+        say()
+    for line in lines:
+        say(line)
 
 
 def _kinds(found: dict[str, Any]) -> Iterator[str]:

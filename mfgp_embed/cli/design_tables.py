@@ -12,7 +12,6 @@ import pandas as pd
 from mfgp_embed.cli.config import FitSettings
 from mfgp_embed.cli.folder import read_summary
 from mfgp_embed.cli.messages import explain
-from mfgp_embed.cli.schema import schema_of
 from mfgp_embed.data.gradient_columns import Template
 from mfgp_embed.data.levels import index_levels
 from mfgp_embed.data.names import find
@@ -28,7 +27,7 @@ class DesignTables:
     """For the model in `folder`. `fidelity` is the name of the column of levels, which no input or output has."""
 
     def __init__(self, model: "MultiFidelityGP", folder: Path, settings: FitSettings | None) -> None:
-        self._schema, self._settings = schema_of(model, settings.se if settings else ()), settings
+        self._schema, self._settings = model.fit_.data.schema.with_errors(settings.se if settings else ()), settings
         self._runs = None if settings is None else _reread(folder, settings)
         self.fidelity = (settings and settings.fidelity) or "fidelity"
         while find(self.fidelity, [*self._schema.inputs, *self._schema.outputs], "--out"):

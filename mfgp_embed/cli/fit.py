@@ -12,10 +12,8 @@ from mfgp_embed.cli.folder import CHECKPOINT, claimed, load_model
 from mfgp_embed.cli.guard import check_replaceable
 from mfgp_embed.cli.messages import say, tell
 from mfgp_embed.cli.report import refresh_report
-from mfgp_embed.cli.saving import locked
 from mfgp_embed.errors import MfgpWarning, warn
 
-_INTERRUPTED = 130  # as shells report SIGINT
 _HOW_TO_RESUME = "Run the same command with --resume to go on from the last checkpoint."
 
 
@@ -40,16 +38,8 @@ def run(
 
 def fit_and_save(settings: FitSettings) -> None:
     """Do the fit that `settings` describe, save it and print its summary."""
-    try:
-        _fit_and_save(settings)
-    except KeyboardInterrupt:
-        tell(f"Interrupted. {_HOW_TO_RESUME}")
-        raise typer.Exit(_INTERRUPTED) from None
-
-
-def _fit_and_save(settings: FitSettings) -> None:
     from mfgp_embed.cli.logarithms import check_logarithms
-    from mfgp_embed.cli.results import save_results
+    from mfgp_embed.cli.saving import locked, save_results
     from mfgp_embed.cli.summary import print_summary, summarise
     from mfgp_embed.data.kinds import check_kinds
     from mfgp_embed.tables import read_test_runs
@@ -59,11 +49,8 @@ def _fit_and_save(settings: FitSettings) -> None:
     kinds = {"labels": runs.categories, "lacking": runs.lacking, "errors": runs.error_columns, "curves": runs.curves}
     check_kinds(settings, gradients=runs.gradients is not None, **{kind: bool(own) for kind, own in kinds.items()})
     settings = check_logarithms(settings, runs)
-    held_out = None
-    if settings.test:
-        held_out = read_test_runs(
-            settings.test, runs.schema, runs.fidelity, settings.failed_value, **settings.table_format
-        )
+    test, codes = settings.test, settings.failed_value
+    held_out = read_test_runs(test, runs.schema, runs.fidelity, codes, **settings.table_format) if test else None
     checkpoint = settings.out / CHECKPOINT
     with claimed(settings.out), locked(settings.out):
         check_replaceable(settings.out, runs.schema.groups)
@@ -74,11 +61,14 @@ def _fit_and_save(settings: FitSettings) -> None:
         from mfgp_embed.surrogate.fit_warnings import SuspectRunsWarning
 
         warnings.simplefilter("ignore", SuspectRunsWarning)  # the summary names them by file and row
-        model = MultiFidelityGP.from_settings(settings, fidelity_order=runs.levels)
+        model = MultiFidelityGP.from_settings(settings, runs.levels)
         try:
             model.fit(runs, checkpoint=checkpoint, resume=settings.resume, start_from=earlier)
             summary = summarise(model, runs)
             save_results(settings, model, summary)
+        except KeyboardInterrupt:
+            tell(f"Interrupted. {_HOW_TO_RESUME}")
+            raise
         except OSError as error:
             if checkpoint.exists():
                 error.add_note(_HOW_TO_RESUME)

@@ -38,9 +38,10 @@ def load_model(folder: Path, device: str = "cpu") -> "MultiFidelityGP":
     return MultiFidelityGP.load(folder, device=device)
 
 
-def read_settings(folder: Path) -> FitSettings:
-    """Return the settings of the fit in `folder`."""
-    return read_config(folder / SETTINGS)
+def read_settings(path: Path) -> FitSettings | None:
+    """The settings of the fit that `path` names, by its folder or its model's file, if the command line made it."""
+    file = (path.parent if path.name == MODEL else path) / SETTINGS
+    return read_config(file) if file.is_file() else None
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
@@ -62,25 +63,21 @@ def subspace_files(outputs: Iterable[str]) -> dict[str, str]:
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
     """Create `folder` and prove that it can be written. Folders made here are removed again if they stay empty."""
+    if folder.is_file():
+        raise SettingsError(f"Cannot write to the folder {folder}: it is a file.")
     created = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
-        _try_writing(folder)
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(prefix=".probe", dir=folder) as scratch:
+                write_atomically(Path(scratch, "probe"), b"probe")
+        except OSError as error:
+            raise SettingsError(f"Cannot write to the folder {folder}: {error.strerror}.") from None
         yield
     finally:
         with suppress(OSError):
             for path in created:
                 path.rmdir()
-
-
-def _try_writing(folder: Path) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise SettingsError(f"Cannot write to the folder {folder}: it is a file.")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".probe", dir=folder) as scratch:
-            write_atomically(Path(scratch, "probe"), b"probe")
-    except OSError as error:
-        raise SettingsError(f"Cannot write to the folder {folder}: {error.strerror}.") from None
 
 
 def level_index(level: str | None, labels: list[Any]) -> int:

@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import TextIO
 
 from rich.cells import cell_len
@@ -52,12 +53,11 @@ def plain_warnings() -> Iterator[None]:
 
     What libraries deprecate concerns programmers, and is not shown.
     """
-    shown = set()
+    tell_once = cache(tell)
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
-        if str(message) not in shown and not issubclass(category, DeprecationWarning | FutureWarning):
-            shown.add(str(message))
-            tell(f"Warning: {message}")
+        if not issubclass(category, DeprecationWarning | FutureWarning):
+            tell_once(f"Warning: {message}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", MfgpWarning)

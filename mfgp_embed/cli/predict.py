@@ -8,9 +8,8 @@ import typer
 from mfgp_embed.cli.analyses import ErrorsOption, LevelOption
 from mfgp_embed.cli.config import FormatSettings
 from mfgp_embed.cli.flags import with_flags
-from mfgp_embed.cli.folder import DeviceOption, FolderArgument, level_index, load_model
+from mfgp_embed.cli.folder import DeviceOption, FolderArgument, level_index, load_model, read_settings
 from mfgp_embed.cli.messages import say
-from mfgp_embed.cli.schema import schema_of, settings_beside
 from mfgp_embed.cli.writing import check_csv_target
 from mfgp_embed.errors import DataError, SettingsError, warn
 
@@ -45,8 +44,8 @@ def predict(
         raise SettingsError("Standard errors are part of a new run's noise, so --se needs --noise.")
     model = load_model(folder, device)
     index = level_index(level, list(model.levels_))
-    fitted = settings_beside(folder) if noise and not se and model.fit_.data.y_se is not None else None
-    schema = schema_of(model, se or (fitted.se if fitted else []))
+    fitted = read_settings(folder) if noise and not se and model.fit_.data.y_se is not None else None
+    schema = model.fit_.data.schema.with_errors(se or (fitted.se if fitted else []))
     table = read_table(new, schema.needed(index), **table_format)
     inputs, y_se, outputs = schema.read(table, index), schema.read_errors(table), schema.outputs
     if se and y_se is None:

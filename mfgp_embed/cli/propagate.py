@@ -11,7 +11,6 @@ from mfgp_embed.cli.config import FormatSettings
 from mfgp_embed.cli.flags import with_flags
 from mfgp_embed.cli.folder import DeviceOption, FolderArgument, level_index, load_model
 from mfgp_embed.cli.messages import say
-from mfgp_embed.cli.schema import output_names, schema_of
 from mfgp_embed.cli.writing import check_csv_target
 from mfgp_embed.errors import SettingsError
 
@@ -57,7 +56,7 @@ def propagate(
         check_csv_target(out)
     probabilities = [_number(word, "--quantiles") for word in quantiles.split(",")]
     model = load_model(folder, device)
-    schema, outputs, index = schema_of(model), output_names(model), level_index(level, model.levels_)
+    schema, outputs, index = model.fit_.data.schema, list(model.fit_.columns), level_index(level, model.levels_)
     limits = {"above": _limits(above, "--above", outputs), "below": _limits(below, "--below", outputs)}
     from mfgp_embed import analysis
 

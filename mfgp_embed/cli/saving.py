@@ -1,19 +1,27 @@
-"""Writing into a fit's folder so that a failure, or a second fit, loses nothing."""
+"""Saving a fit so that a failure, or a second fit, loses nothing."""
 
 import itertools
 import os
 import shutil
-import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from mfgp_embed.cli.folder import MODEL
-from mfgp_embed.errors import SettingsError
-from mfgp_embed.files import copy_access
+import pandas as pd
+
+from mfgp_embed.cli.config import FitSettings, format_config
+from mfgp_embed.cli.folder import MODEL, SETTINGS, SUMMARY, read_summary, subspace_files
+from mfgp_embed.cli.writing import format_json
+from mfgp_embed.errors import ModelFileError, SettingsError
+from mfgp_embed.files import copy_access, write_atomically
 from mfgp_embed.locking import lock_at, take
+from mfgp_embed.tables import write_csv
 
-_LOCK, _STAGE, _BACKUP = ".fit.lock", ".saving", ".replaced"
+if TYPE_CHECKING:
+    from mfgp_embed.surrogate.estimator import MultiFidelityGP
+
+_LOCK, _STAGE = ".fit.lock", ".saving"
 
 
 @contextmanager
@@ -30,75 +38,61 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
+def save_results(settings: FitSettings, model: "MultiFidelityGP", summary: dict[str, Any]) -> None:
+    """Replace the fit in the folder `settings.out`. If any file cannot be written, the earlier fit stays as it was."""
+    files, outdated = subspace_files(summary["outputs"]).values(), set()
+    with suppress(OSError, ModelFileError):  # A file of directions that no earlier summary names is the user's own.
+        outdated = set(subspace_files(read_summary(settings.out)["outputs"]).values()).difference(files)
+    with staged(settings.out, outdated) as stage:
+        model.save(stage / MODEL)
+        write_atomically(stage / SETTINGS, format_config(settings))
+        write_atomically(stage / SUMMARY, format_json(summary))
+        for file, subspace in zip(files, model.subspace_, strict=True):
+            frame = pd.DataFrame(subspace, model.input_names_).rename(columns=lambda k: f"direction_{k + 1}")
+            write_csv(stage / file, frame.reset_index(names="input"))
+
+
 @contextmanager
 def staged(folder: Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
     """Give a folder to write into. Its files then replace those in `folder`, and `outdated` go: all of them or none.
 
-    If one cannot be replaced, the new files are kept in a folder of their own, which a note on the error names.
+    Each file is replaced in one step and the model last, so that even a kill leaves a model in `folder`. If one cannot
+    be replaced, the new files are kept in a folder of their own, which a note on the error names.
     """
-    stage, backup = folder / _STAGE, folder / _BACKUP
-    for path in (stage, backup):
-        shutil.rmtree(path, ignore_errors=True)  # what a killed process left
-    stage.mkdir(mode=0o700)  # until each file has the mode of the one that it replaces
+    new, old = folder / _STAGE / "new", folder / _STAGE / "old"
+    shutil.rmtree(folder / _STAGE, ignore_errors=True)  # what a killed process left
+    for path in (folder / _STAGE, new, old):
+        path.mkdir(mode=0o700)  # until each file has the mode of the one that it replaces
     try:
-        yield stage
+        yield new
         try:
-            _swap(stage, folder, backup, outdated)
+            with ExitStack() as undo:
+                for name in [*outdated, *sorted(os.listdir(new), key=MODEL.__eq__)]:
+                    _replace(folder / name, new / name, old / name, undo)
+                undo.pop_all()
         except OSError as error:
-            error.add_note(f"If another program has it open, close that. The new fit is saved in {_keep(stage)}.")
-            raise
+            places = (folder / f"unsaved_fit_{number}" for number in itertools.count(1))
+            kept = new.rename(next(itertools.filterfalse(Path.exists, places)))
+            fault = OSError(error.errno, error.strerror, os.fspath(folder / name))
+            fault.add_note(f"If another program has it open, close that. The new fit is saved in {kept}.")
+            raise fault from error
     finally:
-        shutil.rmtree(stage, ignore_errors=True)
+        shutil.rmtree(folder / _STAGE, ignore_errors=True)
 
 
-def _swap(stage: Path, folder: Path, backup: Path, outdated: Iterable[str]) -> None:
-    """Each file is replaced in one step and the model last, so that even a kill leaves a model in `folder`."""
-    new = sorted((path.name for path in stage.iterdir()), key=lambda name: (name == MODEL, name))
-    backup.mkdir(exist_ok=True)
-    done: list[str] = []
-    try:
-        for name in [*outdated, *new]:
-            try:
-                if (folder / name).exists():
-                    _duplicate(folder / name, backup / name)
-                    if name in new:
-                        copy_access(folder / name, stage / name)
-                if name in new:
-                    _put(stage / name, folder / name)
-                else:
-                    (folder / name).unlink(missing_ok=True)
-            except OSError as error:
-                raise OSError(error.errno, error.strerror, os.fspath(folder / name)) from error
-            done.append(name)
-    except BaseException:
-        for name in done:
-            if (backup / name).exists():
-                (backup / name).replace(folder / name)
-            else:
-                (folder / name).unlink(missing_ok=True)
-        shutil.rmtree(backup, ignore_errors=True)
-        raise
-    shutil.rmtree(backup, ignore_errors=True)
-
-
-def _put(source: Path, target: Path) -> None:
-    """Replace `target` with `source`, which also stays where it is."""
-    scratch = source.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        _duplicate(source, scratch)
-        scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)
-
-
-def _duplicate(source: Path, target: Path) -> None:
-    """A hard link needs no room on the disk, but not every file system has them."""
-    try:
-        os.link(source, target)
-    except OSError:
-        shutil.copy2(source, target)
-
-
-def _keep(stage: Path) -> Path:
-    names = (stage.with_name(f"unsaved_fit_{number}") for number in itertools.count(1))
-    return stage.rename(next(path for path in names if not path.exists()))
+def _replace(target: Path, new: Path, backup: Path, undo: ExitStack) -> None:
+    """Put `new` in the place of `target`, or remove that if there is no `new`, and tell `undo` how to go back."""
+    if target.exists() and new.exists():
+        copy_access(target, new)
+        try:
+            os.link(target, backup)  # which needs no room on the disk, but not every file system has links
+        except OSError:
+            shutil.copy2(target, backup)
+    elif target.exists():
+        target.replace(backup)
+        undo.callback(backup.replace, target)
+    if new.exists():
+        new.replace(target)
+        if backup.exists():
+            undo.callback(backup.replace, target)
+        undo.callback(target.replace, new)

@@ -9,7 +9,6 @@ import typer
 from mfgp_embed.cli.analyses import SeedOption, say_frame, write_frame
 from mfgp_embed.cli.folder import DeviceOption, FolderArgument, claimed, load_model
 from mfgp_embed.cli.messages import say
-from mfgp_embed.cli.schema import output_names
 from mfgp_embed.errors import SettingsError
 
 if TYPE_CHECKING:
@@ -49,7 +48,7 @@ def sensitivity(
         tables = {"shares": found.shares, "loadings": found.loadings, "activity": found.activity}
         if sobol:
             indices = sobol_indices(model, distributions, samples=samples, random_state=seed, along=out is not None)
-            whole = indices.index.get_level_values("output").isin(output_names(model))
+            whole = indices.index.get_level_values("output").isin(model.fit_.columns)
             tables |= {"sobol": indices[whole]} | ({} if whole.all() else {"sobol_along": indices[~whole]})
         _show("Directions, by their share of the gradient's mean square", found.shares)
         loadings = found.loadings.drop(columns=found.loadings.filter(like="raw").columns)

@@ -5,10 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from mfgp_embed.cli.folder import DeviceOption, FolderArgument, level_index, load_model
+from mfgp_embed.cli.folder import DeviceOption, FolderArgument, level_index, load_model, read_settings
 from mfgp_embed.cli.messages import say
 from mfgp_embed.cli.recommendation import say_recommendation
-from mfgp_embed.cli.schema import settings_beside
 from mfgp_embed.cli.suggest_flags import number, read_bounds, read_constraints, read_goals, read_input_constraint
 from mfgp_embed.cli.writing import check_csv_target
 from mfgp_embed.errors import SettingsError
@@ -77,7 +76,7 @@ def suggest(
     from mfgp_embed.cli.design_tables import DesignTables
     from mfgp_embed.tables import write_csv
 
-    settings = settings_beside(folder) if folder.is_dir() else None
+    settings = read_settings(folder) if folder.is_dir() else None
     for target in filter(None, [out, recommend]):
         check_csv_target(target)
     if recommend and recommend.resolve() == out.resolve():

@@ -8,10 +8,9 @@ import typer
 from mfgp_embed.cli.analyses import ErrorsOption, SeedOption, say_frame
 from mfgp_embed.cli.config import FormatSettings
 from mfgp_embed.cli.flags import with_flags
-from mfgp_embed.cli.folder import DeviceOption, FolderArgument, claimed, load_model
+from mfgp_embed.cli.folder import DeviceOption, FolderArgument, claimed, load_model, read_settings
 from mfgp_embed.cli.messages import say, tell
 from mfgp_embed.cli.report import folder_of, refresh_report
-from mfgp_embed.cli.schema import output_names, schema_of, settings_beside
 from mfgp_embed.cli.validations import announce_refit, save_validation
 from mfgp_embed.errors import DataError, SettingsError
 
@@ -60,9 +59,9 @@ def validate(
                 on_fold=lambda fold: tell(f"Fitting fold {fold} of {count}."),
             )
         else:
-            fitted = settings_beside(folder)
+            fitted = read_settings(folder)
             roles = {} if fitted is None else fitted.model_dump(include={"fidelity", "failed_value"})
-            schema = schema_of(model, se or (fitted.se if fitted else []))
+            schema = model.fit_.data.schema.with_errors(se or (fitted.se if fitted else []))
             inputs, outputs, y_se = read_test_runs(test, schema, **roles, **table_format)
             if se and y_se is None:
                 raise DataError(f"{test} has no column {next(iter(schema.errors.values()))!r}, which --se names.")
@@ -71,7 +70,7 @@ def validate(
             )
         path = save_validation(folder, validation)
     say_frame(validation.scores)
-    for name in output_names(model):
+    for name in model.fit_.columns:
         say()
         finding = accuracy(name, [validation])
         say(f"{name}: {finding.headline}. {finding.detail}")

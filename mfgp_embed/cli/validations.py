@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 from mfgp_embed.cli.folder import SUMMARY, read_summary
 from mfgp_embed.cli.messages import say, tell
-from mfgp_embed.cli.schema import output_names
 from mfgp_embed.cli.writing import format_json
 from mfgp_embed.errors import DataWarning
 from mfgp_embed.files import write_atomically
@@ -82,7 +81,7 @@ def read_validations(folder: Path, model: "MultiFidelityGP", tidy: bool = False)
                     path.unlink()
                     continue
                 fault = "belongs to another fit"
-            elif all((name, SURROGATE) in validation.scores.index for name in output_names(model)):
+            elif all((name, SURROGATE) in validation.scores.index for name in model.fit_.columns):
                 found.append(validation)
                 continue
         except (ValueError, LookupError, TypeError, RecursionError):

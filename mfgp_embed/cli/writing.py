@@ -1,7 +1,6 @@
 """The files of results that commands write for the user."""
 
 import json
-import math
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +9,9 @@ from mfgp_embed.files import check_writable
 
 
 def format_json(content: Any) -> str:
-    """Return strict JSON, in which a number that is not finite is null."""
-    return json.dumps(_finite(content), indent=2, allow_nan=False) + "\n"
+    """Return strict JSON, in which an array is a list and a number that is not finite is null."""
+    lenient = json.dumps(content, default=lambda array: array.tolist())
+    return json.dumps(json.loads(lenient, parse_constant=lambda _: None), indent=2) + "\n"
 
 
 def check_csv_target(path: Path) -> None:
@@ -19,13 +19,3 @@ def check_csv_target(path: Path) -> None:
     if path.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".safetensors"):
         raise SettingsError(f"Cannot write {path}: the result is CSV, so end its name with .csv.")
     check_writable(path)
-
-
-def _finite(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -24,12 +23,6 @@ _DIRECTIONS_2 = [
 ]
 
 
-class LevelFunction(Protocol):
-    """Noise-free values `(n,)` at inputs `(n, D)`, by default of the top level."""
-
-    def __call__(self, X: ArrayLike, level: int = -1) -> Array: ...
-
-
 @dataclass(frozen=True, eq=False)
 class Example:
     """Noisy runs of a known function, cheapest level first, with the truth to compare a fit with."""
@@ -41,7 +34,7 @@ class Example:
     y_test: Array  # (500,), of the top level and free of noise
     subspace: Array  # (D, d), orthonormal
     rho: Array  # (levels - 1,)
-    function: LevelFunction
+    function: Callable[..., Array]  # (n,) values free of noise at X, for a `level` that is the top by default
 
 
 def example1(seed: int | None, sizes: Sequence[int] = (300, 200, 10)) -> Example:

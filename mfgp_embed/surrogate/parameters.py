@@ -1,5 +1,6 @@
 """The estimator's arguments, as scikit-learn wants them spelled out, and their translation to checked settings."""
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -18,60 +19,47 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
+@dataclass(eq=False, repr=False)
 class Parameters(BaseEstimator):
     """Holds the arguments untouched until a fit checks them. `ModelSettings` declares their meaning and defaults."""
 
-    def __init__(
-        self,
-        dim: int | str = _DEFAULT.dim,
-        *,
-        max_dim: int = _DEFAULT.max_dim,
-        method: str = _DEFAULT.method,
-        objective: str = _DEFAULT.objective,
-        start: str = _DEFAULT.start,
-        chains: int = _DEFAULT.chains,
-        warmup: int | str = _DEFAULT.warmup,
-        draws: int | str = _DEFAULT.draws,
-        max_iterations: int = _DEFAULT.max_iterations,
-        tolerance: float = _DEFAULT.tolerance,
-        embedding: bool = _DEFAULT.embedding,
-        relevance: bool = _DEFAULT.relevance,
-        residual: bool = _DEFAULT.residual,
-        constant: bool = _DEFAULT.constant,
-        base_kernel: Any = _DEFAULT.base_kernel,
-        rho: Any = _DEFAULT.rho,
-        shared_projection: bool = _DEFAULT.shared_projection,
-        subspace_guess: Any = _DEFAULT.subspace_guess,
-        concentration: float = _DEFAULT.concentration,
-        langevin: Any = _DEFAULT.langevin,
-        device: str | torch.device = _DEFAULT.device,
-        n_jobs: int | None = _DEFAULT.n_jobs,
-        scheduler: str | None = _DEFAULT.scheduler,
-        random_state: int | np.random.RandomState | np.random.Generator | None = _DEFAULT.seed,
-        progress: bool = _DEFAULT.progress,
-        fidelity_order: Any = None,
-        effort: str = _DEFAULT.effort,
-        main_effects: bool | str = _DEFAULT.main_effects,
-        level_relevance: bool | str = _DEFAULT.level_relevance,
-        link: str = _DEFAULT.link,
-        output_transform: str = _DEFAULT.output_transform,
-        input_transform: str = _DEFAULT.input_transform,
-        noise_model: str = _DEFAULT.noise_model,
-        vectorize: bool | str = _DEFAULT.vectorize,
-        log_inputs: Any = None,
-        terms: Any = None,
-    ) -> None:
-        self.dim, self.max_dim, self.method, self.objective, self.start = dim, max_dim, method, objective, start
-        self.chains, self.warmup, self.draws = chains, warmup, draws
-        self.max_iterations, self.tolerance = max_iterations, tolerance
-        self.embedding, self.relevance, self.residual, self.constant = embedding, relevance, residual, constant
-        self.base_kernel, self.rho, self.shared_projection = base_kernel, rho, shared_projection
-        self.subspace_guess, self.concentration, self.langevin = subspace_guess, concentration, langevin
-        self.device, self.n_jobs, self.scheduler = device, n_jobs, scheduler
-        self.random_state, self.progress, self.fidelity_order = random_state, progress, fidelity_order
-        self.effort, self.vectorize, self.link, self.noise_model = effort, vectorize, link, noise_model
-        self.main_effects, self.level_relevance, self.terms = main_effects, level_relevance, terms
-        self.output_transform, self.input_transform, self.log_inputs = output_transform, input_transform, log_inputs
+    dim: int | str = _DEFAULT.dim
+    _: KW_ONLY
+    max_dim: int = _DEFAULT.max_dim
+    method: str = _DEFAULT.method
+    objective: str = _DEFAULT.objective
+    start: str = _DEFAULT.start
+    chains: int = _DEFAULT.chains
+    warmup: int | str = _DEFAULT.warmup
+    draws: int | str = _DEFAULT.draws
+    max_iterations: int = _DEFAULT.max_iterations
+    tolerance: float = _DEFAULT.tolerance
+    embedding: bool = _DEFAULT.embedding
+    relevance: bool = _DEFAULT.relevance
+    residual: bool = _DEFAULT.residual
+    constant: bool = _DEFAULT.constant
+    base_kernel: Any = _DEFAULT.base_kernel
+    rho: Any = _DEFAULT.rho
+    shared_projection: bool = _DEFAULT.shared_projection
+    subspace_guess: Any = _DEFAULT.subspace_guess
+    concentration: float = _DEFAULT.concentration
+    langevin: Any = _DEFAULT.langevin
+    device: str | torch.device = _DEFAULT.device
+    n_jobs: int | None = _DEFAULT.n_jobs
+    scheduler: str | None = _DEFAULT.scheduler
+    random_state: int | np.random.RandomState | np.random.Generator | None = _DEFAULT.seed
+    progress: bool = _DEFAULT.progress
+    fidelity_order: Any = None
+    effort: str = _DEFAULT.effort
+    main_effects: bool | str = _DEFAULT.main_effects
+    level_relevance: bool | str = _DEFAULT.level_relevance
+    link: str = _DEFAULT.link
+    output_transform: str = _DEFAULT.output_transform
+    input_transform: str = _DEFAULT.input_transform
+    noise_model: str = _DEFAULT.noise_model
+    vectorize: bool | str = _DEFAULT.vectorize
+    log_inputs: Any = None
+    terms: Any = None
 
     @classmethod
     def from_settings(cls, settings: ModelSettings, fidelity_order: Any = None) -> Self:

@@ -24,7 +24,7 @@ def read_runs(
     outputs: Names = (),
     *,
     curve: Names = (),
-    inputs: Names = (),
+    input: Names = (),
     ignore: Names = (),
     categorical: Names = (),
     se: ErrorColumns = (),
@@ -39,13 +39,13 @@ def read_runs(
 
     :param paths: one file, or several. Several files with no column of levels are one level each, cheapest first.
         A file with no output holds the inputs of the next one, row by row.
-    :param inputs: by default, every column that is given no other role.
+    :param input: by default, every column that is given no other role.
     :param within_limits: refuse, as early as possible, more runs, inputs or levels than a fit takes.
     :param table_format: `encoding`, `decimal`, `sheet` and `columns`, as for `read_table`.
     """
     paths = [paths] if isinstance(paths, str | os.PathLike) else paths
     outputs, curves, inputs, ignore, categorical = (
-        [names] if isinstance(names, str) else list(names) for names in (outputs, curve, inputs, ignore, categorical)
+        [names] if isinstance(names, str) else list(names) for names in (outputs, curve, input, ignore, categorical)
     )
     if not paths or not (wanted := [*outputs, *curves]):
         raise DataError("At least one file and one output or curve are needed.")

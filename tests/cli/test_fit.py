@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from mfgp_embed import MultiFidelityGP
-from mfgp_embed.cli import results
+from mfgp_embed.cli import saving
 from mfgp_embed.cli.config import FitSettings
 from mfgp_embed.cli.folder import read_settings
 from mfgp_embed.cli.writing import format_json
@@ -153,7 +153,7 @@ def test_a_full_disk_leaves_the_earlier_fit_whole_and_the_new_one_resumable(
 
     before = contents(folder)
     with monkeypatch.context() as patch:
-        patch.setattr(results, "write_csv", fill_disk)
+        patch.setattr(saving, "write_csv", fill_disk)
         line = refused(*fit_drag, "--out", folder)
     assert "No space left on device. Run the same command with --resume" in line
     after = contents(folder)
