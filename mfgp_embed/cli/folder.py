@@ -55,7 +55,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 def subspace_files(outputs: Iterable[str]) -> dict[str, str]:
     """The name of each output's file of directions."""
-    from mfgp_embed.tables import encode_file_names
+    from mfgp_embed.tables.writing import encode_file_names
 
     return {name: f"subspace_{encoded}.csv" for name, encoded in encode_file_names(outputs).items()}
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from mfgp_embed.cli.config import FitSettings
 from mfgp_embed.data.names import find
-from mfgp_embed.data.places import describe_places
+from mfgp_embed.data.table import describe_places
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
 from mfgp_embed.tables import CheckedRuns
 

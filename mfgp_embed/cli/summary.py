@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from mfgp_embed.cli.messages import say, say_table
 from mfgp_embed.data.names import listed
-from mfgp_embed.data.places import describe_places
+from mfgp_embed.data.table import describe_places
 from mfgp_embed.tables import CheckedRuns
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from mfgp_embed.data.curves import find_curves
 from mfgp_embed.data.error_columns import read_errors
 from mfgp_embed.data.failed_runs import find_states
 from mfgp_embed.data.levels import index_levels, order_levels, warn_of_order
-from mfgp_embed.data.limits import check_levels, check_size
+from mfgp_embed.data.limits import check_size
 from mfgp_embed.data.names import listed
 from mfgp_embed.data.runs import CheckedRuns, check_runs
 from mfgp_embed.data.schema import Schema
@@ -61,7 +61,7 @@ def check_arguments(
     (values, names, _), flat = read_outputs(y, len(table))
     labels = [0] * len(table) if fidelity is None else read_labels(fidelity, len(table))
     levels = order_levels(labels, None if fidelity is None else order)
-    check_levels(len(levels))
+    check_size(levels=len(levels))
     warn_of_order(index := index_levels(labels, levels), levels, order is not None)
     found = find_curves(list(map(str, _as_list(curves, "curves"))), names)
     runs = check_runs(table, table.names, labelled, pd.DataFrame(values, columns=names), found, levels, index)
@@ -105,7 +105,7 @@ def read_outputs(y: Any, rows: int) -> tuple[Columns, bool]:
     if flat := y.ndim == 1:
         y = y.to_frame() if isinstance(y, pd.Series) and y.name is not None else np.asarray(y)[:, None]
     names = _own_names(y) or (["y"] if flat else [f"y{k}" for k in range(y.shape[1])])
-    values = _table(y, "y", names).numbers(names, optional=names).to_numpy(copy=True)
+    values = _table(y, "y", names).results(names).to_numpy(copy=True)
     return Columns(values, names, bool(_own_names(y))), flat
 
 
@@ -168,7 +168,7 @@ def _read_gradients(gradients: Any, rows: int, schema: Schema) -> np.ndarray:
             f"not {gradients.shape}. Use NaN for those that are unknown."
         )
     by_output = np.asarray(gradients).reshape(shape).swapaxes(0, 1)
-    found = np.stack([_table(own, "gradients", names).numbers(names, optional=names) for own in by_output], 1)
+    found = np.stack([_table(own, "gradients", names).results(names) for own in by_output], 1)
     is_scalar = np.isin(outputs, scalars)
     if np.isfinite(found[:, ~is_scalar]).any():
         raise SettingsError("The gradients of a curve cannot be used. Make them NaN, or fit its columns as outputs.")

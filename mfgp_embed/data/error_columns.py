@@ -52,8 +52,8 @@ def read_errors(table: Table, columns: Mapping[str, str], outputs: Sequence[str]
     :param columns: the result of `error_columns`.
     :param known: the mask of the outputs that have a value. The others' standard errors are passed over.
     """
-    names = list(dict.fromkeys(columns.values()))
-    errors = np.where(known, table.numbers(names, names).reindex(columns=list(map(columns.get, outputs))), np.nan)
+    found = table.results(list(dict.fromkeys(columns.values())))
+    errors = np.where(known, found.reindex(columns=list(map(columns.get, outputs))), np.nan)
     for row, column in np.argwhere(errors < 0)[:1].tolist():
         raise DataError(
             f"{table.place(row, columns[outputs[column]])}: the standard error {errors[row, column]:g} is negative. "

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -27,17 +26,6 @@ def find_states(table: Table, used: Collection[str]) -> list[str]:
     return [name for name in named if any(map(_FINISHED.fullmatch, table.text(name)))]
 
 
-def without_codes(table: Table, names: Sequence[str], codes: Sequence[float]) -> Table:
-    """The table with blanks wherever the columns `names` hold a number that stands for failure."""
-    if not codes or not (names := list(filter(None, map(table.find, names)))):
-        return table
-    with np.errstate(over="ignore"):  # A solver in single precision stores 1e30 as 1.00000002e30.
-        found = table.numbers(names, optional=names).isin([*codes, *np.array(codes, np.float32).tolist()])
-    mask = np.zeros(table.cells.shape, bool)
-    mask[:, table.cells.columns.get_indexer_for(names)] = found
-    return replace(table, cells=table.cells.mask(mask))
-
-
 def read_results(
     table: Table, groups: Mapping[str, Sequence[str]], states: Sequence[str]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -46,8 +34,7 @@ def read_results(
     :param groups: the columns of each scalar output and curve.
     :param states: the result of `find_states`.
     """
-    names = [name for columns in groups.values() for name in columns]
-    outputs = table.numbers(names, optional=names)
+    outputs = table.results([name for columns in groups.values() for name in columns])
     for name in states:
         words = pd.Series(table.text(name), dtype=object)
         unfinished = (words.map(_UNFINISHED.fullmatch).notna() & outputs.notna().any(axis=1)).to_numpy()

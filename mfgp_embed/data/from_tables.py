@@ -10,10 +10,10 @@ import pandas as pd
 
 from mfgp_embed.data.categories import is_blank_label
 from mfgp_embed.data.error_columns import read_errors
-from mfgp_embed.data.failed_runs import read_results, warn_of_failures, without_codes
+from mfgp_embed.data.failed_runs import read_results, warn_of_failures
 from mfgp_embed.data.joining import join_tables, spell_alike, stack
 from mfgp_embed.data.levels import Label, index_levels, order_levels, read_levels, warn_of_order
-from mfgp_embed.data.limits import check_levels, check_size
+from mfgp_embed.data.limits import check_size
 from mfgp_embed.data.names import cell_text, listed
 from mfgp_embed.data.notation import is_missing
 from mfgp_embed.data.roles import Declared, Roles, assign_roles
@@ -36,7 +36,7 @@ def runs_from_tables(
     others += [declared.gradient.name("*", "*")] if declared.gradient else []
     joined = join_tables(tables, [*declared.outputs, *declared.curves], others)
     files = spell_alike(list(joined.values()), declared.curves)
-    table, file_of = stack(files), np.repeat(range(len(files)), list(map(len, files)))
+    table, file_of = replace(stack(files), codes=codes), np.repeat(range(len(files)), list(map(len, files)))
     roles = assign_roles(table, files, declared)
     groups = {name: [name] for name in roles.scalars} | roles.curves
     results = [*(name for own in groups.values() for name in own), *roles.errors.values(), *roles.gradients.values()]
@@ -44,7 +44,6 @@ def runs_from_tables(
         check_units(later, filter(earlier.has, [*roles.inputs, *results]), earlier.units, earlier.source)
     doubts = find_doubts(roles.inputs, roles.scalars, list(roles.curves))
 
-    table = without_codes(table, list(dict.fromkeys(results)), codes)
     outputs, failed = read_results(table, groups, roles.states)
     for name in failed.columns[failed.all()]:
         raise DataError(f"The output {name!r} has no value in any row of {table.source}.")
@@ -53,8 +52,7 @@ def runs_from_tables(
     roles, outputs = _without_empty_columns(kept, roles, outputs), outputs.dropna(axis=1, how="all")
     levels, index = _levels(table, file_of, usable, roles.fidelity, order)
     if within_limits:
-        check_size(len(kept), len(roles.inputs))
-        check_levels(len(levels))
+        check_size(len(kept), len(roles.inputs), len(levels))
     runs = check_runs(kept, roles.inputs, roles.categorical, outputs, roles.curves, levels, index)
     warn_of_order(index, levels, order is not None)
     warn_of_failures(table, failed)
@@ -123,8 +121,7 @@ def _levels(
 
 def _read_gradients(table: Table, roles: Roles, runs: CheckedRuns) -> np.ndarray:
     """A gradient counts only in a run that has its output and its input."""
-    names = list(roles.gradients.values())
-    values = table.numbers(names, optional=names)
+    values = table.results(list(roles.gradients.values()))
     gradients = np.full((len(table), len(roles.scalars), len(roles.inputs)), np.nan)
     for (output, by), column in roles.gradients.items():
         if by not in runs.categories:

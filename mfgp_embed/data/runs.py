@@ -13,10 +13,9 @@ from mfgp_embed.data.categories import HOW_TO_DECLARE, distinct_labels, encode, 
 from mfgp_embed.data.curves import check_grids
 from mfgp_embed.data.far_values import warn_of_far_values
 from mfgp_embed.data.levels import Label
-from mfgp_embed.data.places import Place
 from mfgp_embed.data.schema import Schema
 from mfgp_embed.data.suspicions import warn_of_misspelt_labels
-from mfgp_embed.data.table import Table
+from mfgp_embed.data.table import Place, Table
 
 
 class FailedRun(NamedTuple):

@@ -11,7 +11,7 @@ from mfgp_embed.data.blanks import Condition
 from mfgp_embed.data.categories import encode, read_columns
 from mfgp_embed.data.curves import with_coordinates
 from mfgp_embed.data.error_columns import ErrorColumns, error_columns, pair_errors, read_errors
-from mfgp_embed.data.failed_runs import find_states, read_results, warn_of_failures, without_codes
+from mfgp_embed.data.failed_runs import find_states, read_results, warn_of_failures
 from mfgp_embed.data.far_values import warn_of_far_values
 from mfgp_embed.data.levels import Label, index_levels, read_levels
 from mfgp_embed.data.names import listed
@@ -105,16 +105,15 @@ class Schema:
 
     def read_errors(self, table: Table, known: Any = True) -> pd.DataFrame | None:
         """The standard errors of the outputs, if the table has any of their columns."""
-        return (
-            read_errors(table, self.errors, self.outputs, known) if any(map(table.find, self.errors.values())) else None
-        )
+        has_some = any(map(table.find, self.errors.values()))
+        return read_errors(table, self.errors, self.outputs, known) if has_some else None
 
     def read_held_out(self, table: Table, fidelity: str | None, codes: Sequence[float]) -> HeldOut:
         """A table's top-level runs. Without a column of levels, all are. It may lack some points of a curve."""
         top = len(self.levels) - 1
         check_units(table, [*self.inputs, *self.outputs], self.units, "the model")
         used = table.require([*(name for name in self.needed(top) if name not in self.conditions), *self.scalars])
-        table = with_coordinates(table, self.curves)
+        table = with_coordinates(replace(table, codes=codes), self.curves)
         for pattern, columns in self.curves.items():
             if not any(map(table.find, columns)):
                 raise DataError(f"{table.source} has none of the columns of {pattern!r}, such as {listed(columns, 3)}.")
@@ -122,7 +121,6 @@ class Schema:
             levels = self.levels if fidelity or top else read_levels(table, column)[0]
             places = [table.place(row, column) for row in range(len(table))]
             table = table.take(index_levels(table.text(column), levels, places) == len(levels) - 1)
-        table = without_codes(table, list(dict.fromkeys([*self.outputs, *self.errors.values()])), codes)
         outputs, failed = read_results(table, self.groups, find_states(table, [*used, column or ""]))
         for name in failed.columns[failed.all()]:
             raise DataError(f"{table.source} has no top-level run with a value of {name!r} to test against.")

@@ -1,7 +1,8 @@
 """Named columns of cells, with the file and row that each row came from."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
@@ -13,8 +14,10 @@ import pandas as pd
 from mfgp_embed.data.names import cell_text, find, fold, listed
 from mfgp_embed.data.notation import is_missing, readings, to_number
 from mfgp_embed.data.patterns import is_pattern, matching
-from mfgp_embed.data.places import describe_places
 from mfgp_embed.errors import DataError, DataTypeError, did_you_mean
+
+Place = tuple[str, int]
+"""A file as messages name it, and a row as the user's editor numbers it."""
 
 _PREFIX = re.compile(r'^[%!/]+ ?|^variables ?= ?|"')  # of the first name in a solver's header
 
@@ -31,6 +34,7 @@ class Table:
     :param vectors: the columns that each vector or matrix was split into.
     :param headed: whether the names are the user's own.
     :param joined: the cells of a file of inputs that was put beside this one.
+    :param codes: the numbers that stand for a failure among results.
     """
 
     cells: pd.DataFrame
@@ -40,6 +44,7 @@ class Table:
     vectors: Mapping[str, Sequence[str]] = field(default_factory=dict)
     headed: bool = True
     joined: pd.DataFrame | None = None
+    codes: Sequence[float] = ()
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -61,7 +66,7 @@ class Table:
 
     def has(self, name: str) -> bool:
         """Whether a column has exactly this name."""
-        return name in self._positions
+        return name in self._counts
 
     def find(self, name: str) -> str | None:
         """The table's own spelling of `name`, or None if it has no such column."""
@@ -78,7 +83,7 @@ class Table:
             return [own]
         if vector := find(name, self.vectors, self.source):
             return self.vectors[vector]
-        return matching(name, self._positions) if is_pattern(name) or "[" in name else []
+        return matching(name, self._counts) if is_pattern(name) or "[" in name else []
 
     def require(self, names: Sequence[str]) -> list[str]:
         """The table's own spelling of each of `names`, which must mean different columns."""
@@ -86,7 +91,7 @@ class Table:
         for name in names:
             if (own := name if self.has(name) else self.find(name)) is None:
                 raise DataError(f"{self.source} has no column {name!r}.{self._hint(name, names)}")
-            if len(self._positions[own]) > 1:
+            if self._counts[own] > 1:
                 raise DataError(
                     f"{self.source}: more than one column is called {own!r}. Rename them or, if none of them is "
                     "needed, leave them out with --ignore."
@@ -121,7 +126,7 @@ class Table:
 
     def column(self, name: str) -> np.ndarray:
         """The cells of one column, as they were read."""
-        return self.cells.iloc[:, self._positions[self.require([name])[0]][0]].to_numpy()
+        return self.cells[self.require([name])[0]].to_numpy()
 
     def text(self, name: str) -> list[str]:
         """The cells of one column, as trimmed text."""
@@ -136,13 +141,19 @@ class Table:
         optional, wanted = set(optional), set(names)
         # T is absent where only t is there, and is wanted too.
         present = [n for n in names if n not in optional or self.has(n) or (self.find(n) or n) not in wanted]
-        cells = self.cells.iloc[:, [self._positions[name][0] for name in self.require(present)]].to_numpy()
+        cells = self.cells[self.require(present)].to_numpy()
         values = cells if cells.dtype.kind in "biuf" else np.fromiter(map(to_number, cells.flat), float, cells.size)
         values = values.astype(float).reshape(cells.shape)
         faults = np.isinf(values) | (np.isnan(values) & np.array([name not in optional for name in present], bool))
         for row, column in np.argwhere(faults)[:1].tolist():
             raise self.fault(row, present[column], advice if np.isinf(values[row, column]) else "")
         return pd.DataFrame(values, columns=present, copy=False).reindex(columns=list(names))
+
+    def results(self, names: Sequence[str]) -> pd.DataFrame:
+        """Outputs, standard errors or gradients, with NaN for a blank, an absent column or a failure code."""
+        values = self.numbers(names, optional=names)
+        with np.errstate(over="ignore"):  # A solver in single precision stores 1e30 as 1.00000002e30.
+            return values.mask(values.isin([*self.codes, *np.array(self.codes, np.float32).tolist()]))
 
     def fault(self, row: int, name: str, advice: str = "") -> DataError:
         """The error for a cell that should hold a finite number."""
@@ -153,10 +164,8 @@ class Table:
         if not text:
             fault = "the value is missing" if self.from_file else "NaN is not a finite number"
         elif len(set(values.values())) == 2:
-            fault, advice = (
-                f"{text!r} could be {values['.']:g} or {values[',']:g}",
-                "Give the decimal mark with --decimal.",
-            )
+            fault = f"{text!r} could be {values['.']:g} or {values[',']:g}"
+            advice = "Give the decimal mark with --decimal."
         elif len(values) == 1:
             fault, advice = f"{text!r:.40} does not have the decimal mark that its column is read with", ""
         else:
@@ -164,16 +173,13 @@ class Table:
         return DataError(f"{place}: {fault}. {advice or 'Correct it or remove the row.'}")
 
     @cached_property
-    def _positions(self) -> dict[str, list[int]]:
-        positions: dict[str, list[int]] = {}
-        for position, name in enumerate(self.names):
-            positions.setdefault(name, []).append(position)
-        return positions
+    def _counts(self) -> Counter[str]:
+        return Counter(self.names)
 
     @cached_property
     def _by_fold(self) -> dict[str, list[str]]:
         groups: dict[str, list[str]] = {}
-        for name in self._positions:
+        for name in self._counts:
             groups.setdefault(fold(name), []).append(name)
         return groups
 
@@ -189,5 +195,11 @@ class Table:
                 f" It has no header, so its columns are called {listed(self.names)}. Use those names, or give your "
                 "own, in order, with --columns A,B,C."
             )
-        others = sorted(self._positions.keys() - {"", *wanted})
+        others = sorted(self._counts.keys() - {"", *wanted})
         return did_you_mean(name, others) or f" Its columns are {listed(self.names)}."
+
+
+def describe_places(places: Iterable[Place], most: int = 10) -> str:
+    """Such as 'low.csv, row 4, 9; high.csv, row 2', with at most this many rows of each file."""
+    by_file = pd.DataFrame(list(places), columns=["file", "row"]).groupby("file", sort=False)["row"]
+    return "; ".join(f"{file}, row {listed(rows.tolist(), most)}" for file, rows in by_file)

@@ -9,7 +9,7 @@ import torch
 from mfgp_embed.analysis.scores import EXPENSIVE_ONLY, SURROGATE, Validation, fingerprint
 from mfgp_embed.analysis.sensitivity import directions_of, leading_count
 from mfgp_embed.analysis.without_refit import can_leave_out, leave_one_out
-from mfgp_embed.data.places import Place
+from mfgp_embed.data.table import Place
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.report.accuracy import ranked, source
 from mfgp_embed.report.cards import cards

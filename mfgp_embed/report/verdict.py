@@ -7,7 +7,7 @@ from mfgp_embed.analysis.scores import Validation
 from mfgp_embed.analysis.sensitivity import Directions, describe_steep
 from mfgp_embed.data.levels import Label
 from mfgp_embed.data.names import listed
-from mfgp_embed.data.places import Place, describe_places
+from mfgp_embed.data.table import Place, describe_places
 from mfgp_embed.report.accuracy import accuracy, cheap_runs
 from mfgp_embed.report.evidence import evidence
 from mfgp_embed.report.rendering import Finding, percent

@@ -14,7 +14,7 @@ from pydantic import BeforeValidator, Field
 from mfgp_embed.data.error_columns import error_columns, pair_errors
 from mfgp_embed.data.gradient_columns import Template
 from mfgp_embed.data.levels import index_levels, order_levels
-from mfgp_embed.data.limits import check_levels, check_size
+from mfgp_embed.data.limits import check_size
 from mfgp_embed.data.names import fold
 from mfgp_embed.data.patterns import matching
 from mfgp_embed.data.table import Table
@@ -108,8 +108,7 @@ class Specification:
         if not all(type(label) in (str, int, float) for label in self.labels):
             raise SettingsError("The levels' labels must be words or numbers, as in levels: {coarse: 1, fine: 10}.")
         order_levels(self.labels, self.labels)
-        check_levels(len(self.labels))
-        check_size(0, len(ranges))
+        check_size(0, len(ranges), len(self.labels))
         self.costs = level_costs(list(settings.levels.values()), self.labels)
         self._read_outputs(settings)
         seen = {fold(LEVEL): LEVEL}

@@ -3,15 +3,13 @@
 import csv
 import io
 import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import chain
+from itertools import chain, tee
 
-from mfgp_embed.data.names import clean, fold
 from mfgp_embed.data.notation import is_missing, is_number
 from mfgp_embed.errors import DataError
-from mfgp_embed.tables.header_line import fit_names
+from mfgp_embed.tables.header import find_header
 from mfgp_embed.tables.limits import LIMITS, check_limit
 from mfgp_embed.tables.records import Record, first_rows
 from mfgp_embed.tables.vectors import holds_numbers
@@ -22,7 +20,6 @@ SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": 
 _DECLARATION = re.compile(rb'"?sep=([\t;,|])"?[\t;,|]*(?=[\r\n])', re.IGNORECASE)
 # Other marks than `#` also begin names and labels, so a letter must not follow them. Fluent wraps a plot in brackets.
 _COMMENT = re.compile(r"#[#!]*|(%+|!+|//+)(?=[\s\d+.=-]|$)|(?=\(\(xy/key/label )")
-_STARTS_AS_DATA = re.compile(r"[\s(\"+.-]*\d")
 _SNIFFED_CELLS = 50  # of each row: enough to tell separators apart, and quick on wide tables
 
 
@@ -32,65 +29,32 @@ def split_text(text: str, source: str, expect: Sequence[str] = ()) -> tuple[Iter
     content = text.encode()
     if declared := _DECLARATION.match(content):  # Excel's way to name the separator
         content, separator = content[declared.end() :], declared[1].decode()
-    elif _is_one_column_of_words(text, expect):
-        separator = ","
     else:
         separator = max(SEPARATORS, key=lambda candidate: _merit(content, candidate, source, expect))
     return _records(content, separator, source), separator
 
 
-def _is_one_column_of_words(text: str, expect: Sequence[str]) -> bool:
-    """Whether the table is a model's only input, with labels whose spaces must not be taken for separators."""
-    header, _, below = text[:1000].partition("\n")
-    return [fold(clean(header))] == list(map(fold, expect)) and below[:1].isalpha() and "," not in text
-
-
-def _merit(content: bytes, separator: str, source: str, expect: Sequence[str]) -> tuple[bool, bool, bool, int, int]:
-    """How well `separator` explains the first rows. It should give a row of names as wide as the rows of numbers,
-    and then leave as much of the text as possible in numbers: `1,5;2,5` has more with `;` than with `,`."""
+def _merit(content: bytes, separator: str, source: str, expect: Sequence[str]) -> tuple[int, ...]:
+    """How well `separator` explains the first rows. It should give as many names as most rows have cells, and then
+    leave as much of the text as possible in numbers: `1,5;2,5` has more with `;` than with `,`."""
     head: list[Record] = []
     with suppress(DataError):  # It is raised again if this separator wins.
-        for record in first_rows(_records(content, separator, source)):
-            head.append(record)
-    digits_by_width: Counter[int] = Counter()
-    name_widths = set()
-    for record in head:
-        cells = record.cells[:_SNIFFED_CELLS]
-        digits = 0 if record.comment else sum(len(cell.strip()) for cell in cells if holds_numbers(cell))
-        if len(record.cells) == 1 and separator != " ":
-            continue
-        digits_by_width[len(record.cells)] += digits
-        if not digits or record is head[0]:
-            name_widths.add(len(record.cells))
-    width, digits = digits_by_width.most_common(1)[0] if digits_by_width else (0, 0)
-    agrees = digits > 0 and any(abs(width - other) <= 1 for other in name_widths)  # a trailing separator, or an index
-    rows = [record for record in head if not record.comment]
-    usual = 2 * sum(len(record.cells) > 1 for record in rows) >= len(rows) and (not rows or len(rows[-1].cells) > 1)
-    # Spaces also occur inside cells, so they win only where nothing else fits.
-    preferred = (agrees or (usual and not digits)) and width > 0 and separator != " "
-    return digits > 0 and _fits_exactly(head, separator, width, expect), agrees, preferred, digits, width
+        head.extend(first_rows(_records(content, separator, source)))
+    found = find_header(head, separator, expect)
+    width, expected = found.width or len(found.names), found.merit[0]
+    rows = [record.cells[:_SNIFFED_CELLS] for record in found.data if len(record.cells) == width]
+    numbers = [[cell for cell in cells if holds_numbers(cell) and not cell.endswith(",")] for cells in rows]
+    digits = sum(len(cell.strip()) for own in numbers for cell in own)
+    plain = sum(len(own) + sum(map(is_missing, cells)) == len(cells) for own, cells in zip(numbers, rows, strict=True))
 
-
-def _fits_exactly(head: list[Record], separator: str, width: int, expect: Sequence[str]) -> bool:
-    """Whether the rows are nothing but numbers, and the likely header has a name for each, however it is separated."""
-
-    def is_values(record: Record) -> bool:
-        cells = record.cells[:_SNIFFED_CELLS]
-        plain = all(is_missing(cell) or (holds_numbers(cell) and not cell.endswith(",")) for cell in cells)
-        return plain and not record.comment and len(record.cells) == width and any(map(holds_numbers, cells))
-
-    first = next((i for i, record in enumerate(head) if is_values(record)), 0)
-    if not first or 2 * sum(map(is_values, head)) <= sum(bool(_STARTS_AS_DATA.match(record.line)) for record in head):
-        return False
-    if separator == " " and width > 1 and head[first].line.strip().count("\t") == width - 1:
-        return False  # Tabs explain as much, and keep names that hold spaces.
-    wanted = {fold(name) for name in expect}
-    for position in range(first):
-        names = fit_names(head[position], separator, width, head[position + 1 : first + 1])
-        likely = position == first - 1 or wanted.intersection(fold(clean(name)) for name in names)
-        if likely and len(names) == width and not any(map(is_number, names)):
-            return True
-    return False
+    spare = width - len(found.names or range(width))  # One cell may be an index, or follow a last separator.
+    even = not spare or (spare == 1 and not any(cells[-1].strip() for cells in rows))
+    named = even and expected > 0
+    # Spaces also occur inside cells, so a separator that both the header and the rows have comes before them.
+    shared = separator != " " and all(separator in each.line for each in [*head[found.header :][:1], *found.data[:1]])
+    fits = (digits > 0 or shared or named) and abs(spare) <= 1 and 2 * len(rows) >= len(found.data) > 0
+    exact = fits and (shared or even) and digits > 0 and 2 * plain > len(found.data)
+    return fits and expected > 0, exact, fits, expected, shared, named, digits, len(rows), separator == " "
 
 
 def _lines(content: bytes, source: str) -> Iterator[str]:
@@ -141,19 +105,14 @@ def _begins_a_cell(mark: re.Match[str], separator: str) -> bool:
 
 def _quoted(line: str, rest: Iterator[str], separator: str, place: str) -> tuple[list[str], int]:
     """The cells of a row that has quotes, and the number of lines that it takes up."""
-    used = [line]
-
-    def following() -> Iterator[str]:
-        for more in rest:
-            used.append(more)
-            yield more
-
+    lenient, strict = (
+        csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=bool(k))
+        for k, lines in enumerate(tee(chain([line], rest)))
+    )
     try:
-        cells = next(csv.reader(chain([line], following()), delimiter=separator, skipinitialspace=True))
-        if len(used) > 1:  # A lenient reader lets a stray quote swallow the rows below it.
-            next(csv.reader(used, delimiter=separator, skipinitialspace=True, strict=True))
+        cells = next(lenient)
+        return cells if lenient.line_num == 1 else next(strict), lenient.line_num  # A stray quote would swallow rows.
     except csv.Error:
         raise DataError(
             f"{place}: a quotation mark is not closed, or a cell is longer than {csv.field_size_limit():,} characters."
         ) from None
-    return cells, len(used)

@@ -35,13 +35,7 @@ def read_header(
     """Name the columns of the table that begins with `head`. `separator` is None unless the file is delimited text."""
     if not head:
         raise DataError(f"{source} is empty.")
-    found, ends = _Search(head, separator, expect), field_ends(head)
-    parted = [
-        record if record.comment or not separator else record._replace(cells=separate(record, ends)) for record in head
-    ]
-    if parted != head:  # Fields touch, or are vectors.
-        other = _Search(parted, separator, expect)
-        found = other if not found.first or other.merit > found.merit else found
+    found = find_header(head, separator, expect)
     if not found.first or found.has_only_titles(columns):
         cells = found.head[found.first].cells
         return name_columns(len(cells) - (not cells[-1].strip()), source, expect, columns)._replace(start=found.first)
@@ -79,7 +73,17 @@ def name_columns(width: int, source: str, expect: Sequence[str], columns: Sequen
     return Header(numbered, ["It has no header, so its columns are numbered."], headed=False)
 
 
-class _Search:
+def find_header(head: list[Record], separator: str | None, expect: Sequence[str]) -> "HeaderSearch":
+    """Search the rows as they are split or, if that fits better, with vectors opened and touching fields parted."""
+    found, ends = HeaderSearch(head, separator, expect), field_ends(head)
+    parted = [each if each.comment or not separator else each._replace(cells=separate(each, ends)) for each in head]
+    if parted == head:
+        return found
+    other = HeaderSearch(parted, separator, expect)
+    return other if not found.first or other.merit > found.merit else found
+
+
+class HeaderSearch:
     """The first rows, split in one way, with the positions of the header and of the data among them.
 
     `first` is the first row with numbers in most of the columns that usually have them. The header is the row above it
@@ -95,7 +99,7 @@ class _Search:
         self._numeric = max(weights, key=weights.__getitem__, default=())
         rows = (i for i, record in enumerate(head) if not record.comment and self._is_data(record.cells, i == 0))
         self.first = first = next(rows, len(head))
-        self._width = width = len(head[first].cells) if first < len(head) else 0
+        self.width = width = len(head[first].cells) if first < len(head) else 0
         for i, record in enumerate(head[:first]) if separator and width else ():
             self.head[i] = record._replace(cells=fit_names(record, separator or "", width, head[i + 1 : first + 1]))
         self.header = max(range(first), key=self._merit_as_header, default=-1)
@@ -106,14 +110,14 @@ class _Search:
     @property
     def merit(self) -> tuple[int, int]:
         """How many of the expected names are found, and how many rows are as wide as the header."""
-        fitting = sum(len(record.cells) == (len(self.names) or self._width) for record in self.data)
+        fitting = sum(len(record.cells) == (len(self.names) or self.width) for record in self.data)
         return len(self._wanted.intersection(map(fold, self.names))), fitting
 
     def has_only_titles(self, columns: Sequence[str] | None) -> bool:
         """Whether the user names the columns in a way that shows the rows above the data to be no header."""
         named = bool(columns) or any(re.fullmatch(r"column_\d+", name) for name in self._wanted)
-        unlike = self.head[self.header].comment or len(self.names) != self._width
-        return named and unlike and bool(self._width) and not self.merit[0]
+        unlike = self.head[self.header].comment or len(self.names) != self.width
+        return named and unlike and bool(self.width) and not self.merit[0]
 
     def is_units(self, cells: list[str]) -> bool:
         """Whether the row holds units, or is a rule of dashes."""
@@ -145,15 +149,15 @@ class _Search:
     def _may_be_a_run(self, record: Record) -> bool:
         if record.comment:
             return self._is_data(record.cells)
-        return not self.is_units(record.cells) and (not self._width or self._holds_values(record.cells))
+        return not self.is_units(record.cells) and (not self.width or self._holds_values(record.cells))
 
     def _merit_as_header(self, position: int) -> tuple[int, ...]:
         _, cells, comment, _ = self.head[position]
         names = [fold(clean(cell)) for cell in cells if cell.strip()]
         expected, named = len(self._wanted.intersection(names)), sum(map(bool, self._under(cells)))
-        if not self._width:
+        if not self.width:
             return expected, not comment, len(names), -position
-        like_names = not self._holds_values(cells), not self.is_units(cells), len(cells) == self._width
+        like_names = not self._holds_values(cells), not self.is_units(cells), len(cells) == self.width
         return 2 * named > len(self._numeric), expected, *like_names, named, not comment, position
 
 

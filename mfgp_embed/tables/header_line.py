@@ -1,7 +1,9 @@
 """The names in a header that is dressed in marks, keywords, quotes or brackets, or spaced unlike the rows below it."""
 
 import re
+from bisect import bisect
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 from mfgp_embed.tables.records import Record
 from mfgp_embed.tables.words import spans, split_words
@@ -115,25 +117,16 @@ def _aligned(line: str, width: int, below: Sequence[Record]) -> list[str] | None
     columns = [(start, end) for start, end in spans(guide) if guide[start:end] not in "#%!"]
     if len(columns) != width:
         return None
-    words = spans(line)
-    for breaks in (
-        [i for i, (start, _) in enumerate(words) if start in {left for left, _ in columns}],
-        [0, *(i + 1 for i, (_, end) in enumerate(words[:-1]) if end in {right for _, right in columns})],
-        _nearest_breaks(words, columns),
+    words, (lefts, rights) = spans(line), zip(*columns, strict=True)
+    gaps = [right + left for right, left in zip(rights[:-1], lefts[1:], strict=True)]
+    nearest = [bisect(gaps, start + end - 1) for start, end in words]
+    for breaks in (  # the words that begin a name, if names are flush left, flush right or centred
+        [i for i, (start, _) in enumerate(words) if start in lefts],
+        [i for i in range(len(words)) if not i or words[i - 1][1] in rights],
+        [i for i in range(len(words)) if not i or nearest[i] != nearest[i - 1]],
     ):
         if len(breaks) == width and breaks[0] == 0:
-            ends = [*breaks[1:], len(words)]
-            names = [line[words[first][0] : words[last - 1][1]] for first, last in zip(breaks, ends, strict=True)]
+            names = [line[words[first][0] : words[end - 1][1]] for first, end in pairwise([*breaks, len(words)])]
             if rules or not any("  " in name for name in names):
                 return names
     return None
-
-
-def _nearest_breaks(words: list[tuple[int, int]], columns: list[tuple[int, int]]) -> list[int]:
-    """The positions of the words that begin a new name, if each word goes to the column that it overlaps most."""
-    owners, column = [], 0
-    for start, end in words:
-        overlaps = [min(end, right) - max(start, left) for left, right in columns[column : column + 2]]
-        column += overlaps[-1] > overlaps[0]
-        owners.append(column)
-    return [i for i, owner in enumerate(owners) if not i or owner != owners[i - 1]]

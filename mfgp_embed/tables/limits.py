@@ -1,6 +1,7 @@
 """The largest files that are read. Each is measured before it is unpacked, where its format allows that."""
 
 import io
+import os
 import zipfile
 
 from mfgp_embed.errors import DataError
@@ -20,6 +21,16 @@ def check_limit(source: str, count: float, what: str, advice: str = "Save only t
     """Refuse a file that has more of `what` than `LIMITS` allows."""
     if count > LIMITS[what]:
         raise DataError(f"{source} has more than the limit of {LIMITS[what]:,} {what}. {advice}")
+
+
+def read_bytes(path: str, megabytes: int = 2048) -> bytes:
+    """The content of a file or a pipe, unless it is larger than this."""
+    limit = megabytes << 20
+    with open(path, "rb") as stream:
+        size = os.fstat(stream.fileno()).st_size  # which is 0 for a pipe
+        if size <= limit and len(content := stream.read(size or limit + 1)) <= limit:
+            return content
+    raise DataError(f"{path} is larger than the limit of {megabytes:,} MB.")
 
 
 def open_archive(content: bytes, source: str) -> zipfile.ZipFile:

@@ -44,9 +44,8 @@ def read_parquet(content: bytes, source: str) -> Table:
     import_extra("pyarrow", "parquet")
     file = import_extra("pyarrow.parquet", "parquet").ParquetFile(io.BytesIO(content))
     groups = [file.metadata.row_group(i) for i in range(file.num_row_groups)]
-    check_limit(
-        source, sum(each.column(i).num_values for each in groups for i in range(each.num_columns)), "stored values"
-    )
+    chunks = (group.column(i) for group in groups for i in range(group.num_columns))
+    check_limit(source, sum(chunk.num_values for chunk in chunks), "stored values")
     check_limit(source, sum(group.total_byte_size for group in groups), "bytes unpacked")
     frame = file.read(use_threads=False).to_pandas()
     frame = frame.reset_index([name for name in frame.index.names if name and name not in frame])

@@ -17,16 +17,14 @@ from mfgp_embed.tables.body import data_rows
 from mfgp_embed.tables.decimals import with_plain_numbers
 from mfgp_embed.tables.delimited import SEPARATORS, split_text
 from mfgp_embed.tables.header import Header, read_header
-from mfgp_embed.tables.limits import check_limit
+from mfgp_embed.tables.limits import check_limit, read_bytes
 from mfgp_embed.tables.matlab import read_matlab
 from mfgp_embed.tables.named_arrays import read_numpy, read_parquet, table_of_arrays
 from mfgp_embed.tables.records import Record, first_rows
 from mfgp_embed.tables.tecplot import is_tecplot, tecplot_records
-from mfgp_embed.tables.text import decode, read_bytes
+from mfgp_embed.tables.text import decode
 from mfgp_embed.tables.vectors import split_vectors
 from mfgp_embed.tables.workbook import read_sheet
-
-MAX_BYTES = 2048 << 20
 
 
 def read_table(
@@ -51,7 +49,7 @@ def read_table(
     :param within_limits: stop as soon as more rows have a value of `expect` than a fit takes.
     """
     source, separator = os.fspath(path), None
-    content = read_bytes(source, MAX_BYTES)
+    content = read_bytes(source)
     if form := _binary_form(content):
         try:
             table = _read_binary(form, content, source, expect, sheet, columns)
@@ -119,7 +117,7 @@ def _assemble(
         rows[row] = cells
         check_limit(source, len(rows) * len(names), "cells")
         if (runs := runs + any(not is_missing(cells[i]) for i in counted)) > MAX_ROWS:
-            check_size(runs, 0, f"{source} has at least")
+            check_size(runs, subject=f"{source} has at least")
     grid = np.array(list(rows.values()), dtype=object).reshape(len(rows), len(names))
     frame = pd.DataFrame(grid, list(rows), names, dtype=object, copy=False)
     used = [bool(name) or any(map(str.strip, grid[:, i])) for i, name in enumerate(names)]

@@ -1,6 +1,5 @@
-"""From a file to its bytes, and from bytes to text."""
+"""From bytes to text."""
 
-import os
 import re
 
 import chardet
@@ -10,15 +9,6 @@ from mfgp_embed.errors import DataError, SettingsError, warn
 # A header is too short for statistics to tell code pages apart, so only the commonest one is ever guessed.
 _ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 _NOT_CONTENT = re.compile(r"\x1b\[[\d;]*m|\x1a\Z")  # a terminal's colours, and the Ctrl-Z that ends a DOS file
-
-
-def read_bytes(path: str, limit: int) -> bytes:
-    """The content of a file or a pipe, unless it is longer than `limit` bytes."""
-    with open(path, "rb") as stream:
-        size = os.fstat(stream.fileno()).st_size  # which is 0 for a pipe
-        if size <= limit and len(content := stream.read(size or limit + 1)) <= limit:
-            return content
-    raise DataError(f"{path} is larger than the limit of {limit >> 20:,} MB.")
 
 
 def decode(content: bytes, source: str, encoding: str | None = None) -> tuple[str, str]:

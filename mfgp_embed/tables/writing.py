@@ -1,9 +1,9 @@
 """Writing tables, and naming files, so that nothing in a user's text can act as a formula or a path."""
 
-import codecs
 import hashlib
 import os
 import re
+import sys
 import unicodedata
 from collections.abc import Iterable
 
@@ -13,7 +13,6 @@ from mfgp_embed.data.names import escape
 from mfgp_embed.data.notation import is_number
 from mfgp_embed.files import write_atomically
 
-_BLOCK_ROWS, _BLOCK_CELLS = 2_000, 1_000_000
 _NEEDS_QUOTES = re.compile(r'[\s,;|"#`]|^([%!(\[{]|//)')
 _PLAIN_NUMBER = re.compile(r"-?\d+\.?\d*([eE][+-]?\d+)?", re.ASCII)
 _UNSAFE_IN_FILE_NAME = re.compile(r'[<>:"/\\|?*%\x00-\x1f\x7f-\x9f\ud800-\udfff]|^\.|[. ]$')
@@ -32,15 +31,10 @@ def format_csv(frame: pd.DataFrame) -> bytes:
     apostrophe, which `read_table` takes off again. A table with text that is not ASCII starts with a byte-order mark,
     without which Excel would read it in the system's code page.
     """
-    blocks = [",".join(_quote(escape(str(name))) for name in frame.columns).encode()]
-    columns = [column.to_numpy() for _, column in frame.items()]
-    step = min(_BLOCK_ROWS, _BLOCK_CELLS // max(len(columns), 1) + 1)
-    for start in range(0, len(frame), step):
-        cells = [map(_format_cell, column[start : start + step].tolist()) for column in columns]
-        blocks.append("\n".join(map(",".join, zip(*cells, strict=True))).encode())
-    if not all(map(bytes.isascii, blocks)):
-        blocks[0] = codecs.BOM_UTF8 + blocks[0]
-    return b"\n".join([*blocks, b""])
+    lines = [",".join(_quote(escape(str(name))) for name in frame.columns)]
+    lines += (",".join(map(_format_cell, row)) for row in frame.itertuples(index=False, name=None))
+    text = "\n".join([*lines, ""])
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 
 def encode_file_names(names: Iterable[str]) -> dict[str, str]:
@@ -53,7 +47,7 @@ def encode_file_names(names: Iterable[str]) -> dict[str, str]:
     taken = set()
     for name in dict.fromkeys(names):
         text = _UNSAFE_IN_FILE_NAME.sub(lambda match: _percent(match[0]), name)
-        if _as_compared(text) in taken or not _system_can_spell(text):
+        if _as_compared(text) in taken or not (text.isascii() or sys.getfilesystemencoding() == "utf-8"):
             text = _percent(name)
         if len(text.encode()) > _MAX_NAME_BYTES or _as_compared(text) in taken:
             digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:12]
@@ -82,11 +76,3 @@ def _percent(text: str) -> str:
 
 def _as_compared(text: str) -> str:
     return unicodedata.normalize("NFC", text).casefold()
-
-
-def _system_can_spell(text: str) -> bool:
-    try:
-        os.fsencode(text)
-    except UnicodeEncodeError:
-        return False
-    return True

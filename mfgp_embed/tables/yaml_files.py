@@ -10,9 +10,10 @@ from ruamel.yaml.constructor import SafeConstructor
 from ruamel.yaml.error import MarkedYAMLError
 
 from mfgp_embed.errors import DataError
-from mfgp_embed.tables.text import decode, read_bytes
+from mfgp_embed.tables.limits import read_bytes
+from mfgp_embed.tables.text import decode
 
-MAX_BYTES, MAX_DEPTH, MAX_VALUES = 1 << 20, 20, 100_000
+MAX_MEGABYTES, MAX_DEPTH, MAX_VALUES = 1, 20, 100_000
 
 _FENCE = re.compile(r"^```\w*[ \t]*(?=\r?$)", re.MULTILINE)  # around a config that was copied from Markdown
 _PASTED_SPACES = re.compile(r"(?:^|(?<=[:,-]))[ \u00a0]+", re.MULTILINE)
@@ -38,19 +39,15 @@ for _tag in ("timestamp", "value"):
 def read_yaml(path: str | os.PathLike[str]) -> dict[Any, Any]:
     """The mapping in a YAML file."""
     source, yaml = os.fspath(path), YAML(typ="safe", pure=True)
-    text, _ = decode(read_bytes(source, MAX_BYTES), source)
+    text, _ = decode(read_bytes(source, MAX_MEGABYTES), source)
     yaml.Constructor, yaml.max_depth = _Constructor, MAX_DEPTH
     try:
         content = yaml.load(_PASTED_SPACES.sub(lambda match: " " * len(match[0]), _FENCE.sub("", text)))
     except MarkedYAMLError as error:
-        line, problem = (
-            error.problem_mark and f", line {error.problem_mark.line + 1}",
-            str(error.problem or error.context),
-        )
+        place = f"{source}, line {error.problem_mark.line + 1}" if error.problem_mark else source
+        problem = re.split(" with value|, if necessary", str(error.problem or error.context))[0]
         hint = "".join(hint for sign, hint in _HINTS.items() if sign in problem)
-        raise DataError(
-            f"{source}{line or ''}: {problem.split(' with value')[0].split(', if nec')[0]}.{hint}"
-        ) from None
+        raise DataError(f"{place}: {problem}.{hint}") from None
     except (YAMLError, ValueError, LookupError, TypeError, AssertionError) as error:  # from tags such as !!float
         raise DataError(f"{source} is not valid YAML: {str(error).splitlines()[0]}.") from None
     if not isinstance(content, dict):

@@ -92,6 +92,18 @@ def fit_drag(data):
 
 
 @pytest.fixture
+def no_report(monkeypatch):
+    """The page takes longer than a short fit."""
+    monkeypatch.setattr("mfgp_embed.report.write_report", lambda *_, **__: None)
+
+
+@pytest.fixture
+def point(no_report):
+    """The flag for a fit whose sampler and report are not the subject."""
+    return "--method=map"
+
+
+@pytest.fixture
 def contents():
     """Every file under a folder, by name."""
     return lambda folder: {path.name: path.is_file() and path.read_bytes() for path in folder.rglob("*")}

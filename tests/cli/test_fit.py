@@ -18,13 +18,6 @@ from mfgp_embed.tables import read_table, read_yaml
 FILES = {"model.safetensors", "settings.yaml", "summary.json", "subspace_drag.csv", "subspace_L%2FD.csv"}
 
 
-@pytest.fixture
-def point(monkeypatch):
-    """The flag for a fit whose sampler and report are not the subject."""
-    monkeypatch.setattr("mfgp_embed.cli.fit.refresh_report", lambda *_: None)
-    return "--method=map"
-
-
 def summary(folder):
     return json.loads((folder / "summary.json").read_text(), parse_constant=pytest.fail)["outputs"]
 
@@ -71,8 +64,9 @@ def test_json_has_null_for_what_is_not_finite():
     assert json.loads(format_json({"a": np.array([np.nan, 1]), "b": np.inf})) == {"a": [None, 1], "b": None}
 
 
-@pytest.mark.slow
-def test_the_saved_settings_repeat_the_fit(cli, folder, data):
+def test_the_saved_settings_repeat_the_fit(cli, fit_drag, point, data, tmp_path):
+    folder = tmp_path / "model"
+    assert cli(*fit_drag, point, "--test", data / "test.csv", "--out", folder).status == 0
     assert set(read_yaml(folder / "settings.yaml")) == set(FitSettings.model_fields) - {"study"}
     assert read_settings(folder).runs == [(data / "runs.csv").resolve()]
     before = summary(folder)

@@ -15,6 +15,7 @@ def holds_work(checkpoint):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_report")
 def test_a_killed_fit_resumes_to_the_predictions_of_an_unbroken_one(cli, refused, fit_drag, data, tmp_path):
     words = [*fit_drag, "--out"]
     killed, unbroken = tmp_path / "killed", tmp_path / "unbroken"

@@ -19,7 +19,7 @@ def settings_of(cli, monkeypatch):
 
     def run(*words):
         seen = []
-        monkeypatch.setattr(f"mfgp_embed.cli.{words[0]}.fit_and_save", seen.append)
+        monkeypatch.setattr("mfgp_embed.cli.fit.fit_and_save", seen.append)
         assert cli(*words) == (0, "", "")
         return seen[0]
 

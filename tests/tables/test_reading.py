@@ -49,6 +49,7 @@ FORMS = {
     "bracketed units": HEADER + "[m],[1],(kg m/s2)\n" + BODY,
     "sparse units": HEADER + "m,,\n" + BODY,
     "title and units": "Study\n" + HEADER + "m,1,kN\n" + BODY,
+    "title with commas over spaces": "Wing study 2024, try 3\n" + CLEAN.replace(",", "   "),
     "empty rows": "\n\n" + CLEAN.replace("\n", "\n\n,,\n"),
     "empty columns": "".join(f",{line.replace(',', ',,')},,\n" for line in CLEAN.splitlines()),
     "trailing separator in the rows": HEADER + BODY.replace("\n", ",\n"),
@@ -177,6 +178,11 @@ def test_a_failed_first_run_is_not_taken_for_units(save):
 def test_what_is_passed_over_on_a_guess_draws_a_warning(save, content, message):
     with pytest.warns(DataWarning, match=message):
         assert numbers(read_runs(save(content), "drag")) == NUMBERS
+
+
+def test_spaces_in_labels_and_dates_do_not_outweigh_the_separator(save):
+    table = read_table(save("made | case | y\n2024-01-05 10:00 | run 7 | 1,5\n2024-01-06 10:00 | run 8 | 2,5\n"), ["y"])
+    assert (table.text("case"), table.text("y")) == (["run 7", "run 8"], ["1.5", "2.5"])
 
 
 def test_names_that_are_numbers(save):

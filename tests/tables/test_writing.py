@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mfgp_embed.tables import encode_file_names, read_table, write_csv
+from mfgp_embed.tables import read_table, write_csv
+from mfgp_embed.tables.writing import encode_file_names
 
 
 def cells(path):
