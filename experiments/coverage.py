@@ -78,7 +78,7 @@ def replicate(seed: int, **settings: object) -> pd.DataFrame:
         count(f"predictions, {region}", top(points), *model.predict_interval(points)[2:])
     count("rho", rho, *model.summary()["outputs"]["y"]["rho_interval"][0])
     if noisy:
-        count("noise", noise, *np.quantile(model.fit_.output().noise_sd_draws[..., -1], [0.025, 0.975]))
+        count("noise", noise, *model.summary()["outputs"]["y"]["noise_sd_interval"][-1])
 
     found, unit = analysis.directions(model), np.hsplit(stats.qmc.Sobol(2 * INPUTS, rng=rng).random(SAMPLES), 2)
     loadings = found.loadings.loc["y", 1]

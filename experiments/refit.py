@@ -1,6 +1,6 @@
 """A warm refit with four more expensive runs, beside a first fit of the same table, on the shipped wing.
 
-    python experiments/refit.py [--jobs 1]
+python experiments/refit.py [--jobs 1]
 """
 
 import argparse

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from mfgp_embed.analysis.intervals import ENDS
 from mfgp_embed.gp.mixture import Mixture
+from mfgp_embed.inference.intervals import ENDS
 from mfgp_embed.surrogate.fit import Fitted, fit_of
 from mfgp_embed.surrogate.formats.format_1 import file_order
 from mfgp_embed.tensor_files import digest

@@ -85,7 +85,7 @@ def directions_of(fit: Fit, output: FittedOutput, count: int) -> Directions:
         ("loading", draws, subspace.directions[:, :count]),
         ("raw_loading", to_raw(draws, output.input_scaling.gain), output.raw_directions(count)),
     ):
-        columns |= with_interval(name, each.mT.cpu().numpy(), estimate.mT.cpu().numpy())
+        columns |= with_interval(name, each.mT.cpu().numpy(), estimate.mT.cpu().numpy(), -1.0)
     inputs, active = pd.Index(fit.data.input_names, name="input"), activity(fit, output)
     # The functions of a point estimate share one projection, so their spread would be too small for an interval.
     functions = active.draws if len(output.kept) > 1 else active.draws.mean(0, keepdims=True)

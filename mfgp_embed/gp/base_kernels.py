@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, RQKernel
@@ -107,7 +107,7 @@ class BaseKernels(ModuleCoordinates):
 
     def bind(self, coordinates: Tensor) -> list[Correlation]:
         """The kernels at these coordinates, differentiable with respect to them."""
-        return [partial(self.call, coordinates, evaluate, kernel) for kernel in self.module]
+        return [partial(self.call, coordinates, evaluate, kernel) for kernel in cast(torch.nn.ModuleList, self.module)]
 
 
 def _build(kernel: str | Kernel, dim: int) -> Kernel:

@@ -14,7 +14,7 @@ from mfgp_embed.inference.point.estimate import estimate
 from mfgp_embed.inference.point.nested import require_nested
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.points import Starts
-from mfgp_embed.inference.starts.search import find_starts
+from mfgp_embed.inference.starts.suspects import robust_starts
 from mfgp_embed.settings import ModelSettings
 
 # On a CPU, chains go in pairs, which share Python's overhead, unless their matrices have more rows than this.
@@ -47,7 +47,7 @@ def _sample(problem: Problem, settings: ModelSettings, seed: Seed, starts: Start
     # A warm-up that is set short asks for a quick look, so the searches before it are cut in proportion.
     iterations = effort.polish if warmup is None else min(effort.polish, 5 + 2 * warmup)
     if starts is None:
-        starts = yield from find_starts(problem, seed, settings.start != "random", iterations=iterations)
+        starts = yield from robust_starts(problem, seed, settings.start != "random", iterations)
     if settings.resolved("link") != "linear":
         problem, starts = yield from choose_link(problem, starts, settings.link == "nonlinear", iterations // 3)
     plan = Plan(settings.chains, warmup, draws, effort, _batch_size(problem, settings))

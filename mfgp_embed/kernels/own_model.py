@@ -27,7 +27,8 @@ def default_prior(free: FreeParameter, kernel_path: str, log_input_scale: float)
 
     The lengthscales and the relevance of our kernel get the estimator's priors, since weaker ones let W overfit.
     """
-    mean, sd = free.start, math.inf if free.has_prior else _WEAK_SD
+    mean: Tensor | float = free.start
+    sd = math.inf if free.has_prior else _WEAK_SD
     if free.path.endswith("raw_projection"):  # of a further kernel: the QR factor of a normal matrix is uniform
         mean, sd = 0.0, 1.0
     elif free.path == f"{kernel_path}.raw_relevance" and free.is_positive and not free.has_prior:
@@ -55,7 +56,8 @@ class NoNoise(Noise):
         return []
 
 
-class OwnLikelihood(NamedTuple):
+@dataclass(frozen=True)
+class OwnLikelihood:
     """The marginal likelihood of an `ExactGP` times its own priors, with the methods of `Likelihood`.
 
     :param path: that of W among the parameters.
@@ -78,7 +80,7 @@ class OwnLikelihood(NamedTuple):
 
     def _moments(self) -> tuple[Tensor, Tensor]:
         """Dense ones, so that none of GPyTorch's stochastic solvers comes in."""
-        model = self.coordinates.module
+        model: Any = self.coordinates.module
         runs = model.likelihood(model(*model.train_inputs), *model.train_inputs)
         return model.train_targets - runs.mean, runs.covariance_matrix
 

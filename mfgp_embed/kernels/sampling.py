@@ -119,8 +119,8 @@ def _problems(model: ExactGP) -> tuple[OwnProblem, Problem]:
 
 def _sample(problem: OwnProblem, stand_in: Problem, plan: Plan, seed: Seed) -> Procedure[dict[str, Tensor]]:
     """The draws of the raw parameters, by their paths."""
-    (coordinates, path), vector = problem.likelihood, initial_hyperparameters(problem)
-    points = [(vector, orthonormalize(coordinates.get_parameter(path).data))]
+    own, vector = problem.likelihood, initial_hyperparameters(problem)
+    points = [(vector, orthonormalize(own.coordinates.get_parameter(own.path).data))]
     if problem.model.projection_moves:
         starts, points = (yield from find_starts(stand_in, seed, iterations=_EFFORT.polish)), []
         for found, projection in starts.points[: plan.chains]:
@@ -144,14 +144,14 @@ def _optimize_hyperparameters(problem: OwnProblem, vector: Tensor, projection: T
 
 
 def _draw(problem: OwnProblem, state: ChainState, plan: Plan, seed: Seed) -> Result:
-    sampler, (coordinates, path), draws = Sampler(Posterior(problem), _EFFORT.projection_steps), problem.likelihood, []
+    sampler, own, draws = Sampler(Posterior(problem), _EFFORT.projection_steps), problem.likelihood, []
     generator, length = seed.generator(problem.model.device), plan.warmup_length
     for index in range(length, length + (plan.draws or 0)):
         state = sampler.sweep(generator, state, Phase(index, length))[0]
         draws.append(sampler.target.draw(state))
     vectors, projections = (torch.stack(each, 1).flatten(0, 1) for each in zip(*draws, strict=True))
-    raws = [coordinates.raw_parameters(vector) for vector in vectors]
-    return {name: torch.stack([raw[name] for raw in raws]) for name in raws[0]} | {path: projections}
+    raws = [own.coordinates.raw_parameters(vector) for vector in vectors]
+    return {name: torch.stack([raw[name] for raw in raws]) for name in raws[0]} | {own.path: projections}
 
 
 def _with_draws(model: _Model, raw: dict[str, Tensor], count: int) -> _Model:

@@ -17,13 +17,16 @@ class OutlierNoise(Noise):
     """Each of the `runs` has a switch that makes it an outlier. A new run is taken to be sound.
 
     :param rate_prior: the two shapes of the Beta prior on the share of outliers, which is integrated out.
+    :param suspects: the runs that the search for starts takes as outliers.
     """
 
     runs: int
     rate_prior: tuple[float, float]
+    suspects: tuple[int, ...] = ()
 
     def parameters(self, sizes: Sizes) -> list[Parameter]:
-        switches = Parameter("outlier", {"run": self.runs}, 0.0, math.inf, positive=False, discrete=True)
+        start = [float(run in self.suspects) for run in range(self.runs)]
+        switches = Parameter("outlier", {"run": self.runs}, 0.0, math.inf, start, positive=False, discrete=True)
         return [*super().parameters(sizes), switches]
 
     def of_runs(self, values: Values, levels: Tensor, rows: Tensor) -> Tensor:

@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfgp_embed.analysis.intervals import with_interval
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.report.selection import described
 from mfgp_embed.report.style import BLUE, INK, PALETTE, RULE, dots, inches, label, panels, styled
@@ -24,7 +23,7 @@ def plot_rho(model: Fitted, output: str | int | None = None) -> Figure:
     if len(labels) == 1:
         raise SettingsError("A model of one level has no rho. Fit with `fidelity` to relate several levels.")
     draws = fitted.rho_draws.flatten(0, 1).cpu().numpy()
-    mean, lower, upper = with_interval("rho", draws).values()
+    mean, (lower, upper) = draws.mean(0), np.transpose(fitted.rho_interval)
     rows = np.arange(len(mean))
     names = [f"{labels[row]} \N{RIGHTWARDS ARROW} {labels[row + 1]}" for row in rows]
     figure, [axes] = panels(max(2.6, 0.7 + 0.45 * len(rows)), left=0.6 + max(map(inches, names)), top=0.2)

@@ -7,9 +7,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mfgp_embed.analysis.activity import activity
-from mfgp_embed.analysis.intervals import ENDS, whole_number
+from mfgp_embed.analysis.intervals import whole_number
 from mfgp_embed.analysis.sensitivity import require_variation
 from mfgp_embed.errors import SettingsError
+from mfgp_embed.inference.intervals import ENDS
 from mfgp_embed.report.coordinates import few_draws, numeric_inputs, typical_point
 from mfgp_embed.report.scales import PlainNumbers, Scale, input_scale, output_scale
 from mfgp_embed.report.style import BLUE, WIDTH, fitted_label, label, panels, styled

@@ -7,9 +7,9 @@ import torch
 from matplotlib.figure import Figure
 
 from mfgp_embed.analysis.activity import activity
-from mfgp_embed.analysis.intervals import ENDS
 from mfgp_embed.analysis.sensitivity import require_variation
 from mfgp_embed.gp.runs import evenly_spaced
+from mfgp_embed.inference.intervals import ENDS
 from mfgp_embed.report.coordinates import few_draws, typical_point
 from mfgp_embed.report.scales import output_scale
 from mfgp_embed.report.selection import chosen, described

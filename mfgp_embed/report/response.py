@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from mfgp_embed.analysis.intervals import ENDS
 from mfgp_embed.errors import SettingsError
+from mfgp_embed.inference.intervals import ENDS
 from mfgp_embed.report.coordinates import Coordinates, few_draws, numeric_inputs
 from mfgp_embed.report.label_effects import common_codes, labelled_inputs
 from mfgp_embed.report.scales import PlainNumbers, RoundTicks, Scale, output_scale

@@ -13,6 +13,7 @@ from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.gp.predictive import Predictive, chunk_rows, draws_at_a_time
 from mfgp_embed.gp.runs import Runs, evenly_spaced
 from mfgp_embed.inference.draws import Draws
+from mfgp_embed.inference.intervals import chain_interval
 from mfgp_embed.model.model import Model
 from mfgp_embed.model.parameters import Values
 from mfgp_embed.surrogate.scaling import InputScaling, OutputScaling, constant_levels
@@ -58,6 +59,11 @@ class FittedOutput:
     def rho_draws(self) -> Tensor:
         """`(chains, draws, L - 1)`. A linear rho is given at the centre of the inputs."""
         return self.draws.rho[:, :, 0]
+
+    @property
+    def rho_interval(self) -> list[list[float]]:
+        """The ends for each link. A model of an earlier format has those that it was fitted with in its notes."""
+        return self.notes.get("rho_interval") or chain_interval(self.rho_draws.cpu().numpy()).T.tolist()
 
     @property
     def noise_sd_draws(self) -> Tensor:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mfgp_embed.execution.tasks import Batch, Procedure, Result, Task
+from mfgp_embed.execution.tasks import Batch, Procedure, Result, Seed, Task
 from mfgp_embed.gp.predictive import Predictive
 from mfgp_embed.gp.runs import Runs, evenly_spaced
 from mfgp_embed.inference.dimension import dimension_support
@@ -22,6 +22,8 @@ from mfgp_embed.stiefel import orthonormalize
 _MOST_POINTS = 256
 _FEWEST_DIRECTIONS = 4
 _TASKS = 4
+# A function is sampled at this many new points, and interpolated between them. It has this much noise there.
+_ANCHORS, _ANCHOR_NOISE = 128, 1e-8
 # A labelled input's effect is measured on this many of the runs' labels.
 _LABELS = 8
 
@@ -33,7 +35,9 @@ class Subspace(NamedTuple):
     """
 
     directions: Tensor  # (D, k), of C averaged over the draws
-    direction_draws: Tensor  # (S, D, k): within each draw's own leading span, the frame nearest to `directions`
+    direction_draws: (
+        Tensor  # (S, D, k): within the leading span of each draw's sampled function, the frame nearest to `directions`
+    )
     shares: Tensor  # (S, k): the share of C's trace along each of `directions`
     activity: Tensor  # (S, D): C's diagonal over its trace
     embedding_share: Tensor  # (S,): the share of the mean's variance over the runs that passes through W
@@ -53,17 +57,21 @@ def condition(
     """Condition `(S, ...)` draws on all the runs. Returns their `(S, n)` weights K^-1 y, and what `pool` does."""
     pieces = zip(vectors.chunk(_TASKS), projections.chunk(_TASKS), strict=True)
     results = yield Batch(
-        [Task(_condition, (model, runs, v.clone(), w.clone())) for v, w in pieces], "finding directions"
+        [Task(_condition, (model, runs, v.clone(), w.clone(), k)) for k, (v, w) in enumerate(pieces)],
+        "finding directions",
     )
-    weights, own, activity, embedding_share = (
-        torch.cat([result[name] for result in results]) for name in ("weights", "own", "activity", "embedding_share")
-    )
-    return weights, *pool(model, own, activity, embedding_share)
+    found = {name: torch.cat([result[name] for result in results]) for name in results[0]}
+    return found.pop("weights"), *pool(model, **found)
 
 
-def pool(model: Model, own: Tensor, activity: Tensor, embedding_share: Tensor) -> tuple[Subspace, int]:
+def pool(
+    model: Model, own: Tensor, activity: Tensor, embedding_share: Tensor, sampled: Tensor | None = None
+) -> tuple[Subspace, int]:
     """The subspace from what `describe_slopes` gives for S draws, and the number of directions in use: the model's, or
-    if its columns are ordered the number that most draws count."""
+    if its columns are ordered the number that most draws count.
+
+    :param sampled: like `own`, for a function sampled at each draw in place of its mean. They give the intervals.
+    """
     count = min(max(model.dim, _FEWEST_DIRECTIONS), model.input_dim)
     directions = _leading(own.mT.flatten(0, 1), count)[0]
     directions = directions * directions.gather(0, directions.abs().argmax(0, keepdim=True)).sign()
@@ -71,7 +79,7 @@ def pool(model: Model, own: Tensor, activity: Tensor, embedding_share: Tensor) -
     if model.embedding.ordered:
         support = dimension_support(shares[:, :dim])
         dim = support.index(max(support)) + 1
-    spans = orthonormalize(own[..., :count])
+    spans = orthonormalize((own if sampled is None else sampled)[..., :count])
     # The directions in use are aligned apart from the further ones, which are far less certain.
     parts = (slice(0, dim), slice(dim, count))
     aligned = torch.cat([_nearest_frame(spans[..., part], directions[:, part]) for part in parts], -1)
@@ -146,21 +154,43 @@ def describe_slopes(gradients: Tensor, model: Model) -> tuple[Tensor, Tensor]:
     return directions * roots.clamp_min(1e-100), gradients.square().sum(0)
 
 
-def _standardised_median(process: Predictive, x: Tensor) -> Tensor:
+def _standardised(process: Predictive, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """A function on the process's scale, in the top level's standardised units."""
     top = process.model.num_levels - 1
-    return process.median(x, top) * process.model.output.gain[top]
+    return process.transform.at(top).inverse(function(x)) * process.model.output.gain[top]
+
+
+def _sampled_function(process: Predictive, points: Tensor, generator: torch.Generator) -> Callable[[Tensor], Tensor]:
+    """The top level's mean, given also a joint sample at new points. Each input of those is that of a random point."""
+    top = process.model.num_levels - 1
+    x = points.gather(
+        0, torch.randint(len(points), (_ANCHORS, points.shape[1]), generator=generator, device=points.device)
+    )
+    factor, anchors = process.joint(x, top, _ANCHOR_NOISE)[1], process.embed(x, top)
+    own = torch.linalg.solve_triangular(factor.mT, x.new_empty(len(x), 1).normal_(generator=generator), upper=True)
+    of_runs = process.weights - torch.cholesky_solve(process.with_runs(anchors).mT @ own, process.factor)[:, 0]
+
+    def function(x: Tensor) -> Tensor:
+        embedded = process.embed(x, top)
+        return process.with_runs(embedded) @ of_runs + process.between(embedded, anchors) @ own[:, 0]
+
+    return function
 
 
 @torch.no_grad()
-def _condition(model: Model, runs: Runs, vectors: Tensor, projections: Tensor) -> Result:
+def _condition(model: Model, runs: Runs, vectors: Tensor, projections: Tensor, task: int) -> Result:
     points, top, rows = run_points(runs), model.num_levels - 1, []
+    generator = Seed(("directions", task)).generator(points.device)
     for vector, projection in zip(vectors, projections, strict=True):
         process = Predictive(model, runs, vector, projection).smooth()
-        own, activity = describe_slopes(slopes(partial(_standardised_median, process), model, runs, points), model)
+        (own, activity), (sampled, _) = (
+            describe_slopes(slopes(partial(_standardised, process, function), model, runs, points), model)
+            for function in (partial(process.mean, levels=top), _sampled_function(process, points, generator))
+        )
         whole = process.mean(points, top)
         embedded = process.only(lambda term: term.uses_projection or isinstance(term, Constant)).mean(points, top)
-        share = 1 - (whole - embedded).var(correction=0) / whole.var(correction=0).clamp_min(1e-300)
+        share = (1 - (whole - embedded).var(correction=0) / whole.var(correction=0).clamp_min(1e-300)).clamp_min(0)
         rows.append(
-            {"weights": process.weights, "own": own, "activity": activity, "embedding_share": share.clamp_min(0)}
+            {"weights": process.weights, "own": own, "sampled": sampled, "activity": activity, "embedding_share": share}
         )
     return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}

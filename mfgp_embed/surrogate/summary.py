@@ -3,16 +3,9 @@
 import copy
 from typing import Any
 
-from torch import Tensor
-
+from mfgp_embed.inference.intervals import chain_interval
 from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import FittedOutput
-
-
-def _interval(draws: Tensor) -> list[list[float]]:
-    """The central 95% of each of `(chains, draws, k)`."""
-    flat = draws.flatten(0, 1)
-    return flat.quantile(flat.new_tensor([0.025, 0.975]), 0).mT.tolist() if flat.numel() else []
 
 
 def summarize(fit: Fit) -> dict[str, Any]:
@@ -31,8 +24,9 @@ def _entry(output: FittedOutput, runs: list[int]) -> dict[str, Any]:
         "dim": output.dim,
         "runs": runs,
         "rho": output.rho_draws.mean((0, 1)).tolist(),
-        "rho_interval": _interval(output.rho_draws),
+        "rho_interval": output.rho_interval,
         "noise_sd": output.noise_sd_draws.mean((0, 1)).tolist(),
+        "noise_sd_interval": chain_interval(output.noise_sd_draws.cpu().numpy()).clip(min=0).T.tolist(),
         "direction_shares": output.subspace.shares.mean(0)[: output.dim].tolist(),
         "embedding_share": float(output.subspace.embedding_share.mean()),
         "chains": chains,

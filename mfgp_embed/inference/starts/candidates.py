@@ -62,6 +62,7 @@ def _guesses(problem: Problem, from_data: bool) -> tuple[Tensor, list[Tensor]]:
         return vector, []
     for own, runs, part in zip(problem.models, problem.runs, problem.split(vector), strict=True):
         values = own.layout.values(part)
+        runs = runs[values["outlier"][runs.numbers] == 0] if "outlier" in values else runs
         rows = replace(own, relevance=None).read(values, runs.x, runs.levels)[1][-1]
         scaled.append(Runs(rows, own.output(values).at(runs.levels)(runs.y), runs.levels))
     axes = None if model.gradients is None else model.gradients.axes

@@ -47,7 +47,8 @@ def find_starts(
     polished = yield Batch(tasks, stage)
     polished = sorted(polished, key=lambda each: -float(each["scores"]))
     polished = [each for each in polished if not each["scores"] < polished[0]["scores"] - _MARGIN]
-    return Starts(*(torch.stack([each[name] for each in polished]) for name in ("vectors", "projections", "scores")))
+    vectors, projections, scores = (torch.stack([each[name] for each in polished]) for name in polished[0])
+    return Starts(vectors, projections, scores)
 
 
 def climb_dimensions(problem: Problem, seed: Seed, from_data: bool) -> Procedure[Starts]:

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from mfgp_embed.gp.base_kernels import KernelEmbedding
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference.diagnostics import GOOD_ESS, GOOD_RHAT, has_stuck_chain
 from mfgp_embed.inference.draws import Draws
+from mfgp_embed.inference.intervals import ENDS
 from mfgp_embed.model.link import Link
 from mfgp_embed.model.model import Model
 from mfgp_embed.model.relevance import Relevance
@@ -87,6 +89,7 @@ def _completed(notes: dict[str, Any], model: Model, draws: Draws) -> dict[str, A
         return None if rhat is None else rhat <= GOOD_RHAT and ess >= GOOD_ESS and not has_stuck_chain(model, draws)
 
     return notes | {
+        "rho_interval": plain_interval(draws.rho),
         "prediction_error": None,
         "predictions_settled": good(notes["median_rhat"], notes["median_ess"]),
         "parameters_converged": good(notes["max_rhat"], notes["min_ess"]),
@@ -94,6 +97,11 @@ def _completed(notes: dict[str, Any], model: Model, draws: Draws) -> dict[str, A
         "suspect_rows": [],
         "scales": [],
     }
+
+
+def plain_interval(rho: Tensor) -> list[list[float]]:
+    """The interval that formats 1 and 2 give each link, from its `(chains, draws, 1, L - 1)` draws."""
+    return np.quantile(rho.flatten(0, 2).cpu().numpy(), ENDS, axis=0).T.tolist()
 
 
 def file_order(model: Model) -> Tensor:
