@@ -71,7 +71,7 @@ class DesignTables:
         names = [*(name for name in settings.ignore if not is_pattern(name)), *schema.errors.values()]
         if settings.gradient:
             template = Template(settings.gradient, schema.scalars)
-            numeric = [name for name in schema.inputs if name not in schema.labelled]
+            numeric = [name for name in schema.inputs if name not in schema.categories]
             names += [template.name(output, by) for output in schema.scalars for by in numeric]
         return names
 

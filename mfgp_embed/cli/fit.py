@@ -49,8 +49,8 @@ def fit_and_save(settings: FitSettings) -> None:
     kinds = {"labels": runs.categories, "lacking": runs.lacking, "errors": runs.error_columns, "curves": runs.curves}
     check_kinds(settings, gradients=runs.gradients is not None, **{kind: bool(own) for kind, own in kinds.items()})
     settings = check_logarithms(settings, runs)
-    test, codes = settings.test, settings.failed_value
-    held_out = read_test_runs(test, runs.schema, runs.fidelity, codes, **settings.table_format) if test else None
+    options = settings.table_format | {"failed_value": settings.failed_value}
+    held_out = read_test_runs(settings.test, runs.schema, runs.fidelity, **options) if settings.test else None
     checkpoint = settings.out / CHECKPOINT
     with claimed(settings.out), locked(settings.out):
         check_replaceable(settings.out, runs.schema.groups)

@@ -90,9 +90,9 @@ def read_points(X: Any, schema: Schema, named: bool, level: int | None) -> np.nd
         if X.ndim == 2:  # in the words that scikit-learn's checks look for
             hint = f" X has {X.shape[1]} features, but MultiFidelityGP is expecting {len(names)} features as input."
         raise DataError(f"X must have the shape (points, {len(names)}), as in the fit, not {X.shape}.{hint}")
-    if isinstance(X, np.ndarray) and X.dtype.kind == "f" and not schema.labelled and np.isfinite(X).all():
+    if isinstance(X, np.ndarray) and X.dtype.kind == "f" and not schema.categories and np.isfinite(X).all():
         return X.astype(float)  # An optimiser asks for one point at a time, and pandas would be most of the cost.
-    return with_codes(schema.read(_table(X, "X", names), level), schema.labelled).to_numpy(float, copy=True)
+    return with_codes(schema.read(_table(X, "X", names), level), schema.categories).to_numpy(float, copy=True)
 
 
 def read_outputs(y: Any, rows: int) -> tuple[Columns, bool]:

@@ -25,7 +25,7 @@ from mfgp_embed.errors import DataError, warn
 
 
 def runs_from_tables(
-    tables: Sequence[Table], declared: Declared, order: Sequence[Any] | None, codes: list[float], within_limits: bool
+    tables: Sequence[Table], declared: Declared, order: Sequence[Any] | None, within_limits: bool
 ) -> CheckedRuns:
     """Check the runs in some tables. `read_runs` describes the arguments."""
     for table in tables:
@@ -36,7 +36,7 @@ def runs_from_tables(
     others += [declared.gradient.name("*", "*")] if declared.gradient else []
     joined = join_tables(tables, [*declared.outputs, *declared.curves], others)
     files = spell_alike(list(joined.values()), declared.curves)
-    table, file_of = replace(stack(files), codes=codes), np.repeat(range(len(files)), list(map(len, files)))
+    table, file_of = stack(files), np.repeat(range(len(files)), list(map(len, files)))
     roles = assign_roles(table, files, declared)
     groups = {name: [name] for name in roles.scalars} | roles.curves
     results = [*(name for own in groups.values() for name in own), *roles.errors.values(), *roles.gradients.values()]
@@ -48,11 +48,13 @@ def runs_from_tables(
     for name in failed.columns[failed.all()]:
         raise DataError(f"The output {name!r} has no value in any row of {table.source}.")
     usable = ~failed.all(axis=1).to_numpy()
+    if within_limits:
+        check_size(usable.sum())
     kept, outputs = table.take(usable), outputs[usable].reset_index(drop=True)
     roles, outputs = _without_empty_columns(kept, roles, outputs), outputs.dropna(axis=1, how="all")
     levels, index = _levels(table, file_of, usable, roles.fidelity, order)
     if within_limits:
-        check_size(len(kept), len(roles.inputs), len(levels))
+        check_size(0, len(roles.inputs), len(levels))
     runs = check_runs(kept, roles.inputs, roles.categorical, outputs, roles.curves, levels, index)
     warn_of_order(index, levels, order is not None)
     warn_of_failures(table, failed)

@@ -58,6 +58,7 @@ def stack(tables: Sequence[Table]) -> Table:
         units={name: unit for table in reversed(tables) for name, unit in table.units.items()},
         vectors={name: own for table in tables for name, own in table.vectors.items()},
         headed=tables[0].headed,
+        codes=tables[0].codes,
         joined=rows([table.cells[[]] if table.joined is None else table.joined for table in tables]),
     )
 

@@ -33,7 +33,7 @@ class Schema:
     """The columns of a model.
 
     :param outputs: every column of outputs, those of curves included.
-    :param labelled: each labelled input's labels.
+    :param categories: each labelled input's labels.
     :param lacking: for a level's index, the inputs that it lacks.
     :param curves: the columns of each pattern.
     :param conditions: when each conditional input is absent.
@@ -44,7 +44,7 @@ class Schema:
     inputs: Sequence[str]
     outputs: Sequence[str]
     levels: Sequence[Label]
-    labelled: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    categories: Mapping[str, Sequence[str]] = field(default_factory=dict)
     lacking: Mapping[int, Sequence[str]] = field(default_factory=dict)
     curves: Mapping[str, Sequence[str]] = field(default_factory=dict)
     conditions: Mapping[str, Condition] = field(default_factory=dict)
@@ -83,7 +83,7 @@ class Schema:
         for name, condition in self.conditions.items():
             parent, values = self.inputs.index(condition["parent"]), condition["absent_at"]
             mask = masks.get(parent, False)
-            for value in encode(values, own).tolist() if (own := self.labelled.get(condition["parent"])) else values:
+            for value in encode(values, own).tolist() if (own := self.categories.get(condition["parent"])) else values:
                 mask = mask | (x[..., parent] == value)
             masks[self.inputs.index(name)] = mask
         return masks
@@ -93,9 +93,9 @@ class Schema:
         if table.from_file:
             check_units(table, self.inputs, self.units, "the model")
         lacked = self.lacked(level)
-        frame = read_columns(table, self.inputs, self.labelled, {*lacked, *self.conditions})
+        frame = read_columns(table, self.inputs, self.categories, {*lacked, *self.conditions})
         if self.conditions:
-            x = frame.assign(**{name: encode(frame[name], own) for name, own in self.labelled.items()}).to_numpy()
+            x = frame.assign(**{name: encode(frame[name], own) for name, own in self.categories.items()}).to_numpy()
             for column, absent in self.absent(x).items():
                 name = self.inputs[column]
                 for row in np.flatnonzero(frame[name].isna() & ~absent).tolist() if name not in lacked else ():
@@ -108,12 +108,12 @@ class Schema:
         has_some = any(map(table.find, self.errors.values()))
         return read_errors(table, self.errors, self.outputs, known) if has_some else None
 
-    def read_held_out(self, table: Table, fidelity: str | None, codes: Sequence[float]) -> HeldOut:
+    def read_held_out(self, table: Table, fidelity: str | None) -> HeldOut:
         """A table's top-level runs. Without a column of levels, all are. It may lack some points of a curve."""
         top = len(self.levels) - 1
         check_units(table, [*self.inputs, *self.outputs], self.units, "the model")
         used = table.require([*(name for name in self.needed(top) if name not in self.conditions), *self.scalars])
-        table = with_coordinates(replace(table, codes=codes), self.curves)
+        table = with_coordinates(table, self.curves)
         for pattern, columns in self.curves.items():
             if not any(map(table.find, columns)):
                 raise DataError(f"{table.source} has none of the columns of {pattern!r}, such as {listed(columns, 3)}.")

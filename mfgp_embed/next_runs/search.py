@@ -134,7 +134,7 @@ class Search:
     def warn_of_new_labels(self) -> None:
         """Warn of labels in the bounds or the tables that no run of the model has, since they may be misspelt."""
         for name, labels in self._categories.items():
-            with_codes(pd.DataFrame({name: labels}), {name: self._schema.labelled[name]})
+            with_codes(pd.DataFrame({name: labels}), {name: self._schema.categories[name]})
 
     def _standardised(self, name: str, value: float) -> float:
         if math.isinf(value):

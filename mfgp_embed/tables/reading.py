@@ -1,15 +1,17 @@
 """From a file of any supported format to a `Table`."""
 
+import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from mfgp_embed.data.limits import MAX_ROWS, check_size
 from mfgp_embed.data.names import clean
-from mfgp_embed.data.notation import DecimalMark, is_missing
+from mfgp_embed.data.notation import DecimalMark, is_missing, readings
 from mfgp_embed.data.patterns import expected
 from mfgp_embed.data.table import Table
 from mfgp_embed.errors import DataError, MfgpError
@@ -35,7 +37,8 @@ def read_table(
     decimal: DecimalMark | None = None,
     sheet: str | None = None,
     columns: Sequence[str] | None = None,
-    of_runs: bool = False,
+    failed_value: float | Sequence[float] = (),
+    open_vectors: bool = False,
     within_limits: bool = False,
 ) -> Table:
     """Read a table from text, xlsx, NumPy, MATLAB or Parquet. The content decides which, not the file's name.
@@ -45,14 +48,23 @@ def read_table(
     :param decimal: the decimal mark; by default, whichever the numbers show.
     :param sheet: the sheet of a workbook; by default, the only one that holds such a table.
     :param columns: the columns' names, in order, if the table has no header.
-    :param of_runs: split vectors into their components even if all of `expect` are found without that.
+    :param failed_value: the numbers that stand for a failure among results.
+    :param open_vectors: split vectors into their components even if all of `expect` are found without that.
     :param within_limits: stop as soon as more rows have a value of `expect` than a fit takes.
     """
     source, separator = os.fspath(path), None
-    content = read_bytes(source)
+    content, codes = read_bytes(source), np.ravel(failed_value).astype(float).tolist()
+    assemble = partial(_assemble, source=source, expect=expect, columns=columns, codes=codes, limited=within_limits)
     if form := _binary_form(content):
         try:
-            table = _read_binary(form, content, source, expect, sheet, columns)
+            if form == "a workbook":
+                sheet, records = read_sheet(content, source, sheet, expect)
+                table, form = assemble(records), f"a workbook, with the table in the sheet {sheet!r}"
+            elif form == "a Parquet file":
+                table = read_parquet(content, source)
+            else:
+                arrays, units = read_matlab(source) if form == "a MATLAB file" else (read_numpy(content, source), {})
+                table = replace(table_of_arrays(arrays, source, expect, columns), units=units)
         except (MfgpError, Warning):
             raise
         except Exception as error:  # The libraries raise a dozen kinds of error for a damaged file.
@@ -63,13 +75,13 @@ def read_table(
         form = f"text in {encoding}, separated by {SEPARATORS[separator]}"
         if tecplot := is_tecplot(text):
             records, form = tecplot_records(records, source), f"Tecplot text in {encoding}"
-        table = _assemble(records, separator, source, expect, columns, tecplot, within_limits)
+        table = assemble(records, separator, tecplot)
     check_limit(source, len(table.names), "columns")
-    if of_runs or not expect or not all(map(table.find, expect)):
+    if open_vectors or not expect or not all(map(table.find, expect)):
         table = split_vectors(table)
     index = pd.MultiIndex.from_product([[source], table.rows], names=["file", "row"])
     cells = with_plain_numbers(table.cells, decimal, separator).set_axis(index)
-    return replace(table, cells=cells, notes=(f"It is {form}.", *table.notes))
+    return replace(table, cells=cells, codes=codes, notes=(f"It is {form}.", *table.notes))
 
 
 def _binary_form(content: bytes) -> str | None:
@@ -83,27 +95,16 @@ def _binary_form(content: bytes) -> str | None:
     return "a Parquet file" if is_parquet else None
 
 
-def _read_binary(
-    form: str, content: bytes, source: str, expect: Sequence[str], sheet: str | None, columns: Sequence[str] | None
-) -> Table:
-    if form == "a workbook":
-        name, records = read_sheet(content, source, sheet, expect)
-        table = _assemble(iter(records), None, source, expect, columns)
-        return replace(table, notes=(f"The table is in the sheet {name!r}.", *table.notes))
-    if form == "a Parquet file":
-        return read_parquet(content, source)
-    arrays, units = read_matlab(source) if form == "a MATLAB file" else (read_numpy(content, source), {})
-    return replace(table_of_arrays(arrays, source, expect, columns), units=units)
-
-
 def _assemble(
     records: Iterator[Record],
-    separator: str | None,
+    separator: str | None = None,
+    tecplot: bool = False,
+    *,
     source: str,
     expect: Sequence[str],
     columns: Sequence[str] | None,
-    tecplot: bool = False,
-    within_limits: bool = False,
+    codes: Sequence[float],
+    limited: bool,
 ) -> Table:
     head = list(first_rows(records))
     check_limit(source, max((len(record.cells) for record in head), default=0), "columns")
@@ -111,14 +112,20 @@ def _assemble(
     names, notes, start, units, headed = header or read_header(head, separator, source, expect, columns)
     if not names:
         raise DataError(f"{source} names no columns.")
-    wanted = expected(names, expect) if within_limits else set()
+    wanted = expected(names, expect) if limited else set()
     counted, runs, rows = [i for i, name in enumerate(names) if name in wanted], 0, {}
     for row, cells, *_ in data_rows(records, names, head, start, separator, source):
         rows[row] = cells
         check_limit(source, len(rows) * len(names), "cells")
-        if (runs := runs + any(not is_missing(cells[i]) for i in counted)) > MAX_ROWS:
+        if (runs := runs + any(_is_result(cells[i], codes) for i in counted)) > MAX_ROWS:
             check_size(runs, subject=f"{source} has at least")
     grid = np.array(list(rows.values()), dtype=object).reshape(len(rows), len(names))
     frame = pd.DataFrame(grid, list(rows), names, dtype=object, copy=False)
     used = [bool(name) or any(map(str.strip, grid[:, i])) for i, name in enumerate(names)]
     return Table(frame.loc[:, used], source, tuple(notes), units, headed=headed)
+
+
+def _is_result(cell: str, codes: Sequence[float]) -> bool:
+    """Whether a cell is neither blank nor, with either decimal mark and in single precision, a failure code."""
+    is_code = (math.isclose(value, code, rel_tol=1e-6) for code in codes for value in readings(cell).values())
+    return not (is_missing(cell) or any(is_code))

@@ -4,8 +4,6 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from mfgp_embed.data.error_columns import ErrorColumns, pair_errors
 from mfgp_embed.data.from_tables import runs_from_tables
 from mfgp_embed.data.gradient_columns import Template
@@ -51,15 +49,12 @@ def read_runs(
         raise DataError("At least one file and one output or curve are needed.")
     template = None if gradient is None else Template(gradient, outputs or curves)
     declared = Declared(outputs, curves, inputs, ignore, categorical, fidelity, pair_errors(se, wanted), template)
-    codes = np.ravel(failed_value).astype(float).tolist()
-    early = within_limits and not codes  # Failed runs do not count, and a code is known only once it is a number.
-    tables = [read_table(path, wanted, of_runs=True, within_limits=early, **table_format) for path in paths]
-    return runs_from_tables(tables, declared, fidelity_order, codes, within_limits)
+    options = table_format | {"failed_value": failed_value, "within_limits": within_limits}
+    tables = [read_table(path, wanted, open_vectors=True, **options) for path in paths]
+    return runs_from_tables(tables, declared, fidelity_order, within_limits)
 
 
-def read_test_runs(
-    path: Path, schema: Schema, fidelity: str | None = None, failed_value: Sequence[float] = (), **table_format: Any
-) -> HeldOut:
-    """Read the top-level runs of a table, to test a model that has these columns."""
-    table = read_table(path, [*schema.needed(len(schema.levels) - 1), *schema.outputs], **table_format)
-    return schema.read_held_out(table, fidelity, np.ravel(failed_value).tolist())
+def read_test_runs(path: Path, schema: Schema, fidelity: str | None = None, **options: Any) -> HeldOut:
+    """Read the top-level runs of a table, to test a model that has these columns. `options` are `read_table`'s."""
+    table = read_table(path, [*schema.needed(len(schema.levels) - 1), *schema.outputs], **options)
+    return schema.read_held_out(table, fidelity)

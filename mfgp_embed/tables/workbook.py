@@ -3,7 +3,8 @@
 import io
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import tee
 
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
@@ -18,7 +19,7 @@ _STRAY_CELL = "Look for a stray cell far from the table, or save it as CSV."
 _FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s(?:[^<>]*?\s)?r=["']([A-Z]{1,9})(\d{1,12})["'][^<>]*(?<!/)>""")
 
 
-def read_sheet(content: bytes, source: str, sheet: str | None, expect: Sequence[str]) -> tuple[str, list[Record]]:
+def read_sheet(content: bytes, source: str, sheet: str | None, expect: Sequence[str]) -> tuple[str, Iterator[Record]]:
     """The name and the rows of `sheet`, or else of the visible sheet that has most of the names in `expect`."""
     if not content.startswith(b"PK"):
         raise DataError(f"{source} is an old or password-protected Excel file. Save it as plain xlsx or as CSV.")
@@ -42,8 +43,8 @@ def read_sheet(content: bytes, source: str, sheet: str | None, expect: Sequence[
         grid = book.get_sheet_by_name(name)
         check_limit(source, math.prod(grid.end or ()), "stored values", _STRAY_CELL)  # where cells have no addresses
         rows = (list(map(_text, row)) for row in grid.to_python(skip_empty_area=False))
-        sheets[name] = [Record(i, cells) for i, cells in enumerate(rows, 1) if any(map(str.strip, cells))]
-        if cells := {clean(cell) for record in first_rows(iter(sheets[name])) for cell in record.cells}:
+        sheets[name], ahead = tee(Record(i, cells) for i, cells in enumerate(rows, 1) if any(map(str.strip, cells)))
+        if cells := {clean(cell) for record in first_rows(ahead) for cell in record.cells}:
             merits[name] = len(set(map(str.casefold, expected(cells, expect)))), any(map(is_number, cells))
     best = [name for name, merit in merits.items() if merit == max(merits.values())]
     if not best:

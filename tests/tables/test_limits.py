@@ -87,11 +87,15 @@ def test_cells_without_a_reference_count_towards_the_extent(workbook, tmp_path, 
         read_table(tmp_path / "far.xlsx")
 
 
-def test_reading_for_a_fit_stops_at_the_first_run_too_many(save, monkeypatch):
+def test_reading_for_a_fit_stops_at_the_first_run_too_many(save, workbook, monkeypatch):
     monkeypatch.setattr("mfgp_embed.data.limits.MAX_ROWS", 3)
     monkeypatch.setattr("mfgp_embed.tables.reading.MAX_ROWS", 3)
     text = "x,y\n1.5,1\n2.5,failed\n3.5,2\n4.5,3\n"
     with pytest.warns(DataWarning, match="no value"):
         assert len(read_runs(save(text), "y", within_limits=True).inputs) == 3
+    with pytest.warns(DataWarning, match="no value"):
+        assert len(read_runs(save(text.replace("failed", "-99")), "y", failed_value=-99, within_limits=True).index) == 3
+    with pytest.raises(DataError, match="at least 4 runs, and the limit is 3"):
+        read_runs(workbook(runs=[["x", "y"], *[[1, 2]] * 9]), "y", failed_value=-99, within_limits=True)
     with pytest.raises(DataError, match="at least 4 runs, and the limit is 3"):
         read_runs(save(text + "5.5,4\na row,that is,never read\n"), "y", within_limits=True)
