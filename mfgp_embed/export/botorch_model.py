@@ -18,8 +18,8 @@ from mfgp_embed.errors import DataError
 from mfgp_embed.gp.level_column import read_levels
 from mfgp_embed.gp.linear_algebra import stable_cholesky
 from mfgp_embed.surrogate.averaged import AveragedProcess, Points
+from mfgp_embed.surrogate.devices import copy_to
 from mfgp_embed.surrogate.fit import Fit
-from mfgp_embed.surrogate.moving import copy_to
 from mfgp_embed.surrogate.output import check_draws
 from mfgp_embed.surrogate.training_data import TrainingData
 

@@ -8,7 +8,7 @@ from mfgp_embed.errors import SettingsError
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.points import Starts, initial_hyperparameters, leading_columns
 from mfgp_embed.settings import ModelSettings
-from mfgp_embed.surrogate.moving import copy_to
+from mfgp_embed.surrogate.devices import copy_to
 from mfgp_embed.surrogate.output import FittedOutput
 
 # The chains keep their tuning unless the number of runs has changed by more than this factor.
