@@ -14,7 +14,7 @@ from mfgp_embed.data.error_columns import read_errors
 from mfgp_embed.data.failed_runs import find_states
 from mfgp_embed.data.levels import index_levels, order_levels, warn_of_order
 from mfgp_embed.data.limits import check_size
-from mfgp_embed.data.names import listed
+from mfgp_embed.data.names import as_list, listed
 from mfgp_embed.data.runs import CheckedRuns, check_runs
 from mfgp_embed.data.schema import Schema
 from mfgp_embed.data.table import Table
@@ -55,7 +55,7 @@ def check_arguments(
         raise DataError(f"X has 0 {lacking}(s) (shape={X.shape}) while a minimum of 1 is required.")
     check_size(*X.shape)
     table = _table(X, "X", _own_names(X) or [f"x{k}" for k in range(X.shape[1])])
-    labelled = [_input_name(each, table.names) for each in _as_list(categorical, "categorical")]
+    labelled = [_input_name(each, table.names) for each in as_list(categorical)]
     for name in find_states(table, labelled):
         raise DataError(f"X, column {name!r} holds the runs' states. Leave it out, with the runs that did not finish.")
     (values, names, _), flat = read_outputs(y, len(table))
@@ -63,7 +63,7 @@ def check_arguments(
     levels = order_levels(labels, None if fidelity is None else order)
     check_size(levels=len(levels))
     warn_of_order(index := index_levels(labels, levels), levels, order is not None)
-    found = find_curves(list(map(str, _as_list(curves, "curves"))), names)
+    found = find_curves(list(map(str, as_list(curves))), names)
     runs = check_runs(table, table.names, labelled, pd.DataFrame(values, columns=names), found, levels, index)
     errors = None if y_se is None else pd.DataFrame(read_standard_errors(y_se, len(table), names), columns=names)
     gradients = None if gradients is None else _read_gradients(gradients, len(table), runs.schema)
@@ -212,15 +212,6 @@ def _by_name(array: Any, what: str, names: Sequence[str]) -> Any:
     if isinstance(array, pd.DataFrame) and set(own := list(map(str, array.columns))) <= set(names):
         return _table(array, what, own).cells.reindex(columns=list(names))
     return array
-
-
-def _as_list(names: Any, what: str) -> list[Any]:
-    if names is None or isinstance(names, str | int):
-        return [] if names is None else [names]
-    try:
-        return list(names)
-    except TypeError:
-        raise SettingsError(f"{what} must be a list of names, not {names!r:.60}.") from None
 
 
 def _input_name(given: Any, names: Sequence[str]) -> str:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import pandas as pd
 
@@ -59,6 +60,11 @@ def find(name: str, names: Collection[str], source: str) -> str | None:
     if len(found) > 1:
         raise DataError(f"{source}: {name!r} could mean {found[0]!r} or {found[1]!r}. Type the name exactly.")
     return found[0] if found else None
+
+
+def as_list(names: Any) -> list[Any]:
+    """The names in any collection. One name may stand for a list of it, and None for an empty one."""
+    return list(names) if pd.api.types.is_list_like(names) else [] if names is None else [names]
 
 
 def listed(names: Sequence[object], most: int = 10) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 from mfgp_embed.data.error_columns import ErrorColumns, pair_errors
 from mfgp_embed.data.from_tables import runs_from_tables
 from mfgp_embed.data.gradient_columns import Template
+from mfgp_embed.data.names import as_list
 from mfgp_embed.data.roles import Declared
 from mfgp_embed.data.runs import CheckedRuns
 from mfgp_embed.data.schema import HeldOut, Schema
@@ -41,16 +42,16 @@ def read_runs(
     :param within_limits: refuse, as early as possible, more runs, inputs or levels than a fit takes.
     :param table_format: `encoding`, `decimal`, `sheet` and `columns`, as for `read_table`.
     """
-    paths = [paths] if isinstance(paths, str | os.PathLike) else paths
-    outputs, curves, inputs, ignore, categorical = (
-        [names] if isinstance(names, str) else list(names) for names in (outputs, curve, input, ignore, categorical)
-    )
-    if not paths or not (wanted := [*outputs, *curves]):
+    files, outputs, curves = as_list(paths), as_list(outputs), as_list(curve)
+    if not files or not (wanted := [*outputs, *curves]):
         raise DataError("At least one file and one output or curve are needed.")
     template = None if gradient is None else Template(gradient, outputs or curves)
-    declared = Declared(outputs, curves, inputs, ignore, categorical, fidelity, pair_errors(se, wanted), template)
+    errors = pair_errors(se, wanted)
+    declared = Declared(
+        outputs, curves, as_list(input), as_list(ignore), as_list(categorical), fidelity, errors, template
+    )
     options = table_format | {"failed_value": failed_value, "within_limits": within_limits}
-    tables = [read_table(path, wanted, open_vectors=True, **options) for path in paths]
+    tables = [read_table(path, wanted, open_vectors=True, **options) for path in files]
     return runs_from_tables(tables, declared, fidelity_order, within_limits)
 
 
