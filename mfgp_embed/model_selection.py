@@ -12,8 +12,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from mfgp_embed.analysis.folds import assign_folds
-from mfgp_embed.analysis.intervals import whole_number
 from mfgp_embed.data import arrays
+from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.data.categories import label_key
 from mfgp_embed.data.levels import Label, index_levels, order_levels
 from mfgp_embed.errors import DataError, SettingsError

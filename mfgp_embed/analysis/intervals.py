@@ -1,10 +1,7 @@
 """From draws of some quantities to estimates with intervals."""
 
-import numbers
-
 import numpy as np
 
-from mfgp_embed.errors import SettingsError
 from mfgp_embed.inference.intervals import central_interval
 
 
@@ -19,13 +16,3 @@ def with_interval(
     lower, upper = ends.clip(np.minimum(least, draws.min(0)), np.maximum(1, draws.max(0)))
     estimate = draws.mean(0) if estimate is None else estimate
     return {name: estimate.ravel(), f"{name}_lower": lower.ravel(), f"{name}_upper": upper.ravel()}
-
-
-def whole_number(value: object, name: str, least: int, most: int | None = None) -> int:
-    """Return an argument that counts something, if it lies in its range."""
-    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
-        number = int(value)
-        if number >= least and (most is None or number <= most):
-            return number
-    span = f"of at least {least:,}" if most is None else f"from {least:,} to {most:,}"
-    raise SettingsError(f"{name} must be a whole number {span}, not {value!r:.40}.")

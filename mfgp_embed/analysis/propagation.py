@@ -24,9 +24,9 @@ from torch import Tensor
 
 from mfgp_embed.analysis.distributions import read_distributions
 from mfgp_embed.analysis.expansion import Draw, Expansion, expansions
-from mfgp_embed.analysis.intervals import whole_number
 from mfgp_embed.analysis.scatter_statistics import statistics, strata
 from mfgp_embed.data import arrays
+from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
 from mfgp_embed.execution.tasks import Seed

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mfgp_embed.analysis.activity import activity
-from mfgp_embed.analysis.intervals import whole_number, with_interval
+from mfgp_embed.analysis.intervals import with_interval
 from mfgp_embed.analysis.sobol import describe_ties, warn_of_no_variation
+from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import SettingsError, warn
 from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of

@@ -19,7 +19,8 @@ from torch import Tensor
 
 from mfgp_embed.analysis.distributions import over_the_runs, read_distributions
 from mfgp_embed.analysis.expansion import Draw, Expansion, expansions
-from mfgp_embed.analysis.intervals import whole_number, with_interval
+from mfgp_embed.analysis.intervals import with_interval
+from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import DataError, SettingsError, warn
 from mfgp_embed.execution.tasks import Seed

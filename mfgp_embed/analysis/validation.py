@@ -14,7 +14,6 @@ from torch import Tensor
 
 from mfgp_embed.analysis.baselines import linear_fit, refit, refit_top_level
 from mfgp_embed.analysis.folds import assign_folds
-from mfgp_embed.analysis.intervals import whole_number
 from mfgp_embed.analysis.scores import (
     EXPENSIVE_ONLY,
     LINEAR,
@@ -26,6 +25,7 @@ from mfgp_embed.analysis.scores import (
     prediction_rows,
 )
 from mfgp_embed.data import arrays
+from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.data.levels import index_levels
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import ConvergenceWarning, DataError, DataWarning, did_you_mean, warn

@@ -7,16 +7,15 @@ import typer
 
 from mfgp_embed import __version__
 from mfgp_embed.cli.check import check
-from mfgp_embed.cli.design import design
 from mfgp_embed.cli.export import export
 from mfgp_embed.cli.fit import fit, run
 from mfgp_embed.cli.guard import guarded
 from mfgp_embed.cli.messages import explain, plain_warnings, tell
-from mfgp_embed.cli.optimize import optimize, simulate
 from mfgp_embed.cli.predict import predict
 from mfgp_embed.cli.propagate import propagate
 from mfgp_embed.cli.report import report
 from mfgp_embed.cli.sensitivity import sensitivity
+from mfgp_embed.cli.studies import design, optimize, simulate
 from mfgp_embed.cli.suggest import suggest
 from mfgp_embed.cli.validate import validate
 from mfgp_embed.errors import MfgpError

@@ -6,17 +6,16 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from mfgp_embed.cli.config import FitSettings
 from mfgp_embed.cli.folder import read_summary
 from mfgp_embed.cli.messages import explain
 from mfgp_embed.data.gradient_columns import Template
-from mfgp_embed.data.levels import index_levels
 from mfgp_embed.data.names import find
 from mfgp_embed.data.patterns import is_pattern
 from mfgp_embed.errors import DataError, DataWarning, MfgpError
+from mfgp_embed.next_runs.tables import read_designs
 from mfgp_embed.tables import CheckedRuns, Table, read_table
 
 if TYPE_CHECKING:
@@ -48,7 +47,7 @@ class DesignTables:
         for position, table in enumerate(tables):
             for row in table.rows:
                 with suppress(DataError):  # A failed run need not have all its inputs.
-                    frames.append(self._frame(table.take(table.rows == row), position if by_file else None))
+                    frames.append(self._frame(table.take(table.rows == row), position if by_file else -1))
         return frames
 
     def like_the_runs(self, runs: pd.DataFrame) -> pd.DataFrame:
@@ -75,17 +74,10 @@ class DesignTables:
             names += [template.name(output, by) for output in schema.scalars for by in numeric]
         return names
 
-    def _frame(self, table: Table, level: int | None = None) -> pd.DataFrame:
+    def _frame(self, table: Table, level: int = -1) -> pd.DataFrame:
         """The inputs and the level's label. Without a column for it, that is `level`, or else the top."""
-        labels = self._schema.levels
-        index = np.full(len(table), len(labels) - 1 if level is None else level)
-        if len(labels) > 1 and (own := table.find(self.fidelity)):
-            index = index_levels(table.text(own), labels, [table.place(row, own) for row in range(len(table))])
-        parts = [
-            self._schema.read(table.take(index == each), each).set_axis(np.flatnonzero(index == each))
-            for each in np.unique(index).tolist() or [len(labels) - 1]
-        ]
-        return pd.concat(parts).sort_index().assign(**{self.fidelity: [labels[each] for each in index]})
+        inputs, index = read_designs(table, self._schema, self.fidelity, level)
+        return inputs.assign(**{self.fidelity: [self._schema.levels[each] for each in index]})
 
 
 def _reread(folder: Path, settings: FitSettings) -> CheckedRuns | None:

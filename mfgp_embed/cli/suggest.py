@@ -121,7 +121,7 @@ def suggest(
         say(f"{parts}. Total cost: {sum(n * each for n, _, each in levels):g}.")
     if wanted.aims:
         best = analysis.recommend(model, **problem)
-        say_recommendation(best, wanted.outputs, bool(wanted.limits))
+        say_recommendation(best, wanted, model.input_names_)
         if recommend:
             write_csv(recommend, best)
             say(f"Wrote the recommendation to {recommend}")

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,6 +124,16 @@ def read_labels(fidelity: Any, rows: int) -> Any:
     if labels.shape not in ((rows,), (rows, 1)):
         raise DataError(f"fidelity must have the shape ({rows},), one level per run, not {labels.shape}.")
     return labels.ravel()
+
+
+def whole_number(value: object, name: str, least: int, most: int | None = None) -> int:
+    """Return an argument that counts something, if it lies in its range."""
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        number = int(value)
+        if number >= least and (most is None or number <= most):
+            return number
+    span = f"of at least {least:,}" if most is None else f"from {least:,} to {most:,}"
+    raise SettingsError(f"{name} must be a whole number {span}, not {value!r:.40}.")
 
 
 def probabilities(values: Any, name: str, axes: int = 1) -> list[float]:

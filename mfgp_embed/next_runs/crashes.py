@@ -2,12 +2,13 @@
 
 import math
 
-import numpy as np
 import torch
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import Bounds
 from torch import Tensor
 from torch.special import log_ndtr
 
+from mfgp_embed.model.profiles import squared_distance
+from mfgp_embed.next_runs.maximization import minimize_loss
 from mfgp_embed.next_runs.search_box import SearchBox
 
 # The fit is cubic in the runs. A larger table keeps half of this many failures, and the successes nearest to them.
@@ -56,9 +57,7 @@ class CrashModel:
 
     def _covariance(self, a: Tensor, b: Tensor) -> Tensor:
         """Matern 3/2."""
-        a, b = a / self._lengths, b / self._lengths
-        squares = a.square().sum(1)[:, None] + b.square().sum(1) - 2 * a @ b.T
-        distance = (3 * squares.clamp_min(1e-30)).sqrt()
+        distance = squared_distance(a / self._lengths, b / self._lengths, False, 3.0).clamp_min(1e-30).sqrt()
         return self._amplitude**2 * (1 + distance) * (-distance).exp()
 
     def _fit(self, values: Tensor) -> None:
@@ -75,12 +74,5 @@ class CrashModel:
             self._whitened = torch.linalg.solve_triangular(self._factor, values[:, None], upper=False)[:, 0]
             return (self._whitened.square().sum() + standard.square().sum()) / 2 + self._factor.diagonal().log().sum()
 
-        @torch.enable_grad()
-        def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
-            standard = values.new_tensor(flat).requires_grad_()
-            total = condition(standard)
-            return total.item(), torch.autograd.grad(total, standard)[0].cpu().numpy()
-
-        options = {"maxfun": _EVALUATIONS}
-        found = minimize(loss, np.zeros(count + 2), jac=True, method="L-BFGS-B", bounds=Bounds(-3, 3), options=options)
-        condition(values.new_tensor(found.x))
+        method = {"method": "L-BFGS-B", "bounds": Bounds(-3, 3), "options": {"maxfun": _EVALUATIONS}}
+        condition(minimize_loss(condition, values.new_zeros(count + 2), **method))

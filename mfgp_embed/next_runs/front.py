@@ -4,7 +4,7 @@ With one objective that is the expected improvement. The region that is not domi
 the objectives are independent, each cell's expected share is a product of one-dimensional improvements.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -14,6 +14,9 @@ from mfgp_embed.next_runs.improvement import Aim
 
 _NOTHING = -1e100  # the logarithm of an empty cell's volume; -inf would give NaN gradients
 _ELEMENTS_AT_A_TIME = 2**20
+
+Moments = dict[str, tuple[Tensor, Tensor]]
+"""Means and standard deviations by output, in the top level's standardised units."""
 
 
 def non_dominated(merits: Tensor) -> Tensor:
@@ -38,10 +41,10 @@ def hypervolume(merits: Tensor, reference: Tensor) -> float:
 class Front:
     """`(n, M)` merits above a `(M,)` reference point. Once runs are planned, there is one front per scenario."""
 
-    def __init__(self, aims: Sequence[Aim], merits: Tensor, reference: Tensor) -> None:
+    def __init__(self, aims: Mapping[str, Aim], merits: Tensor, reference: Tensor) -> None:
         self._aims, self._reference = aims, reference
         self._merits = torch.cat([reference[None], merits.maximum(reference)])[None]
-        self._cells: tuple[Tensor, Tensor] | None = None
+        self._cells: Tensor | None = None  # (2, S, cells, M) corners, found when first needed
 
     def add(self, merits: Tensor, feasible: Tensor) -> None:
         """Add a run with `(S, M)` merits, in those of the S scenarios in which it is feasible."""
@@ -49,16 +52,14 @@ class Front:
         self._merits = torch.cat([self._merits.expand(len(merits), -1, -1), merits[:, None]], 1)
         self._cells = None
 
-    def log_gain(self, means: Sequence[Tensor], sds: Sequence[Tensor]) -> Tensor:
+    def log_gain(self, moments: Moments) -> Tensor:
         """`(m, S)` log expected gain in volume, from each objective's `(m, S)` means and `(m, 1)` sds."""
-        bottoms, tops = self._cut()
-        rows = max(_ELEMENTS_AT_A_TIME // bottoms.numel(), 1)
-        parts = []
-        for start in range(0, len(means[0]), rows):
-            total = torch.where((tops > bottoms).all(-1), 0.0, bottoms.new_tensor(_NOTHING))
-            for k, aim in enumerate(self._aims):
-                mean, sd = (each[k][start : start + rows, :, None] for each in (means, sds))
-                lower, upper, bounded = self._edges(k)
+        real, edges = self._cut()
+        rows, parts = max(_ELEMENTS_AT_A_TIME // (real.numel() * len(edges)), 1), []
+        for start in range(0, len(next(iter(moments.values()))[0]), rows):
+            total = torch.where(real, 0.0, self._merits.new_tensor(_NOTHING))
+            for (name, aim), (lower, upper, bounded) in zip(self._aims.items(), edges, strict=True):
+                mean, sd = (each[start : start + rows, :, None] for each in moments[name])
                 share = aim.log_improvement(mean, sd, lower)
                 if bounded.any():
                     beyond = (aim.log_improvement(mean, sd, upper) - share).clamp_max(-torch.finfo(sd.dtype).eps)
@@ -67,32 +68,24 @@ class Front:
             parts.append(total.logsumexp(-1))
         return torch.cat(parts)
 
-    def chance(self, means: Sequence[Tensor], sds: Sequence[Tensor]) -> Tensor:
+    def chance(self, moments: Moments) -> Tensor:
         """`(m, S)` the probability of any gain."""
-        bottoms, tops = self._cut()
-        total = (tops > bottoms).all(-1).to(bottoms)
-        for k, aim in enumerate(self._aims):
-            moments, (lower, upper, bounded) = (means[k][..., None], sds[k][..., None]), self._edges(k)
-            total = total * (aim.chance(*moments, lower) - bounded * aim.chance(*moments, upper))
+        total, edges = self._cut()
+        for (name, aim), (lower, upper, bounded) in zip(self._aims.items(), edges, strict=True):
+            mean, sd = (each[..., None] for each in moments[name])
+            total = total * (aim.chance(mean, sd, lower) - bounded * aim.chance(mean, sd, upper))
         return total.sum(-1)
 
-    def _edges(self, k: int) -> tuple[Tensor, Tensor, Tensor]:
-        """`(S, cells)` finite lower and upper edges in one merit, and where the upper one is real."""
-        lower, upper = (each[..., k] for each in self._cut())
-        bounded = upper.isfinite()
-        return lower, torch.where(bounded, upper, lower), bounded
-
-    def _cut(self) -> tuple[Tensor, Tensor]:
-        """`(S, cells, M)` lower and upper corners, padded with empty cells. They are found when first needed."""
+    def _cut(self) -> tuple[Tensor, list[tuple[Tensor, ...]]]:
+        """`(S, cells)` which cells are no padding, and in each merit their finite edges and whether they have a top."""
         if self._cells is None and len(self._aims) == 1:
             best = self._merits.amax(1, keepdim=True)
-            self._cells = best, torch.full_like(best, torch.inf)
+            self._cells = torch.stack([best, torch.full_like(best, torch.inf)])
         elif self._cells is None:
             from botorch.utils.multi_objective.box_decompositions.non_dominated import FastNondominatedPartitioning
 
-            cells = [
-                FastNondominatedPartitioning(self._reference, each).get_hypercell_bounds() for each in self._merits
-            ]
-            bottoms, tops = (pad_sequence([each[k] for each in cells], batch_first=True) for k in (0, 1))
-            self._cells = bottoms, tops
-        return self._cells
+            cells = [FastNondominatedPartitioning(self._reference, own).get_hypercell_bounds() for own in self._merits]
+            self._cells = pad_sequence([own.transpose(0, 1) for own in cells]).transpose(0, 2)
+        lower, upper = self._cells
+        edges = (each.unbind(-1) for each in (lower, upper.where(upper.isfinite(), lower), upper.isfinite()))
+        return (upper > lower).all(-1), list(zip(*edges, strict=True))

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 
-from mfgp_embed.data.names import find, listed
+from mfgp_embed.data.names import listed
 from mfgp_embed.errors import MfgpWarning, SettingsError, did_you_mean
 from mfgp_embed.next_runs.improvement import Aim
-from mfgp_embed.next_runs.ranges import read_limits
+from mfgp_embed.next_runs.ranges import as_mapping, known_name, read_limits
+from mfgp_embed.settings import as_list
 
 # The cells that a front's hypervolume is cut into grow as its size to half the number of objectives.
 _MOST_OBJECTIVES = 5
@@ -45,8 +45,7 @@ class Goal(NamedTuple):
 
     def merits(self, values: pd.DataFrame) -> np.ndarray:
         """`(n, objectives)` of a table of outputs. Higher is better."""
-        columns = [aim.merit(torch.tensor(values[name].to_numpy(float))) for name, aim in self.aims.items()]
-        return torch.stack(columns, 1).numpy()
+        return np.column_stack([aim.merit(values[name].to_numpy(float)) for name, aim in self.aims.items()])
 
     def feasible(self, values: pd.DataFrame) -> np.ndarray:
         """`(n,)` whether rows have every output that is judged, and keep to the limits."""
@@ -62,7 +61,7 @@ def read_goal(
     of_curves = {column for columns in curves.values() for column in columns}
     whole = [*(name for name in names if name not in of_curves), *curves]
     names = [*names, *curves]
-    chosen = list(output) if isinstance(output, list | tuple) else [] if output is None else [output]
+    chosen = as_list(output)
     if isinstance(goal, Mapping):
         if chosen or not goal:
             raise SettingsError("Goals by output must name at least one, and cannot be combined with output=.")
@@ -80,9 +79,8 @@ def read_goal(
         raise SettingsError(
             f"There are {len(objectives)} objectives, and the limit is {_MOST_OBJECTIVES}. Make some constraints."
         )
-    if constraints is not None and not isinstance(constraints, Mapping):
-        raise SettingsError(f"constraints must map outputs' names to limits, such as {{{names[0]!r}: (None, 1)}}.")
-    limits = {_output(key, names): read_limits(repr(key), ends) for key, ends in (constraints or {}).items()}
+    constraints = as_mapping(constraints, "constraints", "outputs' names to limits, such as (None, 1)")
+    limits = {_output(key, names): read_limits(repr(key), ends) for key, ends in constraints.items()}
     for name in curves.keys() & (objectives | limits).keys():
         raise SettingsError(
             f"The curve {name!r} has many values, so it can only be learned. For an objective or a constraint, name "
@@ -112,8 +110,5 @@ def _aim(word: Any) -> Aim | None:
 
 def _output(key: Any, names: Sequence[str]) -> str:
     """An output's name, from its name or its position."""
-    if isinstance(key, int | np.integer) and 0 <= key < len(names):
-        return names[int(key)]
-    if isinstance(key, str) and (name := find(key, names, "outputs")) is not None:
-        return name
-    raise SettingsError(f"Unknown output {key!r}. The outputs are {listed(names)}.{did_you_mean(key, names)}")
+    is_position = isinstance(key, int | np.integer) and 0 <= key < len(names)
+    return names[key] if is_position else known_name(key, names, "output")

@@ -1,7 +1,7 @@
 """How much a normal value is expected to improve on the best so far, in logarithms that never underflow."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,9 +20,9 @@ class Aim(NamedTuple):
     sign: float = 1.0
     target: float | None = None
 
-    def merit(self, value: Tensor) -> Tensor:
-        """Higher is better."""
-        return self.sign * value if self.target is None else -(value - self.target).abs()
+    def merit(self, value: Any) -> Any:
+        """Of a tensor or an array. Higher is better."""
+        return self.sign * value if self.target is None else -abs(value - self.target)
 
     def log_improvement(self, mean: Tensor, sd: Tensor, best: Tensor) -> Tensor:
         """log E max(merit - best, 0)."""

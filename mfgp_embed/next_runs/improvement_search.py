@@ -1,18 +1,15 @@
 """The goals that seek a design: where to run by expected improvement, and at what level."""
 
 import math
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping
 
-import numpy as np
 import torch
 from scipy.stats import norm, qmc
 from torch import Tensor
 
-from mfgp_embed.next_runs.front import Front, non_dominated
-from mfgp_embed.next_runs.maximization import maximize_acquisition
-from mfgp_embed.next_runs.planned_runs import SMALLEST_VARIANCE, Pick, Planned, Taken, remaining
-from mfgp_embed.next_runs.search import Moments, Search, blurred
+from mfgp_embed.next_runs.front import Front, Moments, non_dominated
+from mfgp_embed.next_runs.planned_runs import Pick, Plan, Planned, remaining
+from mfgp_embed.next_runs.search import SMALLEST_VARIANCE, Process, Search, blurred
 from mfgp_embed.surrogate.averaged import Points
 
 # These set the time of a call: points that climb, evaluations for a climb, and the rows kept of a long table.
@@ -37,35 +34,32 @@ _LEAST_EXPLAINED = 0.005
 class Improver:
     """Picks one run after another, each for what it adds to the expected best feasible result of the batch.
 
-    :param count: how many designs may be added, pending ones included.
     :ivar feasible: whether some top-level run within the bounds is feasible.
     """
 
-    def __init__(self, search: Search, taken: Taken, count: int, rng: np.random.Generator) -> None:
-        self._search, self._taken, self._runs = search, taken, search.x[search.succeeded]
-        processes = {name: search.processes[name] for name in search.goal.judged}
+    def __init__(self, search: Search, plan: Plan) -> None:
+        self._search, self._plan, runs, count = search, plan, search.runs, plan.count
         # For the place of a run, earlier picks count as known at the top level, or a cheap one would be picked twice.
-        self._known = {name: Planned(process, noisy=False) for name, process in processes.items()}
-        self._planned = {name: Planned(process) for name, process in processes.items()}
+        self._known = {name: Planned(search.processes[name], noisy=False) for name in search.goal.judged}
         scenarios = _SCENARIOS[len(search.aims)]
         self._surprises = {
-            name: self._runs.new_tensor(norm.ppf(qmc.LatinHypercube(count, rng=rng).random(scenarios)).T)
-            for name in processes
+            name: runs.new_tensor(norm.ppf(qmc.LatinHypercube(count, rng=search.rng).random(scenarios)).T)
+            for name in self._known
         }
-        fitted = search.known(self._runs)
+        fitted = search.known(runs)
         merits, at_top = search.merits(fitted), search.levels[search.succeeded] == search.top
-        allowed = search.box.holds_runs(self._runs) & (search.violation(fitted) == 0)
+        allowed = search.box.holds_runs(runs) & (search.violation(fitted) == 0)
         best, hoped = (merits[rows][non_dominated(merits[rows])] for rows in (allowed & at_top, allowed))
         self.feasible = bool(len(best))
         # Cheap runs may show a part of the front that no top-level run has reached, and that part must count too.
         reference = self._reference(torch.cat([best, hoped]) if self.feasible else best, merits)
         # The second front has the top-level values that are fitted to cheap runs too. It decides a run's level.
-        self._front, self._hoped = (Front(list(search.aims.values()), each, reference) for each in (best, hoped))
+        self._front, self._hoped = (Front(search.aims, each, reference) for each in (best, hoped))
 
-        self._pool = search.pool(fitted, count, rng) if search.table is None else search.table
+        self._pool = search.pool(fitted, count) if search.table is None else search.table
         if len(self._pool) > (most := _MOST_LISTED + count):
             scores = torch.cat([self._score(rows) for rows in self._pool.split(_MOST_LISTED)])
-            scores[~taken.is_open(self._pool, search.top)] = -torch.inf
+            scores[~plan.is_open(self._pool, search.top)] = -torch.inf
             self._pool = self._pool[scores.argsort(descending=True)[:most]]
         self._pool_points = self._at(self._pool)
 
@@ -74,31 +68,25 @@ class Improver:
         search, level = self._search, max(costs)
         x, scores = self._ranked(self._pool, self._score(self._pool, self._pool_points), level)
         if len(x) and search.table is None:
-            stages = [partial(self._score, blur=blur) for blur in search.blurs(x[:_STARTS])]
-            x = maximize_acquisition(stages, search.box, x[:_STARTS], self._runs, search.radius, _EVALUATIONS).flatten(
-                0, 1
-            )
-            x = x[search.box.holds(x)]
+            x = search.maximize(self._score, x[:_STARTS], _EVALUATIONS)
             x, scores = self._ranked(x, self._score(x), level)
         if not len(x):
             return None
         width = _FRONT_STEP ** (len(search.aims) - 1)
         least = _LEAST_GAIN * width if self.feasible else 0.0
-        if self._taken.has_near(x[0], _NEAR):
+        if self._plan.has_near(x[0], _NEAR):
             noise = math.prod(float(search.processes[name].noise[-1].sqrt()) for name in search.aims)
             least = max(_LEAST_NEAR_GAIN * width, _NOISE_SHARE * noise)
-        costs = {level: cost for level, cost in costs.items() if self._taken.is_open(x[:1], level)}
-        return Pick(x[0], self._level(x[:1], costs)), float(scores[0].exp()) >= least
+        costs = {level: cost for level, cost in costs.items() if self._plan.is_open(x[:1], level)}
+        return (x[0], self._level(x[:1], costs)), float(scores[0].exp()) >= least
 
-    def add(self, x: Tensor, levels: Sequence[int]) -> None:
-        """Allow for runs of the design `(D,)` x at these levels."""
-        search, points = self._search, self._at(x[None])
-        for name, planned in self._planned.items():
-            self._known[name].add(points[name])
-            for level in levels:
-                planned.add(planned.process.at(x[None], level))
+    def add(self, x: Tensor) -> None:
+        """Allow for a run of the design `(D,)` x."""
+        search = self._search
+        for known in self._known.values():
+            known.add(x, search.top)
         if search.box.holds_runs(x[None]):
-            outlook = self._outlook(points)
+            outlook = self._outlook(self._at(x[None]))
             for front in (self._front, self._hoped):
                 front.add(search.merits(outlook)[0], search.violation(outlook)[0] == 0)
 
@@ -114,9 +102,7 @@ class Improver:
 
     def _ranked(self, x: Tensor, scores: Tensor, level: int) -> tuple[Tensor, Tensor]:
         """The new designs and their scores, the best first. Unsafe ones are left out if any other is left."""
-        allowed, scores = self._taken.is_open(x, level), scores.nan_to_num(-torch.inf)
-        if (safe := allowed & self._search.safe(x)).any():
-            allowed = safe
+        allowed, scores = self._search.safe(x, self._plan.is_open(x, level)), scores.nan_to_num(-torch.inf)
         order = scores[allowed].argsort(descending=True, stable=True)
         return x[allowed][order], scores[allowed][order]
 
@@ -129,18 +115,15 @@ class Improver:
         for name, known in self._known.items():
             revealed = known.revealed(points[name])
             mean = points[name].mean[:, None]
-            if revealed.shape[1]:
+            if revealed.shape[1]:  # until then, one scenario stands for all
                 mean = mean + revealed @ self._surprises[name][: revealed.shape[1]]
             found[name] = mean, remaining(known.process.variance(points[name]), revealed).sqrt()[:, None]
         return found
 
-    def _objectives(self, outlook: Moments) -> tuple[list[Tensor], list[Tensor]]:
-        return [outlook[name][0] for name in self._search.aims], [outlook[name][1] for name in self._search.aims]
-
     def _score(self, x: Tensor, points: Mapping[str, Points] | None = None, blur: float = 0.0) -> Tensor:
         """The log expected gain, which is nothing if the run fails or breaks a limit."""
         search, outlook = self._search, blurred(self._outlook(points or self._at(x)), blur)
-        each = self._front.log_gain(*self._objectives(outlook)) + search.log_feasible(outlook)
+        each = self._front.log_gain(outlook) + search.log_feasible(outlook)
         return each.logsumexp(1) - math.log(each.shape[1]) + search.log_success(x, search.top)
 
     def _level(self, x: Tensor, costs: Mapping[int, float]) -> int:
@@ -154,12 +137,12 @@ class Improver:
         design would improve on it, although a later run will make that gain worthless.
         """
         search, top, outlook = self._search, self._search.top, self._outlook(self._at(x))
-        gain = self._hoped.chance(*self._objectives(outlook))
+        gain = self._hoped.chance(outlook)
         chance = float((gain * search.log_feasible(outlook).exp()).mean())
         doubts = [(name, (1 - gain.mean()) / len(search.aims)) for name in search.aims]
         doubts += [(name, 1 - within.exp().mean()) for name, within in search.log_within(outlook).items()]
         weights = torch.stack([doubt for _, doubt in doubts]).clamp_min(SMALLEST_VARIANCE)
-        explained = torch.stack([self._explained(self._planned[name], x) for name, _ in doubts])
+        explained = torch.stack([self._explained(search.processes[name], x) for name, _ in doubts])
         success = torch.cat([search.log_success(x, level) for level in range(top + 1)]).exp()
         information = -success * (weights @ torch.log1p(-explained.clamp_max(1 - SMALLEST_VARIANCE)))
         if top in costs:
@@ -168,9 +151,9 @@ class Improver:
             costs = {level: cost for level, cost in costs.items() if level < top and cost < spared[level]} or {top: 1.0}
         return max(reversed(list(costs)), key=lambda level: float(information[level]) / costs[level])
 
-    def _explained(self, planned: Planned, x: Tensor) -> Tensor:
+    def _explained(self, process: Process, x: Tensor) -> Tensor:
         """`(L,)` the share of the top level's variance at this design that a run at each level would explain."""
-        process, top = planned.process, self._search.top
+        planned, top = self._plan.planned[process], self._search.top
         points = process.at(x.expand(top + 1, -1), torch.arange(top + 1, device=x.device))
         revealed = planned.revealed(points)
         covariance = process.covariance(points, points) - revealed @ revealed.mT

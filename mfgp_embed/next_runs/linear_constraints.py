@@ -1,15 +1,15 @@
 """Limits on weighted sums of the raw inputs: testing points, and moving them into and within the region allowed."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from mfgp_embed.data.names import find, listed
-from mfgp_embed.errors import SettingsError, did_you_mean
-from mfgp_embed.next_runs.ranges import is_finite_number, read_limits
+from mfgp_embed.errors import SettingsError
+from mfgp_embed.next_runs.ranges import Range, is_finite_number, known_name, read_limits
+from mfgp_embed.settings import as_list
 
 # As shares of how far a sum can vary: what rounding may add to it, in arithmetic and in a user's table, and how far
 # inside a limit a projection aims.
@@ -20,38 +20,17 @@ _LEAST_COST = 0.01
 _EXAMPLE = "{weights: {span: 1, ribs: -2}, range: [null, 4]}"
 
 
-class Move(NamedTuple):
-    """Adding `step` to a column, up to `most` times.
-
-    :param whole: whether it is a whole number of times.
-    :param exclusive: whether it rules out the column's other moves.
-    """
-
-    column: int
-    step: float
-    most: float
-    whole: bool
-    exclusive: bool = False
-
-
 class LinearConstraints:
     """`lower <= weights @ x <= upper` within the box from `low` to `high`, with each row scaled to that box.
 
     :param given: mappings with the keys `weights` and `range`.
-    :param columns: the names of x's columns, of which the weights may name those in `numeric`.
+    :param ranges: of x's columns, by name.
     """
 
-    def __init__(
-        self, given: Any, columns: Sequence[str], numeric: Sequence[str], low: np.ndarray, high: np.ndarray
-    ) -> None:
-        given = [] if given is None else [given] if isinstance(given, Mapping) else given
-        if not isinstance(given, list | tuple):
-            raise SettingsError(f"input_constraints must be a list, such as [{_EXAMPLE}].")
-        weights, limits = np.zeros((len(given), len(columns))), np.zeros((len(given), 2))
-        for row, constraint in enumerate(given):
-            for name, weight in _weights(constraint, numeric).items():
-                weights[row, columns.index(name)] = weight
-            limits[row] = read_limits(f"input constraint {row + 1}", constraint["range"])
+    def __init__(self, given: Any, ranges: Mapping[str, Range], low: np.ndarray, high: np.ndarray) -> None:
+        rows = [_read(constraint, row, ranges) for row, constraint in enumerate(as_list(given))]
+        weights = np.array([own for own, _ in rows], float).reshape(-1, len(ranges))
+        limits, self._ranges = np.reshape([ends for _, ends in rows], (-1, 2)), list(ranges.values())
         self._low, self._high, self._width = low, high, high - low
         size = np.linalg.norm(weights * self._width, axis=1)
         size[size == 0] = 1
@@ -84,11 +63,21 @@ class LinearConstraints:
             x[rows] = points
         return x
 
-    def nearest(self, x: np.ndarray, target: np.ndarray, moves: Sequence[Move]) -> np.ndarray:
-        """`(D,)` x after the moves that meet the constraints and end nearest to `target`; x if there are none."""
-        if not (moves := [move for move in moves if self.weights[:, move.column].any()]):
+    def nearest(self, x: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """The design `(D,)` x after the moves that meet the constraints and end nearest to `target`; x if none do."""
+        moves = []  # each has a column, a step, and the most times that it can be taken
+        for index in np.flatnonzero(self.weights.any(0) & (self._width > 0)):
+            each, value = self._ranges[index], x[index]
+            if each.kind == "choices":
+                moves += [(index, choice - value, 1.0) for choice in each.choices if choice != value]
+            else:
+                size = 1 if each.kind == "integer" else self._width[index]
+                moves += [(index, size, (each.upper - value) / size), (index, -size, (value - each.lower) / size)]
+        if not moves:
             return x
-        column, step, most, whole, exclusive = map(np.array, zip(*moves, strict=True))
+        column, step, most = map(np.array, zip(*moves, strict=True))
+        kind = np.array([each.kind for each in self._ranges])[column]
+        whole, exclusive = np.isin(kind, ("integer", "choices")), kind == "choices"
         gap, sums = (x - target)[column], self.weights @ x
         found = milp(
             np.maximum(abs(gap + step) - abs(gap), _LEAST_COST * abs(step)) / self._width[column],
@@ -129,17 +118,12 @@ class LinearConstraints:
         return self.project(x.clip(self._low, self._high), movable)
 
 
-def _weights(constraint: Any, names: Sequence[str]) -> dict[str, float]:
+def _read(constraint: Any, row: int, ranges: Mapping[str, Range]) -> tuple[list[float], tuple[float, float]]:
+    """A weight for every input, and the limits."""
     if not isinstance(constraint, Mapping) or set(constraint) != {"weights", "range"}:
         raise SettingsError(f"Bad input constraint {constraint!r:.80}: give weights and a range, as in {_EXAMPLE}.")
-    weights, found = constraint["weights"], {}
-    if not isinstance(weights, Mapping) or not all(map(is_finite_number, weights.values())) or not weights:
-        raise SettingsError(f"Bad weights {weights!r:.80} in an input constraint: map inputs' names to numbers.")
-    for key, weight in weights.items():
-        if (name := find(str(key), names, "input_constraints")) is None:
-            raise SettingsError(
-                f"An input constraint names {key!r}, but the numeric inputs are {listed(names)}."
-                f"{did_you_mean(key, names)}"
-            )
-        found[name] = weight
-    return found
+    given, numeric = constraint["weights"], [name for name, each in ranges.items() if each.kind != "labels"]
+    if not isinstance(given, Mapping) or not all(map(is_finite_number, given.values())) or not given:
+        raise SettingsError(f"Bad weights {given!r:.80} in an input constraint: map inputs' names to numbers.")
+    weights = {known_name(key, numeric, "numeric input"): weight for key, weight in given.items()}
+    return [weights.get(name, 0) for name in ranges], read_limits(f"input constraint {row + 1}", constraint["range"])

@@ -22,31 +22,16 @@ _SHORT = 0.05
 _STEPS_BACK = (0.005, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75)
 
 
-def maximize_acquisition(
-    scores: Sequence[Score], space: Space, starts: Tensor, runs: Tensor, radius: float, evaluations: int
-) -> Tensor:
-    """`(ways, m, D)` designs: where each of `(m, D)` starts climbs to, some steps back from there, and the starts.
+def minimize_loss(loss: Callable[[Tensor], Tensor], start: Tensor, **method: Any) -> Tensor:
+    """SciPy's `minimize` with the gradients of autograd. An entry that ends up not finite keeps its start."""
 
-    Integers and numeric choices climb the first score as if continuous. They are then rounded, the best neighbour is
-    taken, and the continuous inputs climb again. A few results may break a linear constraint, so test them with
-    `space.holds`.
+    @torch.enable_grad()
+    def with_gradient(values: np.ndarray) -> tuple[float, np.ndarray]:
+        total = loss(flat := start.new_tensor(values).requires_grad_())
+        return total.item(), torch.autograd.grad(total, flat)[0].nan_to_num().cpu().numpy()
 
-    :param scores: climbed in turn, from the smoothest to the real one.
-    :param radius: how far a design may move from the run nearest to its start, in the unit cube.
-    """
-    near, score = Neighbourhood(space, starts, runs, radius), scores[0]
-    x = space.settle(_ascend(score, space, starts, near, ~space.labelled, evaluations), len(starts))
-    if (space.free & ~space.continuous).any():
-        options = torch.stack([space.neighbours(row) for row in x], 1)
-        options = space.settle(options.flatten(0, 1)).view_as(options)
-        values = torch.stack([score(rows).where(space.holds(rows), -torch.inf) for rows in options])
-        x = options[values.nan_to_num(-torch.inf).argmax(0), torch.arange(len(x))]
-        scores = [score, *(scores[1:] or scores)]
-    for score in scores[1:]:
-        x = space.settle(_ascend(score, space, x, near, space.continuous, evaluations, _SHORT))
-    ends = space.to_unit(x), space.to_unit(x.where(space.labelled, starts))
-    back = space.settle(space.to_raw(torch.cat([torch.lerp(*ends, share) for share in _STEPS_BACK])))
-    return torch.cat([x, back, starts]).view(-1, *starts.shape)
+    found = start.new_tensor(minimize(with_gradient, start.cpu().numpy(), jac=True, **method).x)
+    return found.where(found.isfinite(), start)
 
 
 def nearest_runs(space: Space, x: Tensor, runs: Tensor) -> Tensor:
@@ -59,7 +44,7 @@ class Neighbourhood:
     """For each of `(m, D)` designs, what lies within `radius` of the run nearest to it. Labels are at no distance."""
 
     def __init__(self, space: Space, x: Tensor, runs: Tensor, radius: float) -> None:
-        self._space, self._anchors, self._radius = space, nearest_runs(space, x, runs), radius
+        self._space, self._starts, self._anchors, self._radius = space, x, nearest_runs(space, x, runs), radius
 
     def to_raw(self, unit: Tensor) -> Tensor:
         """Raw inputs from `(m, free)` points of the unit cube, each drawn back towards its run if it is too far."""
@@ -67,54 +52,56 @@ class Neighbourhood:
         distance = step.square().sum(1, keepdim=True).clamp_min(self._radius**2).sqrt()
         return self._space.to_raw(unit - step * (1 - self._radius / distance))
 
+    def maximize(self, scores: Sequence[Score], evaluations: int) -> Tensor:
+        """Designs of the space: where each of the m starts climbs to, some steps back from there, and the starts.
 
-def _ascend(
-    score: Score,
-    space: Space,
-    starts: Tensor,
-    near: Neighbourhood,
-    moving: Tensor,
-    evaluations: int,
-    scale: float = 1.0,
-) -> Tensor:
-    """One climb of all the starts together, in the columns that are `moving`."""
-    begin, chosen = space.to_unit(starts).clamp(0, 1), moving[space.free]
-    if not chosen.any():
-        return starts
+        Integers and numeric choices climb the first score as if continuous. They are then rounded, the best neighbour
+        is taken, and the continuous inputs climb again.
 
-    def point(flat: Tensor) -> Tensor:
-        unit = begin.clone()
-        unit[:, chosen] = scale * flat.view(len(unit), -1)
-        return unit
+        :param scores: climbed in turn, from the smoothest to the real one.
+        """
+        space, starts, score = self._space, self._starts, scores[0]
+        x = space.settle(self._ascend(score, starts, ~space.labelled, evaluations, 1.0), len(starts))
+        if (space.free & ~space.continuous).any():
+            options = torch.stack([space.neighbours(row) for row in x], 1)
+            options = space.settle(options.flatten(0, 1)).view_as(options)
+            values = torch.stack([score(rows).where(space.holds(rows), -torch.inf) for rows in options])
+            x = options[values.nan_to_num(-torch.inf).argmax(0), torch.arange(len(x))]
+            scores = [score, *(scores[1:] or scores)]
+        for score in scores[1:]:
+            x = space.settle(self._ascend(score, x, space.continuous, evaluations, _SHORT))
+        ends = space.to_unit(x), space.to_unit(x.where(space.labelled, starts))
+        back = space.settle(space.to_raw(torch.cat([torch.lerp(*ends, share) for share in _STEPS_BACK])))
+        x = torch.cat([x, back, starts])
+        return x[space.holds(x)]
 
-    @torch.enable_grad()
-    def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
-        flat = starts.new_tensor(values).requires_grad_()
-        total = -score(near.to_raw(point(flat))).sum()
-        return total.item(), torch.autograd.grad(total, flat)[0].nan_to_num().cpu().numpy()
+    def _ascend(self, score: Score, starts: Tensor, moving: Tensor, evaluations: int, scale: float) -> Tensor:
+        """One climb of all the starts together, in the columns that are `moving`."""
+        space, linear = self._space, self._space.linear
+        begin, chosen = space.to_unit(starts).clamp(0, 1), moving[space.free].expand(len(starts), -1)
+        if not chosen.any():
+            return starts
 
-    first = begin[:, chosen].flatten().cpu().numpy() / scale
-    method: dict[str, Any] = {"method": "L-BFGS-B", "options": {"maxfun": evaluations, "maxls": 10, "ftol": 1e-6}}
-    if constraints := _constraints(space, moving, lambda flat: space.to_raw(point(flat)), starts):
-        method = {"method": "SLSQP", "constraints": constraints, "options": {"maxiter": evaluations, "ftol": 1e-4}}
-    found = minimize(loss, first, jac=True, bounds=Bounds(0, 1 / scale), **method).x
-    found = np.where(np.isfinite(found), found, first).clip(0, 1 / scale)
-    return near.to_raw(point(starts.new_tensor(found)))
+        def point(flat: Tensor) -> Tensor:
+            return begin.masked_scatter(chosen, scale * flat)
 
+        def constraint(row: int) -> NonlinearConstraint:
+            """In the unit cube a linear constraint is curved where an input is logarithmic."""
 
-def _constraints(space: Space, moving: Tensor, raw: Callable[[Tensor], Tensor], like: Tensor) -> list[Any]:
-    """The linear constraints as SLSQP takes them. In the unit cube they are curved where an input is logarithmic."""
-    linear = space.linear
+            def sums(flat: Tensor) -> Tensor:
+                return space.to_raw(point(flat)) @ starts.new_tensor(linear.weights[row])
 
-    def constraint(row: int) -> NonlinearConstraint:
-        def sums(flat: Tensor) -> Tensor:
-            return raw(flat) @ like.new_tensor(linear.weights[row])
+            return NonlinearConstraint(
+                lambda flat: sums(starts.new_tensor(flat)).cpu().numpy(),
+                linear.lower[row],
+                linear.upper[row],
+                lambda flat: torch.autograd.functional.jacobian(sums, starts.new_tensor(flat)).cpu().numpy(),
+            )
 
-        return NonlinearConstraint(
-            lambda flat: sums(like.new_tensor(flat)).cpu().numpy(),
-            linear.lower[row],
-            linear.upper[row],
-            lambda flat: torch.autograd.functional.jacobian(sums, like.new_tensor(flat)).cpu().numpy(),
-        )
-
-    return list(map(constraint, np.flatnonzero(linear.weights[:, (moving & space.free).cpu().numpy()].any(1)).tolist()))
+        method: dict[str, Any] = {"method": "L-BFGS-B", "options": {"maxfun": evaluations, "maxls": 10, "ftol": 1e-6}}
+        if rows := np.flatnonzero(linear.weights[:, (moving & space.free).cpu().numpy()].any(1)).tolist():
+            options = {"maxiter": evaluations, "ftol": 1e-4}
+            method = {"method": "SLSQP", "constraints": list(map(constraint, rows)), "options": options}
+        first, bounds = begin[chosen] / scale, Bounds(0, 1 / scale)
+        found = minimize_loss(lambda flat: -score(self.to_raw(point(flat))).sum(), first, bounds=bounds, **method)
+        return self.to_raw(point(found.clamp(0, 1 / scale)))

@@ -1,23 +1,19 @@
 """What is still unknown once some planned runs are in. That does not depend on their results."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from mfgp_embed.gp.linear_algebra import stable_cholesky
-from mfgp_embed.next_runs.interpolant import Interpolant
-from mfgp_embed.next_runs.search_box import SearchBox
-from mfgp_embed.surrogate.averaged import AveragedProcess, Points
+from mfgp_embed.next_runs.search import SMALLEST_VARIANCE, Process, Search
+from mfgp_embed.surrogate.averaged import Points
 
-# Standardised variances below this are rounding.
-SMALLEST_VARIANCE = 1e-10
 # Two runs are distinct if some input differs by this share of its range, or less where so many runs would not fit.
 _GAP = 1e-3
 # Listed designs are distinct unless they differ by rounding alone.
 _LISTED_GAP = 1e-9
 
-Process = AveragedProcess | Interpolant
+Pick = tuple[Tensor, int]
+"""A next run's `(D,)` raw inputs and level."""
 
 
 class Planned:
@@ -31,8 +27,9 @@ class Planned:
         self._points: Points | None = None
         self._factor = process.noise.new_zeros(0, 0)
 
-    def add(self, point: Points) -> None:
-        """Plan one more run."""
+    def add(self, x: Tensor, level: int) -> None:
+        """Plan a run of the design `(D,)` x."""
+        point = self.process.at(x[None], level)
         self._points = point if self._points is None else self._points.join(point)
         matrix = self.process.covariance(self._points, self._points)
         self._factor = stable_cholesky(matrix + (self._points.noise * self._noisy + SMALLEST_VARIANCE).diag())
@@ -41,9 +38,8 @@ class Planned:
         """`(m, k)` how each point's mean moves with k independent standard normal surprises in the planned runs."""
         if self._points is None:
             return points.x.new_zeros(len(points.x), 0)
-        return torch.linalg.solve_triangular(
-            self._factor, self.process.covariance(self._points, points), upper=False
-        ).mT
+        cross = self.process.covariance(self._points, points)
+        return torch.linalg.solve_triangular(self._factor, cross, upper=False).mT
 
 
 def remaining(variance: Tensor, revealed: Tensor) -> Tensor:
@@ -51,29 +47,30 @@ def remaining(variance: Tensor, revealed: Tensor) -> Tensor:
     return (variance - revealed.square().sum(-1)).clamp_min(SMALLEST_VARIANCE)
 
 
-class Pick(NamedTuple):
-    """A next run."""
+class Plan:
+    """The runs that exist or are planned, with room for `count` designs beside the pending ones.
 
-    x: Tensor  # (D,), raw
-    level: int
+    A design that is discrete or comes from a table may be run again at a dearer level, unless it has failed.
 
-
-class Taken:
-    """The runs that exist or are planned.
-
-    :param count: how many there may be in the end.
-    :param listed: whether designs are discrete or come from a table. Such a design may be run again at a dearer level.
-    :param lacks: `(L, D)` the inputs that each level lacks. They cannot tell a design from a run of that level.
+    :ivar planned: each of the search's processes, with the planned runs.
     """
 
-    def __init__(self, box: SearchBox, count: int, listed: bool, lacks: Tensor) -> None:
-        self._box, self._listed, self._lacks = box, listed, lacks
-        self._gap = _LISTED_GAP if listed else min(_GAP, 0.05 / count)
-        self._unit = box.lower.new_zeros(0, int(box.free.sum()))
-        self._levels = self._unit.new_zeros(0, dtype=torch.long)
+    def __init__(self, search: Search, count: int) -> None:
+        self._box, self._lacks, self.count = search.box, search.lacks, count + len(search.pending[0])
+        self._listed = search.table is not None or not search.box.continuous.any()
+        self._gap = _LISTED_GAP if self._listed else min(_GAP, 0.05 / (len(search.x) + self.count))
+        self._unit, self._levels = search.box.to_unit(search.x[:0]), search.levels[:0]
+        self._take(search.x, search.levels.where(search.succeeded, search.top))
+        self.planned = {process: Planned(process) for process in search.to_learn}
 
-    def add(self, x: Tensor, levels: Tensor) -> None:
-        """Take `(k, D)` raw inputs. Runs at other values of a held input cannot be repeated, and are left out."""
+    def add(self, x: Tensor, level: int) -> None:
+        """Plan a run of the design `(D,)` x."""
+        self._take(x[None], self._levels.new_tensor([level]))
+        for planned in self.planned.values():
+            planned.add(x, level)
+
+    def _take(self, x: Tensor, levels: Tensor) -> None:
+        """Runs at other values of a held input cannot be repeated, and are left out."""
         box = self._box
         rows = ((x == box.lower) | box.free | ~box.varies | self._lacks[levels]).all(1)
         self._unit = torch.cat([self._unit, box.to_unit(x[rows])])
@@ -93,6 +90,7 @@ class Taken:
         return bool((self._distances(x[None]) < share).any())
 
     def _distances(self, x: Tensor) -> Tensor:
+        """To each run, in the inputs that its level has."""
         unit, distances = self._box.to_unit(x), x.new_zeros(len(x), len(self._unit))
         for level, has in enumerate(~self._lacks[:, self._box.free]):
             rows = self._levels == level

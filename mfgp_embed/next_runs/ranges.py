@@ -2,13 +2,14 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 from mfgp_embed.data.blanks import Condition
 from mfgp_embed.data.categories import label_key
-from mfgp_embed.data.names import listed
+from mfgp_embed.data.names import find, listed
 from mfgp_embed.errors import SettingsError, did_you_mean
+from mfgp_embed.settings import as_list
 
 KINDS = ("log", "integer", "choices")
 
@@ -20,6 +21,20 @@ class Range(NamedTuple):
     upper: float
     kind: Literal["linear", "log", "integer", "choices", "labels"] = "linear"
     choices: tuple[Any, ...] = ()
+
+
+def known_name(key: Any, names: Sequence[str], kind: str) -> str:
+    """The one of `names` that a user's key means. An error calls each of them a `kind`."""
+    if (name := find(str(key), names, f"The {kind}s")) is None:
+        raise SettingsError(f"Unknown {kind} {key!r}. The {kind}s are {listed(names)}.{did_you_mean(key, names)}")
+    return name
+
+
+def as_mapping(given: Any, argument: str, meaning: str) -> Mapping[Any, Any]:
+    """An argument that must be a mapping, or None for an empty one."""
+    if given is not None and not isinstance(given, Mapping):
+        raise SettingsError(f"{argument} must map {meaning}, but is {given!r:.60}.")
+    return given or {}
 
 
 def read_range(name: str, given: Any) -> Range:
@@ -34,7 +49,7 @@ def read_range(name: str, given: Any) -> Range:
         )
     [(kind, values)] = given.items()
     if kind == "choices":
-        return _choices(name, _plain(values))
+        return _choices(name, plain(values))
     lower, upper = _ends(name, values)
     if kind == "log" and lower <= 0:
         raise SettingsError(f"The logarithmic input {name!r} needs positive bounds, but its lower one is {lower:g}.")
@@ -45,12 +60,9 @@ def read_range(name: str, given: Any) -> Range:
 
 def read_labels(name: str, given: Any) -> Range:
     """For an input that is known to be labelled: from one label, a list of them, or a mapping from `choices` to one."""
-    given = _plain(given)
-    if isinstance(given, Mapping):
-        if list(given) != ["choices"]:
-            raise SettingsError(f"Bad bounds {given!r:.60} for {name!r}, which is labelled: give its choices.")
-        given = _plain(given["choices"])
-    return _choices(name, given if isinstance(given, list | tuple) else [given], labelled=True)
+    if isinstance(given, Mapping) and list(given) != ["choices"]:
+        raise SettingsError(f"Bad bounds {given!r:.60} for {name!r}, which is labelled: give its choices.")
+    return _choices(name, as_list(plain(given["choices"] if isinstance(given, Mapping) else given)), labelled=True)
 
 
 def read_conditions(given: Mapping[str, Mapping[str, Any]] | None, ranges: Mapping[str, Range]) -> dict[str, Condition]:
@@ -66,7 +78,7 @@ def read_conditions(given: Mapping[str, Mapping[str, Any]] | None, ranges: Mappi
                 "If that input has a condition too, give it first."
             )
         options = ranges[parent].choices or range(int(ranges[parent].lower), int(ranges[parent].upper) + 1)
-        wanted = set(map(label_key, rule[parent] if isinstance(rule[parent], list | tuple) else [rule[parent]]))
+        wanted = set(map(label_key, as_list(rule[parent])))
         if not wanted or wanted - set(map(label_key, options)):
             raise SettingsError(f"Bad condition for {name!r}: {parent!r} takes the values {listed(options)}.")
         middle = math.sqrt(own.lower * own.upper) if own.kind == "log" else (own.lower + own.upper) / 2
@@ -79,18 +91,17 @@ def read_conditions(given: Mapping[str, Mapping[str, Any]] | None, ranges: Mappi
 
 def read_limits(what: str, given: Any) -> tuple[float, float]:
     """From `[lower, upper]`, in which None stands for no limit and becomes infinite."""
-    pair = _plain(given)
-    if isinstance(pair, list | tuple) and len(pair) == 2:
-        lower, upper = (open if end is None else end for end, open in zip(pair, (-math.inf, math.inf), strict=True))
-        finite = [is_finite_number(lower), is_finite_number(upper)]
-        if any(finite) and (finite[0] or lower == -math.inf) and (finite[1] or upper == math.inf):
-            if lower > upper:
-                raise SettingsError(f"The limits of {what} are reversed: {lower:g} is above {upper:g}.")
-            return float(lower), float(upper)
-    raise SettingsError(
-        f"Bad limits {given!r:.60} for {what}: give a lower and an upper number, of which one may be left open "
-        "(None in Python, null in YAML)."
-    )
+    pair, unlimited = as_list(plain(given)), (-math.inf, math.inf)
+    closed = {side: end for side, end in zip(unlimited, pair, strict=False) if end not in (None, side)}
+    if len(pair) != 2 or not closed or not all(map(is_finite_number, closed.values())):
+        raise SettingsError(
+            f"Bad limits {given!r:.60} for {what}: give a lower and an upper number, of which one may be left open "
+            "(None in Python, null in YAML)."
+        )
+    lower, upper = (float(closed.get(side, side)) for side in unlimited)
+    if lower > upper:
+        raise SettingsError(f"The limits of {what} are reversed: {lower:g} is above {upper:g}.")
+    return lower, upper
 
 
 def is_finite_number(value: Any) -> bool:
@@ -101,12 +112,13 @@ def is_finite_number(value: Any) -> bool:
         return False
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """An array as a list."""
     return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _ends(name: str, ends: Any) -> tuple[float, float]:
-    ends = _plain(ends)
+    ends = plain(ends)
     pair = ends if isinstance(ends, list | tuple) else (ends, ends)
     if len(pair) != 2 or not all(is_finite_number(end) for end in pair) or not math.isfinite(pair[1] - pair[0]):
         raise SettingsError(
@@ -114,9 +126,7 @@ def _ends(name: str, ends: Any) -> tuple[float, float]:
             "A list of values to choose from goes under 'choices'."
         )
     if pair[0] > pair[1]:
-        raise SettingsError(
-            f"The bounds of {name!r} are reversed: {pair[0]:g} is above {pair[1]:g}. Put the lower first."
-        )
+        raise SettingsError(f"The bounds {pair[0]:g} and {pair[1]:g} of {name!r} are reversed. Put the lower first.")
     return float(pair[0]), float(pair[1])
 
 

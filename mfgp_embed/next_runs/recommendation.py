@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.errors import SettingsError, warn
-from mfgp_embed.next_runs.front import non_dominated
+from mfgp_embed.next_runs.front import Moments, non_dominated
 from mfgp_embed.next_runs.goal import Goal, SearchWarning, read_goal
-from mfgp_embed.next_runs.maximization import maximize_acquisition
-from mfgp_embed.next_runs.search import Moments, Search, blurred, generator
+from mfgp_embed.next_runs.search import Search, blurred
 from mfgp_embed.surrogate.estimator import Interval, MultiFidelityGP
 
 # A design is judged by its mean merit less this many standard deviations, so that a guess must be clearly better
@@ -35,6 +34,7 @@ _MOST_ROWS, _SAMPLES = 40, 1000
 
 
 @torch.inference_mode(False)  # the search needs autograd, whatever mode the caller is in
+@torch.no_grad()
 def recommend(
     model: MultiFidelityGP,
     goal: str | Mapping[str, str],
@@ -65,18 +65,14 @@ def recommend(
     if not wanted.aims:
         raise SettingsError("A recommendation needs an output to minimize, maximize or bring to a target.")
     check_names(model.input_names_, wanted)
-    rng = generator(random_state)
-    with torch.no_grad():
-        search = Search(model.fit_, wanted, bounds, input_constraints, candidates, failed, fidelity)
-        x, confirmed = _contenders(search, rng)
-        moments = search.known(x)
-        log_chance = search.log_feasible(moments)
-        merits = _cautious(search, moments) + _RUN_BONUS * confirmed[:, None] - _optimism(search, x, moments)
-        rows = _best(merits, log_chance, _errors(search, moments))
-        rows = rows[search.merits(moments)[rows, 0].argsort(descending=True)]
+    search = Search(model.fit_, wanted, bounds, input_constraints, candidates, failed, fidelity, random_state)
+    x, confirmed = _contenders(search)
+    moments = search.known(x)
+    rows = _best(search, moments, _RUN_BONUS * confirmed[:, None] - _optimism(search, x, moments))
+    rows = rows[search.merits(moments)[rows, 0].argsort(descending=True)]
 
-    points, chance = search.to_frame(x[rows], [search.top] * len(rows)), log_chance[rows].exp().cpu().numpy()
-    interval = model.predict_interval(points)
+    points = search.to_frame(x[rows], [search.top] * len(rows))
+    interval, chance = model.predict_interval(points), search.log_feasible(moments)[rows].exp().cpu().numpy()
     added: dict[str, Any] = {}
     for name in wanted.outputs:
         own = search.processes[name].exact(x[rows], raw=True).cpu().numpy()
@@ -85,11 +81,10 @@ def recommend(
             added[f"{name}_{part}"] = np.where(np.isnan(own), predicted, 0.0 if part == "sd" else own)
     added["chance_feasible"] = chance
     if len(wanted.aims) > 1:
-        added["chance_on_front"] = _chance_on_front(search, x[rows], rng)
+        added["chance_on_front"] = _chance_on_front(search, x[rows])
     added["confirmed"] = confirmed[rows].cpu().numpy()
     if chance.max() < 0.5:
-        message = f"No design is likely to meet the constraints. The best chance found is {chance.max():.0%}."
-        warn(message, SearchWarning)
+        warn(f"No design is likely to meet the constraints. The best chance is {chance.max():.0%}.", SearchWarning)
     return points.assign(**added)
 
 
@@ -117,23 +112,25 @@ def _optimism(search: Search, x: Tensor, moments: Moments) -> Tensor:
     return (search.merits(moments) - search.merits(predicted)).clamp_min(0)
 
 
-def _contenders(search: Search, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+def _contenders(search: Search) -> tuple[Tensor, Tensor]:
     """`(m, D)` designs that might be recommended, and `(m,)` whether each has been run at the top level."""
-    box, runs = search.box, search.x[search.succeeded]
+    box, runs = search.box, search.runs
     done = runs[search.levels[search.succeeded] == search.top]
     x = search.table
     if x is None:
         allowed = runs[box.holds(runs, rounded=True)]
-        x = torch.cat([allowed, search.pool(search.known(runs), 0, rng)])
-        x = torch.cat([allowed, _optimized(search, x, rng)])
+        x = torch.cat([allowed, search.pool(search.known(runs))])
+        x = torch.cat([allowed, _optimized(search, x)])
     x = x.unique(dim=0)
     confirmed = (torch.cdist(box.to_unit(x), box.to_unit(done[box.holds_runs(done)]), p=torch.inf) < 1e-9).any(1)
-    safe = confirmed | search.safe(x)
-    return (x[safe], confirmed[safe]) if safe.any() else (x, confirmed)
+    safe = search.safe(x, torch.ones_like(confirmed), exempt=confirmed)
+    return x[safe], confirmed[safe]
 
 
-def _best(merits: Tensor, log_chance: Tensor, errors: Tensor) -> Tensor:
+def _best(search: Search, moments: Moments, bonus: Tensor | float = 0.0) -> Tensor:
     """The row of the best design among those that are likely to be feasible, or rows spread along their front."""
+    merits, errors = _cautious(search, moments) + bonus, _errors(search, moments)
+    log_chance = search.log_feasible(moments)
     rows = (log_chance >= log_chance.max() + math.log(_CHANCE)).nonzero()[:, 0]
     rows = rows[non_dominated(merits[rows])]
     rows, kept = rows[merits[rows].sum(1).argsort(descending=True, stable=True)], []
@@ -145,9 +142,9 @@ def _best(merits: Tensor, log_chance: Tensor, errors: Tensor) -> Tensor:
     return rows.new_tensor(kept)[_spread(merits[kept], _MOST_ROWS)]
 
 
-def _optimized(search: Search, pool: Tensor, rng: np.random.Generator) -> Tensor:
+def _optimized(search: Search, pool: Tensor) -> Tensor:
     """Designs that maximise the cautious merit, or Chebyshev scalarisations of several, starting from `pool`."""
-    count, runs = len(search.aims), search.x[search.succeeded]
+    count, rng = len(search.aims), search.rng
 
     def value(x: Tensor, aim: Tensor, weights: Tensor, blur: float) -> Tensor:
         moments = search.moments(x)
@@ -156,15 +153,13 @@ def _optimized(search: Search, pool: Tensor, rng: np.random.Generator) -> Tensor
         return nearness + _BARRIER * chance
 
     def climbed(starts: Tensor, aim: Tensor, weights: Tensor) -> Tensor:
-        stages = [partial(value, aim=aim, weights=weights, blur=blur) for blur in search.blurs(starts)]
-        x = maximize_acquisition(stages, search.box, starts, runs, search.radius, _EVALUATIONS).flatten(0, 1)
-        return x[search.box.holds(x)]
+        return search.maximize(partial(value, aim=aim, weights=weights), starts, _EVALUATIONS)
 
     def front(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         moments = search.moments(x)
-        merits = _cautious(search, moments)
-        rows = _best(merits, search.log_feasible(moments), _errors(search, moments))
-        return x[rows], merits[rows], (merits[rows].amax(0) - merits[rows].amin(0)).clamp_min(0.1)
+        rows = _best(search, moments)
+        merits = _cautious(search, moments)[rows]
+        return x[rows], merits, (merits.amax(0) - merits.amin(0)).clamp_min(0.1)
 
     blur = search.blurs(pool)[0]
     if count == 1:
@@ -189,10 +184,9 @@ def _spread(merits: Tensor, most: int) -> list[int]:
     return rows
 
 
-@torch.no_grad()
-def _chance_on_front(search: Search, x: Tensor, rng: np.random.Generator) -> np.ndarray:
+def _chance_on_front(search: Search, x: Tensor) -> np.ndarray:
     """`(m,)` the share of joint samples in which a design is feasible and no other feasible one dominates it."""
-    samples = {}
+    samples, rng = {}, search.rng
     for name, (mean, sd) in search.known(x).items():
         process = search.processes[name]
         points = process.at(x, search.top)
@@ -200,9 +194,5 @@ def _chance_on_front(search: Search, x: Tensor, rng: np.random.Generator) -> np.
         errors = x.new_tensor(rng.standard_normal((_SAMPLES, len(x)))) * variances.clamp_min(1e-30).sqrt() @ axes.T
         samples[name] = mean + sd * errors / errors.std(0), sd
     feasible = search.violation(samples) == 0
-    return (
-        (non_dominated(search.merits(samples).where(feasible[..., None], -torch.inf)) & feasible)
-        .mean(0, dtype=x.dtype)
-        .cpu()
-        .numpy()
-    )
+    on_front = non_dominated(search.merits(samples).where(feasible[..., None], -torch.inf)) & feasible
+    return on_front.mean(0, dtype=x.dtype).cpu().numpy()

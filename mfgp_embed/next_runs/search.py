@@ -1,6 +1,8 @@
 """A fitted model, a goal and a space, checked and made ready for a search."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,19 +12,21 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from mfgp_embed.data.categories import with_codes
-from mfgp_embed.data.levels import index_levels
 from mfgp_embed.errors import SettingsError, warn
 from mfgp_embed.next_runs.crashes import CrashModel
 from mfgp_embed.next_runs.curve_processes import whole_curve
+from mfgp_embed.next_runs.front import Moments
 from mfgp_embed.next_runs.goal import Goal, SearchWarning
 from mfgp_embed.next_runs.interpolant import Interpolant, has_output
 from mfgp_embed.next_runs.maximization import TRUST_RADIUS, Neighbourhood
-from mfgp_embed.next_runs.planned_runs import SMALLEST_VARIANCE, Process
-from mfgp_embed.next_runs.ranges import Range, read_labels
 from mfgp_embed.next_runs.search_box import SearchBox
-from mfgp_embed.next_runs.space import Space, as_table
+from mfgp_embed.next_runs.tables import as_table, merge_labels, read_designs
+from mfgp_embed.surrogate.averaged import AveragedProcess
 from mfgp_embed.surrogate.fit import Fit
+from mfgp_embed.surrogate.training_data import TrainingData
 
+# Standardised variances below this are rounding.
+SMALLEST_VARIANCE = 1e-10
 # Time is in proportion to the draws. The search holds a few thousand rows of draws x runs, so a large table gets fewer.
 _MOST_DRAWS, _FEWEST_DRAWS, _DRAWS_TIMES_RUNS = 24, 4, 24_000
 # Points that a search starts from, and that are predicted at a time.
@@ -42,8 +46,7 @@ _OPEN, _EXACT_SD, _ROUNDING = 1e30, 1e-14, 1e-12
 # This many runs exactly on a limit, with none inside it, show an output that is cut off there.
 _FEWEST_ON_PLATEAU = 3
 
-Moments = dict[str, tuple[Tensor, Tensor]]
-"""Means and standard deviations by output, in the top level's standardised units."""
+Process = AveragedProcess | Interpolant
 
 
 class Search:
@@ -51,12 +54,15 @@ class Search:
 
     :ivar table: `(m, D)` the designs to choose from, or None if they are too many to list.
     :ivar x: `(n, D)` every run, at `levels`, with those that did not fail marked in `succeeded`.
+    :ivar runs: those of them that did not fail.
+    :ivar pending: the inputs and levels of the runs under way.
     :ivar lacks: `(L, D)` the inputs that each level lacks.
     :ivar radius: how far from the nearest run a design may lie, in the unit cube.
     :ivar processes: by name, of the goal's outputs.
     :ivar to_learn: those, and the processes of the goal's curves.
     """
 
+    @torch.no_grad()
     def __init__(
         self,
         fit: Fit,
@@ -66,25 +72,24 @@ class Search:
         candidates: Any = None,
         failed: Any = None,
         fidelity: str = "fidelity",
+        random_state: Any = 0,
+        pending: Any = None,
     ) -> None:
-        data, self.radius = fit.data, TRUST_RADIUS
-        self.goal, self.labels, self.top, self._fidelity = goal, data.labels, fit.top, fidelity
+        data, self.goal, self.top, self.radius = fit.data, goal, fit.top, TRUST_RADIUS
+        try:
+            self.rng = np.random.default_rng(random_state)
+        except (TypeError, ValueError):
+            raise SettingsError(f"Bad seed {random_state!r}: give a whole number, 0 or more.") from None
         self.lacks = data.x.new_zeros(self.top + 1, data.x.shape[1]).bool() if data.lacks is None else data.lacks
-        self._known, self._schema = data.known_values(), data.schema
-        # Tables are read before the bounds are known, since they widen them.
-        self._categories = {name: list(labels) for name, labels in data.categories.items()}
-        ranges = dict.fromkeys(data.input_names, Range(0.0, 1.0))
-        ranges |= {name: read_labels(name, labels) for name, labels in self._categories.items()}
-        self._reader = Space(ranges, None, self._categories, data.x.device, data.conditions)
-        failed_x, failed_levels = self.read_runs(failed, "The table of failed runs")
-        runs = self._filled(data.x.masked_fill(self.lacks[data.levels], torch.nan))
+        given = {"candidates": (candidates, ""), "failed runs": (failed, fidelity), "pending runs": (pending, fidelity)}
+        labels, [(listed, _), (failed_x, failed_levels), self.pending] = _read_tables(data, given)
+        runs = _filled(data, data.x.masked_fill(self.lacks[data.levels], torch.nan))
         self.x, self.levels = torch.cat([runs, failed_x]), torch.cat([data.levels, failed_levels])
-        listed = None if candidates is None else self._reader.from_frame(candidates, "The table of candidates")
-        known = runs if listed is None else torch.cat([runs, listed])
-        self.box = SearchBox(data.input_names, known, bounds, input_constraints, self._categories, data.conditions)
-        self.table = self.box.every_design(_MOST_ENUMERATED) if listed is None else listed[self.box.holds_runs(listed)]
+        known = torch.cat([runs, listed])
+        self.box = box = SearchBox(data.input_names, known, bounds, input_constraints, labels, data.conditions)
+        self.table = box.every_design(_MOST_ENUMERATED) if candidates is None else listed[box.holds_runs(listed)]
         if self.table is not None and not len(self.table):
-            kind = "design" if listed is None else "candidate"
+            kind = "design" if candidates is None else "candidate"
             raise SettingsError(f"No {kind} is within the bounds and meets the input constraints.")
 
         draws = min(max(_DRAWS_TIMES_RUNS // len(data.x), _FEWEST_DRAWS), _MOST_DRAWS)
@@ -109,20 +114,7 @@ class Search:
         succeeded = succeeded if succeeded.any() else present.any(1)
         self.succeeded = torch.cat([succeeded, succeeded.new_zeros(len(failed_x))])
         self._crashes = None if self.succeeded.all() else CrashModel(self.box, self.x, self.levels, ~self.succeeded)
-        self._safest = self.log_success(self.x[self.succeeded], self.top).max()
-
-    def read_runs(self, table: Any, source: str) -> tuple[Tensor, Tensor]:
-        """The inputs and levels in a user's table, if there is one. Without a column of levels they are the top."""
-        table = as_table([] if table is None else table, source, self._reader.columns)
-        levels = np.full(len(table), self.top)
-        if self.top and (own := table.find(self._fidelity)) and own not in self._reader.ranges:
-            levels = index_levels(table.text(own), self.labels, [table.place(row, own) for row in range(len(table))])
-        x = self._reader.lower.new_zeros(len(table), len(self._reader.columns))
-        for level in np.unique(levels).tolist():
-            x[levels == level] = self._reader.from_frame(
-                table.take(levels == level), source, self._schema.lacked(level)
-            )
-        return self._filled(x), torch.tensor(levels, device=x.device)
+        self.runs = self.x[self.succeeded]
 
     def to_frame(self, x: Tensor, levels: list[int]) -> pd.DataFrame:
         """Runs at these levels as users see them, with no value for an input that the level lacks."""
@@ -131,37 +123,20 @@ class Search:
             frame[name] = frame[name].mask(lacking)
         return frame
 
-    def warn_of_new_labels(self) -> None:
-        """Warn of labels in the bounds or the tables that no run of the model has, since they may be misspelt."""
-        for name, labels in self._categories.items():
-            with_codes(pd.DataFrame({name: labels}), {name: self._schema.categories[name]})
-
     def _standardised(self, name: str, value: float) -> float:
         if math.isinf(value):
             return math.copysign(_OPEN, value)
-        return float(
-            self.processes[name].standardised(self.x.new_tensor(value)).nan_to_num(-_OPEN).clamp(-_OPEN, _OPEN)
-        )
-
-    def _filled(self, x: Tensor) -> Tensor:
-        """With some of the input's known values in place of NaN. The runs then show how every input is spread."""
-        x = x.clone()
-        for column in x.isnan().any(0).nonzero()[:, 0].tolist():
-            blank, known = x[:, column].isnan(), self._known[column]
-            x[blank, column] = known[torch.linspace(0, len(known) - 1, int(blank.sum())).round().long()]
-        return x
+        standard = self.processes[name].standardised(self.x.new_tensor(value))
+        return float(standard.nan_to_num(-_OPEN).clamp(-_OPEN, _OPEN))
 
     def moments(self, x: Tensor) -> Moments:
         """`(m,)` at the top level, of the outputs that are judged."""
         found = {}
         for name in self.goal.judged:
-            process, means, variances = self.processes[name], [x.new_zeros(0)], [x.new_zeros(0)]
-            for rows in x.split(_POOL) if len(x) else ():
-                points = process.at(rows, self.top)
-                means.append(points.mean)
-                variances.append(process.variance(points))
-            variance = torch.cat(variances) + process.left_out
-            found[name] = torch.cat(means), variance.clamp_min(SMALLEST_VARIANCE).sqrt()
+            process = self.processes[name]
+            chunks = (process.at(rows, self.top) for rows in x.split(_POOL))
+            mean, variance = torch.cat([torch.stack([each.mean, process.variance(each)]) for each in chunks], 1)
+            found[name] = mean, (variance + process.left_out).clamp_min(SMALLEST_VARIANCE).sqrt()
         return found
 
     def known(self, x: Tensor) -> Moments:
@@ -177,6 +152,11 @@ class Search:
         moments = self.moments(x) if self.limits else {}
         sharpest = min((float(moments[name][1].min()) for name in self.limits), default=math.inf)
         return [blur for blur in _BLURS if blur > 2 * sharpest] + [0.0]
+
+    def maximize(self, score: Callable[..., Tensor], starts: Tensor, evaluations: int) -> Tensor:
+        """Designs from climbs of `score(x, blur=...)` within the trust region, with the starts among them."""
+        stages = [partial(score, blur=blur) for blur in self.blurs(starts)]
+        return Neighbourhood(self.box, starts, self.runs, self.radius).maximize(stages, evaluations)
 
     def merits(self, moments: Moments) -> Tensor:
         """`(..., objectives)` of the means. Higher is better."""
@@ -201,17 +181,20 @@ class Search:
         """`(m,)` the log probability that the simulator does not fail."""
         return x.new_zeros(len(x)) if self._crashes is None else self._crashes.log_success(x, level)
 
-    def safe(self, x: Tensor) -> Tensor:
-        """`(m,)` whether designs keep away from where the simulator fails."""
-        likely = self.log_success(x, self.top) >= self._safest + math.log(_LEAST_SUCCESS)
-        return likely if self._crashes is None else likely & self._crashes.clear(x)
+    def safe(self, x: Tensor, allowed: Tensor, exempt: Tensor | bool = False) -> Tensor:
+        """The `(..., m)` mask `allowed`, less designs near where the simulator fails, unless it has no others."""
+        if self._crashes is None:
+            return allowed
+        chance = self.log_success(x, self.top) - self.log_success(self.runs, self.top).max()
+        safe = allowed & (((chance >= math.log(_LEAST_SUCCESS)) & self._crashes.clear(x)) | exempt)
+        return safe if safe.any() else allowed
 
-    def pool(self, moments: Moments, extra: int, rng: np.random.Generator) -> Tensor:
+    def pool(self, moments: Moments, extra: int = 0) -> Tensor:
         """Designs to start searches from: like the runs, uniform to reach any gaps, and near the best runs.
 
         :param moments: at the runs that succeeded.
         """
-        box, runs = self.box, self.x[self.succeeded]
+        box, runs, rng = self.box, self.runs, self.rng
         # Runs rank by their best rank in any objective, and those that break a limit come after the others.
         rank = self.merits(moments).argsort(0, descending=True).argsort(0).amin(1)
         order = rank.argsort(stable=True)
@@ -233,12 +216,24 @@ def blurred(moments: Moments, blur: float) -> Moments:
     return {name: (mean, (sd.square() + blur**2).sqrt()) for name, (mean, sd) in moments.items()}
 
 
-def generator(random_state: Any) -> np.random.Generator:
-    """The random numbers of a user's seed."""
-    try:
-        return np.random.default_rng(random_state)
-    except (TypeError, ValueError):
-        raise SettingsError(f"Bad seed {random_state!r}: give a whole number, 0 or more.") from None
+def _read_tables(data: TrainingData, given: dict[str, tuple[Any, str]]) -> tuple[dict, list[tuple[Tensor, Tensor]]]:
+    """The model's labels with any new ones, and the inputs and levels of each table and column of levels."""
+    tables = [
+        read_designs(as_table(table, f"The table of {kind}", data.input_names), data.schema, column)
+        for kind, (table, column) in given.items()
+    ]
+    inputs = pd.concat([frame for frame, _ in tables])
+    labels = {name: merge_labels(own, inputs[name].dropna(), own) for name, own in data.categories.items()}
+    coded = [(with_codes(frame, labels).to_numpy(float, copy=True), levels) for frame, levels in tables]
+    return labels, [(_filled(data, data.x.new_tensor(x)), data.levels.new_tensor(levels)) for x, levels in coded]
+
+
+def _filled(data: TrainingData, x: Tensor) -> Tensor:
+    """Put some of an input's known values in place of NaN. The runs then show how every input is spread."""
+    for column, known in enumerate(data.known_values()):
+        blank = x[:, column].isnan()
+        x[blank, column] = known[torch.linspace(0, len(known) - 1, int(blank.sum())).round().long()]
+    return data.with_fillers(x)
 
 
 def _off_plateau(name: str, values: Tensor, lower: float, upper: float) -> tuple[float, float]:

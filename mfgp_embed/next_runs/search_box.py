@@ -10,9 +10,8 @@ from sklearn.covariance import ledoit_wolf
 from torch import Tensor
 
 from mfgp_embed.data.blanks import Condition
-from mfgp_embed.data.names import find, listed
-from mfgp_embed.errors import SettingsError, did_you_mean
-from mfgp_embed.next_runs.ranges import Range, read_labels, read_range
+from mfgp_embed.errors import SettingsError
+from mfgp_embed.next_runs.ranges import Range, as_mapping, known_name, read_labels, read_range
 from mfgp_embed.next_runs.space import Space
 
 
@@ -28,16 +27,20 @@ class SearchBox(Space):
         labels: dict[str, list[Any]] | None = None,
         conditions: Mapping[str, Condition] | None = None,
     ) -> None:
-        self._runs = runs.unique(dim=0)
+        self._runs, labels = runs.unique(dim=0), labels or {}
         lower, upper = runs.amin(0), runs.amax(0)
         self.varies = upper - lower > 8 * torch.finfo(runs.dtype).eps * upper.abs()  # by more than rounding
         ends = zip(lower.tolist(), torch.where(self.varies, upper, lower).tolist(), strict=True)
         ranges = {name: Range(*pair) for name, pair in zip(names, ends, strict=True)}
-        for name, known in (labels or {}).items():
-            ranges[name] = read_labels(
-                name, [known[round(code)] for code in runs[:, names.index(name)].unique().tolist()]
-            )
-        super().__init__(_with_bounds(ranges, bounds), input_constraints, labels, runs.device, conditions)
+        for name, known in labels.items():
+            codes = runs[:, names.index(name)].unique().long().tolist()
+            ranges[name] = read_labels(name, [known[code] for code in codes])
+        for key, given in as_mapping(bounds, "bounds", "inputs' names to their ends, such as (0, 1)").items():
+            name = known_name(key, names, "input")
+            ranges[name] = read_labels(name, given) if name in labels else read_range(name, given)
+            if ranges[name].kind == "labels" and name not in labels:
+                raise SettingsError(f"The model knows {name!r} as a number, so its choices must be numbers.")
+        super().__init__(ranges, input_constraints, labels, runs.device, conditions)
         warped = self.warp(torch.cat([runs, self.lower[None], self.upper[None]]))
         self._least, width = warped.amin(0), warped.amax(0) - warped.amin(0)
         self._width = torch.where(self.varies | self.free, width, torch.inf)
@@ -71,20 +74,3 @@ class SearchBox(Space):
         x = self.snap(self.to_raw(x.new_tensor(unit)))
         x = x[self.holds(x)]
         return x if len(x) == count else torch.cat([x, self.sample(count - len(x), rng)])
-
-
-def _with_bounds(ranges: Mapping[str, Range], bounds: Any) -> dict[str, Range]:
-    """The ranges of a model's inputs, overridden by `bounds`."""
-    ranges, names = dict(ranges), list(ranges)
-    if bounds is not None and not isinstance(bounds, Mapping):
-        raise SettingsError(f"bounds must map inputs' names to their ends, such as {{{names[0]!r}: (0, 1)}}.")
-    for key, given in (bounds or {}).items():
-        if (name := find(str(key), names, "bounds")) is None:
-            raise SettingsError(
-                f"Unknown input {key!r} in the bounds. The inputs are {listed(names)}.{did_you_mean(key, names)}"
-            )
-        labelled = ranges[name].kind == "labels"
-        ranges[name] = read_labels(name, given) if labelled else read_range(name, given)
-        if ranges[name].kind == "labels" and not labelled:
-            raise SettingsError(f"The model knows {name!r} as a number, so its choices must be numbers.")
-    return ranges

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,30 +12,18 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from mfgp_embed.data.blanks import Condition
-from mfgp_embed.data.categories import encode, label_key
+from mfgp_embed.data.categories import encode, with_codes
 from mfgp_embed.data.names import listed
 from mfgp_embed.data.schema import Schema
-from mfgp_embed.data.table import Table
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
-from mfgp_embed.next_runs.linear_constraints import LinearConstraints, Move
+from mfgp_embed.next_runs.linear_constraints import LinearConstraints
 from mfgp_embed.next_runs.ranges import Range
+from mfgp_embed.next_runs.tables import merge_labels
 
 # Sampling draws 2 to this power of points to reject from, before it moves points into the region instead.
 _TRIED_POWER = 13
 # Rounding takes many points out of the region, so with discrete inputs this many times as many are walked.
 _SPARE = 4
-
-
-def as_table(table: Any, source: str, names: Sequence[str] = ()) -> Table:
-    """A user's DataFrame, with blanks for infinite values, or an array with a column for each of `names`."""
-    if isinstance(table, Table):
-        return table
-    try:
-        frame = pd.DataFrame(table).reset_index(drop=True).replace([np.inf, -np.inf], np.nan)
-    except (TypeError, ValueError):
-        raise DataError(f"{source} must be a table with one row per run.") from None
-    is_unnamed = isinstance(frame.columns, pd.RangeIndex) and frame.shape[1] == len(names)
-    return Table(frame.set_axis(list(names if is_unnamed else map(str, frame.columns)), axis=1), source)
 
 
 class Space:
@@ -45,8 +32,7 @@ class Space:
     A labelled input holds its label's index in `labels`.
 
     :param ranges: by input name.
-    :param labels: a model's own lists, to which any other label that is chosen or read is appended. Without them, an
-        input's labels are its choices, and no other can be read.
+    :param labels: those of a model, which come before any other choice.
     :param conditions: when each conditional input is absent. A design then holds its filler.
     """
 
@@ -54,20 +40,18 @@ class Space:
         self,
         ranges: Mapping[str, Range],
         input_constraints: Any = None,
-        labels: dict[str, list[Any]] | None = None,
+        labels: Mapping[str, Sequence[Any]] | None = None,
         device: torch.device | None = None,
         conditions: Mapping[str, Condition] | None = None,
     ) -> None:
-        self.ranges, self.columns, self._open = dict(ranges), list(ranges), labels is not None
-        self.labels = labels or {name: list(each.choices) for name, each in ranges.items() if each.kind == "labels"}
-        self._choices = {
-            name: sorted(self._encode(name, each.choices, "bounds")) if name in self.labels else list(each.choices)
-            for name, each in ranges.items()
-        }
+        self.ranges, self.columns, self.conditions = dict(ranges), list(ranges), dict(conditions or {})
+        self._choices, self.labels = {name: list(each.choices) for name, each in ranges.items()}, {}
+        for name in (name for name, each in ranges.items() if each.kind == "labels"):
+            self.labels[name] = merge_labels((labels or {}).get(name, ()), self._choices[name])
+            self._choices[name] = sorted(encode(self._choices[name], self.labels[name]).tolist())
         values = [self._choices[name] or [each.lower, each.upper] for name, each in ranges.items()]
         ends = torch.tensor([[own[0], own[-1]] for own in values], dtype=torch.float64, device=device).T.contiguous()
-        self.numeric, self.conditions = [name for name in ranges if name not in self.labels], dict(conditions or {})
-        self._schema = Schema(self.columns, [], [0], self.labels, conditions=self.conditions)
+        self.schema = Schema(self.columns, [], [0], self.labels, conditions=self.conditions)
         self.lower, self.upper = ends
         self.free = self.upper > self.lower
         if not self.free.any():
@@ -75,7 +59,7 @@ class Space:
         self.logarithmic, self._integer, self.labelled = map(self._of_kind, ("log", "integer", "labels"))
         self.continuous = (self.logarithmic | self._of_kind("linear")) & self.free
         self._origin, self._end = self.warp(ends)[:, self.free]
-        self.linear = LinearConstraints(input_constraints, self.columns, self.numeric, *ends.cpu().numpy())
+        self.linear = LinearConstraints(input_constraints, ranges, *ends.cpu().numpy())
         for name in (name for name in self.conditions if self.linear.weights[:, self.columns.index(name)].any()):
             raise SettingsError(f"An input constraint names {name!r}, which some designs do not have.")
 
@@ -95,7 +79,7 @@ class Space:
         return self._with_fillers(x)
 
     def _absent(self, x: Tensor) -> dict[int, Tensor]:
-        return self._schema.absent(x.round().where(self.labelled, x)) if self.conditions else {}
+        return self.schema.absent(x.round().where(self.labelled, x)) if self.conditions else {}
 
     def _with_fillers(self, x: Tensor) -> Tensor:
         for column, absent in self._absent(x).items():
@@ -136,21 +120,9 @@ class Space:
         movable, targets = self.continuous.cpu().numpy(), x.cpu().numpy()
         points = self.linear.project(self.snap(x).cpu().numpy(), movable)
         if len(rows := np.flatnonzero(~self.linear.hold(points))[:rescues]):
-            moved = np.array([self.linear.nearest(points[row], targets[row], self._moves(points[row])) for row in rows])
+            moved = np.array([self.linear.nearest(points[row], targets[row]) for row in rows])
             points[rows] = self.linear.project(self.snap(x.new_tensor(moved)).cpu().numpy(), movable)
         return x.new_tensor(points)
-
-    def _moves(self, x: np.ndarray) -> list[Move]:
-        """The ways to change one number of the design `(D,)` x."""
-        moves = []
-        for column, (each, value) in enumerate(zip(self.ranges.values(), x, strict=True)):
-            if each.kind == "choices":
-                moves += [Move(column, choice - value, 1, True, True) for choice in each.choices if choice != value]
-            elif each.kind != "labels" and each.upper > each.lower:
-                step = 1 if each.kind == "integer" else each.upper - each.lower
-                moves.append(Move(column, step, (each.upper - value) / step, each.kind == "integer"))
-                moves.append(Move(column, -step, (value - each.lower) / step, each.kind == "integer"))
-        return moves
 
     def holds(self, x: Tensor, ignored: Tensor | None = None, rounded: bool = False) -> Tensor:
         """`(m,)` whether raw inputs are designs of this space, but for the `(D,)` columns that are `ignored`.
@@ -172,9 +144,8 @@ class Space:
         if missing := count - len(x):
             # The walk takes discrete inputs as continuous. Those of its points that survive rounding come first.
             numeric, discrete = (self.free & ~self.labelled).cpu().numpy(), (self.free & ~self.continuous).any()
-            starts = self.linear.project(
-                tried[~allowed][: missing * (_SPARE if discrete else 1)].cpu().numpy(), numeric
-            )
+            outside = tried[~allowed][: missing * (_SPARE if discrete else 1)]
+            starts = self.linear.project(outside.cpu().numpy(), numeric)
             walked = x.new_tensor(self.linear.walk(starts[self.linear.hold(starts)], numeric, rng))
             survives = self.holds(self.settle(walked))
             moved = self.settle(torch.cat([walked[survives], walked[~survives], tried[~allowed]])[:missing], missing)
@@ -217,37 +188,19 @@ class Space:
             if whole and (frame[name] % 1 == 0).all():
                 frame[name] = frame[name].astype("int64")
             elif name in self.labels:
-                shown: dict[float, Any] = dict(enumerate(self.labels[name]))
-                shown |= dict(zip(self._encode(name, each.choices, "bounds"), each.choices, strict=True))
-                frame[name] = pd.Series([shown[round(code)] for code in frame[name]], frame.index, dtype=object)
+                frame[name] = pd.Series([self.labels[name][round(code)] for code in frame[name]], dtype=object)
         for column, absent in self._absent(x).items() if blanks else ():
             frame.isetitem(column, frame.iloc[:, column].mask(absent.cpu().numpy()))
         return frame
 
-    def from_frame(self, table: Any, source: str, optional: Sequence[str] = ()) -> Tensor:
-        """`(m, D)` raw inputs from a table or an array, which errors call `source`.
-
-        :param optional: the inputs that may be blank or left out, and are then NaN.
-        """
-        if not len(table := as_table(table, source, self.columns)):
-            return self.lower.new_zeros(0, len(self.columns))
-        frame = replace(self._schema, lacking={0: optional}).read(table, 0)
-        for name in self.labels:
-            cells = frame[name].dropna()
-            frame[name] = pd.Series(self._encode(name, cells.tolist(), source), cells.index, dtype=float)
-        return self._with_fillers(self.lower.new_tensor(frame.to_numpy(float).copy()))
-
-    def _encode(self, name: str, cells: Sequence[Any], source: str) -> list[float]:
-        labels = self.labels[name]
-        known = set(map(label_key, labels))
-        for key, cell in {label_key(cell): cell for cell in dict.fromkeys(cells)}.items():
-            if key not in known and not self._open:
-                raise DataError(
-                    f"{source}: {cell!r} is not a label of {name!r}. Its labels are {listed(labels)}."
-                    f"{did_you_mean(cell, list(map(str, labels)))}"
-                )
-            labels += [cell] * (key not in known)
-        return encode(cells, labels).tolist()
+    def from_frame(self, inputs: pd.DataFrame, source: str) -> Tensor:
+        """Undo `to_frame`, for inputs as `Schema.read` gives them. An error calls them `source`."""
+        for name, labels in self.labels.items():
+            for cell in merge_labels(labels, inputs[name].dropna())[len(labels) :]:
+                hint = did_you_mean(cell, list(map(str, labels)))
+                raise DataError(f"{source}: {cell!r} is not a label of {name!r}, which has {listed(labels)}.{hint}")
+        x = with_codes(inputs[self.columns], self.labels).to_numpy(float, copy=True)
+        return self._with_fillers(self.lower.new_tensor(x))
 
     def _of_kind(self, kind: str) -> Tensor:
         return self.free.new_tensor([each.kind == kind for each in self.ranges.values()])

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,13 +9,16 @@ import numpy as np
 import pandas as pd
 import torch
 
+from mfgp_embed.data.arrays import whole_number
+from mfgp_embed.data.categories import with_codes
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import SettingsError, warn
 from mfgp_embed.next_runs.goal import SearchWarning, read_goal
 from mfgp_embed.next_runs.greedy_batch import GreedyBatch
 from mfgp_embed.next_runs.planned_runs import Pick
-from mfgp_embed.next_runs.ranges import is_finite_number
-from mfgp_embed.next_runs.search import Search, generator
+from mfgp_embed.next_runs.ranges import is_finite_number, plain
+from mfgp_embed.next_runs.search import Search
+from mfgp_embed.settings import as_list
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 
 MOST_RUNS = 500
@@ -70,54 +72,49 @@ def suggest(
         runs = suggest(model, 5, {"lift": "maximize"}, constraints={"drag": (None, 2)}, cost=[1, 10])
     """
     data = model.fit_.data
-    count = read_count(count)
+    count = whole_number(count, "count", 1, MOST_RUNS)
     wanted = read_goal(goal, output, constraints, model.output_names_, model.curves_)
     each = level_costs(cost, data.labels)
     costs = dict(enumerate(itertools.accumulate(each) if nested else each))
     if level is not None:
         costs = {model.fit_.level(level): costs[level]}
-    left = _read_budget(budget, min(costs.values()))
+    cheapest = min(costs.values())
+    if budget is not None and not (is_finite_number(budget) and affords(budget, cheapest)):
+        raise SettingsError(f"The budget {budget!r} pays for no run. Give a finite number, at least {cheapest:g}.")
     if len(data.labels) > 1 and fidelity in (*data.input_names, *data.output_names):
         raise SettingsError(
             f"The model has a column named {fidelity!r}. Give the levels' column another: fidelity=NAME."
         )
-    rng = generator(random_state)
-    with torch.no_grad():
-        search = Search(model.fit_, wanted, bounds, input_constraints, candidates, failed, fidelity)
-    batch = GreedyBatch(search, search.read_runs(pending, "The table of pending runs"), list(costs), count, rng)
-    search.warn_of_new_labels()
+    search = Search(model.fit_, wanted, bounds, input_constraints, candidates, failed, fidelity, random_state, pending)
+    for name, labels in search.box.labels.items():  # this warns of labels that no run has, which may be misspelt
+        with_codes(pd.DataFrame({name: labels}), {name: data.categories[name]})
 
-    designs: list[list[Pick]] = []
-    while len(designs) < count and (affordable := {level: cost for level, cost in costs.items() if cost <= left}):
-        if not (runs := batch.extend(affordable, nested)):
-            if not designs:
-                raise SettingsError("Every design that may be chosen has been run or is pending. Allow more designs.")
-            warn(f"Only {len(designs)} of the {count} runs could be new.", SearchWarning)
+    batch, spent = GreedyBatch(search, list(costs), count), 0.0
+    picks: list[Pick] = []
+    for done in range(count):
+        if not (affordable := {k: own for k, own in costs.items() if affords(budget or math.inf, spent + own)}):
             break
-        designs.append(runs)
-        left -= sum(each[run.level] for run in runs)
-    if batch.seeks_feasibility:
-        message = "No top-level run meets the constraints yet, so the runs first seek one that does."
-        warn(message, SearchWarning)
-    if batch.explored:
-        which = "each run" if batch.explored == len(designs) else f"{batch.explored} of the {len(designs)} runs"
-        message = f"The model sees little left to gain within these bounds, so it chose {which} to explore instead."
-        warn(message, SearchWarning)
+        if not (runs := batch.extend(affordable, nested)):
+            if not done:
+                raise SettingsError("Every design that may be chosen has been run or is pending. Allow more designs.")
+            warn(f"Only {done} of the {count} runs could be new.", SearchWarning)
+            break
+        picks += runs
+        spent += sum(each[own] for _, own in runs)
+    for remark in batch.remarks():
+        warn(remark, SearchWarning)
 
-    picks = list(itertools.chain(*designs))
-    x = torch.stack([pick.x for pick in picks])
+    x, levels = torch.stack([design for design, _ in picks]), [own for _, own in picks]
     model.fit_.region.warn_if_unlike(x.cpu().numpy(), model.fit_.top, far_only=True)
-    columns: dict[str, Any] = dict(search.to_frame(x, [pick.level for pick in picks]).items())
+    columns: dict[str, Any] = dict(search.to_frame(x, levels).items())
     if len(data.labels) > 1:
-        columns[fidelity] = [data.labels[pick.level] for pick in picks]
+        columns[fidelity] = [data.labels[own] for own in levels]
     return pd.DataFrame(columns | {name: np.nan for name in data.output_names if name not in columns})
 
 
-def read_count(count: Any) -> int:
-    """The checked number of runs."""
-    if isinstance(count, bool) or not isinstance(count, numbers.Integral) or not 1 <= int(count) <= MOST_RUNS:
-        raise SettingsError(f"count must be a whole number from 1 to {MOST_RUNS}, not {count!r}.")
-    return int(count)
+def affords(budget: float, cost: float) -> bool:
+    """Whether the cost is within the budget, such that three runs of 0.1 fit in 0.3."""
+    return cost <= budget * (1 + 1e-9)
 
 
 def level_costs(cost: Any, labels: Sequence[Any]) -> list[float]:
@@ -125,8 +122,7 @@ def level_costs(cost: Any, labels: Sequence[Any]) -> list[float]:
     default = [_DEFAULT_COST_RATIO**level for level in range(len(labels))]
     if cost is None:
         return default
-    cost = cost.tolist() if hasattr(cost, "tolist") else cost
-    costs = list(cost) if isinstance(cost, list | tuple) else [cost]
+    costs = list(as_list(plain(cost)))
     example = ",".join(f"{each:g}" for each in default)
     if not all(is_finite_number(each) and each > 0 for each in costs):
         raise SettingsError(f"Bad cost {cost!r:.60}: give a positive number for each level, such as {example}.")
@@ -140,11 +136,3 @@ def level_costs(cost: Any, labels: Sequence[Any]) -> list[float]:
             f"The costs {listed(costs)} fall. Give them cheapest first, for the levels {listed(labels)}."
         )
     return [float(each) for each in costs]
-
-
-def _read_budget(budget: Any, cheapest: float) -> float:
-    if budget is None:
-        return math.inf
-    if not is_finite_number(budget) or budget < cheapest:
-        raise SettingsError(f"The budget {budget!r} pays for no run. Give a finite number, at least {cheapest:g}.")
-    return budget * (1 + 1e-9)  # so that three runs of 0.1 fit in 0.3

@@ -9,9 +9,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from mfgp_embed.analysis.activity import activity
-from mfgp_embed.analysis.intervals import whole_number
 from mfgp_embed.analysis.scores import Validation, predictions_of
 from mfgp_embed.analysis.sensitivity import require_variation
+from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.gp.runs import evenly_spaced
 from mfgp_embed.report.scales import PlainNumbers

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mfgp_embed.analysis.activity import activity
-from mfgp_embed.analysis.intervals import whole_number
 from mfgp_embed.analysis.sensitivity import require_variation
+from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.inference.intervals import ENDS
 from mfgp_embed.report.coordinates import few_draws, numeric_inputs, typical_point

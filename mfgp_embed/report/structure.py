@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfgp_embed.analysis.intervals import whole_number
 from mfgp_embed.analysis.sensitivity import directions_of, leading_count, require_variation
+from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.report.selection import described
 from mfgp_embed.report.style import BLUE, INK, MUTED, ORANGE, RULE, dots, fitted_label, inches, panels, styled
 from mfgp_embed.surrogate.fit import Fitted, fit_of

@@ -3,7 +3,7 @@
 import itertools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -19,7 +19,7 @@ def write_study_page(
     path: str | os.PathLike[str], history: History, recommendation: pd.DataFrame | None, budget: float | None
 ) -> None:
     """Write a page that needs no network. `recommendation` is what `recommend` gave, if there is a model."""
-    record, goal = history.record, history.goal
+    record, goal, inputs = history.record, history.goal, list(history.inputs)
     write_page(
         path,
         "study.html",
@@ -31,7 +31,7 @@ def write_study_page(
         findings=list(_findings(history, recommendation)),
         cards=list(_cards(history, recommendation)),
         several=len(goal.aims) > 1,
-        designs=None if recommendation is None else _designs(history, recommendation),
+        designs=None if recommendation is None else tabulate(recommendation, goal, inputs, history.best_runs()),
         runs=_runs(history),
     )
 
@@ -53,8 +53,8 @@ def _limit(name: str, lower: float, upper: float) -> str:
     return f"{name} at least {cell(lower)}" if math.isfinite(lower) else f"{name} at most {cell(upper)}"
 
 
-def _interval(row: pd.Series, name: str) -> str:
-    return f"{cell(row[f'{name}_lower'])} to {cell(row[f'{name}_upper'])}" if row[f"{name}_sd"] else "as run"
+def _interval(row: Mapping[Any, Any], name: str, show: Callable[[float], str] = cell) -> str:
+    return f"{show(row[f'{name}_lower'])} to {show(row[f'{name}_upper'])}" if row[f"{name}_sd"] else "as run"
 
 
 def _findings(history: History, best: pd.DataFrame | None) -> Iterator[Finding]:
@@ -63,18 +63,15 @@ def _findings(history: History, best: pd.DataFrame | None) -> Iterator[Finding]:
         row, [name] = best.iloc[0], goal.aims
         detail = f"That is a prediction, with the 95% interval {_interval(row, name)}." * bool(row[f"{name}_sd"])
         detail += f" The chance of meeting the constraints is {row['chance_feasible']:.0%}." * bool(goal.limits)
-        detail += (
-            " It has been run at the top level." if row["confirmed"] else " Run it at the top level to confirm it."
-        )
+        detail += " It has been run at the top level." if row["confirmed"] else " Confirm it by a top-level run."
         tone: Tone = "bad" if row["chance_feasible"] < 0.5 else "caution"
         tone = "good" if row["confirmed"] and row["chance_feasible"] >= _LIKELY else tone
         headline = f"The recommended design has {name} = {cell(row[f'{name}_mean'])}."
         yield Finding("Design", tone, headline, detail)
     elif best is not None:
         detail = f"Of these, {best['confirmed'].sum()} have been run at the top level. The rest are predictions."
-        detail += f" The least chance of meeting the constraints is {best['chance_feasible'].min():.0%}." * bool(
-            goal.limits
-        )
+        if goal.limits:
+            detail += f" The least chance of meeting the constraints is {best['chance_feasible'].min():.0%}."
         tone = "bad" if best["chance_feasible"].max() < 0.5 else "plain"
         headline = f"The predicted Pareto front is shown by {len(best)} design{'s' * (len(best) != 1)}."
         yield Finding("Front", tone, headline, detail)
@@ -118,39 +115,32 @@ def _cards(history: History, best: pd.DataFrame | None) -> Iterator[Card]:
         yield Card(f"The constraint on {name}", plot_constraint(history, name), caption)
 
 
-def _designs(history: History, best: pd.DataFrame) -> tuple[list[str], list[list[Any]]]:
-    """The header and rows of the front, or of the one design beside the best run."""
-    goal, inputs = history.goal, list(history.inputs)
-    if len(goal.aims) > 1:
-        chances = ["chance_feasible"] * bool(goal.limits) + ["chance_on_front"]
-        header = [words for name in goal.outputs for words in (name, "95% interval")]
-        return ["design", *header, *(name.replace("_", " ") for name in chances), "run", *inputs], [
-            [
-                position,
-                *(each for name in goal.outputs for each in (row[f"{name}_mean"], _interval(row, name))),
-                *(f"{row[name]:.0%}" for name in chances),
-                "yes" if row["confirmed"] else "no",
-                *row[inputs],
-            ]
-            for position, (_, row) in enumerate(best.astype(object).iterrows(), 1)
-        ]
-    row, runs = best.astype(object).iloc[0], history.best()
-    rows = [
-        [name, row[f"{name}_mean"], _interval(row, name), *history.values[name].iloc[runs]] for name in goal.outputs
-    ]
-    rows += [[name, row[name], "", *history.inputs[name].iloc[runs]] for name in inputs]
-    return ["", "recommended", "95% interval", *["best run"] * len(runs)], rows
+def tabulate(
+    best: pd.DataFrame, goal: Goal, inputs: Sequence[str], runs: Sequence[dict], show: Callable[[float], str] = cell
+) -> tuple[list[str], list[list[Any]]]:
+    """The header and rows of a recommended front, or of the one design beside `runs`. `show` formats the outputs."""
+    designs = best.to_dict("records")
+
+    def predicted(row: Mapping[Any, Any], name: str) -> list[str]:
+        return [show(row[f"{name}_mean"]), _interval(row, name, show)]
+
+    if len(goal.aims) == 1:
+        rows = [[name, *predicted(designs[0], name), *(show(run[name]) for run in runs)] for name in goal.outputs]
+        rows += [[name, designs[0][name], "", *(run[name] for run in runs)] for name in inputs]
+        return ["", "recommended", "95% interval", *["best run"] * len(runs)], rows
+    chances, rows = ["chance_feasible"] * bool(goal.limits) + ["chance_on_front"], []
+    for position, row in enumerate(designs, 1):
+        outputs = [each for name in goal.outputs for each in predicted(row, name)]
+        status = [*(f"{row[name]:.0%}" for name in chances), "yes" if row["confirmed"] else "no"]
+        rows.append([str(position), *outputs, *status, *map(row.get, inputs)])
+    header = [words for name in goal.outputs for words in (name, "95% interval")]
+    return ["design", *header, *(name.replace("_", " ") for name in chances), "run", *inputs], rows
 
 
 def _runs(history: History) -> tuple[list[str], list[list[Any]]]:
-    rows = []
-    for run, values, feasible in zip(
-        history.record.itertuples(),
-        history.values.to_numpy().tolist(),
-        history.goal.feasible(history.values),
-        strict=True,
-    ):
-        note = "" if feasible or not history.goal.limits else "breaks a limit"
+    rows, values, goal = [], history.values.to_numpy().tolist(), history.goal
+    for run, own, feasible in zip(history.record.itertuples(), values, goal.feasible(history.values), strict=True):
+        note = "" if feasible or not goal.limits else "breaks a limit"
         note = note if pd.isna(run.fault) else f"{'failed: ' * run.failed}{run.fault}"
-        rows.append([run.number or "earlier", history.labels[run.level], run.cost, *values, note])
+        rows.append([run.number or "earlier", history.labels[run.level], run.cost, *own, note])
     return ["run", "level", "cost so far", *history.values, ""], rows

@@ -51,6 +51,10 @@ class History(NamedTuple):
         rows = rows[front][np.argsort(-merits[front, 0], kind="stable")]
         return rows if len(self.goal.aims) > 1 else rows[:1]
 
+    def best_runs(self) -> list[dict[Any, Any]]:
+        """The inputs and outputs of those rows."""
+        return self.inputs.join(self.values).iloc[self.best()].to_dict("records")
+
     def progress(self) -> tuple[np.ndarray, np.ndarray]:
         """At each eligible run, the cost so far and the best value, or the front's share of its final hypervolume."""
         rows = np.flatnonzero(self.eligible)
@@ -81,8 +85,7 @@ def plot_progress(history: History) -> Figure:
     if len(cost):
         words = "hypervolume" if several else "best so far"
         axes.step([*cost, spent[-1]], [*best, best[-1]], where="post", color=INK, linewidth=1.5, label=words)
-    axes.set(xlabel="cost spent", ylabel="share of the final hypervolume" if several else label(name))
-    return _finished(figure, axes, history)
+    return _against_cost(figure, history, "share of the final hypervolume" if several else label(name))
 
 
 @styled
@@ -92,8 +95,7 @@ def plot_constraint(history: History, name: str) -> Figure:
     _runs(axes, history, history.record["cost"].to_numpy(), history.values[name].to_numpy())
     for position, limit in enumerate(filter(np.isfinite, history.goal.limits[name])):
         axes.axhline(limit, color=INK, linewidth=1, label=None if position else "limit")
-    axes.set(xlabel="cost spent", ylabel=label(name))
-    return _finished(figure, axes, history)
+    return _against_cost(figure, history, label(name))
 
 
 @styled
@@ -124,8 +126,9 @@ def _runs(axes: Axes, history: History, x: np.ndarray, y: np.ndarray) -> None:
             dots(axes, x[rows], y[rows], label=words, **look)
 
 
-def _finished(figure: Figure, axes: Axes, history: History) -> Figure:
-    record = history.record
+def _against_cost(figure: Figure, history: History, ylabel: str) -> Figure:
+    [axes], record = figure.axes, history.record
+    axes.set(xlabel="cost spent", ylabel=ylabel)
     if (record["origin"] == "suggested").any() and (first := record["origin"] == "design").any():
         axes.axvline(record["cost"][first].max(), color=MUTED, linewidth=0.9, linestyle="--", label="first design done")
     if axes.get_legend_handles_labels()[0]:

@@ -1,23 +1,24 @@
 """A study whose runs the caller does."""
 
 import os
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
 from scipy.optimize import linear_sum_assignment
 
+from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import DataError, SettingsError, warn
-from mfgp_embed.next_runs.space import as_table
-from mfgp_embed.next_runs.suggestion import read_count
+from mfgp_embed.execution.simulator import Outcome, StudyError
+from mfgp_embed.next_runs.suggestion import MOST_RUNS
+from mfgp_embed.next_runs.tables import as_table
+from mfgp_embed.report.study_page import write_study_page
 from mfgp_embed.study.fitting import check_fit
 from mfgp_embed.study.journal import REPORT, STATE, Journal
 from mfgp_embed.study.planner import Planner
-from mfgp_embed.study.reporting import write_page
+from mfgp_embed.study.reporting import history
 from mfgp_embed.study.runs import Run
-from mfgp_embed.study.simulator import Outcome, StudyError
 from mfgp_embed.study.specification import Source, Specification
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 
@@ -47,7 +48,7 @@ class Study:
         self.journal = Journal(self.specification)
         if is_new:  # stored runs must stay readable
             check_fit(self.specification)
-        self.planner = Planner(self.specification, self.journal)
+        self.planner = Planner(self.journal)
         with self.journal.open():
             self.journal.save()
 
@@ -78,7 +79,7 @@ class Study:
 
         The table is empty once the budget is spent or promised to pending runs, or no design is left to run.
         """
-        count, journal = read_count(count), self.journal
+        count, journal = whole_number(count, "count", 1, MOST_RUNS), self.journal
         with journal.open():
             journal.keep_within_budget("queued")
             runs = journal.having("queued")[:count] or self.planner.plan(count, count)
@@ -129,7 +130,7 @@ class Study:
 
     def recommend(self) -> pd.DataFrame:
         """The recommended design, or the Pareto front, as `mfgp_embed.analysis.recommend` gives it."""
-        return self.planner.recommendation(self.model)
+        return self.planner.recommendation(self.model).copy()
 
     def write_report(self, path: str | os.PathLike[str] | None = None) -> None:
         """Write the study's page, by default to `report.html` in its folder."""
@@ -138,7 +139,7 @@ class Study:
             raise SettingsError("The study has no 'out', so give the report's path.")
         with self.journal.open():
             best = self.recommend() if study.goal.aims and not self.planner.lacking() else None
-            write_page(Path(path or study.folder / REPORT), study, self.journal, best)
+            write_study_page(path or study.folder / REPORT, history(self.journal), best, study.settings.budget)
 
     def _match(self, rows: list[Run]) -> dict[int, Run]:
         """The run that each row stands for, if one does. A run that has not been handed out yet must match exactly."""

@@ -12,13 +12,13 @@ import cloudpickle
 
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import SettingsError
+from mfgp_embed.execution.simulator import ENDINGS, LOG, Function, Simulation, StudyError, log_tail
+from mfgp_embed.execution.supervisor import python_command, serve_function
 from mfgp_embed.study.journal import Journal
 from mfgp_embed.study.reporting import Say, describe, reminders
 from mfgp_embed.study.runners import Runner, open_runner
 from mfgp_embed.study.runs import Run
-from mfgp_embed.study.simulator import ENDINGS, LOG, Function, Job, StudyError, log_tail
 from mfgp_embed.study.specification import LEVEL, Specification
-from mfgp_embed.study.supervisor import python_command, serve_function
 
 # A study stops once this many runs of a level have failed in a row, and that level's earlier rate of failure gives so
 # long a streak less than this chance.
@@ -50,9 +50,7 @@ class Dispatcher:
         self.journal = journal
         (self._study.folder / ENDINGS).mkdir(exist_ok=True)
         if journal.changed:
-            self._say(
-                f"The study has changed since it was last run. It goes on with the new {listed(journal.changed)}."
-            )
+            self._say(f"The study has changed, and goes on with the new {listed(journal.changed)}.")
         for run in [run for run in journal.runs if run.retry == "due"]:
             self._job(run).ending.unlink(missing_ok=True)
             run.status, run.values, run.rejected, run.retry, journal.fit = "queued", {}, [], "done", {}
@@ -90,7 +88,7 @@ class Dispatcher:
                 pass
         for run in [run for run in pending if run.number in outcomes]:
             journal.finish(run, outcomes[run.number])
-            self._say(describe(self._study, journal, run))
+            self._say(describe(journal, run, self._job(run).folder))
             self._streaks[run.level] = [*self._streaks[run.level], run] if self._is_bad(run) else []
         if outcomes:
             journal.save()
@@ -110,10 +108,9 @@ class Dispatcher:
         return run.status == "failed" or (run.level == top and bool(self._study.missing(self.journal.ended, top)))
 
     def _stop_at_an_outage(self) -> None:
+        simulated = [run for run in self.journal.ended if run.origin != "earlier"]
         for level, streak in self._streaks.items():
-            before = [
-                run.status for run in self.journal.ended if run.level == level and run.number and run not in streak
-            ]
+            before = [run.status for run in simulated if run.level == level and run not in streak]
             rate = (before.count("failed") + 1) / (len(before) + 2) if "done" in before else 0.0
             if len(streak) >= _FEWEST_FAILURES and rate ** len(streak) < _CHANCE:
                 for run in streak:
@@ -124,11 +121,11 @@ class Dispatcher:
                     "Mend the cause, and run the same command to go on."
                 )
 
-    def _job(self, run: Run) -> Job:
+    def _job(self, run: Run) -> Simulation:
         study = self._study
         [row] = study.table([run])[[*study.space.columns, LEVEL]].to_dict("records")
         inputs = {name: None if value != value else value for name, value in row.items()}
-        job = Job(study.folder, run.number, inputs, study.outputs, self._command, study.settings.timeout)
+        job = Simulation(study.folder, run.number, inputs, study.outputs, self._command, study.settings.timeout)
         return job._replace(stdin=self._stdin + pickle.dumps(job)) if self._stdin else job
 
     def _check_program(self) -> None:

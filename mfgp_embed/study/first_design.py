@@ -13,6 +13,7 @@ from mfgp_embed.data.categories import is_blank_label
 from mfgp_embed.data.limits import MAX_ROWS
 from mfgp_embed.data.names import listed
 from mfgp_embed.next_runs.space import Space
+from mfgp_embed.next_runs.suggestion import affords
 from mfgp_embed.study.runs import Run
 from mfgp_embed.study.specification import Source, Specification
 
@@ -28,7 +29,6 @@ _MOST_OPTIMISED = 500
 _INWARD, _OUTWARD, _PUSH, _FEW_INPUTS = 0.2, 0.1, 3.0, 3
 # The centre of a constrained region is the mean of at least this many of its points.
 _CENTRE_POINTS = 256
-_ROUNDING = 1e-9
 
 
 def design(study: Source, sizes: Sequence[int] | None = None, *, random_state: int | None = None) -> pd.DataFrame:
@@ -74,11 +74,6 @@ def _sizes(study: Specification, covered: Sequence[int]) -> list[int]:
     return sizes
 
 
-def affords(budget: float, cost: float) -> bool:
-    """Whether the cost is within the budget, such that three runs of 0.1 fit in 0.3."""
-    return cost <= budget * (1 + _ROUNDING)
-
-
 def first_runs(study: Specification, earlier: Sequence[Run] = (), within_budget: bool = False) -> list[Run]:
     """The first design, beside `earlier` runs that succeeded. Default sizes shrink to fit a space with fewer designs.
 
@@ -113,11 +108,7 @@ def nested_designs(space: Space, sizes: Sequence[int], rng: np.random.Generator)
         return space.lower.new_zeros(0, len(space.columns))
     sizes, inputs = sorted({*sizes, 0}), int((space.free & ~space.labelled).sum())
     scales = np.concatenate([_radial_scales(size, inputs, rng) for size in np.diff(sizes).tolist()])
-    x = (
-        _constrained(space, scales, rng)
-        if space.linear
-        else space.from_shares(_nested_latin(space, sizes, scales, rng))
-    )
+    x = _constrained(space, scales, rng) if space.linear else _nested_latin(space, sizes, scales, rng)
     if len(x := _distinct(x)) < count:
         others = space.every_design(10 * count)
         others = space.sample(4 * count, rng) if others is None else others[rng.permutation(len(others))]
@@ -146,7 +137,7 @@ def _constrained(space: Space, scales: np.ndarray, rng: np.random.Generator) -> 
     return moved.where(space.holds(moved)[:, None], x)
 
 
-def _nested_latin(space: Space, sizes: Sequence[int], scales: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _nested_latin(space: Space, sizes: Sequence[int], scales: np.ndarray, rng: np.random.Generator) -> Tensor:
     """A Latin hypercube whose first n rows take one value from each n-th of every column, for each n of the sizes.
 
     The rows that a size adds to the next smaller one are paired up by the ranks of an optimised Latin hypercube of
@@ -171,4 +162,4 @@ def _nested_latin(space: Space, sizes: Sequence[int], scales: np.ndarray, rng: n
             pattern = np.delete(pattern, np.square(pattern).sum(1).argmin(), 0)
         pattern *= np.where(space.labelled.numpy(), 1, scales[len(values) :][: len(own), None])
         layers.append(np.take_along_axis(own, pattern.argsort(0).argsort(0), axis=0))
-    return np.vstack([values, *layers[::-1]])
+    return space.from_shares(np.vstack([values, *layers[::-1]]))

@@ -13,11 +13,12 @@ import pandas as pd
 
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import warn
+from mfgp_embed.execution.simulator import ENDINGS, RUNS, Outcome, StudyError, by_name
 from mfgp_embed.files import write_atomically
 from mfgp_embed.locking import lock_at, take
-from mfgp_embed.study.first_design import affords, first_runs
+from mfgp_embed.next_runs.suggestion import affords
+from mfgp_embed.study.first_design import first_runs
 from mfgp_embed.study.runs import Run, screen
-from mfgp_embed.study.simulator import ENDINGS, RUNS, Outcome, StudyError, by_name
 from mfgp_embed.study.specification import Specification
 from mfgp_embed.tables.writing import format_csv
 
@@ -39,7 +40,7 @@ class Journal:
     """
 
     def __init__(self, study: Specification, designs: list[Run] | None = None) -> None:
-        self._study, self._depth, self._planned = study, 0, 0
+        self.study, self._depth, self._planned = study, 0, 0
         self._lock = None if study.out is None else lock_at(study.out / _LOCK)
         self.runs = study.earlier_runs() if designs is None else []
         self._keys = _keys(study, self.runs, designs)
@@ -59,12 +60,12 @@ class Journal:
     def open(self) -> Iterator[None]:
         """Lock the folder and take in what it holds, which another process may have added to."""
         try:
-            if out := self._study.out:
+            if out := self.study.out:
                 out.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise self._study.fault(f"Cannot write to the folder {out}: {error.strerror}.") from None
+            raise self.study.fault(f"Cannot write to the folder {out}: {error.strerror}.") from None
         if self._lock is not None and not take(self._lock, 0):
-            raise StudyError(f"Another copy of the study is running in {self._study.out}. Wait for it, or stop it.")
+            raise StudyError(f"Another copy of the study is running in {self.study.out}. Wait for it, or stop it.")
         self._depth += 1
         try:
             if self._depth == 1 and out and (out / STATE).exists():
@@ -86,7 +87,7 @@ class Journal:
 
     def cost(self, runs: Sequence[Run]) -> float:
         """What these runs take from the budget."""
-        return float(sum(self._study.costs[run.level] for run in runs if run.origin != "earlier"))
+        return float(sum(self.study.costs[run.level] for run in runs if run.origin != "earlier"))
 
     def add(self, run: Run) -> Run:
         """Give a new run its number, and plan it."""
@@ -97,10 +98,10 @@ class Journal:
 
     def finish(self, run: Run, outcome: Outcome) -> None:
         """Enter how a run ended."""
-        columns = self._study.columns(list(outcome.values))
+        columns = self.study.columns(list(outcome.values))
         run.values = {name: outcome.values[name] for name in columns if name in outcome.values}
         run.fault, run.status, run.finished = outcome.fault, "done", 1 + max(each.finished for each in self.runs)
-        screen(self._study, self.ended, self._noticed)
+        screen(self.study, self.ended, self._noticed)
 
     def keep_within_budget(self, *statuses: str) -> None:
         """Drop the latest runs with these statuses that a lowered budget no longer pays for."""
@@ -110,16 +111,14 @@ class Journal:
 
     def table(self, runs: Sequence[Run]) -> pd.DataFrame:
         """The runs as users see them, with every column that any run has."""
-        return self._study.table(runs, [name for run in self.runs for name in run.values])
+        return self.study.table(runs, [name for run in self.runs for name in run.values])
 
     def save(self) -> None:
         """Replace `state.json` in one step, and then `runs.csv`, which is only ever made from it."""
-        if (out := self._study.out) is None:
+        if (out := self.study.out) is None:
             return
-        table, before = (
-            format_csv(self.table(self.ended)),
-            (out / TABLE).read_bytes() if (out / TABLE).exists() else b"",
-        )
+        table = format_csv(self.table(self.ended))
+        before = (out / TABLE).read_bytes() if (out / TABLE).exists() else b""
         if before and _digest(before) not in self._tables:
             copy = next(path for k in itertools.count(1) if not (path := out / f"runs.edited-{k}.csv").exists())
             write_atomically(copy, before)
@@ -138,8 +137,8 @@ class Journal:
 
     def _refuse_other_files(self) -> None:
         for name in (TABLE, MODEL, REPORT, RECOMMENDED, RUNS, ENDINGS):
-            if (out := self._study.out) and (out / name).exists():
-                raise self._study.fault(
+            if (out := self.study.out) and (out / name).exists():
+                raise self.study.fault(
                     f"{out} holds {name} but no {STATE}, so it is not this study's to overwrite. Choose another 'out'."
                 )
 
@@ -149,21 +148,21 @@ class Journal:
             if state["format"] > _FORMAT:
                 raise StudyError(f"{out / STATE} was written by a later release of mfgp-embed. Go on with that one.")
             changed = [key for key, value in self._keys.items() if state["study"].get(key) != value]
-            runs = [Run(**run | {"values": by_name(run["values"], self._study.outputs)}) for run in state["runs"]]
+            runs = [Run(**run | {"values": by_name(run["values"], self.study.outputs)}) for run in state["runs"]]
             planned, fit, region = int(state["planned"]), dict(state["fit"]), dict(state.get("region", {}))
         except (ValueError, LookupError, TypeError, AttributeError) as error:
             raise StudyError(
                 f"{out / STATE} is damaged. To go on, give {out / TABLE} as 'runs' to a study with another 'out'."
             ) from error
         if fixed := [key for key in changed if key not in _FREE_KEYS]:
-            raise self._study.fault(
+            raise self.study.fault(
                 f"The study has changed since it was started in {out}: {listed(fixed)} must stay the same. Change it "
                 f"back, or choose another 'out', and give {out / TABLE} as 'runs' to keep the runs that still apply."
             )
         self.changed, self.runs, self._planned, self.region = changed or self.changed, runs, planned, region
         self.fit = fit if _KEYS_OF_FITS.isdisjoint(changed) else {}
         self._tables = state.get("tables") or [_digest(format_csv(self.table(self.ended)))]
-        screen(self._study, self.ended, self._noticed)
+        screen(self.study, self.ended, self._noticed)
 
 
 def _digest(content: bytes) -> str:
@@ -175,9 +174,8 @@ def _keys(study: Specification, earlier: list[Run], designs: list[Run] | None) -
     settings, linear = study.settings, study.space.linear
 
     def digest(runs: list[Run]) -> str:
-        return _digest(
-            json.dumps([[run.x, run.level, list(map(run.values.get, study.outputs))] for run in runs]).encode()
-        )
+        rows = [[run.x, run.level, list(map(run.values.get, study.outputs))] for run in runs]
+        return _digest(json.dumps(rows).encode())
 
     keys = settings.model_dump(include={"simulator", "sizes", "seed", "conditions", *_FREE_KEYS}) | {
         "inputs": list(study.space.ranges.items()),

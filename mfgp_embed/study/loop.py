@@ -9,12 +9,14 @@ import pandas as pd
 import torch
 
 from mfgp_embed.errors import MfgpWarning
+from mfgp_embed.execution.simulator import Function, StudyError
+from mfgp_embed.report.study_page import write_study_page
 from mfgp_embed.study.ask_tell import Study
 from mfgp_embed.study.dispatch import Dispatcher
 from mfgp_embed.study.fitting import check_fit
 from mfgp_embed.study.journal import RECOMMENDED, REPORT, Journal
-from mfgp_embed.study.reporting import Say, speaker, write_page
-from mfgp_embed.study.simulator import Function, StudyError
+from mfgp_embed.study.planner import Planner
+from mfgp_embed.study.reporting import Say, history, speaker
 from mfgp_embed.study.specification import Source, Specification
 from mfgp_embed.tables import write_csv
 
@@ -48,7 +50,7 @@ def optimize(study: Source, simulator: Function | None = None, *, progress: bool
         if journal.having("queued", "pending") or planner.affordable():
             check_fit(specification)  # its model may have changed
             with dispatcher.running():
-                _spend(opened, dispatcher)
+                _spend(planner, dispatcher)
         if planner.affordable() and not planner.lacking():
             say("Every design that could teach something has been run, so some of the budget is left.")
         opened.write_report()
@@ -97,8 +99,8 @@ def simulate(
     return journal.table(journal.ended)
 
 
-def _spend(study: Study, dispatcher: Dispatcher) -> None:
-    journal, planner, tried, reported = study.journal, study.planner, None, time.monotonic()
+def _spend(planner: Planner, dispatcher: Dispatcher) -> None:
+    journal, tried, reported = dispatcher.journal, None, time.monotonic()
     while True:
         dispatcher.collect(block=False)
         busy, ended = len(journal.having("pending")), len(journal.ended)
@@ -109,8 +111,8 @@ def _spend(study: Study, dispatcher: Dispatcher) -> None:
                 dispatcher.submit(runs)
                 if planner.last_model is not None and time.monotonic() - reported > _REPORT_SECONDS:
                     with warnings.catch_warnings(action="ignore", category=MfgpWarning):
-                        best = planner.recommendation(planner.last_model) if study.specification.goal.aims else None
-                    write_page(study.specification.folder / REPORT, study.specification, journal, best)
+                        best = planner.recommendation(planner.last_model) if journal.study.goal.aims else None
+                    write_study_page(journal.study.folder / REPORT, history(journal), best, journal.budget)
                     reported = time.monotonic()
                 continue
             tried = ended

@@ -2,25 +2,24 @@
 
 import warnings
 from contextlib import suppress
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 
 from mfgp_embed.data.limits import MAX_ROWS
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import MfgpWarning, ModelFileError, SettingsError
+from mfgp_embed.execution.simulator import StudyError
 from mfgp_embed.next_runs.greedy_batch import GreedyBatch
 from mfgp_embed.next_runs.recommendation import recommend
 from mfgp_embed.next_runs.search import Search
-from mfgp_embed.study.first_design import affords
+from mfgp_embed.next_runs.suggestion import affords
 from mfgp_embed.study.fitting import fit_arguments
 from mfgp_embed.study.journal import MODEL, Journal
 from mfgp_embed.study.reporting import reminders, speaker
 from mfgp_embed.study.runs import Run
-from mfgp_embed.study.simulator import StudyError
-from mfgp_embed.study.specification import Specification
 from mfgp_embed.study.trust_region import next_radius
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
 
@@ -36,12 +35,16 @@ class Planner:
 
     :ivar say: is told what is going on, a line at a time.
     :ivar last_model: the latest fit in this process, which may lack the latest runs.
+    :ivar recommendation: gives the design or the front that a model of this study recommends.
     """
 
-    def __init__(self, study: Specification, journal: Journal) -> None:
-        self._study, self._journal, self.say, self._top = study, journal, speaker(False), len(study.costs) - 1
+    def __init__(self, journal: Journal) -> None:
+        self._study, self._journal, self.say = journal.study, journal, speaker(False)
         self.last_model: MultiFidelityGP | None = None
-        self._recommended: tuple[MultiFidelityGP, pd.DataFrame] | None = None
+        self._top, settings = len(self._study.costs) - 1, self._study.settings
+        self._space: dict[str, Any] = {"bounds": settings.inputs, "input_constraints": settings.input_constraints}
+        problem: dict[str, Any] = {"goal": settings.objectives, "constraints": settings.constraints} | self._space
+        self.recommendation = lru_cache(1)(partial(recommend, random_state=settings.seed, **problem))
 
     def lacking(self) -> list[int]:
         """The levels at which no run has succeeded, and the top level if some output has no value there yet."""
@@ -69,13 +72,11 @@ class Planner:
         rng = np.random.default_rng([self._study.settings.seed, len(self._journal.runs)])
         if not self.can_fit():
             return [] if self._journal.having("queued", "pending") else self._replacements(fewest, rng)
-        study, journal, settings = self._study, self._journal, self._study.settings
-        model = self.model(quiet=True)
-        with torch.no_grad():
-            search = Search(model.fit_, study.goal, settings.inputs, settings.input_constraints)
+        study, journal, fit = self._study, self._journal, self.model(quiet=True).fit_
+        pending = journal.table(journal.having("queued", "pending"))
+        search = Search(fit, study.goal, random_state=rng, pending=pending, **self._space)
         search.radius = self._radius(search)
-        pending = search.read_runs(journal.table(journal.having("queued", "pending")), "The pending runs")
-        batch = GreedyBatch(search, pending, list(self.affordable()), most, rng)
+        batch = GreedyBatch(search, list(self.affordable()), most)
         runs: list[Run] = []
         while len(runs) < most and (len(runs) < fewest or journal.cost(runs) < cost) and (costs := self.affordable()):
             picks = []
@@ -90,14 +91,11 @@ class Planner:
             if not (picks := picks or batch.extend(costs)):
                 break
             # The study and the model number their labels differently, so a design goes between them as a table.
-            [x] = study.space.from_frame(search.box.to_frame(picks[0].x[None]), "The suggested run")
-            runs.append(journal.add(Run(x.tolist(), picks[0].level, "suggested")))
-        if runs and batch.seeks_feasibility:
-            self.say("No top-level run meets the constraints yet, so the next runs seek one that does.")
-        if runs and batch.explored:
-            self.say(
-                f"The model sees little left to gain, so it explores with {batch.explored} of the next {len(runs)}."
-            )
+            [(x, level)] = picks
+            [x] = study.space.from_frame(search.box.to_frame(x[None]), "The suggested run")
+            runs.append(journal.add(Run(x.tolist(), level, "suggested")))
+        for remark in batch.remarks() if runs else ():
+            self.say(remark)
         return runs
 
     def model(self, quiet: bool = False) -> MultiFidelityGP:
@@ -127,24 +125,15 @@ class Planner:
         self.last_model = model
         return model
 
-    def recommendation(self, model: MultiFidelityGP) -> pd.DataFrame:
-        """The design or the front that a model of this study recommends."""
-        if self._recommended is None or self._recommended[0] is not model:
-            settings = self._study.settings
-            problem: dict[str, Any] = {"bounds": settings.inputs, "input_constraints": settings.input_constraints}
-            problem |= {"constraints": settings.constraints, "random_state": settings.seed}
-            self._recommended = model, recommend(model, settings.objectives or {}, **problem)
-        return self._recommended[1].copy()
-
     def _radius(self, search: Search) -> float:
         """The trust region's, after the results of suggested runs that have come in since it was last set."""
-        journal, done = self._journal, self._journal.having("done")
+        journal, runs = self._journal, self._journal.ended  # which are the search's runs too
         radius, judged = journal.region.get("reach", search.radius), journal.region.get("judged", 0)
-        is_new = [run.origin == "suggested" and run.finished > judged for run in done]
-        if search.aims and any(is_new) and not all(is_new):
-            x, new = search.read_runs(journal.table(done), "The runs")[0], torch.tensor(is_new)
-            radius = next_radius(search, radius, x[~new], x[new])
-            journal.region = {"reach": radius, "judged": max(run.finished for run in done)}
+        done = torch.tensor([run.status == "done" for run in runs])
+        new = done & torch.tensor([run.origin == "suggested" and run.finished > judged for run in runs])
+        if search.aims and new.any() and (done & ~new).any():
+            radius = next_radius(search, radius, search.x[done & ~new], search.x[new])
+            journal.region = {"reach": radius, "judged": max(run.finished for run in journal.having("done"))}
         return float(radius)
 
     def _affords(self, cost: float) -> bool:

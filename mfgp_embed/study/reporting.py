@@ -9,12 +9,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from mfgp_embed.report.study_page import write_study_page
 from mfgp_embed.report.study_plots import History
 from mfgp_embed.study.journal import Journal
 from mfgp_embed.study.runs import Run
-from mfgp_embed.study.simulator import folder_of
-from mfgp_embed.study.specification import Specification
 
 Say = Callable[[str], None]
 
@@ -47,9 +44,9 @@ def reminders(say: Say, activity: str) -> Iterator[None]:
         over.set()
 
 
-def history(study: Specification, journal: Journal) -> History:
+def history(journal: Journal) -> History:
     """The runs in the order that they ended."""
-    runs = sorted(journal.ended, key=lambda run: run.finished)
+    study, runs = journal.study, sorted(journal.ended, key=lambda run: run.finished)
     table = journal.table(runs)
     record = pd.DataFrame(
         {
@@ -64,20 +61,16 @@ def history(study: Specification, journal: Journal) -> History:
     return History(table[list(study.space.ranges)], table[study.outputs], record, study.goal, study.labels)
 
 
-def describe(study: Specification, journal: Journal, run: Run) -> str:
-    """One line on a run that has just ended."""
+def describe(journal: Journal, run: Run, folder: Path) -> str:
+    """One line on a run that has just ended in `folder`."""
+    study = journal.study
     line = f"[{journal.cost(journal.ended):g}/{journal.budget:g}] Run {run.number}{study.at_level(run.level)}"
     if run.status == "failed":
-        return f"{line} failed: {run.reason}. See {folder_of(study.folder, run.number)}"
+        return f"{line} failed: {run.reason}. See {folder}"
     values = [f"{name} = {value:.6g}" for name, value in run.usable.items() if name in study.outputs]
     line += f": {', '.join(values) or 'done'}" + f", but {run.reason}" * bool(run.reason)
     if study.goal.aims and run.level == len(study.labels) - 1:
-        runs = history(study, journal)
+        runs = history(journal)
         if run.number in runs.record["number"].iloc[runs.best()].tolist():
             line += " (best so far)" if len(study.goal.aims) == 1 else " (on the front so far)"
     return line
-
-
-def write_page(path: Path, study: Specification, journal: Journal, recommendation: pd.DataFrame | None) -> None:
-    """Write the study's report."""
-    write_study_page(path, history(study, journal), recommendation, study.settings.budget)

@@ -13,8 +13,8 @@ from typing import Any
 import psutil
 
 from mfgp_embed.execution.runner import connect
-from mfgp_embed.study.simulator import LOG, Function, Job, Outcome, StudyError, call_function
-from mfgp_embed.study.supervisor import python_command, supervise
+from mfgp_embed.execution.simulator import LOG, Function, Outcome, Simulation, StudyError, call_function
+from mfgp_embed.execution.supervisor import python_command, supervise
 
 # A wait ends this often, since a cluster may have gained workers that could be given runs.
 _WAIT_SECONDS = 5.0
@@ -37,9 +37,9 @@ class Runner:
 
     def __init__(self, function: Function) -> None:
         self._function = function
-        self._queue: list[Job] = []
+        self._queue: list[Simulation] = []
 
-    def submit(self, job: Job) -> None:
+    def submit(self, job: Simulation) -> None:
         """Queue a run."""
         self._queue.append(job)
 
@@ -56,11 +56,11 @@ class Runner:
 class _Supervised(Runner):
     """Gives each run a supervisor process, on whichever machine the executor's threads are."""
 
-    def __init__(self, executor: Executor, slots: int, work: Callable[[Job], Outcome]) -> None:
+    def __init__(self, executor: Executor, slots: int, work: Callable[[Simulation], Outcome]) -> None:
         self._executor, self.slots, self._work = executor, slots, work
-        self._futures: dict[Future[Outcome], Job] = {}
+        self._futures: dict[Future[Outcome], Simulation] = {}
 
-    def submit(self, job: Job) -> None:
+    def submit(self, job: Simulation) -> None:
         self._futures[self._executor.submit(self._work, job)] = job
 
     def collect(self, block: bool) -> dict[int, Outcome]:
@@ -68,7 +68,7 @@ class _Supervised(Runner):
         jobs = {future: self._futures.pop(future) for future in done}
         return {job.number: outcome for future, job in jobs.items() if (outcome := self._result(future, job))}
 
-    def _result(self, future: Future[Outcome], job: Job) -> Outcome | None:
+    def _result(self, future: Future[Outcome], job: Simulation) -> Outcome | None:
         return future.result()
 
 
@@ -89,7 +89,7 @@ class _OnCluster(_Supervised):
         self.slots = max(self._threads, 1)  # a cluster that grows with demand has no worker until it has a task
         return outcomes
 
-    def _result(self, future: Future[Outcome], job: Job) -> Outcome | None:
+    def _result(self, future: Future[Outcome], job: Simulation) -> Outcome | None:
         self._attempts[job.number] += 1
         try:
             return future.result()
@@ -124,7 +124,7 @@ def open_runner(workers: int, scheduler: str | None, say: Callable[[str], None])
         executor.shutdown()
 
 
-def _on_worker(job: Job) -> Outcome:
+def _on_worker(job: Simulation) -> Outcome:
     """Do a job without the limits of one thread that Dask's nanny sets, unless the nanny was started with them."""
     from distributed import get_worker
 
@@ -136,7 +136,7 @@ def _on_worker(job: Job) -> Outcome:
     return _under_supervisor([], job, {name: value for name, value in os.environ.items() if name not in limits})
 
 
-def _under_supervisor(living: Living, job: Job, environment: dict[str, str] | None = None) -> Outcome:
+def _under_supervisor(living: Living, job: Simulation, environment: dict[str, str] | None = None) -> Outcome:
     command, pipe = python_command(supervise), subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stderr=pipe, env=environment, start_new_session=True) as process:
         assert process.stdin is not None
@@ -152,7 +152,7 @@ def _under_supervisor(living: Living, job: Job, environment: dict[str, str] | No
     return _outcome(job, complaint)
 
 
-def _outcome(job: Job, complaint: str = "") -> Outcome:
+def _outcome(job: Simulation, complaint: str = "") -> Outcome:
     if (outcome := job.outcome()) is None:
         reason = f" ({complaint})" if complaint else ""
         raise _CutShort(f"Run {job.number} was cut short{reason}. Run the study again to go on.")

@@ -2,9 +2,10 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from itertools import product
+from dataclasses import replace
+from itertools import compress, product
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,26 +18,24 @@ from mfgp_embed.data.levels import index_levels, order_levels
 from mfgp_embed.data.limits import check_size
 from mfgp_embed.data.names import fold
 from mfgp_embed.data.patterns import matching
+from mfgp_embed.data.schema import Schema
 from mfgp_embed.data.table import Table
 from mfgp_embed.errors import DataError, SettingsError
+from mfgp_embed.execution.simulator import INPUTS, LOG, OUTPUTS
 from mfgp_embed.next_runs.goal import Goal, read_goal
-from mfgp_embed.next_runs.ranges import read_conditions, read_range
-from mfgp_embed.next_runs.space import Space, as_table
+from mfgp_embed.next_runs.ranges import plain, read_conditions, read_range
+from mfgp_embed.next_runs.space import Space
 from mfgp_embed.next_runs.suggestion import level_costs
-from mfgp_embed.settings import Checked, Count, ModelSettings, Names, Number, Whole, as_list
+from mfgp_embed.next_runs.tables import as_table, read_designs
+from mfgp_embed.settings import Checked, Count, ModelSettings, Names, Number, Whole, as_list, as_name
 from mfgp_embed.study.runs import Run
-from mfgp_embed.study.simulator import INPUTS, LOG, OUTPUTS
 from mfgp_embed.tables import read_table, read_yaml
 
 LEVEL = "fidelity"
 """The name of the level in tables and in `inputs.json`."""
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
-
-
-def _text(value: object) -> object:
-    """YAML reads a name such as 2024 as a number."""
-    return str(value) if type(value) in (int, float) else os.fspath(value) if isinstance(value, os.PathLike) else value
+TableSource: TypeAlias = str | os.PathLike | pd.DataFrame
 
 
 def _words(value: object) -> object:
@@ -45,13 +44,11 @@ def _words(value: object) -> object:
     return [str(word).lower() if isinstance(word, bool) else word for word in value] if type(value) is list else value
 
 
-def _listed(value: object) -> object:
-    return value.tolist() if hasattr(value, "tolist") else [value] if type(value) is int else value
-
-
-Word = Annotated[str, Field(pattern=r"^[^\x00]*$"), BeforeValidator(_text)]
-Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$"), BeforeValidator(_text)]
+_AS_TEXT = BeforeValidator(lambda value: os.fspath(value) if isinstance(value, os.PathLike) else as_name(value))
+Word = Annotated[str, Field(pattern=r"^[^\x00]*$"), _AS_TEXT]
+Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$"), _AS_TEXT]
 Positive = Annotated[Number, Field(gt=0)]
+Natural = Annotated[Whole, Field(ge=0)]
 
 
 class StudySettings(Checked):
@@ -64,8 +61,8 @@ class StudySettings(Checked):
     constraints: dict[Text, Any] | None = None
     budget: Positive | None = None
     out: Text | None = None
-    sizes: Annotated[list[Annotated[Whole, Field(ge=0)]], BeforeValidator(_listed)] | None = None
-    runs: Any = None
+    sizes: Annotated[list[Natural], BeforeValidator(as_list), BeforeValidator(plain)] | None = None
+    runs: Annotated[list[Any], BeforeValidator(as_list)] = Field(default=[])
     input_constraints: Any = None
     conditions: dict[Text, dict[Text, Any]] | None = None
     se: dict[Text, Text] | Names | None = None
@@ -75,7 +72,7 @@ class StudySettings(Checked):
     timeout: Positive | None = None
     workers: Count | None = None
     scheduler: Text | None = None
-    seed: Annotated[Whole, Field(ge=0)] = 0
+    seed: Natural = 0
     model: dict[str, Any] | None = None
 
 
@@ -104,10 +101,10 @@ class Specification:
         ranges = {name: read_range(name, each) for name, each in settings.inputs.items()}
         self.space = Space(ranges, settings.input_constraints, conditions=read_conditions(settings.conditions, ranges))
         self.space.sample(8, np.random.default_rng(0))  # refuses constraints that no design meets
-        self.labels = [label.item() if isinstance(label, np.generic) else label for label in settings.levels]
+        self.labels = list(map(plain, settings.levels))
         if not all(type(label) in (str, int, float) for label in self.labels):
             raise SettingsError("The levels' labels must be words or numbers, as in levels: {coarse: 1, fine: 10}.")
-        order_levels(self.labels, self.labels)
+        self._schema = replace(self.space.schema, levels=order_levels(self.labels, self.labels))
         check_size(0, len(ranges), len(self.labels))
         self.costs = level_costs(list(settings.levels.values()), self.labels)
         self._read_outputs(settings)
@@ -121,10 +118,8 @@ class Specification:
             seen[fold(name)] = name
         if settings.workers and settings.scheduler:
             raise SettingsError("Give 'workers' or 'scheduler', not both. A cluster runs one run per worker thread.")
-        runs = [] if settings.runs is None else settings.runs
-        self._tables = runs if isinstance(runs, list | tuple) else [runs]
-        if not all(isinstance(table, str | os.PathLike | pd.DataFrame) for table in self._tables):
-            raise SettingsError(f"Bad value {runs!r:.60} for 'runs': it should be a table's path, or a list of them.")
+        if not all(isinstance(table, TableSource) for table in settings.runs):
+            raise SettingsError("Bad value for 'runs': it should be a table's path, or a list of them.")
         try:
             self.model = ModelSettings.check({"seed": settings.seed} | (settings.model or {}))
         except SettingsError as error:
@@ -142,7 +137,8 @@ class Specification:
         self.errors = pair_errors(settings.se or [], [*self.scalars, *self.curves]) if named else {}
         self.gradients: dict[tuple[str, str], str] = {}
         if settings.gradient and self.scalars:
-            template, numeric = Template(settings.gradient, self.scalars), self.space.numeric
+            template = Template(settings.gradient, self.scalars)
+            numeric = [name for name in self.space.columns if name not in self.space.labels]
             self.gradients = {pair: template.name(*pair) for pair in product(self.scalars, numeric)}
 
     def require(self, *keys: str) -> None:
@@ -194,9 +190,8 @@ class Specification:
     def missing(self, runs: Sequence[Run], level: int) -> list[str]:
         """The outputs and curves that none of the runs at a level has."""
         known = {name for run in runs if run.level == level for name in run.usable}
-        return [name for name in self.outputs if name not in known] + [
-            own for own in self.curves if not matching(own, known)[1:]
-        ]
+        curves = [own for own in self.curves if not matching(own, known)[1:]]
+        return [name for name in self.outputs if name not in known] + curves
 
     def inputs(self, runs: Sequence[Run]) -> torch.Tensor:
         """`(n, D)` the runs' raw inputs."""
@@ -211,38 +206,38 @@ class Specification:
     def results(self, table: Table) -> list[Run]:
         """Undo `table`, as earlier runs. An output that is infinite in a DataFrame is missing."""
         table.require([*self.outputs, *[LEVEL] * (len(self.labels) > 1)])
-        columns, runs = self.columns(table.names), self._designs(table, None, [])
+        columns, runs = self.columns(table.names), self._designs(table, self._schema)
         for run, row in zip(runs, table.numbers(columns, optional=columns).to_dict("records"), strict=True):
             run.origin, run.values = "earlier", {name: value for name, value in row.items() if value == value}
         return runs
 
     def earlier_runs(self) -> list[Run]:
         """The runs to start from."""
-        tables = [each if isinstance(each, pd.DataFrame) else self._path(each) for each in self._tables]
+        tables = [each if isinstance(each, pd.DataFrame) else self._path(each) for each in self.settings.runs]
         return [run for each in tables for run in self.results(self._open(each, "The table of earlier runs"))]
 
-    def designs(self, table: pd.DataFrame | str | os.PathLike[str], level: Any = None) -> list[Run]:
-        """The rows of a table as runs to do. It may lack the inputs that are held."""
-        held = [name for name, free in zip(self.space.columns, self.space.free, strict=True) if not free]
+    def designs(self, table: TableSource, level: Any = None) -> list[Run]:
+        """The rows of a table as runs to do, at their own levels unless one is given. It may lack held inputs."""
         if not len(opened := self._open(table, "The table of designs")):
             raise DataError(f"{opened.source} has no rows.")
-        return self._designs(opened, level, held)
+        held = list(compress(self.space.columns, ~self.space.free))
+        schema = replace(self._schema, lacking=dict.fromkeys(range(len(self.labels)), held))
+        if level is None:
+            return self._designs(opened, schema)
+        return self._designs(opened, schema, "", index_levels([level], schema.levels, ["The level"]).item())
 
-    def _designs(self, table: Table, level: Any, optional: list[str]) -> list[Run]:
-        x, order = self.space.from_frame(table, table.source, optional), order_levels(self.labels, self.labels)
-        levels = [len(order) - 1 if level is None else index_levels([level], order, ["The level"]).item()] * len(x)
-        if level is None and len(order) > 1 and table.find(LEVEL):
-            levels = index_levels(table.text(LEVEL), order, [table.place(row, LEVEL) for row in range(len(x))]).tolist()
-        return [
-            Run(row, own, "design") for row, own in zip(x.where(x == x, self.space.lower).tolist(), levels, strict=True)
-        ]
+    def _designs(self, table: Table, schema: Schema, column: str = LEVEL, level: int = -1) -> list[Run]:
+        inputs, levels = read_designs(table, schema, column, level)
+        x = self.space.from_frame(inputs, table.source)
+        rows = x.where(x == x, self.space.lower).tolist()
+        return [Run(row, own, "design") for row, own in zip(rows, levels.tolist(), strict=True)]
 
-    def _open(self, table: pd.DataFrame | str | os.PathLike[str], source: str) -> Table:
+    def _open(self, table: TableSource, source: str) -> Table:
         if not isinstance(table, str | os.PathLike):
             return as_table(table, source)
         if self.out and Path(table).resolve() == (self.out / "runs.csv").resolve():
             raise self.fault(f"{source} is {table}, which the study itself writes. Choose another 'out'.")
-        return read_table(table, [name for name, free in zip(self.space.columns, self.space.free, strict=True) if free])
+        return read_table(table, list(compress(self.space.columns, self.space.free)))
 
     def _path(self, path: str | os.PathLike[str]) -> Path:
         return self._base / os.path.expanduser(path)

@@ -36,7 +36,8 @@ def test_every_run_has_results_and_the_fine_designs_are_among_the_coarse():
 def test_both_studies_have_the_tables_space_and_the_optimisation_starts_from_it():
     campaign, optimisation = (Specification(FOLDER / name) for name in ("campaign.yaml", "optimize.yaml"))
     assert campaign.settings.inputs == optimisation.settings.inputs
-    x, _, values = optimisation.earlier_runs()
+    earlier = optimisation.earlier_runs()
+    x, values = optimisation.inputs(earlier), optimisation.table(earlier)[OUTPUTS].to_numpy()
     runs = pd.concat(turbine())
     assert x[:280].numpy() == pytest.approx(runs[list(campaign.settings.inputs)].to_numpy())
     assert values[:280] == pytest.approx(runs[OUTPUTS].to_numpy())

@@ -10,6 +10,7 @@ import torch
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.next_runs.ranges import read_range
 from mfgp_embed.next_runs.space import Space
+from mfgp_embed.next_runs.tables import as_table, read_designs
 
 MIXED = {
     "span": [8, 12],
@@ -30,6 +31,10 @@ def sample(of, count):
     return of.to_frame(of.sample(count, np.random.default_rng(0)))
 
 
+def read(of, table):
+    return of.from_frame(read_designs(as_table(table, "runs"), of.schema)[0], "runs")
+
+
 def test_each_kind_is_sampled_evenly_and_read_back():
     mixed, count = space(MIXED), 2000
     designs = sample(mixed, count)
@@ -40,7 +45,7 @@ def test_each_kind_is_sampled_evenly_and_read_back():
     for name, values in {"ribs": [3, 4, 5, 6], "metal": ["steel", "=alloy"], "gauge": [1, 2, 5], "mach": [0.8]}.items():
         shares = designs[name].value_counts(normalize=True).to_dict()
         assert shares == pytest.approx(dict.fromkeys(values, 1 / len(values)), abs=tolerance)
-    x = mixed.from_frame(designs, "designs")
+    x = read(mixed, designs)
     assert mixed.holds(x).all()
     torch.testing.assert_close(mixed.to_raw(mixed.to_unit(x)), x)
 
@@ -124,6 +129,6 @@ def test_bad_input(inputs, constraints, message):
 def test_a_bad_table(change, message):
     mixed = space(MIXED)
     with pytest.raises(DataError, match=message):
-        mixed.from_frame(sample(mixed, 1).assign(**change), "runs")
+        read(mixed, sample(mixed, 1).assign(**change))
     with pytest.raises(DataError, match="has no column 'span'"):
-        mixed.from_frame(pd.DataFrame({"ribs": [3]}), "runs")
+        read(mixed, pd.DataFrame({"ribs": [3]}))

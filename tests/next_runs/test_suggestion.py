@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist, pdist
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import suggest
 from mfgp_embed.errors import SettingsError
+from mfgp_embed.next_runs.planned_runs import Planned
 from mfgp_embed.next_runs.search_box import SearchBox
 from mfgp_embed.next_runs.variance_reduction import _Reduction
 from mfgp_embed.surrogate.averaged import AveragedProcess
@@ -88,11 +89,10 @@ def test_the_reduction_given_earlier_picks_is_exact(model):
     rng = np.random.default_rng(2)
     points, runs = uniform(20, rng), uniform(3, rng).assign(fidelity=["fine", "coarse", "fine"])
     x = torch.tensor(runs[INPUTS].to_numpy())
-    reduction = _Reduction(
-        AveragedProcess(model.fit_.output("lift")), torch.tensor(points.values), x[2:], torch.tensor([1])
-    )
-    reduction.add(x[:1], 1)
-    reduction.add(x[1:2], 0)
+    planned = Planned(AveragedProcess(model.fit_.output("lift")))
+    reduction = _Reduction(planned, torch.tensor(points.values), x[2:], torch.tensor([1]))
+    planned.add(x[0], 1)
+    planned.add(x[1], 0)
     expected = variance_after(model, runs[:2], points) - variance_after(model, runs, points)
     assert reduction.of_candidates(x.new_full((20,), 1 / 20)).item() == pytest.approx(expected, rel=1e-4)
 

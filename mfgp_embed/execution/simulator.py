@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
     fault: str | None = None
 
 
-class Job(NamedTuple):
+class Simulation(NamedTuple):
     """One run. Its outcome is on disk as soon as it has one, so a job may be done again without a second run.
 
     :param out: the study's folder.
@@ -49,7 +49,7 @@ class Job(NamedTuple):
     @property
     def folder(self) -> Path:
         """The simulator's working directory."""
-        return folder_of(self.out, self.number)
+        return self.out / RUNS / f"{self.number:04d}"
 
     @property
     def ending(self) -> Path:
@@ -83,11 +83,6 @@ def by_name(values: dict[str, float] | list[float | None] | None, outputs: list[
     return {name: value for name, value in pairs if value is not None}
 
 
-def folder_of(out: Path, number: int) -> Path:
-    """The folder of a study's run."""
-    return out / RUNS / f"{number:04d}"
-
-
 def log_tail(folder: Path) -> str:
     """The end of a run's log, on one line."""
     try:
@@ -98,7 +93,7 @@ def log_tail(folder: Path) -> str:
         return ""
 
 
-def call_function(function: Function, job: Job) -> bool:
+def call_function(function: Function, job: Simulation) -> bool:
     """Have a Python function keep the contract. Returns whether it raised nothing; if it did, the log says what."""
     with (job.folder / LOG).open("a", encoding="utf-8", errors="backslashreplace") as log:
         try:

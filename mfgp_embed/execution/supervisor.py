@@ -1,7 +1,7 @@
 """A small process that sees one run through: it starts the simulator, times it, and ends all that it started.
 
 It is a process of its own so that it can still do that after the study has been killed. It learns of that when its
-standard input closes.
+standard input closes. Every run waits for this module to be imported, so it must not import torch.
 """
 
 import ctypes
@@ -23,8 +23,8 @@ from typing import IO
 
 import psutil
 
+from mfgp_embed.execution.simulator import LOG, OUTPUTS, Simulation, call_function
 from mfgp_embed.locking import lock_at, take
-from mfgp_embed.study.simulator import LOG, OUTPUTS, Job, call_function
 
 # Seconds: for a simulator to end by itself once asked, or once it has written its outputs; and between checks.
 _GRACE, _POLL = 2.0, 0.05
@@ -63,7 +63,7 @@ class _Stop:
 
 def supervise() -> None:
     """Do the job on standard input. No outcome is recorded for a run that is cut short."""
-    job: Job = pickle.load(sys.stdin.buffer)
+    job: Simulation = pickle.load(sys.stdin.buffer)
     stop, lock = _Stop(), lock_at(job.ending.with_suffix(".lock"))
     while not take(lock, _POLL):  # an earlier attempt may still be running on a cluster, or be cleaning up
         if stop:
@@ -89,7 +89,7 @@ def serve_function() -> None:
     sys.exit(0 if call_function(function, job) else 1)
 
 
-def _run(job: Job, stdin: IO[bytes], log: IO[bytes], stop: _Stop) -> None:
+def _run(job: Simulation, stdin: IO[bytes], log: IO[bytes], stop: _Stop) -> None:
     if sys.platform == "linux":  # inherit the simulator's orphans, so that none can escape
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
     command = [shutil.which(job.command[0]) or job.command[0], *job.command[1:]]  # Windows finds a .bat only so
@@ -100,10 +100,8 @@ def _run(job: Job, stdin: IO[bytes], log: IO[bytes], stop: _Stop) -> None:
         return
     watchdog = None
     if os.name == "posix":
-        quiet = subprocess.DEVNULL
-        watchdog = subprocess.Popen(
-            [*_WATCHDOG, str(process.pid)], stdin=subprocess.PIPE, stderr=quiet, process_group=0
-        )
+        words = [*_WATCHDOG, str(process.pid)]
+        watchdog = subprocess.Popen(words, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL, process_group=0)
     with watchdog or nullcontext():
         try:
             _watch(job, process, stop)
@@ -111,7 +109,7 @@ def _run(job: Job, stdin: IO[bytes], log: IO[bytes], stop: _Stop) -> None:
             _end_descendants(watchdog.pid if watchdog else None)
 
 
-def _watch(job: Job, process: subprocess.Popen[bytes], stop: _Stop) -> None:
+def _watch(job: Simulation, process: subprocess.Popen[bytes], stop: _Stop) -> None:
     start, outputs = time.monotonic(), job.folder / OUTPUTS
     while (status := process.poll()) is None:
         if stop.signalled or (stop and (time.monotonic() > stop.orphaned + _GRACE or not outputs.exists())):
