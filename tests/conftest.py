@@ -6,11 +6,26 @@ import pytest
 import torch
 from hypothesis import settings
 
+from mfgp_embed.execution.tasks import Seed
+
 # The suite runs on several workers, and its matrices are too small to gain from threads.
 torch.set_num_threads(1)
 
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--chain-seed", type=int, help="give every fit other random numbers, as another processor may")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _other_chains(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if (salt := request.config.getoption("--chain-seed")) is not None:
+            for module in ("surrogate.training", "kernels.sampling"):
+                patch.setattr(f"mfgp_embed.{module}.Seed", lambda path: Seed((*path, salt)))
+        yield
 
 
 @pytest.fixture

@@ -51,8 +51,8 @@ def of_parameters(output: FittedOutput) -> Judgement:
     return Judgement(
         False,
         "Not converged",
-        f"At worst, {_diagnostics(notes['max_rhat'], notes['min_ess'])}, so the intervals of {names} are rough. "
-        "More effort, or more draws, would firm them up.",
+        f"At worst, {_diagnostics(notes['max_rhat'], notes['min_ess'])}, so the intervals of {names} are widened. "
+        "More effort, or more draws, would narrow them.",
     )
 
 

@@ -1,7 +1,7 @@
-"""Make the small format 2 models in format_2/, with their answers.
+"""How release 0.2.0 made the small format 2 models in format_2/, with their answers.
 
-Every later release must open each model and match its answers, so this makes only the files that are missing. When a
-new part is added to the model, add a kind that has it and run: python -m tests.surrogate.formats.make_format_2
+Every later release must open each model and match its answers. For `cut_level`, that release's search was made to cut
+off the cheapest level.
 """
 
 import json
@@ -25,6 +25,7 @@ KINDS = {
     "logarithms": {"output_transform": "log", "log_inputs": ["x1"]},
     "outlier": {"noise_model": "heavy"},
     "constant_level": {},
+    "cut_level": {},
     "map": {"method": "map", "dim": "auto", "max_dim": 2},
     "paper": {"method": "paper", "dim": 1, "max_iterations": 2},
     "linear_rho": {"rho": "linear"},
@@ -67,9 +68,3 @@ def make(kind, folder):
         record = {"points": points.tolist(), "summary": model.summary(), "answers": answers(model, points)}
     model.save(folder / f"{kind}.safetensors")
     (folder / f"{kind}.json").write_text(json.dumps(record) + "\n")
-
-
-if __name__ == "__main__":
-    for name in KINDS:
-        if not (FOLDER / f"{name}.safetensors").exists():
-            make(name, FOLDER)

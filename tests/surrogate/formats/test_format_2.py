@@ -18,7 +18,6 @@ def assert_answers(kind, folder):
     assert_holds(answers(model, record["points"]), record["answers"])
 
 
-@pytest.mark.skipif(not FOLDER.exists(), reason="make_format_2.py has not been run")
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_gives_the_recorded_answers(kind):
     assert_answers(kind, FOLDER)
