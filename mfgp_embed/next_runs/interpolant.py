@@ -62,9 +62,8 @@ class Interpolant:
             x = x[:0]
         self._centres = box.coordinates(x)
         if len(x):
-            self._residuals = (
-                self.standardised(self._raw) - self._process.at(x + step.copysign(middle - x), fit.top).mean
-            )
+            beside = self._process.at(x + step.copysign(middle - x), fit.top)
+            self._residuals = self.standardised(self._raw) - beside.mean
             apart = torch.cdist(self._centres, self._centres, compute_mode="donot_use_mm_for_euclid_dist")
             self._radii = (apart.fill_diagonal_(torch.inf).amin(1) / 2).clamp(_SAME, _LARGEST_RADIUS)
 
@@ -85,7 +84,10 @@ class Interpolant:
         """Prepare `(m, D)` raw inputs."""
         points = self._process.at(x, levels)
         noise = points.noise.where(torch.isin(points.levels, self._computed), _UNINFORMATIVE)
-        return points._replace(mean=points.mean + self.correction(x, points.levels)[0], noise=noise)
+        mean = points.mean + self.correction(x, points.levels)[0]
+        # At a run's very inputs the fit may have its residual already, which must not count twice.
+        excess = (mean - self.exact(x)).detach().nan_to_num() * (points.levels == self._top)
+        return points._replace(mean=mean - excess, noise=noise)
 
     def covariance(self, a: Points, b: Points) -> Tensor:
         """`(m, k)` between m and k points."""

@@ -8,7 +8,7 @@ from mfgp_embed.analysis import recommend, suggest
 from mfgp_embed.cli.suggest_flags import read_input_constraint
 from mfgp_embed.tables import read_table
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.analysis.SearchWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.analysis.SearchWarning")
 
 INPUTS = ["span", "-twist", "mach"]
 
@@ -28,6 +28,7 @@ def test_the_flags_reach_the_search(cli, fitted, tmp_path):
     assert table.text("fidelity") == ["high", "high"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "labels", "flags"),
     [

@@ -13,6 +13,7 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import recommend, suggest
 from mfgp_embed.next_runs.goal import read_goal
 from mfgp_embed.next_runs.search import Search
+from tests.analysis.cases import SHORT
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 
@@ -73,3 +74,12 @@ def test_the_corrected_process_interpolates_and_has_one_variance(surprised):
     points = process.at(x + 0.02, 0)
     torch.testing.assert_close(process.covariance(points, points).diagonal(), process.variance(points))
     assert process.variance(points).argmax() == 0
+
+
+def test_a_residual_that_the_fit_holds_too_counts_once():
+    rough = Y["mass"] + 0.05 * np.sin(1e3 * X["a"] * X["b"])
+    fit = MultiFidelityGP(**SHORT | {"dim": 1, "warmup": 8}).fit(X, rough.rename("mass")).fit_
+    process = Search(fit, read_goal("learn", None, None, ["mass"])).processes["mass"]
+    expected = process.standardised(fit.data.y[:, 0])
+    for x in (fit.data.x, fit.data.x + 1e-4):
+        torch.testing.assert_close(process.at(x, 0).mean, expected, atol=5e-3, rtol=0)

@@ -53,15 +53,15 @@ def test_a_level_with_large_standard_errors_is_passed_over():
     x, _, levels, _ = labelled_runs(0)
     x = x.assign(flap=0.0)
     y, cheap = lift(x) + np.sin(9 * x["a"]), np.equal(levels, "low")
+    model = MultiFidelityGP(dim=1, method="map", effort="quick", link="linear", n_jobs=1)
     chosen = [
-        suggest(MultiFidelityGP(**SHORT).fit(x, y, levels, y_se=np.where(cheap, se, 0.05)), 3, cost=[1, 5])["fidelity"]
+        suggest(model.fit(x, y, levels, y_se=np.where(cheap, se, 0.05)), 3, cost=[1, 5])["fidelity"]
         for se in (0.001, 3.0)
     ]
     assert "low" in set(chosen[0])
     assert set(chosen[1]) == {"high"}
 
 
-@pytest.mark.slow
 def test_gradients_lead_to_the_best_design():
     x = pd.DataFrame(np.random.default_rng(0).random((6, 8))).add_prefix("x")
     slopes = np.resize([1.0, -1.0], 8)

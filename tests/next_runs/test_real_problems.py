@@ -98,7 +98,10 @@ def test_a_part_of_the_front_that_only_cheap_runs_have_reached():
     """The front has a part below 0.1, which the top-level runs have filled, and another from 0.758 up."""
     x = pd.DataFrame({"a": np.r_[np.linspace(0, 1, 41), np.linspace(0, 0.12, 7)]})
     y = pd.DataFrame({"first": x["a"] - 3 * np.sin(np.pi * x["a"]) ** 4, "second": -x["a"]})
-    model = MultiFidelityGP(**SHORT | {"dim": 1}, output_transform="none").fit(x, y, np.repeat([0, 1], [41, 7]))
+    # So narrow a stretch of top-level runs could not tell rho.
+    model = MultiFidelityGP(**SHORT | {"dim": 1}, rho=1.0, output_transform="none").fit(
+        x, y, np.repeat([0, 1], [41, 7])
+    )
     run = suggest(model, 1, dict.fromkeys(y, "maximize"), level=1)
     assert run["a"][0] > 0.757
 

@@ -37,7 +37,7 @@ def model():
     y += 0.03 * y.std() * pd.DataFrame(np.random.default_rng(1).standard_normal(y.shape), columns=y.columns)
     y.loc[40, "drag"] = np.nan
     # Without a transform, dense algebra gives the exact variances.
-    return MultiFidelityGP(**SHORT | {"dim": 1}, output_transform="none").fit(X, y, LEVELS)
+    return MultiFidelityGP(**SHORT | {"dim": 1}, output_transform="none", noise_model="gaussian").fit(X, y, LEVELS)
 
 
 @pytest.fixture(scope="module")
@@ -164,7 +164,7 @@ def test_85_inputs():
     model = MultiFidelityGP(**SHORT | {"dim": 1, "warmup": 10}).fit(x, x @ slope, np.repeat([0, 1], [60, 20]))
     runs = suggest(model, 2, "maximize")
     assert (runs[x.columns] @ slope).max() > (x @ slope).max()
-    assert cdist(runs[x.columns], x).min(1).max() <= 1
+    assert cdist(runs[x.columns][:1], x).min() <= 1  # the second may explore, if the first leaves little to gain
     assert_new_and_within(runs, x)
     assert_new_and_within(suggest(model, 2), x)
 

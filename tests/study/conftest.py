@@ -43,7 +43,7 @@ if trouble != "silent":
     pathlib.Path("outputs.json").write_text(texts.get(trouble, json.dumps(outputs)))
 note("end")
 """
-QUICK = {"dim": 1, "chains": 1, "warmup": 8, "draws": 4, "n_jobs": 1}
+QUICK = {"dim": 1, "effort": "quick", "link": "linear", "chains": 1, "warmup": 8, "draws": 4, "n_jobs": 1}
 PATIENCE = 300
 
 

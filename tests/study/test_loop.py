@@ -15,9 +15,10 @@ from mfgp_embed.errors import SettingsError
 from mfgp_embed.study import StudyError, optimize
 from mfgp_embed.tables import read_runs
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 
 
+@pytest.mark.slow
 def test_the_command_finds_the_minimum_and_a_larger_budget_goes_on(bench, capsys, monkeypatch):
     starts, fit = [], MultiFidelityGP.fit
     monkeypatch.setattr(MultiFidelityGP, "fit", lambda *a, **k: starts.append(k.get("start_from")) or fit(*a, **k))
@@ -68,6 +69,7 @@ def test_an_output_that_the_top_level_never_gives_stops_the_study(bench):
         optimize(file, lambda run: {"y": 1, "strss": 2}, progress=False)
 
 
+@pytest.mark.slow
 def test_standard_errors_gradients_curves_and_an_output_that_a_level_lacks(bench):
     def simulator(run):
         x, fine = run["x"], run["fidelity"] == "fine"
@@ -86,6 +88,7 @@ def test_standard_errors_gradients_curves_and_an_output_that_a_level_lacks(bench
     assert main(["check", str(bench.out / "runs.csv"), "--study", str(bench.file)]) == 0
 
 
+@pytest.mark.slow
 def test_a_slow_run_holds_up_no_other_and_a_kill_loses_nothing(bench):
     bench.trouble({1: "hang"})
     command = [sys.executable, "-m", "mfgp_embed", "optimize", bench.write(budget=11, workers=2)]

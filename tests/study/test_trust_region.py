@@ -21,7 +21,7 @@ OLD = [[0.0, 0.0], [2.0, 0.0]]
 def model():
     """Each output is one of the two inputs."""
     x = np.random.default_rng(0).uniform(-2, 12, (12, 2))
-    return MultiFidelityGP(method="map", dim=1, n_jobs=1).fit(x, x)
+    return MultiFidelityGP(method="map", embedding=False, effort="quick", n_jobs=1).fit(x, x)
 
 
 @pytest.mark.parametrize(
