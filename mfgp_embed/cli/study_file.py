@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from mfgp_embed.data.patterns import matching
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.settings import ModelSettings, as_list
 
 
 def settings_of_study(path: Path, given: Mapping[str, Any]) -> dict[str, Any]:
     """The settings of a fit to the study's runs, as defaults for those that the user has `given`."""
+    from mfgp_embed.data.patterns import matching
     from mfgp_embed.tables import read_yaml
 
     study = read_yaml(path)

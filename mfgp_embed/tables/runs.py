@@ -50,7 +50,7 @@ def read_runs(
     declared = Declared(
         outputs, curves, as_list(input), as_list(ignore), as_list(categorical), fidelity, errors, template
     )
-    options = table_format | {"failed_value": failed_value, "within_limits": within_limits}
+    options: dict[str, Any] = table_format | {"failed_value": failed_value, "within_limits": within_limits}
     tables = [read_table(path, wanted, open_vectors=True, **options) for path in files]
     return runs_from_tables(tables, declared, fidelity_order, within_limits)
 

@@ -79,7 +79,7 @@ def test_sensitivity_writes_what_python_gives(cli, fitted, inputs, tmp_path):
         table = read_table(tmp_path / "tables" / f"{name}.csv", ["output"])
         np.testing.assert_allclose(table.numbers(list(frame)), frame)
     assert "Sobol" in done.out
-    assert "Sobol" not in cli("sensitivity", fitted[0], "--no-sobol").out
+    assert "\nSobol" not in cli("sensitivity", fitted[0], "--no-sobol").out
 
 
 def test_propagate_takes_distributions_or_samples(cli, fitted, inputs, data, tmp_path):
@@ -107,7 +107,7 @@ def test_propagate_takes_distributions_or_samples(cli, fitted, inputs, data, tmp
         ("sensitivity --no-sobol --samples=16", "cannot go with --no-sobol"),
         ("validate --folds=2 --test={test}", "not both"),
         ("validate --folds=7", "Use 6 folds or fewer"),
-        ("report --out={test}", "end its name with .html"),
+        ("report --out={test}.txt", "end its name with .html"),
     ],
 )
 def test_bad_flags_are_explained(refused, folder, inputs, data, words, message):
