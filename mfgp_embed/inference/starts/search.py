@@ -47,7 +47,7 @@ def find_starts(
     polished = yield Batch(tasks, stage)
     polished = sorted(polished, key=lambda each: -float(each["scores"]))
     polished = [each for each in polished if not each["scores"] < polished[0]["scores"] - _MARGIN]
-    vectors, projections, scores = (torch.stack([each[name] for each in polished]) for name in polished[0])
+    vectors, projections, scores = (torch.stack([each[name] for each in polished]) for name in Starts._fields[:3])
     return Starts(vectors, projections, scores)
 
 
