@@ -19,7 +19,8 @@ from mfgp_embed.model.profiles import squared_distance
 from mfgp_embed.model.terms.term import Term
 from mfgp_embed.model.transform import select_levels
 
-# Standardised inputs within about this root mean square distance are one design. Single precision stays within it.
+# Inputs within about this root mean square distance are one design, on the scale at which a search starts. Rounding to
+# single precision stays within it.
 _TOLERANCE = 1e-5
 # Designs are compared along this many fixed directions, which is as sure as comparing all inputs and far cheaper.
 _DIRECTIONS = 4
@@ -31,8 +32,8 @@ def _keys(model: Model, x: Tensor, levels: Tensor) -> Tensor:
     """`(..., n, k)` features that lie within 1 of each other for one design at one level."""
     ranks = torch.arange(1, model.input_dim * _DIRECTIONS + 1, dtype=x.dtype, device=x.device)
     directions = ranks.square().sin().view(-1, _DIRECTIONS) / (_TOLERANCE * model.input_dim**0.5)
-    standardised = model.inputs.affine(x) * (1 if model.known is None else model.known[levels])
-    return standardised @ directions + levels.unsqueeze(-1).to(x.dtype) / _TOLERANCE
+    scaled = model.inputs.at_start(x) * (1 if model.known is None else model.known[levels])
+    return scaled @ directions + levels.unsqueeze(-1).to(x.dtype) / _TOLERANCE
 
 
 def _coincide(a: Tensor, b: Tensor, diag: bool) -> Tensor:
@@ -57,7 +58,7 @@ def with_exact_runs(model: Model, runs: Runs) -> Runs:
 
     Of the runs at one design only the first is marked, so that a point has the value of at most one.
     """
-    keys, values = _keys(model, runs.x, runs.levels), model.output.affine.at(runs.levels)(runs.y)
+    keys, values = _keys(model, runs.x, runs.levels), model.output.at_start.at(runs.levels)(runs.y)
     near = KDTree(keys.cpu().numpy()).query_ball_point(keys.cpu().numpy(), 2.0)
     first = runs.levels.new_tensor([min(rows) for rows in near])
     noisy = (values - values[first]).abs() > _LEAST_NOISE

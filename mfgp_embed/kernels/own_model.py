@@ -33,7 +33,7 @@ def default_prior(free: FreeParameter, kernel_path: str, log_input_scale: float)
         mean, sd = 0.0, 1.0
     elif free.path == f"{kernel_path}.raw_relevance" and free.is_positive and not free.has_prior:
         mean, sd = 0.0, 1.2
-    elif free.path.startswith(kernel_path) and free.path.endswith("lengthscale") and free.is_positive:
+    elif free.path.startswith(f"{kernel_path}.") and free.path.endswith("lengthscale") and free.is_positive:
         [usual], [usual_sd] = Embedding().lengthscale_prior(1)
         mean, sd = (mean, sd) if free.has_prior else (usual + log_input_scale, usual_sd)
     return (torch.zeros_like(free.start) + mean).flatten(), torch.full_like(free.start, sd).flatten()

@@ -77,9 +77,16 @@ def _checked_copy(model: _Model) -> _Model:
         raise SettingsError("sample_posterior needs a model that holds an AutoregressiveMultiFidelityKernel.")
     if model.train_targets.ndim != 1 or kernels[0].batch_shape:
         raise SettingsError("sample_posterior needs a model of one output, without a batch shape.")
+    if plain := [name for name, each in model.named_parameters() if each.requires_grad and not _batches(model, name)]:
+        raise SettingsError(f"{plain[0]} is in no GPyTorch module, so it cannot take an axis of draws. Freeze it.")
     if not all(each.isfinite().all() for each in (*model.train_inputs, model.train_targets)):
         raise DataError("The model's training data holds values that are not finite.")
     return copy.deepcopy(model).train()
+
+
+def _batches(model: ExactGP, path: str) -> bool:
+    """Whether a parameter belongs to a GPyTorch module. Others, such as a network's layers, have no batch shape."""
+    return isinstance(model.get_submodule(path.rpartition(".")[0]), gpytorch.Module)
 
 
 def _problems(model: ExactGP) -> tuple[OwnProblem, Problem]:
@@ -156,8 +163,9 @@ def _draw(problem: OwnProblem, state: ChainState, plan: Plan, seed: Seed) -> Res
 
 def _with_draws(model: _Model, raw: dict[str, Tensor], count: int) -> _Model:
     for name, parameter in model.named_parameters():
-        draws = raw.get(f"module.{name}", parameter.data).expand(count, *parameter.shape)
-        parameter.data = draws.to(parameter).contiguous()
+        if _batches(model, name):
+            draws = raw.get(f"module.{name}", parameter.data).expand(count, *parameter.shape)
+            parameter.data = draws.to(parameter).contiguous()
     for module in model.modules():
         if isinstance(module, gpytorch.kernels.Kernel | gpytorch.means.Mean):
             module.batch_shape = torch.Size([count])

@@ -25,7 +25,7 @@ _LEAST_ACTIVITY = 0.002
 _MOST_NAMED = 5
 # A level is unused if the interval of its standardised weight in the top one holds zero and stays below this size.
 _WEAK_RHO = 0.5
-# Under a nonlinear link, the median of that link's standardised amplitude must also be below this.
+# Under nonlinear links, the median standardised amplitude of every link above the level must also be below this.
 _WEAK_LINK = 0.2
 
 
@@ -117,5 +117,6 @@ def levels_without_weight(model: Model, values: Values) -> list[int]:
     lower, upper = _ends(model.link.weights(values, torch.full((1,), top, device=model.device), None)[:, :top, 0])
     weak = (lower <= 0) & (upper >= 0) & (upper.maximum(-lower) < _WEAK_RHO)
     if model.has(LinkTerm):
-        weak &= values["link_amplitude"].hypot(values["interaction_amplitude"]).median(0).values < _WEAK_LINK
+        amplitudes = values["link_amplitude"].hypot(values["interaction_amplitude"]).median(0).values
+        weak &= amplitudes.flip(0).cummax(0).values.flip(0) < _WEAK_LINK
     return weak.nonzero()[:, 0].tolist()

@@ -14,8 +14,6 @@ from torch import Tensor
 from mfgp_embed.gp.runs import Runs, root_mean_squares
 from mfgp_embed.model.gradients import Gradients
 from mfgp_embed.model.model import Model
-from mfgp_embed.model.power import PowerTransform
-from mfgp_embed.model.transform import Map, Transform
 from mfgp_embed.surrogate.gradient_check import Contradiction, find_contradiction
 from mfgp_embed.surrogate.training_data import TrainingData
 
@@ -69,14 +67,10 @@ def with_gradients(
     return tuple(replace(model, gradients=part) for model in models), tuple(all_runs)
 
 
-def _at_start(transform: Transform) -> Map:
-    return transform.at_start if isinstance(transform, PowerTransform) else transform.affine
-
-
 def _scaled(model: Model, runs: Runs, gradients: Tensor) -> Tensor:
     """The gradients on the process's scale, with a mean square of 1 at each level."""
-    output = _at_start(model.output).at(runs.levels).log_jacobian(runs.y)
-    scaled = gradients * (output[:, None] - _at_start(model.inputs).log_jacobian(runs.x)).exp()
+    output = model.output.at_start.at(runs.levels).log_jacobian(runs.y)
+    scaled = gradients * (output[:, None] - model.inputs.at_start.log_jacobian(runs.x)).exp()
     sizes = root_mean_squares(scaled.square().nanmean(1).sqrt(), runs.levels, model.num_levels)
     return scaled / sizes[runs.levels, None].clamp_min(1e-150)
 
@@ -126,7 +120,7 @@ def _with_slopes(model: Model, runs: Runs, gradients: Tensor, scaled: Tensor) ->
     # Steps go either way in turn, so that the error from the curvature averages out.
     turns = torch.arange(len(runs)).to(scaled)[:, None] + torch.arange(count).to(scaled)
     directions = directions * (1 - 2 * (turns % 2))[..., None]
-    slopes = _at_start(model.inputs).log_jacobian(runs.x).exp().unsqueeze(1)
+    slopes = model.inputs.at_start.log_jacobian(runs.x).exp().unsqueeze(1)
     steps = (_STEP * directions / slopes).where(directions != 0, 0.0)
     changes = (steps * gradients.nan_to_num().unsqueeze(1)).sum(-1)
     return replace(runs, steps=steps, changes=changes.where(directions.any(-1), math.nan))

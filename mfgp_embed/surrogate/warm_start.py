@@ -5,14 +5,15 @@ from dataclasses import replace
 import torch
 
 from mfgp_embed.errors import SettingsError
+from mfgp_embed.inference.mcmc.effort import EFFORTS
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.points import Starts, initial_hyperparameters, leading_columns
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.devices import copy_to
 from mfgp_embed.surrogate.output import FittedOutput
 
-# The chains keep their tuning unless the number of runs has changed by more than this factor.
-_MOST_GROWTH = 1.25
+# The chains keep their tuning only if the two fits have this share of their runs in common.
+_LEAST_KEPT = 0.8
 
 
 def warm_start(problem: Problem, earlier: list[FittedOutput], settings: ModelSettings) -> tuple[Problem, Starts]:
@@ -51,5 +52,14 @@ def warm_start(problem: Problem, earlier: list[FittedOutput], settings: ModelSet
         problem.carry_over(vector := initial_hyperparameters(problem), source, last)
         vectors.append(vector * (1 - problem.gather(lambda parameter: parameter.discrete)))
         projections.append(projection[:, : model.dim])
-    tuning = tunings[0] if 1 / _MOST_GROWTH <= problem.rows / source.rows <= _MOST_GROWTH else None
+    tuning = tunings[0] if _tuning_holds(problem, earlier, settings) else None
     return problem, Starts(torch.stack(vectors), torch.stack(projections), lasts.new_zeros(len(lasts)), tuning)
+
+
+def _tuning_holds(problem: Problem, earlier: list[FittedOutput], settings: ModelSettings) -> bool:
+    """Whether the earlier chains had a whole warm-up, on nearly the same runs, and have no outliers to find again."""
+    for runs, output in zip(problem.runs, earlier, strict=True):
+        kept = int(torch.isin(runs.y, output.runs.y.to(runs.y)).sum())
+        if kept < _LEAST_KEPT * max(len(runs), len(output.runs)) or output.suspects.any():
+            return False
+    return earlier[0].notes.get("warmup", 0) >= EFFORTS[settings.effort].warmup

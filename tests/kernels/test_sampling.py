@@ -160,6 +160,7 @@ def test_what_cannot_be_sampled_is_refused():
         (own_model(RBFKernel()), {}, "holds an AutoregressiveMultiFidelityKernel"),
         (RBFKernel(), {}, "ExactGP that has training data"),
         (own_model(AutoregressiveMultiFidelityKernel(3, 1, 2, batch_shape=[2])), {}, "without a batch shape"),
+        (own_model(mean=torch.nn.Linear(4, 1)), {}, "mean_module.weight is in no GPyTorch module"),
         (spoilt, {}, "not finite"),
         (own_model(), {"draws": 0}, "Bad value 0 for 'draws'"),
     ]:
