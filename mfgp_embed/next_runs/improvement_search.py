@@ -117,7 +117,9 @@ class Improver:
             mean = points[name].mean[:, None]
             if revealed.shape[1]:  # until then, one scenario stands for all
                 mean = mean + revealed @ self._surprises[name][: revealed.shape[1]]
-            found[name] = mean, remaining(known.process.variance(points[name]), revealed).sqrt()[:, None]
+            # What the process leaves out can make a run break a limit, but is no gain to seek.
+            left_out = 0.0 if name in self._search.aims else self._search.processes[name].left_out
+            found[name] = mean, remaining(known.process.variance(points[name]) + left_out, revealed).sqrt()[:, None]
         return found
 
     def _score(self, x: Tensor, points: Mapping[str, Points] | None = None, blur: float = 0.0) -> Tensor:

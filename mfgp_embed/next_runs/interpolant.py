@@ -9,15 +9,13 @@ balls do not overlap, so a run changes nothing near any other.
 import torch
 from torch import Tensor
 
-from mfgp_embed.next_runs.curve_processes import ColumnProcess
+from mfgp_embed.next_runs.processes import ColumnProcess, SmoothProcess
 from mfgp_embed.next_runs.search_box import SearchBox
-from mfgp_embed.surrogate.averaged import AveragedProcess, Points
+from mfgp_embed.surrogate.averaged import Points
 from mfgp_embed.surrogate.fit import Fit
 
 # In the box's coordinates: the largest radius of a ball, and the distance within which two designs are the same.
 _LARGEST_RADIUS, _SAME = 0.5, 2e-5
-# A fit may give a run's own value at its very inputs alone, so residuals are taken this share of the ranges beside it.
-_BESIDE = 5e-5
 # Standardised: repeats that agree to this show no noise.
 _AGREEMENT = 1e-3
 # The noise variance of a run at a level that does not compute the output.
@@ -31,27 +29,25 @@ def has_output(fit: Fit, name: str) -> Tensor:
 
 
 class Interpolant:
-    """Has the methods of `AveragedProcess`, for the output or column of a curve `name`.
+    """Has the methods of `SmoothProcess`, for the output or column of a curve `name`.
 
     Its top-level runs are exact unless repeats differ, they have standard errors, or the settings declare noise.
 
     :param x: `(n, D)` the inputs of the fit's runs.
-    :ivar left_out: the variance that a curve's basis leaves out.
     """
 
     def __init__(self, fit: Fit, name: str, draws: int, box: SearchBox, x: Tensor) -> None:
         data, self._box, self._top = fit.data, box, fit.top
         curve = next((curve for curve in fit.curves if name in curve.columns), None)
-        self._process: ColumnProcess | AveragedProcess
+        self._process: ColumnProcess | SmoothProcess
         if curve is None:
-            self._process, self.left_out = AveragedProcess(fit.output(name), draws), 0.0
+            self._process = SmoothProcess(fit.output(name), draws)
         else:
             self._process = ColumnProcess(curve, curve.columns.index(name), draws)
-            self.left_out = self._process.left_out
-        self.noise, column = self._process.noise, data.output_names.index(name)
+        self.noise, self.left_out = self._process.noise, self._process.left_out
+        self.standardised, column = self._process.standardised, data.output_names.index(name)
         self._computed = data.levels[has_output(fit, name)].unique()
 
-        middle, step = (x.amin(0) + x.amax(0)) / 2, _BESIDE * (x.amax(0) - x.amin(0)) * ~box.labelled
         rows = (data.levels == fit.top) & data.y[:, column].isfinite()
         values = data.y[rows, column]
         x, design = x[rows].unique(dim=0, return_inverse=True)
@@ -62,16 +58,9 @@ class Interpolant:
             x = x[:0]
         self._centres = box.coordinates(x)
         if len(x):
-            beside = self._process.at(x + step.copysign(middle - x), fit.top)
-            self._residuals = self.standardised(self._raw) - beside.mean
+            self._residuals = self.standardised(self._raw) - self._process.at(x, fit.top).mean
             apart = torch.cdist(self._centres, self._centres, compute_mode="donot_use_mm_for_euclid_dist")
             self._radii = (apart.fill_diagonal_(torch.inf).amin(1) / 2).clamp(_SAME, _LARGEST_RADIUS)
-
-    def standardised(self, values: Tensor) -> Tensor:
-        """Top-level values in this process's units."""
-        if isinstance(self._process, ColumnProcess):
-            return self._process.standardised(values)
-        return self._process.output.scaling(values, torch.tensor(self._top))
 
     def exact(self, x: Tensor, raw: bool = False) -> Tensor:
         """`(m,)` the value of each design's own exact run, or NaN if it has none. It is standardised unless `raw`."""
@@ -84,10 +73,7 @@ class Interpolant:
         """Prepare `(m, D)` raw inputs."""
         points = self._process.at(x, levels)
         noise = points.noise.where(torch.isin(points.levels, self._computed), _UNINFORMATIVE)
-        mean = points.mean + self.correction(x, points.levels)[0]
-        # At a run's very inputs the fit may have its residual already, which must not count twice.
-        excess = (mean - self.exact(x)).detach().nan_to_num() * (points.levels == self._top)
-        return points._replace(mean=mean - excess, noise=noise)
+        return points._replace(mean=points.mean + self.correction(x, points.levels)[0], noise=noise)
 
     def covariance(self, a: Points, b: Points) -> Tensor:
         """`(m, k)` between m and k points."""

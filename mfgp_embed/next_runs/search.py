@@ -14,11 +14,11 @@ from torch.special import log_ndtr
 from mfgp_embed.data.categories import with_codes
 from mfgp_embed.errors import SettingsError, warn
 from mfgp_embed.next_runs.crashes import CrashModel
-from mfgp_embed.next_runs.curve_processes import whole_curve
 from mfgp_embed.next_runs.front import Moments
 from mfgp_embed.next_runs.goal import Goal, SearchWarning
 from mfgp_embed.next_runs.interpolant import Interpolant, has_output
 from mfgp_embed.next_runs.maximization import TRUST_RADIUS, Neighbourhood
+from mfgp_embed.next_runs.processes import whole_curve
 from mfgp_embed.next_runs.search_box import SearchBox
 from mfgp_embed.next_runs.tables import as_table, merge_labels, read_designs
 from mfgp_embed.surrogate.averaged import AveragedProcess

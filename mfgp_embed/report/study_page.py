@@ -126,7 +126,9 @@ def tabulate(
 
     if len(goal.aims) == 1:
         rows = [[name, *predicted(designs[0], name), *(show(run[name]) for run in runs)] for name in goal.outputs]
-        rows += [[name, designs[0][name], "", *(run[name] for run in runs)] for name in inputs]
+        for name in inputs:
+            own, *others = (None if pd.isna(row[name]) else row[name] for row in [*designs, *runs])
+            rows.append([name, own, "", *others])
         return ["", "recommended", "95% interval", *["best run"] * len(runs)], rows
     chances, rows = ["chance_feasible"] * bool(goal.limits) + ["chance_on_front"], []
     for position, row in enumerate(designs, 1):

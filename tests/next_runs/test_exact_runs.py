@@ -76,10 +76,16 @@ def test_the_corrected_process_interpolates_and_has_one_variance(surprised):
     assert process.variance(points).argmax() == 0
 
 
-def test_a_residual_that_the_fit_holds_too_counts_once():
+def test_a_rough_output_is_interpolated_and_its_roughness_is_a_risk_but_no_gain():
     rough = Y["mass"] + 0.05 * np.sin(1e3 * X["a"] * X["b"])
-    fit = MultiFidelityGP(**SHORT | {"dim": 1, "warmup": 8}).fit(X, rough.rename("mass")).fit_
-    process = Search(fit, read_goal("learn", None, None, ["mass"])).processes["mass"]
-    expected = process.standardised(fit.data.y[:, 0])
-    for x in (fit.data.x, fit.data.x + 1e-4):
-        torch.testing.assert_close(process.at(x, 0).mean, expected, atol=5e-3, rtol=0)
+    model = MultiFidelityGP(**SHORT | {"dim": 1}, output_transform="none").fit(X, rough.rename("mass"))
+    search, x = Search(model.fit_, read_goal("minimize", None, None, ["mass"])), model.fit_.data.x
+    process = search.processes["mass"]
+    for near in (x, x + 1e-4):
+        torch.testing.assert_close(
+            process.at(near, 0).mean, process.standardised(x.new_tensor(rough)), atol=5e-3, rtol=0
+        )
+    unit = float(process.standardised(x.new_tensor([0.0, 1.0])).diff())
+    sd = unit * model.predict(X + 1e-4, return_std=True)[1].ravel()
+    np.testing.assert_allclose(search.moments(x + 1e-4)["mass"][1], sd, rtol=0.01)
+    assert process.variance(process.at(x + 1e-4, 0)).sqrt().mean() < 0.8 * sd.mean()

@@ -9,7 +9,7 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import SearchWarning, recommend, suggest
 from mfgp_embed.errors import DataError, ExtrapolationWarning, SettingsError
 from mfgp_embed.next_runs.crashes import CrashModel
-from mfgp_embed.next_runs.curve_processes import ColumnProcess, whole_curve
+from mfgp_embed.next_runs.processes import ColumnProcess, whole_curve
 from mfgp_embed.next_runs.search_box import SearchBox
 from tests.analysis.cases import COLUMNS, SHORT, labelled_runs, lift
 

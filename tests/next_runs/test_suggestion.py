@@ -37,7 +37,7 @@ def model():
     y += 0.03 * y.std() * pd.DataFrame(np.random.default_rng(1).standard_normal(y.shape), columns=y.columns)
     y.loc[40, "drag"] = np.nan
     # Without a transform, dense algebra gives the exact variances.
-    return MultiFidelityGP(**SHORT | {"dim": 1}, output_transform="none", noise_model="gaussian").fit(X, y, LEVELS)
+    return MultiFidelityGP(**SHORT | {"dim": 1}, output_transform="none").fit(X, y, LEVELS)
 
 
 @pytest.fixture(scope="module")
@@ -75,9 +75,9 @@ def variance_after(model, runs, points):
     x = torch.tensor(np.vstack([runs[INPUTS], points]))
     levels = torch.tensor([*(runs["fidelity"] == "fine"), *[True] * len(points)]).long()
     process = output.predictive(slice(None))
-    (means, factors), noise = process.joint(x, levels), process.noise
+    means, factors = process.joint(x, levels)
     matrix = (factors @ factors.mT).mean(0) + means.T.cov(correction=0)
-    solved = torch.linalg.solve(matrix[:k, :k] + noise.mean(0)[levels[:k]].diag(), matrix[:k, k:])
+    solved = torch.linalg.solve(matrix[:k, :k] + process.run_noise(means, levels).mean(0)[:k].diag(), matrix[:k, k:])
     return (matrix.diagonal()[k:] - (matrix[:k, k:] * solved).sum(0)).mean().item()
 
 
