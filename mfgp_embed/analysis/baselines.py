@@ -27,8 +27,7 @@ _LEAST_SD = 1e-8
 
 def refit(fit: Fit, data: TrainingData) -> Fit:
     """Fit other runs with the same settings, from nothing: starts, dimension, scalings and basis see only these."""
-    fits = train(data, fit.settings, fit.own, None, False, None)
-    return replace(fit, data=data, outputs=fits.outputs, curves=fits.curves)
+    return train(data, fit.settings, fit.own, None, False, None)
 
 
 def refit_top_level(fit: Fit, data: TrainingData) -> Fit | None:

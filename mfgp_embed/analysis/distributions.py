@@ -5,7 +5,6 @@ import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -64,7 +63,7 @@ class Distributions:
 
 def over_the_runs(data: TrainingData, level: int) -> Distributions:
     """Each input that the level has is uniform over its range in the runs, or over its labels or its few values."""
-    known, lacking = _known_values(data), _lacking(data, level)
+    known, lacking = _known_values(data), data.schema.lacked(level)
     varying: dict[int, Quantiles] = {}
     for position, (name, values) in enumerate(zip(data.input_names, known, strict=True)):
         distinct = np.unique(values)
@@ -84,7 +83,7 @@ def read_distributions(inputs: Mapping[Any, Any], data: TrainingData, level: int
     """
     if not isinstance(inputs, Mapping):
         raise SettingsError(f"The inputs must be given by name, such as {data.input_names[0]}: {_EXAMPLE}.")
-    names, lacking = data.input_names, _lacking(data, level)
+    names, lacking = data.input_names, data.schema.lacked(level % len(data.labels))
     given: dict[str, Any] = {}
     for key, entry in inputs.items():
         name = find(str(key), names, "The model")
@@ -106,7 +105,7 @@ def read_distributions(inputs: Mapping[Any, Any], data: TrainingData, level: int
             labels[position], chances = _over_labels(name, given[name], data.categories[name][0])
             if len(chances) > 1:
                 varying[position] = partial(np.digitize, bins=chances.cumsum()[:-1])
-        elif _is_number(given[name]):
+        elif is_number(given[name]):
             fixed[position] = given[name]
         else:
             varying[position] = _quantiles(name, given[name])
@@ -124,10 +123,6 @@ def _known_values(data: TrainingData) -> list[np.ndarray]:
     return [values.cpu().numpy() for values in data.known_values()]
 
 
-def _lacking(data: TrainingData, level: int) -> list[str]:
-    return [] if data.lacks is None else list(compress(data.input_names, data.lacks[level].tolist()))
-
-
 def _over_labels(name: str, entry: Any, example: str) -> tuple[list[str], np.ndarray]:
     """The labels that may occur and their probabilities, from a label, a list of them, or probabilities by label."""
     if isinstance(entry, Mapping) and list(entry) == ["choices"] and isinstance(entry["choices"], list | tuple):
@@ -137,7 +132,7 @@ def _over_labels(name: str, entry: Any, example: str) -> tuple[list[str], np.nda
     else:
         cells = list(entry) if isinstance(entry, list | tuple | np.ndarray) else [entry]
         pairs = [(cell, 1 / len(cells)) for cell in cells]
-    usable = (isinstance(cell, str | numbers.Real) and _is_number(chance) and chance >= 0 for cell, chance in pairs)
+    usable = (isinstance(cell, str | numbers.Real) and is_number(chance) and chance >= 0 for cell, chance in pairs)
     if not pairs or not all(usable):
         raise SettingsError(
             f"The input {name!r} is labelled, so it needs a label, a list of equally likely ones, or probabilities "
@@ -151,7 +146,8 @@ def _over_labels(name: str, entry: Any, example: str) -> tuple[list[str], np.nda
     return list(possible), np.array(list(possible.values()))
 
 
-def _is_number(value: object) -> bool:
+def is_number(value: object) -> bool:
+    """Whether a user's value is a finite number."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
@@ -175,7 +171,7 @@ def _from_mapping(name: str, entry: dict[Any, Any]) -> Quantiles:
     for key, value in entry.items():
         if key not in known:
             raise SettingsError(f"The input {name!r}: {family.name} has no parameter {key!r}. It has {listed(known)}.")
-        if not _is_number(value):
+        if not is_number(value):
             raise SettingsError(f"The input {name!r}: {key} must be a finite number, not {value!r:.40}.")
     if missing := [shape for shape in shapes if shape not in entry]:
         raise SettingsError(f"The input {name!r}: {family.name} also needs {listed(missing)}.")

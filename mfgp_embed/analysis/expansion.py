@@ -50,13 +50,7 @@ class Expansion:
 
     def left_out(self, count: int, generator: torch.Generator) -> Tensor | None:
         """`(count, P)` samples of what a curve's modes leave out."""
-        if self.curve is None:
-            return None
-        shapes, variance = self.curve.basis.left_out_modes[self.level], self.curve.basis.left_out_variance[self.level]
-        size = count, len(shapes) + len(variance)
-        normals = torch.randn(size, generator=generator, dtype=shapes.dtype, device=shapes.device)
-        rest = (variance - shapes.square().sum(0)).clamp_min(0).sqrt()
-        return normals[:, : len(shapes)] @ shapes + normals[:, len(shapes) :] * rest
+        return None if self.curve is None else self.curve.basis.sample_left_out(self.level, (count,), generator)
 
 
 class Draw:

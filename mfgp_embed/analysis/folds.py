@@ -1,10 +1,21 @@
-"""Folds of the top level's runs, which keep a run together with every other run at the same inputs."""
+"""Which runs share a design, and folds of the top level's runs that keep those together."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from mfgp_embed.errors import SettingsError
+from mfgp_embed.model.terms.nugget import same_design
 
 _FEWEST_TO_SPLIT = 3
+
+
+def twins(points: Tensor, runs: Tensor, levels: Tensor, has: Tensor) -> Tensor:
+    """`(m, n)` whether a run is at a point's design, in the standardised inputs that its level and the top one have."""
+    same = points.new_zeros(len(points), len(runs), dtype=torch.bool)
+    for level, own in enumerate(has * has[-1]):
+        same[:, levels == level] = same_design(points * own, runs[levels == level] * own)
+    return same
 
 
 def assign_folds(x: np.ndarray, lacking: np.ndarray, top: np.ndarray, folds: int, seed: int) -> np.ndarray:

@@ -9,8 +9,6 @@ A curve's columns rank the samples differently. Its strata follow the leading co
 the predicted curves is taken off as a control variate. A limit on a curve has strata of its own, for the sake of tails.
 """
 
-import math
-import numbers
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
@@ -22,13 +20,13 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from mfgp_embed.analysis.distributions import read_distributions
+from mfgp_embed.analysis.distributions import is_number, read_distributions
 from mfgp_embed.analysis.expansion import Draw, Expansion, expansions
 from mfgp_embed.analysis.scatter_statistics import statistics, strata
 from mfgp_embed.data import arrays
 from mfgp_embed.data.arrays import whole_number
-from mfgp_embed.data.names import listed
-from mfgp_embed.errors import DataError, SettingsError, did_you_mean
+from mfgp_embed.data.names import chosen
+from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.inference.intervals import ENDS
 from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
@@ -193,21 +191,15 @@ class _Sampler:
 
 
 def _limits(fit: Fit, limit: Limit, side: str) -> dict[str, float]:
-    outputs = list(fit.columns)
-    names = list(dict.fromkeys([*outputs, *fit.data.output_names]))
     if limit is None:
         return {}
     if not isinstance(limit, Mapping):
-        if len(outputs) > 1:
-            raise SettingsError(f"With several outputs, a limit needs its output's name: {side}={{{names[0]!r}: ...}}.")
-        limit = {names[0]: limit}
-    found: dict[str, float] = {}
+        first, *others = fit.columns
+        if others:
+            raise SettingsError(f"With several outputs, a limit needs its output's name: {side}={{{first!r}: ...}}.")
+        limit = {first: limit}
     for name, value in limit.items():
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        if not is_number(value):
             raise SettingsError(f"The limit for {name!r} must be a finite number, not {value!r:.40}.")
-        if isinstance(name, int | np.integer) and 0 <= name < len(fit.data.output_names):
-            name = fit.data.output_names[name]
-        if name not in names:
-            raise SettingsError(f"Unknown output {name!r}. The outputs are {listed(names)}.{did_you_mean(name, names)}")
-        found[name] = float(value)
-    return found
+    names = [*fit.data.output_names, *fit.data.curves]
+    return {chosen(names, name, "output"): float(value) for name, value in limit.items()}

@@ -41,7 +41,7 @@ class SampleFunctions:
         prior = torch.cat([process.between(each, self._anchors) for each in rows])
         self._whitened = process.whiten(cross)
         self._factor = stable_cholesky(prior - self._whitened @ self._whitened.mT, prior.diagonal())
-        self._normals = self._randn(len(anchors), weights.shape[1])
+        self._normals = weights.new_empty(len(anchors), weights.shape[1]).normal_(generator=generator)
         values = cross @ weights + self._factor @ self._normals
         self.at_anchors = _standardised(process, values, level).unflatten(1, self._shape)
 
@@ -60,13 +60,10 @@ class SampleFunctions:
         whitened = process.whiten(cross)
         with_anchors = process.between(points, self._anchors) - whitened @ self._whitened.mT
         loadings = torch.linalg.solve_triangular(self._factor, with_anchors.mT, upper=False).mT
-        anchored = cross @ self._weights + loadings @ self._normals
+        anchored = (cross @ self._weights + loadings @ self._normals).unflatten(0, x.shape[:2])
         explained = torch.cat([whitened, loadings], 1).unflatten(0, x.shape[:2])
         groups = process.embed(x, self._level)
         prior = process.between(groups, groups)
         factor = stable_cholesky(prior - explained @ explained.mT, prior.diagonal(dim1=-2, dim2=-1))
-        values = anchored.unflatten(0, x.shape[:2]) + factor @ self._randn(*x.shape[:2], anchored.shape[1])
+        values = anchored + factor @ torch.empty_like(anchored).normal_(generator=self._generator)
         return _standardised(process, values, self._level)
-
-    def _randn(self, *shape: int) -> Tensor:
-        return torch.randn(shape, generator=self._generator, dtype=self._factor.dtype, device=self._factor.device)

@@ -24,10 +24,7 @@ def statistics(values: np.ndarray, weights: np.ndarray, probabilities: Sequence[
     size = np.abs(offsets).max(1).clip(min=np.finfo(float).tiny)  # the squares could overflow
     found = [mean, size * np.sqrt((offsets / size[:, None]) ** 2 @ weights)]
     if probabilities:
-        order, each = rows.argsort(1), np.arange(len(rows))
-        reached = weights[order].cumsum(1) - weights[order] / 2
-        for probability in probabilities:
-            around = (reached < probability).sum(1).clip(1, len(weights) - 1) - np.array([[1], [0]])
-            (start, end), (low, high) = reached[each, around], rows[each, order[each, around]]
-            found.append(low + (high - low) * ((probability - start) / (end - start)).clip(0, 1))
+        order = rows.argsort(1)
+        reached, ranked = weights[order].cumsum(1) - weights[order] / 2, np.take_along_axis(rows, order, 1)
+        found += list(np.transpose([np.interp(probabilities, *each) for each in zip(reached, ranked, strict=True)]))
     return np.reshape(found, (len(found), *values.shape[1:]))

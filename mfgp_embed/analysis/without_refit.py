@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.analysis.conditioned import Conditioned
+from mfgp_embed.analysis.folds import twins
 from mfgp_embed.analysis.scores import EXPENSIVE_ONLY, SURROGATE, Validation, fingerprint, joined, prediction_rows
 from mfgp_embed.errors import DataError
 from mfgp_embed.gp.blocks import EXACT_ROWS
@@ -20,7 +21,6 @@ from mfgp_embed.gp.lower_levels import LowerLevelPredictor
 from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.gp.predictive import Predictive
 from mfgp_embed.gp.runs import evenly_spaced
-from mfgp_embed.model.terms.nugget import same_design
 from mfgp_embed.surrogate.curves.basis import Basis
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.fit import Fitted, fit_of
@@ -61,15 +61,15 @@ def leave_one_out(model: Fitted, *, corrected: bool = True) -> Validation:
 
     :param corrected: allow for each run's influence on the posterior's draws. A point estimate has none to correct.
     """
-    state = fit_of(model)
+    fit = fit_of(model)
     tables: list[pd.DataFrame] = []
-    for output in state.outputs:
-        tables += _scalar_rows(output, state.data, corrected) if can_leave_out(output) else ()
-    for curve in state.curves:
-        tables += _curve_rows(curve, state.data, corrected) if can_leave_out(curve.overall) else ()
+    for output in fit.outputs:
+        tables += _scalar_rows(output, fit.data, corrected) if can_leave_out(output) else ()
+    for curve in fit.curves:
+        tables += _curve_rows(curve, fit.data, corrected) if can_leave_out(curve.overall) else ()
     if not tables:
         raise DataError(f"Leaving runs out takes top-level runs at {_FEWEST_DESIGNS} or more designs.")
-    return LeaveOneOut(joined(tables, [each.name for each in state.described]), None, fingerprint(model))
+    return LeaveOneOut(joined(tables, [each.name for each in fit.described]), None, fingerprint(model))
 
 
 def can_leave_out(output: FittedOutput) -> bool:
@@ -171,10 +171,8 @@ def _conditioned(process: Predictive, weights: Tensor, x: Tensor, level: int, be
 def _at_designs(process: Predictive, x: Tensor) -> Tensor:
     """`(m, rows)` whether a row is the value or a slope of a run at a point, in the inputs that its level has."""
     model, runs = process.model, process.runs
-    known = x.new_ones(model.num_levels, 1) if model.known is None else model.known * model.known[-1]
-    points, others = model.inputs.affine(x), model.inputs.affine(runs.x)
-    same = [same_design(points * own, others[runs.levels == level] * own) for level, own in enumerate(known)]
-    return torch.cat(same, 1)[:, process.observed.owners]
+    has = x.new_ones(model.num_levels, 1) if model.known is None else model.known
+    return twins(model.inputs.affine(x), model.inputs.affine(runs.x), runs.levels, has)[:, process.observed.owners]
 
 
 def _below(guide: LowerLevelPredictor, x: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from mfgp_embed.cli.analyses import LevelOption
 from mfgp_embed.cli.folder import FolderArgument, level_index, load_model
 from mfgp_embed.cli.messages import say
 
@@ -20,9 +21,7 @@ def export(
     folder: FolderArgument,
     out: Annotated[Path, typer.Option(metavar="FILE", help="File to write.", show_default=False)],
     file_format: Annotated[Format, typer.Option("--format", case_sensitive=False, help="Its format.")] = Format.ONNX,
-    level: Annotated[
-        str | None, typer.Option(metavar="N", help="Index of the level, from 0 for the cheapest.  [default: the top]")
-    ] = None,
+    level: LevelOption = None,
     noise: Annotated[bool, typer.Option("--noise", help="Predict a new run, noise included.")] = False,
     mean_only: Annotated[bool, typer.Option("--mean-only", help="Leave out sd, for a much smaller file.")] = False,
     draws: Annotated[

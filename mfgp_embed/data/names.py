@@ -3,11 +3,12 @@
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
+from numbers import Integral
 from typing import Any
 
 import pandas as pd
 
-from mfgp_embed.errors import DataError
+from mfgp_embed.errors import DataError, SettingsError, did_you_mean
 
 # Apostrophes that are already there are counted in, so that `unescape` undoes `escape` exactly.
 # A spreadsheet that splits at semicolons does not see this file's quotes, so a cell may also start inside a text.
@@ -60,6 +61,19 @@ def find(name: str, names: Collection[str], source: str) -> str | None:
     if len(found) > 1:
         raise DataError(f"{source}: {name!r} could mean {found[0]!r} or {found[1]!r}. Type the name exactly.")
     return found[0] if found else None
+
+
+def chosen(names: Sequence[str], given: Any, kind: str) -> str:
+    """One of a model's names, given itself or its position. `None` will do where there is only one."""
+    if not names:
+        raise SettingsError(f"This needs a model with a {kind}.")
+    if given is None and len(names) > 1:
+        raise SettingsError(f"Say which {kind} is meant: {listed(names)}.")
+    if given is None or (isinstance(given, Integral) and 0 <= int(given) < len(names)):
+        return names[given or 0]
+    if given not in names:
+        raise SettingsError(f"Unknown {kind} {given!r}. The {kind}s are {listed(names)}.{did_you_mean(given, names)}")
+    return str(given)
 
 
 def as_list(names: Any) -> list[Any]:

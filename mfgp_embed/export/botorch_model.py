@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import gpytorch
@@ -64,30 +64,17 @@ class BoTorchModel(Model, FantasizeMixin):
     likelihood = None  # `fantasize` looks here for fixed noise
 
     def __init__(
-        self,
-        processes: Sequence[AveragedProcess],
-        data: TrainingData,
-        level_column: bool,
-        observed: _Observed | None = None,
+        self, processes: list[AveragedProcess], data: TrainingData, level_column: bool, seen: _Observed | None = None
     ) -> None:
         super().__init__()
-        self._held, self._data, self._level_column = (list(processes), observed), data, level_column
-        # The fit is no tree of modules. This buffer shows where `to`, here or on a parent module, has sent the model.
-        self.register_buffer("_marker", processes[0].noise.new_empty(0), persistent=False)
+        self._processes, self._data, self._level_column, self._observed = processes, data, level_column, seen
 
-    @property
-    def _processes(self) -> list[AveragedProcess]:
-        return self._on_device()[0]
-
-    @property
-    def _observed(self) -> _Observed | None:
-        return self._on_device()[1]
-
-    def _on_device(self) -> tuple[list[AveragedProcess], _Observed | None]:
-        device = self.get_buffer("_marker").device
-        if self._held[0][0].noise.device != device:
-            self._held = copy_to(self._held, device)
-        return self._held
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """What `to` calls, here or on a parent module. The fit is no tree of modules, so it is copied as a whole."""
+        like = self._processes[0].noise
+        if (device := fn(like.new_empty(0)).device) != like.device:
+            self._processes, self._observed = copy_to((self._processes, self._observed), device)
+        return self
 
     @classmethod
     def of(

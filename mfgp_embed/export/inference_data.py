@@ -27,11 +27,7 @@ def _in_units(values: Tensor, parameter: Parameter, output: FittedOutput) -> Ten
 
 def to_arviz(fit: Fit, which: str | int | None = None) -> Any:
     """The draws as ArviZ's `InferenceData` (a `DataTree` from ArviZ 1.0 on)."""
-    curves = {curve.name: curve.overall for curve in fit.curves}
-    output = (
-        fit.described[0] if which is None and len(fit.described) == 1 else curves.get(str(which)) or fit.output(which)
-    )
-    data = fit.data
+    output, data = fit.output(which, or_curve=True), fit.data
     draws, model, labels = output.draws, output.model, data.labels
     variables = {
         "rho": (output.rho_draws, ["upper_level"]),

@@ -1,9 +1,8 @@
 """A fitted model as an OpenMDAO component with analytic partials."""
 
-import numbers
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from openmdao.api import ExplicitComponent
 from openmdao.utils.units import is_compatible, valid_units
 from torch import Tensor
 
+from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
 from mfgp_embed.surrogate.fit import Fit
 
@@ -20,15 +20,6 @@ _FORBIDDEN = re.compile(r"[.*?!\[\]]")
 _PLAIN_UNIT = re.compile(r"(?![CF]$)[A-Za-z]+(\*\*\d)?([*/][A-Za-z]+(\*\*\d)?)*")
 # Points whose standard deviations are differentiated at a time, since autograd keeps every draw's covariances.
 _GRADIENT_ROWS = 64
-
-
-class _Output(NamedTuple):
-    """A scalar output or a curve."""
-
-    fitted: Any
-    columns: list[int]  # of `predict`
-    shape: tuple[int, ...]  # at one point
-    variables: list[str]  # of the mean, and of any standard deviation
 
 
 class SurrogateComponent(ExplicitComponent):
@@ -53,20 +44,16 @@ class SurrogateComponent(ExplicitComponent):
         vec_size: int = 1,
         units: Mapping[str, str] | None = None,
     ) -> None:
-        self._level: int = fit.level(level)
-        if isinstance(vec_size, bool) or not isinstance(vec_size, numbers.Integral) or vec_size < 1:
-            raise SettingsError(f"vec_size must be a positive whole number, not {vec_size!r}.")
         if noise and not sd:
             raise SettingsError("noise=True adds to the standard deviation, so it needs sd=True.")
         super().__init__()
-        data = fit.data
         self._fit: Fit = fit
+        self._level: int = fit.level(level)
         self._noise: bool = bool(noise)
-        self._points: int = int(vec_size)
-        has = [name for k, name in enumerate(data.input_names) if data.lacks is None or not data.lacks[self._level, k]]
+        self._points: int = whole_number(vec_size, "vec_size", 1)
+        data, has, names = fit.data, fit.data.schema.needed(self._level), list(fit.columns)
         self._labelled: list[str] = [name for name in has if name in data.categories]
         self._numeric: list[str] = [name for name in has if name not in data.categories]
-        names = [each.name for each in (*fit.outputs, *fit.curves)]
         if both := [name for name in names if name in has]:
             raise SettingsError(f"An input and an output are both called {both[0]!r}. Rename one, and fit again.")
         stated = {name: unit for name, unit in data.units.items() if _PLAIN_UNIT.fullmatch(unit) and valid_units(unit)}
@@ -77,12 +64,6 @@ class SurrogateComponent(ExplicitComponent):
         taken: set[str] = set()
         self.variables = _distinct({name: _allowed(name, name in data.curves) for name in (*has, *names)}, taken)
         self.sd_variables = _distinct({name: f"{self.variables[name]}_sd" for name in names if sd}, taken)
-        self._results: list[_Output] = []
-        for each in (*fit.outputs, *fit.curves):
-            is_curve = each.name in data.curves
-            columns = data.curves[each.name] if is_curve else [data.output_names.index(each.name)]
-            variables = [own[each.name] for own in (self.variables, self.sd_variables) if own]
-            self._results.append(_Output(each, columns, (len(columns),) * is_curve, variables))
 
     def setup(self) -> None:
         """Inputs start at the mean of the runs, or at their first label."""
@@ -93,17 +74,16 @@ class SurrogateComponent(ExplicitComponent):
         for name in self._labelled:
             first = data.categories[name][0]
             self.add_discrete_input(self.variables[name], first if points == 1 else [first] * points, desc=name)
-        for output in self._results:
-            name, entries = output.fitted.name, np.arange(points * len(output.columns))
-            shape = output.shape if output.shape and points == 1 else (points, *output.shape)
+        for name, columns in self._fit.columns.items():
+            entries = np.arange(points * len(columns))
+            shape = (points, len(columns)) if name in data.curves and points > 1 else len(entries)
             unit = self._units.get(name)
             # OpenMDAO would convert a temperature's standard deviation as a temperature, with the scale's offset.
             is_temperature = unit is not None and valid_units(unit) and is_compatible(unit, "K")
-            for variable, own in zip(output.variables, (unit, None if is_temperature else unit), strict=False):
+            for variable, own in zip(self._results(name), (unit, None if is_temperature else unit), strict=False):
                 self.add_output(variable, shape=shape, units=own, desc=name)
                 for each in self._numeric:  # a point's outputs depend on its own inputs only
-                    columns = entries // len(output.columns)
-                    self.declare_partials(variable, self.variables[each], rows=entries, cols=columns)
+                    self.declare_partials(variable, self.variables[each], rows=entries, cols=entries // len(columns))
 
     def compute(self, inputs: Any, outputs: Any, discrete_inputs: Any = None, discrete_outputs: Any = None) -> None:
         """`predict` at the inputs."""
@@ -112,20 +92,24 @@ class SurrogateComponent(ExplicitComponent):
             both = self._fit.mixed(lambda m: torch.stack([m.mean, m.sd], -1), x, self._level, self._noise)
         found = np.moveaxis(both, -1, 0) if sd else self._fit.mean(x, self._level)
         found = np.reshape(found, (1 + sd, self._points, -1))
-        for output in self._results:
-            for variable, values in zip(output.variables, found, strict=True):
-                outputs[variable] = values[:, output.columns].reshape(outputs[variable].shape)
+        for name, columns in self._fit.columns.items():
+            for variable, values in zip(self._results(name), found, strict=True):
+                outputs[variable] = values[:, columns].reshape(outputs[variable].shape)
 
     def compute_partials(self, inputs: Any, partials: Any, discrete_inputs: Any = None) -> None:
         """The gradients of those predictions, by autograd."""
         names = self._fit.data.input_names
         with torch.inference_mode(False):
             x = self._fit.points(self._table(inputs, discrete_inputs), self._level)
-            for output in self._results:
-                for variable, slopes in zip(output.variables, self._gradients(output, x), strict=True):
+            for output in self._fit.by_name.values():
+                for variable, slopes in zip(self._results(output.name), self._gradients(output, x), strict=True):
                     by_entry = self._fit.data.without_absent(slopes, x).flatten(0, -2).cpu().numpy()
                     for name in self._numeric:
                         partials[variable, self.variables[name]] = by_entry[:, names.index(name)]
+
+    def _results(self, name: str) -> list[str]:
+        """The variables of an output's mean, and of any standard deviation."""
+        return [own[name] for own in (self.variables, self.sd_variables) if own]
 
     def _table(self, inputs: Any, discrete_inputs: Any) -> pd.DataFrame:
         columns = dict.fromkeys(self._fit.data.input_names, np.full(self._points, np.nan))
@@ -139,20 +123,18 @@ class SurrogateComponent(ExplicitComponent):
             columns[name] = np.resize(labels, self._points)
         return pd.DataFrame(columns)
 
-    def _gradients(self, output: _Output, x: Tensor) -> list[Tensor]:
+    def _gradients(self, output: Any, x: Tensor) -> list[Tensor]:
         """`(m, ..., D)` for each of the output's variables."""
         if not self.sd_variables:
-            return [output.fitted.mean_gradient(x, self._level)]
+            return [output.mean_gradient(x, self._level)]
         means, sds = [], []
         for rows in x.split(_GRADIENT_ROWS):
             with torch.enable_grad():
                 rows = rows.detach().requires_grad_()
-                mixture = output.fitted.mixture(rows, self._level, self._noise)
+                mixture = output.mixture(rows, self._level, self._noise)
                 # A standard deviation of zero is a minimum, where autograd gives NaN.
                 sds.append(_by_column(mixture.sd, rows).nan_to_num(0.0, 0.0, 0.0))
-                means.append(
-                    _by_column(mixture.mean, rows) if self._noise else output.fitted.mean_gradient(rows, self._level)
-                )
+                means.append(_by_column(mixture.mean, rows) if self._noise else output.mean_gradient(rows, self._level))
         return [torch.cat(means), torch.cat(sds)]
 
 

@@ -113,10 +113,8 @@ def _which(inputs: int, shown: int) -> str:
 
 
 def _dimension_caption(output: FittedOutput) -> str:
-    caption, (kind, scores) = (
-        "Each direction's share of the gradient's mean square. Those in use are blue.",
-        dimension_scores(output),
-    )
+    caption = "Each direction's share of the gradient's mean square. Those in use are blue."
+    kind, scores = dimension_scores(output)
     if scores and kind == SUPPORT:
         return f"{caption} Right: the share of the posterior's draws that have each number of directions."
     return caption + " Right: higher is better, and a further direction is taken only for a clear gain." * bool(scores)
@@ -129,9 +127,7 @@ def _rho_caption(output: FittedOutput) -> str:
         meaning = "Rho is a level's slope on the one below, in your units and averaged over its runs."
     if output.notes["unused_levels"] and not output.rho_draws.flatten(0, 1).any(0).all():
         return f"{meaning} Rho is {means}. It was set to 0 above the runs that were left out."
-    how, where = (
-        "estimated" if model.link.fixed is None else "fixed",
-        " at the centre of the inputs" * model.link.sloped,
-    )
+    how = "estimated" if model.link.fixed is None else "fixed"
+    where = " at the centre of the inputs" * model.link.sloped
     near_zero = " Near 0, the lower one says little." * (output.notes["link"] == "linear")
     return f"{meaning} Rho is {how} at {means}{where}.{near_zero}"

@@ -4,7 +4,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.report.selection import described
 from mfgp_embed.report.style import BLUE, INK, PALETTE, RULE, dots, inches, label, panels, styled
 from mfgp_embed.surrogate.fit import Fitted, fit_of
 from mfgp_embed.surrogate.output import FittedOutput
@@ -19,7 +18,7 @@ def plot_rho(model: Fitted, output: str | int | None = None) -> Figure:
     For a curve it is that of the leading coefficient, as are the traces.
     """
     fit = fit_of(model)
-    fitted, labels = described(fit, output), [label(each, 8) for each in fit.data.labels]
+    fitted, labels = fit.output(output, or_curve=True), [label(each, 8) for each in fit.data.labels]
     if len(labels) == 1:
         raise SettingsError("A model of one level has no rho. Fit with `fidelity` to relate several levels.")
     draws = fitted.rho_draws.flatten(0, 1).cpu().numpy()
@@ -44,7 +43,7 @@ def plot_rho(model: Fitted, output: str | int | None = None) -> Figure:
 def plot_traces(model: Fitted, output: str | int | None = None) -> Figure:
     """Each chain's draws of the log likelihood, and of the top level's rho, noise and prediction at a fixed point."""
     fit = fit_of(model)
-    fitted = described(fit, output)
+    fitted = fit.output(output, or_curve=True)
     if not has_traces(fitted):
         raise SettingsError("A point estimate has no traces. Fit with method='mcmc' and more than one draw.")
     draws = fitted.draws

@@ -12,13 +12,14 @@ from mfgp_embed.analysis.activity import activity
 from mfgp_embed.analysis.scores import Validation, predictions_of
 from mfgp_embed.analysis.sensitivity import require_variation
 from mfgp_embed.data.arrays import whole_number
+from mfgp_embed.data.names import chosen
+from mfgp_embed.data.patterns import coordinates
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.gp.runs import evenly_spaced
 from mfgp_embed.report.scales import PlainNumbers
-from mfgp_embed.report.selection import curve_of
 from mfgp_embed.report.style import BLUE, INK, MUTED, ORANGE, PALETTE, fitted_label, inches, label, panels, styled
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
-from mfgp_embed.surrogate.fit import Fitted, fit_of
+from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
 
 TOP_ALONG, MOST_CURVES = 10, 30
 # No screen shows more points of a curve than this.
@@ -34,7 +35,7 @@ class _Along:
     """
 
     def __init__(self, curve: FittedCurve) -> None:
-        given = curve.coordinates
+        given = coordinates(curve.columns)
         self.positions = pd.Series(range(1, len(curve.columns) + 1) if given is None else given, curve.columns, float)
         self._name, ordered = "column" if given is None else "coordinate", np.unique(self.positions)
         # Frequencies and wavenumbers often grow by a constant factor.
@@ -61,7 +62,7 @@ class _Along:
 def plot_curve_runs(model: Fitted, output: str | int | None = None) -> Figure:
     """Up to 30 observed curves of each level, for at most the top six levels."""
     fit = fit_of(model)
-    curve, data = curve_of(fit, output), fit.data
+    curve, data = _curve(fit, output), fit.data
     along, y = _Along(curve), data.y[:, data.curves[curve.name]]
     levels = data.levels[y.isfinite().any(1)].unique().tolist()[-len(PALETTE) :]
     figure, all_axes = panels(max(3.7, 1.1 * len(levels)), len(levels), gap=0.36)
@@ -86,7 +87,7 @@ def plot_curves(validation: Validation, model: Fitted, output: str | int | None 
     The right column takes the mean observed curve away, since that often hides how the runs differ.
     """
     fit = fit_of(model)
-    curve = curve_of(fit, output)
+    curve = _curve(fit, output)
     along, table = _Along(curve), predictions_of(validation, curve.name)
     if table.empty:
         raise SettingsError(f"The validation has no predictions of {curve.name!r}.")
@@ -114,7 +115,7 @@ def plot_activity(model: Fitted, output: str | int | None = None, *, inputs: int
     :param inputs: how many to show, those with the greatest mean share first.
     """
     fit = fit_of(model)
-    curve = curve_of(fit, output)
+    curve = _curve(fit, output)
     along, found = _Along(curve), activity(fit, require_variation(curve.overall))
     x, table = along.shown(100 * pd.DataFrame(found.along, found.columns, fit.data.input_names))
     table = table[table.mean().sort_values(ascending=False, kind="stable").index[: whole_number(inputs, "inputs", 1)]]
@@ -132,6 +133,12 @@ def plot_activity(model: Fitted, output: str | int | None = None, *, inputs: int
     bar = figure.colorbar(mesh, cax=axes.inset_axes((1.04, 0, 0.04, 1)), label="activity (%)")
     bar.ax.spines["outline"].set_visible(False)
     return figure
+
+
+def _curve(fit: Fit, output: str | int | None) -> FittedCurve:
+    """A curve by its pattern, or its position among the curves."""
+    curves = {curve.name: curve for curve in fit.curves}
+    return curves[chosen(list(curves), output, "curve")]
 
 
 def _draw_prediction(axes: Axes, x: np.ndarray, values: pd.DataFrame, named: bool) -> None:

@@ -1,6 +1,6 @@
 """Findings on what the runs held besides numbers for the inputs and one value: what was used, and what it showed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -18,7 +18,7 @@ _MUCH_LEFT_OUT = 0.01
 def evidence(fit: Fit, output: FittedOutput) -> Iterator[Finding]:
     """Those that apply to a scalar output or a whole curve."""
     data = fit.data
-    own = data.with_outputs(data.curves.get(output.name) or [data.output_names.index(output.name)])
+    own = data.with_outputs(fit.columns[output.name])
     if output.name in data.curves:
         yield _basis(output)
     if output.varies and (names := labelled_inputs(fit, output)):
@@ -60,13 +60,8 @@ def _labels(fit: Fit, output: FittedOutput, names: list[str]) -> Finding:
 
 
 def _lacking(data: TrainingData) -> Finding:
-    assert data.lacks is not None
-    parts = [
-        f"level “{level}” lacks {_named([data.input_names[k] for k in own.nonzero()[:, 0].tolist()])}"
-        for level, own in zip(data.labels, data.lacks, strict=True)
-        if own.any()
-    ]
-    headline = "; ".join(parts)
+    lacking = data.schema.lacking.items()
+    headline = "; ".join(f"level “{data.labels[level]}” lacks {_named(names)}" for level, names in lacking if names)
     detail = "The effect of an input is learned from the levels that have it. Check that no column is misspelt."
     return Finding("Lacking inputs", "plain", headline[0].upper() + headline[1:], detail)
 
@@ -103,5 +98,5 @@ def _share_of_runs(count: int, data: TrainingData) -> str:
     return f"all {total:,} runs" if count == total else f"{count:,} of the {total:,} runs"
 
 
-def _named(names: list[str]) -> str:
+def _named(names: Sequence[str]) -> str:
     return ", ".join(names[:_MOST_NAMED]) + f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 
 from mfgp_embed.analysis.activity import activity
 from mfgp_embed.analysis.sensitivity import require_variation
+from mfgp_embed.data.names import chosen
 from mfgp_embed.gp.runs import evenly_spaced
 from mfgp_embed.inference.intervals import ENDS
 from mfgp_embed.report.coordinates import few_draws, typical_point
 from mfgp_embed.report.scales import output_scale
-from mfgp_embed.report.selection import chosen, described
 from mfgp_embed.report.style import BLUE, INK, RULE, WIDTH, dots, fitted_label, inches, panels, styled
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
@@ -78,7 +78,7 @@ def plot_labels(model: Fitted, output: str | int | None = None, *, input: str | 
     :param input: a labelled one; by default the most active. Its 24 most common labels are shown.
     """
     fit = fit_of(model)
-    fitted = require_variation(described(fit, output))
+    fitted = require_variation(fit.output(output, or_curve=True))
     name = chosen(labelled_inputs(fit, fitted), 0 if input is None else input, "labelled input")
     found, is_curve, top = likeness(fit, fitted, name), fitted.name in fit.data.curves, fit.top
     if is_curve:

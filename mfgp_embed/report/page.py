@@ -7,14 +7,14 @@ from typing import Any
 import torch
 
 from mfgp_embed.analysis.scores import EXPENSIVE_ONLY, SURROGATE, Validation, fingerprint
-from mfgp_embed.analysis.sensitivity import directions_of, leading_count
+from mfgp_embed.analysis.sensitivity import Directions, directions_of, leading_count
 from mfgp_embed.analysis.without_refit import can_leave_out, leave_one_out
 from mfgp_embed.data.table import Place
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.report.accuracy import ranked, source
 from mfgp_embed.report.cards import cards
 from mfgp_embed.report.design import advice, design_findings
-from mfgp_embed.report.rendering import write_page
+from mfgp_embed.report.rendering import number, percent, write_page
 from mfgp_embed.report.verdict import verdict
 from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
 from mfgp_embed.surrogate.output import FittedOutput
@@ -49,7 +49,6 @@ def write_report(
         inputs=len(fit.data.input_names),
         levels=list(zip(fit.data.labels, fit.data.levels.bincount(minlength=fit.top + 1).tolist(), strict=True)),
         design=list(design_findings(fit)),
-        units=fit.data.units,
         method=fit.settings.method,
     )
 
@@ -60,7 +59,6 @@ def _section(
     name = output.name
     validations = ranked(validations, name)
     directions = directions_of(fit, output, leading_count(output))
-    loadings = directions.loadings["loading"].unstack("direction").loc[directions.activity.index]
     findings = verdict(fit, output, directions, validations, places)
     return {
         "name": name,
@@ -70,8 +68,20 @@ def _section(
         "advice": advice(fit, output),
         "findings": findings,
         "cards": cards(fit, output, next(iter(validations), None)),
-        "scores": [(source(each, name), list(each.scores.loc[name].itertuples())) for each in validations],
-        "directions": list(loadings.columns),
-        "inputs": list(zip(directions.activity.itertuples(), loadings.to_numpy().tolist(), strict=True))
-        * output.varies,
+        "scores": [(source(each, name), _score_rows(each, name)) for each in validations],
+        "inputs": _input_table(directions, fit.data.units) if output.varies else None,
     }
+
+
+def _score_rows(validation: Validation, name: str) -> list[list[str]]:
+    rows = validation.scores.loc[name].itertuples()
+    return [[r.Index, percent(r.error), number(r.rmse), percent(r.coverage), number(r.log_density)] for r in rows]
+
+
+def _input_table(directions: Directions, units: Mapping[str, str]) -> tuple[list[str], list[list[str]]]:
+    loadings, rows = directions.loadings["loading"].unstack("direction"), []
+    for name, activity, lower, upper in directions.activity.itertuples():
+        title = f"{name} [{units[name]}]" if name in units else name
+        interval = percent(lower) + f" to {percent(upper)}" * (upper >= 0)
+        rows.append([title, percent(activity), interval, *(number(each, ".3f") for each in loadings.loc[name])])
+    return ["input", "activity", "95% interval", *(f"direction {each}" for each in loadings)], rows

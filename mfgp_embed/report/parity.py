@@ -3,8 +3,8 @@
 from matplotlib.figure import Figure
 
 from mfgp_embed.analysis.scores import Validation, predictions_of
+from mfgp_embed.data.names import chosen
 from mfgp_embed.report.scales import output_scale
-from mfgp_embed.report.selection import chosen
 from mfgp_embed.report.style import BLUE, MUTED, ORANGE, dots, label, panels, styled
 from mfgp_embed.surrogate.fit import Fitted, fit_of
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.colors import FuncNorm
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -21,6 +22,7 @@ _CURVE_POINTS, _GRID, _SURFACE_DRAWS, _COLOURS = 120, 32, 12, 14
 # Levels get a panel each when one of them would fill less than this share of a common axis, as in other units.
 _LEAST_SHARE = 0.05
 _MOST_LEVELS, _MOST_LABELS = len(PALETTE), 6
+_RING = {"markersize": 10, "markerfacecolor": "none", "markeredgecolor": RED, "markeredgewidth": 1.3, "zorder": 5}
 
 
 @styled
@@ -97,10 +99,8 @@ def plot_surface(model: Fitted, output: str | int | None = None) -> Figure:
     colours: dict[str, Any] = {"levels": _COLOURS, "cmap": "viridis"}
     if scale:
         ends = surface.min(), surface.max()
-        colours |= {
-            "levels": np.r_[ends[0], scale.spaced(*ends, _COLOURS + 1)[1:-1], ends[1]],
-            "norm": scale.norm(*ends),
-        }
+        colours["levels"] = np.r_[ends[0], scale.spaced(*ends, _COLOURS + 1)[1:-1], ends[1]]
+        colours["norm"] = FuncNorm((scale.forward, scale.inverse), *ends)
     figure, [axes] = panels(3.7, left=0.6, right=1.05, top=0.25)
     filled = axes.contourf(first.cpu().numpy(), second.cpu().numpy(), surface, **colours)
     if not own.all():
@@ -141,17 +141,7 @@ def _span(values: Tensor, points: int) -> Tensor:
 
 def _mark_suspects(axes: Axes, x: np.ndarray, y: np.ndarray, **look: Any) -> None:
     if len(x):
-        dots(
-            axes,
-            x,
-            y,
-            markersize=10,
-            markerfacecolor="none",
-            markeredgecolor=RED,
-            markeredgewidth=1.3,
-            zorder=5,
-            **look,
-        )
+        dots(axes, x, y, **_RING, **look)
 
 
 def _needs_panels(y: np.ndarray, levels: np.ndarray, shown: list[int], scale: Scale | None) -> bool:

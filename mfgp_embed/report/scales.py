@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.colors import FuncNorm
 from matplotlib.ticker import Formatter, Locator
 from torch import Tensor
 
@@ -72,10 +71,6 @@ class Scale:
         """Values from `low` to `high` that are evenly spaced on this scale."""
         first, last = self.forward(np.array([low, high]))
         return self.inverse(np.linspace(first, last, count))
-
-    def norm(self, low: float, high: float) -> FuncNorm:
-        """For colours."""
-        return FuncNorm((self.forward, self.inverse), low, high)
 
     def apply(self, axes: Axes, name: str, ticks: int = _TICKS) -> None:
         """Put the `x` or `y` axis on this scale."""

@@ -5,7 +5,6 @@ from matplotlib.figure import Figure
 
 from mfgp_embed.analysis.sensitivity import directions_of, leading_count, require_variation
 from mfgp_embed.data.arrays import whole_number
-from mfgp_embed.report.selection import described
 from mfgp_embed.report.style import BLUE, INK, MUTED, ORANGE, RULE, dots, fitted_label, inches, panels, styled
 from mfgp_embed.surrogate.fit import Fitted, fit_of
 from mfgp_embed.surrogate.output import FittedOutput
@@ -23,7 +22,7 @@ def plot_loadings(model: Fitted, output: str | int | None = None, *, inputs: int
     :param inputs: how many to show, the most active first.
     """
     fit = fit_of(model)
-    fitted = require_variation(described(fit, output))
+    fitted = require_variation(fit.output(output, or_curve=True))
     count = min(leading_count(fitted), _MOST_PANELS)
     found = directions_of(fit, fitted, count)
     names = found.activity.index[: whole_number(inputs, "inputs", 1)]
@@ -55,7 +54,7 @@ def plot_loadings(model: Fitted, output: str | int | None = None, *, inputs: int
 def plot_dimension(model: Fitted, output: str | int | None = None) -> Figure:
     """Each direction's share, and if the fit chose the dimension, the posterior's support for each, or its BIC."""
     fit = fit_of(model)
-    fitted = require_variation(described(fit, output))
+    fitted = require_variation(fit.output(output, or_curve=True))
     count = min(fitted.subspace.directions.shape[1], _MOST_SHARES)
     shares = 100 * directions_of(fit, fitted, count).shares
     kind, scores = dimension_scores(fitted)

@@ -7,7 +7,6 @@ The `to_*` methods import their adapters on first use, since each needs a librar
 """
 
 import copy
-import numbers
 import os
 import secrets
 from collections.abc import Callable, Mapping, Sequence
@@ -24,7 +23,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from mfgp_embed.data import arrays
-from mfgp_embed.data.levels import Label, index_levels, order_levels
+from mfgp_embed.data.levels import Label, order_levels
 from mfgp_embed.data.runs import CheckedRuns
 from mfgp_embed.errors import DataError, SettingsError, import_extra
 from mfgp_embed.execution.tasks import Seed
@@ -37,7 +36,7 @@ from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts, checked_terms
 from mfgp_embed.surrogate.parameters import Parameters, draw_seed
 from mfgp_embed.surrogate.summary import summarize
-from mfgp_embed.surrogate.training import Fits, train
+from mfgp_embed.surrogate.training import train
 from mfgp_embed.surrogate.training_data import TrainingData, to_tensor
 
 if TYPE_CHECKING:
@@ -132,7 +131,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
             arrays.check_arguments(X, y, fidelity, self.fidelity_order, **kinds), resolve_device(settings.device)
         )
         order = None if self.fidelity_order is None else order_levels(self.fidelity_order, self.fidelity_order)
-        own, earlier = OwnParts(self.base_kernel, checked_terms(self.terms)), None
+        own = OwnParts(self.base_kernel, checked_terms(self.terms))
         for term in own.terms:
             describe(term)  # one that could not be saved is refused before a fit is spent on it
         if start_from is not None:
@@ -140,11 +139,10 @@ class MultiFidelityGP(RegressorMixin, Parameters):
                 raise SettingsError("start_from must be a fitted MultiFidelityGP. Read a saved one with load().")
             if (start_from.fit_.data.input_names, start_from.output_names_) != (data.input_names, data.output_names):
                 raise SettingsError("The fit to start from has other inputs or outputs, or has them in another order.")
-            earlier = Fits(start_from.fit_.outputs, list(start_from.fit_.curves))
         path = None if checkpoint is None else Path(checkpoint)
         with torch.inference_mode(False):  # as a decorator, it would come between the warnings and the caller's line
-            fits = train(data, settings, own, path, resume, earlier)
-        return self._hold(Fit(settings, data, fits.outputs, own, order, fits.curves))
+            fit = train(data, settings, own, path, resume, None if start_from is None else start_from.fit_)
+        return self._hold(replace(fit, fidelity_order=order))
 
     def predict(
         self,
@@ -212,15 +210,12 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     ) -> np.ndarray:
         """`(p, n_samples)` samples that are joint over the points and along a curve. Outputs are independent."""
         x, index = self.fit_.points(X, level), self.fit_.level(level)
-        if not isinstance(n_samples, numbers.Integral) or n_samples < 1:
-            raise SettingsError(f"n_samples must be a positive whole number, not {n_samples!r}.")
+        count = arrays.whole_number(n_samples, "n_samples", 1)
         if len(x) > MAX_JOINT_POINTS:
             raise DataError(f"Joint samples are limited to {MAX_JOINT_POINTS:,} points, and X has {len(x):,}.")
         seed = secrets.randbits(63) if random_state is None else draw_seed(random_state)
         generator, errors = Seed((seed, "samples")).generator(x.device), self._errors(y_se, x, noise)
-        return self.fit_.by_output(
-            lambda output, se: output.sample(x, index, noise, int(n_samples), generator, se), errors
-        )
+        return self.fit_.by_output(lambda output, se: output.sample(x, index, noise, count, generator, se), errors)
 
     def score(
         self,
@@ -230,24 +225,13 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         fidelity: "ArrayLike | None" = None,
     ) -> float:
         """R^2 on the rows of the top level, averaged over the outputs. Without `fidelity`, all rows count as such."""
-        x = self.fit_.points(X, any_level=fidelity is not None)
+        held = self.fit_.held_out(X, y, fidelity, any_names=True)
         arrays.warn_if_misaligned(X=X, y=y, sample_weight=sample_weight, fidelity=fidelity)
-        truth = arrays.read_outputs(y, len(x))[0]
-        names, values = self.output_names_, truth.values
-        if truth.named and set(names) <= set(truth.names):
-            values = values[:, [truth.names.index(name) for name in names]]
-        if values.shape[1] != len(names):
-            raise DataError(f"y has {values.shape[1]} outputs, but the model has {len(names)}.")
-        top = self.fit_.top
-        wanted = np.isfinite(values)
-        if fidelity is not None:
-            wanted &= index_levels(arrays.read_labels(fidelity, len(x)), self.levels_)[:, None] == top
-        if sample_weight is not None and np.shape(sample_weight) != (len(x),):
-            raise DataError(f"sample_weight must have the shape ({len(x)},), not {np.shape(sample_weight)}.")
-        scores, asked = [], wanted.any(1)
-        points = x[to_tensor(asked, x.device)]
-        predicted = np.zeros_like(values)
-        predicted[asked] = self.fit_.mean(points, top).reshape(-1, len(names))
+        if sample_weight is not None and np.shape(sample_weight) != (len(held.x),):
+            raise DataError(f"sample_weight must have the shape ({len(held.x)},), not {np.shape(sample_weight)}.")
+        values, scores = held.y.cpu().numpy(), []
+        wanted, predicted = np.isfinite(values), np.zeros_like(values)
+        predicted[wanted.any(1)] = self.fit_.mean(held.x[wanted.any(1)], self.fit_.top).reshape(-1, values.shape[1])
         for name, columns in self.fit_.columns.items():
             if not (given := [column for column in columns if wanted[:, column].any()]):
                 raise DataError(f"No row of {name!r} is at the top level, so there is nothing to score.")
@@ -304,7 +288,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         """
         from mfgp_embed.export.onnx.exporting import export_onnx
 
-        return export_onnx(self.fit_, path, level=level, noise=noise, mean_only=mean_only, draws=draws)
+        return export_onnx(self.fit_, Path(path), self.fit_.level(level), bool(noise), bool(mean_only), draws)
 
     def to_openmdao(
         self,

@@ -7,12 +7,14 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from mfgp_embed.data import arrays
-from mfgp_embed.data.names import listed
-from mfgp_embed.errors import SettingsError, did_you_mean
+from mfgp_embed.data.levels import index_levels
+from mfgp_embed.data.names import chosen, listed
+from mfgp_embed.errors import DataError, SettingsError, did_you_mean
 from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
@@ -36,13 +38,18 @@ class Fit:
     data: TrainingData
     outputs: list[FittedOutput]
     own: OwnParts
-    fidelity_order: list[Any] | None
+    fidelity_order: list[Any] | None = None
     curves: Sequence[FittedCurve] = ()
 
     @property
     def described(self) -> list[FittedOutput]:
         """What the summary has an entry for: the scalar outputs, and then each curve as a whole."""
         return [*self.outputs, *(curve.overall for curve in self.curves)]
+
+    @property
+    def sampled(self) -> dict[str, FittedOutput]:
+        """All that has draws of its own, by name: the scalar outputs, and the curves' groups."""
+        return {each.name: each for each in (*self.outputs, *(group for own in self.curves for group in own.groups))}
 
     @property
     def by_name(self) -> dict[str, FittedOutput | FittedCurve]:
@@ -75,34 +82,69 @@ class Fit:
             )
         return int(level)
 
-    def output(self, output: str | int | None = None) -> FittedOutput:
-        """A scalar output by its name or column. `None` will do where there is only one."""
-        outputs, names = {each.name: each for each in self.outputs}, self.data.output_names
-        if output is None and len(names) == 1:
-            output = 0
-        if isinstance(output, int | np.integer) and 0 <= output < len(names):
-            output = names[output]
-        if isinstance(output, str) and output in outputs:
-            return outputs[output]
-        for curve in self.curves:
-            if output == curve.name or output in curve.columns or not outputs:
-                raise SettingsError(f"This needs a scalar output, and {curve.name!r} is a curve.")
-        if output is None:
-            raise SettingsError(f"Say which output is meant: {listed(names)}.")
-        raise SettingsError(f"Unknown output {output!r}. The outputs are {listed(names)}.{did_you_mean(output, names)}")
+    def output(self, output: str | int | None = None, or_curve: bool = False) -> FittedOutput:
+        """A scalar output by its name or column. `None` will do where there is only one.
 
-    def points(self, X: Any, level: int | None = None, any_level: bool = False) -> Tensor:
+        :param or_curve: a curve's pattern gives what describes that whole curve.
+        """
+        patterns = list(self.data.curves)
+        if output in patterns or (not self.outputs and output in (None, 0)):
+            name = chosen(patterns, output, "curve")
+        else:
+            name = chosen(self.data.output_names, output, "output")
+        for curve in self.curves:
+            if name in curve.columns or (name == curve.name and not or_curve):
+                raise SettingsError(f"This needs a scalar output, and {curve.name!r} is a curve.")
+        return next(each for each in self.described if each.name == name)
+
+    def points(self, X: Any, level: int | None = None) -> Tensor:
         """A user's `(m, D)` inputs, checked, with their labels coded. They may lack what the level does.
 
         Points that are unlike the runs draw an `ExtrapolationWarning`.
-
-        :param any_level: they may lack what any level does.
         """
-        data, index = self.data, None if any_level else self.level(level)
+        data, index = self.data, self.level(level)
         values = arrays.read_points(X, data.schema, data.named, index)
         x = data.with_fillers(to_tensor(np.where(np.isnan(values), data.x[0].cpu().numpy(), values), data.x.device))
-        self.region.warn_if_unlike(x.cpu().numpy(), self.level(level))
+        self.region.warn_if_unlike(x.cpu().numpy(), index)
         return x
+
+    def held_out(self, X: Any, y: Any, fidelity: Any, any_names: bool = False) -> TrainingData:
+        """A user's runs to score the top level on. Those of cheaper levels keep their rows, but lose their outputs.
+
+        :param any_names: take the columns of y in order if their names are not the model's.
+        """
+        data = self.data
+
+        def at_top(rows: int) -> np.ndarray:
+            if fidelity is None:
+                return np.ones(rows, bool)
+            return index_levels(arrays.read_labels(fidelity, rows), data.labels) == self.top
+
+        if data.lacks is None:
+            x = self.points(X)
+            top = at_top(len(x))
+        else:  # Cheaper runs may lack inputs that the top level needs.
+            X = X if isinstance(X, pd.DataFrame | Tensor) else np.asarray(X)
+            x, top = data.x[0].repeat(len(X), 1), at_top(len(X))
+            x[top] = self.points(X[top])
+        truth = x.new_tensor(np.where(top[:, None], self._observed(y, len(x), any_names), np.nan))
+        return replace(data, x=x, y=truth, levels=data.levels.new_full([len(x)], self.top), y_se=None, gradients=None)
+
+    def _observed(self, y: Any, rows: int, any_names: bool) -> np.ndarray:
+        """A table needs only some of a curve's columns, since its level may have a grid of its own."""
+        names = self.data.output_names
+        if isinstance(y, pd.DataFrame):
+            table = y.rename(columns=str)
+            if all(any(names[column] in table for column in own) for own in self.columns.values()):
+                table = table.loc[:, table.columns.isin(names)]
+                y = table.reindex(columns=names) if table.columns.is_unique else table
+        truth = arrays.read_outputs(y, rows)[0]
+        any_names |= names in (["y"], [f"y{k}" for k in range(len(names))])
+        if truth.named and not any_names and (missing := [name for name in names if name not in truth.names]):
+            raise DataError(f"y lacks the output {listed(missing)}.{did_you_mean(missing[0], truth.names)}")
+        if truth.values.shape[1] != len(names):
+            raise DataError(f"y has {truth.values.shape[1]} outputs, but the model has {len(names)}: {listed(names)}.")
+        return truth.values
 
     def mean(self, x: Tensor, level: int, noise: bool = False, se: Tensor | None = None) -> np.ndarray:
         """The mean, shaped as y is. With `noise` it is that of new runs, whose standard errors `se` may be given."""

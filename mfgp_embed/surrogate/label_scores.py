@@ -19,7 +19,7 @@ def label_part(data: TrainingData, runs: Runs, scaling: OutputScaling) -> Labels
     inputs, sizes = data.labelled, [len(labels) for labels in data.categories.values()]
     columns = runs.levels.new_tensor(inputs).repeat_interleave(runs.levels.new_tensor(sizes))
     codes = torch.cat([torch.arange(size).to(runs.x) for size in sizes])
-    known = torch.ones_like(runs.x, dtype=torch.bool) if data.lacks is None else ~data.lacks[runs.levels]
+    known = data.has[runs.levels]
     indicators, numbers = (runs.x[:, columns] == codes) & known[:, columns], data.input_scaling(runs.x) * known
     design = torch.cat([indicators, numbers.index_fill(1, columns, 0.0)], 1)
     gram = design.mT @ design + torch.eye(design.shape[1]).to(design)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.stats import hypergeom
 
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import ExtrapolationWarning, warn
@@ -47,8 +47,7 @@ class Region:
         data = data[data.y.isfinite().any(1)]
         self._names, self._labels = data.input_names, data.labels
         self._x, self._levels = data.x.cpu().numpy(), data.levels.cpu().numpy()
-        shape = len(data.labels), len(self._names)
-        self._has = np.ones(shape, bool) if data.lacks is None else ~data.lacks.cpu().numpy()
+        self._has = data.has.cpu().numpy()
         self._has[:, data.labelled] = False
         self._values = [np.unique(values.cpu().numpy()) for values in data.known_values()]
         self._shared = np.flatnonzero(self._has.all(0) & (self._x != self._x[0]).any(0))
@@ -148,13 +147,8 @@ def _outside(values: np.ndarray, span: Span) -> np.ndarray:
 
 def _chance_of_span(count: int, within: int, total: int) -> float:
     """That `count` of `total` ordered values, chosen at random, lie among at most `within` consecutive ones."""
-
-    def share(among: int) -> float:
-        """C(among, count) / C(total, count)."""
-        logs = gammaln([among + 1, among - count + 1, total + 1, total - count + 1])
-        return float(np.exp(logs @ [1, -1, -1, 1]))
-
-    return (total - within + 1) * share(within) - (total - within) * share(within - 1)
+    all_within, all_within_fewer = np.exp(hypergeom.logpmf(count, total, [within, within - 1], count))
+    return (total - within + 1) * all_within - (total - within) * all_within_fewer
 
 
 def _ties(designs: np.ndarray) -> np.ndarray:

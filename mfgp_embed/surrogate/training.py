@@ -6,7 +6,7 @@ import secrets
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from joblib import effective_n_jobs
@@ -26,8 +26,8 @@ from mfgp_embed.inference.starts.points import Starts
 from mfgp_embed.model.terms.nonlinear_link import LinkTerm
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate import findings, fit_warnings
-from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.curves.fitting import finish_curve, plan_curve
+from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.formats.format_3 import describe
 from mfgp_embed.surrogate.label_scores import label_scores
 from mfgp_embed.surrogate.output import FittedOutput
@@ -46,27 +46,15 @@ _KEPT_ENTRIES = 2**25
 _START_TASKS = 4
 
 
-class Fits(NamedTuple):
-    """The scalar outputs and the curves of one table."""
-
-    outputs: list[FittedOutput]
-    curves: list[FittedCurve]
-
-    @property
-    def sampled(self) -> dict[str, FittedOutput]:
-        """All that has draws of its own, by name: the outputs, and the curves' groups."""
-        return {each.name: each for each in (*self.outputs, *(group for own in self.curves for group in own.groups))}
-
-
 def train(
     data: TrainingData,
     settings: ModelSettings,
     own: OwnParts,
     checkpoint: Path | None,
     resume: bool,
-    earlier: Fits | None,
-) -> Fits:
-    """Fit every output and curve. `earlier` are the same ones from a fit to start from."""
+    earlier: Fit | None,
+) -> Fit:
+    """Fit every output and curve. `earlier` is a fit of the same ones to start from."""
     _check_kinds(data, settings)
     device, before = data.x.device, {} if earlier is None else earlier.sampled
     seed = Seed((secrets.randbits(63) if settings.seed is None else settings.seed,))
@@ -97,7 +85,7 @@ def train(
     for fitted in (*outputs, *(curve.overall for curve in curves)) if settings.method == "mcmc" else ():
         for warning in fit_warnings.about_sampling(fitted, settings, list(data.labels)):
             warnings.warn(warning, stacklevel=3)
-    return Fits(outputs, curves)
+    return Fit(settings, data, outputs, own, curves=curves)
 
 
 def _check_kinds(data: TrainingData, settings: ModelSettings) -> None:

@@ -88,6 +88,13 @@ class TrainingData:
         kinds = self.categories, lacking, curves, self.conditions, self.units
         return Schema(self.input_names, self.output_names, self.labels, *kinds)
 
+    @property
+    def has(self) -> Tensor:
+        """`(L, D)` whether a level has an input."""
+        return (
+            self.x.new_ones(len(self.labels), self.x.shape[1], dtype=torch.bool) if self.lacks is None else ~self.lacks
+        )
+
     def absent(self, x: Tensor) -> Tensor:
         """The `(..., D)` mask of the conditional inputs that the points `x` do not have."""
         mask = torch.zeros_like(x, dtype=torch.bool)

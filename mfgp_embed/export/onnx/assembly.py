@@ -1,7 +1,7 @@
 """The recorded blocks as an ONNX model for any number of points.
 
-One loop takes the points a block at a time, so that memory does not grow with their number, and fills the last block
-with copies of the last point. A call with only a few points goes through a second loop, one point at a time.
+One loop takes the points a block at a time, so that memory does not grow with their number. A call with only a few
+points goes through a second loop, one point at a time.
 """
 
 from collections.abc import Sequence
@@ -19,25 +19,20 @@ _COST_OF_ONE = 4
 
 
 def assemble(graph: Graph, single: Node, block: Node, inputs: int, outputs: Sequence[str]) -> onnx.ModelProto:
-    """:param single: the `(1, ..., outputs)` result for `graph.block(1)`.
-    :param block: the `(rows, ..., outputs)` result for `graph.block(rows)`.
+    """:param single: the `(1, ..., outputs)` result for a block of one point.
+    :param block: the `(rows, ..., outputs)` result for a larger block.
     """
-    apply, integers = graph.apply, graph.integers
+    apply, integers, count = graph.apply, graph.integers, graph.count
     rows, each = block.shape[0], block.shape[1:]
-    x = Node("x", "Input")
-    count = apply("Gather", apply("Shape", x), integers(0))
     few = apply("Less", apply("Mul", count, integers(_COST_OF_ONE)), integers(rows))
     blocks = apply("Div", apply("Add", count, integers(rows - 1)), integers(rows))
-    last = apply("Sub", count, integers(1))
-    loops = [
-        _loop(graph, single, x, last, apply("Where", few, count, integers(0)), inputs),
-        _loop(graph, block, x, last, apply("Where", few, integers(0), blocks), inputs),
-    ]
-    joined = apply("Concat", *(apply("Reshape", loop, integers([-1, *each])) for loop, _ in loops), axis=0)
+    trips = {single: apply("Where", few, count, integers(0)), block: apply("Where", few, integers(0), blocks)}
+    loops = [apply("Loop", own, Node("", "Absent"), body=_body(graph, result)) for result, own in trips.items()]
+    joined = apply("Concat", *(apply("Reshape", loop, integers([-1, *each])) for loop in loops), axis=0)
     joined = apply("Slice", joined, integers([0]), apply("Unsqueeze", count, integers([0])))
     results = [apply("Gather", joined, integers(k), axis=-1) for k in range(len(outputs))]
 
-    outer = [node for node in graph.needed_for(*results, *loops[0][1], *loops[1][1]) if not node.varies]
+    outer = [node for node in graph.needed_for(*results, single, block) if not node.varies]
     nodes = [_operator(node) for node in outer if node.value is None]
     nodes += [_node("Identity", [node.name], [name]) for node, name in zip(results, outputs, strict=True)]
     shapes = [_float64(name, ["points", *each[:-1]]) for name in outputs]
@@ -53,31 +48,17 @@ def assemble(graph: Graph, single: Node, block: Node, inputs: int, outputs: Sequ
     return model
 
 
-def _loop(graph: Graph, result: Node, x: Node, last: Node, trips: Node, inputs: int) -> tuple[Node, list[Node]]:
-    """The loop's `(trips, *result.shape)` node, and the nodes outside it that its body reads."""
-    rows = result.shape[0]
-    size, offsets, shape = graph.integers(rows), graph.integers(range(rows)), graph.integers([rows, inputs])
-    trip, going, again, first, numbers, taken, points, found = (
-        f"{name}_{rows}" for name in ("trip", "going", "again", "first", "numbers", "taken", "points", "found")
-    )
-    nodes = [
-        _node("Identity", [going], [again]),
-        _node("Mul", [trip, size.name], [first]),
-        _node("Add", [first, offsets.name], [numbers]),
-        _node("Min", [numbers, last.name], [taken]),
-        _node("Gather", [x.name, taken], [points]),
-        _node("Reshape", [points, shape.name], [graph.block(rows).name]),
-        *(_operator(node) for node in graph.needed_for(result) if node.varies and node.inputs),
-        _node("Identity", [result.name], [found]),
-    ]
-    scalar = helper.make_tensor_value_info
-    body = helper.make_graph(
-        nodes,
+def _body(graph: Graph, result: Node) -> onnx.GraphProto:
+    """One trip of the loop that stacks this result. It reads the constants from outside."""
+    rows, scalar = result.shape[0], helper.make_tensor_value_info
+    going, again, found = (f"{name}_{rows}" for name in ("going", "again", "found"))
+    nodes = [_operator(node) for node in graph.needed_for(result) if node.varies and node.inputs]
+    return helper.make_graph(
+        [*nodes, _node("Identity", [going], [again]), _node("Identity", [result.name], [found])],
         f"block_of_{rows}",
-        [scalar(trip, TensorProto.INT64, []), scalar(going, TensorProto.BOOL, [])],
+        [scalar(graph.trip(rows).name, TensorProto.INT64, []), scalar(going, TensorProto.BOOL, [])],
         [scalar(again, TensorProto.BOOL, []), _float64(found, result.shape)],
     )
-    return graph.apply("Loop", trips, Node("", "Absent"), body=body), [result, size, offsets, shape, last]
 
 
 def _operator(node: Node) -> onnx.NodeProto:

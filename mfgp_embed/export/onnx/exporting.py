@@ -1,7 +1,6 @@
 """Recording a model's predictor, checking the result in onnxruntime, and writing the file."""
 
 import json
-import os
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -45,29 +44,22 @@ class Exported(NamedTuple):
     points: int
 
 
-def export_onnx(
-    fit: Fit,
-    path: str | os.PathLike[str],
-    *,
-    level: int | None = None,
-    noise: bool = False,
-    mean_only: bool = False,
-    draws: int | None = None,
-) -> Exported:
+def export_onnx(fit: Fit, path: Path, level: int, noise: bool, mean_only: bool, draws: int | None) -> Exported:
     """Write a fitted model as an ONNX graph, as `MultiFidelityGP.to_onnx` describes."""
-    index = fit.level(level)
     check_draws(draws)
     if noise and mean_only:
         raise SettingsError("A mean-only file has no standard deviation to add the noise to. Ask for one or the other.")
-    _check_target(Path(path))
+    if path.suffix.lower() == ".safetensors":
+        raise SettingsError(f"Cannot write {path}: that is the name of a saved model. End it with .onnx.")
+    check_writable(path)
     import_extra("onnx", "onnx")
     import_extra("onnxruntime", "onnx")
     with torch.inference_mode(False), torch.no_grad():
-        predictor = Predictor(fit if draws is None else fit.thinned(int(draws)), index, bool(noise), bool(mean_only))
+        predictor = Predictor(fit if draws is None else fit.thinned(int(draws)), level, noise, mean_only)
         content = _record(predictor)
         points = check_points(fit.data)
-        found, scale = _run(content, points), spreads(fit.data, index)
-        expected = fit.mixed(lambda m: torch.stack([m.mean, m.sd], -1), points, index, bool(noise))
+        found, scale = _run(content, points), spreads(fit.data, level)
+        expected = fit.mixed(lambda m: torch.stack([m.mean, m.sd], -1), points, level, noise)
         errors = _errors(found, expected[..., : found.shape[-1]], scale)
         # An approximate file is held to the function that it was recorded from.
         _check((_errors(found, predictor(points).cpu().numpy(), scale) if mean_only or draws else errors).max())
@@ -87,7 +79,7 @@ def check_points(data: TrainingData) -> Tensor:
 
 def spreads(data: TrainingData, level: int) -> np.ndarray:
     """Each column's standard deviation over the level's runs, or else over all runs, or else its size, or else 1."""
-    y, found = np.ma.masked_invalid(data.y.cpu().numpy()), np.ones(data.y.shape[1])
+    y = np.ma.masked_invalid(data.y.cpu().numpy())
     size = np.abs(y).max(0).filled(0)
     found = np.where(size > 0, size, 1.0)
     relative = y / found
@@ -97,12 +89,6 @@ def spreads(data: TrainingData, level: int) -> np.ndarray:
     return found
 
 
-def _check_target(path: Path) -> None:
-    if path.suffix.lower() == ".safetensors":
-        raise SettingsError(f"Cannot write {path}: that is the name of a saved model. End it with .onnx.")
-    check_writable(path)
-
-
 def _record(predictor: Predictor) -> bytes:
     from onnx import helper
 
@@ -110,7 +96,7 @@ def _record(predictor: Predictor) -> bytes:
     from mfgp_embed.export.onnx.operators import UntranslatableError
     from mfgp_embed.export.onnx.tracing import Trace
 
-    data, weights = predictor.fit.data, [each.weights for each in predictor.processes]
+    data, weights = predictor.fit.data, [each.weights for each in predictor.fit.sampled.values()]
     if not predictor.mean_only:  # known before any factorisation is spent on it
         _check_size(sum(4 * each.numel() * each.shape[-1] for each in weights), predictor)
     widest = max(len(data.output_names), *(each.numel() for each in weights))
@@ -136,7 +122,7 @@ def _record(predictor: Predictor) -> bytes:
 
 def _check_size(size: int, predictor: Predictor) -> None:
     if size > 0.98 * LARGEST_FILE:  # the operators and the metadata take the rest
-        most = max(len(each.kept) for each in predictor.processes)
+        most = max(len(each.kept) for each in predictor.fit.sampled.values())
         fitting = int(most * 0.9 * LARGEST_FILE / size)
         remedies = ["the mean only (--mean-only)"] * (not predictor.mean_only)
         remedies += [f"at most {fitting} of its {most} draws (--draws {fitting})"] * (fitting > 0)
@@ -151,14 +137,14 @@ def _metadata(predictor: Predictor) -> dict[str, Any]:
         "input_names": data.input_names,
         "input_ranges": {name: ranges[k] for k, name in enumerate(data.input_names) if name not in data.categories},
         "input_labels": data.categories,
-        "ignored_inputs": [name for name, lacked in zip(data.input_names, predictor.lacks, strict=True) if lacked],
+        "ignored_inputs": data.schema.lacked(predictor.level),
         "output_names": data.output_names,
         "units": data.units,
         "curves": data.curves,
         "levels": data.labels,
         "level": predictor.level,
         "noise": predictor.noise,
-        "draws": max(len(each.kept) for each in predictor.processes),
+        "draws": max(len(each.kept) for each in predictor.fit.sampled.values()),
     }
 
 

@@ -12,9 +12,9 @@ from torch import Tensor
 
 @dataclass(eq=False)
 class Node:
-    """An operator's result, a constant (which has a `value`), or a block of the points.
+    """An operator's result, a constant (which has a `value`), or an input of the graph or of a loop's body.
 
-    :param varies: whether it depends on the points.
+    :param varies: whether it depends on a block of the points, and so belongs in a loop's body.
     :param shape: known, like `dtype`, only if the node stands for a tensor of the recorded code.
     """
 
@@ -31,16 +31,26 @@ class Node:
 class Graph:
     """The nodes, each after its inputs.
 
+    :ivar count: the number of points.
     :ivar inverses: those of constant matrices, so that each is computed once.
     """
 
     def __init__(self) -> None:
         self._nodes: dict[object, Node] = {}
         self.inverses: dict[Node, Node] = {}
+        self._x = Node("x", "Input")
+        self.count = self.apply("Gather", self.apply("Shape", self._x), self.integers(0))
 
-    def block(self, rows: int) -> Node:
-        """This many of the points."""
-        return self._add(rows, "Block", varies=True)
+    def trip(self, rows: int) -> Node:
+        """The counter of the loop that takes this many points at a time."""
+        return self._add(rows, "Trip", varies=True)
+
+    def block(self, rows: int, inputs: int) -> Node:
+        """The points of that loop's trip. The last block is filled with copies of the last point."""
+        apply, integers = self.apply, self.integers
+        numbers = apply("Add", apply("Mul", self.trip(rows), integers(rows)), integers(range(rows)))
+        taken = apply("Min", numbers, apply("Sub", self.count, integers(1)))
+        return apply("Reshape", apply("Gather", self._x, taken), integers([rows, inputs]))
 
     def apply(self, operator: str, *inputs: Node, **attributes: Any) -> Node:
         """The result of an ONNX operator."""

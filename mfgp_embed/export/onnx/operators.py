@@ -51,12 +51,7 @@ class _Call:
         return apply(operator, *nodes)
 
     def cast(self, operand: Operand) -> Node:
-        if (
-            isinstance(operand, Node)
-            and operand.value is not None
-            and operand.value.size == 1
-            and not operand.shape[1:]
-        ):
+        if isinstance(operand, Node) and operand.value is not None and operand.shape in ((), (1,)):
             operand = operand.value.item()
         if not isinstance(operand, Node):
             # onnxruntime folds a scalar into a neighbouring MatMul as a float32, but not if it has two axes or more.
@@ -280,10 +275,6 @@ def _transposed_inverse(graph: Graph, lower: Tensor) -> Node:
     return graph.apply("Gather", graph.constant(packed), graph.constant(places), axis=-1)
 
 
-def _filled(value: float) -> Callable[..., Node]:
-    return lambda c, *_, **__: c.expand(value)
-
-
 def _reshaped(c: _Call, a: Node, *_: Any) -> Node:
     if a.dtype != c.dtype:
         raise UntranslatableError("it reads the bits of a tensor as another type")
@@ -343,7 +334,7 @@ _TRANSLATIONS: dict[str, Callable[..., Any]] = {
     "cat": _join,
     "stack": _stack,
     "constant_pad_nd": _pad,
-    "ones_like": _filled(1),
-    "zeros_like": _filled(0),
+    "ones_like": lambda c, a, **_: c.expand(1),
+    "zeros_like": lambda c, a, **_: c.expand(0),
     "full_like": lambda c, a, value, **_: c.expand(value),
 }

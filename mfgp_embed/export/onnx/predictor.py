@@ -35,17 +35,6 @@ class Predictor:
         """The names of the file's outputs."""
         return ["mean"] if self.mean_only else ["mean", "sd"]
 
-    @property
-    def processes(self) -> list[FittedOutput]:
-        """Everything that has draws and a covariance of its own."""
-        return [*self.fit.outputs, *(group for curve in self.fit.curves for group in curve.groups)]
-
-    @property
-    def lacks(self) -> Tensor:
-        """`(D,)` whether the level lacks each input."""
-        data = self.fit.data
-        return torch.zeros_like(data.x[0], dtype=torch.bool) if data.lacks is None else data.lacks[self.level]
-
     def for_tracing(self, stored: Callable[[Tensor], Tensor]) -> "Predictor":
         """The same function, with `stored` applied to the runs' inputs. They are far smaller than their features."""
 
@@ -61,7 +50,7 @@ class Predictor:
         finite = x.abs() < torch.inf
         x = x.where(finite, fit.data.x[0])  # some kernels centre the points, so a NaN would reach the others
         found = [self._of_output(each, x) for each in fit.outputs] + [self._of_curve(each, x) for each in fit.curves]
-        usable = (finite | self.lacks).all(1)[:, None, None]
+        usable = (finite | ~fit.data.has[self.level]).all(1)[:, None, None]
         return fit.in_order([each.where(usable, torch.nan) for each in found])
 
     def _of_output(self, output: FittedOutput, x: Tensor) -> Tensor:

@@ -27,6 +27,13 @@ class Basis(NamedTuple):
     left_out_modes: Tensor  # (L, q, P): the leading shapes of that part; the rest is independent along the curve
     se: Tensor  # (L, P): the root mean square of the runs' standard errors
 
+    def sample_left_out(self, level: int, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        """`(*shape, P)` independent samples of a level's left-out part."""
+        modes = self.left_out_modes[level]
+        rest = (self.left_out_variance[level] - modes.square().sum(0)).clamp_min(0).sqrt()
+        normals = modes.new_empty(*shape, len(modes) + len(rest)).normal_(generator=generator)
+        return normals[..., : len(modes)] @ modes + normals[..., len(modes) :] * rest
+
 
 def find_basis(values: Tensor, levels: Tensor, designs: Tensor, se: Tensor) -> Basis:
     """The basis of `(n, P)` curves, with the same orthonormal modes at every level.

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from mfgp_embed.data.patterns import coordinates
 from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.gp.predictive import chunk_rows
 from mfgp_embed.gp.runs import evenly_spaced
@@ -54,11 +53,6 @@ class FittedCurve:
     groups: list[FittedOutput]
     group_weights: list[Tensor]
     overall: FittedOutput
-
-    @property
-    def coordinates(self) -> list[float] | None:
-        """The numbers that the columns' names end in, if they do."""
-        return coordinates(self.columns)
 
     @property
     def transform(self) -> Map:
@@ -127,26 +121,21 @@ class FittedCurve:
         self, x: Tensor, level: int, noise: bool, count: int, generator: torch.Generator, se: Tensor | None = None
     ) -> Tensor:
         """`(m, P, count)` whole curves, which are joint over the points."""
-
-        def normal(*shape: int) -> Tensor:
-            return torch.randn(*shape, generator=generator, dtype=x.dtype, device=x.device)
-
         coefficients = []
         for group, weights in zip(self.groups, self.group_weights, strict=True):
             chosen = torch.randint(len(group.kept), (count,), generator=generator, device=x.device)
-            own = normal(count, len(x), weights.shape[-1])
+            own = x.new_empty(count, len(x), weights.shape[-1]).normal_(generator=generator)
             for draw in chosen.unique().tolist():
                 process = group.predictive(draw)
                 factor = process.joint(x, level, noise * process.noise[level])[1]
                 mean = process.with_runs(process.embed(x, level)) @ weights[draw]
                 own[chosen == draw] = mean + factor @ own[chosen == draw]
             coefficients.append(own)
-        centre, modes, variance, shapes = (each[level] for each in self.basis[:4])
-        curves = centre + torch.cat(coefficients, -1) @ modes + normal(count, len(x), len(shapes)) @ shapes
-        rest = (variance - shapes.square().sum(0)).clamp_min(0)
+        curves = self.basis.centre[level] + torch.cat(coefficients, -1) @ self.basis.modes[level]
+        curves += self.basis.sample_left_out(level, (count, len(x)), generator)
         if noise:
-            rest = rest + self._errors(curves.mean(0), level, se).square()
-        return self.transform.inverse(curves + rest.sqrt() * normal(*curves.shape)).permute(1, 2, 0)
+            curves += self._errors(curves.mean(0), level, se) * torch.empty_like(curves).normal_(generator=generator)
+        return self.transform.inverse(curves).permute(1, 2, 0)
 
     def _errors(self, mean: Tensor, level: int, se: Tensor | None) -> Tensor:
         """New runs' standard errors on the basis's scale."""

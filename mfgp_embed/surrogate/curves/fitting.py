@@ -77,10 +77,8 @@ def plan_curve(data: TrainingData, name: str, settings: ModelSettings, own: OwnP
     modes = torch.cat(scales, -1).unsqueeze(-1) * axes
     basis = basis._replace(modes=modes, left_out_variance=basis.left_out_variance + unseen_variance)
     lesser = settings.model_copy(update={"effort": _LESSER_EFFORT[settings.effort]})
-    planned = [
-        (job, settings if group.start < _FULL_EFFORT else lesser) for job, group in zip(jobs, groups, strict=True)
-    ]
-    return CurvePlan(name, names, basis, logged, planned)
+    efforts = [settings if group.start < _FULL_EFFORT else lesser for group in groups]
+    return CurvePlan(name, names, basis, logged, list(zip(jobs, efforts, strict=True)))
 
 
 def _on_basis_scale(data: TrainingData, name: str, logged: bool) -> tuple[Tensor, Tensor]:

@@ -1,10 +1,10 @@
 """Putting every run's curve on all of the curve's columns, with the uncertainty of what had to be extrapolated."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
+from sklearn.linear_model import RidgeCV
 from torch import Tensor
 
 from mfgp_embed.data.patterns import coordinates
@@ -15,21 +15,12 @@ _PENALTIES = np.logspace(-8, 2, 21)  # shares of the whole curves' mean square
 _DOUBTED = 0.25  # the share of an extrapolation beyond the nearest whole curve that counts as its standard deviation
 
 
-class Filled(NamedTuple):
-    """Curves without gaps. A run with no value at all stays so.
+def on_all_columns(values: Tensor, levels: Tensor, count: int, columns: Sequence[str]) -> tuple[Tensor, ...]:
+    """Fill `(n, P)` values at `count` levels. If there are gaps, the columns' names must end in coordinates.
 
-    :param values: `(n, P)`.
-    :param run_sd: `(n, P)` the uncertainty of the ends that a run lacks and other runs of its level have.
-    :param level_variance: `(L, P)` the same, squared, for the ends that all runs of a level lack.
+    :return: the curves, of which one with no value at all stays so; the `(n, P)` standard deviation of the ends that a
+        run lacks and other runs of its level have; and the `(L, P)` variance of those that all runs of a level lack.
     """
-
-    values: Tensor
-    run_sd: Tensor
-    level_variance: Tensor
-
-
-def on_all_columns(values: Tensor, levels: Tensor, count: int, columns: Sequence[str]) -> Filled:
-    """Fill `(n, P)` values at `count` levels. If there are gaps, the columns' names must end in coordinates."""
     filled, index = values.cpu().numpy().copy(), levels.cpu().numpy()
     run_sd, level_variance = np.zeros_like(filled), np.zeros((count, len(columns)))
     given = np.isfinite(filled).any(1)
@@ -44,7 +35,7 @@ def on_all_columns(values: Tensor, levels: Tensor, count: int, columns: Sequence
             block = np.ix_(rows, has)
             filled[block], run_sd[block] = _extend(measured[block], grid[has])
             filled[rows], level_variance[level] = _hold(filled[rows], has, grid, measured)
-    return Filled(*map(values.new_tensor, (filled, run_sd, level_variance)))
+    return tuple(map(values.new_tensor, (filled, run_sd, level_variance)))
 
 
 def _interpolate(curve: np.ndarray, grid: np.ndarray) -> None:
@@ -87,16 +78,8 @@ def _regress(x: np.ndarray, y: np.ndarray, new: np.ndarray) -> tuple[np.ndarray,
     # A large constant feature stands for the intercept.
     x, new = (np.column_stack([(each - x.mean(0)) / size, np.full(len(each), 10.0)]) for each in (x, new))
     gram, centre = x @ x.T, y.mean(0)
-
-    def inverse(penalty: float) -> np.ndarray:
-        return np.linalg.inv(gram + penalty * np.eye(len(x)))
-
-    def left_out_error(penalty: float) -> float:
-        own = inverse(penalty)
-        return float(np.linalg.norm(own @ (y - centre) / own.diagonal()[:, None]))
-
-    penalty = min(_PENALTIES, key=left_out_error)
-    precision, cross = inverse(penalty), new @ x.T
+    penalty = RidgeCV(_PENALTIES, fit_intercept=False).fit(x, y - centre).alpha_
+    precision, cross = np.linalg.inv(gram + penalty * np.eye(len(x))), new @ x.T
     weights = precision @ (y - centre)
     noise = (weights**2 / precision.diagonal()[:, None]).mean(0)
     solved = cross @ precision

@@ -29,9 +29,7 @@ def describe_curve(name: str, basis: Basis, groups: list[FittedOutput], weights:
     for draws in torch.stack(chosen, 1).tolist():
         parts = []
         for group, own, size, draw in zip(groups, weights, by_group, draws, strict=True):
-            signs = torch.randn(
-                len(points), len(size), generator=generator, dtype=size.dtype, device=size.device
-            ).sign()
+            signs = size.new_empty(len(points), len(size)).normal_(generator=generator).sign()
             parts.append((group.predictive(draw).smooth(), (signs * size) @ own[draw].mT))
         rows.append(describe_slopes(slopes(partial(_combination, parts), first.model, first.runs, points), first.model))
     through_w = shares @ torch.stack([g.subspace.embedding_share[own] for g, own in zip(groups, chosen, strict=True)])
@@ -55,10 +53,7 @@ def _settled(groups: list[FittedOutput], shares: Tensor, left_out: Tensor) -> di
     """The Monte Carlo error of the whole curve: each group's counts by its share of the predictive variance."""
     errors = [group.notes["prediction_error"] for group in groups]
     if None in errors:  # a chain is too short to check, or never moved
-        return {
-            "prediction_error": None,
-            "predictions_settled": groups[errors.index(None)].notes["predictions_settled"],
-        }
+        return {key: groups[errors.index(None)].notes[key] for key in ("prediction_error", "predictions_settled")}
     variances = shares * torch.stack([group.draws.probe_sds.square().mean() for group in groups])
     error = float((variances @ shares.new_tensor(errors).square() / (variances.sum() + left_out)).sqrt().nan_to_num())
     return {"prediction_error": error, "predictions_settled": error <= SETTLED}
