@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mfgp_embed.cli.folder import DeviceOption, FolderArgument, load_model, read_summary
+from mfgp_embed.cli.folder import REPORT, DeviceOption, FolderArgument, load_model, read_summary
 from mfgp_embed.cli.messages import explain, say
 from mfgp_embed.cli.validations import read_validations, record_test
 from mfgp_embed.errors import MfgpWarning, SettingsError
@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     from mfgp_embed.analysis import Validation
     from mfgp_embed.data.schema import HeldOut
     from mfgp_embed.surrogate.estimator import MultiFidelityGP
-
-REPORT = "report.html"
 
 
 def report(

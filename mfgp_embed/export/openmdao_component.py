@@ -87,14 +87,13 @@ class SurrogateComponent(ExplicitComponent):
 
     def compute(self, inputs: Any, outputs: Any, discrete_inputs: Any = None, discrete_outputs: Any = None) -> None:
         """`predict` at the inputs."""
-        x, sd = self._fit.points(self._table(inputs, discrete_inputs), self._level), bool(self.sd_variables)
-        if sd:
-            both = self._fit.mixed(lambda m: torch.stack([m.mean, m.sd], -1), x, self._level, self._noise)
-        found = np.moveaxis(both, -1, 0) if sd else self._fit.mean(x, self._level)
-        found = np.reshape(found, (1 + sd, self._points, -1))
+        x = self._fit.points(self._table(inputs, discrete_inputs), self._level)
+        found = (
+            self._fit.moments(x, self._level, self._noise) if self.sd_variables else [self._fit.mean(x, self._level)]
+        )
         for name, columns in self._fit.columns.items():
             for variable, values in zip(self._results(name), found, strict=True):
-                outputs[variable] = values[:, columns].reshape(outputs[variable].shape)
+                outputs[variable] = values.reshape(len(x), -1)[:, columns].reshape(outputs[variable].shape)
 
     def compute_partials(self, inputs: Any, partials: Any, discrete_inputs: Any = None) -> None:
         """The gradients of those predictions, by autograd."""

@@ -25,15 +25,18 @@ def numeric_inputs(output: FittedOutput) -> Tensor:
     return found if model.known is None else found & (model.known[-1] > 0)
 
 
+def known_values(output: FittedOutput, column: int) -> Tensor:
+    """An input's values in the output's runs that have it."""
+    runs, known = output.runs, output.model.known
+    return runs.x[:, column] if known is None else runs.x[known[runs.levels, column] > 0, column]
+
+
 def typical_point(output: FittedOutput) -> Tensor:
     """`(D,)` each input's median, or its most common label, over the runs that have it."""
-    model, runs = output.model, output.runs
-    x = runs.x if model.known is None else runs.x.where(model.known[runs.levels] > 0, torch.nan)
-    point = x.nanmedian(0).values
-    for column in model.labels.inputs if model.labels else ():
-        if len(codes := x[x[:, column].isfinite(), column]):
-            point[column] = codes.long().bincount().argmax()
-    return point.nan_to_num()
+    point = torch.stack([known_values(output, k).median() for k in range(output.model.input_dim)]).nan_to_num()
+    for column in output.model.labels.inputs if output.model.labels else ():
+        point[column] = known_values(output, column).long().bincount(minlength=1).argmax()
+    return point
 
 
 class Coordinates:

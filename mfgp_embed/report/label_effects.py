@@ -11,7 +11,7 @@ from mfgp_embed.analysis.sensitivity import require_variation
 from mfgp_embed.data.names import chosen
 from mfgp_embed.gp.runs import evenly_spaced
 from mfgp_embed.inference.intervals import ENDS
-from mfgp_embed.report.coordinates import few_draws, typical_point
+from mfgp_embed.report.coordinates import few_draws, known_values, typical_point
 from mfgp_embed.report.scales import output_scale
 from mfgp_embed.report.style import BLUE, INK, RULE, WIDTH, dots, fitted_label, inches, panels, styled
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
@@ -38,30 +38,28 @@ class Likeness(NamedTuple):
 
 def labelled_inputs(fit: Fit, output: FittedOutput) -> list[str]:
     """Those that the top level has and that have several labels in the output's runs, the most active first."""
-    known, labelled = output.model.known, fit.data.labelled
-    columns = [k for k in activity(fit, output).order if k in labelled] if labelled else []
-    return [
-        fit.data.input_names[k] for k in columns if (known is None or known[-1, k]) and len(common_codes(output, k)) > 1
-    ]
+    data = fit.data
+    columns = [k for k in activity(fit, output).order if k in data.labelled] if data.categories else []
+    return [data.input_names[k] for k in columns if data.has[-1, k] and len(common_codes(output, k)) > 1]
 
 
 def common_codes(output: FittedOutput, column: int) -> torch.Tensor:
     """The codes of the labels that the output has runs of, the most common first."""
-    counts = _counts(output, column)
+    counts = known_values(output, column).long().bincount()
     return counts.argsort(descending=True, stable=True)[: int(counts.count_nonzero())]
 
 
 def likeness(fit: Fit, output: FittedOutput, name: str) -> Likeness:
     """Of a scalar output, or of the curve that `output` describes."""
     column, top = fit.data.input_names.index(name), fit.top
-    counts, codes = _counts(output, column), common_codes(output, column)[:MOST_LABELS]
+    counts, codes = known_values(output, column).long().bincount(), common_codes(output, column)[:MOST_LABELS]
     x = output.runs.x[evenly_spaced(len(output.runs), _POINTS, codes.device)].repeat(len(codes), 1, 1)
     x[..., column] = codes[:, None]
-    curve = next((each for each in fit.curves if each.overall is output), None)
-    if curve is None:
-        means = few_draws(output, _DRAWS).mean(x.flatten(0, 1), top)[:, None]
+    if isinstance(curve := fit.by_name[output.name], FittedCurve):
+        # In an orthonormal basis, the distances between coefficients are those between the curves.
+        means = curve.coefficient_moments(x.flatten(0, 1), top, False)[0] * curve.basis.modes[top].norm(dim=-1)
     else:
-        means = _coefficients(curve, x.flatten(0, 1), top)
+        means = few_draws(output, _DRAWS).mean(x.flatten(0, 1), top)[:, None]
     means = means - means.mean(0)
     means = (means / means.abs().max()).nan_to_num().reshape(len(codes), -1)  # the squares could overflow
     differences = ((means[:, None] - means).square().mean(-1) / means.square().mean()).sqrt().nan_to_num()
@@ -119,14 +117,3 @@ def _draw_differences(figure: Figure, percents: np.ndarray, names: list[str]) ->
     axes.tick_params(length=0)
     bar = figure.colorbar(mesh, cax=axes.inset_axes((1.05, 0, 0.06, 1)))
     bar.ax.spines["outline"].set_visible(False)
-
-
-def _counts(output: FittedOutput, column: int) -> torch.Tensor:
-    """The number of runs with each code."""
-    runs, known = output.runs, output.model.known
-    return (runs.x[:, column] if known is None else runs.x[known[runs.levels, column] > 0, column]).long().bincount()
-
-
-def _coefficients(curve: FittedCurve, x: torch.Tensor, level: int) -> torch.Tensor:
-    """`(m, k)` means in an orthonormal basis, so that distances between them are those between the curves."""
-    return curve.coefficient_moments(x, level, False)[0] * curve.basis.modes[level].norm(dim=-1)

@@ -1,13 +1,12 @@
 """The coordinates in which a response is simple: the learned scales of the inputs and the output."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.ticker import Formatter, Locator
+from matplotlib.ticker import Formatter, Locator, MaxNLocator
 from torch import Tensor
 
 from mfgp_embed.model.power import PowerMap
@@ -106,16 +105,9 @@ class PlainNumbers(Formatter):
 
 
 def _roundest(low: float, middle: float, high: float) -> float:
-    """The multiple of the largest step of 1, 2 or 5 times a power of ten that lies from `low` to `high`."""
-    if low <= 0 <= high:
-        return 0.0
-    top = math.floor(math.log10(max(abs(low), abs(high))))
-    for power in range(top, top - 15, -1):
-        for step in (10.0**power * factor for factor in (10, 5, 2, 1)):
-            near = [k * step for k in (math.floor(middle / step), math.ceil(middle / step)) if low <= k * step <= high]
-            if near:
-                return min(near, key=lambda value: abs(value - middle))
-    return middle
+    """The round number from `low` to `high` that is nearest to `middle`, as an axis with one tick would have it."""
+    ticks = np.asarray(MaxNLocator(1, steps=[1, 2, 5, 10], min_n_ticks=1).tick_values(low, high))
+    return min(ticks[(low <= ticks) & (ticks <= high)], key=lambda tick: abs(tick - middle), default=middle)
 
 
 def _tensor(values: np.ndarray) -> Tensor:

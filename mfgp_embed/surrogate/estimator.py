@@ -35,7 +35,6 @@ from mfgp_embed.surrogate.formats.storage import read_model, write_model
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts, checked_terms
 from mfgp_embed.surrogate.parameters import Parameters, draw_seed
-from mfgp_embed.surrogate.summary import summarize
 from mfgp_embed.surrogate.training import train
 from mfgp_embed.surrogate.training_data import TrainingData, to_tensor
 
@@ -159,11 +158,9 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         :param y_se: the new runs' standard errors, which count with `noise`. Where they are NaN or not given, the root
             mean square of the level's runs stands in.
         """
-        if return_std:
-            both = self._mixed(lambda m: torch.stack([m.mean, m.sd], -1), X, level, noise, y_se)
-            return tuple(np.moveaxis(both, -1, 0))
         x = self.fit_.points(X, level)
-        return self.fit_.mean(x, self.fit_.level(level), noise, self._errors(y_se, x, noise))
+        asked = x, self.fit_.level(level), noise, self._errors(y_se, x, noise)
+        return tuple(self.fit_.moments(*asked)) if return_std else self.fit_.mean(*asked)
 
     def predict_interval(
         self,
@@ -241,10 +238,9 @@ class MultiFidelityGP(RegressorMixin, Parameters):
             scores.append(r2_score(*pair, sample_weight=weights, multioutput="variance_weighted"))
         return float(np.mean(scores))
 
-    @torch.inference_mode(False)
     def summary(self) -> dict[str, Any]:
         """What `summary.json` holds: for each output its dimension, rho, noise and diagnostics."""
-        return summarize(self.fit_)
+        return self.fit_.summary()
 
     @torch.inference_mode(False)
     def to_arviz(self, output: str | int | None = None) -> Any:
@@ -360,10 +356,10 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         return self
 
     def _errors(self, y_se: Any, x: Tensor, noise: bool) -> Tensor | None:
-        if y_se is not None and not noise:
-            raise SettingsError("y_se describes new runs, so it needs noise=True.")
         if y_se is None:
             return None
+        if not noise:
+            raise SettingsError("y_se describes new runs, so it needs noise=True.")
         return to_tensor(arrays.read_standard_errors(y_se, len(x), self.output_names_), x.device)
 
     def _mixed(self, answer: Callable[[Mixture], Tensor], X: Any, level: int | None, noise: bool, y_se: Any) -> Any:

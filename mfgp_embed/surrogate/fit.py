@@ -1,5 +1,6 @@
 """The result of fitting, which analyses, next runs, exports and reports take."""
 
+import copy
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from mfgp_embed.data.levels import index_levels
 from mfgp_embed.data.names import chosen, listed
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
 from mfgp_embed.gp.mixture import Mixture
+from mfgp_embed.inference.intervals import chain_interval
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.output import FittedOutput
@@ -150,6 +152,10 @@ class Fit:
         """The mean, shaped as y is. With `noise` it is that of new runs, whose standard errors `se` may be given."""
         return self.by_output(lambda output, own: output.mean(x, level, noise, own), se)
 
+    def moments(self, x: Tensor, level: int, noise: bool = False, se: Tensor | None = None) -> np.ndarray:
+        """The mean and the standard deviation, along a first axis."""
+        return np.moveaxis(self.mixed(lambda m: torch.stack([m.mean, m.sd], -1), x, level, noise, se), -1, 0)
+
     def mixed(
         self, answer: Callable[[Mixture], Tensor], x: Tensor, level: int, noise: bool = False, se: Tensor | None = None
     ) -> np.ndarray:
@@ -174,6 +180,28 @@ class Fit:
         joined, columns = torch.cat(answers, 1), [column for own in self.columns.values() for column in own]
         ordered = joined.index_select(1, torch.tensor(columns, device=joined.device).argsort())
         return ordered[:, 0] if self.data.flat else ordered
+
+    @torch.inference_mode(False)
+    def summary(self) -> dict[str, Any]:
+        """A new dictionary for JSON, in the user's units, with an entry for each scalar output and each curve."""
+        outputs, data = {}, self.data
+        for output in self.described:
+            levels = data.levels[data.y[:, self.columns[output.name]].isfinite().any(1)]
+            chains, draws = output.draws.vectors.shape[:2]
+            outputs[output.name] = {
+                "dim": output.dim,
+                "runs": levels.bincount(minlength=self.top + 1).tolist(),
+                "rho": output.rho_draws.mean((0, 1)).tolist(),
+                "rho_interval": output.rho_interval,
+                "noise_sd": output.noise_sd_draws.mean((0, 1)).tolist(),
+                "noise_sd_interval": chain_interval(output.noise_sd_draws.cpu().numpy()).clip(min=0).T.tolist(),
+                "direction_shares": output.subspace.shares.mean(0)[: output.dim].tolist(),
+                "embedding_share": float(output.subspace.embedding_share.mean()),
+                "chains": chains,
+                "draws": draws,
+                **output.notes,
+            }
+        return copy.deepcopy({"method": self.settings.method, "levels": data.labels, "outputs": outputs})
 
     def thinned(self, most: int) -> "Fit":
         """The fit with at most this many draws of each output, for predictions at less cost."""

@@ -59,7 +59,7 @@ def export_onnx(fit: Fit, path: Path, level: int, noise: bool, mean_only: bool, 
         content = _record(predictor)
         points = check_points(fit.data)
         found, scale = _run(content, points), spreads(fit.data, level)
-        expected = fit.mixed(lambda m: torch.stack([m.mean, m.sd], -1), points, level, noise)
+        expected = np.stack(list(fit.moments(points, level, noise)), -1)
         errors = _errors(found, expected[..., : found.shape[-1]], scale)
         # An approximate file is held to the function that it was recorded from.
         _check((_errors(found, predictor(points).cpu().numpy(), scale) if mean_only or draws else errors).max())

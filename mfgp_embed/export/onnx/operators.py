@@ -109,10 +109,8 @@ def translate(graph: Graph, name: str, result: Any, args: Sequence[Any], kwargs:
 _signature = functools.cache(inspect.signature)
 
 
-def _plain(operator: str, count: int) -> Callable[..., Node]:
-    if count == 1:
-        return lambda c, a: getattr(c, operator)(a)
-    return lambda c, a, b: getattr(c, operator)(a, b)
+def _plain(operator: str) -> Callable[..., Node]:
+    return lambda c, *operands: getattr(c, operator)(*operands)
 
 
 def _comparison(operator: str) -> Callable[..., Node]:
@@ -282,9 +280,10 @@ def _reshaped(c: _Call, a: Node, *_: Any) -> Node:
 
 
 _TRANSLATIONS: dict[str, Callable[..., Any]] = {
-    **{name.lower(): _plain(name, 1) for name in ["Abs", "Ceil", "Exp", "Floor", "Log", "Neg", "Reciprocal"]},
-    **{name.lower(): _plain(name, 1) for name in ["Relu", "Round", "Sign", "Sin", "Sqrt", "Tanh"]},
-    **{name: _plain(own, 2) for name, own in {"mul": "Mul", "div": "Div", "maximum": "Max", "minimum": "Min"}.items()},
+    **{name.lower(): _plain(name) for name in ["Abs", "Ceil", "Div", "Exp", "Floor", "Log", "Mul", "Neg"]},
+    **{name.lower(): _plain(name) for name in ["Reciprocal", "Relu", "Round", "Sign", "Sin", "Sqrt", "Tanh"]},
+    **dict.fromkeys(["maximum", "clamp_min"], _plain("Max")),
+    **dict.fromkeys(["minimum", "clamp_max"], _plain("Min")),
     "add": lambda c, a, b, alpha=1: c.Add(a, c.times(b, alpha)),
     "sub": lambda c, a, b, alpha=1: c.Sub(a, c.times(b, alpha)),
     "rsub": lambda c, a, b, alpha=1: c.Sub(b, c.times(a, alpha)),
@@ -299,8 +298,6 @@ _TRANSLATIONS: dict[str, Callable[..., Any]] = {
     "log1p": _log1p,
     "hypot": _hypot,
     "clamp": _clamp,
-    "clamp_min": _clamp,
-    "clamp_max": lambda c, a, b: c.Min(a, b),
     "where": _Call.where,
     "masked_fill": lambda c, a, mask, value: c.where(mask, value, a),
     "eq": _comparison("Equal"),

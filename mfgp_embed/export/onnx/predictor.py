@@ -49,19 +49,17 @@ class Predictor:
         fit, x = self.fit, self.fit.data.with_fillers(x)
         finite = x.abs() < torch.inf
         x = x.where(finite, fit.data.x[0])  # some kernels centre the points, so a NaN would reach the others
-        found = [self._of_output(each, x) for each in fit.outputs] + [self._of_curve(each, x) for each in fit.curves]
+        found = [self._of(output, x).view(len(x), -1, len(self.results)) for output in fit.by_name.values()]
         usable = (finite | ~fit.data.has[self.level]).all(1)[:, None, None]
         return fit.in_order([each.where(usable, torch.nan) for each in found])
 
-    def _of_output(self, output: FittedOutput, x: Tensor) -> Tensor:
-        if self.mean_only:
-            # The median is the mean unless the output is transformed, where the mean would need the variance.
-            total = sum((batch.median(x, self.level).sum(0) for batch in output.batches()), x.new_zeros(()))
-            return total.view(-1, 1, 1) / len(output.kept)
+    def _of(self, output: FittedOutput | FittedCurve, x: Tensor) -> Tensor:
+        """A mean-only file has the median, since under a transform of the output the mean would need the variance."""
+        if self.mean_only and isinstance(output, FittedOutput):
+            return torch.cat([batch.median(x, self.level) for batch in output.batches()]).mean(0)
         mixture = output.mixture(x, self.level, self.noise)
-        return torch.stack([mixture.mean, mixture.sd], -1).unsqueeze(1)
-
-    def _of_curve(self, curve: FittedCurve, x: Tensor) -> Tensor:
-        mixture = curve.mixture(x, self.level, self.noise)
-        found = [mixture.transform.inverse(mixture.means[0])] if self.mean_only else [mixture.mean, mixture.sd]
-        return torch.stack(found, -1).unflatten(0, (len(x), -1))
+        return (
+            mixture.transform.inverse(mixture.means[0])
+            if self.mean_only
+            else torch.stack([mixture.mean, mixture.sd], -1)
+        )
