@@ -120,6 +120,7 @@ def tabulate(
 ) -> tuple[list[str], list[list[Any]]]:
     """The header and rows of a recommended front, or of the one design beside `runs`. `show` formats the outputs."""
     designs = best.to_dict("records")
+    rows: list[list[Any]]
 
     def predicted(row: Mapping[Any, Any], name: str) -> list[str]:
         return [show(row[f"{name}_mean"]), _interval(row, name, show)]
