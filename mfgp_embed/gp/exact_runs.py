@@ -32,7 +32,10 @@ def _keys(model: Model, x: Tensor, levels: Tensor) -> Tensor:
     """`(..., n, k)` features that lie within 1 of each other for one design at one level."""
     ranks = torch.arange(1, model.input_dim * _DIRECTIONS + 1, dtype=x.dtype, device=x.device)
     directions = ranks.square().sin().view(-1, _DIRECTIONS) / (_TOLERANCE * model.input_dim**0.5)
-    scaled = model.inputs.at_start(x) * (1 if model.known is None else model.known[levels])
+    # The terms ignore an input that all runs share, but a point that changes it is no run.
+    centre, constant = model.inputs.centre, model.inputs.gain == 0
+    changes = ((x - centre) * (constant / centre.abs().where(centre != 0, 1.0))).clamp(-1, 1)
+    scaled = (model.inputs.at_start(x) + changes) * (1 if model.known is None else model.known[levels])
     return scaled @ directions + levels.unsqueeze(-1).to(x.dtype) / _TOLERANCE
 
 

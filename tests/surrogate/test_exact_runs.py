@@ -57,6 +57,13 @@ def test_a_repeat_shows_noise_at_its_own_level_only_if_it_differs(change, exact)
     assert [is_exact(model, level) for level in (0, 1)] == [True, exact]
 
 
+@pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ExtrapolationWarning")
+def test_a_point_that_changes_a_constant_input_is_no_run():
+    model = fit(np.c_[X, np.full(len(X), 7.0)], ROUGH, LEVELS, TOKEN)
+    same, changed = model.predict(np.c_[X[[-1, -1]], [7.0, 7.5]], True)[1]
+    assert same < 1e-4 < 0.01 < changed
+
+
 def test_standard_errors_show_noise_at_their_own_level():
     model = fit(X, ROUGH, LEVELS, TOKEN, arguments={"y_se": np.where(TOP, np.nan, 0.1)})
     assert [is_exact(model, level) for level in (0, 1)] == [False, True]

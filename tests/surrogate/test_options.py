@@ -14,7 +14,7 @@ from gpytorch.priors import GammaPrior
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import ApproximationWarning, ConvergenceWarning, ModelFileError, SettingsError
 from mfgp_embed.gp import blocks
-from mfgp_embed.inference import methods, posterior
+from mfgp_embed.inference import methods, problem
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate import fit_warnings, training
 from tests.surrogate.cases import RHO, TOKEN, angle, error, fit, points, table, truth
@@ -52,7 +52,7 @@ def test_a_user_s_kernel_pickles_and_loads_only_with_itself(own, tmp_path):
 def test_named_kernels_by_level(tmp_path):
     fitted = fit(*table(), base_kernel=["matern52", "rq"], warmup=5, draws=4)
     model = fitted.fit_.output(0).model
-    assert [type(each).__name__ for each in model.embedding.base(model.sizes).kernels] == ["MaternKernel", "RQKernel"]
+    assert [type(each).__name__ for each in model.embedding.base(model.sizes).module] == ["MaternKernel", "RQKernel"]
     assert error(fitted.predict(points()), truth(points())) < 0.1
     fitted.save(tmp_path)
     np.testing.assert_array_equal(MultiFidelityGP.load(tmp_path).predict(points()), fitted.predict(points()))
@@ -79,13 +79,13 @@ def test_a_fixed_rho_is_in_the_output_s_units():
     assert fitted.rho_ == pytest.approx([RHO])
     output = fitted.fit_.output(0)
     process = output.predictive(0)
-    low, high = (process.embed(output.runs.x[:1], level) for level in (0, 1))
-    ratio = process.between(high, low) / process.between(low, low) * output.scaling.rho_unit
+    (low, other), high = (process.embed(output.runs.x[[k]], 0) for k in (0, 1)), process.embed(output.runs.x[:1], 1)
+    ratio = process.between(high, other) / process.between(low, other) * output.scaling.rho_unit
     assert float(ratio) == pytest.approx(RHO)
 
 
 def test_start_from_replaces_the_search(model, monkeypatch):
-    monkeypatch.setattr(methods, "find_starts", lambda *args: pytest.fail("It searched."))
+    monkeypatch.setattr(methods, "robust_starts", lambda *args: pytest.fail("It searched."))
     x, y, levels = table()
     x, y, levels = np.r_[x, points(3)], np.r_[y, truth(points(3))], np.r_[levels, 1, 1, 1]
     fitted = fit(x, y, levels, arguments={"start_from": model}, dim="auto", warmup=5, draws=4)
@@ -97,14 +97,14 @@ def test_start_from_replaces_the_search(model, monkeypatch):
         fit(x[:, :2], y, levels, arguments={"start_from": model})
 
 
-def test_a_warm_start_plans_a_shorter_warm_up(model, monkeypatch):
-    def stop(problem, starts, plan, seed):
-        raise InterruptedError(plan.effort.warmup)
-
-    monkeypatch.setattr(methods, "sample", stop)
-    for arguments, sweeps in ({}, "50"), ({"start_from": model}, "25"):
-        with pytest.raises(InterruptedError, match=sweeps):
-            fit(*table(), arguments=arguments, effort="standard")
+def test_a_warm_start_keeps_the_tuning_only_for_nearly_the_same_runs(model, tmp_path):
+    model.save(tmp_path)
+    x, y, levels = table()
+    options = {"arguments": {"start_from": MultiFidelityGP.load(tmp_path)}, "effort": "standard", "warmup": "auto"}
+    warm, changed = (fit(x[1:], own[1:], levels[1:], **options) for own in (y, y + 0.01))
+    sweeps = [each.summary()["outputs"]["y"]["warmup"] for each in (warm, changed)]
+    assert sweeps[0] == 2 < 24 <= sweeps[1]
+    assert error(warm.predict(points()), truth(points())) < 0.06
 
 
 def test_a_large_table_is_sampled_in_blocks_but_every_row_informs_predictions(monkeypatch, tmp_path):
@@ -113,14 +113,14 @@ def test_a_large_table_is_sampled_in_blocks_but_every_row_informs_predictions(mo
         monkeypatch.setattr(module, "EXACT_ROWS", 42)
     for module in (blocks, fit_warnings):
         monkeypatch.setattr(module, "BLOCK_ROWS", 25)
-    sizes, make = [], posterior.Likelihood
-    monkeypatch.setattr(posterior, "Likelihood", lambda model, runs: sizes.append(len(runs)) or make(model, runs))
+    sizes, make = [], problem.Likelihood
+    monkeypatch.setattr(problem, "Likelihood", lambda model, runs: sizes.append(len(runs)) or make(model, runs))
     with warnings.catch_warnings(action="error", category=ApproximationWarning):
         assert fit(*table(), TOKEN).summary()["outputs"]["y"]["likelihood"] == "exact"
     assert max(sizes) == 42
     sizes.clear()
     with pytest.warns(ApproximationWarning, match="50 runs. Above 42"):
-        fitted = fit(*table((38, 12)), warmup=10, draws=4)
+        fitted = fit(*table((38, 12)), warmup=10, draws=4, noise_model="gaussian")
     assert sizes[-2:] == [25, 25]
     assert error(fitted.predict(points()), truth(points())) < 0.1
 

@@ -119,8 +119,8 @@ def test_an_oversized_header_is_refused_unparsed(path, monkeypatch):
 
 
 def test_a_newer_format_is_named_whatever_else_has_changed(path):
-    save_file({}, path, {"kind": KIND, "header": '{"format": 3}'})
-    with pytest.raises(ModelFileError, match=r"format 3, which is newer .* Upgrade"):
+    save_file({}, path, {"kind": KIND, "header": '{"format": 4}'})
+    with pytest.raises(ModelFileError, match=r"format 4, which is newer .* Upgrade"):
         MultiFidelityGP.load(path)
 
 

@@ -16,15 +16,16 @@ from mfgp_embed.model.terms.term import Inputs, Term
 
 # The squared radius is about 1 at the runs. Within these limits, its root has a slope and its square cannot overflow.
 _SQUARED_RADII = 1e-12, 1e4
-# The weight of the second feature. At 1, a cone would be as likely as a parabola of the same slope at the runs.
-_TIP = 0.8
+# The weights of the second and third features. At a `_TIP` of 1, a cone would be as likely as a parabola.
+_TIP, _PLAIN = 0.8, 0.6
 
 
 @dataclass(frozen=True)
 class Bowl(Term):
-    """Its features are |u|^2 - 1 and (|u| - 1)^2, where u is the inputs times a relevance of norm 1.
+    """Its first feature is |u|^2 - 1, where u is the inputs times a relevance of norm 1.
 
-    The second is flat at the runs. It allows for a bowl with a sharper tip, such as the greatest of several stresses.
+    The second, (|u| - 1)^2, is flat at the runs. It allows for a sharper tip, such as the greatest of several stresses
+    has. The third is the first without the relevance, for squares in inputs that have no slope.
     """
 
     profile = DotProduct()
@@ -39,7 +40,8 @@ class Bowl(Term):
         else:
             radius = squares @ weights.mT
         radius = radius.clamp(*_SQUARED_RADII)
-        return torch.cat([radius - 1, _TIP * (radius.sqrt() - 1).square()], -1)
+        plain = squares.mean(-1, keepdim=True).clamp_max(_SQUARED_RADII[1]).expand_as(radius)
+        return torch.cat([radius - 1, _TIP * (radius.sqrt() - 1).square(), _PLAIN * (plain - 1)], -1)
 
     def amplitude(self, values: Values, inputs: Inputs) -> Tensor:
         return values["bowl_amplitude"].unsqueeze(-1)

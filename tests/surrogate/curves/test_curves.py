@@ -96,7 +96,7 @@ def test_standard_errors_count_in_new_runs_and_a_fit_starts_warm(fitted):
 def test_a_gap_in_one_run_draws_a_warning():
     y = Y[COLUMNS].copy()
     y.iloc[-1, 5], y.iloc[0] = np.nan, np.nan
-    with pytest.warns(DataWarning, match=r"in 1 of 40 runs \(y, row 39"):
+    with pytest.warns(DataWarning, match=r"in 1 of 40 runs \(row 39"):
         assert fit(X, y, LEVELS, TOKEN, CURVE).summary()["outputs"]["Cp@*"]["runs"] == [29, 10]
 
 
