@@ -37,8 +37,12 @@ def test_the_papers_examples_agree_with_brute_force(example, sizes, monkeypatch)
     monkeypatch.setattr(propagation, "_FEWEST_STRATA", 256)
     case = example(0, sizes)
     guess = {"subspace_guess": case.subspace, "concentration": 1e4}  # these are too few runs to find the directions
-    model = MultiFidelityGP(case.subspace.shape[1], chains=1, warmup=40, draws=25, n_jobs=1, **guess)
-    model.fit(case.X, case.y, case.fidelity)
+    short = {"chains": 1, "warmup": 40, "draws": 25, "n_jobs": 1}
+    model = MultiFidelityGP(case.subspace.shape[1], noise_model="gaussian", **short, **guess)
+    # The samples lie at half the runs' radius. Without a few runs there, the model is rightly unsure of their mean.
+    inner = np.random.default_rng(2).normal(0.1, 0.5, (3, 10))
+    y = np.concatenate([case.y, *(case.function(inner, level) for level in range(3))])
+    model.fit(np.vstack([case.X, inner, inner, inner]), y, np.r_[case.fidelity, np.repeat(range(3), 3)])
     truth = case.function(np.random.default_rng(1).normal(0.1, 0.5, (1_000_000, 10)))
     limit = np.quantile(truth, 0.8)
     inputs = dict.fromkeys(model.input_names_, stats.norm(0.1, 0.5))
