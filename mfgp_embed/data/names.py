@@ -70,7 +70,7 @@ def chosen(names: Sequence[str], given: Any, kind: str) -> str:
     if given is None and len(names) > 1:
         raise SettingsError(f"Say which {kind} is meant: {listed(names)}.")
     if given is None or (isinstance(given, Integral) and 0 <= int(given) < len(names)):
-        return names[given or 0]
+        return names[int(given or 0)]
     if given not in names:
         raise SettingsError(f"Unknown {kind} {given!r}. The {kind}s are {listed(names)}.{did_you_mean(given, names)}")
     return str(given)
