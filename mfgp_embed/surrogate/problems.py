@@ -113,7 +113,8 @@ def _informative_rows(data: TrainingData, output: int, may_drop: bool) -> tuple[
     y, levels = data.y[rows, output], data.levels[rows]
     flat = [level for level in constant_levels(y, levels, count) if level < levels.max()] if may_drop else []
     kept = ~torch.isin(levels, levels.new_tensor(flat))
-    centre, scale = OutputScaling.of(y[kept], levels[kept], count)
+    own = y[kept], levels[kept]
+    centre, scale = OutputScaling.of(*own, count).over_all_inputs(data.input_scaling(data.x[rows[kept]]), *own)
     for level in flat:
         centre[level] = y[levels == level][0]
         scale[level] = _CONSTANT_SPREAD * scale[level].maximum(centre[level].abs())

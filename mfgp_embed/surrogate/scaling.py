@@ -11,6 +11,8 @@ from mfgp_embed.model.transform import Map
 FEWEST_RUNS = 5
 # An input's range spans at most this many of its units, so a skewed one's few large values stay near the rest.
 _WIDEST_RANGE = 6.0
+# A level's spread is widened by what exceeds this ratio, which a few runs can show by chance, and at most by this.
+_CHANCE_RATIO, _MOST_WIDENING = 2.0, 1e3
 
 
 def _spread(values: Tensor) -> Tensor:
@@ -73,6 +75,23 @@ class OutputScaling(NamedTuple):
             centres.append(centre)
             scales.append(scale)
         return cls(torch.stack(centres), torch.stack(scales))
+
+    def over_all_inputs(self, x: Tensor, y: Tensor, levels: Tensor) -> "OutputScaling":
+        """The scaling with a wider spread for a level whose runs lie where the cheapest level varies little.
+
+        Its own spread would make the true rho seem impossibly large, as when a study's last runs gather at an optimum.
+
+        :param x: `(n, D)` the runs' standardised inputs.
+        """
+        scale, cheapest = self.scale.clone(), levels == levels.min()
+        for level in levels[~cheapest].unique().tolist():
+            if len(own := x[levels == level]) >= FEWEST_RUNS:
+                nearest = y[cheapest][torch.cdist(own, x[cheapest]).argmin(1)]
+                # Runs that share one nearest run say only that they are close, as if at the bottom of a parabola.
+                most = (_spread(x[cheapest]) / _spread(own)).nan_to_num(0.0, _MOST_WIDENING).max().square()
+                ratio = (_spread(y[cheapest]) / _spread(nearest)).nan_to_num(0.0).minimum(most)
+                scale[level] *= (ratio / _CHANCE_RATIO).clamp(1, _MOST_WIDENING)
+        return self._replace(scale=scale)
 
     def __call__(self, y: Tensor, levels: Tensor) -> Tensor:
         """Standardise raw values at these levels."""

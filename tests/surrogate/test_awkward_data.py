@@ -185,3 +185,10 @@ def test_levels_in_different_units_only_rescale_rho(token):
     fitted = fit(x, y * 2.0 ** (40 * levels), levels, TOKEN)
     np.testing.assert_allclose(fitted.rho_, token.rho_ * 2.0**40)
     np.testing.assert_allclose(fitted.predict(points(), level=0), token.predict(points(), level=0))
+
+
+def test_expensive_runs_in_one_flat_corner_do_not_make_it_sure_elsewhere():
+    x, new = np.r_[np.linspace(0, 1, 41), np.linspace(0, 0.12, 7)][:, None], np.linspace(0.2, 1, 9)[:, None]
+    y, true = ((each - 3 * np.sin(np.pi * each) ** 4)[:, 0] for each in (x, new))
+    found = fit(x, y, np.repeat([0, 1], [41, 7]), chains=2).predict_interval(new)
+    assert np.mean((found.lower < true) & (true < found.upper)) > 0.75

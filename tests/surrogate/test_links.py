@@ -52,8 +52,9 @@ def test_rho_is_the_mean_slope(squared):
 
 def test_the_gradient_passes_through_the_level_below(squared):
     step = 3e-6  # The error that is carried up from the level below has a lengthscale of 3e-4.
-    changes = squared.predict(NEW + step) - squared.predict(NEW - step)
-    np.testing.assert_allclose(squared.predict_gradient(NEW)[:, 0], changes / (2 * step), atol=1e-2)  # slopes reach 25
+    new = NEW[np.abs(NEW - X.T).min(1) > 10 * step]  # the mean steps at a run
+    changes = squared.predict(new + step) - squared.predict(new - step)
+    np.testing.assert_allclose(squared.predict_gradient(new)[:, 0], changes / (2 * step), atol=1e-2)  # slopes reach 25
 
 
 def test_the_other_answers_agree_with_predict(squared):

@@ -55,7 +55,7 @@ def test_the_step_shrinks_after_twenty_rejections_and_the_first_acceptance_ends_
 
     def step(generator, state, log_density, step_size, num_steps):
         calls.append((step_size, num_steps, state))
-        return state._replace(point=-state.position.hyperparameters), Transition(len(calls) == 23, 0.0, 7.0, [])
+        return state._replace(point=-state.point), Transition(len(calls) == 23, 0.0, 7.0, [])
 
     monkeypatch.setattr(paper, "geodesic_step", step)
     posterior, vector = Posterior(ridge()), initial_hyperparameters(ridge())
