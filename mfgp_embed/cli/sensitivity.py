@@ -55,7 +55,7 @@ def sensitivity(
         largest = loadings["loading"].abs().groupby(["output", "direction"]).rank(method="first", ascending=False)
         _show("Largest loadings, on standardised inputs", loadings[largest <= top])
         _show(
-            "Inputs, by activity: their shares of the total Sobol' indices, over the runs' own values",
+            "Inputs, by activity: their shares of all total effects, over the runs' own values",
             found.activity.groupby("output").head(top),
         )
         if sobol:
