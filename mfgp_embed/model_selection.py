@@ -9,7 +9,6 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.pipeline import Pipeline
-from sklearn.utils import _safe_indexing
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from mfgp_embed.analysis.folds import assign_folds
@@ -104,10 +103,10 @@ class TopLevelScorer:
         rows = known[:, columns].all(1) & columns.any()
         if not rows.any():
             raise DataError(f"No row to score is at the top level, {levels[-1]!r}. Split the runs with TopLevelKFold.")
-        weights = {} if sample_weight is None else {"sample_weight": _safe_indexing(sample_weight, rows)}
+        weights = {} if sample_weight is None else {"sample_weight": _take(sample_weight, rows)}
         if not columns.all():
             estimator, y = _SomeColumns(estimator, columns), np.asarray(y)[:, columns]
-        return float(self._scorer(estimator, _safe_indexing(X, rows), _safe_indexing(y, rows), **weights))
+        return float(self._scorer(estimator, _take(X, rows), _take(y, rows), **weights))
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Ask scikit-learn for `fidelity` and `sample_weight`."""
@@ -146,3 +145,7 @@ def _fitted_levels(estimator: Any) -> list[Label]:
     if (inner := estimator[-1] if isinstance(estimator, Pipeline) else wrapped) is None:
         raise SettingsError(f"TopLevelScorer finds no fitted MultiFidelityGP in this {type(estimator).__name__}.")
     return _fitted_levels(inner)
+
+
+def _take(array: Any, rows: np.ndarray) -> Any:
+    return array.loc[rows] if isinstance(array, pd.DataFrame | pd.Series) else np.asarray(array)[rows]

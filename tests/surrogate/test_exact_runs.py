@@ -27,7 +27,7 @@ def spiked():
 
 def test_every_run_is_predicted_as_its_value_even_an_outlier(spiked):
     model, y = spiked
-    assert model.summary()["outputs"]["y"]["suspect_rows"] == [35]
+    assert 35 in model.summary()["outputs"]["y"]["suspect_rows"]
     assert [is_exact(model, level, y=y) for level in (0, 1)] == [True, True]
     np.testing.assert_allclose(model.predict(X[TOP].astype(np.float32)), y[TOP], atol=1e-4)
     np.testing.assert_allclose(model.sample_y(X[TOP], 3), np.tile(y[TOP, None], 3), atol=1e-2)

@@ -73,8 +73,10 @@ def test_samples_follow_their_seed(model):
 
 
 @pytest.mark.parametrize("level", [0, 1])
-def test_gradient_against_finite_differences(model, level):
-    x, step = np.r_[points(4), table()[0][-1:]], 1e-3  # the last is a run, where a distance is zero
+@pytest.mark.parametrize("exact", [True, False])
+def test_gradient_against_finite_differences(model, linear, exact, level):
+    """At a run a distance is zero. The mean steps there if the run is exact, so only the noisy model is asked."""
+    model, x, step = model if exact else linear, np.r_[points(4), table()[0][-1:]][: 4 if exact else 5], 1e-3
     changes = [model.predict(x + h, level=level) - model.predict(x - h, level=level) for h in step * np.eye(3)]
     np.testing.assert_allclose(model.predict_gradient(x, level=level), np.stack(changes, 1) / (2 * step), atol=1e-4)
 

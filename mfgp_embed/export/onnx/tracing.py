@@ -13,10 +13,10 @@ operators for those that it lacks:
 """
 
 from collections import Counter
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from mfgp_embed.export.onnx.graph import Graph, Node
 from mfgp_embed.export.onnx.operators import UntranslatableError, translate
@@ -53,12 +53,12 @@ class Trace:
         in_place = name.endswith("_")
         # Such as `new_zeros`, which takes only the type and the device from its tensor.
         varies = not name.startswith("new_") and any(
-            isinstance(each, Traced) and each.node.varies for each in tree_leaves([args, kwargs])
+            isinstance(each, Traced) and each.node.varies for each in _leaves([args, kwargs])
         )
         if in_place and varies and not (isinstance(args[0], Traced) and args[0].node.varies):
             raise UntranslatableError("it writes values that depend on the inputs into a tensor that does not")
-        operands = tree_map_only(Tensor, self.node, [args, kwargs]) if varies or not in_place else None
-        values, named = tree_map_only(Traced, lambda each: each.value, [args, kwargs])
+        operands = _map(self.node, [args, kwargs]) if varies or not in_place else None
+        values, named = _map(lambda each: each.value if isinstance(each, Traced) else each, [args, kwargs])
         result = operator(*values, **named)
         if in_place:
             self._writes[_storage(result)] += 1
@@ -102,7 +102,7 @@ class Traced(Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
-        trace = next(each.owner for each in tree_leaves([args, kwargs]) if isinstance(each, Traced))
+        trace = next(each.owner for each in _leaves([args, kwargs]) if isinstance(each, Traced))
         return trace.record(operator, args, kwargs or {})
 
     def tolist(self) -> Any:
@@ -119,3 +119,19 @@ class Traced(Tensor):
 
 def _storage(tensor: Tensor) -> int:
     return tensor.untyped_storage().data_ptr()
+
+
+def _leaves(tree: Any) -> Iterator[Any]:
+    if isinstance(tree, list | tuple | dict):
+        for branch in tree.values() if isinstance(tree, dict) else tree:
+            yield from _leaves(branch)
+    else:
+        yield tree
+
+
+def _map(function: Callable[[Tensor], Any], tree: Any) -> Any:
+    if isinstance(tree, dict):
+        return {key: _map(function, branch) for key, branch in tree.items()}
+    if isinstance(tree, list | tuple):
+        return [_map(function, branch) for branch in tree]
+    return function(tree) if isinstance(tree, Tensor) else tree
