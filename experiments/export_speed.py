@@ -16,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import onnxruntime
+import pandas as pd
 import torch
 from printing import markdown
 from speed import medians, wing_table
@@ -40,7 +41,10 @@ def rows(model: MultiFidelityGP, points: int, draws: int) -> list[list[object]]:
     lower, upper = (each.numpy() for each in (data.x.amin(0), data.x.amax(0)))
     x = np.random.default_rng(0).uniform(lower, upper, (points, len(lower)))
     x[:, data.labelled] = x[:, data.labelled].round()
-    table, spread = data.input_frame(x), spreads(data, len(data.labels) - 1)
+    labels = {
+        name: np.take(own, x[:, data.input_names.index(name)].astype(int)) for name, own in data.categories.items()
+    }
+    table, spread = pd.DataFrame(x, columns=data.input_names).assign(**labels), spreads(data, len(data.labels) - 1)
     one = medians({"one": partial(model.predict, table[:1], return_std=True)}, 3)["one"]
     expected, many = timed(partial(model.predict, table, return_std=True))
     found: list[list[object]] = [["`predict`, with sd", "", "", "", "", 1e3 * one, 1e3 * many / points]]

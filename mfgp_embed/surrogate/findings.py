@@ -23,8 +23,9 @@ _NEAR_LOGARITHM = 0.05
 # An input with less of the gradient's mean square than this is not worth a sentence.
 _LEAST_ACTIVITY = 0.002
 _MOST_NAMED = 5
-# A level is unused if the interval of its standardised weight in the top one holds zero and stays below this size.
-_WEAK_RHO = 0.5
+# A level is unused if the interval of its standardised weight in the top one holds zero and stays below the first size,
+# or if it stays below the second, at which the level explains 2% of the variance.
+_WEAK_RHO, _NEGLIGIBLE_RHO = 0.5, 0.15
 # Under nonlinear links, the median standardised amplitude of every link above the level must also be below this.
 _WEAK_LINK = 0.2
 
@@ -115,7 +116,7 @@ def levels_without_weight(model: Model, values: Values) -> list[int]:
     if not top or model.link.fixed is not None or model.link.sloped or len(values["rho"]) == 1:
         return []
     lower, upper = _ends(model.link.weights(values, torch.full((1,), top, device=model.device), None)[:, :top, 0])
-    weak = (lower <= 0) & (upper >= 0) & (upper.maximum(-lower) < _WEAK_RHO)
+    weak = upper.maximum(-lower) < torch.where(lower * upper <= 0, _WEAK_RHO, _NEGLIGIBLE_RHO)
     if model.has(LinkTerm):
         amplitudes = values["link_amplitude"].hypot(values["interaction_amplitude"]).median(0).values
         weak &= amplitudes.flip(0).cummax(0).values.flip(0) < _WEAK_LINK

@@ -159,7 +159,9 @@ def test_whole_curves_scatter_as_joint_samples_do(curved):
         ("Cp@0.25", "sd"): curves[:, 1].std(0),
     }
     for row, draws in exact.items():
-        assert table.loc[row, "estimate"] == pytest.approx(draws.mean(), abs=table.loc[row, "uncertainty"])
+        # The draws of a count may all agree on one side alone.
+        spread = max(table.loc[row, "uncertainty"], draws.std())
+        assert table.loc[row, "estimate"] == pytest.approx(draws.mean(), abs=spread)
         # A random 128 of the samples would leave an error of 0.025 or more in each of these.
         assert table.loc[row, "uncertainty"] < draws.std() + 0.01
     assert list(table.index.unique("output")) == ["mass", "Cp@*", *COLUMNS]

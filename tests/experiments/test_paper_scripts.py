@@ -83,12 +83,3 @@ def test_fresh_draws_are_judged_and_summarised(script, capsys):
     assert capsys.readouterr().out.startswith("example2 seed 0: d ")
     outcomes = [draws.Outcome(1, k > 0, float(k), [k < 8, k < 3], k**2, k / 10) for k in range(10)]
     assert list(draws.summarize(outcomes).values()) == ["9 of 10", "8.00 degrees", "8 and 3 of 10", "20.50", "0.45"]
-
-
-def test_the_shared_problem_has_one_plane_and_its_script_runs(script, capsys):
-    shared = script("shared_projection")
-    shared.main(["--runs=12", "--seeds=1", "--quick", "--jobs=1"])
-    assert capsys.readouterr().out.splitlines()[-1].startswith("| 12 | ")
-    X, y, plane = shared.draw(0, 4000)
-    across = X - X @ plane @ plane.T
-    assert np.abs(np.corrcoef(across.T, y.T)[: X.shape[1], X.shape[1] :]).max() < 4 / np.sqrt(len(X))

@@ -27,7 +27,7 @@ def fitted():
     y = pd.DataFrame({name: np.sin(span + k / 2) + k * extra / 4 for k, name in enumerate(CURVE)})
     y.insert(1, "drag", span**2 + extra)
     gradients = np.full((*y.shape, 3), np.nan)
-    gradients[:, 1, 0] = 2 * span
+    gradients[:, 1, 0] = 2 * span + 0.1 * np.random.default_rng(2).normal(size=len(y))  # exact ones leave few digits
     x.loc[levels == 0, "gap"] = np.nan
     with warnings.catch_warnings(action="ignore"):
         arguments = {"y_se": np.full(y.shape, 0.02), "gradients": gradients, "curves": ["Cp@*"]}

@@ -61,7 +61,7 @@ def model(runs):
 def test_the_top_level_is_predicted_as_if_it_were_alone(model, alone):
     assert summary(model)["unused_levels"] == ["medium"]
     [[lower, upper]] = summary(model)["rho_interval"]
-    assert -0.2 < lower <= 0 <= upper < 0.2
+    assert -0.2 < lower < upper < 0.2
     # The inputs are scaled by other rows, so the draws differ.
     assert error(model.predict(POINTS), alone.predict(POINTS)) < 0.02
     assert error(model.predict(POINTS), top(POINTS)) < 0.1
