@@ -7,7 +7,7 @@ from mfgp_embed.gp.blocks import split_into_blocks
 from mfgp_embed.inference.dimension import paper_criteria
 from mfgp_embed.inference.draws import Inferred
 from mfgp_embed.inference.link_choice import choose_link
-from mfgp_embed.inference.mcmc.effort import EFFORTS
+from mfgp_embed.inference.mcmc.effort import effort_for
 from mfgp_embed.inference.mcmc.sampling import Plan, sample
 from mfgp_embed.inference.paper.search import search
 from mfgp_embed.inference.point.estimate import estimate
@@ -42,7 +42,7 @@ def infer(
 
 def _sample(problem: Problem, settings: ModelSettings, seed: Seed, starts: Starts | None) -> Procedure[Inferred]:
     """The default method."""
-    effort = EFFORTS[settings.effort]
+    effort = effort_for(settings.effort, problem.model.input_dim)
     warmup, draws = (None if count == "auto" else count for count in (settings.warmup, settings.draws))
     # A warm-up that is set short asks for a quick look, so the searches before it are cut in proportion.
     iterations = effort.polish if warmup is None else min(effort.polish, 5 + 2 * warmup)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.inference.mcmc.effort import EFFORTS
+from mfgp_embed.inference.mcmc.effort import effort_for
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.points import Starts, initial_hyperparameters, leading_columns
 from mfgp_embed.settings import ModelSettings
@@ -62,4 +62,4 @@ def _tuning_holds(problem: Problem, earlier: list[FittedOutput], settings: Model
         kept = int(torch.isin(runs.y, output.runs.y.to(runs.y)).sum())
         if kept < _LEAST_KEPT * max(len(runs), len(output.runs)) or output.suspects.any():
             return False
-    return earlier[0].notes.get("warmup", 0) >= EFFORTS[settings.effort].warmup
+    return earlier[0].notes.get("warmup", 0) >= effort_for(settings.effort, problem.model.input_dim).warmup

@@ -29,3 +29,13 @@ EFFORTS = {
     "standard": Effort(24, 60, 12, 24, 12, 16, 60),
     "thorough": Effort(120, 400, 60, 750, 28, 100, 80, needs_ess=True),
 }
+
+# A chain takes longer to learn a direction that has many entries. Above this many inputs, the standard lengths above
+# left the error on public tables up to 1.4 times as large.
+_MANY_INPUTS = 40
+_STANDARD_FOR_MANY_INPUTS = EFFORTS["standard"]._replace(warmup=72, most_warmup=96, draws=24, most_draws=36)
+
+
+def effort_for(name: str, inputs: int) -> Effort:
+    """The lengths of the effort with this name, for a table of so many inputs."""
+    return _STANDARD_FOR_MANY_INPUTS if name == "standard" and inputs > _MANY_INPUTS else EFFORTS[name]
