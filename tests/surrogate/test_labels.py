@@ -32,7 +32,7 @@ def fit_runs(x=X, y=Y, **options):
 @pytest.fixture(scope="module")
 def fitted():
     """Twelve runs show the flap, and a chain takes some dozens of sweeps to find it."""
-    return fit_runs(dim=2, warmup=75, **LINEAR)
+    return fit_runs(dim=2, chains=4, warmup=48, **LINEAR)
 
 
 def test_it_predicts_and_learns_which_labels_are_alike(fitted):

@@ -49,13 +49,13 @@ def runs():
 @pytest.fixture(scope="module")
 def alone(runs):
     x, y, levels = runs
-    return fit(x[levels == "fine"], y[levels == "fine"], **SETTINGS)
+    return fit(x[levels == "fine"], y[levels == "fine"], chains=4, **SETTINGS)
 
 
 @pytest.fixture(scope="module")
 def model(runs):
     with pytest.warns(DataWarning, match="level 'medium' have no weight"):
-        return fit(*runs, **SETTINGS)
+        return fit(*runs, chains=4, **SETTINGS)
 
 
 def test_the_top_level_is_predicted_as_if_it_were_alone(model, alone):
