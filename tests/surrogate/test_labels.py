@@ -20,8 +20,8 @@ def runs(count, seed=0, level=1):
     return x.assign(flap=x["flap"].where(np.broadcast_to(level, count) > 0)), y.rename("drag")
 
 
-LEVELS = np.repeat([0, 1], [36, 12])
-X, Y = runs(48, level=LEVELS)
+LEVELS = np.repeat([0, 1], [36, 24])
+X, Y = runs(60, level=LEVELS)
 
 
 def fit_runs(x=X, y=Y, **options):
@@ -31,8 +31,8 @@ def fit_runs(x=X, y=Y, **options):
 
 @pytest.fixture(scope="module")
 def fitted():
-    """Twelve runs show the flap, and a chain takes some dozens of sweeps to find it."""
-    return fit_runs(dim=2, chains=4, warmup=48, **LINEAR)
+    """Only the expensive runs show the flap. They are enough to fix its slope whatever the seed."""
+    return fit_runs(dim=2, chains=2, warmup=48, **LINEAR)
 
 
 def test_it_predicts_and_learns_which_labels_are_alike(fitted):
@@ -106,9 +106,9 @@ def test_it_is_saved_and_goes_on_with_a_new_label(fitted, tmp_path):
     ("change", "options", "message"),
     [
         ({"span": ["diverged", *X["span"][1:]]}, {}, "row 0 .*'span'.*diverged.* is not a finite number"),
-        ({"name": [f"run {k}" for k in range(48)]}, {}, "'name'.*looks like run names or remarks"),
+        ({"name": [f"run {k}" for k in range(60)]}, {}, "'name'.*looks like run names or remarks"),
         ({"metal": [" ", *X["metal"][1:]]}, {}, "row 0 .*'metal': NaN"),
-        ({"flap": [0.5, *X["flap"][1:]]}, {}, "row 1 .*'flap'.*35 of the 48 runs"),
+        ({"flap": [0.5, *X["flap"][1:]]}, {}, "row 1 .*'flap'.*35 of the 60 runs"),
         ({"flap": np.nan}, {}, "'flap': every value is NaN"),
         ({"flap": 1.0}, {"arguments": {"categorical": "suplier"}}, "Did you mean 'supplier'"),
         ({"flap": 1.0}, {"log_inputs": ["metal"]}, "'metal', which holds labels"),
