@@ -1,0 +1,1 @@
+"""Failure probabilities on a fitted model, the runs that narrow them, and designs that allow for scatter."""

@@ -1,0 +1,174 @@
+"""Inputs that scatter together: their marginals, joined by a Gaussian copula, as a map from standard normal space."""
+
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import ndtri
+
+from mfgp_embed.data.categories import encode
+from mfgp_embed.data.names import find, listed
+from mfgp_embed.errors import SettingsError, did_you_mean
+from mfgp_embed.uncertain.marginals import Discrete, Marginal
+from mfgp_embed.uncertain.reading import EXAMPLE, is_number, read_marginal
+
+_EDGE = 2.0**-32  # A Sobol' point can be exactly 0, whose score is infinite.
+_LEAST_EIGENVALUE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class UncertainInputs:
+    """d inputs that scatter, and others that are fixed at a number or a label.
+
+    A point `u` of standard normal space has d independent coordinates, in the order of `names`.
+
+    :param correlations: rank correlations, by pair of names.
+    """
+
+    marginals: dict[str, Marginal]
+    fixed: dict[str, Any] = field(default_factory=dict)
+    correlations: dict[tuple[str, str], float] = field(default_factory=dict)
+
+    @property
+    def names(self) -> list[str]:
+        """The inputs that scatter."""
+        return list(self.marginals)
+
+    @property
+    def labels(self) -> dict[str, list[str]]:
+        """Those that each labelled input among them can take."""
+        return {name: own.labels for name, own in self.marginals.items() if isinstance(own, Discrete) and own.labels}
+
+    @cached_property
+    def correlation(self) -> np.ndarray:
+        """`(d, d)` the correlation matrix of the inputs' normal scores."""
+        matrix = np.eye(len(self.marginals))
+        for pair, rank in self.correlations.items():
+            i, j = map(self.names.index, pair)
+            matrix[i, j] = matrix[j, i] = 2 * np.sin(np.pi * rank / 6)
+        return matrix
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """The scores are `u @ root`. It is the symmetric root, so each coordinate is most like its own input."""
+        variances, axes = np.linalg.eigh(self.correlation)
+        return axes * np.sqrt(variances) @ axes.T
+
+    def values(self, u: np.ndarray) -> np.ndarray:
+        """`(m, d)` the inputs that scatter at `(m, d)` points, with each label as its position in `labels`."""
+        scores = (self.root @ u.T) if self.correlations else np.ascontiguousarray(u.T)
+        columns = [own.from_normal(each) for own, each in zip(self.marginals.values(), scores, strict=True)]
+        return np.array(columns, float).reshape(scores.shape).T
+
+    def from_normal(self, u: np.ndarray) -> pd.DataFrame:
+        """All the inputs at `(m, d)` points, as a user would give them."""
+        columns: dict[str, Any] = dict(zip(self.names, self.values(u).T, strict=True))
+        columns |= {name: np.array(own, object)[columns[name].astype(int)] for name, own in self.labels.items()}
+        return pd.DataFrame(columns | self.fixed, range(len(u)))
+
+    def to_normal(self, table: pd.DataFrame) -> np.ndarray:
+        """`(m, d)` the inverse of `from_normal`."""
+        scores = [own.to_normal(self._column(table, name)) for name, own in self.marginals.items()]
+        return np.linalg.solve(self.root, np.array(scores)).T
+
+    def log_density(self, table: pd.DataFrame) -> np.ndarray:
+        """`(m,)` the joint log density of the inputs that scatter, in their own units."""
+        u = self.to_normal(table)
+        copula = (np.square(u @ self.root) - np.square(u)).sum(1) / 2 - np.linalg.slogdet(self.root)[1]
+        return copula + sum(own.log_density(self._column(table, name)) for name, own in self.marginals.items())
+
+    def _column(self, table: pd.DataFrame, name: str) -> np.ndarray:
+        return encode(table[name], self.labels[name]) if name in self.labels else table[name].to_numpy(float)
+
+    def at(self, design: Mapping[str, Any], scatter: Mapping[str, float] | None = None) -> "UncertainInputs":
+        """These inputs and a design's. One that has a standard deviation in `scatter` is normal about its value."""
+        made = {name: read_marginal(name, stats.norm(design[name], sd)) for name, sd in (scatter or {}).items()}
+        fixed = {name: value for name, value in {**self.fixed, **design}.items() if name not in made}
+        return replace(self, fixed=fixed).without(design).joined(made)
+
+    def joined(self, marginals: Mapping[str, Marginal]) -> "UncertainInputs":
+        """These inputs, and after them some independent ones."""
+        return replace(self, marginals={**self.marginals, **marginals})
+
+    def without(self, names: Collection[str]) -> "UncertainInputs":
+        """The marginal distribution of the other inputs that scatter."""
+        marginals = {name: own for name, own in self.marginals.items() if name not in names}
+        correlations = {pair: rank for pair, rank in self.correlations.items() if marginals.keys() >= set(pair)}
+        return replace(self, marginals=marginals, correlations=correlations)
+
+    def summary(self) -> pd.DataFrame:
+        """By input that scatters, its `distribution`, `mean`, `sd` and range from `lower` to `upper`, as understood."""
+        rows = [(own.kind, *own.moments, own.lower, own.upper) for own in self.marginals.values()]
+        return pd.DataFrame(rows, pd.Index(self.names, name="input"), ["distribution", "mean", "sd", "lower", "upper"])
+
+
+def normal_points(count: int, dimension: int, seed: int | np.random.Generator) -> np.ndarray:
+    """`(count, dimension)` scrambled Sobol' points of standard normal space."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # Any count is better than random points.
+        return ndtri(stats.qmc.Sobol(dimension, rng=seed).random(count).clip(_EDGE, 1 - _EDGE))
+
+
+def read_inputs(
+    entries: Mapping[Any, Any], names: Sequence[str] | None = None, labelled: Collection[str] = ()
+) -> UncertainInputs:
+    """Read a mapping from each input to its value or distribution, which may also have the key `correlations`.
+
+    :param names: the inputs that may be given, in the order in which the result has them; by default, the keys.
+    :param labelled: those of them that take labels.
+    """
+    if not isinstance(entries, Mapping):
+        raise SettingsError(f"The inputs must be given by name, such as {names[0] if names else 'load'}: {EXAMPLE}.")
+    names = [str(key) for key in entries if key != "correlations"] if names is None else names
+    given, triples = {}, None
+    for key, entry in entries.items():
+        if str(key).lower() == "correlations" and key not in names:
+            triples = entry
+        elif (name := input_named(key, names)) in given:
+            raise SettingsError(f"The input {name!r} is given twice. Remove one.")
+        else:
+            given[name] = entry
+    marginals, fixed = {}, dict[str, Any]()
+    for name in filter(given.__contains__, names):
+        if is_number(given[name]) and name not in labelled:
+            fixed[name] = float(given[name])
+        elif isinstance(own := read_marginal(name, given[name], name in labelled), Discrete) and len(own.values) == 1:
+            fixed[name] = (own.labels or own.values)[0]
+        else:
+            marginals[name] = own
+    inputs = UncertainInputs(marginals, fixed)
+    return inputs if triples is None else _correlated(inputs, triples, names)
+
+
+def input_named(key: object, names: Sequence[str]) -> str:
+    """The one of `names` that a user's key means."""
+    if (name := find(str(key), names, "The model")) is None:
+        raise SettingsError(f"Unknown input {key!r}.{did_you_mean(key, names) or f' The inputs are {listed(names)}.'}")
+    return name
+
+
+def _correlated(inputs: UncertainInputs, triples: Any, names: Sequence[str]) -> UncertainInputs:
+    ranks: dict[tuple[str, str], float] = {}
+    for triple in triples if isinstance(triples, list | tuple) else [triples]:
+        if not isinstance(triple, list | tuple) or len(triple) != 3 or not is_number(triple[2]):
+            raise SettingsError(f"correlations must be a list such as [[load, E, 0.3]], and has {triple!r:.60}.")
+        first, second = sorted(input_named(key, names) for key in triple[:2])
+        where = f"The correlation of {first!r} and {second!r}"
+        for name in {first, second} - (inputs.marginals.keys() - inputs.labels):
+            raise SettingsError(f"{where} needs two numeric inputs that scatter, and {name!r} is not one.")
+        if first == second or ranks.setdefault((first, second), triple[2]) != triple[2]:
+            raise SettingsError(f"{where} must be given once, and for two different inputs.")
+        if not abs(triple[2]) < 1:
+            raise SettingsError(f"{where} must lie strictly between -1 and 1, not {triple[2]:g}.")
+    inputs = replace(inputs, correlations={pair: float(rank) for pair, rank in ranks.items() if rank})
+    variances, axes = np.linalg.eigh(inputs.correlation)
+    if ranks and variances[0] < _LEAST_EIGENVALUE:
+        involved = [name for name, weight in zip(inputs.names, axes[:, 0], strict=True) if abs(weight) > 0.01]
+        raise SettingsError(
+            f"The correlations of {listed(involved)} contradict each other. A pair that is not given counts as 0."
+        )
+    return inputs
