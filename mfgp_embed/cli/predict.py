@@ -9,6 +9,7 @@ from mfgp_embed.cli.analyses import ErrorsOption, LevelOption
 from mfgp_embed.cli.config import FormatSettings
 from mfgp_embed.cli.flags import with_flags
 from mfgp_embed.cli.folder import DeviceOption, FolderArgument, level_index, load_model, read_settings
+from mfgp_embed.cli.given import with_given_runs
 from mfgp_embed.cli.messages import say
 from mfgp_embed.cli.writing import check_csv_target
 from mfgp_embed.errors import DataError, SettingsError, warn
@@ -24,6 +25,13 @@ def predict(
     level: LevelOption = None,
     noise: Annotated[bool, typer.Option("--noise", help="Predict a new run, noise included.")] = False,
     se: ErrorsOption = None,
+    given: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="PATH", help="Table of further runs, such as cheap ones at NEW's designs. Repeatable."),
+    ] = None,
+    given_level: Annotated[
+        str | None, typer.Option(metavar="N", help="Index of their level, if their table has no column of levels.")
+    ] = None,
     device: DeviceOption = "cpu",
     **flags: Any,
 ) -> None:
@@ -42,10 +50,15 @@ def predict(
     check_csv_target(out)
     if se and not noise:
         raise SettingsError("Standard errors are part of a new run's noise, so --se needs --noise.")
+    if given_level is not None and not given:
+        raise SettingsError("--given-level is the level of the runs in --given, so it needs that.")
     model = load_model(folder, device)
-    index = level_index(level, list(model.levels_))
-    fitted = read_settings(folder) if noise and not se and model.fit_.data.y_se is not None else None
-    schema = model.fit_.data.schema.with_errors(se or (fitted.se if fitted else []))
+    index, fit = level_index(level, list(model.levels_)), model.fit_
+    fitted = read_settings(folder) if given or (noise and not se and fit.data.y_se is not None) else None
+    as_fitted = fit.data.schema.with_errors(fitted.se if fitted else [])
+    schema = as_fitted.with_errors(se or []) if se or not noise else as_fitted
+    for path in given or ():
+        model = with_given_runs(model, path, as_fitted, fitted, given_level, table_format)
     table = read_table(new, schema.needed(index), **table_format)
     inputs, y_se, outputs = schema.read(table, index), schema.read_errors(table), schema.outputs
     if se and y_se is None:

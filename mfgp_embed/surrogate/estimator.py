@@ -28,6 +28,7 @@ from mfgp_embed.data.runs import CheckedRuns
 from mfgp_embed.errors import DataError, SettingsError, import_extra
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.gp.mixture import Mixture
+from mfgp_embed.surrogate import conditioning
 from mfgp_embed.surrogate.devices import resolve_device
 from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.formats.format_3 import describe
@@ -81,6 +82,8 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     __metadata_request__fit: ClassVar = dict.fromkeys(("fidelity", "categorical", "y_se", "gradients", "curves"), True)
     __metadata_request__fit |= dict.fromkeys(("checkpoint", "resume", "start_from"), metadata_routing.UNUSED)
     __metadata_request__score: ClassVar = {"fidelity": True}
+
+    _whole: Fit | None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -158,9 +161,9 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         :param y_se: the new runs' standard errors, which count with `noise`. Where they are NaN or not given, the root
             mean square of the level's runs stands in.
         """
-        x = self.fit_.points(X, level)
-        asked = x, self.fit_.level(level), noise, self._errors(y_se, x, noise)
-        return tuple(self.fit_.moments(*asked)) if return_std else self.fit_.mean(*asked)
+        if return_std:
+            return tuple(self._mixed(lambda m: torch.stack([m.mean, m.sd], -1), X, level, noise, y_se))
+        return self._ask(lambda fit, x, index, se: fit.mean(x, index, noise, se), X, level, noise, y_se)
 
     def predict_interval(
         self,
@@ -174,8 +177,9 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         """The mean, the standard deviation, and the central interval of the mixture over the draws."""
         [coverage] = arrays.probabilities(coverage, "coverage", axes=0)
         ends = [(1 - coverage) / 2, (1 + coverage) / 2]
-        found = self._mixed(lambda m: torch.column_stack([m.mean, m.sd, m.quantiles(ends)]), X, level, noise, y_se)
-        return Interval(*np.moveaxis(found, -1, 0))
+        return Interval(
+            *self._mixed(lambda m: torch.column_stack([m.mean, m.sd, m.quantiles(ends)]), X, level, noise, y_se)
+        )
 
     def predict_quantiles(
         self,
@@ -188,12 +192,11 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     ) -> np.ndarray:
         """`(p, q)` quantiles of the mixture over the draws."""
         probabilities = arrays.probabilities(quantiles, "quantiles")
-        return self._mixed(lambda m: m.quantiles(probabilities), X, level, noise, y_se)
+        return np.moveaxis(self._mixed(lambda m: m.quantiles(probabilities), X, level, noise, y_se), 0, -1)
 
     def predict_gradient(self, X: "ArrayLike", *, level: int | None = None) -> np.ndarray:
         """`(p, D)` gradient of the mean, with inputs in the order of `input_names_`. Labels and absent ones have 0."""
-        x, index = self.fit_.points(X, level), self.fit_.level(level)
-        return self.fit_.by_output(lambda output, _: self.fit_.data.without_absent(output.mean_gradient(x, index), x))
+        return self._ask(lambda fit, x, index, _: fit.mean_gradient(x, index), X, level)
 
     def sample_y(
         self,
@@ -206,14 +209,28 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         y_se: "ArrayLike | None" = None,
     ) -> np.ndarray:
         """`(p, n_samples)` samples that are joint over the points and along a curve. Outputs are independent."""
-        x, index = self.fit_.points(X, level), self.fit_.level(level)
+        x, index = self._held.points(X, level), self._held.level(level)
         count = arrays.whole_number(n_samples, "n_samples", 1)
         if len(x) > MAX_JOINT_POINTS:
             raise DataError(f"Joint samples are limited to {MAX_JOINT_POINTS:,} points, and X has {len(x):,}.")
         seed = secrets.randbits(63) if random_state is None else draw_seed(random_state)
         generator, errors = Seed((seed, "samples")).generator(x.device), self._errors(y_se, x, noise)
-        return self.fit_.by_output(lambda output, se: output.sample(x, index, noise, count, generator, se), errors)
+        fit = conditioning.whole(self._held, x)
+        return fit.by_output(lambda output, se: output.sample(x, index, noise, count, generator, se), errors)
 
+    @torch.inference_mode(False)
+    def condition(
+        self, X: "ArrayLike", y: "ArrayLike", fidelity: Any = None, *, y_se: "ArrayLike | None" = None
+    ) -> Self:
+        """A new model that has the same draws and knows these runs too, such as cheap runs at designs to predict.
+
+        :param y: a DataFrame may have only some of the outputs, and NaN is unknown.
+        :param fidelity: the label of the runs' level, or one for each run.
+        """
+        fit = conditioning.condition(self._held, self._held.later_runs(X, y, fidelity, y_se))
+        return copy.copy(self)._hold(fit)
+
+    @torch.inference_mode(False)
     def score(
         self,
         X: "ArrayLike",
@@ -222,25 +239,26 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         fidelity: "ArrayLike | None" = None,
     ) -> float:
         """R^2 on the rows of the top level, averaged over the outputs. Without `fidelity`, all rows count as such."""
-        held = self.fit_.held_out(X, y, fidelity, any_names=True)
+        held = self._held.held_out(X, y, fidelity, any_names=True)
         arrays.warn_if_misaligned(X=X, y=y, sample_weight=sample_weight, fidelity=fidelity)
         if sample_weight is not None and np.shape(sample_weight) != (len(held.x),):
             raise DataError(f"sample_weight must have the shape ({len(held.x)},), not {np.shape(sample_weight)}.")
         values, scores = held.y.cpu().numpy(), []
         wanted, predicted = np.isfinite(values), np.zeros_like(values)
-        predicted[wanted.any(1)] = self.fit_.mean(held.x[wanted.any(1)], self.fit_.top).reshape(-1, values.shape[1])
-        for name, columns in self.fit_.columns.items():
+        for rows, fit in conditioning.by_group(self._held, held.x):
+            predicted[rows.cpu().numpy()] = fit.mean(held.x[rows], fit.top).reshape(-1, values.shape[1])
+        for name, columns in self._held.columns.items():
             if not (given := [column for column in columns if wanted[:, column].any()]):
                 raise DataError(f"No row of {name!r} is at the top level, so there is nothing to score.")
-            rows = wanted[:, given].all(1)
-            weights = None if sample_weight is None else np.asarray(sample_weight)[rows]
-            pair = values[rows][:, given], predicted[rows][:, given]
+            full = wanted[:, given].all(1)
+            weights = None if sample_weight is None else np.asarray(sample_weight)[full]
+            pair = values[full][:, given], predicted[full][:, given]
             scores.append(r2_score(*pair, sample_weight=weights, multioutput="variance_weighted"))
         return float(np.mean(scores))
 
     def summary(self) -> dict[str, Any]:
         """What `summary.json` holds: for each output its dimension, rho, noise and diagnostics."""
-        return self.fit_.summary()
+        return self._held.summary()
 
     @torch.inference_mode(False)
     def to_arviz(self, output: str | int | None = None) -> Any:
@@ -309,7 +327,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model atomically to one file: `path`, or model.safetensors in it if it is a folder."""
-        write_model(Path(path), self.fit_)
+        write_model(Path(path), self._held)
 
     @classmethod
     @torch.inference_mode(False)
@@ -332,6 +350,12 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     @property
     def fit_(self) -> Fit:
         """The fit, which analyses, exports and reports take."""
+        held = self._held
+        self._whole = self._whole or conditioning.whole(held)
+        return self._whole
+
+    @property
+    def _held(self) -> Fit:
         check_is_fitted(self)
         return self._fit
 
@@ -342,6 +366,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
             return values[0] if data.flat else values
 
         self._fit, data = fit, fit.data
+        self._whole = None
         self.input_names_, self.output_names_ = list(data.input_names), list(data.output_names)
         self.categories_ = copy.deepcopy(data.categories)
         self.curves_ = {curve.name: list(curve.columns) for curve in fit.curves}
@@ -362,6 +387,19 @@ class MultiFidelityGP(RegressorMixin, Parameters):
             raise SettingsError("y_se describes new runs, so it needs noise=True.")
         return to_tensor(arrays.read_standard_errors(y_se, len(x), self.output_names_), x.device)
 
+    @torch.inference_mode(False)
+    def _ask(
+        self, answer: Callable[..., np.ndarray], X: Any, level: int | None, noise: bool = False, y_se: Any = None
+    ) -> np.ndarray:
+        """`answer(fit, x, level, se)` at a user's points, each from the fit that knows the further runs near it."""
+        x, index = self._held.points(X, level), self._held.level(level)
+        se, order, answers = self._errors(y_se, x, noise), [], []
+        for rows, fit in conditioning.by_group(self._held, x):
+            order.append(rows)
+            answers.append(answer(fit, x[rows], index, None if se is None else se[rows]))
+        return np.concatenate(answers)[torch.cat(order).argsort().cpu().numpy()]
+
     def _mixed(self, answer: Callable[[Mixture], Tensor], X: Any, level: int | None, noise: bool, y_se: Any) -> Any:
-        x = self.fit_.points(X, level)
-        return self.fit_.mixed(answer, x, self.fit_.level(level), noise, self._errors(y_se, x, noise))
+        """Some things of the predictive distribution, along a first axis."""
+        found = self._ask(lambda fit, x, index, se: fit.mixed(answer, x, index, noise, se), X, level, noise, y_se)
+        return np.moveaxis(found, -1, 0)

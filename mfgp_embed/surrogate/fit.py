@@ -2,7 +2,7 @@
 
 import copy
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -34,6 +34,7 @@ class Fit:
 
     :param outputs: the scalar outputs.
     :param own: the user's own kernels and terms.
+    :param further: runs that only `conditioning.py` takes account of. An estimator's `fit_` has none.
     """
 
     settings: ModelSettings
@@ -42,6 +43,7 @@ class Fit:
     own: OwnParts
     fidelity_order: list[Any] | None = None
     curves: Sequence[FittedCurve] = ()
+    further: TrainingData | None = None
 
     @property
     def described(self) -> list[FittedOutput]:
@@ -104,40 +106,59 @@ class Fit:
 
         Points that are unlike the runs draw an `ExtrapolationWarning`.
         """
-        data, index = self.data, self.level(level)
-        values = arrays.read_points(X, data.schema, data.named, index)
-        x = data.with_fillers(to_tensor(np.where(np.isnan(values), data.x[0].cpu().numpy(), values), data.x.device))
+        index = self.level(level)
+        x = self.coded(X, index)
         self.region.warn_if_unlike(x.cpu().numpy(), index)
         return x
+
+    def coded(self, X: Any, level: int | None) -> Tensor:
+        """The same, without that warning. With no level, they may lack what any level does."""
+        data, values = self.data, arrays.read_points(X, self.data.schema, self.data.named, level)
+        return data.with_fillers(to_tensor(np.where(np.isnan(values), data.x[0].cpu().numpy(), values), data.x.device))
 
     def held_out(self, X: Any, y: Any, fidelity: Any, any_names: bool = False) -> TrainingData:
         """A user's runs to score the top level on. Those of cheaper levels keep their rows, but lose their outputs.
 
         :param any_names: take the columns of y in order if their names are not the model's.
         """
+        x, levels = self._designs(X, self.data.labels[-1] if fidelity is None else fidelity)
+        top = levels == self.top
+        self.region.warn_if_unlike(x[top].cpu().numpy(), self.top)
+        truth = x.new_tensor(self._observed(y, len(x), any_names, all)).where(top[:, None], torch.nan)
+        return replace(self.data, x=x, y=truth, levels=torch.full_like(levels, self.top), y_se=None, gradients=None)
+
+    def later_runs(self, X: Any, y: Any, fidelity: Any, y_se: Any = None) -> TrainingData:
+        """A user's runs at any levels, with any of the outputs."""
         data = self.data
+        if fidelity is None and self.top:
+            raise DataError(f"Give the runs' fidelity: one of the levels {listed(data.labels)}, or one for each run.")
+        arrays.warn_if_misaligned(X=X, y=y, fidelity=fidelity, y_se=y_se)
+        x, levels = self._designs(X, data.labels[0] if fidelity is None else fidelity)
+        for column, (name, labels) in zip(data.labelled, data.categories.items(), strict=True):
+            if ((x[:, column] == len(labels)) & data.has[levels, column]).any():
+                raise DataError(f"A run has a label of {name!r} that the fit has not seen. Fit again to add a label.")
+        se = None if y_se is None else x.new_tensor(arrays.read_standard_errors(y_se, len(x), data.output_names))
+        return replace(
+            data, x=x, y=x.new_tensor(self._observed(y, len(x), False, any)), levels=levels, y_se=se, gradients=None
+        )
 
-        def at_top(rows: int) -> np.ndarray:
-            if fidelity is None:
-                return np.ones(rows, bool)
-            return index_levels(arrays.read_labels(fidelity, rows), data.labels) == self.top
+    def _designs(self, X: Any, fidelity: Any) -> tuple[Tensor, Tensor]:
+        """The inputs and levels of runs, which have one level's label or one each. Cheap ones may lack inputs."""
+        data = self.data
+        x = self.coded(X, None)
+        labels = arrays.read_labels([fidelity] * len(x) if np.isscalar(fidelity) else fidelity, len(x))
+        levels = index_levels(labels, data.labels)
+        for level in np.unique(levels).tolist() if data.lacks is not None else ():
+            self.coded((X if isinstance(X, pd.DataFrame | Tensor) else np.asarray(X))[levels == level], level)
+        return x, data.levels.new_tensor(levels)
 
-        if data.lacks is None:
-            x = self.points(X)
-            top = at_top(len(x))
-        else:  # Cheaper runs may lack inputs that the top level needs.
-            X = X if isinstance(X, pd.DataFrame | Tensor) else np.asarray(X)
-            x, top = data.x[0].repeat(len(X), 1), at_top(len(X))
-            x[top] = self.points(X[top])
-        truth = x.new_tensor(np.where(top[:, None], self._observed(y, len(x), any_names), np.nan))
-        return replace(data, x=x, y=truth, levels=data.levels.new_full([len(x)], self.top), y_se=None, gradients=None)
-
-    def _observed(self, y: Any, rows: int, any_names: bool) -> np.ndarray:
-        """A table needs only some of a curve's columns, since its level may have a grid of its own."""
+    def _observed(self, y: Any, rows: int, any_names: bool, needs: Callable[[Iterable[bool]], bool]) -> np.ndarray:
+        """A table `needs` all of the outputs or any, and only some of a curve's columns."""
         names = self.data.output_names
+        y = y.to_frame() if isinstance(y, pd.Series) and y.name in names else y
         if isinstance(y, pd.DataFrame):
             table = y.rename(columns=str)
-            if all(any(names[column] in table for column in own) for own in self.columns.values()):
+            if needs(any(names[column] in table for column in own) for own in self.columns.values()):
                 table = table.loc[:, table.columns.isin(names)]
                 y = table.reindex(columns=names) if table.columns.is_unique else table
         truth = arrays.read_outputs(y, rows)[0]
@@ -151,6 +172,10 @@ class Fit:
     def mean(self, x: Tensor, level: int, noise: bool = False, se: Tensor | None = None) -> np.ndarray:
         """The mean, shaped as y is. With `noise` it is that of new runs, whose standard errors `se` may be given."""
         return self.by_output(lambda output, own: output.mean(x, level, noise, own), se)
+
+    def mean_gradient(self, x: Tensor, level: int) -> np.ndarray:
+        """The gradient of the mean, with a last axis of inputs. Labels and absent inputs have 0."""
+        return self.by_output(lambda output, _: self.data.without_absent(output.mean_gradient(x, level), x))
 
     def moments(self, x: Tensor, level: int, noise: bool = False, se: Tensor | None = None) -> np.ndarray:
         """The mean and the standard deviation, along a first axis."""

@@ -111,10 +111,19 @@ class FittedOutput:
         chosen = evenly_spaced(len(self.kept), most, self.kept.device)
         return replace(self, kept=self.kept[chosen], weights=self.weights[chosen])
 
+    def given(self, runs: Runs) -> "FittedOutput":
+        """The same draws, conditioned on other runs."""
+        unsolved = replace(self, runs=runs, weights=self.weights[:, :0])
+        solved = replace(unsolved, weights=torch.cat([batch.weights for batch in unsolved.batches()]))
+        vars(solved)["_batches"] = vars(unsolved)["_batches"]  # they hold the factors
+        return solved
+
     def predictive(self, draws: int | slice) -> Predictive:
         """The process at one of the S draws, or at a batch of them."""
         vector, projection = (each.flatten(0, 1)[self.kept[draws]] for each in self.draws[:2])
-        return Predictive(self.model, self.runs, vector, projection, self.weights[draws])
+        return Predictive(
+            self.model, self.runs, vector, projection, self.weights[draws] if self.weights.numel() else None
+        )
 
     def batches(self) -> Iterator[Predictive]:
         """The process at all S draws, a few at a time."""

@@ -20,6 +20,7 @@ from mfgp_embed.surrogate.scaling import InputScaling
 
 # Runs at the same inputs are put in order by this many outputs. A field has thousands.
 _ORDERING_OUTPUTS = 50
+_BY_RUN = ["x", "y", "levels", "y_se", "gradients"]
 
 
 @torch.inference_mode(False)
@@ -115,7 +116,17 @@ class TrainingData:
 
     def __getitem__(self, rows: Tensor) -> "TrainingData":
         """The runs at a mask or at indices."""
-        return replace(self, **self._present(["x", "y", "levels", "y_se", "gradients"], rows))
+        return replace(self, **self._present(_BY_RUN, rows))
+
+    def joined(self, other: "TrainingData") -> "TrainingData":
+        """These runs, and then others that have the same columns."""
+        first, second = (each._present(_BY_RUN, slice(None)) for each in (self, other))
+        tensors: dict[str, Any] = {}
+        for name, like in (first | second).items():
+            pairs = (first, len(self.x)), (second, len(other.x))
+            parts = [own[name] if name in own else like.new_full((n, *like.shape[1:]), torch.nan) for own, n in pairs]
+            tensors[name] = torch.cat(parts)
+        return replace(self, **tensors)
 
     def with_outputs(self, columns: Sequence[int]) -> "TrainingData":
         """The runs with only these columns of `y`. They must hold all of a curve's or none."""
@@ -126,7 +137,7 @@ class TrainingData:
         tensors |= self._present(["gradients"], (slice(None), [scalars[k] for k in columns if k in scalars]))
         return replace(self, output_names=[self.output_names[k] for k in columns], curves=curves, **tensors)
 
-    def _present(self, names: list[str], index: Tensor | tuple[slice, list[int]]) -> dict[str, Any]:
+    def _present(self, names: list[str], index: Any) -> dict[str, Any]:
         return {name: getattr(self, name)[index] for name in names if getattr(self, name) is not None}
 
     def stored(self) -> tuple[dict[str, Tensor], dict[str, Any]]:

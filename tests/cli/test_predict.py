@@ -102,3 +102,26 @@ def test_stated_units_are_saved_reported_and_held_to(cli, refused, quick, words,
     assert all(words in (tmp_path / "m/report.html").read_text(encoding="utf-8") for words in ("span [mm]", " [N]"))
     assert "gives 'span' in 'm', but the model has it in 'mm'" in refused(*words("span\n[m]\n2.5\n", tmp_path / "m"))
     assert cli(*words("span\nmm\n2500\n", tmp_path / "m")).status == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "warned"),
+    [
+        ("Fidelity;span;-twist;mach;DRAG\nLOW;0,25;-1;0,5;99,36\nlow;1;1;1;\n", [], "Rows with no output"),
+        ("span,-twist,mach,drag\n0.25,-1,0.5,99.36\n", [], "taken as 'low'"),
+        ("span,-twist,mach,drag\n0.25,-1,0.5,99.36\n", ["--given-level=0"], ""),
+    ],
+)
+def test_given_runs(cli, words, fitted, save, tmp_path, text, flags, warned):
+    done = cli(*words(), "--given", save(text), *flags)
+    assert done.status == 0
+    assert warned in done.err
+    model = MultiFidelityGP.load(fitted[0])
+    x = pd.DataFrame(POINTS, columns=model.input_names_)
+    expected = model.condition(x[:1], [[99.36, np.nan]], "low").predict(x)
+    np.testing.assert_allclose(written(tmp_path)[["drag_mean", "L/D_mean"]], expected, rtol=1e-9)
+    assert expected[0, 0] != model.predict(x)[0, 0]
+
+
+def test_given_runs_need_an_output(refused, words, save):
+    assert "no value of any of the model's outputs" in refused(*words(), "--given", save("span,-twist,mach\n1,2,3\n"))

@@ -48,25 +48,38 @@ class CurvePlan(NamedTuple):
     jobs: list[tuple[Job, ModelSettings]]
 
 
+class _Filled(NamedTuple):
+    """The runs' `(n, P)` standard errors on the basis's scale, and what `on_all_columns` gives for their values."""
+
+    se: Tensor
+    values: Tensor
+    ends_sd: Tensor
+    unseen_variance: Tensor
+
+    def along(self, axes: Tensor, basis: Basis, levels: Tensor) -> tuple[Tensor, Tensor]:
+        """The `(n, k)` coefficients along `(k, P)` orthonormal axes, and their standard errors."""
+        variances = self.se.where(self.se.isfinite(), basis.se[levels]).square()
+        # The errors along a missing end are taken as fully correlated, which bounds what they add to a coefficient.
+        se = (variances @ axes.mT.square() + (self.ends_sd @ axes.mT.abs()).square()).sqrt()
+        return (self.values - basis.centre[levels]) @ axes.mT, se
+
+
 def plan_curve(data: TrainingData, name: str, settings: ModelSettings, own: OwnParts) -> CurvePlan:
     """The plan for the curve with this pattern."""
     columns, logged = data.curves[name], settings.output_transform == "log"
-    names, (given, variances) = [data.output_names[k] for k in columns], _on_basis_scale(data, name, logged)
-    values, ends_sd, unseen_variance = on_all_columns(given, data.levels, len(data.labels), names)
+    names, filled = [data.output_names[k] for k in columns], _filled(data, name, logged)
     rows = data.with_outputs(columns).rows_with_any()
     if not len(rows):
         raise DataError(f"The curve {name!r} has no value in any run.")
     levels, designs = data.levels[rows], data.x[rows].unique(dim=0, return_inverse=True)[1]
-    typical = root_mean_squares(variances[rows].sqrt(), levels, len(data.labels))
-    basis = find_basis(values[rows], levels, designs, typical)
+    typical = root_mean_squares(filled.se[rows], levels, len(data.labels))
+    basis = find_basis(filled.values[rows], levels, designs, typical)
     axes = basis.modes[0]
-    variances = variances.where(variances.isfinite(), typical[data.levels].square())
-    # The errors along a missing end are taken as fully correlated, which bounds what they add to a coefficient.
-    se = (variances @ axes.mT.square() + (ends_sd @ axes.mT.abs()).square()).sqrt()
+    y, se = filled.along(axes, basis, data.levels)
     coefficients = replace(
         data,
-        y=(values - basis.centre[data.levels]) @ axes.mT,
-        y_se=se if typical.any() or ends_sd.any() else None,
+        y=y,
+        y_se=se if typical.any() or filled.ends_sd.any() else None,
         output_names=[name] + [f"{name}, coefficient {k + 1}" for k in range(1, len(axes))],
         gradients=None,
         curves={},
@@ -75,14 +88,21 @@ def plan_curve(data: TrainingData, name: str, settings: ModelSettings, own: OwnP
     groups = [range(first, min(stop, len(axes))) for first, stop in pairwise(_GROUPS) if first < len(axes)]
     jobs, scales = zip(*(_group_job(coefficients.with_outputs(group), settings, own) for group in groups), strict=True)
     modes = torch.cat(scales, -1).unsqueeze(-1) * axes
-    basis = basis._replace(modes=modes, left_out_variance=basis.left_out_variance + unseen_variance)
+    basis = basis._replace(modes=modes, left_out_variance=basis.left_out_variance + filled.unseen_variance)
     lesser = settings.model_copy(update={"effort": _LESSER_EFFORT[settings.effort]})
     efforts = [settings if group.start < _FULL_EFFORT else lesser for group in groups]
     return CurvePlan(name, names, basis, logged, list(zip(jobs, efforts, strict=True)))
 
 
-def _on_basis_scale(data: TrainingData, name: str, logged: bool) -> tuple[Tensor, Tensor]:
-    """The `(n, P)` values, and the squares of their standard errors."""
+def coefficients_of(curve: FittedCurve, data: TrainingData) -> tuple[Tensor, Tensor]:
+    """The `(n, k)` standardised coefficients of some runs in a fitted curve's basis, and their standard errors."""
+    modes = curve.basis.modes
+    scales = modes.norm(dim=-1)
+    y, se = _filled(data, curve.name, curve.logged).along(modes[-1] / scales[-1, :, None], curve.basis, data.levels)
+    return y / scales[data.levels], se / scales[data.levels]
+
+
+def _filled(data: TrainingData, name: str, logged: bool) -> _Filled:
     columns = data.curves[name]
     values = data.y[:, columns]
     se = torch.full_like(values, torch.nan) if data.y_se is None else data.y_se[:, columns]
@@ -91,7 +111,8 @@ def _on_basis_scale(data: TrainingData, name: str, logged: bool) -> tuple[Tensor
             own = data.output_names[columns[column]]
             require_positive(values[:, column], f"output_transform='log' takes the logarithm of {own!r}")
         values, se = values.log(), (se / values).log1p()
-    return values, se.square()
+    names = [data.output_names[k] for k in columns]
+    return _Filled(se, *on_all_columns(values, data.levels, len(data.labels), names))
 
 
 def _group_job(data: TrainingData, settings: ModelSettings, own: OwnParts) -> tuple[Job, Tensor]:
@@ -120,13 +141,16 @@ def _group_job(data: TrainingData, settings: ModelSettings, own: OwnParts) -> tu
 @torch.no_grad()
 def finish_curve(plan: CurvePlan, groups: list[FittedOutput]) -> FittedCurve:
     """The curve, from the answers to its jobs."""
-    all_weights = []
-    for group in groups:
-        weights = group.weights.unsqueeze(-1)
-        if (companions := group.runs.companions) is not None:
-            others = [torch.cholesky_solve(companions, batch.factor) for batch in group.batches()]
-            weights = torch.cat([weights, torch.cat(others)], -1)
-        all_weights.append(weights)
+    all_weights = list(map(group_weights, groups))
     overall = describe_curve(plan.name, plan.basis, groups, all_weights)
     overall = replace(overall, notes=overall.notes | {"columns": plan.columns})
     return FittedCurve(plan.name, plan.columns, plan.basis, plan.logged, groups, all_weights, overall)
+
+
+def group_weights(group: FittedOutput) -> Tensor:
+    """`(S, n, coefficients)` K^-1 y of a group's leading coefficient and its companions."""
+    weights = group.weights.unsqueeze(-1)
+    if (companions := group.runs.companions) is None:
+        return weights
+    others = [torch.cholesky_solve(companions, batch.factor) for batch in group.batches()]
+    return torch.cat([weights, torch.cat(others)], -1)

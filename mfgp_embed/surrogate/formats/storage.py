@@ -33,9 +33,17 @@ def _file(path: Path) -> Path:
 
 def write_model(path: Path, saved: Fit) -> None:
     """Write the model to a file, or into a folder that exists."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_tensors(_file(path), _KIND, *pack_model(saved))
+
+
+def pack_model(saved: Fit) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The tensors and the header of a model's file."""
     data, first = saved.data, saved.described[0]
     own, described = data.stored()
     tensors = {f"data/{name}": value for name, value in own.items()}
+    if saved.further is not None:
+        tensors |= {f"further/{name}": value for name, value in saved.further.stored()[0].items()}
     outputs, curves = list(map(format_3.write_output, saved.outputs)), list(map(format_3.write_curve, saved.curves))
     for prefix, written in (("", outputs), ("curve ", curves)):
         tensors |= {f"{prefix}{k}/{name}": value for k, (_, own) in enumerate(written) for name, value in own.items()}
@@ -56,14 +64,18 @@ def write_model(path: Path, saved: Fit) -> None:
         "outputs": [entry for entry, _ in outputs],
         "curves": [entry for entry, _ in curves],
     }
-    path.parent.mkdir(parents=True, exist_ok=True)
-    write_tensors(_file(path), _KIND, tensors, header)
+    return tensors, header
 
 
 def read_model(path: Path, device: torch.device, base_kernel: Any) -> Fit:
     """Read a model's file, or the one in a folder. `base_kernel` is needed if the fit had GPyTorch modules."""
-    path = _file(path)
-    tensors, header = read_tensors(path, _KIND, device, FORMAT)
+    return unpack_model(_file(path), *read_tensors(_file(path), _KIND, device, FORMAT), device, base_kernel)
+
+
+def unpack_model(
+    path: Path, tensors: dict[str, Tensor], header: dict[str, Any], device: torch.device, base_kernel: Any
+) -> Fit:
+    """The inverse of `pack_model`, in any format. `path` is what errors call the file."""
     if header.get("own_kernels") and base_kernel is None:
         raise ModelFileError(
             f"{path} was fitted with your own GPyTorch base kernel, whose code a model file does not hold. "
@@ -74,6 +86,7 @@ def read_model(path: Path, device: torch.device, base_kernel: Any) -> Fit:
         settings = ModelSettings.check(implied | header["settings"] | {"device": str(device)})
         base_kernel = base_kernel if header["own_kernels"] else settings.base_kernel
         data = TrainingData(**header["data"] | under(tensors, "data"))
+        further = TrainingData(**header["data"] | own_runs) if (own_runs := under(tensors, "further")) else None
         kernels, read_output = per_level_kernels(base_kernel, len(data.labels)), _READERS[header["format"]]
         found = [
             read_output(data.output_names[column], entry, under(tensors, str(k)), kernels)
@@ -89,7 +102,7 @@ def read_model(path: Path, device: torch.device, base_kernel: Any) -> Fit:
             first = outputs[0] if outputs else curves[0].overall
             if not has_own or torch.allclose(_kernel_check(first), tensors["kernel_check"], rtol=1e-6, atol=1e-9):
                 own = OwnParts(base_kernel, tuple(first.model.terms[k] for k in header.get("own_terms", ())))
-                return Fit(settings, data, outputs, own, header["fidelity_order"], curves)
+                return Fit(settings, data, outputs, own, header["fidelity_order"], curves, further)
     except ModelFileError as error:
         raise ModelFileError(f"{path}: {error}") from None
     except (AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:
