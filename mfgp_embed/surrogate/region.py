@@ -1,7 +1,7 @@
 """Where the runs lie, and which points are unlike them."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import hypergeom
@@ -34,6 +34,25 @@ class Span(NamedTuple):
     column: int
     lower: float
     upper: float
+
+
+class Bounds(NamedTuple):
+    """What a point keeps to if it is like the runs.
+
+    :param ranges: of each numeric input that the level has, with a margin.
+    :param spans: those of the inputs that the level covers only in part, with a margin.
+    :param columns: the inputs that the rest apply to, once standardised by `centre` and `scale`.
+    :param ties: `(columns, k)` combinations of them that lie between -1 and 1.
+    :param radii: the least and the greatest of their root mean square.
+    """
+
+    ranges: list[Span]
+    spans: list[Span]
+    columns: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
+    ties: np.ndarray
+    radii: tuple[float, float]
 
 
 class Region:
@@ -77,35 +96,39 @@ class Region:
                     warn(f"{unlike.sum():,} of {len(x):,} points {reason}", ExtrapolationWarning)
                     return
 
+    def bounds(self, level: int) -> Bounds:
+        """Those of a level."""
+        ranges = [_widened(k, self._values[k], _margins(self._values[k])) for k in np.flatnonzero(self._has[level])]
+        inner = self._radii.min() - _INNER_MARGIN if self.is_shell else 0.0
+        outer = self._radii.max() + _OUTER_MARGIN if len(self._shared) >= _FEWEST_INPUTS else np.finfo(float).max
+        spans, ties = list(map(_with_margin, self.partly_covered(level))), self._normals / _TIE_MARGIN
+        return Bounds(ranges, spans, self._shared, self._centre, self._scale, ties, (inner, outer))
+
     def _reasons(self, x: np.ndarray, level: int) -> Iterator[tuple[np.ndarray, float, str]]:
         """Masks of points, each with the share that is tolerated and the reason, the gravest first."""
-        columns = np.flatnonzero(self._has[level])
-        lower, upper = (np.array([self._values[k][end] for k in columns]) for end in (0, -1))
-        tails = np.array([_margins(self._values[k]) for k in columns]).reshape(-1, 2).T
-        rounding = 1e-6 * np.abs(lower) * (upper - lower < 1e-9 * np.abs(lower))  # of an input that is constant
-        own = x[:, columns]
-        for (below, above), tolerated, where in (
-            ([_MOST_MARGIN * (upper - lower)] * 2, 0.0, "far outside the training runs, where predictions are guesses"),
-            (tails, _TOLERATED, "beyond the training runs, where predictions are extrapolated"),
+        bounds, values = self.bounds(level), self._values
+        far = [_widened(k, values[k], [_MOST_MARGIN * np.ptp(values[k])] * 2) for k, _, _ in bounds.ranges]
+        for ranges, tolerated, where in (
+            (far, 0.0, "far outside the training runs, where predictions are guesses"),
+            (bounds.ranges, _TOLERATED, "beyond the training runs, where predictions are extrapolated"),
         ):
-            beyond = (own < lower - below - rounding) | (own > upper + above + rounding)
-            for row, k in np.argwhere(beyond)[:1]:
-                first, ends = f"{self._names[columns[k]]!r} = {own[row, k]:.6g}", f"{lower[k]:.6g} to {upper[k]:.6g}"
+            beyond = np.transpose([_outside(x[:, span.column], span) for span in ranges])
+            for row, place in np.argwhere(beyond)[:1]:
+                k = ranges[place].column
+                first, ends = f"{self._names[k]!r} = {x[row, k]:.6g}", f"{values[k][0]:.6g} to {values[k][-1]:.6g}"
                 yield beyond.any(1), tolerated, f"lie {where}. The first has {first}; the runs span {ends}."
-        for span in self.partly_covered(level):
+        for span, widened in zip(self.partly_covered(level), bounds.spans, strict=True):
             reason = (
                 f"lie beyond the runs of level {self._labels[level]!r}, which cover {self._names[span.column]!r} only "
                 f"from {span.lower:.6g} to {span.upper:.6g}. How that level differs from the others is a guess there."
             )
-            yield _outside(x[:, span.column], span), _TOLERATED, reason
-        standardised = (x[:, self._shared] - self._centre) / self._scale
-        untied = (np.abs(standardised @ self._normals) > _TIE_MARGIN).any(1)
+            yield _outside(x[:, span.column], widened), _TOLERATED, reason
+        standardised = (x[:, bounds.columns] - bounds.centre) / bounds.scale
+        untied = (np.abs(standardised @ bounds.ties) > 1).any(1)
         yield untied, _TOLERATED, f"break the relation between {listed(self.ties)} that holds in every run."
         radii, remedy = _radii(standardised), "The runs say little about the response there, so add a few."
-        inside = self.is_shell & (radii < self._radii.min() - _INNER_MARGIN)
-        yield inside, _TOLERATED, f"are much nearer to the centre of the design than any run is. {remedy}"
-        outside = (len(self._shared) >= _FEWEST_INPUTS) & (radii > self._radii.max() + _OUTER_MARGIN)
-        yield outside, _TOLERATED, f"are much farther from the centre of the design than any run is. {remedy}"
+        for unlike, where in (radii < bounds.radii[0], "nearer to"), (radii > bounds.radii[1], "farther from"):
+            yield unlike, _TOLERATED, f"are much {where} the centre of the design than any run is. {remedy}"
 
     def _spans(self, level: int) -> Iterator[Span]:
         designs, design_of = np.unique(self._x, axis=0, return_inverse=True)
@@ -116,7 +139,7 @@ class Region:
             span = Span(column, float(own[:, column].min()), float(own[:, column].max()))
             within = int(((every >= span.lower) & (every <= span.upper)).sum())
             chance = len(columns) * _chance_of_span(len(own), within, len(every))
-            missed = _outside(every, span).mean()
+            missed = _outside(every, _with_margin(span)).mean()
             if missed > _TOLERATED and chance < _SIGNIFICANCE * missed:
                 yield span
 
@@ -140,9 +163,20 @@ def _margins(values: np.ndarray) -> np.ndarray:
     return (_TAIL_MARGIN * excess).clip(_LEAST_MARGIN * extent, _MOST_MARGIN * extent)
 
 
-def _outside(values: np.ndarray, span: Span) -> np.ndarray:
+def _widened(column: int, values: np.ndarray, margins: Any) -> Span:
+    """The range of ascending values, with margins below and above it. That of a constant allows for rounding."""
+    lower, upper = values[0], values[-1]
+    rounding = 1e-6 * abs(lower) * (upper - lower < 1e-9 * abs(lower))
+    return Span(int(column), lower - margins[0] - rounding, upper + margins[1] + rounding)
+
+
+def _with_margin(span: Span) -> Span:
     margin = _LEAST_MARGIN * (span.upper - span.lower)
-    return (values < span.lower - margin) | (values > span.upper + margin)
+    return Span(span.column, span.lower - margin, span.upper + margin)
+
+
+def _outside(values: np.ndarray, span: Span) -> np.ndarray:
+    return (values < span.lower) | (values > span.upper)
 
 
 def _chance_of_span(count: int, within: int, total: int) -> float:
