@@ -9,7 +9,7 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import DataError, DataWarning, SettingsError
 from mfgp_embed.surrogate import conditioning
 from tests.surrogate import every_kind
-from tests.surrogate.cases import error, fit, points, table, truth
+from tests.surrogate.cases import TOKEN, error, fit, points, table, truth
 
 
 def rough(x, level):
@@ -77,7 +77,11 @@ def test_the_expected_gain_is_what_real_runs_do_to_the_intervals(unresolved):
     x = new_designs(40)
     before, after = (each.predict(x, True)[1] for each in (unresolved, unresolved.condition(x, rough(x, 0), 0)))
     expected = conditioning.cheap_run_gain(unresolved.fit_, "y", 0)
-    assert 1 / 3 < expected * np.linalg.norm(before) / np.linalg.norm(after) < 3
+    assert expected == pytest.approx(np.linalg.norm(after) / np.linalg.norm(before), abs=0.15)
+
+
+def test_an_unrelated_level_promises_no_gain():
+    assert conditioning.cheap_run_gain(fit(*table(), TOKEN, rho=0.0).fit_, "y", 0) > 0.9
 
 
 def test_runs_may_come_in_turn_and_in_any_order(named):
