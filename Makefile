@@ -13,10 +13,11 @@ PEERS ?= .venv-peers
 TURBINE := experiments/turbine
 PYTHON312 ?= python3.12
 
-.PHONY: demo gpu test test-slow test-lowest lint docs install peers turbine-solver
+.PHONY: demo gpu test test-slow test-lowest lint docs install peers turbine-solver vendor
 
 demo: $(INSTALLED)
 	$(BIN)/mfgp-embed run configs/turbine.yaml
+	$(BIN)/mfgp-embed explore results/turbine --out results/turbine/explorer.html
 
 test: $(INSTALLED)
 	$(ONE_THREAD) $(BIN)/python -m $(PYTEST) -m "not slow" $(PYTEST_ARGS)
@@ -49,6 +50,10 @@ docs: $(INSTALLED)
 	$(BIN)/mkdocs build --strict
 
 install: $(INSTALLED)
+
+# The libraries that the explorer embeds. They are committed, so only an upgrade of them needs npm.
+vendor: $(INSTALLED)
+	$(BIN)/python .ci/vendor.py
 
 # torch goes first and alone, so that no other package's range gets to choose its build.
 $(INSTALLED): constraints.txt setup.cfg pyproject.toml | $(BIN)/pip

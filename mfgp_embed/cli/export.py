@@ -10,6 +10,10 @@ from mfgp_embed.cli.analyses import LevelOption
 from mfgp_embed.cli.folder import FolderArgument, level_index, load_model
 from mfgp_embed.cli.messages import say
 
+DrawsOption = Annotated[
+    int | None, typer.Option(metavar="N", min=1, help="Mix at most this many draws, for speed.  [default: all]")
+]
+
 
 class Format(StrEnum):
     """What a model can be exported as."""
@@ -23,20 +27,22 @@ def export(
     file_format: Annotated[Format, typer.Option("--format", case_sensitive=False, help="Its format.")] = Format.ONNX,
     level: LevelOption = None,
     noise: Annotated[bool, typer.Option("--noise", help="Predict a new run, noise included.")] = False,
-    mean_only: Annotated[bool, typer.Option("--mean-only", help="Leave out sd, for a much smaller file.")] = False,
-    draws: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Mix at most this many draws, for speed.  [default: all]")
-    ] = None,
+    mean_only: Annotated[bool, typer.Option("--mean-only", help="Keep only the mean, for a small file.")] = False,
+    draws: DrawsOption = None,
 ) -> None:
     """Write the model as one file that onnxruntime runs.
 
-    The graph has the float64 input x (points by inputs, in raw units) and the outputs mean and sd. Its metadata holds
-    the names, ranges and labels. The file reveals the training runs to whoever has it.
+    The graph has the float64 input x (points by inputs, in raw units) and the outputs mean, sd, lower and upper (the
+    central 95% interval). Its metadata holds the names, ranges and labels, and so does FILE.json. The file reveals the
+    training runs to whoever has it.
     """
+    from mfgp_embed.export.onnx.exporting import side_file
+
     model = load_model(folder)
     index = level_index(level, list(model.levels_))
     done = model.to_onnx(out, level=index, noise=noise, mean_only=mean_only, draws=draws)
     where = f" at level {model.levels_[index]!r}" if len(model.levels_) > 1 else ""
     say(f"Wrote the model{where} to {out} ({done.size / 1e6:,.3g} MB). The file reveals the training runs.")
-    errors = " and ".join(f"{error:.1e} in {name}" for name, error in done.errors.items())
+    say(f"Wrote its inputs' order and ranges to {side_file(out)}.")
+    errors = ", ".join(f"{error:.1e} in {name}" for name, error in done.errors.items())
     say(f"Its largest difference from predict at {done.points} points, as a share of an output's spread, is {errors}.")

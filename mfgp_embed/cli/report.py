@@ -10,7 +10,7 @@ import typer
 from mfgp_embed.cli.folder import REPORT, DeviceOption, FolderArgument, load_model, read_summary
 from mfgp_embed.cli.messages import explain, say
 from mfgp_embed.cli.validations import read_validations, record_test
-from mfgp_embed.errors import MfgpWarning, SettingsError
+from mfgp_embed.errors import MfgpWarning
 
 if TYPE_CHECKING:
     from mfgp_embed.analysis import Validation
@@ -27,8 +27,9 @@ def report(
 
     The page needs no network. Its accuracy comes from fit --test and from validate, and is estimated without them.
     """
-    if out is not None and out.suffix.lower() not in (".html", ".htm"):
-        raise SettingsError(f"Cannot write {out}: the report is a web page, so end its name with .html.")
+    from mfgp_embed.report.rendering import check_page_name
+
+    check_page_name(out or Path(REPORT))
     model, folder = load_model(folder, device), folder_of(folder)
     _write(model, folder, out or folder / REPORT, read_validations(folder, model))
 

@@ -3,6 +3,7 @@
 from mfgp_embed.report.chains import plot_rho, plot_traces
 from mfgp_embed.report.curves import plot_activity, plot_curve_runs, plot_curves
 from mfgp_embed.report.effects import plot_effects
+from mfgp_embed.report.explorer.page import write_explorer
 from mfgp_embed.report.label_effects import plot_labels
 from mfgp_embed.report.page import write_report
 from mfgp_embed.report.parity import plot_parity
@@ -22,5 +23,6 @@ __all__ = [
     "plot_rho",
     "plot_surface",
     "plot_traces",
+    "write_explorer",
     "write_report",
 ]

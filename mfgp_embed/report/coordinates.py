@@ -46,38 +46,38 @@ class Coordinates:
     scale was learned, the directions are found afresh on it. Labelled inputs are no part of them, and are held at
     their most common labels.
 
+    :ivar map: from raw inputs to their scales.
+    :ivar moves: `(D,)` whether an input is part of the directions.
+    :ivar weights: `(D, count)` those of the scaled inputs.
+    :ivar slopes: `(count, D)` how the scaled inputs move with each coordinate. The other directions follow their
+        regression on these over the runs, so that correlated inputs stay among the runs.
     :ivar of_runs: `(n, count)`.
     """
 
     def __init__(self, output: FittedOutput, count: int) -> None:
-        self._map, self._x = input_map(output), output.runs.x
-        self._scaled, directions = self._map(self._x), output.subspace.directions[:, :count]
-        self._moves, self._typical = numeric_inputs(output), typical_point(output)
-        if not self._map.is_affine or output.model.labels is not None:
+        self.map, self.moves, self._typical = input_map(output), numeric_inputs(output), typical_point(output)
+        scaled, directions = self.map(output.runs.x), output.subspace.directions[:, :count]
+        if not self.map.is_affine or output.model.labels is not None:
             own = torch.linalg.eigh(self._outer_product(output))[1].flip(1)[:, :count]
             directions = own * torch.where((own * directions).sum(0) < 0, -1.0, 1.0)
-        self.of_runs = self._scaled @ directions
+        self.weights, self._centre = directions * self.moves[:, None], scaled.mean(0)
+        self.of_runs = scaled @ self.weights
+        self.slopes = torch.linalg.pinv((scaled - self._centre) @ self.weights) @ (scaled - self._centre) * self.moves
 
     def points_at(self, z: Tensor) -> Tensor:
-        """Raw inputs that have these `(m, count)` coordinates.
-
-        The other directions follow their regression on these over the runs, so that correlated inputs stay among
-        the runs.
-        """
-        known, scaled = self.of_runs, self._scaled
-        slopes = torch.linalg.pinv(known - known.mean(0)) @ (scaled - scaled.mean(0))
-        raw = self._map.inverse(scaled.mean(0) + (z - known.mean(0)) @ slopes)
-        return raw.where(self._moves, self._typical)
+        """Raw inputs that have these `(m, count)` coordinates."""
+        raw = self.map.inverse(self._centre + (z - self.of_runs.mean(0)) @ self.slopes)
+        return raw.where(self.moves, self._typical)
 
     @torch.enable_grad()
     def _outer_product(self, output: FittedOutput) -> Tensor:
         """`(D, D)`, of the top level's gradient at some runs, with both it and the inputs on their learned scales."""
-        x = self._x[evenly_spaced(len(self._x), _GRADIENT_POINTS, self._x.device)].clone().requires_grad_()
-        slopes = torch.autograd.grad(input_map(output)(x).sum(), x)[0]
+        x = output.runs.x[evenly_spaced(len(output.runs), _GRADIENT_POINTS, self.moves.device)].clone().requires_grad_()
+        slopes = torch.autograd.grad(self.map(x).sum(), x)[0]
         few, top = few_draws(output, _GRADIENT_DRAWS), output.model.num_levels - 1
         means = (few.predictive(draw).smooth().mean(x, top) for draw in range(len(few.kept)))
         gradients = torch.cat(
             [(torch.autograd.grad(mean.sum(), x)[0] / slopes).where(slopes > 0, 0.0) for mean in means]
         )
-        gradients = gradients * self._moves
+        gradients = gradients * self.moves
         return gradients.mT @ gradients

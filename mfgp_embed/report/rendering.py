@@ -3,12 +3,14 @@
 import base64
 import math
 import os
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from mfgp_embed import __version__
+from mfgp_embed.errors import SettingsError
 from mfgp_embed.files import write_atomically
 from mfgp_embed.report.style import to_svg
 
@@ -31,6 +33,12 @@ class Card(NamedTuple):
     title: str
     figure: Figure
     caption: str
+
+
+def check_page_name(path: Path) -> None:
+    """Refuse a name that a browser would not open, and that may be another kind of file's."""
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise SettingsError(f"Cannot write {path}: the result is a web page, so end its name with .html.")
 
 
 def write_page(path: str | os.PathLike[str], template: str, **content: Any) -> None:

@@ -293,11 +293,12 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         mean_only: bool = False,
         draws: int | None = None,
     ) -> "Exported":
-        """Write an ONNX graph from the input `x` to `mean` and `sd`, and return its size and its error.
+        """Write an ONNX graph from the input `x` to `mean`, `sd`, `lower` and `upper`, and return its size and error.
 
-        The file reveals the training runs. A model that cannot be exported raises a `SettingsError` with the reason.
+        Its metadata also goes to PATH.json. The graph reveals the training runs. A model that cannot be exported raises
+        a `SettingsError` with the reason.
 
-        :param mean_only: leave out `sd`, for a much smaller file.
+        :param mean_only: keep only `mean`, for a much smaller file.
         :param draws: mix at most this many draws, which is faster.
         """
         from mfgp_embed.export.onnx.exporting import export_onnx

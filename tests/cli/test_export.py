@@ -10,12 +10,16 @@ def test_the_file_gives_what_predict_writes(cli, fitted, data, tmp_path):
     flags, out = ["--level=0", "--noise"], tmp_path / "model.onnx"
     done = cli("export", fitted[0], "--format", "onnx", "--out", out, *flags)
     assert (done.status, done.err) == (0, "")
-    assert all(words in done.out for words in ("level 'low'", "reveals the training runs", " in mean and ", " in sd."))
+    assert all(
+        words in done.out for words in ("level 'low'", "reveals the training runs", "model.onnx.json", " in upper.")
+    )
     assert cli("predict", fitted[0], data / "test.csv", "--out", tmp_path / "new.csv", *flags).status == 0
     table = pd.read_csv(tmp_path / "new.csv")
     found = onnxruntime.InferenceSession(out).run(None, {"x": table.iloc[:, :3].to_numpy()})
-    for name, values in zip(("mean", "sd"), found, strict=True):
-        np.testing.assert_allclose(values, table[[f"drag_{name}", f"L/D_{name}"]], rtol=0, atol=1e-6)
+    for name, values in zip(("mean", "sd", "lower", "upper"), found, strict=True):
+        np.testing.assert_allclose(
+            values, table[[f"drag_{name}", f"L/D_{name}"]], rtol=0, atol=1e-6 if name in ("mean", "sd") else 1e-5
+        )
 
 
 def test_mean_only_with_fewer_draws(cli, fitted, tmp_path):

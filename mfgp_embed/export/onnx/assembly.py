@@ -1,7 +1,7 @@
 """The recorded blocks as an ONNX model for any number of points.
 
 One loop takes the points a block at a time, so that memory does not grow with their number. A call with only a few
-points goes through a second loop, one point at a time.
+points may go through a second loop, one point at a time.
 """
 
 from collections.abc import Sequence
@@ -18,21 +18,20 @@ from mfgp_embed.export.onnx.operators import OPSET
 _COST_OF_ONE = 4
 
 
-def assemble(graph: Graph, single: Node, block: Node, inputs: int, outputs: Sequence[str]) -> onnx.ModelProto:
-    """:param single: the `(1, ..., outputs)` result for a block of one point.
-    :param block: the `(rows, ..., outputs)` result for a larger block.
-    """
+def assemble(graph: Graph, blocks: Sequence[Node], inputs: int, outputs: Sequence[str]) -> onnx.ModelProto:
+    """:param blocks: the `(rows, ..., outputs)` result for a block, after that for a single point if it has a loop."""
     apply, integers, count = graph.apply, graph.integers, graph.count
-    rows, each = block.shape[0], block.shape[1:]
-    few = apply("Less", apply("Mul", count, integers(_COST_OF_ONE)), integers(rows))
-    blocks = apply("Div", apply("Add", count, integers(rows - 1)), integers(rows))
-    trips = {single: apply("Where", few, count, integers(0)), block: apply("Where", few, integers(0), blocks)}
-    loops = [apply("Loop", own, Node("", "Absent"), body=_body(graph, result)) for result, own in trips.items()]
+    rows, *each = blocks[-1].shape
+    trips = [apply("Div", apply("Add", count, integers(rows - 1)), integers(rows))]
+    if len(blocks) > 1:
+        few = apply("Less", apply("Mul", count, integers(_COST_OF_ONE)), integers(rows))
+        trips = [apply("Where", few, count, integers(0)), apply("Where", few, integers(0), *trips)]
+    loops = [apply("Loop", trips[k], Node("", "Absent"), body=_body(graph, result)) for k, result in enumerate(blocks)]
     joined = apply("Concat", *(apply("Reshape", loop, integers([-1, *each])) for loop in loops), axis=0)
     joined = apply("Slice", joined, integers([0]), apply("Unsqueeze", count, integers([0])))
     results = [apply("Gather", joined, integers(k), axis=-1) for k in range(len(outputs))]
 
-    outer = [node for node in graph.needed_for(*results, single, block) if not node.varies]
+    outer = [node for node in graph.needed_for(*results, *blocks) if not node.varies]
     nodes = [_operator(node) for node in outer if node.value is None]
     nodes += [_node("Identity", [node.name], [name]) for node, name in zip(results, outputs, strict=True)]
     shapes = [_float64(name, ["points", *each[:-1]]) for name in outputs]

@@ -152,6 +152,12 @@ def _log1p(c: _Call, x: Node) -> Node:
     return c.where(c.Equal(u, 1), x, c.Mul(c.Log(u), c.Div(x, c.Sub(u, 1))))
 
 
+def _erf(c: _Call, x: Node) -> Node:
+    """To 1e-7, since runtimes have it only in float32."""
+    single = c.graph.apply("Erf", c.graph.apply("Cast", x, to=TensorProto.FLOAT))
+    return c.graph.apply("Cast", single, to=_TYPES[c.dtype])
+
+
 def _hypot(c: _Call, a: Node, b: Node) -> Node:
     """Without squaring the operands, which could overflow."""
     larger = c.Max(c.Abs(a), c.Abs(b))
@@ -296,6 +302,7 @@ _TRANSLATIONS: dict[str, Callable[..., Any]] = {
     "copysign": lambda c, a, b: c.where(c.Less(b, 0), c.Neg(c.Abs(a)), c.Abs(a)),
     "expm1": _expm1,
     "log1p": _log1p,
+    "erf": _erf,
     "hypot": _hypot,
     "clamp": _clamp,
     "where": _Call.where,

@@ -1,7 +1,6 @@
 """Exported files against `predict`. The saved models of both formats stand in for fits."""
 
 import json
-import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,8 +11,8 @@ import pytest
 import torch
 
 from mfgp_embed import MultiFidelityGP
-from mfgp_embed.errors import MissingExtraError, NumericalWarning, SettingsError
-from mfgp_embed.export.onnx import exporting, operators
+from mfgp_embed.errors import NumericalWarning, SettingsError
+from mfgp_embed.export.onnx import exporting, operators, recording
 from mfgp_embed.model import RBF, Term
 from tests.surrogate import every_kind
 from tests.surrogate.cases import TOKEN, points
@@ -39,9 +38,12 @@ def metadata(path):
 
 def assert_agrees(model, found, expected):
     spread = np.nanstd(model.fit_.data.y.numpy(), 0)
-    for one, other in zip(found, expected, strict=True):
+    for k, (one, other) in enumerate(zip(found, expected, strict=True)):
         assert (one.shape, one.dtype) == (other.shape, np.float64)
-        np.testing.assert_allclose(one / spread, other / spread, rtol=0, atol=1e-6)
+        # Both sides search for the ends, to within a small share of the standard deviation.
+        allowed = 1e-6 * spread + (1e-3 * expected[1] if k >= 2 else 0)
+        assert np.array_equal(np.isnan(one), np.isnan(other))
+        assert not (np.abs(one - other) > allowed).any()
 
 
 @pytest.fixture
@@ -72,7 +74,7 @@ def test_it_agrees_with_predict_inside_and_outside_the_runs(kind, version, optio
     model = load(kind, version)
     model.to_onnx(path, **options)
     x = np.r_[read_record(FOLDERS[version] / kind)["points"], model.fit_.data.x, 3 * points()]
-    assert_agrees(model, run(path, x), model.predict(x, return_std=True, **options))
+    assert_agrees(model, run(path, x), model.predict_interval(x, **options))
     assert capfd.readouterr().err == ""  # onnxruntime has nothing to warn of
 
 
@@ -88,7 +90,7 @@ def test_labels_lacking_inputs_standard_errors_gradients_and_a_curve(path, optio
     )
     table.loc[4, "metal"], table[found["ignored_inputs"]] = "unheard of", np.nan
     x = table.assign(metal=[[*every_kind.METALS, "unheard of"].index(each) for each in table["metal"]])
-    assert_agrees(model, run(path, x), model.predict(table, return_std=True, **options))
+    assert_agrees(model, run(path, x), model.predict_interval(table, **options))
 
 
 def test_a_curve_s_mean_only_file_and_fewer_draws(path):
@@ -111,15 +113,15 @@ def test_a_conditional_input_is_ignored_where_it_is_absent(path):
     model.to_onnx(path)
     coded = x.assign(kind=[0, 1] * 6)
     for given in (coded, coded.fillna(5.0)):
-        assert_agrees(model, run(path, given), model.predict(x, return_std=True))
+        assert_agrees(model, run(path, given), model.predict_interval(x))
 
 
 def test_any_number_of_points(two_outputs):
     model, path, _ = two_outputs
     session, x = onnxruntime.InferenceSession(path), points(513)
-    expected = model.predict(x, return_std=True)
+    expected = model.predict_interval(x)
     for count in 0, 1, 2, 63, 64, 256, 257, 513:
-        assert_agrees(model, session.run(["mean", "sd"], {"x": x[:count]}), [each[:count] for each in expected])
+        assert_agrees(model, session.run(None, {"x": x[:count]}), [each[:count] for each in expected])
 
 
 def test_the_file_is_valid_and_all_in_float64(two_outputs):
@@ -127,9 +129,13 @@ def test_the_file_is_valid_and_all_in_float64(two_outputs):
     onnx.checker.check_model(path, full_check=True)
     graph = onnx.load(path).graph
     assert onnx.TensorProto.FLOAT not in {each.data_type for each in graph.initializer}
-    assert ([each.name for each in graph.input], [each.name for each in graph.output]) == (["x"], ["mean", "sd"])
+    assert ([each.name for each in graph.input], [each.name for each in graph.output]) == (
+        ["x"],
+        ["mean", "sd", "lower", "upper"],
+    )
     assert done.size == path.stat().st_size
-    assert 0 < max(done.errors.values()) < 1e-6
+    assert 0 < max(done.errors["mean"], done.errors["sd"]) < 1e-6
+    assert 0 < max(done.errors["lower"], done.errors["upper"]) < 1e-4
 
 
 def test_the_metadata(two_outputs):
@@ -143,7 +149,7 @@ def test_the_metadata(two_outputs):
 def test_a_point_that_is_not_finite_gives_nan_and_leaves_the_others_alone(two_outputs):
     model, path, _ = two_outputs
     x = points(100)
-    expected = model.predict(x, return_std=True)
+    expected = model.predict_interval(x)
     x[1, 0], x[5, 2] = np.nan, -np.inf
     for each in expected:
         each[[1, 5]] = np.nan
@@ -160,7 +166,7 @@ def test_an_approximate_file_states_its_error(path):
     model = load("logarithms")
     done = model.to_onnx(path, mean_only=True, draws=2)
     data = model.fit_.data
-    x = exporting.check_points(data)
+    x = recording.check_points(data)
     error = np.abs(run(path, x)[0] - model.predict(x)).max() / data.y[data.levels == 2].numpy().std()
     assert error > 1e-4
     assert done.errors == {"mean": pytest.approx(error)}
@@ -168,11 +174,11 @@ def test_an_approximate_file_states_its_error(path):
 
 
 @dataclass(frozen=True)
-class Erf(Term):
+class Gamma(Term):
     profile = RBF()
 
     def features(self, values, inputs):
-        return inputs.standardised.erf()
+        return inputs.standardised.lgamma()
 
     def amplitude(self, values, inputs):
         return values["amplitude"][..., None]
@@ -190,8 +196,8 @@ def refusal(model, path, **options):
 def test_a_term_without_a_translation_is_refused(path):
     model = load("paper")
     [output] = model.fit_.outputs
-    model.fit_.outputs[0] = replace(output, model=replace(output.model, terms=(*output.model.terms, Erf())))
-    assert "the torch operator 'erf'" in refusal(model, path)
+    model.fit_.outputs[0] = replace(output, model=replace(output.model, terms=(*output.model.terms, Gamma())))
+    assert "the torch operator 'lgamma'" in refusal(model, path)
 
 
 def test_a_model_that_is_too_large_is_refused_with_what_would_fit(path, monkeypatch):
@@ -205,7 +211,7 @@ def test_a_graph_that_disagrees_with_torch_is_refused_or_warned_of(path, monkeyp
     monkeypatch.setitem(operators._TRANSLATIONS, "exp2", lambda c, a: c.Exp(a))
     assert "differ from torch's" in refusal(load("paper"), path)
     monkeypatch.undo()
-    monkeypatch.setattr(exporting, "TOLERANCE", 0.0)
+    monkeypatch.setattr(recording, "TOLERANCE", 0.0)
     with pytest.warns(NumericalWarning, match="differ from torch's"):
         load("paper").to_onnx(path)
 
@@ -218,11 +224,12 @@ def test_bad_arguments(path, options, message):
     assert message in refusal(load("paper"), path, **options)
 
 
-@pytest.mark.parametrize("module", ["onnx", "onnxruntime"])
-def test_the_missing_extra_is_named(path, monkeypatch, module):
-    monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(MissingExtraError, match=r"\.\[onnx\]"):
+def test_the_side_file_has_the_metadata_and_replaces_only_an_export_s(two_outputs, path):
+    assert json.loads(two_outputs[1].with_name("model.onnx.json").read_text()) == metadata(two_outputs[1])
+    (side := path.with_name("model.onnx.json")).write_text("my notes")
+    with pytest.raises(SettingsError, match="no export wrote"):
         load("paper").to_onnx(path)
+    assert (side.read_text(), path.exists()) == ("my notes", False)
 
 
 def test_the_model_is_unchanged_and_inference_mode_does_no_harm(path):

@@ -53,7 +53,7 @@ def exported(function):
     """The function as the runtime computes it. It takes the points and the trace."""
     trace = Trace()
     single, block = (trace.node(function(trace.points(X[:1].repeat(rows, 1)), trace)[..., None]) for rows in (1, 8))
-    model = assemble(trace.graph, single, block, 3, ["y"])
+    model = assemble(trace.graph, [single, block], 3, ["y"])
     session = onnxruntime.InferenceSession(model.SerializeToString())
     return lambda x: session.run(None, {"x": x.numpy()})[0]
 
@@ -70,17 +70,17 @@ def test_what_has_no_translation_is_computed_at_once_if_it_does_not_depend_on_th
         stored = trace.stored(MATRIX[0].clone())
         changed = stored * 2
         changed[0] += 1
-        return x @ (stored.median(0).values + stored.erf() + changed)
+        return x @ (stored.median(0).values + stored.lgamma() + changed)
 
     plain = MATRIX[0]
-    expected = X @ (plain.median(0).values + plain.erf() + 2 * plain + torch.tensor([[1], [0], [0]]))
+    expected = X @ (plain.median(0).values + plain.lgamma() + 2 * plain + torch.tensor([[1], [0], [0]]))
     np.testing.assert_allclose(exported(function)(X), expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize(
     ("function", "message"),
     [
-        (torch.erf, "the torch operator 'erf'"),
+        (torch.lgamma, "the torch operator 'lgamma'"),
         (lambda x: x.div(2, rounding_mode="floor"), "the torch operator 'div'"),
         (lambda x: x if x.sum() > 0 else -x, "branches on values"),
         (lambda x: x if torch.equal(x, x * 1.0) else -x, "branches on values"),

@@ -1,0 +1,89 @@
+"""What the page knows besides the graphs: the inputs, the runs, the directions and where the runs lie."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfgp_embed.analysis.activity import activity
+from mfgp_embed.analysis.sensitivity import leading_count
+from mfgp_embed.data.categories import encode
+from mfgp_embed.data.names import escape
+from mfgp_embed.data.patterns import coordinates
+from mfgp_embed.report.coordinates import Coordinates, numeric_inputs
+from mfgp_embed.surrogate.fit import Fit
+from mfgp_embed.surrogate.output import FittedOutput
+from mfgp_embed.surrogate.training_data import TrainingData
+
+# An input's learned scale is given as straight lines between this many knots.
+_KNOTS = 25
+# An output gets fewer points in its plots if its draws times its runs times the sum of runs and inputs exceed this.
+_COSTLY = 2e5
+
+
+def describe(fit: Fit) -> dict[str, Any]:
+    """Lists, arrays and tensors, for JSON."""
+    data = fit.data
+    rows = data.y.isfinite().any(1).nonzero()[:, 0]
+    levels = zip(data.labels, data.has, strict=True)
+    return {
+        "inputs": [_input(data, column, values) for column, values in enumerate(data.known_values())],
+        "conditions": [_condition(data, name) for name in data.conditions],
+        "levels": [
+            {"name": str(label), "has": has, "bounds": fit.region.bounds(level)._asdict()}
+            for level, (label, has) in enumerate(levels)
+        ],
+        "runs": [{"number": row + 1, "level": data.levels[row], "x": data.x[row]} for row in rows.tolist()],
+        "outputs": [_output(fit, output, rows) for output in fit.described],
+    }
+
+
+def _input(data: TrainingData, column: int, values: Tensor) -> dict[str, Any]:
+    name = data.input_names[column]
+    labels = data.categories.get(name)
+    return {
+        "name": name,
+        "unit": data.units.get(name),
+        "labels": labels,
+        "inCsv": {"name": escape(name), "labels": labels and list(map(escape, labels))},
+        "range": [values.min(), values.max()],
+        "centre": values.long().bincount().argmax() if labels else values.median(),
+        "whole": (values == values.round()).all(),
+    }
+
+
+def _condition(data: TrainingData, name: str) -> dict[str, Any]:
+    condition, position = data.conditions[name], data.input_names.index
+    labels, values = data.categories.get(condition["parent"]), condition["absent_at"]
+    return {
+        "column": position(name),
+        "parent": position(condition["parent"]),
+        "absentAt": encode(values, labels) if labels else values,
+        "filler": condition["filler"],
+    }
+
+
+def _output(fit: Fit, output: FittedOutput, rows: Tensor) -> dict[str, Any]:
+    data, columns = fit.data, fit.columns[output.name]
+    names = [data.output_names[column] for column in columns]
+    curve = next((each for each in fit.curves if each.name == output.name), None)
+    weights = [each.weights for each in (curve.groups if curve else [output])]
+    found = Coordinates(output, min(max(leading_count(output), 2), int(numeric_inputs(output).sum())))
+    ends = found.map(torch.stack([output.input_scaling.lower, output.input_scaling.upper]))
+    knots = ends[0].lerp(ends[1], torch.linspace(0, 1, 2 if found.map.is_affine else _KNOTS).to(ends)[:, None])
+    return {
+        "name": output.name,
+        "unit": data.units.get(names[0]),
+        "columns": names,
+        "inCsv": list(map(escape, names)),
+        "positions": curve and (coordinates(names) or np.arange(len(names)) + 1),
+        "y": data.y[rows][:, columns],
+        "activity": activity(fit, output).draws.mean(0),
+        "costly": sum(each.numel() * (each.shape[1] + data.x.shape[1]) for each in weights) > _COSTLY,
+        "scales": [
+            [raw, scaled] if moves else None
+            for raw, scaled, moves in zip(found.map.inverse(knots).T, knots.T, found.moves, strict=True)
+        ],
+        "directions": list(zip(found.weights.T, found.slopes, strict=True)) * output.varies,
+    }
