@@ -1,7 +1,9 @@
 """`--given`: a table of further runs, which is read as the fit's own tables were."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
 
 from mfgp_embed.cli.config import FitSettings
 from mfgp_embed.cli.folder import level_index
@@ -10,6 +12,14 @@ from mfgp_embed.errors import DataError, warn
 if TYPE_CHECKING:
     from mfgp_embed.data.schema import Schema
     from mfgp_embed.surrogate.estimator import MultiFidelityGP
+
+GivenOption = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="PATH", help="Table of further runs, such as cheap ones at the new designs. Repeatable."),
+]
+GivenLevelOption = Annotated[
+    str | None, typer.Option(metavar="N", help="Index of their level, if their table has no column of levels.")
+]
 
 
 def with_given_runs(

@@ -9,7 +9,7 @@ from mfgp_embed.cli.analyses import ErrorsOption, LevelOption
 from mfgp_embed.cli.config import FormatSettings
 from mfgp_embed.cli.flags import with_flags
 from mfgp_embed.cli.folder import DeviceOption, FolderArgument, level_index, load_model, read_settings
-from mfgp_embed.cli.given import with_given_runs
+from mfgp_embed.cli.given import GivenLevelOption, GivenOption, with_given_runs
 from mfgp_embed.cli.messages import say
 from mfgp_embed.cli.writing import check_csv_target
 from mfgp_embed.errors import DataError, SettingsError, warn
@@ -25,13 +25,8 @@ def predict(
     level: LevelOption = None,
     noise: Annotated[bool, typer.Option("--noise", help="Predict a new run, noise included.")] = False,
     se: ErrorsOption = None,
-    given: Annotated[
-        list[Path] | None,
-        typer.Option(metavar="PATH", help="Table of further runs, such as cheap ones at NEW's designs. Repeatable."),
-    ] = None,
-    given_level: Annotated[
-        str | None, typer.Option(metavar="N", help="Index of their level, if their table has no column of levels.")
-    ] = None,
+    given: GivenOption = None,
+    given_level: GivenLevelOption = None,
     device: DeviceOption = "cpu",
     **flags: Any,
 ) -> None:
@@ -53,7 +48,7 @@ def predict(
     if given_level is not None and not given:
         raise SettingsError("--given-level is the level of the runs in --given, so it needs that.")
     model = load_model(folder, device)
-    index, fit = level_index(level, list(model.levels_)), model.fit_
+    index, fit = level_index(level, list(model.levels_)), model.grouped_fit_
     fitted = read_settings(folder) if given or (noise and not se and fit.data.y_se is not None) else None
     as_fitted = fit.data.schema.with_errors(fitted.se if fitted else [])
     schema = as_fitted.with_errors(se or []) if se or not noise else as_fitted

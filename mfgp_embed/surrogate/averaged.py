@@ -14,6 +14,7 @@ from torch import Tensor
 
 from mfgp_embed.gp.mixture import LEAST_SD, moments
 from mfgp_embed.gp.predictive import chunk_rows
+from mfgp_embed.gp.runs import evenly_spaced
 from mfgp_embed.model.model import Features
 from mfgp_embed.surrogate.output import FittedOutput
 
@@ -51,7 +52,7 @@ class AveragedProcess:
 
     def at(self, x: Tensor, levels: int | Tensor) -> Points:
         """Prepare `(..., m, D)` raw inputs, at one level or at `(..., m)` of them."""
-        shape, size = x.shape[:-1], chunk_rows(self._process.weights.numel())
+        shape, size = x.shape[:-1], 4 * chunk_rows(self._process.weights.numel())
         levels = torch.as_tensor(levels, device=x.device).expand(shape)
         pieces = map(self._at, x.flatten(0, -2).split(size), levels.flatten().split(size))
         return Points(x, levels, *(torch.cat(each).unflatten(0, shape) for each in zip(*pieces, strict=True)))
@@ -90,6 +91,11 @@ class AveragedProcess:
     def variance(self, points: Points) -> Tensor:
         """`(..., m)`, which rounding can leave just below zero."""
         return points.prior_variance - points.explained.square().sum(-1) + points.disagreement.square().sum(-1)
+
+    def means_with(self, points: Points, weights: Tensor) -> Tensor:
+        """`(..., m, k)` means of k untransformed functions with this covariance and `(S, n, k)` weights K^-1 y."""
+        weights = weights[evenly_spaced(len(weights), self._count, weights.device)]
+        return points.explained @ (self._process.factor.mT @ weights).flatten(0, 1) / math.sqrt(self._count)
 
     def _embed(self, x: Tensor, levels: Tensor, stretch: Tensor) -> list[Features]:
         """The terms with an axis of S draws before that of the points."""

@@ -209,13 +209,13 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         y_se: "ArrayLike | None" = None,
     ) -> np.ndarray:
         """`(p, n_samples)` samples that are joint over the points and along a curve. Outputs are independent."""
-        x, index = self._held.points(X, level), self._held.level(level)
+        x, index = self.grouped_fit_.points(X, level), self.grouped_fit_.level(level)
         count = arrays.whole_number(n_samples, "n_samples", 1)
         if len(x) > MAX_JOINT_POINTS:
             raise DataError(f"Joint samples are limited to {MAX_JOINT_POINTS:,} points, and X has {len(x):,}.")
         seed = secrets.randbits(63) if random_state is None else draw_seed(random_state)
         generator, errors = Seed((seed, "samples")).generator(x.device), self._errors(y_se, x, noise)
-        fit = conditioning.whole(self._held, x)
+        fit = conditioning.whole(self.grouped_fit_, x)
         return fit.by_output(lambda output, se: output.sample(x, index, noise, count, generator, se), errors)
 
     @torch.inference_mode(False)
@@ -227,7 +227,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         :param y: a DataFrame may have only some of the outputs, and NaN is unknown.
         :param fidelity: the label of the runs' level, or one for each run.
         """
-        fit = conditioning.condition(self._held, self._held.later_runs(X, y, fidelity, y_se))
+        fit = conditioning.condition(self.grouped_fit_, self.grouped_fit_.later_runs(X, y, fidelity, y_se))
         return copy.copy(self)._hold(fit)
 
     @torch.inference_mode(False)
@@ -239,15 +239,15 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         fidelity: "ArrayLike | None" = None,
     ) -> float:
         """R^2 on the rows of the top level, averaged over the outputs. Without `fidelity`, all rows count as such."""
-        held = self._held.held_out(X, y, fidelity, any_names=True)
+        held = self.grouped_fit_.held_out(X, y, fidelity, any_names=True)
         arrays.warn_if_misaligned(X=X, y=y, sample_weight=sample_weight, fidelity=fidelity)
         if sample_weight is not None and np.shape(sample_weight) != (len(held.x),):
             raise DataError(f"sample_weight must have the shape ({len(held.x)},), not {np.shape(sample_weight)}.")
         values, scores = held.y.cpu().numpy(), []
         wanted, predicted = np.isfinite(values), np.zeros_like(values)
-        for rows, fit in conditioning.by_group(self._held, held.x):
+        for rows, fit in conditioning.by_group(self.grouped_fit_, held.x):
             predicted[rows.cpu().numpy()] = fit.mean(held.x[rows], fit.top).reshape(-1, values.shape[1])
-        for name, columns in self._held.columns.items():
+        for name, columns in self.grouped_fit_.columns.items():
             if not (given := [column for column in columns if wanted[:, column].any()]):
                 raise DataError(f"No row of {name!r} is at the top level, so there is nothing to score.")
             full = wanted[:, given].all(1)
@@ -258,7 +258,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
 
     def summary(self) -> dict[str, Any]:
         """What `summary.json` holds: for each output its dimension, rho, noise and diagnostics."""
-        return self._held.summary()
+        return self.grouped_fit_.summary()
 
     @torch.inference_mode(False)
     def to_arviz(self, output: str | int | None = None) -> Any:
@@ -328,7 +328,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model atomically to one file: `path`, or model.safetensors in it if it is a folder."""
-        write_model(Path(path), self._held)
+        write_model(Path(path), self.grouped_fit_)
 
     @classmethod
     @torch.inference_mode(False)
@@ -337,9 +337,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
 
         :param base_kernel: the GPyTorch kernels of the fit again, if it had any.
         """
-        fit = read_model(Path(path), resolve_device(device), base_kernel)
-        # A file must not be able to send a refit's data to an address of its own choosing.
-        return cls.from_fit(replace(fit, settings=fit.settings.model_copy(update={"scheduler": None})))
+        return cls.from_fit(read_model(Path(path), resolve_device(device), base_kernel))
 
     @classmethod
     def from_fit(cls, fit: Fit) -> Self:
@@ -351,12 +349,13 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     @property
     def fit_(self) -> Fit:
         """The fit, which analyses, exports and reports take."""
-        held = self._held
+        held = self.grouped_fit_
         self._whole = self._whole or conditioning.whole(held)
         return self._whole
 
     @property
-    def _held(self) -> Fit:
+    def grouped_fit_(self) -> Fit:
+        """The fit with any large number of further runs still apart, for `conditioning.by_group`."""
         check_is_fitted(self)
         return self._fit
 
@@ -393,9 +392,9 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         self, answer: Callable[..., np.ndarray], X: Any, level: int | None, noise: bool = False, y_se: Any = None
     ) -> np.ndarray:
         """`answer(fit, x, level, se)` at a user's points, each from the fit that knows the further runs near it."""
-        x, index = self._held.points(X, level), self._held.level(level)
+        x, index = self.grouped_fit_.points(X, level), self.grouped_fit_.level(level)
         se, order, answers = self._errors(y_se, x, noise), [], []
-        for rows, fit in conditioning.by_group(self._held, x):
+        for rows, fit in conditioning.by_group(self.grouped_fit_, x):
             order.append(rows)
             answers.append(answer(fit, x[rows], index, None if se is None else se[rows]))
         return np.concatenate(answers)[torch.cat(order).argsort().cpu().numpy()]

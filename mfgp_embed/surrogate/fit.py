@@ -241,11 +241,15 @@ class HasFit(Protocol):
     def fit_(self) -> Fit:
         """Its fit."""
 
+    @property
+    def grouped_fit_(self) -> Fit:
+        """The same, with any further runs still apart."""
+
 
 Fitted = Fit | HasFit
 """What the public analyses and plots take."""
 
 
-def fit_of(model: Fitted) -> Fit:
-    """The fit of a fitted estimator, or the fit itself."""
-    return model if isinstance(model, Fit) else model.fit_
+def fit_of(model: Fitted, whole: bool = True) -> Fit:
+    """The fit of a fitted estimator, or the fit itself. Unless `whole`, it may have `further` runs."""
+    return model if isinstance(model, Fit) else model.fit_ if whole else model.grouped_fit_

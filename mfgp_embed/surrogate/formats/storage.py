@@ -83,7 +83,8 @@ def unpack_model(
         )
     try:
         implied = format_1.SETTINGS if header["format"] == 1 else {}
-        settings = ModelSettings.check(implied | header["settings"] | {"device": str(device)})
+        # A file must not be able to send a refit's data to an address of its own choosing.
+        settings = ModelSettings.check(implied | header["settings"] | {"device": str(device), "scheduler": None})
         base_kernel = base_kernel if header["own_kernels"] else settings.base_kernel
         data = TrainingData(**header["data"] | under(tensors, "data"))
         further = TrainingData(**header["data"] | own_runs) if (own_runs := under(tensors, "further")) else None
