@@ -82,6 +82,9 @@ class TableSettings(FormatSettings):
     failed_value: Annotated[list[Number], BeforeValidator(as_list)] = Field(
         [], description="Number that stands for a failed run in an output, such as -9999. Repeat it for several."
     )
+    conditions: dict[Name, dict[Name, Any]] = Field(
+        {}, title="JSON", description='Inputs that exist only for some values of another: {"rib": {"kind": "ribbed"}}.'
+    )
     study: Place | None = Field(None, description="Study file that gives the inputs, outputs, levels and settings.")
 
     @classmethod

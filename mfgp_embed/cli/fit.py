@@ -38,17 +38,14 @@ def run(
 
 def fit_and_save(settings: FitSettings) -> None:
     """Do the fit that `settings` describe, save it and print its summary."""
-    from mfgp_embed.cli.logarithms import check_logarithms
     from mfgp_embed.cli.saving import locked, save_results
     from mfgp_embed.cli.summary import print_summary, summarise
-    from mfgp_embed.data.kinds import check_kinds
+    from mfgp_embed.data.kinds import check_settings
     from mfgp_embed.tables import read_test_runs
 
     # Whatever the user may have got wrong is tried before torch is imported, and long before sampling.
     runs = settings.read_runs()
-    kinds = {"labels": runs.categories, "lacking": runs.lacking, "errors": runs.error_columns, "curves": runs.curves}
-    check_kinds(settings, gradients=runs.gradients is not None, **{kind: bool(own) for kind, own in kinds.items()})
-    settings = check_logarithms(settings, runs)
+    settings = settings.model_copy(update={"log_inputs": check_settings(settings, runs)})
     options = settings.table_format | {"failed_value": settings.failed_value}
     held_out = read_test_runs(settings.test, runs.schema, runs.fidelity, **options) if settings.test else None
     checkpoint = settings.out / CHECKPOINT

@@ -66,9 +66,9 @@ def _option(key: str, field: FieldInfo, optional: bool) -> inspect.Parameter:
         kind, declaration, metavar = bool, f"--{flag}/--no-{flag}", None
         default = None if default is None else flag if default else f"no-{flag}"
     else:
-        kind, declaration = list[str] if any(map(_is_list, kinds)) else str, f"--{flag}"
+        kind, declaration = list[str] if any(map(_is_collection, kinds)) else str, f"--{flag}"
         metavar = field.title or "|".join(dict.fromkeys(word for part in kinds for word in _metavars(part)))
-    text = (field.description or "") + ("" if default in (None, []) else f"  [default: {default}]")
+    text = (field.description or "") + ("" if default in (None, [], {}) else f"  [default: {default}]")
     option = typer.Option(declaration, help=text, metavar=metavar, show_default=False)
     return inspect.Parameter(
         key,
@@ -83,12 +83,12 @@ def _value(typed: Any, field: FieldInfo) -> Any:
     kinds = _kinds(field.annotation)
     if not isinstance(typed, list) or len(typed) > 1 or all(map(_is_verbatim, kinds)):
         return typed
-    if typed[0].lstrip().startswith("["):
+    if typed[0].lstrip().startswith(("[", "{")):
         with suppress(ValueError, RecursionError):
             return json.loads(typed[0])
         return typed[0]
     items = [item.strip() for item in typed[0].split(",")]
-    return items if len(items) > 1 or all(map(_is_list, kinds)) else items[0]
+    return items if len(items) > 1 or all(map(_is_collection, kinds)) else items[0]
 
 
 def _kinds(annotation: Any) -> list[Any]:
@@ -100,12 +100,12 @@ def _kinds(annotation: Any) -> list[Any]:
     return [] if annotation is NoneType else [annotation]
 
 
-def _is_list(kind: Any) -> bool:
-    return get_origin(kind) in (list, tuple)
+def _is_collection(kind: Any) -> bool:
+    return get_origin(kind) in (list, tuple, dict)
 
 
 def _is_verbatim(kind: Any) -> bool:
-    return _is_list(kind) and _kinds(get_args(kind)[0]) in ([str], [Path])
+    return get_origin(kind) is list and _kinds(get_args(kind)[0]) in ([str], [Path])
 
 
 def _metavars(kind: Any) -> list[str]:
@@ -113,6 +113,6 @@ def _metavars(kind: Any) -> list[str]:
         return list(map(str, get_args(kind)))
     if kind is bool:
         return ["true", "false"]
-    if _is_list(kind) and not _is_verbatim(kind):
-        return ["JSON" if any(map(_is_list, _kinds(get_args(kind)[0]))) else "LIST"]
+    if _is_collection(kind) and not _is_verbatim(kind):
+        return ["JSON" if any(map(_is_collection, _kinds(get_args(kind)[0]))) else "LIST"]
     return [_METAVARS.get(kind, "NAME")]

@@ -1,4 +1,4 @@
-"""The one check of a fit's runs. `arrays.py` leads to it from Python, and `from_tables.py` from files."""
+"""The one check of a fit's runs. `arrays.py` leads to it from Python, and `tables.read_runs` from files."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mfgp_embed.data.blanks import Condition, explain_blanks
+from mfgp_embed.data.blanks import Condition, Rules, apply_rules, explain_blanks
 from mfgp_embed.data.categories import HOW_TO_DECLARE, distinct_labels, encode, holds_labels, read_columns
 from mfgp_embed.data.curves import check_grids
 from mfgp_embed.data.far_values import warn_of_far_values
@@ -110,16 +110,18 @@ def check_runs(
     curves: dict[str, list[str]],
     levels: list[Label],
     index: np.ndarray,
+    rules: Rules | None = None,
 ) -> CheckedRuns:
     """Read the inputs `names` from a table, and check them with the outputs and levels of its rows."""
     labelled = [name for name in names if name in categorical or holds_labels(table, name)]
     inputs, categories = read_columns(table, names, labelled, names, f"Correct it. {HOW_TO_DECLARE}"), {}
+    stated = apply_rules(table, inputs, rules or {})
     for name in labelled:
         cells = inputs[name].dropna()
         labels = categories[name] = distinct_labels(cells)
         inputs[name] = pd.Series([labels[int(code)] for code in encode(cells, labels)], cells.index, dtype=object)
         warn_of_misspelt_labels(table, inputs[name])
-    lacking, conditions = explain_blanks(table, inputs, categories, index, levels)
+    lacking, conditions = explain_blanks(table, inputs, categories, index, levels, stated)
     check_grids(table, outputs, curves, index)
     units = {name: unit for name, unit in table.units.items() if name in inputs or name in outputs}
     runs = CheckedRuns(inputs, outputs, index, levels, categories, lacking, curves, conditions, units)

@@ -1,7 +1,6 @@
 """Splitting text into rows and cells, at commas, semicolons, tabs, bars or runs of spaces."""
 
 import csv
-import io
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -10,62 +9,72 @@ from itertools import chain, tee
 from mfgp_embed.data.notation import is_missing, is_number
 from mfgp_embed.errors import DataError
 from mfgp_embed.tables.header import find_header
-from mfgp_embed.tables.limits import LIMITS, check_limit
-from mfgp_embed.tables.records import Record, first_rows
+from mfgp_embed.tables.header_line import is_whole
+from mfgp_embed.tables.limits import check_limit
+from mfgp_embed.tables.records import Record, first_rows, split_row
 from mfgp_embed.tables.vectors import holds_numbers
-from mfgp_embed.tables.words import split_row
 
-SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 
-_DECLARATION = re.compile(rb'"?sep=([\t;,|])"?[\t;,|]*(?=[\r\n])', re.IGNORECASE)
+_LINE = re.compile(r"[^\r\n]*+(?:\r\n?|\n)|[^\r\n]+")
+_DECLARATION = re.compile(r'"?sep=([\t;,|])"?[\t;,|]*(?=[\r\n])', re.IGNORECASE)
 # Other marks than `#` also begin names and labels, so a letter must not follow them. Fluent wraps a plot in brackets.
 _COMMENT = re.compile(r"#[#!]*|(%+|!+|//+)(?=[\s\d+.=-]|$)|(?=\(\(xy/key/label )")
-_SNIFFED_CELLS = 50  # of each row: enough to tell separators apart, and quick on wide tables
+_SNIFFED_ROWS, _SNIFFED_CELLS = 20, 50  # enough to tell separators apart, and quick on wide tables
 
 
 def split_text(text: str, source: str, expect: Sequence[str] = ()) -> tuple[Iterator[Record], str]:
     """Return the rows of `text` that are not empty, and its separator. The header should have the names `expect`."""
     check_limit(source, max(text.count("\n"), text.count("\r")), "lines")
-    content = text.encode()
-    if declared := _DECLARATION.match(content):  # Excel's way to name the separator
-        content, separator = content[declared.end() :], declared[1].decode()
+    if declared := _DECLARATION.match(text):  # Excel's way to name the separator
+        text, separator = text[declared.end() :], declared[1]
     else:
-        separator = max(SEPARATORS, key=lambda candidate: _merit(content, candidate, source, expect))
-    return _records(content, separator, source), separator
+        separator = max(SEPARATORS, key=lambda candidate: _merit(text, candidate, source, expect))
+    return _records(text, separator, source), separator
 
 
-def _merit(content: bytes, separator: str, source: str, expect: Sequence[str]) -> tuple[int, ...]:
-    """How well `separator` explains the first rows. It should give as many names as most rows have cells, and then
-    leave as much of the text as possible in numbers: `1,5;2,5` has more with `;` than with `,`."""
+def _merit(text: str, separator: str, source: str, expect: Sequence[str]) -> tuple[float, ...]:
+    """How well `separator` explains the first rows: the signs that it is the right one, the surest first."""
     head: list[Record] = []
     with suppress(DataError):  # It is raised again if this separator wins.
-        head.extend(first_rows(_records(content, separator, source)))
+        head.extend(first_rows(_records(text, separator, source)))
     found = find_header(head, separator, expect)
-    width, expected = found.width or len(found.names), found.merit[0]
-    rows = [record.cells[:_SNIFFED_CELLS] for record in found.data if len(record.cells) == width]
-    numbers = [[cell for cell in cells if holds_numbers(cell) and not cell.endswith(",")] for cells in rows]
-    digits = sum(len(cell.strip()) for own in numbers for cell in own)
-    plain = sum(len(own) + sum(map(is_missing, cells)) == len(cells) for own, cells in zip(numbers, rows, strict=True))
-
-    spare = width - len(found.names or range(width))  # One cell may be an index, or follow a last separator.
-    even = not spare or (spare == 1 and not any(cells[-1].strip() for cells in rows))
-    named = even and expected > 0
-    # Spaces also occur inside cells, so a separator that both the header and the rows have comes before them.
-    shared = separator != " " and all(separator in each.line for each in [*head[found.header :][:1], *found.data[:1]])
-    fits = (digits > 0 or shared or named) and abs(spare) <= 1 and 2 * len(rows) >= len(found.data) > 0
-    exact = fits and (shared or even) and digits > 0 and 2 * plain > len(found.data)
-    return fits and expected > 0, exact, fits, expected, shared, named, digits, len(rows), separator == " "
-
-
-def _lines(content: bytes, source: str) -> Iterator[str]:
-    stream = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="")
-    while line := stream.readline(LIMITS["characters in a line"] + 1):
-        check_limit(source, len(line), "characters in a line")
-        yield line
+    last = [record.cells for record in head if not record.comment]
+    last = last[-min(len(last) // 3 + 1, _SNIFFED_ROWS) :]  # Titles are at the top, and say nothing of the separator.
+    cells = [cell.strip() for row in last for cell in row[:_SNIFFED_CELLS]]
+    unsplit = sum(map(len, filter(_is_unsplit, cells))) / (sum(map(len, cells)) or 1)
+    (expected, fitting), width = found.merit, len(found.names) or found.width
+    even = fitting / (len(found.data) or 1)
+    as_written = bool(found.names[1:]) and head[found.header].cells == found.head[found.header].cells
+    return (
+        even > 0.5 and expected > 0,
+        even > 0.5 and width > 1,  # Any text fits in one column.
+        -unsplit,
+        expected,
+        even > 0.5 and all(map(is_whole, found.names)),
+        even,
+        as_written * (1 if separator == " " else 2),  # Spaces also occur within names.
+        sum(map(holds_numbers, cells)),
+        width,
+    )
 
 
-def _records(content: bytes, separator: str, source: str) -> Iterator[Record]:
-    lines = _lines(content, source)
+def _is_unsplit(cell: str) -> bool:
+    """Whether a cell is like `5;2`, `5 2`, `5,` or `|`, as the wrong separator leaves them."""
+    if cell.endswith((",", ";", "|")):
+        return True
+    parts, words = (re.findall(part, cell[:200]) for part in (r"[^\t;,|]+", r"[^\s()\[\]]+"))
+    return not holds_numbers(cell) and (any(map(is_number, parts)) or (len(words) > 1 and all(map(is_number, words))))
+
+
+def _lines(text: str, source: str) -> Iterator[str]:
+    for match in _LINE.finditer(text):
+        check_limit(source, match.end() - match.start(), "characters in a line")
+        yield match[0]
+
+
+def _records(text: str, separator: str, source: str) -> Iterator[Record]:
+    lines = _lines(text, source)
     number = 0
     for line in lines:
         number += 1

@@ -3,15 +3,15 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from statistics import median
 from typing import NamedTuple
 
 from mfgp_embed.data.names import clean, fold
 from mfgp_embed.data.notation import UNIT, is_missing
 from mfgp_embed.errors import DataError, warn
 from mfgp_embed.tables.header_line import fit_names
-from mfgp_embed.tables.records import Record
+from mfgp_embed.tables.records import Record, field_ends, separate
 from mfgp_embed.tables.vectors import holds_numbers
-from mfgp_embed.tables.words import field_ends, separate
 
 _UNITS = re.compile(rf"[\[(](?![-+]?[\d.,]{{2}}|[02-9]).*[\])]|(1/)?{UNIT}([ */.\u00b7]{UNIT})*")
 _FILLER = re.compile(r"[-\u2013\u2014=_/ ]*|1")
@@ -92,16 +92,19 @@ class HeaderSearch:
 
     def __init__(self, head: list[Record], separator: str | None, expect: Sequence[str]) -> None:
         self.head, self._wanted = list(head), set(map(fold, expect))
+        rows = [record.cells for record in head if not record.comment] or [[]]
+        usual = min(len(rows[-1]), median(map(len, rows)))
         weights: Counter[tuple[int, ...]] = Counter()
-        for record in (record for record in head if not record.comment):
-            positions = tuple(i for i, cell in enumerate(record.cells) if holds_numbers(cell))
+        for cells in (cells for cells in rows if 2 * len(cells) > usual):  # A narrower row is a title, as `Re,3e6` is.
+            positions = tuple(i for i, cell in enumerate(cells) if holds_numbers(cell))
             weights[positions] += len(positions)
         self._numeric = max(weights, key=weights.__getitem__, default=())
-        rows = (i for i, record in enumerate(head) if not record.comment and self._is_data(record.cells, i == 0))
-        self.first = first = next(rows, len(head))
-        self.width = width = len(head[first].cells) if first < len(head) else 0
-        for i, record in enumerate(head[:first]) if separator and width else ():
-            self.head[i] = record._replace(cells=fit_names(record, separator or "", width, head[i + 1 : first + 1]))
+        self.first = first = next(
+            (i for i, each in enumerate(head) if not each.comment and self._is_data(each.cells, i == 0)), len(head)
+        )
+        self.width = len(head[first].cells) if first < len(head) else 0
+        for i, record in enumerate(head[:first]) if self.width else ():
+            self.head[i] = record._replace(cells=fit_names(record, separator, self.width, head[i + 1 : first + 1]))
         self.header = max(range(first), key=self._merit_as_header, default=-1)
         self.start = next((i for i in range(self.header + 1, first) if self._may_be_a_run(self.head[i])), first)
         self.names = list(map(clean, self.head[self.header].cells)) if first else []
@@ -110,7 +113,8 @@ class HeaderSearch:
     @property
     def merit(self) -> tuple[int, int]:
         """How many of the expected names are found, and how many rows are as wide as the header."""
-        fitting = sum(len(record.cells) == (len(self.names) or self.width) for record in self.data)
+        names = [""] * _lacks_index_name(self.names, self.data) + self.names or ["x"] * self.width
+        fitting = sum(has_width(record.cells, names) for record in self.data)
         return len(self._wanted.intersection(map(fold, self.names))), fitting
 
     def has_only_titles(self, columns: Sequence[str] | None) -> bool:
@@ -121,6 +125,8 @@ class HeaderSearch:
 
     def is_units(self, cells: list[str]) -> bool:
         """Whether the row holds units, or is a rule of dashes."""
+        if not self._numeric:  # Among labels, only brackets show a unit.
+            return all(re.fullmatch(r"(\[.*\])?", cell.strip()) for cell in cells)
         under = self._under(cells)
         if not (words := [cell for cell in under if not _FILLER.fullmatch(cell)]):
             return any(under) and "1" not in under and all(_FILLER.fullmatch(cell.strip()) for cell in cells)
@@ -159,6 +165,11 @@ class HeaderSearch:
             return expected, not comment, len(names), -position
         like_names = not self._holds_values(cells), not self.is_units(cells), len(cells) == self.width
         return 2 * named > len(self._numeric), expected, *like_names, named, not comment, position
+
+
+def has_width(cells: list[str], names: list[str]) -> bool:
+    """Whether a row has a cell for each name. Either may end in further separators."""
+    return not any(map(str.strip, [*cells[len(names) :], *names[len(cells) :]]))
 
 
 def _lacks_index_name(names: list[str], data: list[Record]) -> bool:

@@ -1,28 +1,22 @@
 """From a file of any supported format to a `Table`."""
 
-import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from mfgp_embed.data.limits import MAX_ROWS, check_size
-from mfgp_embed.data.names import clean
-from mfgp_embed.data.notation import DecimalMark, is_missing, readings
-from mfgp_embed.data.patterns import expected
+from mfgp_embed.data.notation import DecimalMark
 from mfgp_embed.data.table import Table
 from mfgp_embed.errors import DataError, MfgpError
-from mfgp_embed.tables.body import data_rows
+from mfgp_embed.tables.body import table_of_records
 from mfgp_embed.tables.decimals import with_plain_numbers
 from mfgp_embed.tables.delimited import SEPARATORS, split_text
-from mfgp_embed.tables.header import Header, read_header
 from mfgp_embed.tables.limits import check_limit, read_bytes
 from mfgp_embed.tables.matlab import read_matlab
 from mfgp_embed.tables.named_arrays import read_numpy, read_parquet, table_of_arrays
-from mfgp_embed.tables.records import Record, first_rows
 from mfgp_embed.tables.tecplot import is_tecplot, tecplot_records
 from mfgp_embed.tables.text import decode
 from mfgp_embed.tables.vectors import split_vectors
@@ -54,7 +48,7 @@ def read_table(
     """
     source, separator = os.fspath(path), None
     content, codes = read_bytes(source), np.ravel(failed_value).astype(float).tolist()
-    assemble = partial(_assemble, source=source, expect=expect, columns=columns, codes=codes, limited=within_limits)
+    assemble = partial(table_of_records, source, expect, columns, codes if within_limits else None)
     if form := _binary_form(content):
         try:
             if form == "a workbook":
@@ -73,9 +67,9 @@ def read_table(
         text, encoding = decode(content, source, encoding)
         records, separator = split_text(text, source, expect)
         form = f"text in {encoding}, separated by {SEPARATORS[separator]}"
-        if tecplot := is_tecplot(text):
+        if is_tecplot(text):
             records, form = tecplot_records(records, source), f"Tecplot text in {encoding}"
-        table = assemble(records, separator, tecplot)
+        table = assemble(records, separator)
     check_limit(source, len(table.names), "columns")
     if open_vectors or not expect or not all(map(table.find, expect)):
         table = split_vectors(table)
@@ -93,39 +87,3 @@ def _binary_form(content: bytes) -> str | None:
         return "a MATLAB file"
     is_parquet = content.startswith(b"PAR1\x15") or (content.startswith(b"PAR1") and content.endswith(b"\0PAR1"))
     return "a Parquet file" if is_parquet else None
-
-
-def _assemble(
-    records: Iterator[Record],
-    separator: str | None = None,
-    tecplot: bool = False,
-    *,
-    source: str,
-    expect: Sequence[str],
-    columns: Sequence[str] | None,
-    codes: Sequence[float],
-    limited: bool,
-) -> Table:
-    head = list(first_rows(records))
-    check_limit(source, max((len(record.cells) for record in head), default=0), "columns")
-    header = Header(list(map(clean, head[0].cells)), [], 1) if tecplot and head else None
-    names, notes, start, units, headed = header or read_header(head, separator, source, expect, columns)
-    if not names:
-        raise DataError(f"{source} names no columns.")
-    wanted = expected(names, expect) if limited else set()
-    counted, runs, rows = [i for i, name in enumerate(names) if name in wanted], 0, {}
-    for row, cells, *_ in data_rows(records, names, head, start, separator, source):
-        rows[row] = cells
-        check_limit(source, len(rows) * len(names), "cells")
-        if (runs := runs + any(_is_result(cells[i], codes) for i in counted)) > MAX_ROWS:
-            check_size(runs, subject=f"{source} has at least")
-    grid = np.array(list(rows.values()), dtype=object).reshape(len(rows), len(names))
-    frame = pd.DataFrame(grid, list(rows), names, dtype=object, copy=False)
-    used = [bool(name) or any(map(str.strip, grid[:, i])) for i, name in enumerate(names)]
-    return Table(frame.loc[:, used], source, tuple(notes), units, headed=headed)
-
-
-def _is_result(cell: str, codes: Sequence[float]) -> bool:
-    """Whether a cell is neither blank nor, with either decimal mark and in single precision, a failure code."""
-    is_code = (math.isclose(value, code, rel_tol=1e-6) for code in codes for value in readings(cell).values())
-    return not (is_missing(cell) or any(is_code))

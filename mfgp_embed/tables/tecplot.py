@@ -4,8 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from mfgp_embed.errors import DataError, warn
-from mfgp_embed.tables.records import Record
-from mfgp_embed.tables.words import separate
+from mfgp_embed.tables.records import Record, separate
 
 _SAMPLE = 1 << 20
 _VARIABLES = re.compile(r"^[ \t]*VARIABLES[ \t]*=", re.IGNORECASE | re.MULTILINE)
@@ -26,48 +25,43 @@ def is_tecplot(text: str) -> bool:
 
 def tecplot_records(records: Iterable[Record], source: str) -> Iterator[Record]:
     """From a file's lines, one record of names and then one per point, through all its zones."""
-    header: Record | None = None
-    listing, zone, zones, points = False, "", 0, 0
+    names: list[str] = []
+    zone, zones, points = "", 0, 0
     point: Record | None = None
-    for record in records:
-        line = record.line
-        if record.comment or not line.replace(",", "").strip():
-            continue
+    for row, line in _statements(records):
         if variables := _VARIABLES.match(line):
-            listing, names = True, Record(record.row, _names(line[variables.end() :]), line=line)
-        elif _KEYWORD.match(line) or _DATA.match(line):
-            if listing and header is None:
-                yield (header := names)
-            elif listing and header is not None and names.cells != header.cells:
-                raise DataError(f"{source}, row {names.row}: the variables change here. Split the file in two.")
-            listing = False
-        elif listing:
-            names.cells.extend(_names(line))
-        if listing or header is None:
-            continue
-        if _KEYWORD.match(line):
+            found = [a.replace('\\"', '"') or b or c for a, b, c in _NAME.findall(line[variables.end() :])]
+            if not names:
+                yield Record(row, names := found)
+            elif found != names:
+                raise DataError(f"{source}, row {row}: the variables change here. Split the file in two.")
+        elif _KEYWORD.match(line):
             if _ZONE.match(line):
                 zone, zones, points = "", zones + 1, 0
             zone += re.sub(r'"[^"]*"', "", line)
             if _BLOCK.search(zone):
-                raise DataError(
-                    f"{source}, row {record.row}: this Tecplot zone has BLOCK packing. Export it with POINT packing."
-                )
-            continue
-        if (nodes := _NODES.search(zone)) and points >= int(nodes[1]):
-            continue  # the elements' corners
-        cells = separate(Record(record.row, line.replace(",", " ").split()))
-        point = Record(point.row, point.cells + cells) if point else Record(record.row, cells)
-        if not points:  # A long point goes on over several lines, and then so does every point of the zone.
-            wrapped = point.row != record.row or (len(cells) < len(header.cells) and bool(_POINT.search(zone)))
-        if not wrapped or len(point.cells) >= len(header.cells):
-            yield point
-            point, points = None, points + 1
-    if point or (listing and header is None):
-        yield point or names
+                raise DataError(f"{source}, row {row}: this Tecplot zone has BLOCK packing. Export it with POINT.")
+        elif names and not ((nodes := _NODES.search(zone)) and points >= int(nodes[1])):  # then come the elements
+            cells = separate(Record(row, line.replace(",", " ").split()))
+            point = Record(point.row, point.cells + cells) if point else Record(row, cells)
+            if not points:  # A long point goes on over several lines, and then so does every point of the zone.
+                wrapped = point.row != row or (len(cells) < len(names) and bool(_POINT.search(zone)))
+            if not wrapped or len(point.cells) >= len(names):
+                yield point
+                point, points = None, points + 1
+    if point:
+        yield point
     if zones > 1:
         warn(f"{source} has {zones} zones, which are read as one table. If they are levels, save one file each.")
 
 
-def _names(text: str) -> list[str]:
-    return [double.replace('\\"', '"') or single or bare for double, single, bare in _NAME.findall(text)]
+def _statements(records: Iterable[Record]) -> Iterator[tuple[int, str]]:
+    """Each row's number and text. A list of variables may go on over the next rows, which are joined to it."""
+    row, text = 0, ""
+    for record in (record for record in records if not record.comment and record.line.replace(",", "").strip()):
+        if _VARIABLES.match(text) and not (_KEYWORD.match(record.line) or _DATA.match(record.line)):
+            text += record.line
+        else:
+            yield row, text
+            row, text = record.row, record.line
+    yield row, text

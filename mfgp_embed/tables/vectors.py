@@ -34,7 +34,7 @@ def components(cell: str) -> list[str] | None:
 
 def holds_numbers(cell: str) -> bool:
     """Whether `cell` is a number or a vector."""
-    return is_number(cell) or components(cell) is not None
+    return (is_number(cell) and not cell.endswith(",")) or components(cell) is not None
 
 
 def split_vectors(table: Table) -> Table:

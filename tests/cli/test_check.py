@@ -94,3 +94,9 @@ def test_the_flags_for_failure_codes_and_names(check):
 def test_what_fit_refuses_is_refused(refused, tmp_path, text, message):
     (tmp_path / "runs.csv").write_text(text)
     assert message in refused("check", tmp_path / "runs.csv", "--output=y")
+
+
+def test_conditions_as_json(cli, save):
+    words = "check", save("kind,rib,y\nribbed,2,1\nplain,0,3\n"), "--output=y", "--json"
+    found = json.loads(cli(*words, "--conditions", '{"rib": {"kind": ["ribbed"]}}').out)
+    assert found["conditional_inputs"] == {"rib": {"parent": "kind", "absent_at": ["plain"]}}

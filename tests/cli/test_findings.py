@@ -1,6 +1,7 @@
 """What the commands say of suspect runs, logarithms and outputs that do not vary."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -52,7 +53,7 @@ def test_a_value_that_has_no_logarithm_is_named_by_file_and_row(refused, write, 
     def spoil(runs):
         runs.loc[33, column] = -0.5
 
-    assert f"high.csv, row 5: {column!r} is -0.5, which is not positive" in refused(*write(spoil), flag)
+    assert re.search(f"of {column!r}, but .*high.csv, row 5 has -0.5, which is not", refused(*write(spoil), flag))
     assert not (tmp_path / "fit").exists()
 
 

@@ -9,6 +9,7 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.data.arrays import check_arguments
 from mfgp_embed.errors import DataError, DataWarning
 from mfgp_embed.surrogate.training_data import TrainingData
+from mfgp_embed.tables import read_runs
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.DataWarning")
 
@@ -74,3 +75,30 @@ def test_blanks_that_no_input_explains_are_refused():
     x.loc[1, "rib"] = np.nan
     with pytest.raises(DataError, match="blank in 7 of the 12 runs"):
         check_arguments(x, y)
+
+
+RULES = {"Rib": {"kind": "ribbed"}}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("absent", ["", "0"])
+def test_a_stated_condition_is_not_guessed(save, absent):
+    """One blank shows no rule, `wall` explains it as well, and it is all that the top level has."""
+    text = f"wall,kind,rib,fidelity,y\n1,ribbed,2,0,1\n1,ribbed,3,0,2\n2,plain,{absent},1,3\n"
+    runs = read_runs(save(text), "y", conditions=RULES)
+    assert (runs.lacking, runs.conditions) == ({}, {"rib": {"parent": "kind", "absent_at": ["plain"], "filler": 2}})
+    np.testing.assert_array_equal(runs.inputs["rib"], [2, 3, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("rules", "message"),
+    [
+        (RULES, "row 3, column 'rib': the value is missing. It exists for this run's 'kind'"),
+        ({"rib": {"kind": "ribed"}}, "no run has that value"),
+        ({"rib": {"knid": "ribbed"}}, "no column 'knid'"),
+        ({"rib": {}}, "name one other input"),
+    ],
+)
+def test_a_table_that_breaks_a_stated_condition(save, rules, message):
+    with pytest.raises(DataError, match=message):
+        read_runs(save("kind,rib,y\nribbed,2,1\nribbed,,2\nplain,,3\n"), "y", conditions=rules)

@@ -205,7 +205,7 @@ def test_coordinates(names, found):
     assert coordinates(names) == found
 
 
-@pytest.mark.parametrize("text", ["metal\nmild steel\nalloy\n", "metal;coat\nmild steel;none\nalloy;zinc\n"])
+@pytest.mark.parametrize("text", ["metal\nmild steel\nalloy\n", "metal;coat\n[-];\nmild steel;none\nalloy;zinc\n"])
 def test_a_table_of_labels_alone(save, text):
     names = text.split()[0].split(";")
     assert read_table(save(text), names).text("metal") == ["mild steel", "alloy"]

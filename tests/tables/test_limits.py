@@ -89,7 +89,7 @@ def test_cells_without_a_reference_count_towards_the_extent(workbook, tmp_path, 
 
 def test_reading_for_a_fit_stops_at_the_first_run_too_many(save, workbook, monkeypatch):
     monkeypatch.setattr("mfgp_embed.data.limits.MAX_ROWS", 3)
-    monkeypatch.setattr("mfgp_embed.tables.reading.MAX_ROWS", 3)
+    monkeypatch.setattr("mfgp_embed.tables.body.MAX_ROWS", 3)
     text = "x,y\n1.5,1\n2.5,failed\n3.5,2\n4.5,3\n"
     with pytest.warns(DataWarning, match="no value"):
         assert len(read_runs(save(text), "y", within_limits=True).inputs) == 3

@@ -185,6 +185,27 @@ def test_spaces_in_labels_and_dates_do_not_outweigh_the_separator(save):
     assert (table.text("case"), table.text("y")) == (["run 7", "run 8"], ["1.5", "2.5"])
 
 
+@pytest.mark.parametrize(
+    ("text", "names", "row"),
+    [
+        ("T (K, avg);x;y\nrun 7;ok, fine;steel\n", ["T (K, avg)", "x", "y"], ["run 7", "ok, fine", "steel"]),
+        ("% T (K, avg)\tf(a,b)\nok, fine\tmild steel\t\n", ["T (K, avg)", "f(a,b)"], ["ok, fine", "mild steel"]),
+        ('"T (K, avg)"\n26,78\n87,57\n', ["T (K, avg)"], ["26.78"]),
+        ('"wing span" "T (K, avg)"\n-0.5,85\n47.5,78\n', ["wing span", "T (K, avg)"], ["-0.5", "85"]),
+        ("a f(a,b)\nalloy 7,5\nsteel 9,25\n", ["a", "f(a,b)"], ["alloy", "7.5"]),
+        ('% "x [m]"\t"T (K, avg)"\n56.5, 79\n58.5, 34\n', ["x [m]", "T (K, avg)"], ["56.5", "79"]),
+    ],
+)
+def test_a_comma_in_a_name_is_no_separator(save, text, names, row):
+    table = read_table(save(text), names[-1:])
+    assert (list(table.names), [table.text(name)[0] for name in names]) == (names, row)
+
+
+@pytest.mark.parametrize("expect", [[], ["u@*"], ["u@1"]])
+def test_numbers_within_a_label_do_not_outweigh_the_separator(save, expect):
+    assert read_table(save("layup\tu@1\n0 45 90\t1.5\n0 90\t2.5\n"), expect).text("layup") == ["0 45 90", "0 90"]
+
+
 def test_names_that_are_numbers(save):
     runs = read_runs(save("0,1,drag\n" + BODY), "drag")
     assert list(runs.inputs) == ["0", "1"]
