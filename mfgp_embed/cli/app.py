@@ -7,6 +7,7 @@ import typer
 
 from mfgp_embed import __version__
 from mfgp_embed.cli.check import check
+from mfgp_embed.cli.explore import explore
 from mfgp_embed.cli.export import export
 from mfgp_embed.cli.fit import fit, run
 from mfgp_embed.cli.guard import guarded
@@ -29,6 +30,7 @@ COMMANDS: list[Callable[..., None]] = [
     sensitivity,
     propagate,
     report,
+    explore,
     suggest,
     design,
     optimize,
