@@ -12,10 +12,10 @@ import pandas as pd
 from mfgp_embed.data.categories import with_codes
 from mfgp_embed.data.curves import find_curves
 from mfgp_embed.data.error_columns import read_errors
-from mfgp_embed.data.failed_runs import find_states
 from mfgp_embed.data.levels import index_levels, order_levels, warn_of_order
 from mfgp_embed.data.limits import check_size
 from mfgp_embed.data.names import as_list, listed
+from mfgp_embed.data.results import find_states
 from mfgp_embed.data.runs import CheckedRuns, check_runs
 from mfgp_embed.data.schema import Schema
 from mfgp_embed.data.table import Table

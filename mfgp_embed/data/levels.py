@@ -69,6 +69,11 @@ def index_levels(labels: Iterable[Any], levels: Sequence[Label], places: Sequenc
     return np.array([positions[_key(label)] for label in labels], dtype=np.int64)
 
 
+def index_column(table: Table, name: str, levels: Sequence[Label]) -> np.ndarray:
+    """`index_levels` for a table's column."""
+    return index_levels(table.text(name), levels, [table.place(row, name) for row in range(len(table))])
+
+
 def read_levels(table: Table, name: str, order: Sequence[Any] | None = None) -> tuple[list[Label], np.ndarray]:
     """The levels in a table's column, and each row's index among them. `order` may have levels that no row has."""
     labels = table.text(name)
@@ -78,7 +83,7 @@ def read_levels(table: Table, name: str, order: Sequence[Any] | None = None) -> 
         if isinstance(label, str) and is_missing(label) and not (label and order):
             raise DataError(f"{table.place(row, name)}: the level is missing.")
     if order is not None:
-        index_levels(labels, order_levels(order, order), [table.place(row, name) for row in range(len(table))])
+        index_column(table, name, order_levels(order, order))
     levels = order_levels(labels, order)
     return levels, index_levels(labels, levels)
 

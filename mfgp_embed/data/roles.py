@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from mfgp_embed.data.curves import find_curves
 from mfgp_embed.data.error_columns import error_columns
-from mfgp_embed.data.failed_runs import find_states
 from mfgp_embed.data.gradient_columns import Template
 from mfgp_embed.data.names import cell_text, listed
 from mfgp_embed.data.notation import is_number
 from mfgp_embed.data.patterns import coordinates
+from mfgp_embed.data.results import find_states
 from mfgp_embed.data.table import Table
 from mfgp_embed.errors import DataError, did_you_mean, warn
 

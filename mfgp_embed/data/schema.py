@@ -1,4 +1,4 @@
-"""The columns of a model, and later tables read by them: points to predict at, and runs to test on."""
+"""The columns of a model, and later tables read by them: points to predict at, and their standard errors."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,15 +9,11 @@ import pandas as pd
 
 from mfgp_embed.data.blanks import Condition
 from mfgp_embed.data.categories import encode, read_columns
-from mfgp_embed.data.curves import with_coordinates
 from mfgp_embed.data.error_columns import ErrorColumns, error_columns, pair_errors, read_errors
-from mfgp_embed.data.failed_runs import find_states, read_results, warn_of_failures
-from mfgp_embed.data.far_values import warn_of_far_values
-from mfgp_embed.data.levels import Label, index_levels, read_levels
+from mfgp_embed.data.levels import Label
 from mfgp_embed.data.names import listed
 from mfgp_embed.data.table import Table
 from mfgp_embed.data.units import check_units
-from mfgp_embed.errors import DataError
 
 
 class HeldOut(NamedTuple):
@@ -107,25 +103,3 @@ class Schema:
         """The standard errors of the outputs, if the table has any of their columns."""
         has_some = any(map(table.find, self.errors.values()))
         return read_errors(table, self.errors, self.outputs, known) if has_some else None
-
-    def read_held_out(self, table: Table, fidelity: str | None) -> HeldOut:
-        """A table's top-level runs. Without a column of levels, all are. It may lack some points of a curve."""
-        top = len(self.levels) - 1
-        check_units(table, [*self.inputs, *self.outputs], self.units, "the model")
-        used = table.require([*(name for name in self.needed(top) if name not in self.conditions), *self.scalars])
-        table = with_coordinates(table, self.curves)
-        for pattern, columns in self.curves.items():
-            if not any(map(table.find, columns)):
-                raise DataError(f"{table.source} has none of the columns of {pattern!r}, such as {listed(columns, 3)}.")
-        if (column := table.find(fidelity or "fidelity")) and column not in used and len(table):
-            levels = self.levels if fidelity or top else read_levels(table, column)[0]
-            places = [table.place(row, column) for row in range(len(table))]
-            table = table.take(index_levels(table.text(column), levels, places) == len(levels) - 1)
-        outputs, failed = read_results(table, self.groups, find_states(table, [*used, column or ""]))
-        for name in failed.columns[failed.all()]:
-            raise DataError(f"{table.source} has no top-level run with a value of {name!r} to test against.")
-        warn_of_failures(table, failed)
-        usable = ~failed.all(axis=1).to_numpy()
-        table, outputs = table.take(usable), outputs.loc[usable, list(self.outputs)].reset_index(drop=True)
-        warn_of_far_values(table, outputs, self.groups, np.zeros(len(table), dtype=int))
-        return HeldOut(self.read(table, top), outputs, self.read_errors(table, outputs.notna()))

@@ -12,13 +12,13 @@ import pandas as pd
 from mfgp_embed.data.blanks import Rules
 from mfgp_embed.data.categories import is_blank_label
 from mfgp_embed.data.error_columns import ErrorColumns, pair_errors, read_errors
-from mfgp_embed.data.failed_runs import read_results, warn_of_failures
 from mfgp_embed.data.gradient_columns import Template
 from mfgp_embed.data.joining import join_tables, spell_alike, stack
 from mfgp_embed.data.levels import Label, index_levels, order_levels, read_levels, warn_of_order
 from mfgp_embed.data.limits import check_size
 from mfgp_embed.data.names import as_list, cell_text, listed
 from mfgp_embed.data.notation import is_missing
+from mfgp_embed.data.results import read_held_out, read_results, warn_of_failures
 from mfgp_embed.data.roles import Declared, Roles, assign_roles
 from mfgp_embed.data.runs import CheckedRuns, FailedRun, check_runs
 from mfgp_embed.data.schema import HeldOut, Schema
@@ -74,7 +74,7 @@ def read_runs(
 def read_test_runs(path: Path, schema: Schema, fidelity: str | None = None, **options: Any) -> HeldOut:
     """Read the top-level runs of a table, to test a model that has these columns. `options` are `read_table`'s."""
     table = read_table(path, [*schema.needed(len(schema.levels) - 1), *schema.outputs], **options)
-    return schema.read_held_out(table, fidelity)
+    return read_held_out(table, schema, fidelity)
 
 
 def _check_tables(
@@ -100,7 +100,7 @@ def _check_tables(
     for name in failed.columns[failed.all()]:
         raise DataError(f"The output {name!r} has no value in any row of {table.source}.")
     usable = ~failed.all(axis=1).to_numpy()
-    kept, outputs = table.take(usable), outputs[usable].reset_index(drop=True)
+    kept = table.take(usable)
     roles, outputs = _without_empty_columns(kept, roles, outputs), outputs.dropna(axis=1, how="all")
     levels, index = _levels(table, file_of, usable, roles.fidelity, order)
     if within_limits:
