@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from scipy.stats import qmc
 
-from mfgp_embed.analysis.expansion import expansions
-from mfgp_embed.analysis.sobol import columns_along, sampled_indices
+from mfgp_embed.analysis.pick_freeze import SobolDesign, sampled_indices
+from mfgp_embed.analysis.sobol import columns_along
 from mfgp_embed.execution.tasks import Seed
+from mfgp_embed.surrogate.expansion import expansions
 from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import FittedOutput
 
@@ -75,9 +76,10 @@ def _measure(fit: Fit, output: FittedOutput) -> Activity:
     # Sobol' points are the most even in their first coordinates, so those go to the most active inputs.
     unit = qmc.Sobol(2 * len(names), rng=0).random(blocks * rows)
     place = 2 * group.argsort(kind="stable").argsort()
-    a, b = (like_the_runs(fit, output.name, unit[:, place + k]).chunk(blocks) for k in (0, 1))
-    generator, masks = Seed(("activity",)).generator(a[0].device), torch.tensor(moved, device=a[0].device)
-    totals = np.nan_to_num(sampled_indices(expansion, a, b, masks, columns, generator)[1]).clip(min=0)
+    a, b = (like_the_runs(fit, output.name, unit[:, place + k]) for k in (0, 1))
+    generator, masks = Seed(("activity",)).generator(a.device), torch.tensor(moved, device=a.device)
+    found = sampled_indices(expansion, SobolDesign(a, b, masks), blocks, columns, generator)
+    totals = np.nan_to_num(found[..., len(moved) :]).clip(min=0)
     slopes = slopes[np.arange(len(totals)) * len(slopes) // len(totals)].clip(min=1e-100)
     within = slopes / (slopes @ moved.T)[:, group]
     draws, along = _shares(totals[:, 0, group] * within), _shares(totals[:, 1:].mean(0)[:, group] * within.mean(0))

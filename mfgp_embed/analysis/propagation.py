@@ -1,205 +1,165 @@
 """How much an output scatters when its inputs do, and how sure the surrogate is of that.
 
-A statistic of the scatter is computed once for each of many functions drawn from the posterior. Those are sampled
-exactly and jointly, which is affordable at a thousand points but not at a hundred thousand. So the samples are ranked
-by predicted value and cut into strata, down to single samples in the tails, and each draw takes one sample from each
-stratum, weighted by its size. The error that this adds is a small part of the surrogate's own uncertainty.
-
-A curve's columns rank the samples differently. Its strata follow the leading coefficient, and what they get wrong of
-the predicted curves is taken off as a control variate. A limit on a curve has strata of its own, for the sake of tails.
+A statistic of the scatter is computed once for each of many functions drawn from the posterior, at strata of the
+samples. A curve's columns rank the samples differently. Its strata follow the leading coefficient, and what they get
+wrong of the predicted curves is taken off as a control variate.
 """
 
-import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from itertools import product
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 
-from mfgp_embed.analysis.distributions import is_number, read_distributions
-from mfgp_embed.analysis.expansion import Draw, Expansion, expansions
-from mfgp_embed.analysis.scatter_statistics import statistics, strata
 from mfgp_embed.data import arrays
 from mfgp_embed.data.arrays import whole_number
-from mfgp_embed.data.names import chosen
-from mfgp_embed.errors import DataError, SettingsError
-from mfgp_embed.execution.tasks import Seed
-from mfgp_embed.inference.intervals import ENDS
+from mfgp_embed.errors import warn
+from mfgp_embed.reliability.events import Event
+from mfgp_embed.reliability.failure import IMPORTANCE_SAMPLES, Failure, failure
+from mfgp_embed.reliability.limits import VALUES_AT_A_TIME, Limit, Limits, read_limits
+from mfgp_embed.reliability.source import MAX_VALUES, read_source, typical_points
+from mfgp_embed.reliability.strata import Samples, rounds, summary
+from mfgp_embed.reliability.subset import subset_simulation
+from mfgp_embed.surrogate.expansion import Expansion, FewDraws, expansions
 from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
+from mfgp_embed.uncertain.joint import UncertainInputs, normal_points
+from mfgp_embed.uncertain.of_model import coded_points
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-Limit = float | Mapping[str, float] | None
-
-MAX_VALUES = 200_000_000
-"""Samples times inputs, which are all held in memory."""
-
-_DRAWS, _FUNCTIONS = 50, 400
-_RANKING_DRAWS = 3
-# The strata's error falls as the root of their number, and the surrogate's as the root of the number of runs.
-_STRATA_PER_RUN, _FEWEST_STRATA, _MOST_STRATA = 8, 1024, 4096
-_VALUES_AT_A_TIME = 2**21
-_SIGNS = {"above": 1, "below": -1}
+SAMPLES = 100_000
+_FAR_TAIL = 1e-3  # A quantile beyond this gets importance samples of its own.
 
 
 def propagate(
     model: Fitted,
-    inputs: "Mapping[str, Any] | ArrayLike",
+    inputs: "Mapping[str, Any] | UncertainInputs | ArrayLike",
     *,
-    samples: int = 100_000,
+    samples: int = SAMPLES,
     quantiles: Sequence[float] = (0.05, 0.5, 0.95),
-    above: Limit = None,
-    below: Limit = None,
+    above: Limits = None,
+    below: Limits = None,
+    weights: "str | ArrayLike | None" = None,
     level: int | None = None,
     random_state: int = 0,
 ) -> pd.DataFrame:
     """The distribution of each output when the inputs scatter.
 
     :param inputs: a table of samples, or by name a scipy distribution, a number, or a mapping such as
-        `{"distribution": "norm", "loc": 0.5, "scale": 0.1}`. A labelled input takes a label, a list of them, or
-        probabilities by label. An input that is left out stays at its mean in the runs, or at its commonest label.
-    :param samples: how many to draw from distributions. A table is used as it is.
-    :param above: a limit whose probability of being exceeded is wanted; with several outputs, limits by name.
+        `{"distribution": "lognorm", "mean": 5, "sd": 0.5}`, and perhaps the keys `correlations` and `samples`. An input
+        may also take a list of values or labels, or probabilities by those. One that is left out stays at its mean in
+        the runs, or at its commonest label.
+    :param samples: how many to draw from distributions. Each probability takes a sixth as many, and at least 16,384.
+    :param above: a limit whose probability of being exceeded is wanted, or a list; with several outputs, by name.
         A limit on a curve's pattern is passed if any of its columns passes it.
     :param below: likewise, for falling short.
-    :return: a row for each (output, statistic): mean, sd, q0.05 and so on, above and below. These describe the
-        inputs' scatter. The surrogate's uncertainty is in the columns: `estimate`, its `uncertainty` (a standard
-        deviation), and the `lower` and `upper` ends of its 95% interval. Each column of a curve is an output here.
+    :param weights: those of a table's rows, or the name of their column.
+    :return: a row for each (output, statistic): mean, sd, q0.05 and so on, above and below, and with several limits
+        ("any", "limit") and ("all", "limits"). These describe the inputs' scatter. The surrogate's uncertainty and the
+        sampling error are in the columns: `estimate`, its `uncertainty` (a standard deviation), and the `lower` and
+        `upper` ends of its 95% interval. A probability has a `reliability_index` too. A curve's columns are outputs.
 
     Example::
 
         propagate(model, {"chord": scipy.stats.norm(1.2, 0.01), "twist": 2.0}, above=0.031).loc["drag"]
     """
-    fit = fit_of(model)
-    index, seed = fit.level(level), whole_number(random_state, "random_state", 0)
-    probabilities = arrays.probabilities(quantiles, "quantiles") if np.size(quantiles) else []
-    limits = {"above": _limits(fit, above, "above"), "below": _limits(fit, below, "below")}
-    x = fit.points(_draw(fit, inputs, samples, index, seed) if isinstance(inputs, Mapping) else inputs, index)
-    if len(x) < 2:
-        raise DataError(f"A table of samples needs at least 2 rows to scatter, and this one has {len(x)}.")
-    names = ["mean", "sd", *(f"q{probability:.10g}" for probability in probabilities)]
-    generator = partial(Seed((seed, "propagation")).generator, x.device)
-    return pd.concat([_scatter(each, x, names, probabilities, limits, generator()) for each in expansions(fit, index)])
-
-
-def _draw(fit: Fit, inputs: Mapping[str, Any], samples: int, level: int, seed: int) -> pd.DataFrame:
-    samples = whole_number(samples, "samples", 2, MAX_VALUES // len(fit.data.input_names))
-    distributions = read_distributions(inputs, fit.data, level)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The balance properties")  # any count is still better than random points
-        unit = qmc.Sobol(len(distributions.varying), rng=seed).random(samples)
-    return distributions.table(unit)
+    sides = {"above": above, "below": below}
+    return scatter_and_failure(fit_of(model), inputs, samples, quantiles, sides, weights, level, random_state)[0]
 
 
 @torch.inference_mode(False)
-def _scatter(
-    output: Expansion,
-    x: Tensor,
-    names: list[str],
-    probabilities: list[float],
-    limits: dict[str, dict[str, float]],
-    generator: torch.Generator,
-) -> pd.DataFrame:
-    """One output's rows."""
-    sampler = _Sampler(output, x, generator)
-    rounds: Iterable[_Round] = sampler.rounds(sampler.predicted[:, 0])
-    rounds = rounds if output.curve else list(rounds)  # a scalar's limits use the same functions
-    draws = sampler.statistics(rounds, probabilities)
-    tables = [_summary(draws.transpose(1, 2, 0).reshape(draws.shape[1], -1), output.columns, names)]
-    own = {output.name: list(range(len(output.columns)))} | {name: [k] for k, name in enumerate(output.columns)}
-    for side, sign in _SIGNS.items():
-        for name in filter(own.__contains__, limits[side]):
-            if output.curve:
-                rounds = sampler.rounds(sampler.extreme(sampler.predicted, own[name], sign))
-            passed = [sampler.extreme(each.coefficients, own[name], sign, each.left_out) for each in rounds]
-            chances = sampler.sizes @ (torch.cat(passed, 1) > sign * limits[side][name]).cpu().numpy() / len(x)
-            tables.append(_summary(chances[:, None], [name], [side]))
-    table = pd.concat(tables)
-    return table.iloc[pd.Index(list(own)).get_indexer(table.index.get_level_values("output")).argsort(kind="stable")]
+@torch.no_grad()
+def scatter_and_failure(
+    fit: Fit,
+    inputs: Any,
+    samples: int,
+    quantiles: Sequence[float],
+    sides: Mapping[str, Any],
+    weights: Any,
+    level: int | None,
+    random_state: int,
+) -> tuple[pd.DataFrame, Failure | None]:
+    """The table of `propagate`, and if there are limits `above` or `below` among the `sides`, what `failure` gives."""
+    index, rng = fit.level(level), np.random.default_rng(whole_number(random_state, "random_state", 0))
+    probabilities = arrays.probabilities(quantiles, "quantiles") if np.size(quantiles) else []
+    samples = whole_number(samples, "samples", 2, MAX_VALUES // len(fit.data.input_names))
+    limits = read_limits(outputs := expansions(fit, index), **sides)
+    source = read_source(fit, inputs, weights, index)
+    if isinstance(bulk := source, UncertainInputs):
+        x = coded_points(bulk, fit.data, normal_points(samples, len(bulk.names), rng))
+        fit.region.warn_if_unlike(x.cpu().numpy(), index)
+        bulk = Samples(x, np.full(samples, 1 / samples), True)
+    table = pd.concat([_scatter(output, bulk, probabilities, rng) for output in outputs])
+    for output, probability in product(outputs, probabilities):
+        row, tail = (output.name, f"q{probability:.15g}"), min(probability, 1 - probability)
+        if tail < _FAR_TAIL and isinstance(source, UncertainInputs) and not output.curve:
+            table.loc[row] = summary(_far_quantile(fit, output, source, probability, rng), [row]).loc[row]
+        elif tail < min(_FAR_TAIL, bulk.weights.min()):
+            warn(f"The quantile {row[1]} of {output.name!r} lies beyond the samples, so it is only their extreme.")
+    if not limits:
+        return table, None
+    count = max(samples // 6, IMPORTANCE_SAMPLES)
+    found = failure(fit, source, samples=count, level=index, random_state=random_state, **sides)
+    names = [name for output in outputs for name in (output.name, *output.columns)]
+    places, table = {name: place for place, name in enumerate(names)}, pd.concat([table, found.probabilities])
+    return table.iloc[np.argsort([places.get(name, len(names)) for name, _ in table.index], kind="stable")], found
 
 
-def _summary(draws: np.ndarray, outputs: list[str], names: list[str]) -> pd.DataFrame:
-    """From `(functions, outputs x statistics)`."""
-    lower, upper = np.quantile(draws, ENDS, axis=0)
-    columns = {"estimate": draws.mean(0), "uncertainty": draws.std(0, ddof=1), "lower": lower, "upper": upper}
-    return pd.DataFrame(columns, pd.MultiIndex.from_product([outputs, names], names=["output", "statistic"]))
+def _scatter(output: Expansion, samples: Samples, probabilities: list[float], rng: np.random.Generator) -> pd.DataFrame:
+    """One output's mean, standard deviation and quantiles."""
+    predicted, stepped = FewDraws(output).mean(samples.x), bool(np.ptp(samples.weights))
+
+    def of(weights: np.ndarray, coefficients: Tensor, left_out: Tensor | None = None) -> np.ndarray:
+        step = max(VALUES_AT_A_TIME // coefficients[..., 0].numel(), 1)
+        pieces = (slice(first, first + step) for first in range(0, len(output.columns), step))
+        values = (output.values(coefficients, columns, left_out).cpu().numpy() for columns in pieces)
+        return np.concatenate([_statistics(each, weights, probabilities, stepped) for each in values], -1)
+
+    found, exact = [], of(samples.weights, predicted[:, None]) if output.curve else 0.0
+    for each in rounds([output], samples, predicted[:, 0].cpu().numpy(), rng):
+        error = of(each.exact_weights, predicted[each.rows, None]) - exact if output.curve else 0.0
+        found.append(of(each.weights, *each.functions[output]) - error)
+    draws = np.concatenate(found, 1).transpose(1, 2, 0)
+    names = ["mean", "sd", *(f"q{probability:.15g}" for probability in probabilities)]
+    return summary(draws.reshape(len(draws), -1), list(product(output.columns, names)))
 
 
-class _Round(NamedTuple):
-    """Some functions of one draw, at a sample from each stratum."""
+def _far_quantile(
+    fit: Fit, output: Expansion, inputs: UncertainInputs, probability: float, rng: np.random.Generator
+) -> np.ndarray:
+    """`(functions, 1)` quantiles of a scalar, from the samples for a limit at a first guess of it."""
+    limit, typical = Limit((output.name, ""), output, [0], probability > 0.5, 0.0), typical_points(fit, inputs, rng)
+    few, tail = FewDraws(output), min(probability, 1 - probability)
+    subsets = subset_simulation(
+        lambda u: limit.margin(few.mean(coded_points(inputs, fit.data, u))), len(inputs.names), rng, probability=tail
+    )
+    event = Event([limit._replace(value=subsets.quantile(tail) * (-1 if limit.above else 1))], typical)
+    samples = event.samples(inputs, event.proposal(inputs, rng), IMPORTANCE_SAMPLES, rng)[1]
+    found = [
+        _statistics(output.values(*each.functions[output][:1]).cpu().numpy(), each.weights, [probability], True)[2]
+        for each in rounds([output], samples, event.predicted(samples.x), rng, limit=True)
+    ]
+    return np.concatenate(found)
 
-    rows: Tensor  # (strata,)
-    coefficients: Tensor  # (strata, functions, k)
-    left_out: Tensor | None  # (functions, P), the same for all samples: it is the surrogate's doubt, and not scatter
 
+def _statistics(values: np.ndarray, weights: np.ndarray, probabilities: Sequence[float], stepped: bool) -> np.ndarray:
+    """`(2 + q, ...)` the mean, standard deviation and quantiles of `(m, ...)` values, whose `(m,)` weights sum to 1.
 
-class _Sampler:
-    """Draws an output's functions at `(m, D)` samples.
-
-    :ivar predicted: `(m, k)` the coefficients' means, from a few draws.
-    :ivar sizes: of the strata.
+    :param stepped: a quantile is one of the values, as suits weighted cases, and is not interpolated between them.
     """
-
-    def __init__(self, output: Expansion, x: Tensor, generator: torch.Generator) -> None:
-        self._output, self._x, self._generator = output, x, generator
-        runs = int((output.groups[0].runs.levels == output.level).sum())
-        self._edges = strata(len(x), min(max(_STRATA_PER_RUN * runs, _FEWEST_STRATA), _MOST_STRATA)).to(x.device)
-        self.sizes = self._edges.diff().cpu().numpy()
-        means = (Draw(output, (k + 0.5) / _RANKING_DRAWS).mean(x) for k in range(_RANKING_DRAWS))
-        self.predicted = sum(means, x.new_zeros(())) / _RANKING_DRAWS
-
-    def rounds(self, ranking: Tensor) -> Iterator[_Round]:
-        """Functions at strata of the samples, which are ranked by these `(m,)` values."""
-        output, order, sizes = self._output, ranking.argsort(stable=True), self._edges.diff()
-        like: dict[str, Any] = {"generator": self._generator, "dtype": self._x.dtype, "device": self._x.device}
-        # A point estimate has one draw, but its functions must still be spread over many choices of points.
-        rounds = _DRAWS if len(sizes) < len(order) else min(len(output.groups[0].kept), _DRAWS)
-        for turn in range(rounds):
-            rows = order[self._edges[:-1] + (torch.rand(len(sizes), **like) * sizes).long()]
-            sampled = Draw(output, (turn + 0.5) / rounds).sample(self._x[rows], _FUNCTIONS // rounds, self._generator)
-            yield _Round(rows, sampled, output.left_out(_FUNCTIONS // rounds, self._generator))
-
-    def statistics(self, rounds: Iterable[_Round], probabilities: list[float]) -> np.ndarray:
-        """`(2 + q, functions, P)` the mean, standard deviation and quantiles of each function's columns."""
-        output, samples = self._output, len(self._x)
-
-        def of(coefficients: Tensor, weights: np.ndarray, left_out: Tensor | None = None) -> np.ndarray:
-            step = max(_VALUES_AT_A_TIME // coefficients[..., 0].numel(), 1)
-            pieces = (slice(first, first + step) for first in range(0, len(output.columns), step))
-            values = (output.values(coefficients, columns, left_out).cpu().numpy() for columns in pieces)
-            return np.concatenate([statistics(each, weights, probabilities) for each in values], -1)
-
-        weights, corrected = self.sizes / samples, output.curve is not None and len(self.sizes) < samples
-        exact = of(self.predicted[:, None], np.full(samples, 1 / samples)) if corrected else 0.0
-        found = []
-        for each in rounds:
-            error = of(self.predicted[each.rows, None], weights) - exact if corrected else 0.0
-            found.append(of(each.coefficients, weights, each.left_out) - error)
-        return np.concatenate(found, 1)
-
-    def extreme(self, coefficients: Tensor, columns: list[int], sign: int, left_out: Tensor | None = None) -> Tensor:
-        """`(m, ...)` the largest of `sign` times these columns, from `(m, ..., k)`."""
-        step = max(_VALUES_AT_A_TIME // (coefficients[0, ..., 0].numel() * len(columns)), 1)
-        return torch.cat(
-            [(sign * self._output.values(each, columns, left_out)).amax(-1) for each in coefficients.split(step)]
-        )
-
-
-def _limits(fit: Fit, limit: Limit, side: str) -> dict[str, float]:
-    if limit is None:
-        return {}
-    if not isinstance(limit, Mapping):
-        first, *others = fit.columns
-        if others:
-            raise SettingsError(f"With several outputs, a limit needs its output's name: {side}={{{first!r}: ...}}.")
-        limit = {first: limit}
-    for name, value in limit.items():
-        if not is_number(value):
-            raise SettingsError(f"The limit for {name!r} must be a finite number, not {value!r:.40}.")
-    names = [*fit.data.output_names, *fit.data.curves]
-    return {chosen(names, name, "output"): float(value) for name, value in limit.items()}
+    rows = np.ascontiguousarray(values.reshape(len(values), -1).T)
+    mean = rows @ weights
+    offsets = rows - mean[:, None]
+    size = np.abs(offsets).max(1).clip(min=np.finfo(float).tiny)  # the squares could overflow
+    found = [mean, size * np.sqrt((offsets / size[:, None]) ** 2 @ weights)]
+    if probabilities and stepped:
+        found += list(np.quantile(rows, probabilities, 1, weights=weights, method="inverted_cdf"))
+    elif probabilities:
+        order = rows.argsort(1)
+        reached, ranked = weights[order].cumsum(1) - weights[order] / 2, np.take_along_axis(rows, order, 1)
+        found += list(np.transpose([np.interp(probabilities, *each) for each in zip(reached, ranked, strict=True)]))
+    return np.reshape(found, (len(found), *values.shape[1:]))

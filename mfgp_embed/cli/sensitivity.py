@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mfgp_embed.cli.analyses import SeedOption, say_frame, write_frame
+from mfgp_embed.cli.analyses import SeedOption, read_inputs_file, say_frame, say_inputs, write_frame
 from mfgp_embed.cli.folder import DeviceOption, FolderArgument, claimed, load_model
 from mfgp_embed.cli.messages import say
 from mfgp_embed.errors import SettingsError
@@ -21,6 +21,12 @@ def sensitivity(
         Path | None,
         typer.Option(metavar="PATH", help="YAML file of distributions.  [default: uniform over the runs' ranges]"),
     ] = None,
+    group: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]LIST", help="Inputs that count as one: names or patterns, with commas. Repeatable."
+        ),
+    ] = None,
     sobol: Annotated[bool, typer.Option(help="Compute Sobol' indices, the only slow step.")] = True,
     samples: Annotated[
         int | None,
@@ -34,22 +40,28 @@ def sensitivity(
     """Show which directions and inputs matter, with 95% intervals.
 
     --out gets shares.csv, loadings.csv, activity.csv and sobol.csv, and for a curve sobol_along.csv, by column.
+    Where inputs are correlated, Shapley effects and shapley.csv take the place of Sobol' indices.
     """
-    from mfgp_embed.tables import read_yaml
+    if not sobol and (inputs is not None or samples is not None or group):
+        raise SettingsError(
+            "--inputs, --group and --samples are for the Sobol' indices, so they cannot go with --no-sobol."
+        )
+    fit = load_model(folder, device).fit_
+    from mfgp_embed.analysis import directions, shapley_effects, sobol_indices
+    from mfgp_embed.analysis.sobol import correlated_across, grouped
 
-    if not sobol and (inputs is not None or samples is not None):
-        raise SettingsError("--inputs and --samples are for the Sobol' indices, so they cannot go with --no-sobol.")
-    distributions = None if inputs is None else read_yaml(inputs)
-    model = load_model(folder, device)
-    from mfgp_embed.analysis import directions, sobol_indices
-
+    groups, kind, title, compute = _groups(group or [], fit.data.input_names), "sobol", "Sobol' indices", sobol_indices
+    if (read := None if inputs is None else read_inputs_file(inputs, fit, fit.top)) is not None:
+        say_inputs(read)
+        if correlated_across(read, grouped(read, groups, fit.data.input_names)):
+            kind, title, compute = "shapley", "Shapley effects, since inputs are correlated", shapley_effects
     with nullcontext() if out is None else claimed(out):
-        found = directions(model)
+        found = directions(fit)
         tables = {"shares": found.shares, "loadings": found.loadings, "activity": found.activity}
         if sobol:
-            indices = sobol_indices(model, distributions, samples=samples, random_state=seed, along=out is not None)
-            whole = indices.index.get_level_values("output").isin(model.fit_.columns)
-            tables |= {"sobol": indices[whole]} | ({} if whole.all() else {"sobol_along": indices[~whole]})
+            indices = compute(fit, read, groups=groups, samples=samples, random_state=seed, along=out is not None)
+            whole = indices.index.get_level_values("output").isin(fit.columns)
+            tables |= {kind: indices[whole]} | ({} if whole.all() else {f"{kind}_along": indices[~whole]})
         _show("Directions, by their share of the gradient's mean square", found.shares)
         loadings = found.loadings.drop(columns=found.loadings.filter(like="raw").columns)
         largest = loadings["loading"].abs().groupby(["output", "direction"]).rank(method="first", ascending=False)
@@ -60,10 +72,19 @@ def sensitivity(
         )
         if sobol:
             over = "the runs' ranges, or an input's few values" if inputs is None else inputs
-            _show(f"Sobol' indices, over {over}", tables["sobol"].groupby("output").head(top))
+            _show(f"{title}, over {over}", tables[kind].groupby("output").head(top))
         if out is not None:
             for name, table in tables.items():
                 write_frame(out / f"{name}.csv", table)
+
+
+def _groups(words: list[str], inputs: list[str]) -> dict[str, list[str]]:
+    """A group without a name is called by its list. An input's own name may have a comma."""
+    groups: dict[str, list[str]] = {}
+    for word in words:
+        name, _, members = word.partition("=") if "=" in word else (word, "", word)
+        groups.setdefault(name, []).extend([members] if members in inputs else map(str.strip, members.split(",")))
+    return groups
 
 
 def _show(title: str, table: "pd.DataFrame") -> None:

@@ -13,9 +13,13 @@ from scipy.special import ndtri
 
 from mfgp_embed.data.categories import encode
 from mfgp_embed.data.names import find, listed
+from mfgp_embed.data.table import Table
 from mfgp_embed.errors import SettingsError, did_you_mean
 from mfgp_embed.uncertain.marginals import Discrete, Marginal
 from mfgp_embed.uncertain.reading import EXAMPLE, is_number, read_marginal
+
+SAMPLES = "samples"
+"""The key of a table of joint samples of some inputs, and the name of the coordinate that picks its row."""
 
 _EDGE = 2.0**-32  # A Sobol' point can be exactly 0, whose score is infinite.
 _LEAST_EIGENVALUE = 1e-9
@@ -28,11 +32,13 @@ class UncertainInputs:
     A point `u` of standard normal space has d independent coordinates, in the order of `names`.
 
     :param correlations: rank correlations, by pair of names.
+    :param samples: equally likely rows of some further inputs, such as a calibration's draws.
     """
 
     marginals: dict[str, Marginal]
     fixed: dict[str, Any] = field(default_factory=dict)
     correlations: dict[tuple[str, str], float] = field(default_factory=dict)
+    samples: pd.DataFrame | None = None
 
     @property
     def names(self) -> list[str]:
@@ -65,9 +71,17 @@ class UncertainInputs:
         columns = [own.from_normal(each) for own, each in zip(self.marginals.values(), scores, strict=True)]
         return np.array(columns, float).reshape(scores.shape).T
 
+    def columns(self, u: np.ndarray) -> dict[str, Any]:
+        """The same by name, with the columns of `samples` in place of its row."""
+        columns = dict(zip(self.names, self.values(u).T, strict=True))
+        if self.samples is not None:
+            rows = columns.pop(SAMPLES).astype(int)
+            columns |= {name: self.samples[name].to_numpy()[rows] for name in self.samples}
+        return columns
+
     def from_normal(self, u: np.ndarray) -> pd.DataFrame:
         """All the inputs at `(m, d)` points, as a user would give them."""
-        columns: dict[str, Any] = dict(zip(self.names, self.values(u).T, strict=True))
+        columns = self.columns(u)
         columns |= {name: np.array(own, object)[columns[name].astype(int)] for name, own in self.labels.items()}
         return pd.DataFrame(columns | self.fixed, range(len(u)))
 
@@ -103,8 +117,13 @@ class UncertainInputs:
 
     def summary(self) -> pd.DataFrame:
         """By input that scatters, its `distribution`, `mean`, `sd` and range from `lower` to `upper`, as understood."""
-        rows = [(own.kind, *own.moments, own.lower, own.upper) for own in self.marginals.values()]
-        return pd.DataFrame(rows, pd.Index(self.names, name="input"), ["distribution", "mean", "sd", "lower", "upper"])
+        rows: dict[str, tuple[Any, ...]]
+        rows = {name: (own.kind, *own.moments, own.lower, own.upper) for name, own in self.marginals.items()}
+        if self.samples is not None:
+            kind = rows.pop(SAMPLES)[0]
+            rows |= {str(name): (kind, *own.agg(["mean", "std", "min", "max"])) for name, own in self.samples.items()}
+        columns = ["distribution", "mean", "sd", "lower", "upper"]
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="input"), columns)
 
 
 def normal_points(count: int, dimension: int, seed: int | np.random.Generator) -> np.ndarray:
@@ -116,7 +135,9 @@ def normal_points(count: int, dimension: int, seed: int | np.random.Generator) -
 def read_inputs(
     entries: Mapping[Any, Any], names: Sequence[str] | None = None, labelled: Collection[str] = ()
 ) -> UncertainInputs:
-    """Read a mapping from each input to its value or distribution, which may also have the key `correlations`.
+    """Read a mapping from each input to its value or distribution.
+
+    It may also have the key `correlations`, and the key `samples` with a table in which some inputs scatter together.
 
     :param names: the inputs that may be given, in the order in which the result has them; by default, the keys.
     :param labelled: those of them that take labels.
@@ -124,10 +145,10 @@ def read_inputs(
     if not isinstance(entries, Mapping):
         raise SettingsError(f"The inputs must be given by name, such as {names[0] if names else 'load'}: {EXAMPLE}.")
     names = [str(key) for key in entries if key != "correlations"] if names is None else names
-    given, triples = {}, None
+    given, extras = {}, {}
     for key, entry in entries.items():
-        if str(key).lower() == "correlations" and key not in names:
-            triples = entry
+        if str(key).lower() in ("correlations", SAMPLES) and key not in names:
+            extras[key.lower()] = entry
         elif (name := input_named(key, names)) in given:
             raise SettingsError(f"The input {name!r} is given twice. Remove one.")
         else:
@@ -141,7 +162,20 @@ def read_inputs(
         else:
             marginals[name] = own
     inputs = UncertainInputs(marginals, fixed)
-    return inputs if triples is None else _correlated(inputs, triples, names)
+    if extras.get("correlations") is not None:
+        inputs = _correlated(inputs, extras["correlations"], names)
+    return _sampled(inputs, extras[SAMPLES], [n for n in names if n not in labelled]) if SAMPLES in extras else inputs
+
+
+def _sampled(inputs: UncertainInputs, table: Any, names: list[str]) -> UncertainInputs:
+    if isinstance(table, pd.DataFrame):
+        table = Table(table.rename(columns=str).reset_index(drop=True), SAMPLES)
+    if not isinstance(table, Table) or not len(table) or not (own := list(filter(table.find, names))):
+        raise SettingsError(f"samples must be a table with rows, and with a column for some of {listed(names)}.")
+    if twice := [name for name in own if name in inputs.marginals or name in inputs.fixed]:
+        raise SettingsError(f"The input {listed(twice)} is given by itself, and in samples too. Remove one.")
+    row = Discrete(f"{len(table):,} samples", np.arange(len(table)), np.ones(len(table)))
+    return replace(inputs.joined({SAMPLES: row}), samples=table.numbers(own))
 
 
 def input_named(key: object, names: Sequence[str]) -> str:

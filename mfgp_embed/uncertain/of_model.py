@@ -37,7 +37,7 @@ def over_the_runs(data: TrainingData, level: int) -> UncertainInputs:
 def model_inputs(given: Mapping[Any, Any] | UncertainInputs, data: TrainingData, level: int) -> UncertainInputs:
     """A user's inputs for a level. One that is left out stays at its mean in the runs, or at its commonest label."""
     inputs = given if isinstance(given, UncertainInputs) else read_inputs(given, data.input_names, data.categories)
-    stated, held = {*inputs.marginals, *inputs.fixed}, {}
+    stated, held = {*inputs.summary().index, *inputs.fixed}, {}
     if ignored := [name for name in data.schema.lacked(level) if name in stated]:
         warn(f"The level {data.labels[level]!r} lacks {listed(ignored)}, so what is given for it has no effect.")
     if not (inputs := inputs.without(ignored)).marginals:
@@ -58,16 +58,17 @@ def model_inputs(given: Mapping[Any, Any] | UncertainInputs, data: TrainingData,
 
 def coded_points(inputs: UncertainInputs, data: TrainingData, u: np.ndarray) -> Tensor:
     """`(m, D)` what `Fit.points` makes of `inputs.from_normal(u)`, at far less cost and with no check or warning."""
-    x, place = np.tile(data.x[0].cpu().numpy(), (len(u), 1)), {name: k for k, name in enumerate(data.input_names)}
-    for name in inputs.fixed.keys() & place:
-        value = inputs.fixed[name]
-        x[:, place[name]] = encode([value], data.categories[name]) if name in data.categories else value
-    values, used = inputs.values(u), [k for k, name in enumerate(inputs.names) if name in place]
-    x[:, [place[name] for name in inputs.names if name in place]] = values[:, used]
-    for name, labels in inputs.labels.items():
-        if name in place:
-            x[:, place[name]] = encode(labels, data.categories[name])[x[:, place[name]].astype(int)]
-    return data.with_fillers(to_tensor(x, data.x.device))
+    x, columns, labels = np.tile(data.x[0].cpu().numpy()[:, None], len(u)), inputs.columns(u), inputs.labels
+    for row, name in zip(x, data.input_names, strict=True):
+        if name in labels:
+            row[:] = encode(labels[name], data.categories[name])[columns[name].astype(int)]
+        elif name in columns:
+            row[:] = columns[name]
+        elif name in inputs.fixed:
+            row[:] = (
+                encode([inputs.fixed[name]], data.categories[name]) if name in data.categories else inputs.fixed[name]
+            )
+    return data.with_fillers(to_tensor(x.T, data.x.device))
 
 
 def _known_values(data: TrainingData, level: int) -> dict[str, np.ndarray]:

@@ -6,10 +6,10 @@ import pytest
 from scipy import stats
 
 from mfgp_embed import MultiFidelityGP
-from mfgp_embed.analysis import baselines, cross_validate, directions, propagate, propagation, sobol_indices, validate
-from mfgp_embed.analysis.distributions import read_distributions
+from mfgp_embed.analysis import baselines, cross_validate, directions, propagate, sobol_indices, validate
 from mfgp_embed.analysis.scores import fingerprint, predictions_of
 from mfgp_embed.errors import DataWarning, ExtrapolationWarning, SettingsError
+from mfgp_embed.uncertain.of_model import model_inputs
 from tests.analysis.cases import COLUMNS, GRID, SHORT, curve_runs, labelled_runs, pressure
 from tests.surrogate.cases import TOKEN
 
@@ -21,7 +21,7 @@ SOBOL_ERROR = 2 * (32 * 32) ** -0.5
 
 @pytest.fixture(autouse=True)
 def few_strata(monkeypatch):
-    monkeypatch.setattr(propagation, "_FEWEST_STRATA", 128)
+    monkeypatch.setattr("mfgp_embed.reliability.strata._FEWEST_STRATA", 128)
 
 
 def test_held_out_runs_keep_their_labels_and_standard_errors(labelled):
@@ -124,10 +124,10 @@ def test_labels_scatter_with_their_probabilities(labelled):
 def test_inputs_that_are_left_out_or_lacking(labelled):
     data, flaps = labelled.fit_.data, labelled_runs(0)[0]["flap"]
     with pytest.warns(DataWarning, match="means or commonest labels.*'flap', 'metal'"):
-        held = read_distributions({"a": UNIFORM}, data).table(np.array([[0.25]]))
-    assert held.iloc[0].tolist() == [0.25, pytest.approx(flaps.mean()), "alloy"]
+        held = model_inputs({"a": UNIFORM}, data, 1).from_normal(np.zeros((1, 1)))
+    assert held.iloc[0].tolist() == [0.5, pytest.approx(flaps.mean()), "alloy"]
     with pytest.warns(DataWarning, match="'low' lacks 'flap'"):
-        assert list(read_distributions({"a": UNIFORM, "flap": UNIFORM, "metal": "wood"}, data, 0).varying) == [0]
+        assert model_inputs({"a": UNIFORM, "flap": UNIFORM, "metal": "wood"}, data, 0).names == ["a"]
 
 
 @pytest.mark.parametrize(
@@ -164,6 +164,6 @@ def test_whole_curves_scatter_as_joint_samples_do(curved):
         assert table.loc[row, "estimate"] == pytest.approx(draws.mean(), abs=spread)
         # A random 128 of the samples would leave an error of 0.025 or more in each of these.
         assert table.loc[row, "uncertainty"] < draws.std() + 0.01
-    assert list(table.index.unique("output")) == ["mass", "Cp@*", *COLUMNS]
+    assert list(table.index.unique("output")) == ["mass", "Cp@*", *COLUMNS, "any", "all"]
     with pytest.raises(SettingsError, match="Unknown output 'Cp@2'"):
         propagate(curved, x, above={"Cp@2": 1})

@@ -6,11 +6,11 @@ import pytest
 from scipy import stats
 
 from mfgp_embed import MultiFidelityGP
-from mfgp_embed.analysis import propagate, propagation
-from mfgp_embed.analysis.distributions import read_distributions
-from mfgp_embed.analysis.scatter_statistics import strata
+from mfgp_embed.analysis import propagate
 from mfgp_embed.datasets import example1, example2
 from mfgp_embed.errors import DataError, DataWarning, SettingsError
+from mfgp_embed.reliability.strata import strata
+from mfgp_embed.uncertain.of_model import model_inputs
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
 NORMAL = {"distribution": "norm", "loc": 0.5, "scale": 0.1}
@@ -34,7 +34,7 @@ def small():
 
 @pytest.mark.parametrize(("example", "sizes"), [(example1, (70, 40, 10)), (example2, (50, 40, 25))])
 def test_the_papers_examples_agree_with_brute_force(example, sizes, monkeypatch):
-    monkeypatch.setattr(propagation, "_FEWEST_STRATA", 256)
+    monkeypatch.setattr("mfgp_embed.reliability.strata._FEWEST_STRATA", 256)
     case = example(0, sizes)
     guess = {"subspace_guess": case.subspace, "concentration": 1e4}  # these are too few runs to find the directions
     short = {"chains": 1, "warmup": 40, "draws": 25, "n_jobs": 1}
@@ -55,7 +55,7 @@ def test_the_papers_examples_agree_with_brute_force(example, sizes, monkeypatch)
 
 @pytest.mark.parametrize("rows", [200, 1500])
 def test_estimates_and_their_uncertainty_are_those_of_joint_samples_at_every_row(small, rows, monkeypatch):
-    monkeypatch.setattr(propagation, "_FEWEST_STRATA", 400)
+    monkeypatch.setattr("mfgp_embed.reliability.strata._FEWEST_STRATA", 400)
     x = pd.DataFrame(np.random.default_rng(1).random((rows, 2)), columns=["twist", "chord"])
     table = propagate(small, x, above={"drag": 105}, below={"drag": 105})
     exact = statistics(small.sample_y(x, 2000)[:, 0], 105)
@@ -64,7 +64,7 @@ def test_estimates_and_their_uncertainty_are_those_of_joint_samples_at_every_row
     assert (abs(table["estimate"] - exact.mean(1)) < 5 * spread * (1 / 400 + 1 / 2000) ** 0.5).all()
     # A standard deviation from 400 functions has a relative error of 3.5% if they are normal, and twice that if skewed.
     # A probability is counted in whole strata, which adds an error of at most the largest one's share.
-    sizes = strata(rows, 400).diff()
+    sizes = np.diff(strata(rows, 400), append=rows)
     counting = np.array([0] * 5 + [int(sizes.max() - 1) / rows] * 2)
     assert table["uncertainty"].between(0.75 * spread, 1.25 * np.hypot(spread, counting)).all()
     lower, upper = (table[end].to_numpy() + sign * counting / 2 for end, sign in (("lower", -1), ("upper", 1)))
@@ -84,7 +84,7 @@ def test_the_surrogates_doubt_is_not_counted_as_scatter(small):
 
 @pytest.mark.parametrize("samples", [1025, 100_000])
 def test_strata_cover_every_sample_and_are_single_in_the_tails(samples):
-    sizes = strata(samples, 1024).diff()
+    sizes = np.diff(strata(samples, 1024), append=samples)
     assert (int(sizes.sum()), int(sizes.min()), int(sizes[0]), int(sizes[-1])) == (samples, 1, 1, 1)
 
 
@@ -96,28 +96,9 @@ def test_a_seed_decides_the_result(small):
     assert not run(1).equals(run(2))
 
 
-@pytest.mark.parametrize(
-    ("entry", "expected"),
-    [
-        (NORMAL, stats.norm(0.5, 0.1)),
-        (NORMAL | {"distribution": "Normal", "lower": 0.4}, stats.truncnorm(-1, np.inf, 0.5, 0.1)),
-        ({"distribution": "uniform", "lower": 2, "upper": 3}, stats.uniform(2, 1)),
-        ({"distribution": "beta", "a": 2, "b": 5}, stats.beta(2, 5)),
-        ({"distribution": "randint", "low": 1, "high": 4}, stats.randint(1, 4)),
-        (stats.lognorm(0.3), stats.lognorm(0.3)),
-        (stats.Normal(mu=1, sigma=2), stats.norm(1, 2)),
-    ],
-)
-def test_distributions_are_scipys(small, entry, expected):
-    unit = np.random.default_rng(0).random((5000, 1))
-    x = read_distributions({"twist": entry, "CHORD": 0.25}, small.fit_.data)(unit)
-    np.testing.assert_allclose(x[:, 1], expected.ppf(unit[:, 0]), atol=1e-6)
-    assert (x[:, 0] == 0.25).all()
-
-
 def test_an_input_that_is_left_out_stays_at_its_mean(small):
     with pytest.warns(DataWarning, match="Held at their means.*'twist'"):
-        x = read_distributions({"chord": NORMAL}, small.fit_.data)(np.array([[0.5]]))
+        x = model_inputs({"CHORD": NORMAL}, small.fit_.data, 1).from_normal(np.zeros((1, 1)))
     np.testing.assert_allclose(x, [[0.5, small.fit_.data.x[:, 1].mean()]])
 
 
@@ -127,19 +108,7 @@ def test_an_input_that_is_left_out_stays_at_its_mean(small):
         ({"cord": NORMAL}, "Unknown input 'cord'. Did you mean 'chord'"),
         ({"chord": NORMAL, "Chord": 1}, "given twice"),
         ({"chord": 1}, "No input scatters"),
-        ({"chord": "norm"}, "needs a number, or a distribution"),
-        ({"chord": stats.beta}, r"needs its parameters: beta\(a, b\)"),
-        ({"chord": stats.norm(0, -1)}, "not finite"),
-        ({"chord": {"loc": 1}}, "needs the name of a distribution"),
-        ({"chord": {"distribution": "nrom"}}, "no distribution 'nrom'. Did you mean 'norm'"),
-        ({"chord": {"distribution": "describe"}}, "no distribution 'describe'"),
-        ({"chord": {"distribution": "beta", "a": 1}}, "also needs 'b'"),
-        ({"chord": {"distribution": "uniform", "lower": 1}}, "needs both lower and upper"),
-        ({"chord": NORMAL | {"sd": 1}}, "no parameter 'sd'. It has 'loc', 'scale'"),
-        ({"chord": NORMAL | {"loc": "1,5"}}, "loc must be a finite number"),
-        ({"chord": NORMAL | {"scale": 0}}, "scale must be positive"),
-        ({"chord": NORMAL | {"lower": 2, "upper": 1}}, r"lower \(2\) must be below upper \(1\). Swap"),
-        ({"chord": NORMAL | {"lower": 20}}, "almost never"),
+        ({"chord": NORMAL | {"scale": 0}}, "'chord': scale must be positive"),
     ],
 )
 def test_bad_distributions_are_explained(small, inputs, message):

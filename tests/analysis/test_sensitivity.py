@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 
 from mfgp_embed import MultiFidelityGP
-from mfgp_embed.analysis import directions, sobol, sobol_indices
+from mfgp_embed.analysis import directions, pick_freeze, shapley_effects, sobol_indices
 from mfgp_embed.errors import DataWarning, SettingsError
 from tests.surrogate.cases import TOKEN
 
@@ -42,12 +42,13 @@ def ridge():
 def test_the_estimators_give_the_indices_of_ishigamis_function():
     rows = 2**13
     a, b = torch.tensor(np.pi * (2 * stats.qmc.Sobol(6, rng=0).random(rows) - 1)).chunk(2, 1)
-    x, y, z = sobol._mixed(a, b, torch.eye(3, dtype=torch.bool)).numpy().transpose(2, 0, 1)
+    design, every = pick_freeze.SobolDesign(a, b, torch.eye(3, dtype=torch.bool)), np.arange(rows)
+    x, y, z = design.points(every).numpy().T
     values = np.sin(x) * (1 + 0.1 * z**4) + 7 * np.sin(y) ** 2
     expected = [[0.3139, 0.4424, 0.0], [0.5576, 0.4424, 0.2437]]
     # Plain Monte Carlo would have a standard error of about this.
-    found = sobol._indices(sobol._moments(values[..., None, None]), np.ones((1, 1, 1)))
-    np.testing.assert_allclose(found[:, 0, 0], expected, atol=rows**-0.5)
+    found = pick_freeze._indices(design.moments(values[None, :, None], every), np.ones((1, 1, 1)))
+    np.testing.assert_allclose(found.reshape(2, 3), expected, atol=rows**-0.5)
 
 
 def test_sobol_indices_of_a_fit_are_the_known_ones(known):
@@ -66,6 +67,32 @@ def test_sobol_indices_follow_the_given_distributions(known):
     np.testing.assert_allclose(table[["first_order", "total"]].T, [[0.8, 0.2]] * 2, atol=2 * (32 * 128) ** -0.5)
     alone = sobol_indices(known, inputs | {"b": 0}, samples=16)
     np.testing.assert_allclose(alone[["first_order", "total"]], 1, atol=2 * (32 * 16) ** -0.5)
+
+
+def test_a_group_counts_as_one_input(known):
+    table = sobol_indices(known, groups={"pair": ["A", "c*"]}, samples=64).loc["f"]
+    assert list(table.index) == ["pair", "b", "idle"]
+    np.testing.assert_allclose(table[["first_order", "total"]].T, [[7 / 8, 1 / 8, 0]] * 2, atol=2 * (32 * 64) ** -0.5)
+    with pytest.raises(SettingsError, match="'a' is in the groups 'pair' and 'one'"):
+        sobol_indices(known, groups={"pair": ["a", "c"], "one": "a"})
+
+
+def test_shapley_effects_halve_an_interaction(known):
+    table = shapley_effects(known, samples=128).loc["f", "shapley"]
+    expected = {"a": 4 / 8 + 3 / 16, "c": 3 / 16, "b": 1 / 8, "idle": 0}
+    assert table.to_dict() == pytest.approx(expected, abs=2 * (32 * 128) ** -0.5)
+
+
+def test_correlated_inputs_have_shapley_effects_and_no_sobol_indices(known):
+    """The function is b + c. The idle input has half of the share of b that it explains (Iooss and Prieur, 2019)."""
+    inputs = {"a": 1 / 3, "b": stats.norm(0, 300), "c": stats.norm(0, 0.003), "idle": stats.norm(0, 0.3)}
+    inputs["correlations"], lent = [["b", "idle", 0.8]], (2 * np.sin(np.pi * 0.8 / 6)) ** 2 / 4
+    table = shapley_effects(known, inputs, samples=128).loc["f", "shapley"]
+    assert table.to_dict() == pytest.approx({"c": 0.5, "b": 0.5 - lent, "idle": lent}, abs=2 * (32 * 128) ** -0.5)
+    with pytest.raises(SettingsError, match="'b' and 'idle' are correlated"):
+        sobol_indices(known, inputs)
+    together = sobol_indices(known, inputs, groups={"pair": ["b", "idle"]}, samples=16)
+    np.testing.assert_allclose(together["total"], 0.5, atol=2 * (32 * 16) ** -0.5)
 
 
 def test_sobol_intervals_carry_the_process_own_variance(known):

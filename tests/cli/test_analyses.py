@@ -19,7 +19,12 @@ def page(folder):
 
 
 @pytest.fixture
-def inputs(tmp_path):
+def inputs(tmp_path, monkeypatch):
+    """A file of distributions. The analyses take few functions, since only the commands are under test."""
+    monkeypatch.setattr("mfgp_embed.reliability.strata._ROUNDS", 2)
+    monkeypatch.setattr("mfgp_embed.reliability.importance._ROUNDS", 0)
+    monkeypatch.setattr("mfgp_embed.analysis.propagation.IMPORTANCE_SAMPLES", 256)
+    monkeypatch.setattr("mfgp_embed.analysis.sobol._BLOCKS", 8)
     (tmp_path / "inputs.yaml").write_text(INPUTS)
     return tmp_path / "inputs.yaml"
 
@@ -82,6 +87,16 @@ def test_sensitivity_writes_what_python_gives(cli, fitted, inputs, tmp_path):
     assert "\nSobol" not in cli("sensitivity", fitted[0], "--no-sobol").out
 
 
+def test_sensitivity_takes_groups_and_correlations(cli, fitted, inputs, tmp_path):
+    inputs.write_text(INPUTS + "correlations: [[span, -twist, 0.5]]\n")
+    done = cli("sensitivity", fitted[0], "--inputs", inputs, "--samples=16", "--out", tmp_path / "tables")
+    assert "The rank correlation of -twist and span is 0.5." in done.out
+    effects = pd.read_csv(tmp_path / "tables" / "shapley.csv").groupby("output")["shapley"].sum()
+    np.testing.assert_allclose(effects, 1, atol=0.1)
+    done = cli("sensitivity", fitted[0], "--inputs", inputs, "--samples=16", "--group", "wing=span, *twist")
+    assert done.out.split("Sobol' indices")[1].count("wing") == 2
+
+
 def test_propagate_takes_distributions_or_samples(cli, fitted, inputs, data, tmp_path):
     model, out = MultiFidelityGP.load(fitted[0]), tmp_path / "scatter.csv"
     flags = ["--above=drag=100", "--below", "L/D=-0.1", "--quantiles=0.1,0.9", "--level=0", "--out", out]
@@ -92,6 +107,7 @@ def test_propagate_takes_distributions_or_samples(cli, fitted, inputs, data, tmp
     ]:
         done = cli("propagate", fitted[0], *words, *flags)
         assert "P(below -0.1)" in done.out
+        assert ("-twist  uniform       0     0.5774  -1     1" in done.out) == (words[0] == inputs)
         expected = analysis.propagate(model, given, samples=64, **options)
         pd.testing.assert_frame_equal(pd.read_csv(out, index_col=[0, 1]), expected)
 
@@ -102,7 +118,9 @@ def test_propagate_takes_distributions_or_samples(cli, fitted, inputs, data, tmp
         ("propagate {inputs} --above=3", "name one: --above drag=3"),
         ("propagate {inputs} --above=darg=3", "Did you mean 'drag'"),
         ("propagate {inputs} --below=drag=low", "--below needs a number"),
-        ("propagate {inputs} --above=drag=1 --above=drag=2", "given twice"),
+        ("propagate {inputs} --weights=w", "Weights go with a table"),
+        ("propagate {test} --weights=w", "has no column 'w'"),
+        ("sensitivity --group=z*", "No input matches 'z*'"),
         ("propagate {test} --samples=5", "Every row"),
         ("sensitivity --no-sobol --samples=16", "cannot go with --no-sobol"),
         ("validate --folds=2 --test={test}", "not both"),

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from mfgp_embed import MultiFidelityGP
-from mfgp_embed.analysis.sample_functions import SampleFunctions
+from mfgp_embed.surrogate.sample_functions import SampleFunctions
 from tests.surrogate.cases import LINEAR
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")

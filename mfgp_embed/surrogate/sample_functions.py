@@ -9,18 +9,32 @@ from torch import Tensor
 from mfgp_embed.gp.linear_algebra import stable_cholesky
 from mfgp_embed.gp.predictive import Predictive, chunk_rows
 
+_ANCHOR_ROWS = 128
+
 
 def _standardised(process: Predictive, values: Tensor, level: int) -> Tensor:
-    """From the process's scale."""
-    transform = process.transform.at(level)
+    """From `(..., m, count)` values on the process's scale."""
+    transform = process.transform.at(level).indexed(lambda field: field.unsqueeze(-1))
     return values if transform.is_affine else transform.standardize(transform.inverse(values))
 
 
 def means_at(process: Predictive, x: Tensor, level: int, weights: Tensor) -> Tensor:
-    """`(..., count)` the mean functions that have `(n, count)` weights K^-1 y, at any number of points `(..., D)`."""
-    chunks = x.reshape(-1, x.shape[-1]).split(chunk_rows(len(weights)))
-    means = torch.cat([process.with_runs(process.embed(chunk, level)) @ weights for chunk in chunks])
-    return _standardised(process, means, level).unflatten(0, x.shape[:-1])
+    """`(..., count)` the mean functions that have `(n, count)` weights K^-1 y, at any number of points `(..., D)`.
+
+    For a batch of draws, the weights and the result have a leading axis.
+    """
+    chunks = x.reshape(-1, x.shape[-1]).split(chunk_rows(weights.shape[-2]))
+    means = torch.cat([process.with_runs(process.embed(chunk, level)) @ weights for chunk in chunks], -2)
+    return _standardised(process, means, level).unflatten(-2, x.shape[:-1])
+
+
+def moments_at(process: Predictive, x: Tensor, level: int, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The same at `(m, D)` points, and the standard deviations, which under a transform are rough."""
+    pieces = (process.cross_and_variance(chunk, level) for chunk in x.split(chunk_rows(weights.shape[-2])))
+    found = [(cross @ weights, variance.sqrt().unsqueeze(-1)) for cross, variance in pieces]
+    mean, sd = (torch.cat(each, -2) for each in zip(*found, strict=True))
+    below, centre, above = (_standardised(process, mean + k * sd, level) for k in (-1, 0, 1))
+    return centre, torch.minimum(above - centre, centre - below)
 
 
 class SampleFunctions:
@@ -35,10 +49,12 @@ class SampleFunctions:
     ) -> None:
         self._shape, weights = (count, weights.shape[1]), weights.repeat(1, count)
         self._process, self._level, self._weights, self._generator = process, level, weights, generator
-        self._anchors, pieces = process.embed(anchors, level), anchors.split(chunk_rows(len(anchors)))
-        rows = [process.embed(piece, level) for piece in pieces]
-        cross = torch.cat([process.with_runs(each) for each in rows])
-        prior = torch.cat([process.between(each, self._anchors) for each in rows])
+        self._anchors, prior = process.embed(anchors, level), anchors.new_zeros(len(anchors), len(anchors))
+        for end in range(_ANCHOR_ROWS, len(anchors) + _ANCHOR_ROWS, _ANCHOR_ROWS):  # the lower triangle is enough
+            rows, columns = slice(end - _ANCHOR_ROWS, end), slice(end)
+            left, right = ([each.rows(own) for each in self._anchors] for own in (rows, columns))
+            prior[rows, columns] = process.between(left, right)
+        cross = process.with_runs(self._anchors)
         self._whitened = process.whiten(cross)
         self._factor = stable_cholesky(prior - self._whitened @ self._whitened.mT, prior.diagonal())
         self._normals = weights.new_empty(len(anchors), weights.shape[1]).normal_(generator=generator)

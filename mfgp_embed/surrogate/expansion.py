@@ -4,16 +4,19 @@ A curve is its centre plus k coefficients times as many modes. A scalar is a cur
 which is its standardised value.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from mfgp_embed.analysis.sample_functions import SampleFunctions, means_at
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import FittedOutput
+from mfgp_embed.surrogate.sample_functions import SampleFunctions, means_at, moments_at
 from mfgp_embed.surrogate.training_data import TrainingData
+
+_FEW_DRAWS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +77,27 @@ class Draw:
     def functions(self, anchors: Tensor, count: int, generator: torch.Generator) -> list[SampleFunctions]:
         """Each group's functions, which can be extended beyond the anchors."""
         return [SampleFunctions(each, anchors, self._level, own, count, generator) for each, own in self._groups]
+
+
+class FewDraws:
+    """A rough posterior of the coefficients from a few draws, which is cheap enough to rank and to search by."""
+
+    def __init__(self, expansion: Expansion) -> None:
+        self._level, self._groups = expansion.level, []
+        for group, weights in zip(expansion.groups, expansion.weights, strict=True):
+            step = math.ceil(len(group.kept) / _FEW_DRAWS)
+            self._groups.append((group.predictive(slice(step // 2, None, step)), weights[step // 2 :: step]))
+
+    def mean(self, x: Tensor) -> Tensor:
+        """`(m, k)` at `(m, D)` points."""
+        return torch.cat([means_at(each, x, self._level, weights).mean(0) for each, weights in self._groups], -1)
+
+    def moved(self, x: Tensor, scores: Tensor) -> Tensor:
+        """The same, moved by `(m, k)` standard deviations."""
+        found = [moments_at(each, x, self._level, weights) for each, weights in self._groups]
+        mean = torch.cat([means.mean(0) for means, _ in found], -1)
+        variance = torch.cat([means.var(0, correction=0) + sds.square().mean(0) for means, sds in found], -1)
+        return mean + scores * variance.sqrt()
 
 
 def expansions(fit: Fit, level: int) -> list[Expansion]:

@@ -1,0 +1,156 @@
+"""How likely a part is to fail when its inputs scatter, where it most likely fails, and which inputs are to blame."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import ndtri
+
+from mfgp_embed.data.arrays import whole_number
+from mfgp_embed.errors import ExtrapolationWarning, SettingsError, warn
+from mfgp_embed.reliability.events import Event
+from mfgp_embed.reliability.importance import Proposal, pooled
+from mfgp_embed.reliability.limits import Limit, Limits, read_limits
+from mfgp_embed.reliability.source import MAX_VALUES, Source, read_source, typical_points
+from mfgp_embed.reliability.strata import Samples, rounds, summary
+from mfgp_embed.reliability.subset import LEAST_PROBABILITY
+from mfgp_embed.surrogate.expansion import expansions
+from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+ANY, ALL = ("any", "limit"), ("all", "limits")
+IMPORTANCE_SAMPLES = 2**14
+"""For each probability, by default. Their error is about 3%."""
+
+_TYPICAL = 256
+_LEAST_PART = 0.03  # of the samples for any limit, that go to a limit which hardly adds to it
+
+
+@dataclass(frozen=True, eq=False)
+class Failure:
+    """All is indexed by (output, statistic), as in `propagate`. A table of samples gives `probabilities` alone.
+
+    :param probabilities: the `estimate`, its `uncertainty`, the `lower` and `upper` ends of its 95% interval, and the
+        `reliability_index`, which is the number of standard deviations whose normal tail has that estimate.
+    :param points: the most likely failure point, with a column for each input that scatters.
+    :param shares: each of those inputs' share in the failure. A row sums to 1.
+    """
+
+    probabilities: pd.DataFrame
+    points: pd.DataFrame
+    shares: pd.DataFrame
+
+    def by_input(self, row: tuple[str, str]) -> pd.DataFrame:
+        """Each input's `value` at one row's most likely failure point, and its `share`, the largest first."""
+        table = pd.DataFrame({"value": self.points.loc[row], "share": self.shares.loc[row]})
+        return table.rename_axis("input").sort_values("share", ascending=False, kind="stable")
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def failure(
+    model: Fitted,
+    inputs: "Mapping[str, Any] | Source | ArrayLike",
+    *,
+    above: Limits = None,
+    below: Limits = None,
+    joint: bool = True,
+    samples: int = IMPORTANCE_SAMPLES,
+    weights: "str | ArrayLike | None" = None,
+    level: int | None = None,
+    random_state: int = 0,
+) -> Failure:
+    """The probability of passing each limit, down to 1e-12, without the moments. The arguments are `propagate`'s.
+
+    The interval holds both the surrogate's uncertainty and the sampling error.
+
+    :param joint: with several limits, add the rows ("any", "limit") and ("all", "limits").
+    :param samples: how many to draw for each probability, by importance sampling.
+    """
+    fit = fit_of(model)
+    index, rng = fit.level(level), np.random.default_rng(whole_number(random_state, "random_state", 0))
+    if not (limits := read_limits(expansions(fit, index), above, below)):
+        raise SettingsError("A failure needs a limit. Give above or below.")
+    count = whole_number(samples, "samples", _TYPICAL, MAX_VALUES // len(fit.data.input_names))
+    source = read_source(fit, inputs, weights, index)
+    tables, points, shares, proposals = [], {}, {}, list[Proposal]()
+    for row, event in _events(fit, source, limits, rng, joint).items():
+        if isinstance(source, Samples):
+            tables.append(_of_table(row, event, source, rng))
+            continue
+        if row == ANY:
+            uppers = np.array([table["upper"].iloc[0] for table in tables])
+            proposals.append(pooled(proposals, list(uppers / uppers.sum() + _LEAST_PART)))
+        else:
+            proposals.append(event.proposal(source, rng))
+        u, drawn = event.samples(source, proposals[-1], count, rng)
+        margins = event.predicted(drawn.x)
+        tables.append(_probability(row, event, drawn, margins, rng))
+        tables[-1]["upper"] = tables[-1]["upper"].clip(lower=LEAST_PROBABILITY)
+        if (given := drawn.weights * (margins < 0)).sum() > LEAST_PROBABILITY:
+            points[row] = (
+                source.from_normal(event.design_point(source, u[margins < 0])[None]).iloc[0].drop(list(source.fixed))
+            )
+            shares[row] = pd.Series(_shares(u, given / given.sum()), source.names)
+            _warn_if_unlike(fit, row, event, drawn.x[rng.choice(len(u), _TYPICAL, p=given / given.sum())])
+    table = pd.concat(tables)
+    if ANY in table.index:  # Each row has its own sampling error, which must not put them out of order.
+        ends, each = ["estimate", "lower", "upper"], table[: len(limits)]
+        table.loc[ANY, ends] = np.maximum(table.loc[ANY, ends], each[ends].max())
+        table.loc[ALL, ends] = np.minimum(table.loc[ALL, ends], each[ends].min())
+    table["reliability_index"] = -ndtri(table["estimate"].clip(0, 1))
+    frames = (pd.DataFrame(list(each.values()), table.index[table.index.isin(list(each))]) for each in (points, shares))
+    return Failure(table, *frames)
+
+
+def _events(
+    fit: Fit, source: Source, limits: list[Limit], rng: np.random.Generator, joint: bool
+) -> dict[tuple[str, str], Event]:
+    typical = typical_points(fit, source, rng)
+    events = {limit.row: Event([limit], typical) for limit in limits}
+    if joint and len(limits) > 1:
+        events |= {ANY: Event(limits, typical, np.min), ALL: Event(limits, typical, np.max)}
+    return events
+
+
+def _probability(
+    row: tuple[str, str], event: Event, samples: Samples, margins: np.ndarray, rng: np.random.Generator
+) -> pd.DataFrame:
+    """The estimate is the functions' median, since their mean may be due to a few and lie outside the interval."""
+    found = rounds(list(event.outputs), samples, margins, rng, limit=True)
+    chances = np.concatenate([each.weights @ (event.margin(each.functions) < 0) for each in found])
+    return summary(chances.clip(max=1)[:, None], [row], median=True)
+
+
+def _of_table(row: tuple[str, str], event: Event, samples: Samples, rng: np.random.Generator) -> pd.DataFrame:
+    table = _probability(row, event, samples, event.predicted(samples.x), rng)
+    if row not in (ANY, ALL) and not table["upper"].any():
+        warn(
+            f"No row of the table has {' '.join(row)} its limit. If the rows are a random sample, that shows only that "
+            f"the probability is below about {min(3 * np.square(samples.weights).sum(), 1):.1g}. Give distributions."
+        )
+    return table
+
+
+def _shares(u: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """By how far failure moves each coordinate's distribution: the Kullback-Leibler divergence of a normal fit.
+
+    For one flat limit these are near FORM's importance factors. Unlike those, they hold for several regions.
+    """
+    mean = weights @ u
+    variance = (weights @ np.square(u - mean)).clip(min=np.finfo(float).eps)
+    divergence = mean**2 + variance - 1 - np.log(variance)
+    return divergence / divergence.sum()
+
+
+def _warn_if_unlike(fit: Fit, row: tuple[str, str], event: Event, x: torch.Tensor) -> None:
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit.region.warn_if_unlike(x.cpu().numpy(), event.limits[0].output.level)
+    for each in caught if len(event.limits) == 1 else ():
+        warn(f"In a sample of the failures with {' '.join(row)} its limit, {each.message}", ExtrapolationWarning)
