@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from mfgp_embed.cli.analyses import ErrorsOption, LevelOption
+from mfgp_embed.cli.calibrate import load_calibration, refuse_flags
 from mfgp_embed.cli.config import FormatSettings
 from mfgp_embed.cli.flags import with_flags
 from mfgp_embed.cli.folder import DeviceOption, FolderArgument, level_index, load_model, read_settings
@@ -27,17 +28,19 @@ def predict(
     se: ErrorsOption = None,
     given: GivenOption = None,
     given_level: GivenLevelOption = None,
+    discrepancy: Annotated[bool, typer.Option(help="For a calibration, add the discrepancy to the simulator.")] = True,
     device: DeviceOption = "cpu",
     **flags: Any,
 ) -> None:
     """Predict at the rows of a table, with uncertainty.
 
     The result keeps the table's rows and columns, and adds NAME_mean, NAME_sd, NAME_lower and NAME_upper (the
-    central 95% interval) for each output, and for each column of a curve.
+    central 95% interval) for each output, and for each column of a curve. DIR may also hold a calibration.
     """
     import numpy as np
     import pandas as pd
 
+    from mfgp_embed.calibration.measurements import read_tests
     from mfgp_embed.data.names import listed, unescape
     from mfgp_embed.tables import read_table, write_csv
 
@@ -47,19 +50,29 @@ def predict(
         raise SettingsError("Standard errors are part of a new run's noise, so --se needs --noise.")
     if given_level is not None and not given:
         raise SettingsError("--given-level is the level of the runs in --given, so it needs that.")
-    model = load_model(folder, device)
-    index, fit = level_index(level, list(model.levels_)), model.grouped_fit_
-    fitted = read_settings(folder) if given or (noise and not se and fit.data.y_se is not None) else None
-    as_fitted = fit.data.schema.with_errors(fitted.se if fitted else [])
+    result = load_calibration(folder, device)
+    model = load_model(folder, device) if result is None else result.model
+    index, data = level_index(level, list(model.levels_)), model.grouped_fit_.data
+    fitted = read_settings(folder) if given or (noise and not se and data.y_se is not None) else None
+    as_fitted = data.schema.with_errors(fitted.se if fitted else [])
     schema = as_fitted.with_errors(se or []) if se or not noise else as_fitted
-    for path in given or ():
-        model = with_given_runs(model, path, as_fitted, fitted, given_level, table_format)
-    table = read_table(new, schema.needed(index), **table_format)
-    inputs, y_se, outputs = schema.read(table, index), schema.read_errors(table), schema.outputs
-    if se and y_se is None:
-        table.require(list(schema.errors.values())[:1])
-    predictions = model.predict_interval(inputs, level=index, noise=noise, y_se=y_se)
-    names = [f"{name}_{suffix}" for name in outputs for suffix in _SUFFIXES]
+    if result is not None:
+        refuse_flags(level=level, se=se, given=given)
+        table = read_tests(new, model.fit_, list(result.parameters.index), **table_format)
+        predictions, what = result.predict_interval(table, noise=noise, discrepancy=discrepancy), " of reality"
+        what = what if discrepancy else " of the calibrated simulator"
+    else:
+        if not discrepancy:
+            raise SettingsError(f"--no-discrepancy is for a calibration, and {folder} holds a fit.")
+        for path in given or ():
+            model = with_given_runs(model, path, as_fitted, fitted, given_level, table_format)
+        table = read_table(new, schema.needed(index), **table_format)
+        inputs, y_se = schema.read(table, index), schema.read_errors(table)
+        if se and y_se is None:
+            table.require(list(schema.errors.values())[:1])
+        predictions = model.predict_interval(inputs, level=index, noise=noise, y_se=y_se)
+        what = f" at level {model.levels_[index]!r}" * (len(model.levels_) > 1)
+    names = [f"{name}_{suffix}" for name in schema.outputs for suffix in _SUFFIXES]
     added = pd.DataFrame(np.stack(predictions, -1).reshape(len(table), len(names)), columns=names, copy=False)
     if taken := [name for name in map(table.find, schema.inputs) if name in added]:
         raise DataError(f"The predictions would replace the input {listed(taken)}. Rename it, and fit again.")
@@ -68,5 +81,4 @@ def predict(
     kept = table.cells.map(lambda cell: unescape(cell) if isinstance(cell, str) else cell).reset_index(drop=True)
     kept[taken] = added[taken]
     write_csv(out, pd.concat([kept, added.drop(columns=taken)], axis="columns"))
-    where = f" at level {model.levels_[index]!r}" if len(model.levels_) > 1 else ""
-    say(f"Wrote predictions{where} for {len(table):,} row{'s' * (len(table) != 1)} to {out}")
+    say(f"Wrote predictions{what} for {len(table):,} row{'s' * (len(table) != 1)} to {out}")

@@ -13,7 +13,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from mfgp_embed.errors import SettingsError, warn
+from mfgp_embed.errors import DataError, SettingsError, warn
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.gp.exact_runs import with_exact_runs
 from mfgp_embed.gp.lower_levels import LowerLevelPredictor
@@ -48,11 +48,11 @@ def condition(fit: Fit, runs: TrainingData) -> Fit:
 
 
 @torch.inference_mode(False)
-def whole(fit: Fit, x: Tensor | None = None) -> Fit:
-    """The fit with its further runs among its own: all of them, or those at the design nearest to each point."""
+def whole(fit: Fit, x: Tensor | None = None, most: int | None = None) -> Fit:
+    """The fit with its further runs among its own: all, or beyond the `most` those nearest to the points."""
     if (runs := fit.further) is None:
         return fit
-    if x is not None and len(runs.x) > MOST_TOGETHER:
+    if x is not None and len(runs.x) > (MOST_TOGETHER if most is None else most):
         _, design_of_run, nearest = _nearest_designs(fit, runs, x)
         runs = runs[torch.from_numpy(np.isin(design_of_run, nearest))]
     if len(runs.x) > MOST_TOGETHER:
@@ -106,6 +106,8 @@ def _nearest_designs(fit: Fit, runs: TrainingData, x: Tensor) -> tuple[KDTree, n
 def _usable(fit: Fit, runs: TrainingData) -> TrainingData:
     """The runs, less the values at a level of which the fit learned nothing."""
     y = runs.y.clone()
+    if fit.settings.output_transform == "log" and (y <= 0).any():
+        raise DataError("The model takes the logarithm of its outputs, so the further runs must be positive.")
     for output in fit.described:
         columns, unknown = fit.columns[output.name], ~torch.isin(runs.levels, output.runs.levels)
         for level in runs.levels[unknown & y[:, columns].isfinite().any(1)].unique().tolist():

@@ -23,6 +23,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from mfgp_embed.data import arrays
+from mfgp_embed.data.kinds import check_settings
 from mfgp_embed.data.levels import Label, order_levels
 from mfgp_embed.data.runs import CheckedRuns
 from mfgp_embed.errors import DataError, SettingsError, import_extra
@@ -129,9 +130,9 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         if resume and checkpoint is None:
             raise SettingsError("resume=True needs the checkpoint to resume from.")
         kinds = {"categorical": categorical, "y_se": y_se, "gradients": gradients, "curves": curves}
-        data = TrainingData.of(
-            arrays.check_arguments(X, y, fidelity, self.fidelity_order, **kinds), resolve_device(settings.device)
-        )
+        runs = arrays.check_arguments(X, y, fidelity, self.fidelity_order, **kinds)
+        settings = settings.model_copy(update={"log_inputs": check_settings(settings, runs)})
+        data = TrainingData.of(runs, resolve_device(settings.device))
         order = None if self.fidelity_order is None else order_levels(self.fidelity_order, self.fidelity_order)
         own = OwnParts(self.base_kernel, checked_terms(self.terms))
         for term in own.terms:

@@ -25,7 +25,6 @@ from mfgp_embed.surrogate.own_parts import OwnParts
 from mfgp_embed.surrogate.problems import Job, make_jobs
 from mfgp_embed.surrogate.scaling import FEWEST_RUNS, OutputScaling
 from mfgp_embed.surrogate.training_data import TrainingData
-from mfgp_embed.surrogate.transforms import require_positive
 
 # The first coefficient of each group, and the end of the last.
 _GROUPS = 0, 1, 2, 5, MOST_MODES
@@ -107,9 +106,6 @@ def _filled(data: TrainingData, name: str, logged: bool) -> _Filled:
     values = data.y[:, columns]
     se = torch.full_like(values, torch.nan) if data.y_se is None else data.y_se[:, columns]
     if logged:
-        for column in (values <= 0).nonzero()[:1, 1].tolist():
-            own = data.output_names[columns[column]]
-            require_positive(values[:, column], f"output_transform='log' takes the logarithm of {own!r}")
         values, se = values.log(), (se / values).log1p()
     names = [data.output_names[k] for k in columns]
     return _Filled(se, *on_all_columns(values, data.levels, len(data.labels), names))

@@ -1,0 +1,6 @@
+"""A simulator's unknown constants, and predictions of the real thing, from a fit and a few physical tests."""
+
+from mfgp_embed.calibration.fitting import calibrate
+from mfgp_embed.calibration.result import Calibration
+
+__all__ = ["Calibration", "calibrate"]

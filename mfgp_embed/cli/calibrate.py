@@ -1,0 +1,146 @@
+"""`mfgp-embed calibrate`: a simulator's unknown inputs from physical tests, and what other commands do with that."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from mfgp_embed.cli.analyses import SeedOption, say_frame
+from mfgp_embed.cli.config import FormatSettings
+from mfgp_embed.cli.flags import with_flags
+from mfgp_embed.cli.folder import REPORT, DeviceOption, FolderArgument, claimed, level_index, load_model
+from mfgp_embed.cli.messages import say
+from mfgp_embed.errors import SettingsError
+from mfgp_embed.files import check_unprotected, check_writable
+
+if TYPE_CHECKING:
+    from mfgp_embed.calibration import Calibration
+
+CALIBRATION, PARAMETERS, SAMPLES, COMPARISON = (
+    "calibration.safetensors",
+    "parameters.csv",
+    "samples.csv",
+    "comparison.csv",
+)
+# What shows that a calibration wrote the file of each name.
+_SIGNS = {CALIBRATION: b"mfgp-embed calibration", PARAMETERS: b"input,estimate,", COMPARISON: b"test,output,column,"}
+_SIGNS |= {REPORT: b"Calibration report", SAMPLES: b""}
+_SIGN_WITHIN = 2**25
+
+
+@with_flags(FormatSettings)
+def calibrate(
+    folder: FolderArgument,
+    tests: Annotated[Path, typer.Argument(metavar="TESTS", help="Table with the known inputs and measured outputs.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder to write.", show_default=False)],
+    unknown: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Input to infer. Repeat it for several.")
+    ] = None,
+    priors: Annotated[
+        Path | None,
+        typer.Option(metavar="PATH", help="YAML file of unknowns and their priors.  [default: even over the runs]"),
+    ] = None,
+    se: Annotated[
+        list[str] | None,
+        typer.Option(metavar="OUTPUT=COLUMN", help="The tests' standard errors: a column, a number, or such as 1%."),
+    ] = None,
+    covariance: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="Table of the errors' covariance, among the measured columns.")
+    ] = None,
+    failed_value: Annotated[
+        list[float] | None, typer.Option(metavar="NUMBER", help="Number that stands for no measurement.")
+    ] = None,
+    discrepancy: Annotated[bool, typer.Option(help="Allow for an error in the simulator's form.")] = True,
+    seed: SeedOption = 0,
+    device: DeviceOption = "cpu",
+    **flags: Any,
+) -> None:
+    """Infer the simulator's unknown inputs from physical tests.
+
+    The folder gets the estimates, the samples, each test beside its prediction, and a report. Give it to predict for
+    predictions of reality, and to suggest for the simulator runs that would most narrow the unknowns.
+    """
+    from mfgp_embed import calibration
+    from mfgp_embed.calibration.measurements import read_tests
+    from mfgp_embed.report.calibration_page import write_calibration_page
+    from mfgp_embed.tables import read_table, write_csv
+
+    table_format = FormatSettings.check(flags).table_format
+    _check_replaceable(out)
+    model = load_model(folder, device)
+    entries = _priors(unknown or [], priors, model.input_names_)
+    table = read_tests(tests, model.fit_, list(entries), failed_value=failed_value or (), **table_format)
+    matrix = None if covariance is None else read_table(covariance)
+    with claimed(out):
+        options: dict[str, Any] = {"se": se or (), "covariance": matrix, "discrepancy": discrepancy}
+        result = calibration.calibrate(model, table, entries, random_state=seed, **options)
+        result.save(out)
+        write_csv(out / PARAMETERS, result.parameters.reset_index())
+        write_csv(out / SAMPLES, result.samples)
+        write_csv(out / COMPARISON, result.tests)
+        write_calibration_page(result, out / REPORT)
+    say_frame(result.parameters)
+    for line in ["", *map(str, result.findings), ""]:
+        say(line)
+    say(f"Wrote the calibration to {out}. Open {out / REPORT} to see it.")
+
+
+def load_calibration(path: Path, device: str) -> "Calibration | None":
+    """The calibration in a folder or in its own file, or `None` if the path names something else."""
+    file = path / CALIBRATION if path.is_dir() else path
+    if not file.is_file() or not _has_sign(file, CALIBRATION):
+        return None
+    from mfgp_embed.calibration import Calibration
+
+    return Calibration.load(file, device)
+
+
+def refuse_flags(**flags: Any) -> None:
+    """Refuse those of a command's flags that were given, since they mean nothing for a calibration."""
+    for name in filter(flags.get, flags):
+        raise SettingsError(f"--{name.replace('_', '-')} cannot be used with a calibration.")
+
+
+def suggest_runs(result: "Calibration", out: Path, count: Any, cost: Any, level: str | None, seed: Any) -> None:
+    """Write the simulator runs that would most narrow a calibration."""
+    from mfgp_embed.tables import write_csv
+
+    index = None if level is None else level_index(level, result.model.levels_)
+    write_csv(out, runs := result.suggest(count, cost=cost, level=index, random_state=seed))
+    say(f"Wrote {len(runs)} run{'s' * (len(runs) != 1)} to {out}. Add their results to the fit, and calibrate again.")
+    left = runs.attrs["spread_left"]
+    rest = " The tests' noise and the discrepancy matter more than the surrogate does." * (left > 0.9)
+    say(f"They should narrow the unknowns' intervals by about {1 - left:.0%}.{rest}")
+
+
+def _priors(names: list[str], path: Path | None, inputs: list[str]) -> dict[str, Any]:
+    """The file's entries, and `None` for each further name."""
+    from mfgp_embed.data.names import find
+    from mfgp_embed.tables import read_yaml
+    from mfgp_embed.uncertain.joint import input_named
+
+    entries = {
+        find(str(key), inputs, str(path)) or key: value for key, value in (read_yaml(path) if path else {}).items()
+    }
+    if not names and not entries:
+        raise SettingsError("Name the inputs to infer, each with --unknown NAME, or in the file of --priors.")
+    return dict.fromkeys(input_named(name, inputs) for name in names) | entries
+
+
+def _has_sign(file: Path, name: str) -> bool:
+    with file.open("rb") as stream:
+        return _SIGNS[name] in stream.read(_SIGN_WITHIN)
+
+
+def _check_replaceable(folder: Path) -> None:
+    """Refuse a folder in which a file would be replaced that no earlier calibration wrote."""
+    present = [name for name in _SIGNS if (folder / name).exists()]
+    for name in present:
+        check_unprotected(folder / name)
+        check_writable(folder / name)
+    whole = {CALIBRATION, PARAMETERS} <= set(present)  # a calibration's file alone was saved from Python
+    if foreign := [name for name in present if not (whole and _has_sign(folder / name, name))]:
+        raise SettingsError(
+            f"{folder} holds {', '.join(foreign)}, which no earlier calibrate wrote, and which this one would replace. "
+            "Choose another --out, or move such files."
+        )
