@@ -2,15 +2,19 @@
 
 import importlib
 import sys
+from functools import partial
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.linear_model import LinearRegression
 
 from experiments import calibration, coverage
 from mfgp_embed.datasets import example2, turbine, wing_stand_in
+from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.surrogate import estimator
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
@@ -35,6 +39,32 @@ def run(monkeypatch, capsys):
         return pd.DataFrame(rows, columns=header)
 
     return call
+
+
+@pytest.fixture
+def plane():
+    """A stand-in for the estimator, where a script's tables and scores are the subject. It keeps its `tables`."""
+
+    class Plane:
+        tables, dim_ = [], 1  # noqa: RUF012
+
+        def __init__(self, **_):
+            self.predict = (regression := LinearRegression()).predict
+            self._fit = regression.fit
+
+        def fit(self, X, y, fidelity=None, **_):
+            X, y, levels = np.asarray(X), np.asarray(y), np.zeros(len(X)) if fidelity is None else np.asarray(fidelity)
+            self.tables.append((X, y, levels))
+            self._fit(X[levels == levels.max()], y[levels == levels.max()])
+            return self
+
+        def predict_interval(self, X, noise):
+            return (mean := self.predict(X)), None, mean - 1, mean + 1
+
+        def summary(self):
+            return {"outputs": {"y": {"median_ess": 1}}}
+
+    return Plane
 
 
 @pytest.mark.parametrize("options", [["--start=truth"], ["--start=warm-up", "--link"]], ids=" ".join)
@@ -74,28 +104,50 @@ def test_calibrations_p_values_see_a_shift_and_a_wrong_spread_but_not_ties():
     assert p[2:].min() > 1e-3
 
 
-def test_cross_check(run):
-    assert np.isfinite(run("cross_check", "--draws=8").set_index("quantity").astype(float)).all(axis=None)
+def test_nuts_is_given_the_density_that_our_chain_samples(run):
+    script = importlib.import_module("cross_check")
+    spies = {"Posterior": Mock(wraps=script.Posterior), "NUTS": Mock(wraps=partial(script.NUTS, max_tree_depth=1))}
+    assert list(run("cross_check", "--draws=5", **spies)["quantity"]) == list(calibration.QUANTITIES[:-1])
+    [problem], potential = spies["Posterior"].call_args.args, spies["NUTS"].call_args.kwargs["potential_fn"]
+    (mean, sd), gaps = problem.normal_prior(), []
+    for vector, w in zip(*calibration.draw_from_prior(problem, 3, torch.Generator().manual_seed(0)), strict=True):
+        gaps.append(float(Posterior(problem)(vector, w)[0] + potential({"white": (vector - mean) / sd, "matrix": w})))
+    assert gaps == pytest.approx([gaps[0]] * 3, abs=1e-5)
 
 
-def test_cheap_levels(run):
-    table = run("cheap_levels", "--seeds=1", "--jobs=1", CHEAP=20, EXPENSIVE=10)
-    assert table[["alone", "noise", "misleading"]].astype(float).iloc[0].nunique() == 3
+def test_cheap_levels_differ_only_in_a_level_that_says_nothing_of_the_top(run, plane):
+    table = run("cheap_levels", "--seeds=1", "--jobs=1", MultiFidelityGP=plane, CHEAP=2000, EXPENSIVE=1000)
+    (X, y, _), *others = plane.tables
+    for inputs, values, levels in others:
+        np.testing.assert_array_equal(np.c_[inputs, values][levels == 1], np.c_[X, y])
+        assert abs(np.corrcoef(values[:1000], y)[0, 1]) < 0.13  # four standard errors
+    residual = np.sqrt(1 - LinearRegression().fit(X, y).score(X, y))  # so the test values are of the same function
+    assert table[["alone", "noise", "misleading"]].astype(float).iloc[0].tolist() == pytest.approx([residual] * 3, 0.15)
 
 
-def test_scale(run, tmp_path):
+def test_scale_adds_only_runs_or_idle_inputs(run, plane, tmp_path):
     wing, test = wing_stand_in()
-    wing[::5].to_csv(tmp_path / "larger.csv", index=False)
-    table = run("scale", tmp_path / "larger.csv", "--only=wing", wing_stand_in=lambda: (wing[::10], test))
-    assert list(table["rows"]) == ["24", "47", "24"]
+    pd.concat([wing, wing[:10]]).to_csv(tmp_path / "larger.csv", index=False)
+    table = run("scale", tmp_path / "larger.csv", "--only=wing", MultiFidelityGP=plane)
+    (X, y, levels), (more_runs, *_), (more_inputs, same, _) = plane.tables
+    assert [each.shape for each in (X, more_runs, more_inputs)] == [(235, 85), (245, 85), (235, 850)]
+    np.testing.assert_array_equal(np.c_[more_inputs[:, :85], same], np.c_[X, y])
+    miss = plane().fit(X, y, levels).predict(test.iloc[:, :85].to_numpy()) - test["lift_to_drag"]
+    expected = [np.sqrt(np.mean(miss**2)) / test["lift_to_drag"].std(ddof=0), np.mean(abs(miss) <= 1), 1]
+    assert table.loc[0, ["error", "coverage", "time ratio"]].astype(float).tolist() == pytest.approx(expected, 0.01)
 
 
-def test_kinds_cost(run, tmp_path):
+def test_kinds_cost_sets_each_kind_beside_the_same_table_without_it(run, plane, tmp_path):
     script = importlib.import_module("kinds_cost")
-    small = {"GRADIENT_RUNS": 3, "CURVE_RUNS": (8, 5), "TEST_RUNS": 4, "POINTS": {"curve": 2}}
-    table = run("kinds_cost", "--out", tmp_path / "rows.csv", in_own_process=script.measure, **small)
+    given = {"MultiFidelityGP": plane, "in_own_process": script.measure}
+    table = run("kinds_cost", "--only", "gradients", "curve", "--out", tmp_path / "rows.csv", **given)
     assert list(table["fit"]) == ["scalar", "gradients", "scalar", "curve"]
-    assert table["error"].nunique() == 4
+    assert list(table["time ratio"][::2]) == ["1", "1"]
+    (_, plain, _), (X, y, _), (_, scalar, _), (_, curve, _) = plane.tables
+    np.testing.assert_array_equal(np.r_[plain, scalar], np.r_[y, curve[:, 50]])
+    gradients = script.gradient_table(True)[0]["gradients"]
+    by_trapezoids = ((gradients[1:] + gradients[:-1]) / 2 * np.diff(X, axis=0)).sum(1)  # exact but for the sine
+    assert np.corrcoef(by_trapezoids, np.diff(y))[0, 1] > 0.6
 
 
 def test_speed(run):
