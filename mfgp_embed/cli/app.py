@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from mfgp_embed import __version__
+from mfgp_embed.cli.calibrate import calibrate
 from mfgp_embed.cli.check import check
 from mfgp_embed.cli.explore import explore
 from mfgp_embed.cli.export import export
@@ -29,6 +30,7 @@ COMMANDS: list[Callable[..., None]] = [
     validate,
     sensitivity,
     propagate,
+    calibrate,
     report,
     explore,
     suggest,

@@ -32,6 +32,8 @@ def load_model(folder: Path, device: str = "cpu") -> "MultiFidelityGP":
         if (folder / CHECKPOINT).exists():
             raise ModelFileError(f"The fit in {folder} is not finished. Run its command again with --resume.")
         fault = f"holds no {MODEL}" if folder.exists() else "does not exist"
+        if (folder / "calibration.safetensors").exists():
+            fault = "holds a calibration, which only predict and suggest take"
         raise ModelFileError(f"{folder} {fault}. Name the folder that was given to fit as --out.")
     from mfgp_embed.surrogate.estimator import MultiFidelityGP
 
