@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.data.levels import Label
+from mfgp_embed.inference.intervals import ENDS
 from mfgp_embed.model.model import Model
 from mfgp_embed.model.parameters import Values
 from mfgp_embed.model.power import PowerMap, PowerTransform
@@ -31,7 +32,7 @@ _WEAK_LINK = 0.2
 
 
 def _ends(draws: Tensor) -> Tensor:
-    return draws.quantile(draws.new_tensor([0.025, 0.975]), 0)
+    return draws.quantile(draws.new_tensor(ENDS), 0)
 
 
 class Powers(NamedTuple):

@@ -1,12 +1,10 @@
 """Running a fit: from checked data and settings to fitted outputs."""
 
 import json
-import math
 import secrets
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import torch
 from joblib import effective_n_jobs
@@ -20,7 +18,7 @@ from mfgp_embed.gp.blocks import EXACT_ROWS
 from mfgp_embed.gp.runs import evenly_spaced
 from mfgp_embed.inference.diagnostics import diagnose
 from mfgp_embed.inference.draws import Inferred
-from mfgp_embed.inference.mcmc.effort import EFFORTS
+from mfgp_embed.inference.mcmc.effort import effort_for
 from mfgp_embed.inference.methods import infer
 from mfgp_embed.inference.starts.points import Starts
 from mfgp_embed.model.terms.nonlinear_link import LinkTerm
@@ -101,7 +99,9 @@ def _fit(job: Job, settings: ModelSettings, seed: Seed, starts: Starts | None) -
     choose = settings.dim == "auto" and settings.embedding and starts is None and job.problem.model.dim > 1
     inferred, outputs = (yield from infer(job.problem, settings, seed, choose, starts)), []
     for k in range(len(job.outputs)):
-        outputs.append((yield from _finish(job, k, inferred, EFFORTS[settings.effort].kept)))
+        outputs.append(
+            (yield from _finish(job, k, inferred, effort_for(settings.effort, job.problem.model.input_dim).kept))
+        )
     # Outputs that share a projection share its dimension too.
     return [replace(output, dim=max(each.dim for each in outputs)) for output in outputs]
 
@@ -144,16 +144,9 @@ def _finish(job: Job, k: int, inferred: Inferred, most_kept: int) -> Procedure[F
         notes["label_scores"] = label_scores(output, data)
     if runs.changes is not None:
         notes["gradients"] = findings.gradients_used(output)
-    return replace(output, notes=_for_json(notes | findings.learned_scales(output, data.input_names)))
-
-
-def _for_json(value: Any) -> Any:
-    """With `None` for each number that is not finite, which would keep a finished fit from being saved."""
-    if isinstance(value, dict):
-        return {key: _for_json(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [_for_json(each) for each in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    notes |= findings.learned_scales(output, data.input_names)
+    # A number that is not finite would keep a finished fit from being saved.
+    return replace(output, notes=json.loads(json.dumps(notes), parse_constant=lambda _: None))
 
 
 def _fingerprint(data: TrainingData, settings: ModelSettings, own: OwnParts, earlier: dict[str, FittedOutput]) -> str:
