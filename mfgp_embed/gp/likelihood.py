@@ -6,7 +6,7 @@ Level i's terms touch only the rows of level i and above. Each companion of y ad
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -183,12 +183,24 @@ def density_and_g(matrix: Tensor, y: Tensor, companions: Tensor | None) -> tuple
     return value, weights, inverse.mul_(-1 - count).add_(both @ both.mT)
 
 
+class _Seeded(torch.autograd.Function):
+    """A scalar that has given gradients in some tensors. It spares the slow checks that `grad_outputs` get."""
+
+    @staticmethod
+    def forward(ctx: Any, seeds: Sequence[Tensor], *tensors: Tensor) -> Tensor:
+        ctx.seeds = [seed.sum_to_size(at.shape) for seed, at in zip(seeds, tensors, strict=True)]
+        return tensors[0].new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *ctx.seeds
+
+
 def finite_gradients(value: Tensor, seeds: list[Seed], leaves: Sequence[Tensor]) -> list[Tensor]:
     """The value and its gradient in each leaf. A chain where any of them is not finite gets -inf and zeros."""
-    outputs, cotangents = zip(
-        *((at, seed.sum_to_size(at.shape)) for at, seed in seeds if at.requires_grad), strict=True
-    )
-    gradients = torch.autograd.grad(outputs, leaves, cotangents, materialize_grads=True)
+    outputs, cotangents = zip(*(each for each in seeds if each[0].requires_grad), strict=True)
+    with torch.enable_grad():
+        gradients = torch.autograd.grad(_Seeded.apply(cotangents, *outputs), leaves, materialize_grads=True)
     flat = [gradient.reshape(*value.shape, -1) for gradient in gradients]
     sound = sum((each.sum(-1) for each in flat), value).isfinite()
     cleaned = (each.where(sound.unsqueeze(-1), 0.0).view_as(leaf) for each, leaf in zip(flat, leaves, strict=True))

@@ -17,8 +17,8 @@ from mfgp_embed.inference.starts.points import Starts
 from mfgp_embed.inference.starts.suspects import robust_starts
 from mfgp_embed.settings import ModelSettings
 
-# On a CPU, chains go in pairs, which share Python's overhead, unless their matrices have more rows than this.
-_MOST_PAIRED_ROWS = 400
+# On a CPU, chains in a batch share Python's overhead. They go in fours, and in pairs, up to these numbers of rows.
+_MOST_ROWS_IN_FOURS, _MOST_PAIRED_ROWS = 160, 400
 
 
 def infer(
@@ -49,7 +49,7 @@ def _sample(problem: Problem, settings: ModelSettings, seed: Seed, starts: Start
     if starts is None:
         starts = yield from robust_starts(problem, seed, settings.start != "random", iterations)
     if settings.resolved("link") != "linear":
-        problem, starts = yield from choose_link(problem, starts, settings.link == "nonlinear", iterations // 3)
+        problem, starts = yield from choose_link(problem, starts, settings.link == "nonlinear", iterations // 5)
     plan = Plan(settings.chains, warmup, draws, effort, _batch_size(problem, settings))
     inferred = yield from sample(problem, starts, plan, seed)
     if not problem.model.embedding.ordered:
@@ -66,4 +66,6 @@ def _batch_size(problem: Problem, settings: ModelSettings) -> int:
     if problem.model.device.type == "cuda":
         return settings.chains
     rows = max(split_into_blocks(runs)[0].size for runs in problem.runs)
+    if rows <= _MOST_ROWS_IN_FOURS:
+        return 4
     return 2 if settings.chains > 2 and rows <= _MOST_PAIRED_ROWS else 1

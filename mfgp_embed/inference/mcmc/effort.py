@@ -25,9 +25,9 @@ class Effort(NamedTuple):
 
 
 EFFORTS = {
-    "quick": Effort(12, 12, 8, 8, 9, 16, 15),
-    "standard": Effort(24, 60, 12, 24, 12, 16, 60),
-    "thorough": Effort(120, 400, 60, 750, 28, 100, 80, needs_ess=True),
+    "quick": Effort(12, 12, 8, 8, 9, 16, 30),
+    "standard": Effort(24, 60, 12, 24, 12, 16, 100),
+    "thorough": Effort(120, 400, 60, 750, 28, 100, 160, needs_ess=True),
 }
 
 # A chain takes longer to learn a direction that has many entries. Above this many inputs, the standard lengths above
