@@ -47,6 +47,7 @@ from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.points import initial_hyperparameters
 from mfgp_embed.model.model import Model
 from mfgp_embed.model.outliers import OutlierNoise
+from mfgp_embed.model.parameters import CORRECTION_SD, Role
 from mfgp_embed.model.power import PowerTransform
 from mfgp_embed.model.relevance import Relevance
 from mfgp_embed.model.terms.bowl import Bowl
@@ -115,10 +116,11 @@ def draw_from_prior(problem: Problem, count: int, generator: torch.Generator) ->
     """`(count, ...)` vectors and projections."""
     (mean, sd), model, random = problem.normal_prior(), problem.model, {"generator": generator, "dtype": torch.float64}
     vectors = mean + sd * torch.randn(count, problem.size, **random)
+    vectors += CORRECTION_SD * torch.randn(count, len(problem.corrections), **random) @ problem.corrections
     # For whole shapes, the a-th least of a + b - 1 uniform values has the Beta distribution.
     rate = torch.rand(count, sum(OUTLIER_RATE) - 1, **random).kthvalue(OUTLIER_RATE[0], keepdim=True).values
-    if "outlier" in model.layout:
-        model.layout.unpack(vectors)["outlier"].copy_(torch.rand(count, problem.rows, **random) < rate)
+    if Role.OUTLIER in model.layout:
+        model.layout.select(vectors, Role.OUTLIER).copy_(torch.rand(count, problem.rows, **random) < rate)
     return vectors, orthonormalize(torch.randn(count, model.input_dim, model.dim, **random))
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from mfgp_embed.inference.arviz_import import import_arviz
 from mfgp_embed.inference.draws import Draws
 from mfgp_embed.model.model import Model
+from mfgp_embed.model.parameters import Role
 from mfgp_embed.stiefel import orthonormalize
 
 GOOD_RHAT, GOOD_ESS = 1.05, 100.0
@@ -98,10 +99,9 @@ def projector_entries(model: Model, draws: Draws, dim: int) -> Tensor:
     if dim >= model.input_dim:
         return spans.new_empty(*spans.shape[:2], 0)
     if model.relevance is not None:
-        spans = values["relevance"].unsqueeze(-1) * spans
-    if dim < model.dim and "lengthscale" in values:
-        slopes = (values["amplitude"].unsqueeze(-1) / values["lengthscale"]).norm(dim=-2, keepdim=True)
-        spans = torch.linalg.svd(spans * slopes, full_matrices=False)[0]
+        spans = model.layout.select(draws.vectors, Role.RELEVANCE).exp().unsqueeze(-1) * spans
+    if dim < model.dim and Role.LENGTHSCALE in model.layout:
+        spans = torch.linalg.svd(spans * model.embedding.slopes(values).unsqueeze(-2), full_matrices=False)[0]
     spans = orthonormalize(spans[..., :dim])
     rows = spans[:, :, spans.square().sum((0, 1, 3)).argsort(descending=True)[:_PROJECTOR_INPUTS]]
     first, second = torch.triu_indices(rows.shape[2], rows.shape[2], device=rows.device)

@@ -12,6 +12,7 @@ from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.points import initial_hyperparameters, leading_columns
 from mfgp_embed.model.model import Model
+from mfgp_embed.model.parameters import Role
 from mfgp_embed.stiefel import orthonormalize
 
 LEAST_SHARE = 0.01
@@ -57,7 +58,7 @@ def paper_criteria(problem: Problem, vector: Tensor, projection: Tensor, fit: bo
 
 
 def _bare_optimum(bare: Problem, problem: Problem, vector: Tensor, projection: Tensor) -> Result:
-    start, noise = initial_hyperparameters(bare), bare.positions("noise")
+    start, noise = initial_hyperparameters(bare), bare.positions(Role.NOISE)
     bare.carry_over(start, problem, vector)
     start[noise] = initial_hyperparameters(bare)[noise]  # it must now cover what the other terms explained
     projection = orthonormalize(problem.relevance(vector) * projection[:, : bare.model.dim])

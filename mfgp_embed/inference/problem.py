@@ -12,7 +12,7 @@ from mfgp_embed.gp.blocks import split_into_blocks
 from mfgp_embed.gp.likelihood import Likelihood
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.model.model import Model
-from mfgp_embed.model.parameters import Parameter
+from mfgp_embed.model.parameters import Parameter, Role
 from mfgp_embed.model.relevance import normalize
 from mfgp_embed.model.terms.embedding import Embedding
 from mfgp_embed.model.terms.term import Term
@@ -98,21 +98,33 @@ class Problem:
         """The vector's prior means and standard deviations."""
         return self.gather(lambda parameter: parameter.mean), self.gather(lambda parameter: parameter.sd)
 
+    @cached_property
+    def corrections(self) -> Tensor:
+        """`(k, size)` for each upper level of each output, 1 at its amplitudes."""
+        rows = self.runs[0].x.new_zeros(len(self.models), self.model.num_levels, self.size)
+        for own, model, indices in zip(rows, self.models, self.indices, strict=True):
+            for parameter, positions in zip(
+                model.layout.parameters.values(), model.layout.unpack(indices).values(), strict=True
+            ):
+                if parameter.is_amplitude:
+                    own[[parameter.level_of(k) for k in range(parameter.size)], positions] = 1
+        return rows[:, 1:].flatten(0, 1)
+
     def relevance(self, vector: Tensor) -> Tensor:
         """`(D, 1)` tau at a vector, or ones if the model has none."""
-        if "relevance" not in self.model.layout:
+        if Role.RELEVANCE not in self.model.layout:
             return vector.new_ones(self.model.input_dim, 1)
-        return normalize(vector[self.positions("relevance")[0]].exp())[:, None]
+        return normalize(vector[self.positions(Role.RELEVANCE)[0]].exp())[:, None]
 
     def log_standardisation(self) -> float:
         """What turns a log density of the standardised values into one in the user's units."""
         maps = (model.output.affine.at(runs.levels) for model, runs in zip(self.models, self.runs, strict=True))
         return sum(float(each.log_jacobian(runs.y).sum()) for each, runs in zip(maps, self.runs, strict=True))
 
-    def positions(self, name: str) -> Tensor:
-        """Where a hyperparameter lies in the vector: `(outputs, *shape)` indices."""
+    def positions(self, role: Role) -> Tensor:
+        """Where the hyperparameter with this role lies in the vector: `(outputs, *shape)` indices."""
         pairs = zip(self.models, self.indices, strict=True)
-        return torch.stack([model.layout.unpack(own)[name] for model, own in pairs])
+        return torch.stack([model.layout.select(own, role) for model, own in pairs])
 
     def carry_over(self, vector: Tensor, source: "Problem", values: Tensor) -> None:
         """Copy into `vector` what it has in common with the `values` of another problem for the same outputs."""

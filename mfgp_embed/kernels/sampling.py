@@ -27,7 +27,7 @@ from mfgp_embed.inference.starts.search import find_starts
 from mfgp_embed.kernels.autoregressive import AutoregressiveMultiFidelityKernel
 from mfgp_embed.kernels.own_model import DeclaredParameters, NoNoise, OwnLikelihood, OwnProblem, default_prior
 from mfgp_embed.model.link import Link
-from mfgp_embed.model.parameters import Parameter
+from mfgp_embed.model.parameters import Parameter, Role
 from mfgp_embed.model.relevance import Relevance
 from mfgp_embed.model.transform import Transform
 from mfgp_embed.settings import ModelSettings
@@ -104,17 +104,18 @@ def _problems(model: ExactGP) -> tuple[OwnProblem, Problem]:
     fixed, path = not kernel.raw_projection.requires_grad, f"module.{name}"
     kernel.raw_projection.requires_grad_(False)
     coordinates = ModuleCoordinates(model)
-    coordinates.free.sort(key=lambda free: free.path != f"{path}.raw_relevance")  # the sampler wants it first
-    first, declared = coordinates.free[0] if coordinates.free else None, []
-    has_relevance = first is not None and first.path == f"{path}.raw_relevance" and first.is_positive and not fixed
+    declared = []
     for free in coordinates.free:
-        (mean, sd), size = default_prior(free, path, float(scale.log())), free.start.numel()
-        own, axis = ("relevance", "input") if has_relevance and free is first else (free.path, "entry")
-        declared.append(Parameter(own, {axis: size}, mean, sd, free.start.flatten(), positive=own == "relevance"))
+        prior, start = default_prior(free, path, float(scale.log())), free.start.flatten()
+        if free.path == f"{path}.raw_relevance" and free.is_positive and not fixed:
+            declared.append(Parameter("relevance", {"input": len(start)}, *prior, start, role=Role.RELEVANCE))
+        else:
+            declared.append(Parameter(free.path, {"entry": len(start)}, *prior, start, positive=False))
     if not declared:
         raise SettingsError("sample_posterior needs a model with a hyperparameter that requires a gradient.")
 
     levels_count, alone = kernel.num_levels, kernel.as_model()
+    has_relevance = any(each.role == Role.RELEVANCE for each in declared)
     inputs = Transform(x.mean(0), (1 / scale).expand(kernel.input_dim))
     output = Transform(y.mean().expand(levels_count), 1 / y.std(correction=0).clamp_min(1e-100).expand(levels_count))
     alone = replace(alone, inputs=inputs, output=output, relevance=Relevance() if has_relevance else None)

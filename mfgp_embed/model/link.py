@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfgp_embed.model.parameters import Parameter, Sizes, Values
+from mfgp_embed.model.parameters import Parameter, Role, Sizes, Values
 from mfgp_embed.model.part import Part
 
 # A level's weight on one further below is this times the sinh of its coordinate: near zero, but with heavy tails.
@@ -24,10 +24,11 @@ class Link(Part):
     skips: bool = False
 
     def parameters(self, sizes: Sizes) -> list[Parameter]:
-        rho = Parameter("rho", sizes.axes("upper_level"), 1.0, 1.0, positive=False, units="rho")
-        slope = Parameter("rho_slope", sizes.axes("upper_level", "direction"), 0.0, 0.5, positive=False, units="rho")
+        rho = Parameter("rho", sizes.axes("upper_level"), 1.0, 1.0, positive=False, units="rho", role=Role.RHO)
+        axes = sizes.axes("upper_level", "direction")
+        slope = Parameter("rho_slope", axes, 0.0, 0.5, positive=False, units="rho", role=Role.RHO_SLOPE)
         pairs = {"level_pair": (sizes.levels - 1) * (sizes.levels - 2) // 2}
-        skip = Parameter("skip", pairs, 0.0, _SKIP_SD, positive=False)
+        skip = Parameter("skip", pairs, 0.0, _SKIP_SD, positive=False, role=Role.SKIP)
         return [rho] * (self.fixed is None) + [slope] * self.sloped + [skip] * self.skips
 
     def rho(self, values: Values) -> Tensor:
@@ -37,12 +38,12 @@ class Link(Part):
         like = values["amplitude"]
         return like.new_tensor(self.fixed).expand(*like.shape[:-1], -1)
 
-    def coordinates(self, links: Tensor) -> dict[str, Tensor]:
+    def coordinates(self, links: Tensor) -> dict[Role, Tensor]:
         """Those of rho and the skips, if they are learned, from each level's `(L, L)` weights on the ones below."""
-        found, top = {} if self.fixed is not None else {"rho": links.diagonal(-1)}, len(links) - 1
+        found, top = {} if self.fixed is not None else {Role.RHO: links.diagonal(-1)}, len(links) - 1
         if self.skips:
             skips = [links[level + 2 :, level].flip(0) for level in reversed(range(top))]
-            found["skip"] = (torch.cat(skips) / _SKIP_SCALE).asinh()
+            found[Role.SKIP] = (torch.cat(skips) / _SKIP_SCALE).asinh()
         return found
 
     def weights(self, values: Values, levels: Tensor, projected: Tensor | None) -> Tensor:

@@ -73,7 +73,7 @@ class Model:
 
     @property
     def parts(self) -> list[Part]:
-        """Relevance comes first, where the sampler's coordinates expect it."""
+        """All that declares parameters."""
         parts = self.relevance, *self.terms, self.link, self.noise, self.inputs, self.output
         return [part for part in (*parts, self.labels, self.gradients) if part is not None]
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from mfgp_embed.model.parameters import Parameter, Sizes, Values
+from mfgp_embed.model.parameters import RESIDUAL_STARTS, Parameter, Role, Sizes, Values
 from mfgp_embed.model.part import Part
 
 NOISE_FLOOR = 1e-8
@@ -19,7 +19,12 @@ class Noise(Part):
     """Gaussian noise with a standard deviation for each level."""
 
     def parameters(self, sizes: Sizes) -> list[Parameter]:
-        return [Parameter("noise", sizes.axes("level"), -3.0, 2.0, start=_GENEROUS_LOG_NOISE, units="output")]
+        axes, others = sizes.axes("level"), dict.fromkeys(RESIDUAL_STARTS, _GENEROUS_LOG_NOISE - 1)
+        return [
+            Parameter(
+                "noise", axes, -3.0, 2.0, _GENEROUS_LOG_NOISE, units="output", role=Role.NOISE, other_starts=others
+            )
+        ]
 
     def by_level(self, values: Values) -> Tensor:
         """`(..., L)` variances of a new run."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from mfgp_embed.model.noise import Noise
-from mfgp_embed.model.parameters import Parameter, Sizes, Values
+from mfgp_embed.model.parameters import Parameter, Role, Sizes, Values
 
 OUTLIER_VARIANCE = 16.0
 """What an outlier adds to its noise, where its level's values have a variance of about 1."""
@@ -26,7 +26,7 @@ class OutlierNoise(Noise):
 
     def parameters(self, sizes: Sizes) -> list[Parameter]:
         start = [float(run in self.suspects) for run in range(self.runs)]
-        switches = Parameter("outlier", {"run": self.runs}, 0.0, math.inf, start, positive=False, discrete=True)
+        switches = Parameter("outlier", {"run": self.runs}, 0.0, math.inf, start, positive=False, role=Role.OUTLIER)
         return [*super().parameters(sizes), switches]
 
     def of_runs(self, values: Values, levels: Tensor, rows: Tensor) -> Tensor:

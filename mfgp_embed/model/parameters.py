@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from enum import StrEnum, auto
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -12,6 +13,14 @@ from mfgp_embed.errors import SettingsError
 
 Values = Mapping[str, Tensor]
 """Hyperparameters by name, in their natural form. Each may have leading axes of chains or draws."""
+
+
+CORRECTION_SD = 1.5
+"""All the log amplitudes of an upper level share a normal offset with this standard deviation, beside their own priors.
+Where a correction is slight, all its terms are then expected to be, and its few runs are not spent on idle ones."""
+
+RESIDUAL_STARTS = ("smooth", "residual")
+"""The searches that leave the function to the RBF or the Matern term on all inputs, and hold the embedding small."""
 
 
 class Sizes(NamedTuple):
@@ -29,6 +38,19 @@ class Sizes(NamedTuple):
         return {name: (known | {"lower_level": links, "upper_level": links})[name] for name in names}
 
 
+class Role(StrEnum):
+    """What a parameter is to the searches and the sampler. At most one parameter of a model has each role."""
+
+    RELEVANCE = auto()
+    LENGTHSCALE = auto()  # the embedding's, as is the next
+    AMPLITUDE = auto()
+    RHO = auto()
+    RHO_SLOPE = auto()
+    SKIP = auto()
+    NOISE = auto()
+    OUTLIER = auto()
+
+
 @dataclass(frozen=True)
 class Parameter:
     """A hyperparameter. Its coordinate in the vector is its logarithm if it is `positive`, and otherwise its value.
@@ -36,10 +58,10 @@ class Parameter:
     :param axes: the name and length of each axis.
     :param mean: of the coordinate's normal prior, in standardised units. Like `sd` and `start`, it is broadcast.
     :param start: where searches begin; by default at `mean`.
+    :param other_starts: where it begins instead in the searches of these names, each of which favours one term.
     :param units: `output` for an amplitude, which is a standard deviation in the units of its level, and `rho` for a
         ratio of two levels' units.
     :param shared: whether outputs that share a projection share this too.
-    :param discrete: whether it holds switches of 0 or 1, which a Gibbs move of their own updates.
     :param relevance_power: the power of a common factor on the relevance that this must follow to undo it.
     :param tied_to: a name and a power, if the runs fix this amplitude over that power of that parameter.
     """
@@ -52,9 +74,15 @@ class Parameter:
     positive: bool = True
     units: Literal["none", "output", "rho"] = "none"
     shared: bool = False
-    discrete: bool = False
     relevance_power: float = 0.0
     tied_to: tuple[str, float] | None = None
+    role: Role | None = None
+    other_starts: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether it holds switches of 0 or 1, which a Gibbs move of their own updates."""
+        return self.role == Role.OUTLIER
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -84,17 +112,22 @@ class Layout:
         for parameter in parameters:
             if self.parameters.setdefault(parameter.name, parameter) is not parameter:
                 raise SettingsError(f"Two parts of the model declare a parameter called {parameter.name!r}.")
+        self._names = {parameter.role: name for name, parameter in self.parameters.items()}
         self._device, self._sizes = device, [parameter.size for parameter in self.parameters.values()]
         self.size = sum(self._sizes)
         self._positive = self.gather(lambda parameter: parameter.positive).bool()
 
-    def __contains__(self, name: str) -> bool:
-        return name in self.parameters
+    def __contains__(self, role: Role) -> bool:
+        return role in self._names
 
-    def gather(self, field: Callable[[Parameter], Any]) -> Tensor:
+    def select(self, vector: Tensor, role: Role) -> Tensor:
+        """A view of the entries of `(..., size)` that have this role."""
+        return self.unpack(vector)[self._names[role]]
+
+    def gather(self, declared: Callable[[Parameter], Any]) -> Tensor:
         """`(size,)`: something that each parameter declares, repeated over its entries."""
         parts = (
-            torch.as_tensor(field(parameter), dtype=torch.float64, device=self._device).expand(parameter.shape)
+            torch.as_tensor(declared(parameter), dtype=torch.float64, device=self._device).expand(parameter.shape)
             for parameter in self.parameters.values()
         )
         return torch.cat([part.flatten() for part in parts])

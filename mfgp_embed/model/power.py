@@ -206,7 +206,7 @@ class PowerTransform(Transform):
     def __call__(self, values: Values) -> Map:
         return self.at_powers(self.powers(values))
 
-    @property
+    @cached_property
     def at_start(self) -> PowerMap:
         return self.at_powers(self._start_powers)
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -74,7 +75,7 @@ def select_levels(by_level: Tensor, levels: Tensor) -> Tensor:
     """`(..., n)` entries of `(..., L)` at `(..., n)` levels, with the leading axes broadcast."""
     if levels.ndim == 1:
         return by_level.index_select(-1, levels)
-    batch = torch.broadcast_shapes(by_level.shape[:-1], levels.shape[:-1])
+    batch = np.broadcast_shapes(by_level.shape[:-1], levels.shape[:-1])
     return by_level.expand(*batch, -1).gather(-1, levels.expand(*batch, -1))
 
 

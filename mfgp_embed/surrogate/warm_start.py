@@ -8,6 +8,7 @@ from mfgp_embed.errors import SettingsError
 from mfgp_embed.inference.mcmc.effort import effort_for
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.points import Starts, initial_hyperparameters, leading_columns
+from mfgp_embed.model.parameters import Role
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.devices import copy_to
 from mfgp_embed.surrogate.output import FittedOutput
@@ -33,10 +34,8 @@ def warm_start(problem: Problem, earlier: list[FittedOutput], settings: ModelSet
     elif model.embedding.ordered:
         problem = problem.with_dim(min(model.dim, first.model.dim))
     model = problem.model
-    same_terms = all(
-        (name in model.layout) == (name in first.model.layout)
-        for name in ("relevance", "lengthscale", "residual_amplitude", "rho", "rho_slope")
-    )
+    roles = Role.RELEVANCE, Role.LENGTHSCALE, Role.RHO, Role.RHO_SLOPE
+    same_terms = all((role in model.layout) == (role in first.model.layout) for role in roles)
     dims = range(first.dim, first.model.dim + 1) if settings.dim != "auto" else [model.dim]
     if model.dim not in dims or model.num_levels != first.model.num_levels or not same_terms:
         raise SettingsError("The fit to start from has another dimension, other levels or other terms in its model.")

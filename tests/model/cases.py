@@ -197,7 +197,8 @@ class Case:
             own = tau * v["level_relevance"][i] if model.relevance == Relevance(by_level=True) else tau
             own = own / math.sqrt(inputs)
             if model.relevance == Relevance(upper=True) and i > 0:
-                own = torch.nn.functional.normalize(tau.sqrt() * v["level_relevance"][i - 1], dim=0)
+                centre = (tau + 0.1) ** v["inherited_relevance"][i - 1]
+                own = torch.nn.functional.normalize(centre * v["level_relevance"][i - 1], dim=0)
             theta = math.sqrt(2) * v["lengthscale"][i]
             value = v["amplitude"][i] ** 2 * torch.exp(-(((tau * gap) @ self.projection / theta) ** 2).sum(-1))
             if model.has(Residuals):

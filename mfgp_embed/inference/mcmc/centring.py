@@ -22,6 +22,7 @@ from torch import Tensor
 from mfgp_embed.gp.likelihood import Evaluation
 from mfgp_embed.inference.posterior import Posterior, ProjectionConditional
 from mfgp_embed.inference.problem import Problem
+from mfgp_embed.model.parameters import Role
 from mfgp_embed.stiefel.geometry import qr_gradient, signed_qr
 
 
@@ -41,21 +42,23 @@ class Centring:
 
     def __init__(self, problem: Problem) -> None:
         model, self._follows = problem.model, problem.gather(lambda parameter: parameter.relevance_power)
-        self._inputs, self.active = model.input_dim, "relevance" in model.layout
+        self._inputs, self.active = model.input_dim, Role.RELEVANCE in model.layout
+        if self.active:
+            self._relevance = problem.positions(Role.RELEVANCE)[0]
         self._powers = self._follows.new_tensor([model.input_dim + model.dim - 1 - 2 * j for j in range(model.dim)])
         # Only the RBF's lengthscales can take up S, and only if nothing else reads the projected inputs.
         others = model.link.sloped or any(term.uses_projection for term in model.terms[1:])
-        self._shifts = self.active and "lengthscale" in model.layout and not others
+        self._shifts = self.active and Role.LENGTHSCALE in model.layout and not others
         self._is_lengthscale = self._follows.new_zeros(problem.size, model.dim)
         if self._shifts:
-            self._is_lengthscale.scatter_(0, problem.positions("lengthscale").reshape(-1, model.dim), 1.0)
+            self._is_lengthscale.scatter_(0, problem.positions(Role.LENGTHSCALE).reshape(-1, model.dim), 1.0)
 
     def scales(self, point: Tensor, curvature: Tensor) -> Scales:
         """Those at a point."""
         if not self.active:
             ones = point.new_ones(*point.shape[:-1], self._inputs, 1)
             return Scales(ones, ones, point)
-        logs = point[..., : self._inputs, None]
+        logs = point.index_select(-1, self._relevance).unsqueeze(-1)
         relevance = (logs - logs.mean(-2, keepdim=True)).exp()
         squares = relevance.square()
         rows = (1 + curvature[..., None, None] / self._inputs * squares).sqrt()
@@ -94,7 +97,7 @@ class Centring:
         gradient, dim, squares = gradient + prior_gradient, basis.shape[-1], scales.relevance[..., 0].square()
         by_input = ((by_shrunk * shrunk).sum(-1) + dim) * (1 - scales.rows[..., 0] ** -2)
         by_input += (gradient @ self._follows).unsqueeze(-1) * squares / squares.sum(-1, keepdim=True)
-        gradient[..., : self._inputs] -= by_input - by_input.mean(-1, keepdim=True)
+        gradient.index_add_(-1, self._relevance, by_input.mean(-1, keepdim=True) - by_input)
         return Evaluation(value + prior - dim * scales.rows.log().sum((-2, -1)), gradient, by_shrunk / scales.rows)
 
     def basis_density(

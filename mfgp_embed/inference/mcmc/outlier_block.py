@@ -15,6 +15,7 @@ from mfgp_embed.gp.linear_algebra import Solved
 from mfgp_embed.inference.mcmc.state import ChainState, Phase
 from mfgp_embed.inference.mcmc.target import Target
 from mfgp_embed.model.outliers import OUTLIER_VARIANCE, OutlierNoise
+from mfgp_embed.model.parameters import Role
 
 # Proposals in a sweep, for each block of runs. Early ones have all the outliers still to find.
 _PROPOSALS, _EARLY_PROPOSALS, _EARLY_SWEEPS = 2, 8, 10
@@ -35,7 +36,7 @@ class OutlierBlock:
         self._target = target
         pairs = enumerate(zip(target.problem.models, target.problem.indices, strict=True))
         self.outputs = [
-            (k, model.noise, model.layout.unpack(own)["outlier"])
+            (k, model.noise, model.layout.select(own, Role.OUTLIER))
             for k, (model, own) in pairs
             if isinstance(model.noise, OutlierNoise)
         ]

@@ -9,6 +9,7 @@ from torch import Tensor
 from mfgp_embed.inference.mcmc.hyperparameter_block import FIRST_STEP, LARGEST_STEP, NUDGE
 from mfgp_embed.inference.mcmc.state import ChainState, Phase, ProjectionTuning, blend
 from mfgp_embed.inference.mcmc.target import Target
+from mfgp_embed.model.parameters import Role
 from mfgp_embed.stiefel import State
 from mfgp_embed.stiefel.adaptation import jitter, log_step_change
 from mfgp_embed.stiefel.monte_carlo import Transitions, geodesic_steps
@@ -28,8 +29,8 @@ class ProjectionBlock:
         problem, self._target, self._num_steps = target.problem, target, num_steps
         counts = [runs.counts(problem.model.num_levels) for runs in problem.runs]
         self._counts = problem.runs[0].x.new_tensor(counts).unsqueeze(-1)
-        names = ("amplitude", "lengthscale") if "lengthscale" in problem.model.layout else ()
-        self._slopes = [problem.positions(name) for name in names]
+        roles = (Role.AMPLITUDE, Role.LENGTHSCALE) if Role.LENGTHSCALE in problem.model.layout else ()
+        self._slopes = [problem.positions(role) for role in roles]
 
     def initial_tuning(self, curvature: Tensor) -> ProjectionTuning:
         """For chains with a `(chains,)` guess of h."""

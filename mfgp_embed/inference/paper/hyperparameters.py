@@ -13,6 +13,7 @@ from mfgp_embed.inference.point.nested import Restricted
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.points import initial_hyperparameters
+from mfgp_embed.model.parameters import Role
 from mfgp_embed.stiefel import StepSize, with_gradient
 
 # The paper's priors: Beta on the correlation at unit distance, and inverse gamma (shape, scale) on the variances.
@@ -51,22 +52,16 @@ def _best_fit(problem: Problem, objective: Objective, vector: Tensor, projection
 def log_prior(posterior: Posterior, vector: Tensor) -> Tensor:
     """The paper's priors as a density of the vector, up to a constant. What it gives none for keeps the model's."""
     problem, total = posterior.problem, posterior.own_log_prior(vector)
-    layout = problem.model.layout
-    means, sds = (layout.unpack(problem.split(each)[0]) for each in problem.normal_prior())
-    for parts in map(layout.unpack, problem.split(vector)):
-        if "lengthscale" in parts:
-            # The correlation is exp(-rate), where rate = 1 / theta^2, and its Jacobian is 2 rate exp(-rate).
-            rate, (a, b) = torch.exp(-2 * parts["lengthscale"]) / 2, CORRELATION_PRIOR
-            total = total + ((b - 1) * torch.log(-torch.expm1(-rate)) - a * rate + rate.log()).sum()
-        for log_variance, (shape, scale) in (
-            (2 * parts["amplitude"], VARIANCE_PRIOR),
-            (2 * (parts["noise"] - parts["amplitude"]), RELATIVE_NOISE_PRIOR),
-        ):
-            total = total - (shape * log_variance + scale * torch.exp(-log_variance)).sum()
-        for name in ("base_kernel", "rho", "rho_slope"):
-            if name in parts:
-                total = total - ((parts[name] - means[name]) / sds[name]).square().sum() / 2
-    return total
+    if Role.LENGTHSCALE in problem.model.layout:
+        # The correlation is exp(-rate), where rate = 1 / theta^2, and its Jacobian is 2 rate exp(-rate).
+        rate, (a, b) = torch.exp(-2 * vector[problem.positions(Role.LENGTHSCALE)]) / 2, CORRELATION_PRIOR
+        total = total + ((b - 1) * torch.log(-torch.expm1(-rate)) - a * rate + rate.log()).sum()
+    amplitude, noise = (2 * vector[problem.positions(role)] for role in (Role.AMPLITUDE, Role.NOISE))
+    for log_variance, (shape, scale) in ((amplitude, VARIANCE_PRIOR), (noise - amplitude, RELATIVE_NOISE_PRIOR)):
+        total = total - (shape * log_variance + scale * torch.exp(-log_variance)).sum()
+    others = problem.gather(lambda parameter: parameter.role not in (Role.LENGTHSCALE, Role.AMPLITUDE, Role.NOISE))
+    mean, sd = problem.normal_prior()
+    return total - (others * (vector - mean) / sd).square().sum() / 2
 
 
 def by_sampling(

@@ -19,6 +19,7 @@ from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.points import Starts
 from mfgp_embed.inference.starts.search import climb_dimensions, find_starts
+from mfgp_embed.model.parameters import Role
 from mfgp_embed.stiefel import orthonormalize
 from mfgp_embed.stiefel.monte_carlo import LogDensity
 
@@ -54,7 +55,7 @@ def estimate(
         score = float(starts.scores[0])
         promising = not table or score > (table[-1]["score"] or -math.inf) + _LEAST_GAIN
         points = starts.points
-        if best is not None and not promising and "lengthscale" in current.model.layout:
+        if best is not None and not promising and Role.LENGTHSCALE in current.model.layout:
             points = [_widened(*best, current, starts)]  # only for the table, so one cheap round will do
         end = yield from _climb_from(current, objective, points, _MOST_ROUNDS if promising else 0)
         row = information_criterion(current, float(end["log_likelihood"]))
@@ -79,7 +80,7 @@ def estimate(
 def _widened(lower: Problem, end: Result, problem: Problem, starts: Starts) -> tuple[Tensor, Tensor]:
     """The optimum of the dimension below, with a further direction that does nothing yet."""
     vector = problem.normal_prior()[0]
-    vector[problem.positions("lengthscale")] += _IDLE_LOG_LENGTHSCALE
+    vector[problem.positions(Role.LENGTHSCALE)] += _IDLE_LOG_LENGTHSCALE
     problem.carry_over(vector, lower, end["vector"])
     return vector, orthonormalize(torch.cat([end["projection"], starts.projections[0][:, -1:]], 1))
 

@@ -24,7 +24,7 @@ from mfgp_embed.inference.problem import Problem
 from mfgp_embed.model.link import Link
 from mfgp_embed.model.model import Model
 from mfgp_embed.model.noise import NOISE_FLOOR
-from mfgp_embed.model.parameters import Values
+from mfgp_embed.model.parameters import Role, Values
 from mfgp_embed.model.terms.constant import Constant
 
 # Keeps beta and log v finite when the level below is constant, or explains this one exactly.
@@ -81,16 +81,18 @@ class Level:
         model, runs = problem.models[output], problem.runs[output]
         self._model, self._level, self._alone = model, level, _one_level(model, level)
         where, declared = model.layout.unpack(problem.indices[output]), self._alone.layout.parameters
-        own = {name: where[name] for name in declared if name != "rho"}
+        own = {name: where[name] for name in declared if declared[name].role != Role.RHO}
         for name, positions in own.items():
-            if name == "base_kernel":
+            if "base_parameter" in declared[name].axes:
                 first = sum(_one_level(model, lower).layout.parameters[name].size for lower in range(level))
                 own[name] = positions[first : first + declared[name].size]
             else:
                 own[name] = (positions[level] if "level" in declared[name].axes else positions).flatten()
-        self.own, self._noise = torch.cat(list(own.values())), own["noise"]
-        self._amplitudes = torch.cat([own[name] for name in own if declared[name].is_amplitude and name != "noise"])
-        rho = [where[name][level - 1].flatten() for name in ("rho", "rho_slope") if level and name in where]
+        self.own, self._noise = torch.cat(list(own.values())), problem.positions(Role.NOISE)[output, [level]]
+        amplitudes = torch.cat([own[name] for name in own if declared[name].is_amplitude])
+        self._amplitudes = amplitudes[amplitudes != self._noise]
+        links = [role for role in (Role.RHO, Role.RHO_SLOPE) if level and role in model.layout]
+        rho = [problem.positions(role)[output, level - 1].flatten() for role in links]
         self._rho = torch.cat([self.own[:0], *rho])
 
         runs = Runs(runs.x, model.output({}).at(runs.levels)(runs.y), runs.levels)

@@ -14,6 +14,7 @@ from mfgp_embed.inference.starts.directions import guess_directions
 from mfgp_embed.inference.starts.links import guess_links
 from mfgp_embed.inference.starts.points import Starts, initial_hyperparameters
 from mfgp_embed.inference.starts.relevance import guess_log_relevance
+from mfgp_embed.model.parameters import Role
 from mfgp_embed.stiefel import orthonormalize, sample_uniform
 
 _POLISHED = 3
@@ -45,9 +46,9 @@ def candidates(problem: Problem, below: Starts | None, from_data: bool, seed: Se
         own.carry_over(guess := initial_hyperparameters(own), problem, vector)
         starts = _screen(own, [orthonormalize(frame) for frame in frames], guess, seed.child("blends", dim))
         known = starts[0][1]
-    if model.embedding.ordered and "lengthscale" in model.layout:
+    if model.embedding.ordered and Role.LENGTHSCALE in model.layout:
         # A chain is slow to give up a direction that only fits noise, so one start begins with the first alone.
-        (last, frame), later = starts[-1], problem.positions("lengthscale")[..., 1:]
+        (last, frame), later = starts[-1], problem.positions(Role.LENGTHSCALE)[..., 1:]
         starts[-1] = last.index_put((later,), problem.normal_prior()[0][later] + 0.5), frame
     if below is not None:
         starts.append(_extend(problem, below, problem.relevance(starts[0][0]) * known))
@@ -62,16 +63,16 @@ def _guesses(problem: Problem, from_data: bool) -> tuple[Tensor, list[Tensor]]:
         return vector, []
     for own, runs, part in zip(problem.models, problem.runs, problem.split(vector), strict=True):
         values = own.layout.values(part)
-        runs = runs[values["outlier"][runs.numbers] == 0] if "outlier" in values else runs
+        runs = runs[own.layout.select(part, Role.OUTLIER)[runs.numbers] == 0] if Role.OUTLIER in own.layout else runs
         rows = replace(own, relevance=None).read(values, runs.x, runs.levels)[1][-1]
         scaled.append(Runs(rows, own.output(values).at(runs.levels)(runs.y), runs.levels))
     axes = None if model.gradients is None else model.gradients.axes
-    if "relevance" in model.layout and axes is None:
-        vector[problem.positions("relevance")] = guess_log_relevance(scaled)
+    if Role.RELEVANCE in model.layout and axes is None:
+        vector[problem.positions(Role.RELEVANCE)] = guess_log_relevance(scaled)
         scaled = [replace(runs, x=runs.x * problem.relevance(vector).mT) for runs in scaled]
     for own, runs, indices in zip(problem.models, scaled, problem.indices, strict=True):
-        for name, guess in own.link.coordinates(guess_links(runs, model.num_levels)).items():
-            vector[own.layout.unpack(indices)[name]] = guess
+        for role, guess in own.link.coordinates(guess_links(runs, model.num_levels)).items():
+            vector[own.layout.select(indices, role)] = guess
     if axes is not None:  # observed gradients show the directions better than any guess
         return vector, [axes[:, : model.dim]]
     return vector, [guess for runs in scaled for guess in guess_directions(runs, model.dim)]
@@ -81,8 +82,8 @@ def _screen(problem: Problem, frames: list[Tensor], guess: Tensor, seed: Seed) -
     """The likeliest few distinct frames, among these and blends of the best, each with the vector that suits it."""
     posterior, generator, dim = Posterior(problem), seed.generator(problem.model.device), problem.model.dim
     vectors = [guess.clone() for _ in _SCREENING_LENGTHSCALES]
-    if "lengthscale" in problem.model.layout:
-        where, (wiggly, smooth) = problem.positions("lengthscale"), map(math.log, _SCREENING_LENGTHSCALES)
+    if Role.LENGTHSCALE in problem.model.layout:
+        where, (wiggly, smooth) = problem.positions(Role.LENGTHSCALE), map(math.log, _SCREENING_LENGTHSCALES)
         for vector in vectors:
             vector[where[..., : 2 if problem.model.embedding.ordered else None]] = smooth
         vectors[0][where[..., 0]] = wiggly  # only one direction of several is likely to be so
@@ -115,7 +116,7 @@ def _extend(problem: Problem, below: Starts, frame: Tensor) -> tuple[Tensor, Ten
     """The best start of the dimension below, with what is most new in `frame` as a further, faint direction."""
     vector, known = initial_hyperparameters(problem, _FAINT_LENGTHSCALE), below.projections[0]
     lower = problem.with_dim(problem.model.dim - 1)
-    if "lengthscale" in problem.model.layout or below.vectors.shape[1] == lower.with_rbf().size:
+    if Role.LENGTHSCALE in problem.model.layout or below.vectors.shape[1] == lower.with_rbf().size:
         lower = lower.with_rbf()
     problem.carry_over(vector, lower, below.vectors[0])
     frame = orthonormalize(frame / problem.relevance(vector))

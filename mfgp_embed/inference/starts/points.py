@@ -3,9 +3,11 @@
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from mfgp_embed.inference.problem import Problem
+from mfgp_embed.model.parameters import Role
 
 
 class Starts(NamedTuple):
@@ -25,19 +27,20 @@ class Starts(NamedTuple):
 def initial_hyperparameters(problem: Problem, lengthscale: float | None = None) -> Tensor:
     """Where the parameters declare that searches begin, which any data can be fitted from."""
     vector = problem.gather(lambda parameter: parameter.mean if parameter.start is None else parameter.start)
-    if lengthscale is not None and "lengthscale" in problem.model.layout:
-        vector[problem.positions("lengthscale")] = vector.new_tensor(math.log(lengthscale))
+    if lengthscale is not None and Role.LENGTHSCALE in problem.model.layout:
+        vector[problem.positions(Role.LENGTHSCALE)] = vector.new_tensor(math.log(lengthscale))
     return vector
 
 
 def leading_columns(problem: Problem, vector: Tensor, projection: Tensor) -> tuple[Tensor, Tensor]:
     """The same point with its directions in order of the slope along them, so that the last can be cut off."""
-    if "lengthscale" not in problem.model.layout:
+    if Role.LENGTHSCALE not in problem.model.layout:
         return vector, projection
-    slopes = vector[problem.positions("amplitude")][..., None] - vector[problem.positions("lengthscale")]
-    sizes = slopes.exp().norm(dim=(0, 1)) * (problem.relevance(vector) * projection).norm(dim=0)
-    order, vector = sizes.argsort(descending=True), vector.clone()
-    for name, parameter in problem.model.layout.parameters.items():
-        if "direction" in parameter.axes:
-            vector[problem.positions(name)] = vector[problem.positions(name)[..., order]]
-    return vector, projection[:, order]
+    owners = [(model, own.clone()) for model, own in zip(problem.models, problem.split(vector), strict=True)]
+    slopes = torch.stack([model.embedding.slopes(model.layout.values(own)) for model, own in owners]).norm(dim=0)
+    order = (slopes * (problem.relevance(vector) * projection).norm(dim=0)).argsort(descending=True)
+    for model, own in owners:
+        for name, part in model.layout.unpack(own).items():
+            if "direction" in model.layout.parameters[name].axes:
+                part.copy_(part[..., order])
+    return problem.join([own for _, own in owners]), projection[:, order]

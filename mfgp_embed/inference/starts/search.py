@@ -1,6 +1,6 @@
 """The search for starts: candidates are polished on most of the runs and judged on the rest."""
 
-import itertools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -16,12 +16,13 @@ from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.candidates import candidates
 from mfgp_embed.inference.starts.holdout import Holdout, held_out_score
 from mfgp_embed.inference.starts.points import Starts, initial_hyperparameters
+from mfgp_embed.model.parameters import Role
 
 _TURNING_ITERATIONS, _CHECK_EVERY, _PATIENCE = 8, 5, 3
 # A start is dropped if its held-out log density is this far below the best one's. A short chain would not recover.
 _MARGIN = 10.0
-# The terms on all inputs that get a start of their own.
-_RESIDUALS = ("smooth", "residual")
+# A start that leaves the function to the residual has no W to sharpen, and gets this share of the iterations.
+_RESIDUAL_SHARE = 0.4
 
 
 def find_starts(
@@ -40,7 +41,8 @@ def find_starts(
         training = replace(problem, runs=tuple(map(thin, problem.runs)))
         [found] = yield Batch([Task(candidates, (training, below, from_data, seed.child("starts", model.dim)))], stage)
         point = found["guess"], found["projections"][0]
-        residuals = [name for name in _RESIDUALS if f"{name}_amplitude" in model.layout and below is None]
+        declared = {name for each in model.layout.parameters.values() if not each.role for name in each.other_starts}
+        residuals = sorted(declared) if below is None else []
         tasks = [Task(_fit_residual, (problem, thin, *point, name, iterations)) for name in residuals]
         points = zip(found["vectors"], found["projections"], strict=True)
         tasks += [Task(_polish, (problem, thin, *point, iterations)) for point in points]
@@ -59,61 +61,67 @@ def climb_dimensions(problem: Problem, seed: Seed, from_data: bool) -> Procedure
     return (yield from find_starts(problem, seed, from_data, starts))
 
 
+class _HeldOut:
+    """Follows a search on the runs that `thin` keeps, and remembers where the others were predicted best."""
+
+    def __init__(self, problem: Problem, thin: Callable[[Runs], Runs], vector: Tensor, projection: Tensor) -> None:
+        self._whole, self.part, self._iterations = Posterior(problem), Posterior(problem, thin), 0
+        self.best, self.score, self._since_best = (vector, projection), -math.inf, 0
+        self.judge(vector, projection)
+
+    def judge(self, vector: Tensor, projection: Tensor) -> None:
+        """Take the point as the best if it is."""
+        score = vector.new_tensor(held_out_score(self._whole, self.part, vector, projection))
+        score = self._whole.with_projection_prior(score, projection, projection)[0]
+        if score > self.score:
+            self.best, self.score, self._since_best = (vector, projection), float(score), 0
+
+    def overfits(self, vector: Tensor, projection: Tensor) -> bool:
+        """Whether the search, which has made one more iteration, has stopped predicting better."""
+        self._iterations, self._since_best = self._iterations + 1, self._since_best + 1
+        if self._iterations % _CHECK_EVERY == 0:
+            self.judge(vector, projection)
+        return self._since_best >= _PATIENCE * _CHECK_EVERY
+
+    def result(self, vector: Tensor, projection: Tensor) -> Result:
+        """A start with the best score."""
+        return {"vectors": vector, "projections": projection, "scores": vector.new_tensor(self.score)}
+
+
 def _fit_residual(
-    problem: Problem, thin: Callable[[Runs], Runs], vector: Tensor, projection: Tensor, term: str, iterations: int
+    problem: Problem, thin: Callable[[Runs], Runs], vector: Tensor, projection: Tensor, name: str, iterations: int
 ) -> Result:
     """A start for functions that a GP on all inputs explains best: the mode, with the embedding held small.
 
     Without W to overfit, a chain soon leaves a mode that is too sharp, but is slow to find the relevance by itself. So
     this does not stop early, and is only scored by the best that the held-out runs were predicted on the way.
     """
-    whole, part, vector, scores = Posterior(problem), Posterior(problem, thin), vector.clone(), []
-    vector[problem.positions(f"{term}_amplitude")] = vector[problem.positions("amplitude")]
-    vector[problem.positions("amplitude")] -= 3.0
-    vector[problem.positions(f"{term}_lengthscale")] -= 0.5
-    vector[problem.positions("noise")] -= 1.0
-    free, counter = problem.gather(lambda parameter: parameter.name != "amplitude"), itertools.count(1)
+    own = problem.gather(lambda parameter: parameter.other_starts.get(name, math.nan))
+    vector, free = vector.where(own.isnan(), own), problem.gather(lambda parameter: parameter.role != Role.AMPLITUDE)
+    held, length = _HeldOut(problem, thin, vector, projection), math.ceil(_RESIDUAL_SHARE * iterations)
 
     def watch(vector: Tensor, projection: Tensor) -> bool:
-        if next(counter) % _CHECK_EVERY == 0:
-            scores.append(held_out_score(whole, part, vector, projection))
+        held.overfits(vector, projection)
         return False
 
-    scores.append(held_out_score(whole, part, vector, projection))
-    vector = maximize(problem, part, vector, projection, iterations, move_projection=False, free=free, stop=watch)[0]
-    score = whole.with_projection_prior(vector.new_tensor(max(scores)), projection, projection)[0]
-    return {"vectors": vector, "projections": projection, "scores": score}
+    return held.result(
+        *maximize(problem, held.part, vector, projection, length, move_projection=False, free=free, stop=watch)
+    )
 
 
 def _polish(
     problem: Problem, thin: Callable[[Runs], Runs], vector: Tensor, projection: Tensor, iterations: int
 ) -> Result:
     """Climb the posterior of the runs that `thin` keeps, for as long as the others' predictions improve."""
-    whole, part = Posterior(problem), Posterior(problem, thin)
-
-    def judged(vector: Tensor, projection: Tensor) -> tuple[Tensor, Tensor, float]:
-        score = vector.new_tensor(held_out_score(whole, part, vector, projection))
-        return vector, projection, float(whole.with_projection_prior(score, projection, projection)[0])
-
-    best, iteration, best_iteration = judged(vector, projection), 0, 0
-
-    def overfits(vector: Tensor, projection: Tensor) -> bool:
-        nonlocal best, iteration, best_iteration
-        iteration += 1
-        if iteration % _CHECK_EVERY == 0 and (current := judged(vector, projection))[2] > best[2]:
-            best, best_iteration = current, iteration
-        return iteration - best_iteration >= _PATIENCE * _CHECK_EVERY
-
+    held = _HeldOut(problem, thin, vector, projection)
     # W first, or else the lengthscales would give up on a wiggly link before its direction was sharp enough to show it.
     if problem.model.projection_moves:
-        given = part.given(vector)
+        given = held.part.given(vector)
 
         def turning_only(vector: Tensor, projection: Tensor) -> Evaluation:
             value, gradient = given(projection)
             return Evaluation(value, torch.zeros_like(vector), gradient)
 
-        turned = judged(*maximize(part.problem, turning_only, vector, projection, _TURNING_ITERATIONS))
-        best = max(best, turned, key=lambda each: each[2])
-    last = judged(*maximize(part.problem, part, *best[:2], iterations, stop=overfits))
-    vector, projection, score = max(best, last, key=lambda each: each[2])
-    return {"vectors": vector, "projections": projection, "scores": vector.new_tensor(score)}
+        held.judge(*maximize(problem, turning_only, vector, projection, _TURNING_ITERATIONS))
+    held.judge(*maximize(problem, held.part, *held.best, iterations, stop=held.overfits))
+    return held.result(*held.best)

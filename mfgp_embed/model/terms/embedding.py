@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from mfgp_embed.model.parameters import Parameter, Sizes, Values
+from mfgp_embed.model.parameters import RESIDUAL_STARTS, Parameter, Role, Sizes, Values
 from mfgp_embed.model.profiles import RBF
 from mfgp_embed.model.terms.term import Inputs, Term
 
@@ -13,6 +13,11 @@ from mfgp_embed.model.terms.term import Inputs, Term
 _MEAN, _SD = 0.9, 0.7
 # Each further ordered column adds these to the mean and the sd, so that it stays idle until the runs need it.
 _MEAN_STEP, _SD_STEP = 0.6, 0.25
+
+
+def leading_amplitudes(sizes: Sizes) -> list[float]:
+    """Log amplitudes of a term that explains its level. A correction is expected to be smaller than the level."""
+    return [0.0] + [-1.0] * (sizes.levels - 1)
 
 
 @dataclass(frozen=True)
@@ -36,12 +41,18 @@ class Embedding(Term):
 
     def parameters(self, sizes: Sizes) -> list[Parameter]:
         mean, sd = self.lengthscale_prior(sizes.dim)
-        # A correction to a level is expected to be smaller than the level itself.
-        amplitudes = [0.0] + [-1.0] * (sizes.levels - 1)
+        axes, amplitudes = sizes.axes("level"), leading_amplitudes(sizes)
+        small = {name: [each - 3 for each in amplitudes] for name in RESIDUAL_STARTS}
         return [
-            Parameter("lengthscale", sizes.axes("level", "direction"), mean, sd, relevance_power=1),
-            Parameter("amplitude", sizes.axes("level"), amplitudes, 1.5, units="output"),
+            Parameter(
+                "lengthscale", sizes.axes("level", "direction"), mean, sd, relevance_power=1, role=Role.LENGTHSCALE
+            ),
+            Parameter("amplitude", axes, amplitudes, 1.5, units="output", role=Role.AMPLITUDE, other_starts=small),
         ]
+
+    def slopes(self, values: Values) -> Tensor:
+        """`(..., d)` the expected slope along each direction, over all levels. With base kernels it is unknown."""
+        return (values["amplitude"].unsqueeze(-1) / values["lengthscale"]).norm(dim=-2)
 
     def features(self, values: Values, inputs: Inputs) -> Tensor:
         assert inputs.projected is not None

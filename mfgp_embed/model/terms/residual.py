@@ -1,16 +1,27 @@
 """Terms on all inputs, for what the embedding misses. A linear fit and an ARD GP become special cases."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from mfgp_embed.model.parameters import Parameter, Sizes, Values
 from mfgp_embed.model.profiles import RBF, DotProduct, Matern52, Profile, Sum
+from mfgp_embed.model.terms.embedding import leading_amplitudes
 from mfgp_embed.model.terms.term import Inputs, Term
 
 SMALL_AMPLITUDE = (-2.5, 1.5)
 """The prior of a log amplitude that gives the embedding the first chance to explain the runs."""
+
+
+def _stationary(name: str, sizes: Sizes, amplitude: Any, lengthscale: float, tie: float) -> list[Parameter]:
+    """A term's amplitude and lengthscale with these prior means. In the search of its name, it explains the levels."""
+    axes, tied_to, own = sizes.axes("level"), (f"{name}_lengthscale", tie), {name: leading_amplitudes(sizes)}
+    return [
+        Parameter(f"{name}_amplitude", axes, amplitude, 1.5, units="output", tied_to=tied_to, other_starts=own),
+        Parameter(tied_to[0], axes, lengthscale, 0.8, relevance_power=1, other_starts={name: lengthscale - 0.5}),
+    ]
 
 
 class _OnAllInputs(Term):
@@ -45,11 +56,7 @@ class Residual(_OnAllInputs):
     profile = Matern52()
 
     def parameters(self, sizes: Sizes) -> list[Parameter]:
-        axes, tie = sizes.axes("level"), ("residual_lengthscale", 1.5)
-        return [
-            Parameter("residual_amplitude", axes, *SMALL_AMPLITUDE, units="output", tied_to=tie),
-            Parameter("residual_lengthscale", axes, 0.5, 0.8, relevance_power=1),
-        ]
+        return _stationary("residual", sizes, SMALL_AMPLITUDE[0], 0.5, 1.5)
 
     def scales(self, values: Values, inputs: Inputs) -> Tensor:
         return inputs.scales / values["residual_lengthscale"][..., None, None]
@@ -67,13 +74,8 @@ class Residuals(_OnAllInputs):
     """
 
     def parameters(self, sizes: Sizes) -> list[Parameter]:
-        axes, means = sizes.axes("level"), [-1.0] + [-2.0] * (sizes.levels - 1)
-        return [
-            *Linear().parameters(sizes),
-            *Residual().parameters(sizes),
-            Parameter("smooth_amplitude", axes, means, 1.5, units="output", tied_to=("smooth_lengthscale", 2.0)),
-            Parameter("smooth_lengthscale", axes, 1.0, 0.8, relevance_power=1),
-        ]
+        smooth = _stationary("smooth", sizes, [each - 1 for each in leading_amplitudes(sizes)], 1.0, 2.0)
+        return [*Linear().parameters(sizes), *Residual().parameters(sizes), *smooth]
 
     def amplitude(self, values: Values, inputs: Inputs) -> Tensor:
         return inputs.standardised.new_ones(1, 1)
