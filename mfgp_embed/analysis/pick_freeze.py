@@ -119,7 +119,7 @@ def sampled_indices(
         moments: Any = 0.0
         for rows in np.array_split(block, min(len(block) * width // _POINTS_AT_A_TIME + 1, len(block))):
             # The estimators multiply values within a row only, so a row is the group that must be sampled jointly.
-            x = output.data.with_fillers(design.points(rows))
+            x = output.fit.data.with_fillers(design.points(rows))
             sampled = torch.cat([each.at_groups(x) for each in functions], -1)
             values = coordinates(torch.cat([reference.mean(x)[..., None, :], sampled], -2))
             moments = moments + design.moments(values.permute(2, 1, 3, 0).cpu().numpy(), rows) * len(rows) / len(block)

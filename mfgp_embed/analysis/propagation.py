@@ -24,7 +24,7 @@ from mfgp_embed.reliability.source import MAX_VALUES, read_source, typical_point
 from mfgp_embed.reliability.strata import Samples, rounds, summary
 from mfgp_embed.reliability.subset import subset_simulation
 from mfgp_embed.surrogate.expansion import Expansion, FewDraws, expansions
-from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
+from mfgp_embed.surrogate.fit import Fit, Fitted
 from mfgp_embed.uncertain.joint import UncertainInputs, normal_points
 from mfgp_embed.uncertain.of_model import coded_points
 
@@ -52,7 +52,8 @@ def propagate(
     :param inputs: a table of samples, or by name a scipy distribution, a number, or a mapping such as
         `{"distribution": "lognorm", "mean": 5, "sd": 0.5}`, and perhaps the keys `correlations` and `samples`. An input
         may also take a list of values or labels, or probabilities by those. One that is left out stays at its mean in
-        the runs, or at its commonest label.
+        the runs, or at its commonest label. A table's results are used where its column `fidelity` names a cheaper
+        level, and so are the runs of `model.condition`.
     :param samples: how many to draw from distributions. Each probability takes a sixth as many, and at least 16,384.
     :param above: a limit whose probability of being exceeded is wanted, or a list; with several outputs, by name.
         A limit on a curve's pattern is passed if any of its columns passes it.
@@ -68,13 +69,13 @@ def propagate(
         propagate(model, {"chord": scipy.stats.norm(1.2, 0.01), "twist": 2.0}, above=0.031).loc["drag"]
     """
     sides = {"above": above, "below": below}
-    return scatter_and_failure(fit_of(model), inputs, samples, quantiles, sides, weights, level, random_state)[0]
+    return scatter_and_failure(model, inputs, samples, quantiles, sides, weights, level, random_state)[0]
 
 
 @torch.inference_mode(False)
 @torch.no_grad()
 def scatter_and_failure(
-    fit: Fit,
+    model: Fitted,
     inputs: Any,
     samples: int,
     quantiles: Sequence[float],
@@ -84,11 +85,11 @@ def scatter_and_failure(
     random_state: int,
 ) -> tuple[pd.DataFrame, Failure | None]:
     """The table of `propagate`, and if there are limits `above` or `below` among the `sides`, what `failure` gives."""
+    fit, source = read_source(model, inputs, weights, level)
     index, rng = fit.level(level), np.random.default_rng(whole_number(random_state, "random_state", 0))
     probabilities = arrays.probabilities(quantiles, "quantiles") if np.size(quantiles) else []
     samples = whole_number(samples, "samples", 2, MAX_VALUES // len(fit.data.input_names))
     limits = read_limits(outputs := expansions(fit, index), **sides)
-    source = read_source(fit, inputs, weights, index)
     if isinstance(bulk := source, UncertainInputs):
         x = coded_points(bulk, fit.data, normal_points(samples, len(bulk.names), rng))
         fit.region.warn_if_unlike(x.cpu().numpy(), index)

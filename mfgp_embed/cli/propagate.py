@@ -9,7 +9,8 @@ import typer
 from mfgp_embed.cli.analyses import LevelOption, SeedOption, read_inputs_file, say_frame, say_inputs, write_frame
 from mfgp_embed.cli.config import FormatSettings
 from mfgp_embed.cli.flags import with_flags
-from mfgp_embed.cli.folder import DeviceOption, FolderArgument, level_index, load_model
+from mfgp_embed.cli.folder import DeviceOption, FolderArgument, level_index, load_model, read_settings
+from mfgp_embed.cli.given import GivenLevelOption, GivenOption, with_given_runs
 from mfgp_embed.cli.messages import say
 from mfgp_embed.cli.writing import check_csv_target
 from mfgp_embed.errors import SettingsError
@@ -36,6 +37,8 @@ def propagate(
         int | None, typer.Option(metavar="N", help="How many to draw from distributions.  [default: 100000]")
     ] = None,
     weights: Annotated[str | None, typer.Option(metavar="COLUMN", help="Column of the samples' weights.")] = None,
+    given: GivenOption = None,
+    given_level: GivenLevelOption = None,
     level: LevelOption = None,
     out: Annotated[Path | None, typer.Option(metavar="PATH", help="CSV file for the statistics.")] = None,
     seed: SeedOption = 0,
@@ -53,13 +56,19 @@ def propagate(
     table_format, is_yaml = FormatSettings.check(flags).table_format, inputs.suffix.lower() in (".yaml", ".yml")
     if samples is not None and not is_yaml:
         raise SettingsError(f"--samples is for distributions in a .yaml file. Every row of {inputs} is used.")
+    if given_level is not None and not given:
+        raise SettingsError("--given-level is the level of the runs in --given, so it needs that.")
     if out is not None:
         check_csv_target(out)
     probabilities = [_number(word, "--quantiles") for word in quantiles.split(",")]
     model = load_model(folder, device)
     from mfgp_embed.analysis.propagation import SAMPLES, scatter_and_failure
 
-    fit, index = model.fit_, level_index(level, model.levels_)
+    for path in given or ():
+        fitted = read_settings(folder)
+        with_errors = model.grouped_fit_.data.schema.with_errors(fitted.se if fitted else [])
+        model = with_given_runs(model, path, with_errors, fitted, given_level, table_format)
+    fit, index = model.grouped_fit_, level_index(level, model.levels_)
     schema, outputs = fit.data.schema, list(fit.columns)
     limits = {"above": _limits(above, "--above", outputs), "below": _limits(below, "--below", outputs)}
     source: Any

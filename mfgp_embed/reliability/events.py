@@ -52,7 +52,7 @@ class Event:
 
     def points(self, inputs: UncertainInputs, u: np.ndarray) -> Tensor:
         """The coded points at `(m, d)` points of standard normal space."""
-        return coded_points(inputs, self.limits[0].output.data, u)
+        return coded_points(inputs, self.limits[0].output.fit.data, u)
 
     def proposal(self, inputs: UncertainInputs, rng: np.random.Generator) -> Proposal:
         """One for where the surrogate's mean fails, and for where the truth may fail though the mean does not.

@@ -19,7 +19,7 @@ from mfgp_embed.reliability.source import MAX_VALUES, Source, read_source, typic
 from mfgp_embed.reliability.strata import Samples, rounds, summary
 from mfgp_embed.reliability.subset import LEAST_PROBABILITY
 from mfgp_embed.surrogate.expansion import expansions
-from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
+from mfgp_embed.surrogate.fit import Fit, Fitted
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -73,12 +73,11 @@ def failure(
     :param joint: with several limits, add the rows ("any", "limit") and ("all", "limits").
     :param samples: how many to draw for each probability, by importance sampling.
     """
-    fit = fit_of(model)
+    fit, source = read_source(model, inputs, weights, level)
     index, rng = fit.level(level), np.random.default_rng(whole_number(random_state, "random_state", 0))
     if not (limits := read_limits(expansions(fit, index), above, below)):
         raise SettingsError("A failure needs a limit. Give above or below.")
     count = whole_number(samples, "samples", _TYPICAL, MAX_VALUES // len(fit.data.input_names))
-    source = read_source(fit, inputs, weights, index)
     tables, points, shares, proposals = [], {}, {}, list[Proposal]()
     for row, event in _events(fit, source, limits, rng, joint).items():
         if isinstance(source, Samples):

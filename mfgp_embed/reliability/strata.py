@@ -63,7 +63,8 @@ def rounds(
     """
     runs = max(int((each.groups[0].runs.levels == each.level).sum()) for each in outputs)
     count, order = int(np.clip(_STRATA_PER_RUN * runs, _FEWEST_STRATA, _MOST_STRATA)), ranking.argsort(kind="stable")
-    count //= 2 if limit and samples.drawn else 1
+    given = outputs[0].fit.further is not None
+    count = _FEWEST_STRATA // 2 if given else count // 2 if limit and samples.drawn else count
     failing = int((ranking < 0).sum()) if limit and len(order) > count else 0
     first = strata(failing, count // 2)
     starts = np.r_[first, failing + strata(len(order) - failing, count - len(first))]
@@ -72,12 +73,16 @@ def rounds(
     generator = torch.Generator(samples.x.device).manual_seed(int(rng.integers(2**63)))
     # A point estimate has one draw, but its functions must still be spread over many choices of samples.
     turns = _ROUNDS if samples.drawn or len(starts) < len(order) else min(len(outputs[0].groups[0].kept), _ROUNDS)
+    size = _FUNCTIONS // turns
     for turn in range(turns):
-        picked = np.searchsorted(reached, rng.uniform(reached[starts], reached[ends])) - 1
-        rows, functions = order[picked.clip(starts, ends - 1)], {}
-        for output in outputs:
-            sampled = Draw(output, (turn + 0.5) / turns).sample(samples.x[rows], _FUNCTIONS // turns, generator)
-            functions[output] = sampled, output.left_out(_FUNCTIONS // turns, generator)
+        if not turn or not given:  # Conditioning on the samples' own runs is costly, so those samples then stay.
+            picked = np.searchsorted(reached, rng.uniform(reached[starts], reached[ends])) - 1
+            x = samples.x[rows := order[picked.clip(starts, ends - 1)]]
+            known = {output: output.knowing(x, turns) for output in outputs}
+        functions = {
+            output: (Draw(own, (turn + 0.5) / turns).sample(x, size, generator), own.left_out(size, generator))
+            for output, own in known.items()
+        }
         totals = np.add.reduceat(weights * rng.exponential(size=len(order)) if samples.drawn else weights, starts)
         yield Round(rows, totals / totals.sum(), np.add.reduceat(weights, starts), functions)
 

@@ -16,6 +16,7 @@ from mfgp_embed.surrogate.expansion import FewDraws, expansions
 from mfgp_embed.surrogate.fit import Fitted, fit_of
 from mfgp_embed.uncertain.joint import UncertainInputs, normal_points
 from mfgp_embed.uncertain.of_model import coded_points, model_inputs
+from mfgp_embed.uncertain.reading import is_number
 
 _SAMPLES, _BINS, _SHOWN = 2**13, 60, (0.0005, 0.9995)
 _MOST_BARS, _BAR_INCHES, _NAME_INCHES = 12, 0.22, 1.6
@@ -61,7 +62,7 @@ def plot_shares(found: Failure, row: tuple[str, str] | None = None) -> Figure:
     table = found.by_input(row or found.shares.index[0])
     shown, rest = table[:_MOST_BARS], table["share"][_MOST_BARS:]
     names = [fitted_label(name, _NAME_INCHES) for name in shown.index] + [f"{len(rest)} others"] * bool(len(rest))
-    notes = [f"at {value:.4g}" if isinstance(value, float) else "" for value in shown["value"]]
+    notes = [f"at {value:.4g}" if is_number(value) else "" for value in shown["value"]]
     figure, [axes] = panels(0.7 + _BAR_INCHES * len(names), left=0.2 + max(map(inches, names)), top=0.1, right=0.9)
     bars = axes.barh(range(len(names)), [*shown["share"], rest.sum()][: len(names)], color=BLUE, height=0.7)
     axes.bar_label(bars, [*notes, ""][: len(names)], padding=3, fontsize=9)

@@ -5,16 +5,16 @@ which is its standardised value.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from mfgp_embed.surrogate.conditioning import by_group, whole
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.sample_functions import SampleFunctions, means_at, moments_at
-from mfgp_embed.surrogate.training_data import TrainingData
 
 _FEW_DRAWS = 3
 
@@ -23,13 +23,14 @@ _FEW_DRAWS = 3
 class Expansion:
     """An output with P columns, at one level.
 
+    :param fit: its `further` runs are not in the `groups`. `knowing` and `FewDraws.mean` take them in.
     :param groups: each stands for the coefficients that share its covariance.
     :param weights: `(S, n, size)` K^-1 y of each group's coefficients.
     """
 
     name: str
     columns: list[str]
-    data: TrainingData
+    fit: Fit
     level: int
     groups: list[FittedOutput]
     weights: list[Tensor]
@@ -50,6 +51,22 @@ class Expansion:
         if left_out is not None:
             values = values + left_out[..., columns]
         return values.exp() if self.logged else values
+
+    def knowing(self, x: Tensor, draws: int) -> "Expansion":
+        """The same, given the fit's further runs at the designs of `(m, D)` points, with at most this many draws."""
+        return self if self.fit.further is None else self.of(whole(self.alone(draws), x))
+
+    def alone(self, draws: int) -> Fit:
+        """The fit with at most this many draws, and with further runs of this output only, which spares time."""
+        runs = self.fit.further
+        assert runs is not None
+        y, columns = torch.full_like(runs.y, torch.nan), self.fit.columns[self.name]
+        y[:, columns] = runs.y[:, columns]
+        return replace(self.fit.thinned(draws), further=replace(runs, y=y))
+
+    def of(self, fit: Fit) -> "Expansion":
+        """That of the same output and level in another fit."""
+        return next(each for each in expansions(fit, self.level) if each.name == self.name)
 
     def left_out(self, count: int, generator: torch.Generator) -> Tensor | None:
         """`(count, P)` samples of what a curve's modes leave out."""
@@ -83,13 +100,18 @@ class FewDraws:
     """A rough posterior of the coefficients from a few draws, which is cheap enough to rank and to search by."""
 
     def __init__(self, expansion: Expansion) -> None:
-        self._level, self._groups = expansion.level, []
+        self._expansion, self._level, self._groups = expansion, expansion.level, []
         for group, weights in zip(expansion.groups, expansion.weights, strict=True):
             step = math.ceil(len(group.kept) / _FEW_DRAWS)
             self._groups.append((group.predictive(slice(step // 2, None, step)), weights[step // 2 :: step]))
 
     def mean(self, x: Tensor) -> Tensor:
         """`(m, k)` at `(m, D)` points."""
+        if (own := self._expansion).fit.further is not None:
+            means = x.new_empty(len(x), len(own.modes))
+            for rows, part in by_group(own.alone(_FEW_DRAWS), x):
+                means[rows] = FewDraws(own.of(part)).mean(x[rows])
+            return means
         return torch.cat([means_at(each, x, self._level, weights).mean(0) for each, weights in self._groups], -1)
 
     def moved(self, x: Tensor, scores: Tensor) -> Tensor:
@@ -102,7 +124,7 @@ class FewDraws:
 
 def expansions(fit: Fit, level: int) -> list[Expansion]:
     """Of the scalar outputs, and then of the curves."""
-    found, where = [], (fit.data, level)
+    found, where = [], (fit, level)
     for output in fit.outputs:
         centre, scale = (each[level, None] for each in output.scaling)
         weights = [output.weights[..., None]]

@@ -6,6 +6,7 @@ Inputs are raw. Values are in the user's units, standardised.
 import torch
 from torch import Tensor
 
+from mfgp_embed.gp.exact_runs import Roughness
 from mfgp_embed.gp.linear_algebra import stable_cholesky
 from mfgp_embed.gp.predictive import Predictive, chunk_rows
 
@@ -50,9 +51,14 @@ class SampleFunctions:
         self._shape, weights = (count, weights.shape[1]), weights.repeat(1, count)
         self._process, self._level, self._weights, self._generator = process, level, weights, generator
         self._anchors, prior = process.embed(anchors, level), anchors.new_zeros(len(anchors), len(anchors))
+        # Being nearly the same design is not transitive, which among dense anchors would leave no valid covariance.
+        terms = [
+            each._replace(features=2 * (each.features / 2).round()) if isinstance(each.term, Roughness) else each
+            for each in self._anchors
+        ]
         for end in range(_ANCHOR_ROWS, len(anchors) + _ANCHOR_ROWS, _ANCHOR_ROWS):  # the lower triangle is enough
             rows, columns = slice(end - _ANCHOR_ROWS, end), slice(end)
-            left, right = ([each.rows(own) for each in self._anchors] for own in (rows, columns))
+            left, right = ([each.rows(own) for each in terms] for own in (rows, columns))
             prior[rows, columns] = process.between(left, right)
         cross = process.with_runs(self._anchors)
         self._whitened = process.whiten(cross)
