@@ -1,8 +1,8 @@
 """How much an output scatters when its inputs do, and how sure the surrogate is of that.
 
 A statistic of the scatter is computed once for each of many functions drawn from the posterior, at strata of the
-samples. A curve's columns rank the samples differently. Its strata follow the leading coefficient, and what they get
-wrong of the predicted curves is taken off as a control variate.
+samples. What the strata get wrong of the predicted values is taken off as a control variate. That matters most for a
+curve, whose strata follow its leading coefficient though each column ranks the samples differently.
 """
 
 from collections.abc import Mapping, Sequence
@@ -120,9 +120,9 @@ def _scatter(output: Expansion, samples: Samples, probabilities: list[float], rn
         values = (output.values(coefficients, columns, left_out).cpu().numpy() for columns in pieces)
         return np.concatenate([_statistics(each, weights, probabilities, stepped) for each in values], -1)
 
-    found, exact = [], of(samples.weights, predicted[:, None]) if output.curve else 0.0
+    found, exact = [], of(samples.weights, predicted[:, None])
     for each in rounds([output], samples, predicted[:, 0].cpu().numpy(), rng):
-        error = of(each.exact_weights, predicted[each.rows, None]) - exact if output.curve else 0.0
+        error = of(each.exact_weights, predicted[each.rows, None]) - exact
         found.append(of(each.weights, *each.functions[output]) - error)
     draws = np.concatenate(found, 1).transpose(1, 2, 0)
     names = ["mean", "sd", *(f"q{probability:.15g}" for probability in probabilities)]

@@ -12,12 +12,11 @@ from mfgp_embed.analysis.intervals import with_interval
 from mfgp_embed.analysis.pick_freeze import ShapleyDesign, SobolDesign, sampled_indices
 from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.data.names import as_list, listed
-from mfgp_embed.data.patterns import is_pattern, matching
 from mfgp_embed.errors import DataError, SettingsError, warn
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.surrogate.expansion import Expansion, expansions
 from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
-from mfgp_embed.uncertain.joint import SAMPLES, UncertainInputs, input_named, normal_points
+from mfgp_embed.uncertain.joint import SAMPLES, UncertainInputs, inputs_named, normal_points
 from mfgp_embed.uncertain.of_model import coded_points, model_inputs, over_the_runs
 
 Inputs = Mapping[str, Any] | UncertainInputs | None
@@ -79,13 +78,9 @@ def grouped(inputs: UncertainInputs, groups: Groups, names: Sequence[str]) -> di
     """The group of each input that scatters. :param names: all of the model's inputs."""
     found: dict[str, str] = {}
     for group, members in groups.items() if isinstance(groups, Mapping) else ((g, g) for g in as_list(groups)):
-        for word in map(str, as_list(members)):
-            own = matching(word, names) if is_pattern(word) and word not in names else [input_named(word, names)]
-            if not own:
-                raise SettingsError(f"No input matches {word!r}. The inputs are {listed(names)}.")
-            for name in own:
-                if found.setdefault(name, str(group)) != str(group):
-                    raise SettingsError(f"The input {name!r} is in the groups {found[name]!r} and {group!r}.")
+        for name in (name for word in as_list(members) for name in inputs_named(word, names)):
+            if found.setdefault(name, str(group)) != str(group):
+                raise SettingsError(f"The input {name!r} is in the groups {found[name]!r} and {group!r}.")
     for name in set(found.values()) & (set(inputs.names) - found.keys()):
         raise SettingsError(f"The group {name!r} has the name of an input that is not in it. Rename the group.")
     return {name: found.get(name, name) for name in inputs.names}

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from mfgp_embed.surrogate.fit import Fit
     from mfgp_embed.uncertain import UncertainInputs
 
+_MOST_PAIRS_SHOWN = 6
+
 SeedOption = Annotated[int, typer.Option(metavar="N", min=0, help="Seed of the random numbers.")]
 LevelOption = Annotated[
     str | None, typer.Option(metavar="N", help="Index of the level, from 0 for the cheapest.  [default: the top]")
@@ -38,8 +40,9 @@ def say_inputs(inputs: "UncertainInputs") -> None:
     """Print each input's distribution as it was understood, so that a slip can be seen."""
     say("The inputs that scatter, as they were understood:")
     say_frame(inputs.summary())
-    for (first, second), rank in inputs.correlations.items():
-        say(f"The rank correlation of {first} and {second} is {rank:g}.")
+    if pairs := [f"{first} and {second}: {rank:g}" for (first, second), rank in inputs.correlations.items()]:
+        more = f"; and {len(pairs) - _MOST_PAIRS_SHOWN:,} more" * (len(pairs) > _MOST_PAIRS_SHOWN)
+        say(f"Rank correlations of {'; '.join(pairs[:_MOST_PAIRS_SHOWN])}{more}.")
     say()
 
 

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.special import ndtri
 
 from mfgp_embed.data.categories import encode
 from mfgp_embed.data.names import find, listed
+from mfgp_embed.data.patterns import is_pattern, matching
 from mfgp_embed.data.table import Table
 from mfgp_embed.errors import SettingsError, did_you_mean
 from mfgp_embed.uncertain.marginals import Discrete, Marginal
@@ -138,6 +140,7 @@ def read_inputs(
     """Read a mapping from each input to its value or distribution.
 
     It may also have the key `correlations`, and the key `samples` with a table in which some inputs scatter together.
+    A pattern such as `t_*` stands for all the inputs that match it and have no entry of their own.
 
     :param names: the inputs that may be given, in the order in which the result has them; by default, the keys.
     :param labelled: those of them that take labels.
@@ -145,14 +148,17 @@ def read_inputs(
     if not isinstance(entries, Mapping):
         raise SettingsError(f"The inputs must be given by name, such as {names[0] if names else 'load'}: {EXAMPLE}.")
     names = [str(key) for key in entries if key != "correlations"] if names is None else names
-    given, extras = {}, {}
+    given, by_pattern, extras = dict[str, Any](), dict[str, Any](), {}
     for key, entry in entries.items():
         if str(key).lower() in ("correlations", SAMPLES) and key not in names:
             extras[key.lower()] = entry
-        elif (name := input_named(key, names)) in given:
-            raise SettingsError(f"The input {name!r} is given twice. Remove one.")
-        else:
-            given[name] = entry
+            continue
+        kind = by_pattern if is_pattern(str(key)) and key not in names else given
+        for name in inputs_named(key, names):
+            if name in kind:
+                raise SettingsError(f"The input {name!r} is given twice. Remove one.")
+            kind[name] = entry
+    given = by_pattern | given
     marginals, fixed = {}, dict[str, Any]()
     for name in filter(given.__contains__, names):
         if is_number(given[name]) and name not in labelled:
@@ -178,26 +184,31 @@ def _sampled(inputs: UncertainInputs, table: Any, names: list[str]) -> Uncertain
     return replace(inputs.joined({SAMPLES: row}), samples=table.numbers(own))
 
 
-def input_named(key: object, names: Sequence[str]) -> str:
-    """The one of `names` that a user's key means."""
+def inputs_named(key: object, names: Sequence[str]) -> list[str]:
+    """Those of `names` that a user's name or pattern means."""
+    if is_pattern(word := str(key)) and word not in names:
+        if not (found := matching(word, names)):
+            raise SettingsError(f"No input matches {word!r}. The inputs are {listed(names)}.")
+        return found
     if (name := find(str(key), names, "The model")) is None:
         raise SettingsError(f"Unknown input {key!r}.{did_you_mean(key, names) or f' The inputs are {listed(names)}.'}")
-    return name
+    return [name]
 
 
 def _correlated(inputs: UncertainInputs, triples: Any, names: Sequence[str]) -> UncertainInputs:
-    ranks: dict[tuple[str, str], float] = {}
+    ranks, numeric = dict[tuple[str, str], float](), inputs.marginals.keys() - inputs.labels
     for triple in triples if isinstance(triples, list | tuple) else [triples]:
         if not isinstance(triple, list | tuple) or len(triple) != 3 or not is_number(triple[2]):
             raise SettingsError(f"correlations must be a list such as [[load, E, 0.3]], and has {triple!r:.60}.")
-        first, second = sorted(input_named(key, names) for key in triple[:2])
-        where = f"The correlation of {first!r} and {second!r}"
-        for name in {first, second} - (inputs.marginals.keys() - inputs.labels):
-            raise SettingsError(f"{where} needs two numeric inputs that scatter, and {name!r} is not one.")
-        if first == second or ranks.setdefault((first, second), triple[2]) != triple[2]:
-            raise SettingsError(f"{where} must be given once, and for two different inputs.")
-        if not abs(triple[2]) < 1:
-            raise SettingsError(f"{where} must lie strictly between -1 and 1, not {triple[2]:g}.")
+        pairs = [sorted(pair) for pair in product(*(inputs_named(key, names) for key in triple[:2]))]
+        for first, second in [pair for pair in pairs if len(set(pair)) == 2] or pairs:
+            where = f"The correlation of {first!r} and {second!r}"
+            for name in {first, second} - numeric:
+                raise SettingsError(f"{where} needs two numeric inputs that scatter, and {name!r} is not one.")
+            if first == second or ranks.setdefault((first, second), triple[2]) != triple[2]:
+                raise SettingsError(f"{where} must be given once, and for two different inputs.")
+            if not abs(triple[2]) < 1:
+                raise SettingsError(f"{where} must lie strictly between -1 and 1, not {triple[2]:g}.")
     inputs = replace(inputs, correlations={pair: float(rank) for pair, rank in ranks.items() if rank})
     variances, axes = np.linalg.eigh(inputs.correlation)
     if ranks and variances[0] < _LEAST_EIGENVALUE:

@@ -90,7 +90,7 @@ def test_sensitivity_writes_what_python_gives(cli, fitted, inputs, tmp_path):
 def test_sensitivity_takes_groups_and_correlations(cli, fitted, inputs, tmp_path):
     inputs.write_text(INPUTS + "correlations: [[span, -twist, 0.5]]\n")
     done = cli("sensitivity", fitted[0], "--inputs", inputs, "--samples=16", "--out", tmp_path / "tables")
-    assert "The rank correlation of -twist and span is 0.5." in done.out
+    assert "Rank correlations of -twist and span: 0.5." in done.out
     effects = pd.read_csv(tmp_path / "tables" / "shapley.csv").groupby("output")["shapley"].sum()
     np.testing.assert_allclose(effects, 1, atol=0.1)
     done = cli("sensitivity", fitted[0], "--inputs", inputs, "--samples=16", "--group", "wing=span, *twist")

@@ -32,6 +32,13 @@ def test_the_density_of_correlated_normals_is_the_multivariate_one():
     np.testing.assert_allclose(inputs.log_density(table), expected)
 
 
+def test_a_pattern_stands_for_the_inputs_that_have_no_entry_of_their_own():
+    entries = {"t_2": stats.norm(2), "t_*": stats.norm(1), "correlations": [["t_*", "t_*", 0.5]]}
+    inputs = read_inputs(entries, ["t_1", "t_2", "t_3", "load"])
+    assert inputs.summary()["mean"].to_dict() == {"t_1": 1, "t_2": 2, "t_3": 1}
+    assert inputs.correlations == {("t_1", "t_2"): 0.5, ("t_1", "t_3"): 0.5, ("t_2", "t_3"): 0.5}
+
+
 def test_a_design_is_fixed_or_scatters_about_its_value():
     inputs = read(["E", "load", 0.6]).at({"width": 3.0, "span": 4.0}, {"width": 0.05})
     assert (inputs.names, inputs.fixed) == (["load", "E", "gap", "metal", "width"], {"span": 4.0})
