@@ -17,13 +17,15 @@ from scipy.stats import median_abs_deviation
 from mfgp_embed.reliability.subset import Margin, subset_simulation, walk_below
 from mfgp_embed.uncertain.joint import normal_points
 
-_LEVEL_POINTS, _ROUND_POINTS, _ROUNDS = 500, 2048, 3
+_LEVEL_POINTS, _ROUND_POINTS, _TEMPERING = 500, 2048, 0.8
+_ROUNDS, _MOST_ROUNDS, _ENOUGH = 3, 8, 150  # Rounds go on until the failing points are worth this many unweighted ones.
 # A region that the margin approaches steeply is lost by subset simulation, which follows the gentle slopes. Points
 # with up to _WIDEST times the spread hit it as often as any other, and chains then walk from them to its likely part.
 _WIDE_POINTS, _WIDEST, _WALKERS, _WALK_STEPS = 1024, 4.0, 128, 16
-_CLUSTERS, _LEAST_SD = 12, 0.02
-_MOST_TANGENTS, _TANGENT_POINTS, _DIFFERENCE = 128, 2500, 1e-3  # A tangent costs a point for each dimension.
-_SHARE_STEPS, _LEAST_SHARE = 5, 1e-4
+_CLUSTERS, _ACTIVE_CLUSTERS, _LEAST_SD = 12, 32, 0.02
+_MOST_SLOPES, _SLOPE_POINTS, _DIFFERENCE = 128, 2500, 1e-3  # A gradient costs a point for each dimension.
+_ACTIVE = 0.2  # of the gradients' leading singular value
+_SHARE_STEPS, _LEAST_SHARE, _KEPT = 5, 1e-4, 0.1
 _DEFENSIVE = 0.15  # the share of points from the inputs' own distribution, which bounds the weights
 
 
@@ -81,16 +83,21 @@ def find_regions(margin: Margin, dimension: int, rng: np.random.Generator) -> Pr
     if len(failing := np.flatnonzero((margins := margin(wide)) < 0)):
         starts = np.resize(failing, _WALKERS)
         populations.append(walk_below(margin, 0, wide[starts], margins[starts], 0.6, _WALK_STEPS, rng)[0][-_WALKERS:])
-    proposal = pooled([each for u in populations for each in (_tangents(margin, u, rng), *_fitted(u, rng))])
-    for turn in range(_ROUNDS):
+    tangents, active = _from_slopes(margin, populations, rng)
+    proposal = pooled([tangents, pooled([_fitted(u, active, rng) for u in populations])], [1, 2])
+    for turn in range(1, _MOST_ROUNDS + 1):
         u, weights = proposal.sample(_ROUND_POINTS, rng)
         if not (failed := (margin(u) < 0) & (weights > 0)).any():
             break
-        u, weights = u[failed], weights[failed].clip(max=weights[failed].sum() / failed.sum() ** 0.5)  # Ionides, 2008
-        proposal = proposal.reweighted(u, weights / weights.sum())
-        if turn < _ROUNDS - 1:
-            resampled = u[rng.choice(len(u), _ROUND_POINTS, p=weights / weights.sum())]
-            proposal = pooled([proposal, pooled(_fitted(resampled, rng))])
+        u, weights = u[failed], weights[failed] / weights[failed].sum()
+        clipped = weights.clip(max=len(u) ** -0.5)  # Ionides, 2008
+        # The tangents stay, since one round may by chance have no point in a small region.
+        proposal = pooled([proposal.reweighted(u, clipped / clipped.sum()), tangents], [1 - _KEPT, _KEPT])
+        if turn == _MOST_ROUNDS or (turn >= _ROUNDS and weights @ weights < 1 / _ENOUGH):
+            break
+        while weights @ weights > 1 / min(_ENOUGH, len(u) / 2):  # A fit to a few points would be noise, so go part way.
+            weights = softmax(_TEMPERING * np.log(weights))
+        proposal = pooled([proposal, _fitted(u[rng.choice(len(u), _ROUND_POINTS, p=weights)], active, rng)])
     return proposal
 
 
@@ -101,21 +108,26 @@ def slopes(margin: Margin, u: np.ndarray) -> np.ndarray:
     return (values[:, 1:] - values[:, :1]) / _DIFFERENCE
 
 
-def _tangents(margin: Margin, u: np.ndarray, rng: np.random.Generator) -> Proposal:
-    """Gaussians at the likeliest points of the planes that touch the margin's contours at some of these points."""
-    u = rng.permutation(u)[: min(_TANGENT_POINTS // u.shape[1] + 1, _MOST_TANGENTS)]
+def _from_slopes(
+    margin: Margin, populations: list[np.ndarray], rng: np.random.Generator
+) -> tuple[Proposal, np.ndarray]:
+    """Gaussians on the tangent planes at some points, and the `(r, d)` directions along which the margin changes."""
+    u = np.vstack([rng.permutation(u)[: min(_SLOPE_POINTS // u.shape[1] + 1, _MOST_SLOPES)] for u in populations])
     normals = slopes(margin, u)
-    lengths = (normals * u).sum(1) / np.square(normals).sum(1).clip(min=np.finfo(float).tiny)
-    return Proposal.at(normals * lengths[:, None])
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(min=np.finfo(float).tiny)
+    _, sizes, axes = np.linalg.svd(normals, full_matrices=False)
+    return Proposal.at(normals * (normals * u).sum(1, keepdims=True)), axes[sizes > _ACTIVE * sizes[0]]
 
 
-def _fitted(u: np.ndarray, rng: np.random.Generator) -> list[Proposal]:
-    """Gaussians for the clusters of some points, as wide as those or as the inputs, and for the points as a whole."""
+def _fitted(u: np.ndarray, active: np.ndarray, rng: np.random.Generator) -> Proposal:
+    """Gaussians for some points as a whole and for their clusters, in all directions and in the active ones."""
+    projected, mean = u @ active.T @ active, u.mean(0)
     with warnings.catch_warnings(action="ignore"):  # A cluster may be empty.
         centres, cluster = kmeans2(u, min(_CLUSTERS, len(u)), minit="points", rng=rng)
+        active_centres = kmeans2(projected, min(_ACTIVE_CLUSTERS, len(u)), minit="points", rng=rng)[0]
     within, overall = (each.std(0).clip(min=_LEAST_SD) for each in (u - centres[cluster], u))
-    whole = Proposal.at(np.array([u.mean(0), _denoised(u.mean(0))]), _denoised(overall))
-    return [Proposal.at(centres, within), Proposal.at(centres, within.clip(min=1)), whole]
+    whole = Proposal.at(np.array([mean, _denoised(mean), projected.mean(0)]), _denoised(overall))
+    return pooled([whole, Proposal.at(active_centres), *(Proposal.at(centres, sd) for sd in (within, within.clip(1)))])
 
 
 def _denoised(values: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ def page(folder):
 def inputs(tmp_path, monkeypatch):
     """A file of distributions. The analyses take few functions, since only the commands are under test."""
     monkeypatch.setattr("mfgp_embed.reliability.strata._ROUNDS", 2)
-    monkeypatch.setattr("mfgp_embed.reliability.importance._ROUNDS", 0)
+    monkeypatch.setattr("mfgp_embed.reliability.importance._MOST_ROUNDS", 1)
     monkeypatch.setattr("mfgp_embed.analysis.propagation.IMPORTANCE_SAMPLES", 256)
     monkeypatch.setattr("mfgp_embed.analysis.sobol._BLOCKS", 8)
     (tmp_path / "inputs.yaml").write_text(INPUTS)
