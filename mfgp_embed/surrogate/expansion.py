@@ -54,7 +54,7 @@ class Expansion:
 
     def knowing(self, x: Tensor, draws: int) -> "Expansion":
         """The same, given the fit's further runs at the designs of `(m, D)` points, with at most this many draws."""
-        return self if self.fit.further is None else self.of(whole(self.alone(draws), x))
+        return self if self.fit.further is None else self.of(whole(self.alone(draws), x, most=0))
 
     def alone(self, draws: int) -> Fit:
         """The fit with at most this many draws, and with further runs of this output only, which spares time."""

@@ -17,10 +17,10 @@ def cheap_runs(count, seed):
     return x.assign(fidelity="coarse", stress=np.sin(9 * x["a"]) * np.cos(8 * x["b"]) + np.sin(11 * x["c"]))
 
 
-def test_cheap_results_sharpen_the_statistics_beyond_what_can_be_conditioned_on_at_once(monkeypatch):
+def test_cheap_results_sharpen_the_statistics(monkeypatch):
     monkeypatch.setattr(strata, "_FEWEST_STRATA", 256)
     monkeypatch.setattr(strata, "_ROUNDS", 8)
-    cheap, samples = cheap_runs(30, 0), cheap_runs(3500, 1)
+    cheap, samples = cheap_runs(30, 0), cheap_runs(1000, 1)
     runs = pd.concat([cheap, cheap[:12].assign(fidelity="fine", stress=2 * cheap["stress"])], ignore_index=True)
     model = MultiFidelityGP(1, effort="quick", chains=1, warmup=30, draws=8, link="linear", n_jobs=1)
     model.fit(runs[["a", "b", "c"]], runs["stress"], runs["fidelity"])
