@@ -21,6 +21,7 @@ from mfgp_embed.uncertain.joint import normal_points
 
 # A population has this many particles, or fewer if their covariances would have more than so many entries in all.
 _PARTICLES, _FEWEST_PARTICLES, _ENTRIES = 200, 50, 2**17
+_CACHED_ENTRIES = 2**18  # are computed at a time, so that they stay in the processor's cache
 _FIRST_NODES, _NODES_PER_UNKNOWN, _NEW_NODES = 64, 16, 12
 _JUMPS = 4  # of the unknowns in a sweep
 _MOST_OUTLIERS = 3
@@ -66,7 +67,8 @@ def calibrate(
     interpolant = Interpolant(likelihood.surrogate, unknowns.position, nodes)
 
     def log_likelihood(points: Tensor) -> Tensor:
-        return likelihood.log_density(points, interpolant(likelihood.unknown(points)))
+        pieces = points.split(max(_CACHED_ENTRIES // entries, 1))
+        return torch.cat([likelihood.log_density(own, interpolant(likelihood.unknown(own))) for own in pieces])
 
     def refine(points: Tensor) -> None:
         interpolant.add(likelihood.unknown(points[: _NEW_NODES + 2 * count]))

@@ -52,7 +52,7 @@ class Interpolant:
             mixed = torch.nn.functional.embedding_bag(
                 index[:, :-1], covariances.flatten(1), mode="sum", per_sample_weights=weights
             )
-            found.append((mean, mixed.view(-1, *errors.shape) + errors))
+            found.append((mean, mixed.view(-1, *errors.shape).add_(errors)))
         return found
 
     def _solve(self) -> None:

@@ -70,12 +70,14 @@ class Likelihood:
     def _blocks(self, points: Tensor, moments: Moments) -> Iterator[tuple[Tensor, Tensor]]:
         """The residuals and covariance of each independent set of readings."""
         each = zip(self.readings, moments, self.sizes(points), strict=True)
-        covariances = [surrogate + own.own_covariance(mean, sizes) for own, (mean, surrogate), sizes in each]
+        covariances = [own.own_covariance(mean, sizes).add_(surrogate) for own, (mean, surrogate), sizes in each]
         residuals, fixed = self.values - torch.cat([mean for mean, _ in moments], -1), self.stated + self.doubt.diag()
         if self._linked:
             yield residuals, _diagonal_blocks(covariances) + fixed
         else:
-            yield from ((residuals[:, k], own + fixed[k, k]) for k, own in zip(self.parts, covariances, strict=True))
+            yield from (
+                (residuals[:, k], own.add_(fixed[k, k])) for k, own in zip(self.parts, covariances, strict=True)
+            )
 
 
 def _diagonal_blocks(blocks: list[Tensor]) -> Tensor:

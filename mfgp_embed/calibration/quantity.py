@@ -101,11 +101,22 @@ class Quantity:
         spread = features[: len(tests)].var(0, correction=0).sum().sqrt().clamp_min(weights.min() / 2)
         return features[len(tests) :] / spread
 
+    def discrepancy(
+        self, sizes: Sizes, shapes: Tensor, squared_distances: Tensor, left: Tensor, right: Tensor
+    ) -> Tensor:
+        """`(T, m, n)` its covariance between values whose surrogate has the means `left`, `(T, m)`, and `right`.
 
-def discrepancy_covariance(sizes: Sizes, shapes: Tensor, squared_distances: Tensor, products: Tensor) -> Tensor:
-    """`(..., m, n)` before any growth, from the inner products of the shapes and the products of the means."""
-    rate, variance = (each[..., None, None] for each in (-0.5 / sizes.lengthscale**2, sizes.discrepancy**2))
-    return variance * (shapes * (_OFFSET + _SMOOTH * (rate * squared_distances).exp()) + _FACTOR * products)
+        :param shapes: `(m, n)` the inner products of the values' shapes.
+        """
+        a, b = (sizes.discrepancy.unsqueeze(-1) * self.growth(each, sizes) for each in (left, right))
+        smooth = (squared_distances * (-0.5 / sizes.lengthscale**2)[:, None, None]).exp()
+        covariance = torch.addcmul(_OFFSET * shapes, _SMOOTH * shapes, smooth) * (a.unsqueeze(2) * b.unsqueeze(1))
+        return covariance.addcmul_((_FACTOR * a * left).unsqueeze(2), (b * right).unsqueeze(1))
+
+    def discrepancy_variance(self, sizes: Sizes, mean: Tensor) -> Tensor:
+        """`(T, m, P)` at these means."""
+        size = sizes.discrepancy[:, None, None] * self.growth(mean.flatten(1), sizes).view_as(mean)
+        return size.square() * ((_OFFSET + _SMOOTH) * self.shapes.square().sum(0) + _FACTOR * mean.square())
 
 
 def _shapes(columns: list[str], centre: Tensor, modes: Tensor) -> Tensor:

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.calibration.measurements import Measurements
-from mfgp_embed.calibration.quantity import Quantity, Sizes, discrepancy_covariance
+from mfgp_embed.calibration.quantity import Quantity, Sizes
 from mfgp_embed.errors import DataError
 from mfgp_embed.surrogate.averaged import Points
 
 # A curve has about this many readings in all, since the likelihood costs the cube of their number.
 _CURVE_READINGS, _FEWEST_COMPONENTS, _MOST_COMPONENTS = 64, 3, 32
 # The median and the log standard deviation of each prior, for an output whose runs have a spread of 1.
-DISCREPANCY, _LENGTHSCALE, _NOISE = (0.05, 1.5), (2.5, 0.6), (0.03, 1.5)
+DISCREPANCY, _LENGTHSCALE, _NOISE = (0.025, 1.3), (2.5, 0.6), (0.03, 1.5)
 # Stated errors leave a smaller noise to be learned. Where many columns lie outside the readings, they show its size.
 _BESIDE_STATED, _FROM_REST, _ENOUGH_REST = 0.2, 0.4, 20
 _LEAST_VARIANCE = 1e-10
@@ -83,11 +83,11 @@ class Readings:
         return (self.quantity.coefficients(points)[..., rows, :] * self.loadings).sum(-1), covariance
 
     def own_covariance(self, mean: Tensor, sizes: Sizes) -> Tensor:
-        """`(..., M, M)` of the discrepancy and the learned noise, where the surrogate has these `(..., M)` means."""
-        products, growth = mean.unsqueeze(-1) * mean.unsqueeze(-2), self.quantity.growth(mean, sizes)
-        covariance = discrepancy_covariance(sizes, self.shapes @ self.shapes.T, self._squared_distances, products)
-        noise = (growth * sizes.noise.unsqueeze(-1)).square() + _LEAST_VARIANCE
-        return covariance * (growth.unsqueeze(-1) * growth.unsqueeze(-2)) + noise.diag_embed()
+        """`(T, M, M)` of the discrepancy and the learned noise, where the surrogate has these `(T, M)` means."""
+        covariance = self.quantity.discrepancy(sizes, self.shapes @ self.shapes.T, self._squared_distances, mean, mean)
+        noise = self.quantity.growth(mean, sizes) * sizes.noise.unsqueeze(-1)
+        covariance.diagonal(dim1=1, dim2=2).add_(noise.square() + _LEAST_VARIANCE)
+        return covariance
 
 
 def stated_covariance(readings: Sequence[Readings], tests: Measurements) -> Tensor:

@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.calibration.likelihood import Likelihood
-from mfgp_embed.calibration.quantity import Quantity, Sizes, discrepancy_covariance
+from mfgp_embed.calibration.quantity import Quantity, Sizes
 from mfgp_embed.calibration.readings import Readings
 from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.gp.runs import evenly_spaced
+from mfgp_embed.surrogate.averaged import Points
 
 _DRAWS = 64
 _POINTS_AT_A_TIME, _ENTRIES_AT_A_TIME = 512, 2**21
@@ -29,61 +30,51 @@ class Reality:
         likelihood, k = self._likelihood, self._measured.get(name)
         quantity = Quantity(likelihood.fit, name) if k is None else likelihood.readings[k].quantity
         step = min(max(_ENTRIES_AT_A_TIME // (len(quantity.columns) * len(likelihood.rows)), 1), _POINTS_AT_A_TIME)
-        draws = torch.arange(len(self._u)).split(max(step // max(len(x), len(likelihood.tests.x)), 1))
-        found = [
-            torch.cat([self._at(quantity, k, own, rows, discrepancy, noise) for rows in x.split(step)], 2)
-            for own in draws
-        ]
+        found = []
+        for draws in torch.arange(len(self._u)).split(max(step // max(len(x), len(likelihood.tests.x)), 1)):
+            found.append(torch.cat([self._at(quantity, draws, rows, discrepancy, noise) for rows in x.split(step)], 2))
         means, variances = torch.cat(found, 1)
         sds = quantity.spread * variances.clamp_min(0).sqrt()
         return Mixture((quantity.centre + quantity.spread * means).flatten(1), sds.flatten(1), quantity.transform)
 
-    def _at(
-        self, quantity: Quantity, k: int | None, draws: Tensor, x: Tensor, discrepancy: bool, noise: bool
-    ) -> Tensor:
+    def _at(self, quantity: Quantity, draws: Tensor, x: Tensor, discrepancy: bool, noise: bool) -> Tensor:
         """`(2, draws, m, P)` the standardised means and variances."""
-        points = quantity.at(self._likelihood.unknowns.inserted(x, self._u[draws]))
+        likelihood, k = self._likelihood, self._measured.get(quantity.name)
+        points = quantity.at(likelihood.unknowns.inserted(x, self._u[draws]))
         mean = quantity.coefficients(points) @ quantity.modes
         variance = quantity.left_out.square().sum(0) + quantity.left_out_rest
         for (process, part), own in zip(quantity.groups, points, strict=True):
             variance = variance + process.variance(own).unsqueeze(-1) * quantity.modes[part].square().sum(0)
         # An output that no test measured is taken to be as far off as the worst of those that were.
-        sizes = Sizes(*(each[draws] for each in (self._sizes[k] if k is not None else self._largest_sizes())))
-        growth = quantity.growth(mean.flatten(1), sizes).view_as(mean)
-        if noise and k is not None:
-            variance = variance + (growth * sizes.noise[:, None, None]).square() + self._stated_variance(k)
+        each = zip(*(self._sizes if k is None else [self._sizes[k]]), strict=True)
+        sizes = Sizes(*(torch.stack(own).amax(0)[draws] for own in each))
         if discrepancy:
-            shapes, none = quantity.shapes.square().sum(0), torch.zeros_like(mean)
-            variance = variance + discrepancy_covariance(sizes, shapes, none, mean.square()) * growth.square()
-        if discrepancy and k is not None:
-            readings, part = self._likelihood.readings[k], self._likelihood.parts[k]
-            at_tests = quantity.at(self._likelihood.unknowns.inserted(readings.designs, self._u[draws]))
+            variance = variance + quantity.discrepancy_variance(sizes, mean)
+        if k is None:
+            return torch.stack([mean, variance])
+        readings, part = likelihood.readings[k], likelihood.parts[k]
+        if noise:
+            learned = quantity.growth(mean.flatten(1), sizes) * sizes.noise.unsqueeze(-1)
+            variance = variance + learned.square().view_as(mean) + likelihood.stated.diagonal()[part].mean()
+        if discrepancy:
             squared = torch.cdist(quantity.features(x, readings.designs), readings.features).square()
-            cross = self._discrepancy_cross(readings, sizes, squared, mean, self._moments[k][0][draws])
-            cross = cross.view(*mean.shape, -1) * growth.unsqueeze(-1)
-            for (process, modes), own, other in zip(quantity.groups, points, at_tests, strict=True):
-                between = process.covariance(own, other)[..., None, readings.design_of]
-                cross = cross + between * (quantity.modes[modes].T @ readings.loadings[:, modes].T)
-            cross = cross.flatten(1, 2)
+            shapes = (quantity.shapes.T @ readings.shapes.T).repeat(len(x), 1)
+            by_value = squared.repeat_interleave(mean.shape[-1], 0)
+            cross = quantity.discrepancy(sizes, shapes, by_value, mean.flatten(1), self._moments[k][0][draws])
+            cross += self._surrogate_cross(readings, points, draws)
             mean = mean + (cross @ self._weights[draws, part, None]).view_as(mean)
             variance = variance - ((cross @ self._precision[draws, part, part]) * cross).sum(-1).view_as(mean)
-            variance = variance + _near_outliers(readings, self._likelihood.doubt[part], squared)
+            variance = variance + _near_outliers(readings, likelihood.doubt[part], squared)
         return torch.stack([mean, variance])
 
-    @staticmethod
-    def _discrepancy_cross(readings: Readings, sizes: Sizes, squared: Tensor, mean: Tensor, at_tests: Tensor) -> Tensor:
-        """`(draws, m P, M)`, with the growth at the readings."""
-        quantity = readings.quantity
-        shapes = (quantity.shapes.T @ readings.shapes.T).repeat(len(squared), 1)
-        squared, products = squared.repeat_interleave(mean.shape[-1], 0), mean.flatten(1)[..., None] * at_tests[:, None]
-        return discrepancy_covariance(sizes, shapes, squared, products) * quantity.growth(at_tests, sizes)[:, None]
-
-    def _largest_sizes(self) -> Sizes:
-        return Sizes(*(torch.stack(each).amax(0) for each in zip(*self._sizes, strict=True)))
-
-    def _stated_variance(self, k: int) -> Tensor:
-        part = self._likelihood.parts[k]
-        return self._likelihood.stated.diagonal()[part].mean()
+    def _surrogate_cross(self, readings: Readings, points: list[Points], draws: Tensor) -> Tensor:
+        """`(draws, m P, M)` the covariance of the surrogate's error at the points with that in the readings."""
+        quantity, found = readings.quantity, []
+        at_tests = quantity.at(self._likelihood.unknowns.inserted(readings.designs, self._u[draws]))
+        for (process, part), own, other in zip(quantity.groups, points, at_tests, strict=True):
+            between = process.covariance(own, other)[..., None, readings.design_of]
+            found.append(between * (quantity.modes[part].T @ readings.loadings[:, part].T))
+        return torch.stack(found).sum(0).flatten(1, 2)
 
 
 def _near_outliers(readings: Readings, doubt: Tensor, squared: Tensor) -> Tensor:

@@ -116,7 +116,8 @@ class Calibration:
         for name, labels in data.categories.items():
             runs[name] = runs[name].map(dict(enumerate(labels)))
         if fit.top:
-            runs["fidelity"] = [data.labels[each] for each in levels]
+            taken = "fidelity" in (*data.input_names, *data.output_names)
+            runs["fidelity_level" if taken else "fidelity"] = [data.labels[each] for each in levels]
         runs = runs.reindex(columns=[*runs, *data.output_names])
         runs.attrs["spread_left"] = left
         return runs
