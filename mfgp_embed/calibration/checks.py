@@ -104,7 +104,9 @@ def _in_columns(
     mean = base + (mean[own] - weights @ base) @ weights
     variance = (weights * (covariance[own][:, own] @ weights)).sum(0) + rest * (1 - weights.square().sum(0))
     for score in (0, -_Z, _Z):
-        yield quantity.transform.inverse(quantity.centre + quantity.spread * (mean + score * variance.sqrt()))
+        yield quantity.transform.inverse(
+            quantity.centre + quantity.spread * (mean + score * variance.clamp_min(0).sqrt())
+        )
 
 
 def _without_each(likelihood: Likelihood, interpolant: Interpolant, particles: Particles) -> tuple[Tensor, Tensor]:

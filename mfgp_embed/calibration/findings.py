@@ -159,7 +159,7 @@ def _formula(names: list[str], weights: np.ndarray, logged: bool) -> str:
 def _of_outputs(likelihood: Likelihood, draws: Tensor) -> Iterator[Finding]:
     for readings, part, sizes in zip(likelihood.readings, likelihood.parts, likelihood.sizes(draws), strict=True):
         quantity, name, misfit = readings.quantity, readings.quantity.name, sizes.discrepancy
-        noise = float((sizes.noise.square() + likelihood.stated.diagonal()[part].mean()).sqrt().median())
+        noise = float((sizes.noise.square() + likelihood.stated.diagonal()[part].median()).sqrt().median())
         spread, scale = float(quantity.spread), "" if quantity.transform.is_affine else " in the logarithm"
         detail = f"The tests' noise is about {noise * spread:.2g}{scale}"
         if not likelihood.has_discrepancy:

@@ -21,6 +21,7 @@ DISCREPANCY, _LENGTHSCALE, _NOISE = (0.025, 1.3), (2.5, 0.6), (0.03, 1.5)
 # Stated errors leave a smaller noise to be learned. Where many columns lie outside the readings, they show its size.
 _BESIDE_STATED, _FROM_REST, _ENOUGH_REST = 0.2, 0.4, 20
 _LEAST_VARIANCE = 1e-10
+_FARTHEST = 1e4  # A placeholder such as 1e30 would leave no digits for the other readings.
 _POINTS_AT_A_TIME = 512
 
 
@@ -39,7 +40,7 @@ class Readings:
         self.quantity, self._has_discrepancy, y = quantity, has_discrepancy, tests.y[:, quantity.columns]
         if not quantity.transform.is_affine and (y <= 0).any():
             raise DataError(f"The model takes the logarithm of {quantity.name!r}, so its tests must be positive.")
-        known, standardised = y.isfinite(), quantity.standardised(y).nan_to_num()
+        known, standardised = y.isfinite(), quantity.standardised(y).nan_to_num().clamp(-_FARTHEST, _FARTHEST)
         count = min(max(_CURVE_READINGS // int(known.any(1).sum()), _FEWEST_COMPONENTS), _MOST_COMPONENTS)
         by_test = [_components(quantity.shapes, own, count) for own in known]
         self.weights = torch.cat(by_test)
@@ -58,7 +59,7 @@ class Readings:
         self._left_out = (shapes @ shapes.T + rest @ self.weights.T) * (self.design_of[:, None] == self.design_of)
         self._noise_prior = _NOISE
         if se.isfinite().any() or tests.covariance is not None:
-            self._noise_prior = _BESIDE_STATED * float(stated_covariance([self], tests).diagonal().mean().sqrt()), 1.2
+            self._noise_prior = _BESIDE_STATED * float(stated_covariance([self], tests).diagonal().median().sqrt()), 1.2
         elif known.sum() - len(self.rows) >= _ENOUGH_REST:
             self._noise_prior = _unexplained(quantity.shapes, standardised, known) or _NOISE[0], _FROM_REST
 

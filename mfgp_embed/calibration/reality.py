@@ -55,7 +55,7 @@ class Reality:
         readings, part = likelihood.readings[k], likelihood.parts[k]
         if noise:
             learned = quantity.growth(mean.flatten(1), sizes) * sizes.noise.unsqueeze(-1)
-            variance = variance + learned.square().view_as(mean) + likelihood.stated.diagonal()[part].mean()
+            variance = variance + learned.square().view_as(mean) + likelihood.stated.diagonal()[part].median()
         if discrepancy:
             squared = torch.cdist(quantity.features(x, readings.designs), readings.features).square()
             shapes = (quantity.shapes.T @ readings.shapes.T).repeat(len(x), 1)
@@ -78,8 +78,11 @@ class Reality:
 
 
 def _near_outliers(readings: Readings, doubt: Tensor, squared: Tensor) -> Tensor:
-    """`(m, 1)` variances. A test that was set aside may show something real, as far as the nearest trusted one."""
+    """`(m, 1)` variances. A test that was set aside may show something real, as far as the nearest trusted one.
+
+    That is taken to be no larger than the spread of the runs.
+    """
     aside = doubt > 0
     reach = torch.cdist(readings.features[aside], readings.features[~aside]).amin(1).square()
-    shares = (-3 * squared[:, aside] / reach).exp().where(reach > 1e-9, 0.0)
-    return shares @ doubt[aside, None] / readings.weights.shape[1]
+    shares = (1 - squared[:, aside] / reach).clamp_min(0).where(reach > 1e-9, 0.0)
+    return (shares @ doubt[aside, None] / readings.weights.shape[1]).minimum(shares.sum(1, keepdim=True))

@@ -37,7 +37,7 @@ def rig(outputs, unknown, count=10):
 
 @functools.cache
 def calibrated():
-    """Of all the unknowns, from all the outputs. One value is missing, and one has lost its decimal point."""
+    """Of all the unknowns, from all the outputs. One value is missing, and one is a placeholder."""
     tests = rig(["lift", "freq", "sag"], TRUTH, 8)
-    tests.loc[2, "sag"], tests.loc[5, "lift"] = np.nan, 100 * tests.loc[5, "lift"]
+    tests.loc[2, "sag"], tests.loc[5, "lift"] = np.nan, 1e30
     return calibrate(model(), tests, list(TRUTH), se={"freq": NOISE})
