@@ -11,7 +11,7 @@ from mfgp_embed.data.names import as_list, listed
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.uncertain import read_inputs
-from mfgp_embed.uncertain.joint import input_named
+from mfgp_embed.uncertain.joint import inputs_named
 from mfgp_embed.uncertain.marginals import SCORES, Continuous
 
 MOST_UNKNOWNS = 30
@@ -62,19 +62,15 @@ def _interpolated(table: Tensor, scores: Tensor) -> Tensor:
 def read_unknowns(unknown: str | Sequence[str] | Mapping[str, Any], fit: Fit) -> Unknowns:
     """From names, or from priors by name. A prior may also be a range, or `None` for the range of the runs."""
     data = fit.data
-    entries = dict(unknown) if isinstance(unknown, Mapping) else dict.fromkeys(as_list(unknown))
-    known_values = dict(zip(data.input_names, data.known_values(), strict=True))
-    for key, entry in entries.items():
-        if str(key).lower() == "correlations" and key not in known_values:
-            continue
-        name = input_named(key, data.input_names)
-        ends = [float(known_values[name].min()), float(known_values[name].max())]
-        if name in data.categories or name in (each["parent"] for each in data.conditions.values()):
-            raise SettingsError(f"{name!r} takes labels or switches other inputs, so it cannot be an unknown.")
-        if ends[0] == ends[1] or name in data.schema.lacked(fit.top):
-            raise SettingsError(f"No top-level prediction depends on {name!r}, since no such run varies it.")
-        if entry is None or (isinstance(entry, list | tuple) and len(entry) == 2):
-            entries[key] = dict(zip(("distribution", "lower", "upper"), ("uniform", *(entry or ends)), strict=True))
+    given = unknown if isinstance(unknown, Mapping) else dict.fromkeys(as_list(unknown))
+    entries = {
+        key: entry for key, entry in given.items() if key not in data.input_names and str(key).lower() == "correlations"
+    }
+    for key in sorted((key for key in given if key not in entries), key=lambda key: given[key] is None):
+        for name in inputs_named(key, data.input_names):
+            if given[key] is not None and name in entries:
+                raise SettingsError(f"The prior of {name!r} is given twice. Remove one.")
+            entries[name] = entries[name] if name in entries else _prior(name, given[key], fit)
     prior = read_inputs(entries, data.input_names)
     marginals = [own for own in prior.marginals.values() if isinstance(own, Continuous)]
     if others := [*prior.fixed, *(name for name, own in prior.marginals.items() if own not in marginals)]:
@@ -91,3 +87,16 @@ def read_unknowns(unknown: str | Sequence[str] | Mapping[str, Any], fit: Fit) ->
     low, middle, high = _interpolated(positions, x.new_tensor([[-1], [0], [1]]))
     positions = 2 * (positions - middle) / (high - low)
     return Unknowns(prior.names, columns, quantiles, positions, x.new_tensor(prior.root))
+
+
+def _prior(name: str, entry: Any, fit: Fit) -> Any:
+    """The entry as `read_inputs` takes it, if the input can be an unknown."""
+    data = fit.data
+    values = data.known_values()[data.input_names.index(name)]
+    if name in data.categories or name in (each["parent"] for each in data.conditions.values()):
+        raise SettingsError(f"{name!r} takes labels or switches other inputs, so it cannot be an unknown.")
+    if values.min() == values.max() or name in data.schema.lacked(fit.top):
+        raise SettingsError(f"No top-level prediction depends on {name!r}, since no such run varies it.")
+    entry = (float(values.min()), float(values.max())) if entry is None else entry
+    is_range = isinstance(entry, list | tuple) and len(entry) == 2
+    return {"distribution": "uniform", "lower": entry[0], "upper": entry[1]} if is_range else entry

@@ -34,7 +34,8 @@ def calibrate(
     tests: Annotated[Path, typer.Argument(metavar="TESTS", help="Table with the known inputs and measured outputs.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder to write.", show_default=False)],
     unknown: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Input to infer. Repeat it for several.")
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Input to infer, or a pattern for some. Repeat it for several."),
     ] = None,
     priors: Annotated[
         Path | None,
@@ -62,14 +63,18 @@ def calibrate(
     """
     from mfgp_embed import calibration
     from mfgp_embed.calibration.measurements import read_tests
+    from mfgp_embed.calibration.unknowns import read_unknowns
     from mfgp_embed.report.calibration_page import write_calibration_page
-    from mfgp_embed.tables import read_table, write_csv
+    from mfgp_embed.tables import read_table, read_yaml, write_csv
 
     table_format = FormatSettings.check(flags).table_format
+    if not (entries := dict.fromkeys(unknown or ()) | (read_yaml(priors) if priors else {})):
+        raise SettingsError("Name the inputs to infer, each with --unknown NAME, or in the file of --priors.")
     _check_replaceable(out)
     model = load_model(folder, device)
-    entries = _priors(unknown or [], priors, model.input_names_)
-    table = read_tests(tests, model.fit_, list(entries), failed_value=failed_value or (), **table_format)
+    table = read_tests(
+        tests, model.fit_, read_unknowns(entries, model.fit_).names, failed_value=failed_value or (), **table_format
+    )
     matrix = None if covariance is None else read_table(covariance)
     with claimed(out):
         options: dict[str, Any] = {"se": se or (), "covariance": matrix, "discrepancy": discrepancy}
@@ -111,20 +116,6 @@ def suggest_runs(result: "Calibration", out: Path, count: Any, cost: Any, level:
     left = runs.attrs["spread_left"]
     rest = " The tests' noise and the discrepancy matter more than the surrogate does." * (left > 0.9)
     say(f"They should narrow the unknowns' intervals by about {1 - left:.0%}.{rest}")
-
-
-def _priors(names: list[str], path: Path | None, inputs: list[str]) -> dict[str, Any]:
-    """The file's entries, and `None` for each further name."""
-    from mfgp_embed.data.names import find
-    from mfgp_embed.tables import read_yaml
-    from mfgp_embed.uncertain.joint import input_named
-
-    entries = {
-        find(str(key), inputs, str(path)) or key: value for key, value in (read_yaml(path) if path else {}).items()
-    }
-    if not names and not entries:
-        raise SettingsError("Name the inputs to infer, each with --unknown NAME, or in the file of --priors.")
-    return dict.fromkeys(input_named(name, inputs) for name in names) | entries
 
 
 def _has_sign(file: Path, name: str) -> bool:
