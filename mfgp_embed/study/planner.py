@@ -3,6 +3,7 @@
 import warnings
 from contextlib import suppress
 from functools import lru_cache, partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,9 @@ _FEWEST_RUNS, _DESIGN_SHARE = 3, 0.5
 # A warm start keeps the dimension, so a fit starts afresh once the runs have grown by this factor since one last did.
 _GROWTH = 2
 _TRIED_DESIGNS = 256
+# Only a top-level run secures what cheap runs have found, and checks that they do not mislead. So a round starts with
+# one if the cheap runs since the last have cost this many times as much.
+_MOST_UNCONFIRMED = 2
 
 
 class Planner:
@@ -88,6 +92,8 @@ class Planner:
                     break
                 elif confirmation := self._confirmation():
                     return [*runs, confirmation]
+            elif study.goal.aims and not runs and self._is_top_run_due():
+                picks = batch.extend({self._top: costs[self._top]})
             if not (picks := picks or batch.extend(costs)):
                 break
             # The study and the model number their labels differently, so a design goes between them as a table.
@@ -135,6 +141,11 @@ class Planner:
             radius = next_radius(search, radius, search.x[done & ~new], search.x[new])
             journal.region = {"reach": radius, "judged": max(run.finished for run in journal.having("done"))}
         return float(radius)
+
+    def _is_top_run_due(self) -> bool:
+        cost, latest = self._study.costs[-1], reversed(self._journal.runs)
+        since = list(takewhile(lambda run: run.level < self._top, latest))
+        return self._affords(cost) and self._journal.cost(since) >= _MOST_UNCONFIRMED * cost
 
     def _affords(self, cost: float) -> bool:
         journal = self._journal
