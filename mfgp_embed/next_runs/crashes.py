@@ -43,10 +43,14 @@ class CrashModel:
 
     def log_success(self, x: Tensor, level: int) -> Tensor:
         """`(m,)` the log probability that runs at this level succeed."""
+        mean, variance = self.latent(x, level)
+        return log_ndtr(mean / (variance + self._noise**2).sqrt())
+
+    def latent(self, x: Tensor, level: int) -> tuple[Tensor, Tensor]:
+        """`(m,)` the process's means and variances, without its noise."""
         cross = self._covariance(self._points, self._features(x, x.new_full((len(x),), level)))
         explained = torch.linalg.solve_triangular(self._factor, cross, upper=False)
-        variance = self._amplitude**2 + self._noise**2 - explained.square().sum(0)
-        return log_ndtr((self._mean + self._whitened @ explained) / variance.clamp_min(1e-12).sqrt())
+        return self._mean + self._whitened @ explained, (self._amplitude**2 - explained.square().sum(0)).clamp_min(0)
 
     def clear(self, x: Tensor) -> Tensor:
         """`(m,)` whether designs are at least half as far from each failure as its nearest success is."""

@@ -26,12 +26,24 @@ class Goal(NamedTuple):
     """By output name, which may be that of a curve's column. Without `aims`, the goal is accuracy.
 
     :param curves: the patterns of the curves to learn as a whole.
+    :param scatters: whether the goal is about the scatter of the outputs. Without `aims`, it is then to estimate the
+        probability of breaking the limits.
+    :param risk: the probability with which a design that scatters may break each constraint.
+    :param quantiles: for each objective that is a quantile of its scatter and not the mean, which one.
     """
 
     aims: dict[str, Aim]
     limits: dict[str, tuple[float, float]]
     learned: list[str]
     curves: tuple[str, ...] = ()
+    scatters: bool = False
+    risk: float = 0.0
+    quantiles: Mapping[str, float] = {}
+
+    @property
+    def estimates(self) -> bool:
+        """Whether the goal is the probability of breaking the limits."""
+        return self.scatters and not self.aims
 
     @property
     def judged(self) -> list[str]:

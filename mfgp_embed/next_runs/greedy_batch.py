@@ -9,23 +9,26 @@ from torch import Tensor
 from mfgp_embed.next_runs.improvement_search import Improver
 from mfgp_embed.next_runs.planned_runs import Pick, Plan
 from mfgp_embed.next_runs.search import Search
-from mfgp_embed.next_runs.variance_reduction import Learner
+from mfgp_embed.next_runs.variance_reduction import Focus, Learner
 
 
 class GreedyBatch:
-    """Up to `count` designs at any of `levels`, beside the search's pending runs."""
+    """Up to `count` designs at any of `levels`, beside the search's pending runs.
+
+    :param focus: what to learn, in place of the search's own goal.
+    """
 
     @torch.no_grad()
-    def __init__(self, search: Search, levels: Sequence[int], count: int) -> None:
-        self._search, self._levels, self._plan = search, levels, Plan(search, count)
-        self._improver = Improver(search, self._plan) if search.aims else None
+    def __init__(self, search: Search, levels: Sequence[int], count: int, focus: Sequence[Focus] = ()) -> None:
+        self.search, self._levels, self._plan, self._focus = search, levels, Plan(search, count), focus
+        self._improver = Improver(search, self._plan) if search.aims and not focus else None
         self._chosen = self._explored = 0
         for x, level in zip(*search.pending, strict=True):
             self._add(x, [int(level)])
 
     def remarks(self) -> Iterator[str]:
         """Sentences on how the designs so far differ from what the goal asks for."""
-        if self._improver and self._search.limits and not self._improver.feasible:
+        if self._improver and self.search.limits and not self._improver.feasible:
             yield "No top-level run meets the constraints yet, so the runs first seek one that does."
         if self._explored:
             which = "each run" if self._explored == self._chosen else f"{self._explored} of the {self._chosen} runs"
@@ -52,7 +55,7 @@ class GreedyBatch:
 
     @cached_property
     def _learner(self) -> Learner:
-        return Learner(self._search, self._plan, self._levels)
+        return Learner(self.search, self._plan, self._levels, self._focus)
 
     def _add(self, x: Tensor, levels: list[int]) -> list[Pick]:
         for level in levels:

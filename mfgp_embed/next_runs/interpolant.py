@@ -33,10 +33,10 @@ class Interpolant:
 
     Its top-level runs are exact unless repeats differ, they have standard errors, or the settings declare noise.
 
-    :param x: `(n, D)` the inputs of the fit's runs.
+    :param interpolates: if not, no run is taken to be exact.
     """
 
-    def __init__(self, fit: Fit, name: str, draws: int, box: SearchBox, x: Tensor) -> None:
+    def __init__(self, fit: Fit, name: str, draws: int, box: SearchBox, interpolates: bool) -> None:
         data, self._box, self._top = fit.data, box, fit.top
         curve = next((curve for curve in fit.curves if name in curve.columns), None)
         self._process: ColumnProcess | SmoothProcess
@@ -50,11 +50,11 @@ class Interpolant:
 
         rows = (data.levels == fit.top) & data.y[:, column].isfinite()
         values = data.y[rows, column]
-        x, design = x[rows].unique(dim=0, return_inverse=True)
+        x, design = data.x[rows].unique(dim=0, return_inverse=True)
         self._raw = values.new_zeros(len(x)).scatter_reduce(0, design, values, "amax", include_self=False)
         scatter = self.standardised(self._raw[design]) - self.standardised(values)
         noisy = (scatter > _AGREEMENT).any() or fit.settings.noise_model != "auto"
-        if noisy or (data.y_se is not None and (data.y_se[rows, column] > 0).any()):
+        if noisy or not interpolates or (data.y_se is not None and (data.y_se[rows, column] > 0).any()):
             x = x[:0]
         self._centres = box.coordinates(x)
         if len(x):

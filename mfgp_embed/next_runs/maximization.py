@@ -52,16 +52,19 @@ class Neighbourhood:
         distance = step.square().sum(1, keepdim=True).clamp_min(self._radius**2).sqrt()
         return self._space.to_raw(unit - step * (1 - self._radius / distance))
 
-    def maximize(self, scores: Sequence[Score], evaluations: int) -> Tensor:
+    def maximize(self, scores: Sequence[Score], evaluations: int, near_end: bool = False) -> Tensor:
         """Designs of the space: where each of the m starts climbs to, some steps back from there, and the starts.
 
         Integers and numeric choices climb the first score as if continuous. They are then rounded, the best neighbour
         is taken, and the continuous inputs climb again.
 
         :param scores: climbed in turn, from the smoothest to the real one.
+        :param near_end: the starts are the ends of earlier climbs.
         """
         space, starts, score = self._space, self._starts, scores[0]
-        x = space.settle(self._ascend(score, starts, ~space.labelled, evaluations, 1.0), len(starts))
+        x = space.settle(
+            self._ascend(score, starts, ~space.labelled, evaluations, _SHORT if near_end else 1.0), len(starts)
+        )
         if (space.free & ~space.continuous).any():
             options = torch.stack([space.neighbours(row) for row in x], 1)
             options = space.settle(options.flatten(0, 1)).view_as(options)

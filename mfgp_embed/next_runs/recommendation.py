@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.errors import SettingsError, warn
+from mfgp_embed.inference.intervals import ENDS
 from mfgp_embed.next_runs.front import Moments, non_dominated
 from mfgp_embed.next_runs.goal import Goal, SearchWarning, read_goal
 from mfgp_embed.next_runs.search import Search, blurred
@@ -72,12 +73,13 @@ def recommend(
     rows = rows[search.merits(moments)[rows, 0].argsort(descending=True)]
 
     points = search.to_frame(x[rows], [search.top] * len(rows))
-    interval, chance = model.predict_interval(points), search.log_feasible(moments)[rows].exp().cpu().numpy()
+    fit, chance = search.fit, search.log_feasible(moments)[rows].exp().cpu().numpy()
+    intervals = fit.mixed(lambda m: torch.column_stack([m.mean, m.sd, m.quantiles(ENDS)]), fit.points(points), fit.top)
     added: dict[str, Any] = {}
     for name in wanted.outputs:
         own = search.processes[name].exact(x[rows], raw=True).cpu().numpy()
-        for part, values in interval._asdict().items():
-            predicted = values.reshape(len(points), -1)[:, model.output_names_.index(name)]
+        interval = intervals.reshape(len(points), -1, len(Interval._fields))[:, model.output_names_.index(name)]
+        for part, predicted in zip(Interval._fields, interval.T, strict=True):
             added[f"{name}_{part}"] = np.where(np.isnan(own), predicted, 0.0 if part == "sd" else own)
     added["chance_feasible"] = chance
     if len(wanted.aims) > 1:
@@ -90,8 +92,11 @@ def recommend(
 
 def check_names(inputs: Sequence[str], goal: Goal) -> None:
     """Refuse an input that has the name of a column that a recommendation adds."""
-    added = {f"{name}_{part}" for name in goal.outputs for part in Interval._fields} | {"chance_feasible", "confirmed"}
-    for name in (added | {"chance_on_front"}).intersection(inputs) if goal.aims else ():
+    further = [f"{word}{end}" for word in ("quantile", "reliability") for end in ("", "_lower", "_upper")]
+    parts = [*Interval._fields, *["scatter", *further] * goal.scatters]
+    added = {"crash_probability"} if goal.scatters else {"chance_feasible", "chance_on_front", "confirmed"}
+    added |= {f"{name}_{part}" for name in goal.outputs for part in parts}
+    for name in added.intersection(inputs) if goal.aims else ():
         raise SettingsError(f"The input {name!r} has the name of a column of the recommendation. Rename it.")
 
 

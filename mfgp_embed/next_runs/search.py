@@ -1,7 +1,7 @@
 """A fitted model, a goal and a space, checked and made ready for a search."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,12 +12,13 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from mfgp_embed.data.categories import with_codes
-from mfgp_embed.errors import SettingsError, warn
+from mfgp_embed.errors import SettingsError
 from mfgp_embed.next_runs.crashes import CrashModel
 from mfgp_embed.next_runs.front import Moments
-from mfgp_embed.next_runs.goal import Goal, SearchWarning
+from mfgp_embed.next_runs.goal import Goal
 from mfgp_embed.next_runs.interpolant import Interpolant, has_output
 from mfgp_embed.next_runs.maximization import TRUST_RADIUS, Neighbourhood
+from mfgp_embed.next_runs.plateau import off_plateau
 from mfgp_embed.next_runs.processes import whole_curve
 from mfgp_embed.next_runs.search_box import SearchBox
 from mfgp_embed.next_runs.tables import as_table, merge_labels, read_designs
@@ -28,7 +29,7 @@ from mfgp_embed.surrogate.training_data import TrainingData
 # Standardised variances below this are rounding.
 SMALLEST_VARIANCE = 1e-10
 # Time is in proportion to the draws. The search holds a few thousand rows of draws x runs, so a large table gets fewer.
-_MOST_DRAWS, _FEWEST_DRAWS, _DRAWS_TIMES_RUNS = 24, 4, 24_000
+_FEWEST_DRAWS, _DRAWS_TIMES_RUNS = 4, 24_000
 # Points that a search starts from, and that are predicted at a time.
 _POOL = 256
 # With many inputs no fresh point comes near the best runs, so half of the pool starts this near to this many of them.
@@ -43,8 +44,6 @@ _BLURS = (0.1, 0.02, 0.003)
 # In standardised units: what stands for an open limit, and for the standard deviation of an exact run. A limit is
 # widened by the third, so that a run that lies exactly on it is surely feasible.
 _OPEN, _EXACT_SD, _ROUNDING = 1e30, 1e-14, 1e-12
-# This many runs exactly on a limit, with none inside it, show an output that is cut off there.
-_FEWEST_ON_PLATEAU = 3
 
 Process = AveragedProcess | Interpolant
 
@@ -52,6 +51,7 @@ Process = AveragedProcess | Interpolant
 class Search:
     """What `suggest` and `recommend` share. Designs are raw, and `aims` and `limits` are standardised.
 
+    :ivar fit: the one given, but for an output that is cut off at its limit.
     :ivar table: `(m, D)` the designs to choose from, or None if they are too many to list.
     :ivar x: `(n, D)` every run, at `levels`, with those that did not fail marked in `succeeded`.
     :ivar runs: those of them that did not fail.
@@ -61,6 +61,8 @@ class Search:
     :ivar processes: by name, of the goal's outputs.
     :ivar to_learn: those, and the processes of the goal's curves.
     """
+
+    most_draws, interpolates = 24, True
 
     @torch.no_grad()
     def __init__(
@@ -92,8 +94,11 @@ class Search:
             kind = "design" if candidates is None else "candidate"
             raise SettingsError(f"No {kind} is within the bounds and meets the input constraints.")
 
-        draws = min(max(_DRAWS_TIMES_RUNS // len(data.x), _FEWEST_DRAWS), _MOST_DRAWS)
-        self.processes = {name: Interpolant(fit, name, draws, self.box, runs) for name in goal.outputs}
+        limits = {}
+        for name, ends in goal.limits.items():
+            fit, *limits[name] = off_plateau(fit, name, *ends)
+        self.fit, draws = fit, min(max(_DRAWS_TIMES_RUNS // len(data.x), _FEWEST_DRAWS), self.most_draws)
+        self.processes = {name: Interpolant(fit, name, draws, self.box, self.interpolates) for name in goal.outputs}
         curves = [curve for curve in fit.curves if curve.name in goal.curves]
         self.to_learn: list[Process] = [*self.processes.values()]
         self.to_learn += [group for curve in curves for group in whole_curve(curve, draws)]
@@ -101,10 +106,10 @@ class Search:
             name: aim if aim.target is None else aim._replace(target=self._standardised(name, aim.target))
             for name, aim in goal.aims.items()
         }
-        self.limits: dict[str, tuple[float, float]] = {}
-        for name, ends in goal.limits.items():
-            lower, upper = _off_plateau(name, data.y[:, data.output_names.index(name)], *ends)
-            self.limits[name] = self._standardised(name, lower) - _ROUNDING, self._standardised(name, upper) + _ROUNDING
+        self.limits = {
+            name: (self._standardised(name, lower) - _ROUNDING, self._standardised(name, upper) + _ROUNDING)
+            for name, (lower, upper) in limits.items()
+        }
 
         needed = goal.judged if goal.aims else [*goal.outputs, *goal.curves]
         present = torch.stack([has_output(fit, name) for name in needed], 1)
@@ -113,7 +118,7 @@ class Search:
         succeeded = (present | ~expected).all(1) & data.y.isfinite().any(1)
         succeeded = succeeded if succeeded.any() else present.any(1)
         self.succeeded = torch.cat([succeeded, succeeded.new_zeros(len(failed_x))])
-        self._crashes = None if self.succeeded.all() else CrashModel(self.box, self.x, self.levels, ~self.succeeded)
+        self.crashes = None if self.succeeded.all() else CrashModel(self.box, self.x, self.levels, ~self.succeeded)
         self.runs = self.x[self.succeeded]
 
     def to_frame(self, x: Tensor, levels: list[int]) -> pd.DataFrame:
@@ -129,10 +134,10 @@ class Search:
         standard = self.processes[name].standardised(self.x.new_tensor(value))
         return float(standard.nan_to_num(-_OPEN).clamp(-_OPEN, _OPEN))
 
-    def moments(self, x: Tensor) -> Moments:
-        """`(m,)` at the top level, of the outputs that are judged."""
+    def moments(self, x: Tensor, names: Sequence[str] = ()) -> Moments:
+        """`(m,)` at the top level, by default of the outputs that are judged."""
         found = {}
-        for name in self.goal.judged:
+        for name in names or self.goal.judged:
             process = self.processes[name]
             chunks = (process.at(rows, self.top) for rows in x.split(_POOL))
             mean, variance = torch.cat([torch.stack([each.mean, process.variance(each)]) for each in chunks], 1)
@@ -179,14 +184,14 @@ class Search:
 
     def log_success(self, x: Tensor, level: int) -> Tensor:
         """`(m,)` the log probability that the simulator does not fail."""
-        return x.new_zeros(len(x)) if self._crashes is None else self._crashes.log_success(x, level)
+        return x.new_zeros(len(x)) if self.crashes is None else self.crashes.log_success(x, level)
 
     def safe(self, x: Tensor, allowed: Tensor, exempt: Tensor | bool = False) -> Tensor:
         """The `(..., m)` mask `allowed`, less designs near where the simulator fails, unless it has no others."""
-        if self._crashes is None:
+        if self.crashes is None:
             return allowed
         chance = self.log_success(x, self.top) - self.log_success(self.runs, self.top).max()
-        safe = allowed & (((chance >= math.log(_LEAST_SUCCESS)) & self._crashes.clear(x)) | exempt)
+        safe = allowed & (((chance >= math.log(_LEAST_SUCCESS)) & self.crashes.clear(x)) | exempt)
         return safe if safe.any() else allowed
 
     def pool(self, moments: Moments, extra: int = 0) -> Tensor:
@@ -234,26 +239,6 @@ def _filled(data: TrainingData, x: Tensor) -> Tensor:
         blank = x[:, column].isnan()
         x[blank, column] = known[torch.linspace(0, len(known) - 1, int(blank.sum())).round().long()]
     return data.with_fillers(x)
-
-
-def _off_plateau(name: str, values: Tensor, lower: float, upper: float) -> tuple[float, float]:
-    """The limits, with one at which the output is cut off moved halfway to the nearest run that breaks it.
-
-    A smooth model of max(0, violation) is above 0 at half of the feasible designs. The runs are judged as before.
-    """
-    ends = [lower, upper]
-    for side, beyond in enumerate((values[values < lower], values[values > upper])):
-        count = int((values == ends[side]).sum())
-        if count >= _FEWEST_ON_PLATEAU and len(beyond) and not ((lower < values) & (values < upper)).any():
-            moved = float(ends[side] + beyond[(beyond - ends[side]).abs().argmin()]) / 2
-            warn(
-                f"{count} runs have {name!r} exactly on its limit of {ends[side]:g}, and none is inside it, so the "
-                f"search and its chances use a limit of {moved:.3g}. A signed margin as the output would find better "
-                "designs.",
-                SearchWarning,
-            )
-            ends[side] = moved
-    return ends[0], ends[1]
 
 
 def _log_between(mean: Tensor, sd: Tensor, lower: float, upper: float) -> Tensor:

@@ -122,6 +122,9 @@ def test_a_limit_on_a_plateau(name, limits):
     with pytest.warns(SearchWarning, match=f"runs have '{name}' exactly on its limit.*signed margin"):
         best = recommend(model, {"cost": "minimize"}, constraints={name: limits})
     assert 0.6 < best["cost_mean"][0] <= y["cost"][y["ok"] == 1].min()
+    if name == "violation":  # Its slope shows where the limit lies, and the optimum there is 0.7.
+        assert best["cost_mean"][0] == pytest.approx(0.7, abs=0.01)
+        assert best["violation_upper"][0] <= 0
     feasible = x[y["ok"] == 1]
     assert (
         recommend(model, {"cost": "minimize"}, constraints={name: limits}, candidates=feasible)["chance_feasible"][0]

@@ -90,11 +90,11 @@ def test_the_reduction_given_earlier_picks_is_exact(model):
     points, runs = uniform(20, rng), uniform(3, rng).assign(fidelity=["fine", "coarse", "fine"])
     x = torch.tensor(runs[INPUTS].to_numpy())
     planned = Planned(AveragedProcess(model.fit_.output("lift")))
-    reduction = _Reduction(planned, torch.tensor(points.values), x[2:], torch.tensor([1]))
+    reduction = _Reduction(planned, torch.tensor(points.values), x.new_full((20,), 1 / 20), x[2:], torch.tensor([1]))
     planned.add(x[0], 1)
     planned.add(x[1], 0)
     expected = variance_after(model, runs[:2], points) - variance_after(model, runs, points)
-    assert reduction.of_candidates(x.new_full((20,), 1 / 20)).item() == pytest.approx(expected, rel=1e-4)
+    assert reduction.of_candidates().item() == pytest.approx(expected, rel=1e-4)
 
 
 def test_learn_leaves_less_variance_than_random_batches(model, batches):
