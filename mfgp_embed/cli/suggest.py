@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from mfgp_embed.cli.calibrate import load_calibration, refuse_flags, suggest_runs
 from mfgp_embed.cli.folder import DeviceOption, FolderArgument, level_index, load_model, read_settings
 from mfgp_embed.cli.messages import say
 from mfgp_embed.cli.recommendation import say_recommendation
@@ -71,23 +72,30 @@ def suggest(
     """Choose the inputs and level of the next runs.
 
     The table has an empty column for each output. Fill those in, add the rows to the earlier runs, and fit again.
-    For a goal other than learn, the design that the model now recommends is printed too.
+    For a goal other than learn, the design that the model now recommends is printed too. Given a calibration, it
+    chooses the runs that would most narrow the unknowns.
     """
     from mfgp_embed.cli.design_tables import DesignTables
     from mfgp_embed.tables import write_csv
 
-    settings = read_settings(folder) if folder.is_dir() else None
     for target in filter(None, [out, recommend]):
         check_csv_target(target)
     if recommend and recommend.resolve() == out.resolve():
         raise SettingsError("--out and --recommend name the same file. Give them one each.")
+    given_costs = None if cost is None else [number(word) for word in cost.split(",")]
+    if (calibration := load_calibration(folder, device)) is not None:
+        refuse_flags(goal=goal, output=output, constraint=constraint, bounds=bounds, input_constraint=input_constraint)
+        refuse_flags(candidates=candidates, pending=pending, failed=failed)
+        refuse_flags(budget=budget, nested=nested, recommend=recommend)
+        return suggest_runs(calibration, out, number(count), given_costs, level, number(seed))
+    settings = read_settings(folder) if folder.is_dir() else None
     model = load_model(folder, device)
     from mfgp_embed import analysis
     from mfgp_embed.next_runs.goal import read_goal
     from mfgp_embed.next_runs.suggestion import level_costs
 
     labels, tables = model.levels_, DesignTables(model, folder, settings)
-    costs = level_costs(None if cost is None else [number(word) for word in cost.split(",")], labels)
+    costs = level_costs(given_costs, labels)
     problem: dict[str, Any] = {
         "goal": read_goals(goal or [], [*model.output_names_, *model.curves_]),
         "output": output,
