@@ -17,6 +17,9 @@ def say_recommendation(best: "pd.DataFrame", goal: "Goal", inputs: Sequence[str]
     """Print what `recommend` returned. One design stands beside the best run, if `runs` holds that."""
     from mfgp_embed.report.study_page import tabulate
 
+    if goal.scatters:
+        say("Recommended, allowing for scatter. A reliability is the share of the parts that meet a constraint.")
+        return say_table(*tabulate(best, goal, inputs[:_MOST_INPUTS_SHOWN], runs, "{:.5g}".format))
     if len(goal.aims) > 1:
         say(f"The Pareto front has {len(best)} design{'s' * (len(best) != 1)}:")
         return say_table(*tabulate(best, goal, [], runs, "{:.5g}".format))

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from mfgp_embed.cli.analyses import say_frame
 from mfgp_embed.cli.messages import say, tell
 from mfgp_embed.cli.recommendation import say_recommendation
 from mfgp_embed.cli.suggest_flags import number
@@ -62,7 +63,7 @@ def optimize(study: StudyArgument) -> None:
     the same command goes on.
     """
     from mfgp_embed.study import loop
-    from mfgp_embed.study.journal import RECOMMENDED, REPORT, TABLE
+    from mfgp_embed.study.journal import ESTIMATE, RECOMMENDED, REPORT, TABLE
     from mfgp_embed.study.reporting import history
 
     with _resumable():
@@ -73,9 +74,12 @@ def optimize(study: StudyArgument) -> None:
     if goal.aims:
         runs = history(journal)
         say_recommendation(done.recommend(), goal, list(runs.inputs), best := runs.best_runs())
-        if not best:
+        if not best and not goal.scatters:
             say("No top-level run meets the constraints.")
-    say(f"Wrote {', '.join([TABLE, *[RECOMMENDED] * bool(goal.aims)])} and {REPORT} in {done.specification.out}")
+    elif goal.estimates:
+        say_frame(done.estimate())
+    written = [TABLE, *[RECOMMENDED] * bool(goal.aims), *[ESTIMATE] * goal.estimates]
+    say(f"Wrote {', '.join(written)} and {REPORT} in {done.specification.out}")
 
 
 def simulate(

@@ -28,7 +28,7 @@ def settings_of_study(path: Path, given: Mapping[str, Any]) -> dict[str, Any]:
     inputs = {
         name: own if isinstance(own, dict) else {} for name, own in section("inputs").items() if name not in ignored
     }
-    labelled = [name for name, own in inputs.items() if {str, bool} & set(map(type, as_list(own.get("choices"))))]
+    labelled = [name for name, own in inputs.items() if _is_labelled(own)]
     outputs = [
         name for key in ("objectives", "constraints", "estimate") for name in section(key) if name not in ignored
     ]
@@ -37,6 +37,7 @@ def settings_of_study(path: Path, given: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "input": list(inputs),
         "categorical": labelled,
+        "conditions": {name: rule for name, rule in section("conditions").items() if name in inputs},
         "log_inputs": [] if wants_raw else [name for name, own in inputs.items() if "log" in own],
         "fidelity_order": levels if levels[1:] else None,
         "failed_value": study.get("failed_value"),
@@ -48,3 +49,9 @@ def settings_of_study(path: Path, given: Mapping[str, Any]) -> dict[str, Any]:
         ],
         "seed": study.get("seed", 0),
     } | model
+
+
+def _is_labelled(entry: Mapping[Any, Any]) -> bool:
+    """Whether an input has labels to choose from, or probabilities by label."""
+    has_chances = len(entry) > 1 and "distribution" not in entry
+    return not {str, bool}.isdisjoint(map(type, entry if has_chances else as_list(entry.get("choices"))))

@@ -9,17 +9,26 @@ from typing import Any
 import pandas as pd
 
 from mfgp_embed.next_runs.goal import Goal
+from mfgp_embed.reliability.assessment import Assessment
 from mfgp_embed.report.rendering import Card, Finding, Tone, cell, write_page
 from mfgp_embed.report.study_plots import History, plot_constraint, plot_front, plot_progress
+from mfgp_embed.report.study_reliability import reliability_cards, reliability_findings, tabulate_reliable
 
 _LIKELY = 0.9
 
 
 def write_study_page(
-    path: str | os.PathLike[str], history: History, recommendation: pd.DataFrame | None, budget: float | None
+    path: str | os.PathLike[str],
+    history: History,
+    recommendation: pd.DataFrame | None,
+    budget: float | None,
+    found: Assessment | None,
 ) -> None:
-    """Write a page that needs no network. `recommendation` is what `recommend` gave, if there is a model."""
+    """Write a page that needs no network. `recommendation` and `found` are a model's answers, if there are any."""
     record, goal, inputs = history.record, history.goal, list(history.inputs)
+    findings = (
+        reliability_findings(history, recommendation, found) if goal.scatters else _findings(history, recommendation)
+    )
     write_page(
         path,
         "study.html",
@@ -28,15 +37,18 @@ def write_study_page(
         spent=float(record["cost"].max()) if len(record) else 0.0,
         budget=budget,
         levels=[(name, int((record["level"] == level).sum())) for level, name in enumerate(history.labels)],
-        findings=list(_findings(history, recommendation)),
-        cards=list(_cards(history, recommendation)),
+        findings=[*findings, *_failures(record)],
+        cards=[*(reliability_cards(history, found) if found else ()), *_cards(history, recommendation)],
         several=len(goal.aims) > 1,
+        scatters=goal.scatters,
         designs=None if recommendation is None else tabulate(recommendation, goal, inputs, history.best_runs()),
         runs=_runs(history),
     )
 
 
 def _title(goal: Goal) -> str:
+    if goal.estimates:
+        return f"Estimate the probability of failure in {', '.join(goal.limits)}"
     parts = [
         f"{'maximize' if aim.sign > 0 else 'minimize'} {name}"
         if aim.target is None
@@ -44,7 +56,7 @@ def _title(goal: Goal) -> str:
         for name, aim in goal.aims.items()
     ]
     text = ", ".join([*parts, *(f"learn {name}" for name in (*goal.learned, *goal.curves))])
-    return text[0].upper() + text[1:]
+    return text[0].upper() + text[1:] + ", allowing for scatter" * goal.scatters
 
 
 def _limit(name: str, lower: float, upper: float) -> str:
@@ -90,6 +102,9 @@ def _findings(history: History, best: pd.DataFrame | None) -> Iterator[Finding]:
     elif goal.aims:
         headline = f"Of {history.at_top.sum()} top-level runs, {len(rows)} are feasible and not dominated by another."
         yield Finding("Best runs", "plain", headline, "")
+
+
+def _failures(record: pd.DataFrame) -> Iterator[Finding]:
     failed = record[record["failed"]]
     if len(failed):
         detail = f"The most common reason was that {failed['fault'].mode()[0]}."
@@ -101,10 +116,10 @@ def _findings(history: History, best: pd.DataFrame | None) -> Iterator[Finding]:
 
 def _cards(history: History, best: pd.DataFrame | None) -> Iterator[Card]:
     goal = history.goal
-    if len(goal.aims) == 1:
+    if len(goal.aims) == 1 and not goal.scatters:
         caption = "Each run is drawn at the cost spent when it ended. Only feasible top-level runs count as best."
         yield Card("Best value against cost", plot_progress(history), caption)
-    elif goal.aims:
+    elif goal.aims and not goal.scatters:
         caption = "The volume that the feasible top-level runs dominate, counted from just below the worst of them."
         yield Card("The front's growth against cost", plot_progress(history), caption)
     for across, up in itertools.combinations(goal.aims, 2):
@@ -112,13 +127,18 @@ def _cards(history: History, best: pd.DataFrame | None) -> Iterator[Card]:
         yield Card(f"The front: {up} against {across}", plot_front(history, best, across, up), caption)
     for name, ends in goal.limits.items():
         caption = f"A feasible run has {_limit(name, *ends)}."
-        yield Card(f"The constraint on {name}", plot_constraint(history, name), caption)
+        caption += " Runs are meant to lie near the limit, on both sides." * goal.scatters
+        yield Card(
+            f"The {'limit' if goal.estimates else 'constraint'} on {name}", plot_constraint(history, name), caption
+        )
 
 
 def tabulate(
     best: pd.DataFrame, goal: Goal, inputs: Sequence[str], runs: Sequence[dict], show: Callable[[float], str] = cell
 ) -> tuple[list[str], list[list[Any]]]:
     """The header and rows of a recommended front, or of the one design beside `runs`. `show` formats the outputs."""
+    if goal.scatters:
+        return tabulate_reliable(best, goal, inputs, show)
     designs = best.to_dict("records")
     rows: list[list[Any]]
 

@@ -23,6 +23,7 @@ class History(NamedTuple):
     :param record: of each run, its `number`, `level` index, `origin`, whether it `failed`, its `fault`, and the
         `cost` spent up to its end.
     :param labels: of the levels.
+    :param estimates: a row for each fit and limit of a study that estimates, with the `cost` so far.
     """
 
     inputs: pd.DataFrame
@@ -30,6 +31,7 @@ class History(NamedTuple):
     record: pd.DataFrame
     goal: Goal
     labels: list[Any]
+    estimates: pd.DataFrame = pd.DataFrame()
 
     @property
     def at_top(self) -> np.ndarray:
@@ -41,10 +43,22 @@ class History(NamedTuple):
         """`(n,)` whether runs are at the top level and feasible."""
         return self.at_top & self.goal.feasible(self.values)
 
+    def unreached(self) -> list[str]:
+        """The outputs with a limit that the top-level runs do not lie on both sides of."""
+        top = self.values[self.at_top]
+        return [
+            name
+            for name, ends in self.goal.limits.items()
+            if not all(top[name].min() <= end <= top[name].max() for end in filter(np.isfinite, ends))
+        ]
+
     def best(self) -> np.ndarray:
-        """The row of the best eligible run, or the rows of their Pareto front with the best first objective first."""
+        """The row of the best eligible run, or the rows of their Pareto front with the best first objective first.
+
+        There is none if the inputs scatter, since a run is then one part and no design.
+        """
         rows = np.flatnonzero(self.eligible)
-        if not len(rows) or not self.goal.aims:
+        if not len(rows) or not self.goal.aims or self.goal.scatters:
             return rows[:0]
         merits = self.goal.merits(self.values.iloc[rows])
         front = non_dominated(torch.tensor(merits)).numpy()

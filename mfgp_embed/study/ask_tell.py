@@ -13,14 +13,14 @@ from mfgp_embed.errors import DataError, SettingsError, warn
 from mfgp_embed.execution.simulator import Outcome, StudyError
 from mfgp_embed.next_runs.suggestion import MOST_RUNS
 from mfgp_embed.next_runs.tables import as_table
-from mfgp_embed.report.study_page import write_study_page
 from mfgp_embed.study.fitting import check_fit
-from mfgp_embed.study.journal import REPORT, STATE, Journal
+from mfgp_embed.study.journal import ESTIMATE, REPORT, STATE, Journal
 from mfgp_embed.study.planner import Planner
-from mfgp_embed.study.reporting import history
 from mfgp_embed.study.runs import Run
+from mfgp_embed.study.scatter_planner import DesignPlanner, EstimatePlanner
 from mfgp_embed.study.specification import Source, Specification
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.tables import write_csv
 
 # A row may stand for a pending run of its level and labels if its other inputs are within the first share of their
 # ranges. The second allows for lost digits alone, and the third rules a pair out.
@@ -30,8 +30,8 @@ _NEAR, _SAME, _FAR = 0.1, 1e-5, 1e6
 class Study:
     """Ask for runs, do them, and tell their results. With `out`, the study is kept there and goes on from there.
 
-    :param study: the path of a study file, or a mapping of its keys. It needs `inputs`, `objectives`, and `budget`
-        or `sizes`.
+    :param study: the path of a study file, or a mapping of its keys. It needs `inputs`, `objectives` or
+        `estimate`, and `budget` or `sizes`.
 
     Example::
 
@@ -48,7 +48,10 @@ class Study:
         self.journal = Journal(self.specification)
         if is_new:  # stored runs must stay readable
             check_fit(self.specification)
-        self.planner = Planner(self.journal)
+        goal = self.specification.goal
+        self.planner = (EstimatePlanner if goal.estimates else DesignPlanner if goal.scatters else Planner)(
+            self.journal
+        )
         with self.journal.open():
             self.journal.save()
 
@@ -77,7 +80,8 @@ class Study:
     def ask(self, count: int = 1) -> pd.DataFrame:
         """Up to `count` runs to do, with empty outputs: those of the first design, and then suggested ones.
 
-        The table is empty once the budget is spent or promised to pending runs, or no design is left to run.
+        The table is empty once the budget is spent or promised to pending runs, no design is left to run, or an
+        estimate is within its tolerance.
         """
         count, journal = whole_number(count, "count", 1, MOST_RUNS), self.journal
         with journal.open():
@@ -129,8 +133,26 @@ class Study:
             journal.save()
 
     def recommend(self) -> pd.DataFrame:
-        """The recommended design, or the Pareto front, as `mfgp_embed.analysis.recommend` gives it."""
+        """The recommended design, or the Pareto front, as `mfgp_embed.analysis.recommend` gives it.
+
+        If the inputs scatter, it has each constraint's `NAME_reliability` with its interval, in place of the chances.
+        """
+        if self.specification.goal.estimates:
+            raise SettingsError("A study with 'estimate' chooses no design. See Study.estimate.")
         return self.planner.recommendation(self.model).copy()
+
+    def estimate(self) -> pd.DataFrame:
+        """The table of `mfgp_embed.analysis.propagate`, which is also written to `estimate.csv` if there is an `out`.
+
+        Once a run has failed, the row ("runs", "crash") has the probability that the inputs lie where runs do.
+        """
+        if not isinstance(self.planner, EstimatePlanner):
+            raise SettingsError("The study has no 'estimate'. Give it one, such as estimate: {margin: {below: 0}}.")
+        with self.journal.open():
+            table = self.planner.estimate(self.model)
+            if out := self.specification.out:
+                write_csv(out / ESTIMATE, table.reset_index())
+        return table
 
     def write_report(self, path: str | os.PathLike[str] | None = None) -> None:
         """Write the study's page, by default to `report.html` in its folder."""
@@ -138,8 +160,8 @@ class Study:
         if path is None and study.out is None:
             raise SettingsError("The study has no 'out', so give the report's path.")
         with self.journal.open():
-            best = self.recommend() if study.goal.aims and not self.planner.lacking() else None
-            write_study_page(path or study.folder / REPORT, history(self.journal), best, study.settings.budget)
+            has_answer = (study.goal.aims or study.goal.estimates) and not self.planner.lacking()
+            self.planner.write_page(path or study.folder / REPORT, self.model if has_answer else None)
 
     def _match(self, rows: list[Run]) -> dict[int, Run]:
         """The run that each row stands for, if one does. A run that has not been handed out yet must match exactly."""

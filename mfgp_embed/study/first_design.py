@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 import torch
-from scipy.stats import qmc
+from scipy.stats import qmc, truncnorm
 from torch import Tensor
 
 from mfgp_embed.data.categories import is_blank_label
@@ -14,8 +14,10 @@ from mfgp_embed.data.limits import MAX_ROWS
 from mfgp_embed.data.names import listed
 from mfgp_embed.next_runs.space import Space
 from mfgp_embed.next_runs.suggestion import affords
+from mfgp_embed.reliability.scatter import Scatter
 from mfgp_embed.study.runs import Run
 from mfgp_embed.study.specification import Source, Specification
+from mfgp_embed.study.uncertainty import FARTHEST_SCORE
 
 # By default the first design takes this share of the budget, split evenly between the levels. The cheapest level
 # gets at most the first number of runs per input, the others the second, and each the fewest if the budget allows.
@@ -29,6 +31,8 @@ _MOST_OPTIMISED = 500
 _INWARD, _OUTWARD, _PUSH, _FEW_INPUTS = 0.2, 0.1, 3.0, 3
 # The centre of a constrained region is the mean of at least this many of its points.
 _CENTRE_POINTS = 256
+# Uncertain inputs are spread as if failure lay this many standard deviations away, in a direction that is not known.
+_LIKELY_INDEX = 4.0
 
 
 def design(study: Source, sizes: Sequence[int] | None = None, *, random_state: int | None = None) -> pd.DataFrame:
@@ -87,6 +91,7 @@ def first_runs(study: Specification, earlier: Sequence[Run] = (), within_budget:
     if sum(sizes) + len(earlier) > MAX_ROWS:
         raise study.fault(f"There would be {sum(sizes) + len(earlier):,} runs, and a fit takes at most {MAX_ROWS:,}.")
     x = nested_designs(study.space, sizes, np.random.default_rng(study.settings.seed))
+    x = x if study.scatter is None else _distinct(_into_the_tails(study.space, study.scatter, x))
     if len(x) < max(sizes) and study.settings.sizes is not None:
         raise study.fault(f"The sizes ask for {max(sizes)} designs, but only {len(x)} different ones were found.")
     sizes = [min(size, len(x)) for size in sizes]
@@ -114,6 +119,16 @@ def nested_designs(space: Space, sizes: Sequence[int], rng: np.random.Generator)
         others = space.sample(4 * count, rng) if others is None else others[rng.permutation(len(others))]
         x = _distinct(torch.cat([x, others]))[:count]
     return x
+
+
+def _into_the_tails(space: Space, scatter: Scatter, x: Tensor) -> Tensor:
+    """Designs with their uncertain numbers moved from even shares of the bounds to a widened distribution."""
+    columns = [space.columns.index(name) for name in scatter.inputs.names]
+    shares = ((x - space.lower) / (space.upper - space.lower))[:, columns].nan_to_num(0.5).numpy()
+    spread = math.sqrt(1 + _LIKELY_INDEX**2 / max(len(columns), 1))
+    u = truncnorm.ppf(shares, -FARTHEST_SCORE / spread, FARTHEST_SCORE / spread, scale=spread).round(12)
+    made = scatter.made(space, space.lower, np.pad(u, [(0, 0), (0, len(scatter.sds))]))
+    return made.where(~space.labelled & torch.isin(torch.arange(x.shape[1]), torch.tensor(columns)), x)
 
 
 def _distinct(x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 
 from mfgp_embed.data.arrays import check_arguments
 from mfgp_embed.data.categories import encode
-from mfgp_embed.data.kinds import check_kinds
+from mfgp_embed.data.kinds import check_kinds, check_settings
 from mfgp_embed.data.patterns import matching
 from mfgp_embed.data.runs import CheckedRuns
 from mfgp_embed.errors import DataError, SettingsError
@@ -70,6 +70,7 @@ def check_fit(study: Specification) -> None:
             with warnings.catch_warnings(action="ignore"):
                 screen(study, earlier, set())
                 chosen, checked = fit_arguments(study, [*earlier, *runs])
+                check_settings(chosen, checked)
                 make_jobs(
                     TrainingData.of(checked, resolve_device(settings.device)), chosen, OwnParts(chosen.base_kernel)
                 )

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mfgp_embed.data.names import listed
@@ -23,11 +24,11 @@ from mfgp_embed.study.specification import Specification
 from mfgp_embed.tables.writing import format_csv
 
 STATE, TABLE, MODEL = "state.json", "runs.csv", "model.safetensors"
-REPORT, RECOMMENDED = "report.html", "recommended.csv"
+REPORT, RECOMMENDED, ESTIMATE = "report.html", "recommended.csv", "estimate.csv"
 _LOCK, _FORMAT = ".study.lock", 2
 # A study goes on after a change to these keys. A change to the first ones calls for a new fit.
 _KEYS_OF_FITS = {"model", "failed_value", "se", "gradient", "curve"}
-_FREE_KEYS = _KEYS_OF_FITS | {"budget", "timeout", "workers", "scheduler"}
+_FREE_KEYS = _KEYS_OF_FITS | {"budget", "timeout", "workers", "scheduler", "tolerance", "reliability", "quantile"}
 
 
 class Journal:
@@ -37,6 +38,7 @@ class Journal:
     :ivar changed: the keys that differ from when the study was last run, and may.
     :ivar fit: what the planner wants to remember of the saved model.
     :ivar region: and of its trust region.
+    :ivar estimates: a record for each fit and limit, with the `cost` so far and the probability's interval.
     """
 
     def __init__(self, study: Specification, designs: list[Run] | None = None) -> None:
@@ -47,6 +49,7 @@ class Journal:
         self.changed: list[str] = []
         self.fit: dict[str, Any] = {}
         self.region: dict[str, Any] = {}
+        self.estimates: list[dict[str, Any]] = []
         self._tables: list[str] = []  # digests of what `runs.csv` may hold, if nobody has edited it
         self._noticed: set[tuple[str, float]] = set()
         if study.out is None or not (study.out / STATE).exists():
@@ -128,7 +131,12 @@ class Journal:
             )
         self._tables = [_digest(table), _digest(before)]
         state = {"format": _FORMAT, "study": self._keys, "planned": self._planned, "tables": self._tables}
-        state |= {"fit": self.fit, "region": self.region, "runs": list(map(vars, self.runs))}
+        state |= {
+            "fit": self.fit,
+            "region": self.region,
+            "estimates": self.estimates,
+            "runs": list(map(vars, self.runs)),
+        }
         write_atomically(out / STATE, json.dumps(state, allow_nan=False))
         try:
             write_atomically(out / TABLE, table)
@@ -136,7 +144,7 @@ class Journal:
             warn(f"{out / TABLE} cannot be brought up to date. Close any program that has it open.")
 
     def _refuse_other_files(self) -> None:
-        for name in (TABLE, MODEL, REPORT, RECOMMENDED, RUNS, ENDINGS):
+        for name in (TABLE, MODEL, REPORT, RECOMMENDED, ESTIMATE, RUNS, ENDINGS):
             if (out := self.study.out) and (out / name).exists():
                 raise self.study.fault(
                     f"{out} holds {name} but no {STATE}, so it is not this study's to overwrite. Choose another 'out'."
@@ -160,6 +168,7 @@ class Journal:
                 f"back, or choose another 'out', and give {out / TABLE} as 'runs' to keep the runs that still apply."
             )
         self.changed, self.runs, self._planned, self.region = changed or self.changed, runs, planned, region
+        self.estimates = state.get("estimates", [])
         self.fit = fit if _KEYS_OF_FITS.isdisjoint(changed) else {}
         self._tables = state.get("tables") or [_digest(format_csv(self.table(self.ended)))]
         screen(self.study, self.ended, self._noticed)
@@ -177,8 +186,14 @@ def _keys(study: Specification, earlier: list[Run], designs: list[Run] | None) -
         rows = [[run.x, run.level, list(map(run.values.get, study.outputs))] for run in runs]
         return _digest(json.dumps(rows).encode())
 
-    keys = settings.model_dump(include={"simulator", "sizes", "seed", "conditions", *_FREE_KEYS}) | {
-        "inputs": list(study.space.ranges.items()),
+    # A distribution is known by a few rounded quantiles, which do not depend on how it is written.
+    uncertain = {
+        name: [f"{value:.7g}" for value in own.from_normal(np.array([-3.0, -1.0, 0.5, 3.0]))]
+        for name, own in (study.scatter.inputs.marginals if study.scatter else {}).items()
+    }
+    as_given = {"simulator", "sizes", "seed", "conditions", "correlations", "scatter", "estimate", *_FREE_KEYS}
+    keys = settings.model_dump(include=as_given) | {
+        "inputs": [(name, uncertain.get(name, own)) for name, own in study.space.ranges.items()],
         "levels": list(zip(study.labels, study.costs, strict=True)),
         "objectives": [[name, study.goal.aims.get(name)] for name in settings.objectives or {}],
         "constraints": [[name, *map(str, ends)] for name, ends in study.goal.limits.items()],

@@ -10,31 +10,29 @@ import torch
 
 from mfgp_embed.errors import MfgpWarning
 from mfgp_embed.execution.simulator import Function, StudyError
-from mfgp_embed.report.study_page import write_study_page
 from mfgp_embed.study.ask_tell import Study
 from mfgp_embed.study.dispatch import Dispatcher
 from mfgp_embed.study.fitting import check_fit
 from mfgp_embed.study.journal import RECOMMENDED, REPORT, Journal
 from mfgp_embed.study.planner import Planner
-from mfgp_embed.study.reporting import Say, history, speaker
+from mfgp_embed.study.reporting import Say, speaker
 from mfgp_embed.study.specification import Source, Specification
 from mfgp_embed.tables import write_csv
 
-# A fit takes far longer than choosing a run, so each fit plans runs worth this share of the budget. It plans no more
-# than the given number, or a share of the runs so far, unless more workers than that are idle.
-_ROUND_SHARE, _ROUND_RUNS, _ROUND_GROWTH, _MOST_PLANNED = 0.05, 16, 0.25, 500
+# A round has at most this number of runs, or this share of the runs so far, unless more workers than that are idle.
+_ROUND_RUNS, _ROUND_GROWTH, _MOST_PLANNED = 16, 0.25, 500
 _REPORT_SECONDS = 120
 
 
 @torch.inference_mode(False)
 def optimize(study: Source, simulator: Function | None = None, *, progress: bool | Say = True) -> Study:
-    """Run a study until its budget is spent, going on from what its folder holds.
+    """Run a study until its budget is spent or its tolerance is met, going on from what its folder holds.
 
     :param study: the path of a study file, or a mapping of its keys. It runs the program that it names.
     :param simulator: a function to call in place of that program. It gets a dictionary of the inputs and `fidelity`,
         and returns one of the outputs. With `workers`, `timeout` or `scheduler`, each call has a process of its own.
     :param progress: whether to print a line per run on stderr, or a function that takes those lines.
-    :return: the finished study, with its `runs`, `model` and `recommend()`.
+    :return: the finished study, with its `runs`, `model`, and `recommend()` or `estimate()`.
 
     Example::
 
@@ -51,7 +49,9 @@ def optimize(study: Source, simulator: Function | None = None, *, progress: bool
             check_fit(specification)  # its model may have changed
             with dispatcher.running():
                 _spend(planner, dispatcher)
-        if planner.affordable() and not planner.lacking():
+        if planner.is_settled():
+            say("The estimate is within its tolerance.")
+        elif planner.affordable() and not planner.lacking():
             say("Every design that could teach something has been run, so some of the budget is left.")
         opened.write_report()
         for level in planner.lacking():
@@ -62,6 +62,8 @@ def optimize(study: Source, simulator: Function | None = None, *, progress: bool
         planner.model()
         if specification.goal.aims:
             write_csv(specification.folder / RECOMMENDED, opened.recommend())
+        elif specification.goal.estimates:
+            opened.estimate()
     return opened
 
 
@@ -107,12 +109,11 @@ def _spend(planner: Planner, dispatcher: Dispatcher) -> None:
         # Planning that brought nothing is tried again only once another run has ended.
         if (idle := min(dispatcher.runner.slots - busy, _MOST_PLANNED)) > 0 and tried != ended:
             most = max(idle, _ROUND_RUNS, min(int(_ROUND_GROWTH * ended), _MOST_PLANNED))
-            if runs := planner.plan(idle, most, _ROUND_SHARE * journal.budget):
+            if runs := planner.plan(idle, most, planner.round_share * journal.budget):
                 dispatcher.submit(runs)
                 if planner.last_model is not None and time.monotonic() - reported > _REPORT_SECONDS:
                     with warnings.catch_warnings(action="ignore", category=MfgpWarning):
-                        best = planner.recommendation(planner.last_model) if journal.study.goal.aims else None
-                    write_study_page(journal.study.folder / REPORT, history(journal), best, journal.budget)
+                        planner.write_page(journal.study.folder / REPORT, planner.last_model)
                     reported = time.monotonic()
                 continue
             tried = ended

@@ -1,12 +1,15 @@
 """Fitting a study's runs, and choosing its next ones within the budget."""
 
+import os
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache, partial
 from itertools import takewhile
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from mfgp_embed.data.limits import MAX_ROWS
@@ -17,9 +20,11 @@ from mfgp_embed.next_runs.greedy_batch import GreedyBatch
 from mfgp_embed.next_runs.recommendation import recommend
 from mfgp_embed.next_runs.search import Search
 from mfgp_embed.next_runs.suggestion import affords
+from mfgp_embed.reliability.assessment import Assessment
+from mfgp_embed.report.study_page import write_study_page
 from mfgp_embed.study.fitting import fit_arguments
 from mfgp_embed.study.journal import MODEL, Journal
-from mfgp_embed.study.reporting import reminders, speaker
+from mfgp_embed.study.reporting import history, reminders, speaker
 from mfgp_embed.study.runs import Run
 from mfgp_embed.study.trust_region import next_radius
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
@@ -30,7 +35,7 @@ _FEWEST_RUNS, _DESIGN_SHARE = 3, 0.5
 _GROWTH = 2
 _TRIED_DESIGNS = 256
 # Only a top-level run secures what cheap runs have found, and checks that they do not mislead. So a round starts with
-# one if the cheap runs since the last have cost this many times as much.
+# one of the recommended design if the cheap runs since the last have cost this many times as much.
 _MOST_UNCONFIRMED = 2
 
 
@@ -40,15 +45,33 @@ class Planner:
     :ivar say: is told what is going on, a line at a time.
     :ivar last_model: the latest fit in this process, which may lack the latest runs.
     :ivar recommendation: gives the design or the front that a model of this study recommends.
+    :ivar assessment: gives its failure probabilities, if the inputs scatter.
     """
+
+    round_share = 0.05
+    """A fit takes far longer than choosing a run, so `optimize` plans runs worth this share of the budget for each."""
+    confirms = True
+    """Whether only a top-level run can secure a design."""
 
     def __init__(self, journal: Journal) -> None:
         self._study, self._journal, self.say = journal.study, journal, speaker(False)
         self.last_model: MultiFidelityGP | None = None
         self._top, settings = len(self._study.costs) - 1, self._study.settings
-        self._space: dict[str, Any] = {"bounds": settings.inputs, "input_constraints": settings.input_constraints}
+        self._space: dict[str, Any] = {"bounds": self._study.bounds, "input_constraints": settings.input_constraints}
         problem: dict[str, Any] = {"goal": settings.objectives, "constraints": settings.constraints} | self._space
+        self.recommendation: Callable[[MultiFidelityGP], pd.DataFrame]
         self.recommendation = lru_cache(1)(partial(recommend, random_state=settings.seed, **problem))
+        self.assessment: Callable[[MultiFidelityGP], Assessment | None] = lambda model: None
+
+    def is_settled(self) -> bool:
+        """Whether the study has its answer, whatever is left of the budget."""
+        return False
+
+    def write_page(self, path: str | os.PathLike[str], model: MultiFidelityGP | None) -> None:
+        """Write the study's report, with what a model says if there is one."""
+        best = self.recommendation(model) if model and self._study.goal.aims else None
+        found = self.assessment(model) if model else None
+        write_study_page(path, history(self._journal), best, self._study.settings.budget, found)
 
     def lacking(self) -> list[int]:
         """The levels at which no run has succeeded, and the top level if some output has no value there yet."""
@@ -76,29 +99,27 @@ class Planner:
         rng = np.random.default_rng([self._study.settings.seed, len(self._journal.runs)])
         if not self.can_fit():
             return [] if self._journal.having("queued", "pending") else self._replacements(fewest, rng)
-        study, journal, fit = self._study, self._journal, self.model(quiet=True).fit_
+        study, journal, model = self._study, self._journal, self.model(quiet=True)
+        confirms = self.confirms and study.goal.aims
+        runs = self._confirmation() if confirms and self._is_top_run_due() else []
         pending = journal.table(journal.having("queued", "pending"))
-        search = Search(fit, study.goal, random_state=rng, pending=pending, **self._space)
-        search.radius = self._radius(search)
-        batch = GreedyBatch(search, list(self.affordable()), most)
-        runs: list[Run] = []
+        if (batch := self._batch(model, most, random_state=rng, pending=pending)) is None:
+            return []
         while len(runs) < most and (len(runs) < fewest or journal.cost(runs) < cost) and (costs := self.affordable()):
             picks = []
-            if study.goal.aims and self._top in costs and not self._affords(2 * study.costs[-1]):
+            if confirms and self._top in costs and not self._affords(2 * study.costs[-1]):
                 # The last top-level run is kept for last, when all that cheaper runs can add is known.
                 if cheap := {level: each for level, each in costs.items() if self._affords(each + study.costs[-1])}:
                     picks = batch.extend(cheap)
                 elif len(runs) >= fewest:
                     break
                 elif confirmation := self._confirmation():
-                    return [*runs, confirmation]
-            elif study.goal.aims and not runs and self._is_top_run_due():
-                picks = batch.extend({self._top: costs[self._top]})
+                    return runs + confirmation
             if not (picks := picks or batch.extend(costs)):
                 break
             # The study and the model number their labels differently, so a design goes between them as a table.
             [(x, level)] = picks
-            [x] = study.space.from_frame(search.box.to_frame(x[None]), "The suggested run")
+            [x] = study.space.from_frame(batch.search.box.to_frame(x[None]), "The suggested run")
             runs.append(journal.add(Run(x.tolist(), level, "suggested")))
         for remark in batch.remarks() if runs else ():
             self.say(remark)
@@ -131,6 +152,12 @@ class Planner:
         self.last_model = model
         return model
 
+    def _batch(self, model: MultiFidelityGP, most: int, **arguments: Any) -> GreedyBatch | None:
+        """A round of up to `most` runs, or None if the study is settled. The other arguments are for the search."""
+        search = Search(model.fit_, self._study.goal, **self._space, **arguments)
+        search.radius = self._radius(search)
+        return GreedyBatch(search, list(self.affordable()), most)
+
     def _radius(self, search: Search) -> float:
         """The trust region's, after the results of suggested runs that have come in since it was last set."""
         journal, runs = self._journal, self._journal.ended  # which are the search's runs too
@@ -145,7 +172,7 @@ class Planner:
     def _is_top_run_due(self) -> bool:
         cost, latest = self._study.costs[-1], reversed(self._journal.runs)
         since = list(takewhile(lambda run: run.level < self._top, latest))
-        return self._affords(cost) and self._journal.cost(since) >= _MOST_UNCONFIRMED * cost
+        return self._affords(2 * cost) and self._journal.cost(since) >= _MOST_UNCONFIRMED * cost
 
     def _affords(self, cost: float) -> bool:
         journal = self._journal
@@ -160,17 +187,17 @@ class Planner:
                 return model.fit(checked, start_from=start), self._journal.fit["runs_at_fresh_start"]
         return model.fit(checked), len(runs)
 
-    def _confirmation(self) -> Run | None:
+    def _confirmation(self) -> list[Run]:
         """A top-level run of the recommended design, if there is one objective and that run would be new."""
         if len(self._study.goal.aims) > 1:
-            return None
+            return []
         with warnings.catch_warnings(action="ignore", category=MfgpWarning):
             [x] = self._study.space.from_frame(self.recommendation(self.model()), "The recommendation")
         taken = [run.x for run in self._journal.runs if run.level == self._top or run.status == "failed"]
         if x.tolist() in taken:
-            return None
-        self.say("The last top-level run tests the design that is now recommended.")
-        return self._journal.add(Run(x.tolist(), self._top, "suggested"))
+            return []
+        self.say("A top-level run tests the design that is now recommended.")
+        return [self._journal.add(Run(x.tolist(), self._top, "suggested"))]
 
     def _replacements(self, count: int, rng: np.random.Generator) -> list[Run]:
         """New space-filling runs, for a first design that has left a level with no result or too few in all."""

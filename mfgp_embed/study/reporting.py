@@ -58,7 +58,8 @@ def history(journal: Journal) -> History:
             "fault": [run.reason for run in runs],
         }
     )
-    return History(table[list(study.space.ranges)], table[study.outputs], record, study.goal, study.labels)
+    inputs, estimates = table[study.space.columns], pd.DataFrame(journal.estimates)
+    return History(inputs, table[study.outputs], record, study.goal, study.labels, estimates)
 
 
 def describe(journal: Journal, run: Run, folder: Path) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import compress, product
 from pathlib import Path
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,7 @@ from mfgp_embed.next_runs.suggestion import level_costs
 from mfgp_embed.next_runs.tables import as_table, read_designs
 from mfgp_embed.settings import Checked, Count, ModelSettings, Names, Number, Whole, as_list, as_name
 from mfgp_embed.study.runs import Run
+from mfgp_embed.study.uncertainty import limits_to_estimate, read_scatter, with_scatter
 from mfgp_embed.tables import read_table, read_yaml
 
 LEVEL = "fidelity"
@@ -49,6 +50,8 @@ Word = Annotated[str, Field(pattern=r"^[^\x00]*$"), _AS_TEXT]
 Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$"), _AS_TEXT]
 Positive = Annotated[Number, Field(gt=0)]
 Natural = Annotated[Whole, Field(ge=0)]
+Probability = Annotated[Number, Field(gt=0, lt=1)]
+Sides = Annotated[dict[Literal["below", "above"], Number], Field(min_length=1)]
 
 
 class StudySettings(Checked):
@@ -59,6 +62,12 @@ class StudySettings(Checked):
     simulator: Annotated[list[Word], Field(min_length=1), BeforeValidator(_words)] | None = None
     objectives: dict[Text, str] | None = None
     constraints: dict[Text, Any] | None = None
+    correlations: Any = None
+    scatter: dict[Text, Positive] | None = None
+    estimate: dict[Text, Sides] | None = None
+    tolerance: Probability | None = None
+    reliability: Probability | None = None
+    quantile: dict[Text, Probability] | None = None
     budget: Positive | None = None
     out: Text | None = None
     sizes: Annotated[list[Natural], BeforeValidator(as_list), BeforeValidator(plain)] | None = None
@@ -80,6 +89,7 @@ class Specification:
     """What a study is to do. Paths are relative to its file, or for a mapping to the working folder.
 
     :param overrides: keys that replace the file's.
+    :ivar bounds: of every input, as `suggest` takes them. `scatter` says how the inputs scatter, if any does.
     :ivar outputs: the columns that the goal names. `scalars` are those of them that belong to none of the `curves`.
     :ivar errors: the column of standard errors, by output or curve.
     :ivar gradients: the column of each derivative, by output and input.
@@ -98,7 +108,8 @@ class Specification:
 
     def _read(self, given: dict[str, Any]) -> None:
         self.settings = settings = StudySettings.check(given)
-        ranges = {name: read_range(name, each) for name, each in settings.inputs.items()}
+        self.bounds, self.scatter = read_scatter(settings)
+        ranges = {name: read_range(name, each) for name, each in self.bounds.items()}
         self.space = Space(ranges, settings.input_constraints, conditions=read_conditions(settings.conditions, ranges))
         self.space.sample(8, np.random.default_rng(0))  # refuses constraints that no design meets
         self.labels = list(map(plain, settings.levels))
@@ -107,7 +118,7 @@ class Specification:
         self._schema = replace(self.space.schema, levels=order_levels(self.labels, self.labels))
         check_size(0, len(ranges), len(self.labels))
         self.costs = level_costs(list(settings.levels.values()), self.labels)
-        self._read_outputs(settings)
+        self.goal: Goal = with_scatter(self._read_outputs(settings), settings, self.scatter, self.space)
         seen = {fold(LEVEL): LEVEL}
         for name in [*ranges, *self.columns([])]:
             if fold(name) in seen or not fold(name):
@@ -126,25 +137,27 @@ class Specification:
             raise SettingsError(f"Under 'model': {error}") from None
         self.out = None if settings.out is None else self._path(settings.out)
 
-    def _read_outputs(self, settings: StudySettings) -> None:
-        self.curves, named = settings.curve or [], {**(settings.objectives or {}), **(settings.constraints or {})}
+    def _read_outputs(self, settings: StudySettings) -> Goal:
+        limits = settings.constraints or limits_to_estimate(settings.estimate or {})
+        self.curves, named = settings.curve or [], {**(settings.objectives or {}), **limits}
         self.outputs = [name for name in named if name not in self.curves]
         self.scalars = [name for name in self.outputs if not any(matching(own, [name]) for own in self.curves)]
-        self.goal = Goal({}, {}, [])
+        goal = Goal({}, {}, [])
         if named:
             examples = {own: [own.replace("*", "0")] for own in self.curves}
-            self.goal = read_goal(settings.objectives or "learn", None, settings.constraints, self.outputs, examples)
+            goal = read_goal(settings.objectives or "learn", None, limits, self.outputs, examples)
         self.errors = pair_errors(settings.se or [], [*self.scalars, *self.curves]) if named else {}
         self.gradients: dict[tuple[str, str], str] = {}
         if settings.gradient and self.scalars:
             template = Template(settings.gradient, self.scalars)
             numeric = [name for name in self.space.columns if name not in self.space.labels]
             self.gradients = {pair: template.name(*pair) for pair in product(self.scalars, numeric)}
+        return goal
 
     def require(self, *keys: str) -> None:
-        """Refuse a study that lacks one of these keys."""
+        """Refuse a study that lacks one of these keys. `estimate` stands for `objectives`."""
         for key in keys:
-            if not getattr(self.settings, key):
+            if not getattr(self.settings, key) and not (key == "objectives" and self.goal.estimates):
                 raise self.fault(f"The setting {key!r} is required.")
 
     def fault(self, message: str) -> SettingsError:

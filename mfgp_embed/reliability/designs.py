@@ -1,0 +1,168 @@
+"""The best design whose constraints hold with a given probability, and the runs that teach most about it.
+
+As in sequential optimisation and reliability assessment (Du and Chen, 2004), sampling and optimising take turns. A
+constraint is a low quantile of its margin. Subset simulation finds that at the present design, with some points of the
+tail beyond it. The design then moves with those points held, so they may lie in any number of failure regions.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.special import log_ndtr
+
+from mfgp_embed.next_runs.maximization import Neighbourhood
+from mfgp_embed.next_runs.variance_reduction import Focus
+from mfgp_embed.reliability.scatter import ScatterSearch
+from mfgp_embed.reliability.subset import subset_simulation
+from mfgp_embed.uncertain.joint import normal_points
+
+_POINTS, _SUBSET_POINTS, _POOL, _STARTS, _EVALUATIONS = 32, 500, 64, 2, 20
+# A constraint is a barrier of this weight, whose width falls from the second number of the output's standard deviations
+# to the third number of its tail's scale. The last climb then stops at about 0.9 of the risk that is allowed.
+_BARRIER, _WIDEST, _NARROWEST, _STAGES = 3.0, 0.1, 0.03, 3
+# Of the smooth minimum over the objectives, each in units of its range.
+_SHARPNESS = 30.0
+# Runs go to designs that differ from the promising one by up to this share of each range, which shows the slopes there.
+_NEARBY_SD, _NEARBY = 0.15, 6
+_LEAST_SCALE = 1e-4
+
+
+class _Mean:
+    """An output's mean over the scatter, from antithetic points `u`."""
+
+    def __init__(self, search: ScatterSearch, name: str) -> None:
+        half = normal_points(_POINTS // 2, search.scatter.dimension, search.rng)
+        self._search, self._name, self.u = search, name, np.vstack([half, -half])
+
+    def __call__(self, designs: Tensor) -> tuple[Tensor, Tensor]:
+        """`(m,)` its values, and the model's standard deviations at its points."""
+        mean, sd = self._search.predicted(self._name, designs, self.u)
+        return mean.mean(-1), sd.mean(-1)
+
+
+class _Quantile:
+    """The value that `margin` of an output is below with the probability `risk`, for designs near a `(D,)` one.
+
+    The tail is taken to be exponential, with the `scale` t. If a design changes the margins at its points `u` by d, the
+    risk is multiplied by the mean of exp(-d / t), and the quantile falls by t times the logarithm of that.
+    """
+
+    def __init__(
+        self, search: ScatterSearch, name: str, margin: Callable[[Tensor], Tensor], risk: float, design: Tensor
+    ) -> None:
+        def margins(u: np.ndarray) -> np.ndarray:
+            return margin(search.predicted(name, design, u)[0]).cpu().numpy()
+
+        found = subset_simulation(margins, search.scatter.dimension, search.rng, _SUBSET_POINTS, risk)
+        self._search, self._name, self._margin, self.value = search, name, margin, found.quantile(risk)
+        chances = found.weights * (found.margins <= self.value)
+        rows = search.rng.choice(len(chances), _POINTS, p=chances / chances.sum())
+        self.u, self._margins = found.u[rows], design.new_tensor(found.margins[rows])
+        self.scale = max(float(np.average(self.value - found.margins, weights=chances)), _LEAST_SCALE)
+
+    def __call__(self, designs: Tensor) -> tuple[Tensor, Tensor]:
+        """As for `_Mean`."""
+        mean, sd = self._search.predicted(self._name, designs, self.u)
+        logits = (self._margins - self._margin(mean)) / self.scale
+        return self.value - self.scale * (logits.logsumexp(-1) - math.log(_POINTS)), sd.mean(-1)
+
+
+class ReliableDesign:
+    """Finds the best design for one trade-off between the objectives.
+
+    :param weights: of the objectives.
+    :param caution: every output counts as worse by this many of the model's standard deviations.
+    :ivar x: `(D,)` the design.
+    """
+
+    @torch.no_grad()
+    def __init__(self, search: ScatterSearch, weights: np.ndarray, caution: float) -> None:
+        assert search.designs is not None
+        self._search, self._space, self._caution = search, search.designs, caution
+        latest = self._space.settle(search.runs[-_POOL:].flip(0))
+        pool = torch.cat([latest[self._space.holds(latest)], self._space.sample(_POOL, search.rng)])
+        self.x = pool[0]
+        self._sample()
+        merits = self._merits(pool)
+        self._ideal, self._weights = merits.amax(0), pool.new_tensor(weights / weights.max())
+        if len(weights) > 1:
+            self._weights /= (self._ideal - merits.amin(0)).clamp_min(_LEAST_SCALE)
+        self._climb(pool[self._score(pool, 0.0).argsort(descending=True)[:_STARTS]], 0.0)
+        for stage in range(_STAGES):
+            self._sample()
+            self._climb(self.x[None], (stage + 1) / _STAGES)
+
+    @torch.no_grad()
+    def correct(self, risks: dict[str, float]) -> bool:
+        """Allow for each constraint's true risk, as a multiple of the one allowed. Returns whether the design moved."""
+        before = self._space.to_unit(self.x[None])
+        for name, own in self._constraints.items():
+            spare = max(float(self._slack(own, self.x[None])) - 3 * _NARROWEST * own.scale, 0.0)
+            own.value -= spare + own.scale * math.log(np.clip(risks[name], 0.05, 20))
+        self._climb(self.x[None], 1.0)
+        return bool((self._space.to_unit(self.x[None]) - before).norm() > _LEAST_SCALE)
+
+    @torch.no_grad()
+    def focus(self) -> list[Focus]:
+        """The likely failure points of designs about this one, and the points that decide its objectives.
+
+        An error costs in proportion to its standard deviation, unless it is in a constraint that has room to spare.
+        """
+        space, rng, found = self._space, self._search.rng, []
+        for name, own in [*self._objectives.items(), *self._constraints.items()]:
+            unit = space.to_unit(self.x[None]).expand(_NEARBY * _POINTS, -1)
+            steps = unit.new_tensor(rng.normal(size=unit.shape) * rng.uniform(0, _NEARBY_SD, (len(unit), 1)))
+            nearby = space.settle(space.to_raw((unit + steps * ~space.labelled[space.free]).clamp(0, 1)))
+            nearby = nearby.where(space.holds(nearby)[:, None], self.x).view(_POINTS, _NEARBY, -1)
+            x = torch.cat([self._search.made(each, u[None])[:, 0] for each, u in zip(nearby, own.u, strict=True)])
+            value, sd = own(self.x[None])
+            room = value.clamp_min(0) / (2 * sd + _WIDEST) * (own in self._constraints.values())
+            found.append(Focus(name, x, ((-room.square() / 2).exp() / sd / len(x)).expand(len(x))))
+        return found
+
+    def _sample(self) -> None:
+        """Find the points of each statistic at the present design."""
+        search, goal = self._search, self._search.goal
+        self._objectives: dict[str, _Mean | _Quantile] = {}
+        self._signs = {name: -1 if goal.quantiles.get(name, 0) > 0.5 else 1 for name in goal.aims}
+        for name, sign in self._signs.items():
+            if share := goal.quantiles.get(name):
+                tail = min(share, 1 - share)
+                self._objectives[name] = _Quantile(search, name, partial(torch.mul, other=sign), tail, self.x)
+            else:
+                self._objectives[name] = _Mean(search, name)
+        self._constraints = {
+            name: _Quantile(search, name, partial(search.margin, name), goal.risk, self.x) for name in goal.limits
+        }
+
+    def _merits(self, x: Tensor) -> Tensor:
+        merits = []
+        for name, own in self._objectives.items():
+            value, sd = own(x)
+            merits.append(self._search.aims[name].merit(self._signs[name] * value) - self._caution / 2 * sd)
+        return torch.stack(merits, -1)
+
+    def _slack(self, constraint: _Quantile, x: Tensor) -> Tensor:
+        value, sd = constraint(x)
+        return value - self._caution * sd
+
+    def _score(self, x: Tensor, narrowing: float) -> Tensor:
+        """With barriers that have narrowed by a share from 0 to 1."""
+        search = self._search
+        score = -(_SHARPNESS * self._weights * (self._ideal - self._merits(x))).logsumexp(-1) / _SHARPNESS
+        for own in self._constraints.values():
+            width = _WIDEST ** (1 - narrowing) * (_NARROWEST * own.scale) ** narrowing
+            score = score + _BARRIER * log_ndtr(self._slack(own, x) / width)
+        nominal = search.made(x, np.zeros((1, search.scatter.dimension)))[:, 0]
+        return score + _BARRIER * search.log_success(nominal, search.top)
+
+    def _climb(self, starts: Tensor, narrowing: float) -> None:
+        score, search = partial(self._score, narrowing=narrowing), self._search
+        # A climb that starts beyond a barrier overshoots, and stalls on the curvature that it met. So there are two.
+        neighbourhood = Neighbourhood(self._space, starts, search.runs, search.radius)
+        x = neighbourhood.maximize([score, score], _EVALUATIONS, near_end=narrowing > 0)
+        self.x = x[score(x).nan_to_num(-torch.inf).argmax()]
