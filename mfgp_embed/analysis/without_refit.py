@@ -6,6 +6,7 @@ its influence on them is estimated and taken back out.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import pandas as pd
@@ -56,7 +57,7 @@ def leave_one_out(model: Fitted, *, corrected: bool = True) -> Validation:
     """Estimate the scores of `cross_validate` in a moment, without a refit. The estimate flatters.
 
     Each top-level run is predicted without any run at its inputs. `expensive only` is the same without the cheaper
-    levels, but with the directions and hyperparameters that they taught; a model with a nonlinear link has none.
+    levels, but with the directions and hyperparameters that they taught.
     At most 200 runs, and 400 columns of a curve, are predicted. An output with fewer than three designs is left out.
 
     :param corrected: allow for each run's influence on the posterior's draws. A point estimate has none to correct.
@@ -129,11 +130,14 @@ def left_out(
     x = runs.x[held]
     pieces: dict[str, list[LeftOut]] = {}
     below = _below(runs.guide, x) if isinstance(runs.guide, LowerLevelPredictor) else None
-    for batch in output.batches():
+    blind = output if below is None else replace(output, runs=runs.guided(partial(_unknown_below, top)))
+    for batch, other in zip(output.batches(), blind.batches(), strict=True):
         own, done = weights[done : done + len(batch.weights)], done + len(batch.weights)
         whole, omitted, observed = _conditioned(batch, own, x, top, below), _at_designs(batch, x), batch.observed
         fits = {SURROGATE: whole.without(omitted)}
-        if below is None and not (expensive := observed.levels == top).all():
+        if not (expensive := observed.levels == top).all():
+            if below is not None:
+                whole = _conditioned(other, torch.cholesky_solve(whole.values, other.factor), x, top, None)
             fits[EXPENSIVE_ONLY] = whole.given(expensive).without(omitted[:, expensive])
         rows = held if observed.values is None else observed.values[held]
         values, own_noise = whole.values[:, rows], observed.noise(batch.values).of_run[:, rows, None]
@@ -173,6 +177,11 @@ def _at_designs(process: Predictive, x: Tensor) -> Tensor:
     model, runs = process.model, process.runs
     has = x.new_ones(model.num_levels, 1) if model.known is None else model.known
     return twins(model.inputs.affine(x), model.inputs.affine(runs.x), runs.levels, has)[:, process.observed.owners]
+
+
+def _unknown_below(count: int, x: Tensor) -> Tensor:
+    """What a nonlinear link would know of the levels below without any of their runs: a mean of 0 and an sd of 1."""
+    return x.new_tensor([0.0, 1.0]).expand(count, len(x), 2)
 
 
 def _below(guide: LowerLevelPredictor, x: Tensor) -> Tensor:

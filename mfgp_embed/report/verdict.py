@@ -8,7 +8,7 @@ from mfgp_embed.analysis.sensitivity import Directions, describe_steep
 from mfgp_embed.data.levels import Label
 from mfgp_embed.data.names import listed
 from mfgp_embed.data.table import Place, describe_places
-from mfgp_embed.report.accuracy import accuracy, cheap_runs
+from mfgp_embed.report.accuracy import accuracy, cheap_run_at_a_design, cheap_runs
 from mfgp_embed.report.evidence import evidence
 from mfgp_embed.report.rendering import Finding, percent
 from mfgp_embed.surrogate.convergence import of_parameters, of_predictions
@@ -40,6 +40,7 @@ def verdict(
         *_chains(output, method),
         _suspect_runs(output, places),
         _unused_levels(output, fit.data.labels) or cheap_runs(output.name, count, validations),
+        cheap_run_at_a_design(fit, output),
         *evidence(fit, output),
         _link(output) if count > 1 and not is_curve else None,
     ]

@@ -32,7 +32,9 @@ def anew(output, rows, run, fit_name):
     """The mean and variance by draw at one of the table's runs, from a process that never had its design."""
     runs, draws = output.runs, (each.flatten(0, 1)[output.kept] for each in output.draws[:2])
     keep = torch.tensor(DESIGNS[rows] != DESIGNS[run]) & ((runs.levels == 1) | (fit_name == "surrogate"))
-    process, x, below = Predictive(output.model, runs[keep], *draws), runs.x[rows == run], None
+    if runs.guide is not None and fit_name != "surrogate":  # the level below is then standard normal
+        runs = replace(runs, guide=None, below=torch.tensor([0.0, 1.0]).double().expand(1, len(runs), 2))
+    process, x, below = Predictive(output.model, runs[keep], *draws), runs.x[rows == run], runs[rows == run].below
     if (guide := runs.guide) is not None:
         below = LowerLevelPredictor(guide.model, replace(guide.runs[keep], rows=None), guide.vector, guide.projection)(
             x
@@ -58,7 +60,7 @@ def test_each_run_is_predicted_as_by_a_process_without_its_design(kind):
     )
     output, found = model.fit_.output(0), leave_one_out(model, corrected=False)
     rows = model.fit_.data.rows_in("y", output.runs).numpy()
-    assert list(found.scores.loc["y"].index) == ["surrogate", "expensive only"][: 2 - (kind == "nonlinear link")]
+    assert list(found.scores.loc["y"].index) == ["surrogate", "expensive only"]
     for name in found.scores.loc["y"].index:
         table = predictions_of(found, "y", name)
         assert list(table.index) == list(range(12, 19))

@@ -10,14 +10,14 @@ import torch
 
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.export.onnx.predictor import INTERVAL, MEAN, Predictor
-from mfgp_embed.export.onnx.recording import check_points, largest_errors, record, verify
+from mfgp_embed.export.onnx.recording import check_points, check_size, draws_of, largest_errors, record, verify
 from mfgp_embed.files import check_writable, write_atomically
 from mfgp_embed.inference.intervals import ENDS
 from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import check_draws
 
-LARGEST_FILE = 2**31 - 1
-"""Protocol Buffers, in which ONNX is written, can hold no more bytes than this."""
+LARGEST_FILE = 2e9
+"""Bytes of Cholesky factors. Protocol Buffers, in which ONNX is written, hold 2^31 bytes in all."""
 
 # A block of points has about this many covariances with the runs, over all draws.
 _BLOCK_ENTRIES = 2**19
@@ -52,7 +52,12 @@ def export_onnx(fit: Fit, path: Path, level: int, noise: bool, mean_only: bool, 
     with torch.inference_mode(False), torch.no_grad():
         predictor = Predictor(fit if draws is None else fit.thinned(int(draws)), MEAN if mean_only else INTERVAL, noise)
         metadata, points = _metadata(predictor, level), check_points(fit.data)
-        found = verify(predictor, level, content := _content(predictor, level, metadata))
+        if not mean_only:
+            check_size(predictor.fit, LARGEST_FILE, "an ONNX file", ["only the mean (--mean-only)"])
+        widest = max(len(fit.data.output_names), *(each.weights.numel() for each in predictor.fit.sampled.values()))
+        [graph] = record(predictor, [level], [1, int(np.clip(_BLOCK_ENTRIES // widest, *_BLOCK_ROWS))])
+        onnx.helper.set_model_props(graph, {key: json.dumps(value) for key, value in metadata.items()})
+        found = verify(predictor, level, content := graph.SerializeToString())
         expected = fit.mixed(lambda m: torch.column_stack([m.mean, m.sd, m.quantiles(ENDS)]), points, level, noise)
     errors = largest_errors(found - expected[..., : found.shape[-1]], fit.data, level)
     write_atomically(path, content)
@@ -69,26 +74,6 @@ def _check_targets(path: Path) -> None:
         raise SettingsError(f"Cannot write {side} beside the graph: no export wrote the file that has this name.")
 
 
-def _content(predictor: Predictor, level: int, metadata: dict[str, Any]) -> bytes:
-    weights = [each.weights for each in predictor.fit.sampled.values()]
-    if predictor.results != MEAN:  # known before any factorisation is spent on it
-        _check_size(sum(4 * each.numel() * each.shape[-1] for each in weights), predictor, metadata["draws"])
-    widest = max(len(metadata["output_names"]), *(each.numel() for each in weights))
-    [graph] = record(predictor, [level], [1, int(np.clip(_BLOCK_ENTRIES // widest, *_BLOCK_ROWS))])
-    _check_size(sum(len(each.raw_data) for each in graph.graph.initializer), predictor, metadata["draws"])
-    onnx.helper.set_model_props(graph, {key: json.dumps(value) for key, value in metadata.items()})
-    return graph.SerializeToString()
-
-
-def _check_size(size: int, predictor: Predictor, draws: int) -> None:
-    if size > 0.98 * LARGEST_FILE:  # the operators and the metadata take the rest
-        fitting = int(draws * 0.9 * LARGEST_FILE / size)
-        remedies = ["the mean only (--mean-only)"] * (predictor.results != MEAN)
-        remedies += [f"at most {fitting} of its {draws} draws (--draws {fitting})"] * (fitting > 0)
-        advice = f" Export {' or '.join(remedies)}." if remedies else ""
-        raise SettingsError(f"This model would take {size / 1e9:.2g} GB, and an ONNX file holds at most 2 GB.{advice}")
-
-
 def _metadata(predictor: Predictor, level: int) -> dict[str, Any]:
     data = predictor.fit.data
     ranges = torch.stack([data.input_scaling.lower, data.input_scaling.upper], 1).tolist()
@@ -103,5 +88,5 @@ def _metadata(predictor: Predictor, level: int) -> dict[str, Any]:
         "levels": data.labels,
         "level": level,
         "noise": predictor.noise,
-        "draws": max(len(each.kept) for each in predictor.fit.sampled.values()),
+        "draws": draws_of(predictor.fit),
     }

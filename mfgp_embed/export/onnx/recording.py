@@ -14,6 +14,7 @@ from mfgp_embed.export.onnx.operators import UntranslatableError
 from mfgp_embed.export.onnx.predictor import INTERVAL, Predictor
 from mfgp_embed.export.onnx.tracing import Trace
 from mfgp_embed.gp.runs import evenly_spaced
+from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.training_data import TrainingData
 
 TOLERANCE = 1e-5
@@ -22,6 +23,21 @@ TOLERANCE = 1e-5
 # No rounding explains a larger share than this.
 _FAULTY = 1e-2
 _CHECKED_RUNS, _CHECKED_OTHERS = 32, 96
+
+
+def draws_of(fit: Fit) -> int:
+    """The most draws that an output mixes."""
+    return max(len(each.kept) for each in fit.sampled.values())
+
+
+def check_size(fit: Fit, largest: float, holder: str, remedies: Sequence[str] = ()) -> None:
+    """Refuse a fit whose Cholesky factors, which are nearly all of a graph's bytes, would take more than `largest`."""
+    size = sum(4 * each.weights.numel() * each.weights.shape[1] for each in fit.sampled.values())
+    if size > largest:
+        if fitting := int(draws_of(fit) * largest / size):
+            remedies = [*remedies, f"at most {fitting} of its {draws_of(fit)} draws (--draws {fitting})"]
+        advice = f" Keep {' or '.join(remedies)}." * bool(remedies)
+        raise SettingsError(f"This model takes {size / 1e6:,.0f} MB, and {holder} holds {largest / 1e6:,.0f}.{advice}")
 
 
 def record(predictor: Predictor, levels: Sequence[int], rows: Sequence[int]) -> list[onnx.ModelProto]:

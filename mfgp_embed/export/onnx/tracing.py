@@ -13,10 +13,10 @@ operators for those that it lacks:
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator
 from typing import Any
 
 from torch import Tensor
+from torch.fx.node import map_aggregate
 
 from mfgp_embed.export.onnx.graph import Graph, Node
 from mfgp_embed.export.onnx.operators import UntranslatableError, translate
@@ -37,10 +37,10 @@ class Trace:
         """A constant that is smaller than what is computed from it, so the runtime does that as it loads the file."""
         return self._traced(tensor, self.graph.constant(tensor))
 
-    def node(self, tensor: Tensor) -> Node:
-        """What stands for a tensor in the graph."""
+    def node(self, tensor: Any) -> Any:
+        """What stands for a tensor in the graph. Any other argument stands for itself."""
         if not isinstance(tensor, Traced):
-            return self.graph.constant(tensor)
+            return self.graph.constant(tensor) if isinstance(tensor, Tensor) else tensor
         if tensor.writes == self._writes[_storage(tensor.value)]:
             return tensor.node
         if tensor.node.varies:
@@ -52,13 +52,11 @@ class Trace:
         name = operator.overloadpacket.__name__
         in_place = name.endswith("_")
         # Such as `new_zeros`, which takes only the type and the device from its tensor.
-        varies = not name.startswith("new_") and any(
-            isinstance(each, Traced) and each.node.varies for each in _leaves([args, kwargs])
-        )
+        varies = not name.startswith("new_") and any(each.node.varies for each in _traced_among([args, kwargs]))
         if in_place and varies and not (isinstance(args[0], Traced) and args[0].node.varies):
             raise UntranslatableError("it writes values that depend on the inputs into a tensor that does not")
-        operands = _map(self.node, [args, kwargs]) if varies or not in_place else None
-        values, named = _map(lambda each: each.value if isinstance(each, Traced) else each, [args, kwargs])
+        operands: Any = map_aggregate([args, kwargs], self.node) if varies or not in_place else None
+        values, named = map_aggregate((args, kwargs), _value)
         result = operator(*values, **named)
         if in_place:
             self._writes[_storage(result)] += 1
@@ -102,8 +100,7 @@ class Traced(Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
-        trace = next(each.owner for each in _leaves([args, kwargs]) if isinstance(each, Traced))
-        return trace.record(operator, args, kwargs or {})
+        return _traced_among([args, kwargs])[0].owner.record(operator, args, kwargs or {})
 
     def tolist(self) -> Any:
         return self._constant().tolist()
@@ -117,21 +114,15 @@ class Traced(Tensor):
         return self.value
 
 
+def _value(argument: Any) -> Any:
+    return argument.value if isinstance(argument, Traced) else argument
+
+
 def _storage(tensor: Tensor) -> int:
     return tensor.untyped_storage().data_ptr()
 
 
-def _leaves(tree: Any) -> Iterator[Any]:
-    if isinstance(tree, list | tuple | dict):
-        for branch in tree.values() if isinstance(tree, dict) else tree:
-            yield from _leaves(branch)
-    else:
-        yield tree
-
-
-def _map(function: Callable[[Tensor], Any], tree: Any) -> Any:
-    if isinstance(tree, dict):
-        return {key: _map(function, branch) for key, branch in tree.items()}
-    if isinstance(tree, list | tuple):
-        return [_map(function, branch) for branch in tree]
-    return function(tree) if isinstance(tree, Tensor) else tree
+def _traced_among(arguments: Any) -> list[Traced]:
+    leaves: list[Any] = []
+    map_aggregate(arguments, leaves.append)
+    return [each for each in leaves if isinstance(each, Traced)]

@@ -1,17 +1,14 @@
 // The current design's prediction of each output, with its limit.
 
-import { outputs } from "content";
+import { outputs, titleOf } from "content";
 import { labelled, make, menu, numberField } from "controls";
 import { Query } from "engine";
-import { Curve, columnName } from "plots";
+import { columnName } from "plot";
+import { Curve } from "profile";
 import { limitOf, state, update } from "state";
 import { percent, plain, predicted } from "text";
 
-const SIDES = [
-  ["", "no limit"],
-  ["at most", "at most"],
-  ["at least", "at least"],
-];
+const SIDES = { "": "no limit", "at most": "at most", "at least": "at least" };
 
 /** The parts of a prediction as elements, which keep all the digits in their values. */
 export function numbers(row, output) {
@@ -51,10 +48,11 @@ export class Answer {
     const [{ x }, limit, { position }, { unit }] = [state, limitOf(output), state.outputs[output], outputs[output]];
     const result = query.ask({ slice: x, limit: limit?.value, position: null }, [() => ({ points: [x] })]);
     this.element.ariaBusy = query.busy;
-    this.title.textContent = columnName(output) + (unit ? ` [${unit}]` : "");
+    const name = columnName(output);
+    this.title.textContent = titleOf({ name, unit });
     this.field.element.hidden = this.#chance.hidden = !limit;
     if (limit) this.field.show(limit.value);
-    if (this.slider) this.slider.value = this.curve.order.indexOf(position);
+    if (this.slider) Object.assign(this.slider, { value: this.curve.order.indexOf(position), ariaValueText: name });
     this.curve?.draw(query, result);
     if (!result) return;
     if (this.row !== result.rows[position]) {

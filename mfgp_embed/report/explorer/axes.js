@@ -81,11 +81,8 @@ class Direction extends Axis {
     Object.assign(this, { output, weights, slopes, title: `direction ${k + 1}` });
     this.range = d3.extent(scaledRuns[output], (scaled) => this.#along(scaled));
     const order = d3.sort(weights.keys(), (column) => -Math.abs(weights[column]));
-    const count =
-      d3.bisect(
-        d3.cumsum(order, (column) => weights[column] ** 2),
-        LEADING_SHARE,
-      ) + 1;
+    const shares = d3.cumsum(order, (column) => weights[column] ** 2);
+    const count = d3.bisect(shares, LEADING_SHARE) + 1;
     const named = order.slice(0, count).map((column) => `${weights[column] > 0 ? "+" : "−"}${inputs[column].name}`);
     this.note = `Mostly ${listed(named)}`;
   }

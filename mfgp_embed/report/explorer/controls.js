@@ -32,13 +32,15 @@ export function say(message, kind = "") {
   if (message && !kind) fading = setTimeout(say, 5000, "");
 }
 
-/** A menu of `[value, text]` pairs. */
-export function menu(ariaLabel, choices, value, choose) {
-  const options = choices.map(([own, text]) => new Option(text, own, false, own === value));
-  const onchange = ({ target }) => choose(choices[target.selectedIndex][0]);
+/** A menu of an array's texts, chosen by their positions, or of an object's, chosen by their keys. */
+export function menu(ariaLabel, texts, value, choose) {
+  const keys = Array.isArray(texts) ? [...texts.keys()] : Object.keys(texts);
+  const options = keys.map((key) => new Option(texts[key], key, false, key === value));
+  const onchange = ({ target }) => choose(keys[target.selectedIndex]);
   return make("select", { id: `menu ${ariaLabel}`, ariaLabel, onchange }, options);
 }
 
+export const button = (text, onclick, more = {}) => make("button", { onclick, ...more }, text);
 export const labelled = (text, control) => make("label", {}, make("span", {}, text), control);
 
 export function numberField(ariaLabel, choose) {
@@ -60,7 +62,7 @@ export function numberField(ariaLabel, choose) {
 /** An axis's name, with a menu of its labels, or else a field and a slider. */
 export function axisControl(axis) {
   const move = (value) => update({ x: axis.set(state.x, value) });
-  const chooser = axis.labels && menu(axis.title, [...axis.labels.entries()], 0, move);
+  const chooser = axis.labels && menu(axis.title, axis.labels, 0, move);
   const field = numberField(axis.title, move);
   const slider = make("input", { type: "range", max: axis.steps, ariaLabel: `Slider of ${axis.title}` });
   const scale = () => axis.scale(state.x, [0, axis.steps]);

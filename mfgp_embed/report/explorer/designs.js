@@ -3,9 +3,9 @@
 import { numbers } from "answers";
 import { ranked } from "axes";
 import { outputs } from "content";
-import { make, refill, say } from "controls";
+import { button, make, refill, say } from "controls";
 import { Query } from "engine";
-import { columnName } from "plots";
+import { columnName } from "plot";
 import { unlike } from "region";
 import { MOST_DESIGNS, fromSheet, toCsv } from "sheet";
 import { limitOf, state, update } from "state";
@@ -51,44 +51,31 @@ function table(designs, predictions) {
     const chance = limit && make("small", {}, `chance: ${percent(limit.chance(row))}`);
     return make("td", {}, mean, make("small", {}, interval), chance);
   }
-  const rows = designs.map((design, k) => {
-    const { name, x } = design;
-    const button = (text, changes) =>
-      make("button", { id: `${text} ${name}`, ariaLabel: `${text}: ${name}`, onclick: () => update(changes()) }, text);
-    const remove = button("Remove", () => ({ pins: state.pins.filter((other) => other !== design) }));
+  const rows = designs.map(({ name, x }, k) => {
+    const action = (text, change) =>
+      button(text, () => update(change), { id: `${text} ${name}`, ariaLabel: `${text}: ${name}` });
+    const actions = [action("Go to", { x }), action("Remove", { pins: state.pins.toSpliced(k - 1, 1) })];
     const reason = unlike(x, state.level);
     const head = [
       name,
-      k > 0 &&
-        make(
-          "div",
-          {},
-          button("Go to", () => ({ x })),
-          remove,
-        ),
+      k > 0 && make("div", {}, actions),
+      reason && make("small.unlike", {}, `Unlike the runs. ${reason}`),
     ];
     const cell = (axis) => make(axis.get(x) === axis.get(state.x) ? "td" : "td.differs", {}, axis.format(axis.get(x)));
-    return make(
-      "tr",
-      {},
-      make("th", { scope: "row" }, head, reason && make("small.unlike", {}, `Unlike the runs. ${reason}`)),
-      predictions.map((own, output) => answer(output, own[k])),
-      shown.map(cell),
-    );
+    const results = predictions.map((own, output) => answer(output, own[k]));
+    return make("tr", {}, make("th", { scope: "row" }, head), results, shown.map(cell));
   });
   const more = differing.length - shown.length;
   const caption = ["Means and 95% intervals. Inputs that differ from the current design's are bold."];
   if (more > 0) caption.push(` Another ${more} differ, which a copy of the table has.`);
-  const header = make(
-    "thead",
+  const header = heads.map((text) => make("th", { scope: "col" }, text));
+  return make(
+    "table",
     {},
-    make(
-      "tr",
-      {},
-      heads.map((text) => make("th", { scope: "col" }, text)),
-    ),
+    make("caption", {}, caption),
+    make("thead", {}, make("tr", {}, header)),
+    make("tbody", {}, rows),
   );
-  return make("table", {}, make("caption", {}, caption), header, make("tbody", {}, rows));
 }
 
 export function designsView(answers) {
@@ -102,21 +89,12 @@ export function designsView(answers) {
       const name = outputs[k].inCsv[state.outputs[k].position];
       return ["mean", "sd", "lower", "upper"].map((part) => [`${name}_${part}`, own.map((row) => row[part])]);
     });
-    copy(
-      toCsv(
-        designs.map(({ x }) => x),
-        columns,
-      ),
-      "the table",
-    );
+    copy(toCsv(designs, columns), "the table");
   }
-  const copier = make("button", { onclick: copyAll }, "Copy the table");
-  const predict = make("button.main", { onclick: () => paste(box.value) && (box.value = "") }, "Predict these rows");
-  const clear = make(
-    "button",
-    { onclick: () => confirm("Remove all the designs?") && update({ pins: [] }) },
-    "Remove all",
-  );
+  const copier = button("Copy the table", copyAll);
+  const predict = button("Predict these rows", () => paste(box.value) && (box.value = ""), { className: "main" });
+  const clear = button("Remove all", () => confirm("Remove all the designs?") && update({ pins: [] }));
+  const pasting = make("div.card", {}, box, make("div.row", {}, predict, copier, clear));
   function draw() {
     const { pins } = state;
     const slice = pins.map(({ name }) => name);
@@ -130,9 +108,5 @@ export function designsView(answers) {
     predictions = results.map((result, k) => [answers[k].row, ...(queries[k].stale ? [] : result.rows)]);
     refill(holder, table(designs, predictions));
   }
-  const elements = [
-    make("div.card", {}, holder),
-    make("div.card", {}, box, make("div.row", {}, predict, copier, clear)),
-  ];
-  return { elements, draw };
+  return { elements: [make("div.card", {}, holder), pasting], draw };
 }

@@ -5,6 +5,9 @@ import { redraw, state } from "state";
 
 const CHUNK = 18; // two of the graphs' blocks
 const MOST_WORKERS = 4;
+const GATHER = 150; // milliseconds over which plots' answers are gathered, since drawing takes time from the workers
+
+let gathering;
 
 class Engine {
   pending = new Set();
@@ -94,7 +97,8 @@ export class Query {
       }
       this.#result = { ...grid, ...question, key, rows, final: stage === stages.length - 1 };
       if (key === this.#key) this.stage++;
-      redraw();
+      if (this.urgent || !this.engine.pending.size) redraw();
+      else gathering ??= setTimeout(() => redraw((gathering = null)), GATHER);
     }
   }
 }

@@ -48,26 +48,18 @@ function draw() {
   frame ??= requestAnimationFrame(drawView);
 }
 
-const atLevel = (run) => (levels.length > 1 ? ` (${levels[run.level].name})` : "");
-const places = [
-  [state.x, "Go to…"],
-  [start, "the first design"],
-  [centre, "the centre of the runs"],
-  ...d3.sort(runs, (run) => -run.level).map((run) => [run.x, `run ${run.number}${atLevel(run)}`]),
-];
-const goTo = menu(
-  "Go to",
-  places.map(([, text], k) => [k, text]),
-  0,
-  (k) => k && update({ x: places[k][0] }),
-);
+const nameOf = (run) => `run ${run.number}${levels.length > 1 ? ` (${levels[run.level].name})` : ""}`;
+const ordered = d3.sort(runs, (run) => -run.level);
+const places = [null, start, centre, ...ordered.map(({ x }) => x)];
+const names = ["Go to…", "the first design", "the centre of the runs", ...ordered.map(nameOf)];
+const goTo = menu("Go to", names, 0, (k) => k && update({ x: places[k] }));
 goTo.onblur = () => (goTo.selectedIndex = 0);
 byId("actions").append(goTo);
 byId("answers").append(...answers.map(({ element }) => element));
 byId("contours").hidden = ranked.length < 2;
 byId("choices").onchange = () => update({ view: chosen.view.value, level: Number(chosen.level?.value ?? 0) });
 byId("pin").onclick = () => pin([state.x], "pin");
-byId("copy").onclick = () => copy(toCsv([state.x]), "the design");
+byId("copy").onclick = () => copy(toCsv([state]), "the design");
 byId("message").onclick = () => say("");
 addEventListener("paste", ({ target, clipboardData }) => {
   if (!target.matches("textarea, .number, #search")) paste(clipboardData.getData("text"));

@@ -13,9 +13,8 @@ from typing import Any
 import onnx
 import torch
 
-from mfgp_embed.errors import SettingsError
 from mfgp_embed.export.onnx.predictor import WITH_CHANCE, Predictor
-from mfgp_embed.export.onnx.recording import record, verify
+from mfgp_embed.export.onnx.recording import check_size, draws_of, record, verify
 from mfgp_embed.files import check_writable
 from mfgp_embed.report.explorer.content import describe
 from mfgp_embed.report.rendering import check_page_name, write_page
@@ -23,7 +22,7 @@ from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
 from mfgp_embed.surrogate.output import check_draws
 
 LARGEST_FACTORS = 250e6
-"""Bytes. A browser needs about ten times as much memory for a model as its Cholesky factors take in the file."""
+"""Bytes of Cholesky factors. A browser's longest string has 2^29 characters, and the page holds them as one."""
 
 _BLOCK = 9  # points that a graph takes at a time; engine.js asks for multiples of it
 
@@ -38,7 +37,7 @@ def write_explorer(model: Fitted, path: str | os.PathLike[str], *, draws: int | 
     check_page_name(Path(path))
     check_writable(Path(path))
     fit, own = whole if draws is None else whole.thinned(int(draws)), files(__package__)
-    _check_size(fit)
+    check_size(fit, LARGEST_FACTORS, "a page")
     with torch.inference_mode(False), torch.no_grad():
         graphs = [_graphs(fit, name) for name in fit.by_name]
         text = json.dumps(describe(whole), default=lambda each: each.tolist())
@@ -51,7 +50,7 @@ def write_explorer(model: Fitted, path: str | os.PathLike[str], *, draws: int | 
         fit=fit,
         runs=len(content["runs"]),
         content=content,
-        draws=_draws(fit) if _draws(fit) < _draws(whole) else None,
+        draws=draws_of(fit) if draws_of(fit) < draws_of(whole) else None,
         scripts={"imports": {name.removesuffix(".js"): scripts[name] for name in sorted(scripts)}},
         d3=_script(gzip.decompress(vendor["d3.min.js"])),
         licences=vendor["LICENSES.txt"].decode(),
@@ -76,22 +75,6 @@ def _graphs(fit: Fit, name: str) -> dict[str, Any]:
         levels.append(_packed(model.SerializeToString()))
     shared = onnx.ModelProto(graph=onnx.GraphProto(initializer=constants.values()))
     return {"constants": _packed(shared.SerializeToString()), "levels": levels}
-
-
-def _check_size(fit: Fit) -> None:
-    size = sum(4 * each.weights.numel() * each.weights.shape[1] for each in fit.sampled.values())
-    if size > LARGEST_FACTORS:
-        fitting = int(_draws(fit) * LARGEST_FACTORS / size)
-        remedy = (
-            f"Mix at most {fitting} of its {_draws(fit)} draws (--draws {fitting})" if fitting else "Fit fewer runs"
-        )
-        raise SettingsError(
-            f"This model would take {size / 1e6:,.0f} MB, and a page holds at most {LARGEST_FACTORS / 1e6:g}. {remedy}."
-        )
-
-
-def _draws(fit: Fit) -> int:
-    return max(len(each.kept) for each in fit.sampled.values())
 
 
 def _script(source: bytes) -> str:

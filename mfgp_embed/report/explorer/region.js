@@ -31,7 +31,7 @@ export function unlike(design, level) {
   const outside = ([column, lower, upper]) => x[column] < lower || x[column] > upper;
   for (const [column] of ranges.filter(outside)) {
     const { name, range } = inputs[column];
-    return `${name} is ${plain(x[column])}, and the runs span ${plain(range[0])} to ${plain(range[1])}.`;
+    return `${name} is ${plain(x[column])}, and the runs span ${plain(range[0], 5)} to ${plain(range[1], 5)}.`;
   }
   for (const [column] of spans.filter(outside)) {
     return `The runs of level ${levels[level].name} do not reach this value of ${inputs[column].name}.`;

@@ -13,7 +13,7 @@ const fold = (text) => text.trim().replace(/^'/, "").normalize("NFC").toLowerCas
 export function toCsv(designs, more = []) {
   const header = [...inputs.map(({ inCsv }) => inCsv.name), ...more.map(([name]) => name)];
   const cells = (x) => x.map((value, k) => inputs[k].inCsv.labels?.[value] ?? value);
-  return `${d3.csvFormatRows([header, ...designs.map((x, k) => [...cells(x), ...more.map(([, own]) => own[k])])])}\n`;
+  return `${d3.csvFormatRows([header, ...designs.map(({ x }, k) => [...cells(x), ...more.map(([, own]) => own[k])])])}\n`;
 }
 
 /** The place of an input's column in a header, or -1. A unit beside the name must be the model's. */

@@ -26,7 +26,7 @@ export const state = {
   shown: ranked.slice(0, SHOWN_INPUTS).map((axis) => axis.column),
   outputs: outputs.map(({ columns }, k) => ({ shown: k < SHOWN_OUTPUTS, side: "", position: columns.length >> 1 })),
   output: 0, // that of the map and the contours
-  across: ranked.slice(0, 2).map((axis) => axis.column),
+  across: [0, 1], // the contours' inputs, by their ranks
   colour: "mean",
   pins: [],
   pinned: 0,

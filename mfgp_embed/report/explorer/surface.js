@@ -3,7 +3,7 @@
 import { nearness, sliceOf } from "axes";
 import { levels, outputs, runs } from "content";
 import { Query } from "engine";
-import { Plot, columnName, observed, ticked } from "plots";
+import { Plot, columnName, observed, ticked } from "plot";
 import { limitOf, state, update } from "state";
 import { signed } from "text";
 
@@ -30,14 +30,8 @@ export class Surface extends Plot {
     Object.assign(this, { output, along, colour, queries: outputs.map((_, k) => new Query(k)) });
     Object.assign(this.margin, { right: 74, top: 26, bottom: 40, left: 62 });
     this.element.classList.add("surface");
-    this.onDrag((...values) =>
-      update({
-        x: this.#at(
-          state.x,
-          along.map((axis, k) => axis.round(values[k])),
-        ),
-      }),
-    );
+    const rounded = (values) => along.map((axis, k) => axis.round(values[k]));
+    this.onDrag((...values) => update({ x: this.#at(state.x, rounded(values)) }));
   }
 
   #at(x, values) {
@@ -79,9 +73,8 @@ export class Surface extends Plot {
     const [x, y] = [along[0].scale(state.x, this.across), along[1].scale(state.x, this.upward)];
     this.frame(x, y, title[kind], along[0].labels, along[1].labels);
     this.mark("text.name", { x: d3.mean(this.across), y: this.height - 6 }, this.svg).text(along[0].title);
-    this.mark("text.name", { transform: `translate(11,${d3.mean(this.upward)}) rotate(-90)` }, this.svg).text(
-      along[1].title,
-    );
+    const transform = `translate(11,${d3.mean(this.upward)}) rotate(-90)`;
+    this.mark("text.name", { transform }, this.svg).text(along[1].title);
     if (!results.get(output)) return;
     const cells = kind === "chance" ? this.#chances(limited) : this.#cells(results.get(output), (row) => row[kind]);
     const colour = this.#contours(cells, kind === "chance" ? [0, 100] : d3.extent(cells));
@@ -99,11 +92,8 @@ export class Surface extends Plot {
     const [x, y] = [this.across, this.upward].map((pixels) => d3.scaleLinear([0, CELLS], pixels));
     const outward = (cell) => (cell <= 0.5 ? -0.5 : cell >= CELLS - 0.5 ? CELLS + 0.5 : cell);
     const { coordinates } = d3.contours().size([CELLS, CELLS]).contour(cells, threshold);
-    const line = d3.line(
-      ([a]) => x(outward(a)),
-      ([, b]) => y(outward(b)),
-    );
-    return this.mark(`path.${kind}`, { d: coordinates.flat().map(line).join("") });
+    const rings = coordinates.flat().map((ring) => ring.map(([a, b]) => [x(outward(a)), y(outward(b))]));
+    return this.mark(`path.${kind}`, { d: rings.map(d3.line()).join("") });
   }
 
   /** Filled bands and their key. Returns the colour of a value. */

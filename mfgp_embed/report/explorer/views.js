@@ -2,18 +2,14 @@
 
 import { axes, directions, ranked } from "axes";
 import { levels, outputs, top } from "content";
-import { axisControl, labelled, make, menu } from "controls";
-import { Profile } from "plots";
+import { axisControl, button, labelled, make, menu } from "controls";
+import { Profile } from "profile";
 import { state, update } from "state";
 import { Surface } from "surface";
 import { percent } from "text";
 
 const MOST_FOUND = 12;
-const COLOURS = [
-  ["mean", "mean"],
-  ["sd", "standard deviation"],
-  ["chance", "chance of meeting the limits"],
-];
+const COLOURS = { mean: "mean", sd: "standard deviation", chance: "chance of meeting the limits" };
 const LIMITS = "Hatching marks where a mean breaks its limit, and the dashed line a 95% chance of meeting all limits.";
 
 const note = (...sentences) => make("p.note", {}, sentences.filter(Boolean).join(" "));
@@ -24,14 +20,9 @@ function cards(along, shown, answers, height, close) {
   const controls = along.map(axisControl);
   const elements = controls.map(({ head, foot }, k) => {
     if (close)
-      head.append(make("button.close", { ariaLabel: `Hide ${along[k].title}`, onclick: () => close(along[k]) }, "×"));
-    return make(
-      "div.card",
-      {},
-      head,
-      profiles.map((own) => own[k].element),
-      foot,
-    );
+      head.append(button("×", () => close(along[k]), { className: "close", ariaLabel: `Hide ${along[k].title}` }));
+    const plots = profiles.map((own) => own[k].element);
+    return make("div.card", {}, head, plots, foot);
   });
   function draw() {
     for (const control of controls) control.draw();
@@ -49,8 +40,7 @@ function search() {
   const [results, add] = [make("div.row"), (axis) => update({ shown: [axis.column, ...state.shown] })];
   const found = () => hidden.filter(({ title }) => title.toLowerCase().includes(field.value.trim().toLowerCase()));
   field.oninput = () => {
-    const offer = (axis) =>
-      make("button", { onclick: () => add(axis), title: `Activity: ${percent(axis.share)}` }, `+ ${axis.title}`);
+    const offer = (axis) => button(`+ ${axis.title}`, () => add(axis), { title: `Activity: ${percent(axis.share)}` });
     const offers = found()
       .slice(0, field.value ? MOST_FOUND : 3)
       .map(offer);
@@ -73,17 +63,7 @@ export function profilesView(answers) {
   return { elements: [search(), element, words], draw };
 }
 
-const outputMenu = () =>
-  outputs.length > 1 &&
-  labelled(
-    "Output",
-    menu(
-      "Output",
-      outputs.map(({ name }, k) => [k, name]),
-      state.output,
-      (output) => update({ output }),
-    ),
-  );
+const choice = (text, ...rest) => labelled(text, menu(text, ...rest));
 
 /** A surface over the first two of some axes, if there are two, beside a profile along each. */
 function mapView(along, colour, answers, choices, words) {
@@ -91,7 +71,9 @@ function mapView(along, colour, answers, choices, words) {
   const side = cards(along, [state.output], answers, along.length > 2 ? 150 : 170);
   const map = make("div.map", {}, surface && make("div.card", {}, surface.element), side.element);
   const draw = () => [surface, side].forEach((part) => part && part.draw());
-  return { elements: [make("div.row", {}, outputMenu(), choices), map, note(...words)], draw };
+  const names = outputs.map(({ name }) => name);
+  const which = names.length > 1 && choice("Output", names, state.output, (output) => update({ output }));
+  return { elements: [make("div.row", {}, which, choices), map, note(...words)], draw };
 }
 
 export function directionsView(answers) {
@@ -100,27 +82,18 @@ export function directionsView(answers) {
     "A direction is a weighted sum of the inputs on their learned scales, and its slider moves them all together.",
     along.length > 1 && `Circles are runs in the colours of their values: click one to go to it. ${LIMITS}`,
   ];
-  return mapView(
-    along,
-    "mean",
-    answers,
-    [],
-    along.length ? words : ["This output has no direction of numeric inputs."],
-  );
+  if (!along.length) words[0] = "This output has no direction of numeric inputs.";
+  return mapView(along, "mean", answers, [], words);
 }
 
 export function contoursView(answers) {
   const { across } = state;
-  const choose = (k) => (column) =>
-    update({ across: across.includes(column) ? across.toReversed() : across.with(k, column) });
-  const names = ranked.map(({ column, title }) => [column, title]);
-  const choices = ["Across", "Up"].map((text, k) => labelled(text, menu(text, names, across[k], choose(k))));
-  choices.push(
-    labelled(
-      "Colour",
-      menu("Colour", COLOURS, state.colour, (colour) => update({ colour })),
-    ),
-  );
+  const names = ranked.map(({ title }) => title);
+  const choices = ["Across", "Up"].map((text, k) => {
+    const choose = (own) => update({ across: across.includes(own) ? across.toReversed() : across.with(k, own) });
+    return choice(text, names, across[k], choose);
+  });
+  choices.push(choice("Colour", COLOURS, state.colour, (colour) => update({ colour })));
   const words = ["The other inputs stay as they are. Drag to move the design, or click a run to go to it.", LIMITS];
-  return mapView(d3.permute(axes, across), state.colour, answers, choices, words);
+  return mapView(d3.permute(ranked, across), state.colour, answers, choices, words);
 }

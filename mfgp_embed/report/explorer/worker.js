@@ -3,9 +3,11 @@
 let ort, packed;
 const sessions = new Map();
 
-async function unpack(text) {
-  const { body } = await fetch(`data:application/gzip;base64,${text}`);
-  return new Response(body.pipeThrough(new DecompressionStream("gzip"))).arrayBuffer();
+function unpack(base64) {
+  const text = atob(base64);
+  const bytes = new Uint8Array(text.length);
+  for (let k = 0; k < text.length; k++) bytes[k] = text.charCodeAt(k);
+  return new Response(new Response(bytes).body.pipeThrough(new DecompressionStream("gzip"))).arrayBuffer();
 }
 
 async function open(output, level) {

@@ -204,7 +204,7 @@ def test_a_model_that_is_too_large_is_refused_with_what_would_fit(path, monkeypa
     monkeypatch.setattr(exporting, "LARGEST_FILE", 20_000)
     assert "(--mean-only) or at most" in refusal(load("logarithms"), path)
     monkeypatch.setattr(exporting, "LARGEST_FILE", 100)
-    assert refusal(load("paper"), path, mean_only=True).endswith("holds at most 2 GB.")
+    assert refusal(load("paper"), path).endswith("Keep only the mean (--mean-only).")
 
 
 def test_a_graph_that_disagrees_with_torch_is_refused_or_warned_of(path, monkeypatch):
