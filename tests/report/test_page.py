@@ -110,13 +110,8 @@ def test_names_stay_text(path):
 def test_each_plot_is_a_figure_that_leaves_matplotlib_alone(named, tmp_path):
     model, validation = named
     settings = dict(matplotlib.rcParams.copy().items())
-    for name in set(report.__all__) - {
-        "write_report",
-        "plot_labels",
-        "plot_activity",
-        "plot_curves",
-        "plot_curve_runs",
-    }:
+    for kind in ("dimension", "effects", "loadings", "parity", "response", "rho", "surface", "traces"):
+        name = f"plot_{kind}"
         figure = getattr(report, name)(validation if name == "plot_parity" else model, OUTPUT)
         assert isinstance(figure, Figure)
         assert figure.canvas.manager is None
