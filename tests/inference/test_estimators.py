@@ -12,10 +12,8 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import OverfittingWarning
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference.point.estimate import as_inferred
-from mfgp_embed.inference.point.riemannian import maximize_projection
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.stiefel import MatrixLangevin, orthonormalize
 from tests.model.cases import make_model
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
@@ -97,16 +95,6 @@ def test_each_objective_is_the_one_that_is_maximised():
         values[objective] = posterior(*point).value, posterior.log_likelihood(*point).value
     assert values["posterior"][0] > values["likelihood"][0]
     assert values["likelihood"][1] > values["posterior"][1]
-
-
-@pytest.mark.parametrize("sharpness", [1e-2, 1e7])
-def test_the_riemannian_ascent_reaches_a_known_mode_at_any_sharpness(sharpness):
-    rng = np.random.default_rng(0)
-    parameter = torch.tensor(rng.standard_normal((6, 2)))
-    u, _, vt = torch.linalg.svd(parameter, full_matrices=False)
-    start = orthonormalize(u @ vt + 0.3 * torch.tensor(rng.standard_normal((6, 2))))
-    end = maximize_projection(MatrixLangevin(sharpness * parameter), start, 40)
-    torch.testing.assert_close(end, u @ vt, atol=1e-5, rtol=0)
 
 
 @each("mcmc", "map-restricted", "paper")

@@ -14,19 +14,17 @@ from mfgp_embed.inference.dimension import information_criterion
 from mfgp_embed.inference.draws import Draws, Inferred, describe
 from mfgp_embed.inference.optimize import Objective, maximize
 from mfgp_embed.inference.point.nested import Restricted
-from mfgp_embed.inference.point.riemannian import maximize_projection
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.points import Starts
 from mfgp_embed.inference.starts.search import climb_dimensions, find_starts
 from mfgp_embed.model.parameters import Role
 from mfgp_embed.stiefel import orthonormalize
-from mfgp_embed.stiefel.monte_carlo import LogDensity
 
 RUNS_PER_ANGLE = 5
 """A single subspace is trusted if there are this many runs for each of the d (D - d) angles that fix it."""
 
-_JOINT_ITERATIONS, _PROJECTION_ITERATIONS, _VECTOR_ITERATIONS = 40, 15, 20
+_ITERATIONS = 80
 # Climbing goes on until a round gains less log density than this: what one parameter loses at its standard error.
 _MOST_ROUNDS, _NEGLIGIBLE = 12, 0.5
 # A further direction must raise the held-out log density by this much.
@@ -100,23 +98,13 @@ def _climb_from(
 
 
 def climb(problem: Problem, name: str, vector: Tensor, projection: Tensor) -> Result:
-    """One round: everything at once, then the projection on its manifold, then the hyperparameters.
-
-    Where the data is sharp, the projection is many orders stiffer than the rest, and the joint search stalls short
-    of the optimum. Each block alone is well scaled.
-    """
+    """One round of the optimiser, on everything at once."""
     posterior = Posterior(problem)
     objective: Objective = posterior if name == "posterior" else posterior.log_likelihood
     if name == "restricted":
         objective = Restricted(problem)
     before = objective(vector, projection).value
-    vector, projection = maximize(problem, objective, vector, projection, _JOINT_ITERATIONS)
-    if problem.model.projection_moves:
-        given = posterior.given(vector)
-        densities: dict[str, LogDensity] = {"posterior": given, "likelihood": given.log_likelihood}
-        density = densities.get(name, lambda point: objective(vector, point)[::2])
-        projection = maximize_projection(density, projection, _PROJECTION_ITERATIONS)
-        vector = maximize(problem, objective, vector, projection, _VECTOR_ITERATIONS, move_projection=False)[0]
+    vector, projection = maximize(problem, objective, vector, projection, _ITERATIONS)
     value = objective(vector, projection).value
     if isinstance(objective, Restricted):
         vector = objective.complete(vector, projection)
