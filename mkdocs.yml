@@ -31,6 +31,7 @@ nav:
       - Use Python: python.md
       - Validate and analyse: analysis.md
       - Read the report: report.md
+      - Explore a model in a browser: explorer.md
       - Choose the next runs: next-runs.md
       - Optimise a simulator: studies.md
       - Export to ONNX or OpenMDAO: export.md

@@ -68,7 +68,7 @@ def make_jobs(data: TrainingData, settings: ModelSettings, own: OwnParts) -> lis
         fixed = None if rho is None else tuple((runs.y.new_tensor(rho) / scaling.rho_unit).tolist())
         if settings.rho == "learn" and sizes[2] == 2 and runs.levels[0] > data.levels[data.rows_of(output)[0]]:
             fixed = (0.0,)  # The only cheap level was left out, so its terms must not serve the top one.
-        transform = output_transform(data, output, runs, scaling, settings)
+        transform = output_transform(runs, scaling, settings)
         link = Link(fixed, settings.rho == "linear", skips=sampled and settings.rho == "learn" and sizes[2] > 2)
         model = Model(*sizes, inputs, transform, terms, relevance, link, noise)
         model = replace(model, labels=label_part(data, runs, scaling), known=known)

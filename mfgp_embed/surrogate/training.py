@@ -10,7 +10,6 @@ import torch
 from joblib import effective_n_jobs
 
 from mfgp_embed import __version__
-from mfgp_embed.data.kinds import check_kinds
 from mfgp_embed.execution.checkpoint import Checkpoint
 from mfgp_embed.execution.runner import open_workers, run_together
 from mfgp_embed.execution.tasks import Procedure, Seed
@@ -53,7 +52,6 @@ def train(
     earlier: Fit | None,
 ) -> Fit:
     """Fit every output and curve. `earlier` is a fit of the same ones to start from."""
-    _check_kinds(data, settings)
     device, before = data.x.device, {} if earlier is None else earlier.sampled
     seed = Seed((secrets.randbits(63) if settings.seed is None else settings.seed,))
     jobs = [(job, settings) for job in make_jobs(data, settings, own)]
@@ -84,15 +82,6 @@ def train(
         for warning in fit_warnings.about_sampling(fitted, settings, list(data.labels)):
             warnings.warn(warning, stacklevel=3)
     return Fit(settings, data, outputs, own, curves=curves)
-
-
-def _check_kinds(data: TrainingData, settings: ModelSettings) -> None:
-    kinds = {
-        "lacking": data.lacks is not None,
-        "errors": data.y_se is not None,
-        "gradients": data.gradients is not None,
-    }
-    check_kinds(settings, labels=bool(data.categories), curves=bool(data.curves), **kinds)
 
 
 def _fit(job: Job, settings: ModelSettings, seed: Seed, starts: Starts | None) -> Procedure[list[FittedOutput]]:

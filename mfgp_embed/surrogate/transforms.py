@@ -6,7 +6,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mfgp_embed.errors import DataError, SettingsError, did_you_mean
 from mfgp_embed.gp.blocks import split_into_blocks
 from mfgp_embed.gp.likelihood import Likelihood
 from mfgp_embed.gp.runs import Runs
@@ -28,29 +27,17 @@ def input_transform(data: TrainingData, settings: ModelSettings) -> Transform:
     scaling, learn = data.input_scaling, settings.resolved("input_transform") == "auto" and len(data.x) >= FEWEST_RUNS
     affine, columns = Transform(scaling.centre, scaling.gain), data.known_values()
     fixed = data.x.new_tensor([math.nan if learn and len(each.unique()) >= _FEWEST_VALUES else 1.0 for each in columns])
-    for name in settings.log_inputs:
-        if name not in data.input_names:
-            raise SettingsError(f"log_inputs names {name!r}, which is no input.{did_you_mean(name, data.input_names)}")
-        if name in data.categories:
-            raise SettingsError(f"log_inputs names {name!r}, which holds labels.")
-        column = data.input_names.index(name)
-        require_positive(data.x[:, column], f"log_inputs takes the logarithm of {name!r}")
-        fixed[column] = 0.0
+    fixed[[data.input_names.index(name) for name in settings.log_inputs]] = 0.0
     fixed[scaling.gain == 0] = fixed[data.labelled] = 1.0
     return affine if (fixed == 1).all() else PowerTransform.of("input", columns, affine, fixed)
 
 
-def output_transform(
-    data: TrainingData, output: int, runs: Runs, scaling: OutputScaling, settings: ModelSettings
-) -> Transform:
+def output_transform(runs: Runs, scaling: OutputScaling, settings: ModelSettings) -> Transform:
     """A learned power needs enough distinct values at every level that has runs, so that all can bend alike."""
     affine, choice = Transform(scaling.centre, 1 / scaling.scale), settings.resolved("output_transform")
-    columns = [runs.y[runs.levels == level] for level in range(len(data.labels))]
+    columns = [runs.y[runs.levels == level] for level in range(len(scaling.centre))]
     rich = [len(values.unique()) >= FEWEST_RUNS for values in columns]
     if choice == "log":
-        require_positive(
-            data.y[:, output], f"output_transform='log' takes the logarithm of {data.output_names[output]!r}"
-        )
         # A level of few runs borrows its neighbour's spread, as it does without a transform.
         logs = OutputScaling.of(runs.y.log() - runs.y.max().log(), runs.levels, len(columns))
         stand_ins = runs.y.max() * (logs.centre + logs.scale * runs.y.new_tensor([[-1.0], [1.0]])).exp()
@@ -81,13 +68,3 @@ def with_reach(model: Model, runs: Runs, vector: Tensor, projection: Tensor) -> 
     errors = (weights / inverse.diagonal())[block.levels == block.levels[-1]]  # of each run, left out
     share = float((1 - errors.abs().mean() / _ROUGH).nan_to_num().clamp(0, 1))
     return replace(model, output=model.output.reaching(share))
-
-
-def require_positive(values: Tensor, what: str) -> None:
-    """Refuse a column that has a value of zero or less. `what` says why it must not."""
-    if len(rows := (values <= 0).nonzero()[:, 0]):
-        more = f", and so do {len(rows) - 1:,} more" * (len(rows) > 1)
-        raise DataError(
-            f"{what}, but row {int(rows[0])} (counting from 0) has {float(values[rows[0]]):g}, "
-            f"which is not positive{more}."
-        )
