@@ -21,6 +21,7 @@ _CHANCE, _LEAST_SCORE, _FEWEST_TESTS = 1e-3, 4.0, 4
 # No setting explains a reading that lies this many standard deviations beyond all that the nodes predict.
 # Such readings inflate the learned noise, so it counts only where none is stated, and up to a share of the spread.
 _BEYOND, _MOST_NOISE = 4.0, 0.1
+_ABSURD = 50.0  # spreads of the runs
 
 
 def _thinned(points: Tensor, most: int) -> Tensor:
@@ -32,6 +33,17 @@ def _left_out(precision: Tensor, weights: Tensor, own: Tensor) -> tuple[Tensor, 
     covariance = torch.linalg.inv(precision[:, own][:, :, own])
     residuals = (covariance @ weights[:, own, None])[..., 0]
     return residuals, covariance, (residuals * weights[:, own]).sum(-1)
+
+
+def placeholders(likelihood: Likelihood, interpolant: Interpolant) -> Tensor:
+    """`(M,)` the further variances that set aside a few absurd tests at once, which spares the sampler a long way."""
+    gaps = (likelihood.values - torch.cat([mean for mean, _ in interpolant.at_nodes], 1)).abs().amin(0)
+    doubt = torch.zeros_like(gaps)
+    for readings, part in zip(likelihood.readings, likelihood.parts, strict=True):
+        absurd = readings.rows[gaps[part] > _ABSURD].unique()
+        if 3 * len(absurd) <= len(readings.rows.unique()):
+            doubt[part] = gaps[part].max() ** 2 * torch.isin(readings.rows, absurd)
+    return doubt
 
 
 def contradictions(likelihood: Likelihood, interpolant: Interpolant, draws: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfgp_embed.calibration.checks import compare, contradictions
+from mfgp_embed.calibration.checks import compare, contradictions, placeholders
 from mfgp_embed.calibration.interpolant import Interpolant
 from mfgp_embed.calibration.likelihood import Likelihood
 from mfgp_embed.calibration.measurements import read_measurements
@@ -65,6 +65,7 @@ def calibrate(
     size = POPULATIONS * min(max(_ENTRIES // entries, _FEWEST_PARTICLES), _PARTICLES)
     nodes = fit.data.x.new_tensor(normal_points(_FIRST_NODES + _NODES_PER_UNKNOWN * count, count, seed))
     interpolant = Interpolant(likelihood.surrogate, unknowns.position, nodes)
+    likelihood.doubt = placeholders(likelihood, interpolant)
 
     def log_likelihood(points: Tensor) -> Tensor:
         pieces = points.split(max(_CACHED_ENTRIES // entries, 1))

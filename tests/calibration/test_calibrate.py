@@ -73,6 +73,16 @@ def test_a_simulator_of_the_wrong_form_gives_a_wide_interval():
     assert reality < 2 * NOISE < simulator
 
 
+def test_a_test_that_contradicts_the_others_is_set_aside(few_particles):
+    tests = rig(["lift"], ["slope"])
+    tests.loc[3, "lift"] += 0.5
+    result = calibrate(model(), tests, "slope")
+    assert result.tests["set_aside"].tolist() == [row == 3 for row in range(10)]
+    assert result.parameters.loc["slope", "estimate"] == pytest.approx(0.65, abs=0.01)
+    near, far = result.predict(tests.iloc[[3, 6]], True)[1][:, 0]
+    assert near > 0.3 > 10 * far
+
+
 def test_tests_beyond_the_prior_are_named(few_particles):
     result = calibrate(
         model(), rig(["lift"], ["slope"], 5), {"slope": (0.1, 0.4)}, discrepancy=False, se={"lift": "1%"}

@@ -52,6 +52,15 @@ def test_predict_gives_reality(cli, rig, tmp_path, save, discrepancy):
     np.testing.assert_allclose(pd.read_csv(tmp_path / "out.csv").filter(like="_upper"), expected.upper)
 
 
+def test_suggest_gives_runs_at_the_tests(cli, rig, tmp_path):
+    assert (
+        "narrow the unknowns" in cli("suggest", rig[0] / "calibrated", "--count=2", "--out", tmp_path / "runs.csv").out
+    )
+    runs = pd.read_csv(tmp_path / "runs.csv")
+    assert runs["load"].isin([1, 2, 3]).tolist() == [True, True]
+    assert runs["lift"].isna().all()
+
+
 def test_flags_of_a_fit_are_refused(refused, rig, tmp_path):
     words = ["predict", rig[0] / "calibrated", rig[0] / "tests.csv", "--out", tmp_path / "out.csv"]
     assert "--level cannot be used with a calibration" in refused(*words, "--level=0")
