@@ -52,31 +52,33 @@ class Neighbourhood:
         distance = step.square().sum(1, keepdim=True).clamp_min(self._radius**2).sqrt()
         return self._space.to_raw(unit - step * (1 - self._radius / distance))
 
-    def maximize(self, scores: Sequence[Score], evaluations: int, near_end: bool = False) -> Tensor:
+    def maximize(self, scores: Sequence[Score], evaluations: int) -> Tensor:
         """Designs of the space: where each of the m starts climbs to, some steps back from there, and the starts.
 
         Integers and numeric choices climb the first score as if continuous. They are then rounded, the best neighbour
         is taken, and the continuous inputs climb again.
 
         :param scores: climbed in turn, from the smoothest to the real one.
-        :param near_end: the starts are the ends of earlier climbs.
         """
         space, starts, score = self._space, self._starts, scores[0]
-        x = space.settle(
-            self._ascend(score, starts, ~space.labelled, evaluations, _SHORT if near_end else 1.0), len(starts)
-        )
+        x = space.settle(self._ascend(score, starts, ~space.labelled, evaluations, 1.0), len(starts))
         if (space.free & ~space.continuous).any():
             options = torch.stack([space.neighbours(row) for row in x], 1)
             options = space.settle(options.flatten(0, 1)).view_as(options)
             values = torch.stack([score(rows).where(space.holds(rows), -torch.inf) for rows in options])
             x = options[values.nan_to_num(-torch.inf).argmax(0), torch.arange(len(x))]
             scores = [score, *(scores[1:] or scores)]
-        for score in scores[1:]:
-            x = space.settle(self._ascend(score, x, space.continuous, evaluations, _SHORT))
+        x = self.refine(scores[1:], x, evaluations)
         ends = space.to_unit(x), space.to_unit(x.where(space.labelled, starts))
         back = space.settle(space.to_raw(torch.cat([torch.lerp(*ends, share) for share in _STEPS_BACK])))
         x = torch.cat([x, back, starts])
         return x[space.holds(x)]
+
+    def refine(self, scores: Sequence[Score], x: Tensor, evaluations: int) -> Tensor:
+        """Move the continuous inputs of m designs that are near their ends. Some may break an input constraint."""
+        for score in scores:
+            x = self._space.settle(self._ascend(score, x, self._space.continuous, evaluations, _SHORT))
+        return x
 
     def _ascend(self, score: Score, starts: Tensor, moving: Tensor, evaluations: int, scale: float) -> Tensor:
         """One climb of all the starts together, in the columns that are `moving`."""

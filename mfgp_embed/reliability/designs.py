@@ -22,8 +22,10 @@ from mfgp_embed.uncertain.joint import normal_points
 
 _POINTS, _SUBSET_POINTS, _POOL, _STARTS, _EVALUATIONS = 32, 500, 64, 2, 20
 # A constraint is a barrier of this weight, whose width falls from the second number of the output's standard deviations
-# to the third number of its tail's scale. The last climb then stops at about 0.9 of the risk that is allowed.
+# to the third number of its tail's scale. A climb stops about three widths from it.
 _BARRIER, _WIDEST, _NARROWEST, _STAGES = 3.0, 0.1, 0.03, 3
+# A correction aims at this share of the risk that is allowed, since sampling has an error.
+_AIM = 0.92
 # Of the smooth minimum over the objectives, each in units of its range.
 _SHARPNESS = 30.0
 # Runs go to designs that differ from the promising one by up to this share of each range, which shows the slopes there.
@@ -92,9 +94,12 @@ class ReliableDesign:
         if len(weights) > 1:
             self._weights /= (self._ideal - merits.amin(0)).clamp_min(_LEAST_SCALE)
         self._climb(pool[self._score(pool, 0.0).argsort(descending=True)[:_STARTS]], 0.0)
-        for stage in range(_STAGES):
+        for narrowing in np.arange(1, _STAGES) / _STAGES:
             self._sample()
-            self._climb(self.x[None], (stage + 1) / _STAGES)
+            # A wide barrier hides a region in which the constraints are only just met, so the pool is tried again.
+            self._climb(torch.cat([self._neighbours(), pool[self._score(pool, narrowing).argmax(), None]]), narrowing)
+        self._sample()
+        self._climb(self.x[None], 1.0)
 
     @torch.no_grad()
     def correct(self, risks: dict[str, float]) -> bool:
@@ -102,7 +107,7 @@ class ReliableDesign:
         before = self._space.to_unit(self.x[None])
         for name, own in self._constraints.items():
             spare = max(float(self._slack(own, self.x[None])) - 3 * _NARROWEST * own.scale, 0.0)
-            own.value -= spare + own.scale * math.log(np.clip(risks[name], 0.05, 20))
+            own.value -= spare + own.scale * math.log(np.clip(risks[name] / _AIM, 0.02, 50))
         self._climb(self.x[None], 1.0)
         return bool((self._space.to_unit(self.x[None]) - before).norm() > _LEAST_SCALE)
 
@@ -161,8 +166,16 @@ class ReliableDesign:
         return score + _BARRIER * search.log_success(nominal, search.top)
 
     def _climb(self, starts: Tensor, narrowing: float) -> None:
-        score, search = partial(self._score, narrowing=narrowing), self._search
+        """Keep the best end. Discrete inputs move freely only at first, since rounding may lose a good design."""
+        score, space = partial(self._score, narrowing=narrowing), self._space
+        near = Neighbourhood(space, starts, self._search.runs, self._search.radius)
         # A climb that starts beyond a barrier overshoots, and stalls on the curvature that it met. So there are two.
-        neighbourhood = Neighbourhood(self._space, starts, search.runs, search.radius)
-        x = neighbourhood.maximize([score, score], _EVALUATIONS, near_end=narrowing > 0)
+        twice = [score, score]
+        x = near.refine(twice, starts, _EVALUATIONS) if narrowing else near.maximize(twice, _EVALUATIONS)
+        x = torch.cat([x[space.holds(x)], self._neighbours()])
         self.x = x[score(x).nan_to_num(-torch.inf).argmax()]
+
+    def _neighbours(self) -> Tensor:
+        """The design, and those in which one discrete input differs by a step."""
+        x = self._space.settle(self._space.neighbours(self.x))
+        return torch.cat([self.x[None], x[self._space.holds(x)]]).unique(dim=0)

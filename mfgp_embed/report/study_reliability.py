@@ -92,10 +92,11 @@ def _objectives(goal: Goal) -> Iterator[tuple[str, str, str]]:
 
 
 def _reliability(row: Any, name: str, goal: Goal) -> list[str]:
-    """Its estimate and interval, with two digits of the risk that is allowed."""
+    """Its estimate and interval, with two digits of the risk that is allowed. None is rounded up to 1."""
     digits = 2 - math.floor(math.log10(goal.risk) + 1e-9)
-    value, lower, upper = (f"{row[f'{name}_reliability{end}']:.{digits}f}" for end in ("", "_lower", "_upper"))
-    return [value, f"{lower} to {upper}"]
+    most, shares = 1 - 10.0**-digits, (row[f"{name}_reliability{end}"] for end in ("", "_lower", "_upper"))
+    value, lower, upper = ("over " * bool(share > most) + f"{min(share, most):.{digits}f}" for share in shares)
+    return [value, lower if lower == upper else f"{lower} to {upper}"]
 
 
 @styled

@@ -63,8 +63,8 @@ class Dispatcher:
             self._say(f"Going on from {self._study.out}, where {journal.cost(journal.ended):g} has been spent.")
         elif queued := journal.having("queued", "pending"):
             for name, row in self._study.scatter.inputs.summary().iterrows() if self._study.scatter else ():
-                known = ", with mean {mean:.4g} and sd {sd:.4g}, from {lower:.4g} to {upper:.4g}".format(**row)
-                self._say(f"The input {name!r} is {row['distribution']}{known * bool(row['sd'] > 0)}.")
+                known = ", mean {mean:.4g}, sd {sd:.4g}, from {lower:.4g} to {upper:.4g}".format(**row)
+                self._say(f"Uncertain input {name!r}: {row['distribution']}{known * bool(row['sd'] > 0)}.")
             self._say(f"Starting on {len(queued)} runs that cost {journal.cost(queued):g}.")
 
     @contextmanager

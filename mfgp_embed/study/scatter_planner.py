@@ -51,7 +51,6 @@ class EstimatePlanner(_ScatterPlanner):
     def estimate(self, model: MultiFidelityGP) -> pd.DataFrame:
         """The table of `propagate`."""
         found = self._final(model)
-        self._record(found)
         if found.crash:
             warn(
                 f"A probability of {found.crash:.2g} lies where runs fail. It is not counted as safe, so it is "
@@ -78,30 +77,25 @@ class EstimatePlanner(_ScatterPlanner):
 
     def _batch(self, model: MultiFidelityGP, most: int, **arguments: Any) -> GreedyBatch | None:
         with warnings.catch_warnings(action="ignore", category=MfgpWarning):
-            self._record(self._assess(model))
+            self.assessment(model)
         if self.is_settled():
             return None
         search = self._search(model, **arguments)
         return GreedyBatch(search, list(self.affordable()), most, near_the_limits(search))
 
     def _assess(self, model: MultiFidelityGP) -> Assessment:
-        search = self._search(model)
-        return assess(model.fit_, search, search.box.lower, self._study.settings.seed, self._study.settings.tolerance)
-
-    def _record(self, found: Assessment) -> None:
-        """Enter the estimates of a fit to all the runs that have ended, in place of any earlier ones of those runs."""
-        journal, table = self._journal, found.failure.probabilities
-        table = table.loc[table.index.isin(["below", "above"], "statistic"), ["estimate", "lower", "upper"]]
-        new = table.reset_index().assign(runs=len(journal.ended), cost=journal.cost(journal.ended)).to_dict("records")
-        before = journal.estimates
-        journal.estimates = [each for each in before if each["runs"] < len(journal.ended)] + new
+        """It also enters the estimates in the journal, in place of any earlier ones of the same runs."""
+        search, journal, settings = self._search(model), self._journal, self._study.settings
+        found, runs = assess(model.fit_, search, search.box.lower, settings.seed, settings.tolerance), len(search.x)
+        table = found.failure.probabilities[["estimate", "lower", "upper"]].reset_index()
+        table = table[table["statistic"].isin(["below", "above"])]
+        cost = journal.cost(sorted(journal.ended, key=lambda run: run.finished)[:runs])
+        records = table.assign(runs=runs, cost=cost).to_dict("records")
+        journal.estimates = [each for each in journal.estimates if each["runs"] < runs] + records
         journal.save()
-        for each in (each for each in new if each not in before):
-            self.say(
-                "Probability of {output} {statistic} its limit: {estimate:.3g} ({lower:.3g} to {upper:.3g}).".format(
-                    **each
-                )
-            )
+        for name, side, estimate, lower, upper in table.itertuples(index=False):
+            self.say(f"Probability of {name} {side} its limit: {estimate:.3g} ({lower:.3g} to {upper:.3g}).")
+        return found
 
 
 class DesignPlanner(_ScatterPlanner):

@@ -101,6 +101,7 @@ def test_an_estimate_stops_within_its_tolerance(quick, tmp_path, capsys):
     row = pd.read_csv(tmp_path / "study/estimate.csv", index_col=[0, 1]).loc["g", "below"]
     assert row["estimate"] == pytest.approx(stats.norm.sf(3), rel=0.15)  # five times the sampling error
     assert row["lower"] < row["estimate"] < row["upper"] <= 1.3 * row["estimate"]
+    assert study.journal.estimates[-1]["cost"] == study.spent
     assert (tmp_path / "study/report.html").read_text(encoding="utf-8").count("<img") == 4
     with pytest.raises(SettingsError, match="chooses no design"):
         study.recommend()
@@ -119,8 +120,10 @@ def test_runs_that_crash_are_not_counted_as_safe(quick):
     with pytest.warns(MfgpWarning, match="lies where runs fail"):
         table = study.estimate()
     crash, below = table.loc["runs", "crash"], table.loc["g", "below"]
-    assert crash["lower"] < stats.norm.cdf(-1.5) < crash["upper"]
-    assert 0.02 < crash["estimate"] < 0.2
+    assert crash["lower"] < crash["estimate"] < crash["upper"]
+    assert (
+        batch["a"][batch["a"] <= -1.5].max() < stats.norm.ppf(crash["estimate"]) < batch["a"][batch["a"] > -1.5].min()
+    )
     assert below["estimate"] < 0.002
     assert below["upper"] > crash["estimate"]
 
