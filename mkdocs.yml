@@ -32,6 +32,7 @@ nav:
       - Validate and analyse: analysis.md
       - Read the report: report.md
       - Explore a model in a browser: explorer.md
+      - Calibrate against tests: calibration.md
       - Choose the next runs: next-runs.md
       - Optimise a simulator: studies.md
       - Export to ONNX or OpenMDAO: export.md
