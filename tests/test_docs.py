@@ -13,13 +13,14 @@ from mfgp_embed.analysis import baselines
 from mfgp_embed.cli import main
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate import estimator
+from tests.shortcuts import few_samples
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|bash|yaml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-SHORT = {"warmup": 4, "draws": 8, "max_dim": 2, "max_iterations": 2, "vectorize": True, "n_jobs": 1, "scheduler": None}
+SHORT = {"warmup": 1, "draws": 4, "max_dim": 2, "max_iterations": 2, "vectorize": True, "n_jobs": 1, "scheduler": None}
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 
 
 @pytest.fixture
@@ -39,13 +40,15 @@ def scratch(tmp_path, monkeypatch):
     for module in (estimator, baselines):
         monkeypatch.setattr(module, "train", lambda data, own, *rest: train(data, own.model_copy(update=SHORT), *rest))
     monkeypatch.chdir(tmp_path)
-    return tmp_path
+    with few_samples():
+        yield tmp_path
 
 
 def blocks(page):
     return BLOCK.findall(page.read_text(encoding="utf-8"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_a_page_runs(page, scratch):
     names = {"__name__": "__main__"}

@@ -7,18 +7,21 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 FIT = """
 import sys, mfgp_embed
 from mfgp_embed.cli import main
 from mfgp_embed.datasets import wing_stand_in
 assert mfgp_embed.__file__.startswith(sys.argv[1]), mfgp_embed.__file__
-wing_stand_in()[0][::10].to_csv("runs.csv", index=False)
-flags = "--output lift_to_drag --ignore pitching_moment --dim 1 --warmup 2 --draws 2 --n-jobs 1 --out model"
+wing_stand_in()[0][::10].iloc[:, -6:].to_csv("runs.csv", index=False)
+flags = "--output lift_to_drag --ignore pitching_moment --dim 1 --chains 1 --warmup 0 --draws 2 --n-jobs 1 --out model"
 sys.exit(main(["fit", "runs.csv", *flags.split()]))
 """
 
 
+@pytest.mark.slow
 def test_a_wheel_fits_its_own_table_from_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "mfgp_embed", source / "mfgp_embed", ignore=shutil.ignore_patterns("__pycache__"))

@@ -10,8 +10,10 @@ import pandas as pd
 import pytest
 
 from mfgp_embed.cli import main
+from tests.shortcuts import few_samples
 
 QUICK = ["--dim=1", "--effort=quick", "--chains=1", "--warmup=5", "--draws=8", "--n-jobs=1"]
+TOKEN = [*QUICK, "--warmup=0", "--draws=2"]
 
 
 class Outcome(NamedTuple):
@@ -22,7 +24,7 @@ class Outcome(NamedTuple):
 
 def call(*words):
     out, err = io.StringIO(), io.StringIO()
-    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err), few_samples():
         status = main(list(map(str, words)))
     return Outcome(status, out.getvalue(), err.getvalue())
 
@@ -32,6 +34,12 @@ def table(rng, levels):
     z, high = x @ [0.6, 0.8, 0], np.array(levels) == "high"
     frame = pd.DataFrame(x, columns=["span", "-twist", "mach"]).assign(fidelity=levels)
     return frame.assign(**{"drag": 100 + (1 + high) * z, "L/D": np.sin(z) + 0.1 * high})
+
+
+@pytest.fixture(autouse=True)
+def _same_samples_in_python():
+    with few_samples():
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -87,8 +95,8 @@ def folder(fitted, tmp_path):
 
 @pytest.fixture
 def fit_drag(data):
-    """The words of a short fit to one output, but for --out."""
-    return ["fit", data / "runs.csv", "--output=drag", "--ignore=L/D", *QUICK]
+    """The words of a token fit to one output, but for --out."""
+    return ["fit", data / "runs.csv", "--output=drag", "--ignore=L/D", *TOKEN]
 
 
 @pytest.fixture
@@ -98,9 +106,15 @@ def no_report(monkeypatch):
 
 
 @pytest.fixture
-def point(no_report):
-    """The flag for a fit whose sampler and report are not the subject."""
-    return "--method=map"
+def no_plots(monkeypatch):
+    """They are most of the time that the page takes."""
+    monkeypatch.setattr("mfgp_embed.report.page.cards", lambda *_: [])
+
+
+@pytest.fixture
+def token(no_report):
+    """Flags for a fit whose quality and report are not the subject."""
+    return TOKEN
 
 
 @pytest.fixture

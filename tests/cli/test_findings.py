@@ -10,7 +10,7 @@ import pytest
 from mfgp_embed import MultiFidelityGP
 from tests.surrogate.cases import table
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.usefixtures("no_plots")
 
 
 @pytest.fixture
@@ -30,6 +30,7 @@ def write(tmp_path, monkeypatch):
     return files
 
 
+@pytest.mark.slow
 def test_suspect_runs_are_named_by_file_and_row(cli, quick, write, tmp_path):
     def spoil(runs):
         runs.loc[[10, 38], "drag"] += [4, -7]
@@ -57,8 +58,8 @@ def test_a_value_that_has_no_logarithm_is_named_by_file_and_row(refused, write, 
     assert not (tmp_path / "fit").exists()
 
 
-def test_log_inputs_are_found_however_they_are_typed(cli, refused, quick, write):
-    words = [*write(lambda runs: None), *quick, "--warmup=0", "--draws=1", "--no-embedding", "--vectorize=true"]
+def test_log_inputs_are_found_however_they_are_typed(cli, refused, token, write):
+    words = [*write(lambda runs: None), *token, "--no-embedding", "--vectorize=true"]
     assert "Did you mean 'chord'" in refused(*words, "--log-inputs=cord")
     assert cli(*words, "--log-inputs=SPAN").status == 0
     model = MultiFidelityGP.load("fit")
@@ -74,7 +75,7 @@ def test_no_input_is_ranked_for_an_output_that_does_not_vary(cli, quick, write, 
     def flatten(runs):
         runs["drag"] = 0.25
 
-    assert "It does not vary" in cli(*write(flatten), *quick).out
+    assert "It does not vary" in cli(*write(flatten), *quick, "--warmup=0", "--draws=2").out
     done = cli("sensitivity", "fit", "--out=tables")
     assert "'drag' does not vary, so its inputs are not ranked" in done.err
     assert "chord" not in done.out

@@ -15,6 +15,8 @@ from mfgp_embed.cli.folder import read_settings
 from mfgp_embed.cli.writing import format_json
 from mfgp_embed.tables import read_table, read_yaml
 
+pytestmark = pytest.mark.usefixtures("no_report")  # The shared fit has written its own by then.
+
 FILES = {"model.safetensors", "settings.yaml", "summary.json", "subspace_drag.csv", "subspace_L%2FD.csv"}
 
 
@@ -64,9 +66,9 @@ def test_json_has_null_for_what_is_not_finite():
     assert json.loads(format_json({"a": np.array([np.nan, 1]), "b": np.inf})) == {"a": [None, 1], "b": None}
 
 
-def test_the_saved_settings_repeat_the_fit(cli, fit_drag, point, data, tmp_path):
+def test_the_saved_settings_repeat_the_fit(cli, fit_drag, data, tmp_path):
     folder = tmp_path / "model"
-    assert cli(*fit_drag, point, "--test", data / "test.csv", "--out", folder).status == 0
+    assert cli(*fit_drag, "--test", data / "test.csv", "--out", folder).status == 0
     assert set(read_yaml(folder / "settings.yaml")) == set(FitSettings.model_fields) - {"study"}
     assert read_settings(folder).runs == [(data / "runs.csv").resolve()]
     before = summary(folder)
@@ -76,34 +78,35 @@ def test_the_saved_settings_repeat_the_fit(cli, fit_drag, point, data, tmp_path)
         assert (entry["rho"], entry["test"]) == (before[name]["rho"], before[name]["test"])
 
 
-@pytest.mark.slow
-def test_a_new_fit_removes_only_the_earlier_fits_files(cli, fit_drag, point, folder, contents):
+def test_a_new_fit_removes_only_the_earlier_fits_files(cli, fit_drag, folder, contents):
     (folder / "subspace_mine.csv").write_text("mine")
-    assert cli(*fit_drag, point, "--out", folder).status == 0
+    assert cli(*fit_drag, "--out", folder).status == 0
     assert set(contents(folder)) - {"report.html", "validation_test.json"} == FILES - {"subspace_L%2FD.csv"} | {
         "subspace_mine.csv"
     }
 
 
-def test_one_file_per_level_and_a_warm_start(cli, quick, point, data, folder, tmp_path):
+def test_one_file_per_level_and_a_warm_start(cli, token, data, folder, tmp_path):
     for level, rows in pd.read_csv(data / "runs.csv").groupby("fidelity"):
         rows.drop(columns="fidelity").to_csv(tmp_path / f"{level}.csv", index=False)
-    words = ["fit", tmp_path / "low.csv", tmp_path / "high.csv", "--output=drag", "--output=L/D", *quick]
-    done = cli(*words, point, "--fidelity-order=euler,rans", "--warm-start", folder, "--out", folder)
+    words = ["fit", tmp_path / "low.csv", tmp_path / "high.csv", "--output=drag", "--output=L/D", *token]
+    done = cli(*words, "--fidelity-order=euler,rans", "--warm-start", folder, "--out", folder)
     assert done.status == 0, done.err
     assert MultiFidelityGP.load(folder).levels_ == ["euler", "rans"]
 
 
-def test_one_level_into_a_new_folder(cli, fit_drag, point, tmp_path):
-    done = cli(*fit_drag, point, "--ignore=fidelity", "--out", tmp_path / "new" / "model")
+def test_one_level_into_a_new_folder(cli, fit_drag, tmp_path):
+    done = cli(*fit_drag, "--ignore=fidelity", "--out", tmp_path / "new" / "model")
     assert done.status == 0, done.err
     assert "rho" not in done.out.split()
     assert summary(tmp_path / "new" / "model")["drag"]["rho"] == []
 
 
-def test_a_point_estimate_is_printed_without_diagnostics(cli, fit_drag, point, tmp_path):
-    done = cli(*fit_drag, point, "--rho=1.5", "--no-residual", "--out", tmp_path)
-    assert "output  dim  rho\ndrag    1    1.5\n" in done.out
+def test_a_point_estimate_is_printed_without_diagnostics(cli, fit_drag, tmp_path):
+    done = cli(
+        *fit_drag, "--method=map", "--no-embedding", "--dim=auto", "--rho=1.5", "--no-residual", "--out", tmp_path
+    )
+    assert "output  dim  rho\ndrag    3    1.5\n" in done.out
     assert not re.search("R-hat|settled|converged", done.out)
 
 
@@ -138,10 +141,8 @@ def test_an_unwritable_folder_is_found_before_sampling(refused, fit_drag, tmp_pa
 
 
 def test_a_full_disk_leaves_the_earlier_fit_whole_and_the_new_one_resumable(
-    cli, refused, fit_drag, point, folder, contents, monkeypatch
+    cli, refused, fit_drag, folder, contents, monkeypatch
 ):
-    fit_drag = [*fit_drag, point]
-
     def fill_disk(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
@@ -158,21 +159,19 @@ def test_a_full_disk_leaves_the_earlier_fit_whole_and_the_new_one_resumable(
     assert list(summary(folder)) == ["drag"]
 
 
-@pytest.mark.slow
-def test_a_failure_code_draws_one_warning_until_a_config_declares_it(cli, quick, point, data, tmp_path, monkeypatch):
-    quick = [*quick, point]
+def test_a_failure_code_draws_one_warning_until_a_config_declares_it(cli, token, data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runs = pd.read_csv(data / "runs.csv").drop(columns="L/D")
     runs.loc[[3, 16], "drag"] = -9999
     runs.to_csv("runs.csv", index=False)
-    done = cli("fit", "runs.csv", "--output=drag", "--out=spoilt", *quick)
+    done = cli("fit", "runs.csv", "--output=drag", "--out=spoilt", *token)
     [warning] = [line for line in done.err.splitlines() if "-9999" in line]
     assert "runs.csv, row 5, 18" in warning
 
     (tmp_path / "configs").mkdir()
     config = "runs: ../runs.csv\ntest: ../runs.csv\noutput: drag\nout: ../results/x\nfailed_value: -9999\n"
     (tmp_path / "configs/fit.yaml").write_text(config)
-    done = cli("run", "configs/fit.yaml", *quick)
+    done = cli("run", "configs/fit.yaml", *token)
     entry = summary(tmp_path / "results/x")["drag"]
     assert (entry["failed_runs"], entry["test"]["runs"]) == (2, 5)
     assert entry["test"]["rmse"] < 1

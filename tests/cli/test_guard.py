@@ -46,12 +46,12 @@ def test_a_fit_does_not_replace_files_that_no_fit_wrote(refused, fit_drag, tmp_p
     assert contents(tmp_path) == {name: b"mine"}
 
 
-@pytest.mark.slow
+@pytest.mark.usefixtures("no_plots")
 def test_a_replaced_file_keeps_its_mode(cli, fit_drag, data, folder):
     names = ["model.safetensors", "report.html", "summary.json", "validation_test.json"]
     for name in names:
         (folder / name).chmod(0o600)
-    assert cli(*fit_drag, "--method=map", "--test", data / "test.csv", "--out", folder).status == 0
+    assert cli(*fit_drag, "--test", data / "test.csv", "--out", folder).status == 0
     assert list(json.loads((folder / "summary.json").read_text())["outputs"]) == ["drag"]
     assert [(folder / name).stat().st_mode & 0o777 for name in names] == [0o600] * 4
 

@@ -45,7 +45,7 @@ def words(tables):
 @pytest.fixture(scope="module")
 def fit(cli, quick, tables, words):
     """It is interrupted just before it is saved, and then resumed."""
-    words = ["fit", *words, "--test", tables / "test.csv", "--out", tables / "model", *quick]
+    words = ["fit", *words, "--test", tables / "test.csv", "--out", tables / "model", *quick, "--warmup=1", "--draws=4"]
     with mock.patch("mfgp_embed.cli.summary.summarise", side_effect=KeyboardInterrupt):
         assert cli(*words).status == 130
     done = cli(*words, "--resume")
@@ -131,6 +131,7 @@ def test_predict_needs_only_the_inputs_of_its_level(cli, refused, folder, tables
     assert np.corrcoef(found["drag"], found["drag_mean"])[0, 1] > 0.9
 
 
+@pytest.mark.usefixtures("no_plots")
 def test_validate_scores_as_the_fit_did(cli, fit, folder, tables):
     assert "was not written" not in fit.err
     done = cli("validate", folder, "--test", tables / "test.csv", "--no-expensive-only")
@@ -169,9 +170,8 @@ def test_suggested_runs_have_the_columns_of_the_tables(cli, folder, tables, tmp_
     ]
 
 
-def test_a_warm_start(cli, quick, folder, words, tmp_path):
-    with mock.patch("mfgp_embed.cli.fit.refresh_report"):
-        done = cli("fit", *words, "--warm-start", folder, "--out", tmp_path, *quick)
+def test_a_warm_start(cli, token, folder, words, tmp_path):
+    done = cli("fit", *words, "--warm-start", folder, "--out", tmp_path, *token)
     assert done.status == 0, done.err
     assert MultiFidelityGP.load(tmp_path).curves_ == {"cp@*": POINTS}
 

@@ -16,9 +16,10 @@ from experiments import calibration, coverage
 from mfgp_embed.datasets import example2, turbine, wing_stand_in
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.surrogate import estimator
+from tests.shortcuts import few_samples
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
-SHORT = {"dim": 1, "chains": 1, "warmup": 2, "draws": 8, "n_jobs": 1}
+SHORT = {"dim": 1, "chains": 1, "warmup": 0, "draws": 2, "n_jobs": 1}
 
 
 @pytest.fixture
@@ -38,7 +39,8 @@ def run(monkeypatch, capsys):
         header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
         return pd.DataFrame(rows, columns=header)
 
-    return call
+    with few_samples():
+        yield call
 
 
 @pytest.fixture
@@ -46,7 +48,7 @@ def plane():
     """A stand-in for the estimator, where a script's tables and scores are the subject. It keeps its `tables`."""
 
     class Plane:
-        tables, dim_ = [], 1  # noqa: RUF012
+        tables, dim_ = [], 1
 
         def __init__(self, **_):
             self.predict = (regression := LinearRegression()).predict

@@ -9,6 +9,7 @@ import pytest
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.cli.config import read_config
 from mfgp_embed.tables import read_yaml
+from tests.shortcuts import few_samples
 
 ROOT = Path(__file__).parents[2]
 FIGURES = {
@@ -23,7 +24,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.e
 @pytest.fixture
 def script(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "experiments")
-    return importlib.import_module
+    with few_samples():
+        yield importlib.import_module
 
 
 @pytest.mark.parametrize("name", FIGURES)

@@ -1,0 +1,22 @@
+"""Ways to spend less on analyses where their precision is not the subject."""
+
+from contextlib import ExitStack, contextmanager
+from unittest.mock import patch
+
+_FEWER_SAMPLES = {
+    "mfgp_embed.analysis.activity._BLOCKS": 2,
+    "mfgp_embed.analysis.activity._POINTS_PER_BLOCK": 512,
+    "mfgp_embed.analysis.sobol._BLOCKS": 4,
+    "mfgp_embed.analysis.sobol._MOST_DEFAULT_ROWS": 32,
+    "mfgp_embed.reliability.strata._ROUNDS": 2,
+    "mfgp_embed.reliability.importance._ROUNDS": 1,
+}
+
+
+@contextmanager
+def few_samples():
+    """Every analysis runs in full, on fewer samples."""
+    with ExitStack() as stack:
+        for name, value in _FEWER_SAMPLES.items():
+            stack.enter_context(patch(name, value))
+        yield
