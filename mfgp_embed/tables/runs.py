@@ -80,6 +80,7 @@ def read_test_runs(path: Path, schema: Schema, fidelity: str | None = None, **op
 def _check_tables(
     tables: Sequence[Table], declared: Declared, order: Sequence[Any] | None, rules: Rules, within_limits: bool
 ) -> CheckedRuns:
+    """Make one table of the files, give each column its role, leave out the failed runs, and check the rest."""
     for table in tables:
         if not len(table):
             raise DataError(f"{table.source} has a header, but no rows of data.")
@@ -89,6 +90,7 @@ def _check_tables(
     joined = join_tables(tables, [*declared.outputs, *declared.curves], others)
     files = spell_alike(list(joined.values()), declared.curves)
     table, file_of = stack(files), np.repeat(range(len(files)), list(map(len, files)))
+
     roles = assign_roles(table, files, declared)
     groups = {name: [name] for name in roles.scalars} | roles.curves
     results = [*(name for own in groups.values() for name in own), *roles.errors.values(), *roles.gradients.values()]
@@ -105,6 +107,7 @@ def _check_tables(
     levels, index = _levels(table, file_of, usable, roles.fidelity, order)
     if within_limits:
         check_size(len(kept), len(roles.inputs), len(levels))
+
     runs = check_runs(kept, roles.inputs, roles.categorical, outputs, roles.curves, levels, index, rules)
     warn_of_order(index, levels, order is not None)
     warn_of_failures(table, failed)

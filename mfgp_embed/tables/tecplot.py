@@ -31,6 +31,8 @@ def tecplot_records(records: Iterable[Record], source: str) -> Iterator[Record]:
     for row, line in _statements(records):
         if variables := _VARIABLES.match(line):
             found = [a.replace('\\"', '"') or b or c for a, b, c in _NAME.findall(line[variables.end() :])]
+            if not found:
+                raise DataError(f"{source}, row {row} names no variables.")
             if not names:
                 yield Record(row, names := found)
             elif found != names:

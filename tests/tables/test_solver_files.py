@@ -154,6 +154,7 @@ def test_zones_are_stacked_with_a_warning(save):
         ('VARIABLES = "a" "y"\nZONE I=2, F=BLOCK\n1 2\n3 4\n', "row 2: this Tecplot zone has BLOCK packing"),
         ('VARIABLES = "a" "b" "y"\n' + ZONE + "1 2 3\n4 5\n6\n", "row 4 has 2 cells"),
         ('VARIABLES = "a" "b" "y"\n' + ZONE, "no rows of data"),
+        ("VARIABLES =\n" + ZONE + SPACES, "row 1 names no variables"),
         ("a b c y\n" + SPACES, "row 2 has 3 cells, but the header has 4.*a name hold a space"),
         ("a       b       c       y\n" + rows("{:<8}{:<8}{:<8}"), "row 2 has 3 cells, but the header has 4"),
         ("a b y\n1.5 2.51234.567\n22.25 1.5 3.5\n", "row 2 has 2 cells.*two numbers touch"),
