@@ -31,6 +31,8 @@ def test_a_wheel_fits_its_own_table_from_outside_the_checkout(tmp_path):
     [wheel] = (source / "dist").glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(site)
+    files = [path.relative_to(source) for path in (source / "mfgp_embed").rglob("*") if path.is_file()]
+    assert [path for path in files if not (site / path).exists()] == []
     subprocess.run(
         [sys.executable, "-c", FIT, site], cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)}, check=True
     )

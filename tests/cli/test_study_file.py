@@ -64,3 +64,12 @@ def test_standard_errors_gradients_and_curves(cli, files):
     found = json.loads(cli("check", *files, "--json").out)
     assert (found["inputs"], found["outputs"], found["dropped_columns"]) == (["x"], ["y", "u[*]"], [])
     assert (found["standard_errors"]["y"]["mean"], found["gradients"]["y"]["mean"]) == (0.1, 3)
+
+
+def test_conditions_are_those_that_the_study_states(cli, files):
+    inputs = "inputs: {kind: {choices: [plain, ribbed]}, rib: [1, 3]}\nobjectives: {y: minimize}\n"
+    files[2].write_text(inputs + "conditions: {rib: {kind: [ribbed]}}\n")
+    files[0].write_text("kind,rib,y\nribbed,2,1\nplain,,3\n")  # One blank shows no rule.
+    done = cli("check", *files, "--json")
+    assert json.loads(done.out)["conditional_inputs"] == {"rib": {"parent": "kind", "absent_at": ["plain"]}}
+    assert done.err == ""
