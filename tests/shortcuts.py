@@ -6,10 +6,10 @@ from unittest.mock import patch
 _FEWER_SAMPLES = {
     "mfgp_embed.analysis.activity._BLOCKS": 2,
     "mfgp_embed.analysis.activity._POINTS_PER_BLOCK": 512,
-    "mfgp_embed.analysis.sobol._BLOCKS": 4,
+    "mfgp_embed.analysis.sobol._BLOCKS": 8,
     "mfgp_embed.analysis.sobol._MOST_DEFAULT_ROWS": 32,
     "mfgp_embed.reliability.strata._ROUNDS": 2,
-    "mfgp_embed.reliability.importance._ROUNDS": 1,
+    "mfgp_embed.reliability.importance._MOST_ROUNDS": 1,
 }
 
 
