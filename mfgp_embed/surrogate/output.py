@@ -173,14 +173,19 @@ class FittedOutput:
         self, x: Tensor, level: int, noise: bool, count: int, generator: torch.Generator, se: Tensor | None = None
     ) -> Tensor:
         """`(m, count)` joint samples, each from a draw chosen at random."""
+        return self.sample_with(self.weights.unsqueeze(-1), x, level, noise, count, generator, se)[..., 0].mT
+
+    def sample_with(
+        self, weights: Tensor, x: Tensor, level: int, noise: bool, count: int, generator: torch.Generator, se: Any
+    ) -> Tensor:
+        """`(count, m, k)` the same, of k functions that have this covariance and `(S, n, k)` weights K^-1 y."""
         chosen = torch.randint(len(self.kept), (count,), generator=generator, device=x.device)
-        samples = torch.randn(len(x), count, generator=generator, dtype=x.dtype, device=x.device)
+        samples = x.new_empty(count, len(x), weights.shape[-1]).normal_(generator=generator)
         for draw in chosen.unique().tolist():
-            predictive = self.predictive(draw)
-            variance = predictive.run_noise(predictive.mean(x, level), level, se) if noise else 0.0
-            mean, factor = predictive.joint(x, level, variance)
-            own = mean[:, None] + factor @ samples[:, chosen == draw]
-            samples[:, chosen == draw] = predictive.transform.at(level).inverse(own)
+            process = self.predictive(draw)
+            means = process.with_runs(process.embed(x, level)) @ weights[draw]
+            factor = process.joint(x, level, process.run_noise(means[:, 0], level, se) if noise else 0.0)[1]
+            samples[chosen == draw] = process.transform.at(level).inverse(means + factor @ samples[chosen == draw])
         return samples
 
     def _average(self, x: Tensor, summed: Callable[[Predictive, Tensor], Tensor]) -> Tensor:

@@ -98,7 +98,8 @@ class Region:
 
     def bounds(self, level: int) -> Bounds:
         """Those of a level."""
-        ranges = [_widened(k, self._values[k], _margins(self._values[k])) for k in np.flatnonzero(self._has[level])]
+        columns = np.flatnonzero(self._has[level]).tolist()
+        ranges = [_widened(k, self._values[k], _margins(self._values[k])) for k in columns]
         inner = self._radii.min() - _INNER_MARGIN if self.is_shell else 0.0
         outer = self._radii.max() + _OUTER_MARGIN if len(self._shared) >= _FEWEST_INPUTS else np.finfo(float).max
         spans, ties = list(map(_with_margin, self.partly_covered(level))), self._normals / _TIE_MARGIN
@@ -116,7 +117,7 @@ class Region:
             for row, place in np.argwhere(beyond)[:1]:
                 k = ranges[place].column
                 first, ends = f"{self._names[k]!r} = {x[row, k]:.6g}", f"{values[k][0]:.6g} to {values[k][-1]:.6g}"
-                yield beyond.any(1), tolerated, f"lie {where}. The first has {first}; the runs span {ends}."
+                yield np.asarray(beyond.any(1)), tolerated, f"lie {where}. The first has {first}; the runs span {ends}."
         for span, widened in zip(self.partly_covered(level), bounds.spans, strict=True):
             reason = (
                 f"lie beyond the runs of level {self._labels[level]!r}, which cover {self._names[span.column]!r} only "
@@ -167,7 +168,7 @@ def _widened(column: int, values: np.ndarray, margins: Any) -> Span:
     """The range of ascending values, with margins below and above it. That of a constant allows for rounding."""
     lower, upper = values[0], values[-1]
     rounding = 1e-6 * abs(lower) * (upper - lower < 1e-9 * abs(lower))
-    return Span(int(column), lower - margins[0] - rounding, upper + margins[1] + rounding)
+    return Span(column, lower - margins[0] - rounding, upper + margins[1] + rounding)
 
 
 def _with_margin(span: Span) -> Span:

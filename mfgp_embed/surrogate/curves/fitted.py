@@ -121,16 +121,8 @@ class FittedCurve:
         self, x: Tensor, level: int, noise: bool, count: int, generator: torch.Generator, se: Tensor | None = None
     ) -> Tensor:
         """`(m, P, count)` whole curves, which are joint over the points."""
-        coefficients = []
-        for group, weights in zip(self.groups, self.group_weights, strict=True):
-            chosen = torch.randint(len(group.kept), (count,), generator=generator, device=x.device)
-            own = x.new_empty(count, len(x), weights.shape[-1]).normal_(generator=generator)
-            for draw in chosen.unique().tolist():
-                process = group.predictive(draw)
-                factor = process.joint(x, level, noise * process.noise[level])[1]
-                mean = process.with_runs(process.embed(x, level)) @ weights[draw]
-                own[chosen == draw] = mean + factor @ own[chosen == draw]
-            coefficients.append(own)
+        pairs, no_errors = zip(self.groups, self.group_weights, strict=True), x.new_zeros(len(x))
+        coefficients = [group.sample_with(own, x, level, noise, count, generator, no_errors) for group, own in pairs]
         curves = self.basis.centre[level] + torch.cat(coefficients, -1) @ self.basis.modes[level]
         curves += self.basis.sample_left_out(level, (count, len(x)), generator)
         if noise:
