@@ -3,7 +3,7 @@
 from mfgp_embed.analysis.propagation import propagate
 from mfgp_embed.analysis.scores import Validation
 from mfgp_embed.analysis.sensitivity import Directions, directions
-from mfgp_embed.analysis.sobol import shapley_effects, sobol_indices
+from mfgp_embed.analysis.sobol import sobol_indices
 from mfgp_embed.analysis.validation import cross_validate, validate
 from mfgp_embed.analysis.without_refit import leave_one_out
 from mfgp_embed.next_runs.goal import SearchWarning
@@ -22,7 +22,6 @@ __all__ = [
     "leave_one_out",
     "propagate",
     "recommend",
-    "shapley_effects",
     "sobol_indices",
     "suggest",
     "validate",

@@ -5,7 +5,7 @@ samples. What the strata get wrong of the predicted values is taken off as a con
 curve, whose strata follow its leading coefficient though each column ranks the samples differently.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -20,32 +20,34 @@ from mfgp_embed.errors import warn
 from mfgp_embed.reliability.events import Event
 from mfgp_embed.reliability.failure import IMPORTANCE_SAMPLES, Failure, failure
 from mfgp_embed.reliability.limits import VALUES_AT_A_TIME, Limit, Limits, read_limits
-from mfgp_embed.reliability.source import MAX_VALUES, read_source, typical_points
+from mfgp_embed.reliability.source import MAX_VALUES, read_source
 from mfgp_embed.reliability.strata import Samples, rounds, summary
 from mfgp_embed.reliability.subset import subset_simulation
 from mfgp_embed.surrogate.expansion import Expansion, FewDraws, expansions
-from mfgp_embed.surrogate.fit import Fit, Fitted
+from mfgp_embed.surrogate.fit import Fitted
 from mfgp_embed.uncertain.joint import UncertainInputs, normal_points
 from mfgp_embed.uncertain.of_model import coded_points
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-SAMPLES = 100_000
 _FAR_TAIL = 1e-3  # A quantile beyond this gets importance samples of its own.
 
 
+@torch.inference_mode(False)
+@torch.no_grad()
 def propagate(
     model: Fitted,
     inputs: "Mapping[str, Any] | UncertainInputs | ArrayLike",
     *,
-    samples: int = SAMPLES,
+    samples: int = 100_000,
     quantiles: Sequence[float] = (0.05, 0.5, 0.95),
     above: Limits = None,
     below: Limits = None,
     weights: "str | ArrayLike | None" = None,
     level: int | None = None,
     random_state: int = 0,
+    on_failure: Callable[[Failure], None] | None = None,
 ) -> pd.DataFrame:
     """The distribution of each output when the inputs scatter.
 
@@ -59,6 +61,7 @@ def propagate(
         A limit on a curve's pattern is passed if any of its columns passes it.
     :param below: likewise, for falling short.
     :param weights: those of a table's rows, or the name of their column.
+    :param on_failure: called, if there are limits, with all that `failure` finds.
     :return: a row for each (output, statistic): mean, sd, q0.05 and so on, above and below, and with several limits
         ("any", "limit") and ("all", "limits"). These describe the inputs' scatter. The surrogate's uncertainty and the
         sampling error are in the columns: `estimate`, its `uncertainty` (a standard deviation), and the `lower` and
@@ -68,46 +71,31 @@ def propagate(
 
         propagate(model, {"chord": scipy.stats.norm(1.2, 0.01), "twist": 2.0}, above=0.031).loc["drag"]
     """
-    sides = {"above": above, "below": below}
-    return scatter_and_failure(model, inputs, samples, quantiles, sides, weights, level, random_state)[0]
-
-
-@torch.inference_mode(False)
-@torch.no_grad()
-def scatter_and_failure(
-    model: Fitted,
-    inputs: Any,
-    samples: int,
-    quantiles: Sequence[float],
-    sides: Mapping[str, Any],
-    weights: Any,
-    level: int | None,
-    random_state: int,
-) -> tuple[pd.DataFrame, Failure | None]:
-    """The table of `propagate`, and if there are limits `above` or `below` among the `sides`, what `failure` gives."""
     fit, source = read_source(model, inputs, weights, level)
     index, rng = fit.level(level), np.random.default_rng(whole_number(random_state, "random_state", 0))
     probabilities = arrays.probabilities(quantiles, "quantiles") if np.size(quantiles) else []
     samples = whole_number(samples, "samples", 2, MAX_VALUES // len(fit.data.input_names))
-    limits = read_limits(outputs := expansions(fit, index), **sides)
+    limits = read_limits(outputs := expansions(fit, index), above, below)
     if isinstance(bulk := source, UncertainInputs):
         x = coded_points(bulk, fit.data, normal_points(samples, len(bulk.names), rng))
         fit.region.warn_if_unlike(x.cpu().numpy(), index)
         bulk = Samples(x, np.full(samples, 1 / samples), True)
     table = pd.concat([_scatter(output, bulk, probabilities, rng) for output in outputs])
     for output, probability in product(outputs, probabilities):
-        row, tail = (output.name, f"q{probability:.15g}"), min(probability, 1 - probability)
+        row, tail = (output.name, f"q{probability:.10g}"), min(probability, 1 - probability)
         if tail < _FAR_TAIL and isinstance(source, UncertainInputs) and not output.curve:
-            table.loc[row] = summary(_far_quantile(fit, output, source, probability, rng), [row]).loc[row]
+            table.loc[row] = summary(_far_quantile(output, source, probability, rng), [row]).loc[row]
         elif tail < min(_FAR_TAIL, bulk.weights.min()):
             warn(f"The quantile {row[1]} of {output.name!r} lies beyond the samples, so it is only their extreme.")
     if not limits:
-        return table, None
+        return table
     count = max(samples // 6, IMPORTANCE_SAMPLES)
-    found = failure(fit, source, samples=count, level=index, random_state=random_state, **sides)
+    found = failure(fit, source, samples=count, level=index, random_state=random_state, above=above, below=below)
+    if on_failure is not None:
+        on_failure(found)
     names = [name for output in outputs for name in (output.name, *output.columns)]
     places, table = {name: place for place, name in enumerate(names)}, pd.concat([table, found.probabilities])
-    return table.iloc[np.argsort([places.get(name, len(names)) for name, _ in table.index], kind="stable")], found
+    return table.iloc[np.argsort([places.get(name, len(names)) for name, _ in table.index], kind="stable")]
 
 
 def _scatter(output: Expansion, samples: Samples, probabilities: list[float], rng: np.random.Generator) -> pd.DataFrame:
@@ -125,24 +113,24 @@ def _scatter(output: Expansion, samples: Samples, probabilities: list[float], rn
         error = of(each.exact_weights, predicted[each.rows, None]) - exact
         found.append(of(each.weights, *each.functions[output]) - error)
     draws = np.concatenate(found, 1).transpose(1, 2, 0)
-    names = ["mean", "sd", *(f"q{probability:.15g}" for probability in probabilities)]
+    names = ["mean", "sd", *(f"q{probability:.10g}" for probability in probabilities)]
     return summary(draws.reshape(len(draws), -1), list(product(output.columns, names)))
 
 
 def _far_quantile(
-    fit: Fit, output: Expansion, inputs: UncertainInputs, probability: float, rng: np.random.Generator
+    output: Expansion, inputs: UncertainInputs, probability: float, rng: np.random.Generator
 ) -> np.ndarray:
     """`(functions, 1)` quantiles of a scalar, from the samples for a limit at a first guess of it."""
-    limit, typical = Limit((output.name, ""), output, [0], probability > 0.5, 0.0), typical_points(fit, inputs, rng)
-    few, tail = FewDraws(output), min(probability, 1 - probability)
-    subsets = subset_simulation(
-        lambda u: limit.margin(few.mean(coded_points(inputs, fit.data, u))), len(inputs.names), rng, probability=tail
+    limit, tail = Limit((output.name, ""), output, [0], probability > 0.5, 0.0), min(probability, 1 - probability)
+    event = Event([limit], inputs)
+    guess = (
+        subset_simulation(event.at_normal, len(inputs.names), rng, probability=tail).quantile(tail) * event.scales[0]
     )
-    event = Event([limit._replace(value=subsets.quantile(tail) * (-1 if limit.above else 1))], typical)
-    samples = event.samples(inputs, event.proposal(inputs, rng), IMPORTANCE_SAMPLES, rng)[1]
+    event = Event([limit._replace(value=-guess if limit.above else guess)], inputs)
+    u, weights = event.proposal(rng).sample(IMPORTANCE_SAMPLES, rng)
     found = [
         _statistics(output.values(*each.functions[output][:1]).cpu().numpy(), each.weights, [probability], True)[2]
-        for each in rounds([output], samples, event.predicted(samples.x), rng, limit=True)
+        for each in rounds([output], Samples(event.points(u), weights, True), event.at_normal(u), rng, limit=True)
     ]
     return np.concatenate(found)
 

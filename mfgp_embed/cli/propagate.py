@@ -62,7 +62,7 @@ def propagate(
         check_csv_target(out)
     probabilities = [_number(word, "--quantiles") for word in quantiles.split(",")]
     model = load_model(folder, device)
-    from mfgp_embed.analysis.propagation import SAMPLES, scatter_and_failure
+    from mfgp_embed import analysis
 
     for path in given or ():
         fitted = read_settings(folder)
@@ -71,13 +71,16 @@ def propagate(
     fit, index = model.grouped_fit_, level_index(level, model.levels_)
     schema, outputs = fit.data.schema, list(fit.columns)
     limits = {"above": _limits(above, "--above", outputs), "below": _limits(below, "--below", outputs)}
-    source: Any
-    if is_yaml:
-        source = read_inputs_file(inputs, fit, index)
-    else:
-        source = read_table(inputs, schema.needed(index), **table_format)
-    count = SAMPLES if samples is None else samples
-    table, failure = scatter_and_failure(fit, source, count, probabilities, limits, weights, index, seed)
+    source: Any = (
+        read_inputs_file(inputs, fit, index) if is_yaml else read_table(inputs, schema.needed(index), **table_format)
+    )
+    found: list[analysis.Failure] = []
+    options: dict[str, Any] = (
+        limits | {"weights": weights, "level": index} | ({} if samples is None else {"samples": samples})
+    )
+    table = analysis.propagate(
+        fit, source, quantiles=probabilities, random_state=seed, on_failure=found.append, **options
+    )
     if is_yaml:
         say_inputs(source)
     hidden = {name for columns in schema.curves.values() for name in _between_shown(columns)}
@@ -89,7 +92,7 @@ def propagate(
     say()
     say("Each row describes the scatter that the inputs cause. The surrogate's own doubt about that figure and the")
     say("error of sampling are in its uncertainty, a standard deviation, and in its 95% interval from lower to upper.")
-    if failure is not None:
+    for failure in found:
         for row in failure.points.index:
             say()
             say(f"The most likely failure point of {row[0]} {_limit_words(row, limits)}, and the largest shares in it:")

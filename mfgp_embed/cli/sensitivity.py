@@ -47,19 +47,17 @@ def sensitivity(
             "--inputs, --group and --samples are for the Sobol' indices, so they cannot go with --no-sobol."
         )
     fit = load_model(folder, device).fit_
-    from mfgp_embed.analysis import directions, shapley_effects, sobol_indices
-    from mfgp_embed.analysis.sobol import correlated_across, grouped
+    from mfgp_embed.analysis import directions, sobol_indices
 
-    groups, kind, title, compute = _groups(group or [], fit.data.input_names), "sobol", "Sobol' indices", sobol_indices
+    groups = _groups(group or [], fit.data.input_names)
     if (read := None if inputs is None else read_inputs_file(inputs, fit, fit.top)) is not None:
         say_inputs(read)
-        if correlated_across(read, grouped(read, groups, fit.data.input_names)):
-            kind, title, compute = "shapley", "Shapley effects, since inputs are correlated", shapley_effects
     with nullcontext() if out is None else claimed(out):
         found = directions(fit)
         tables = {"shares": found.shares, "loadings": found.loadings, "activity": found.activity}
         if sobol:
-            indices = compute(fit, read, groups=groups, samples=samples, random_state=seed, along=out is not None)
+            indices = sobol_indices(fit, read, groups=groups, samples=samples, random_state=seed, along=out is not None)
+            kind, title = ("shapley", "Shapley effects") if "shapley" in indices else ("sobol", "Sobol' indices")
             whole = indices.index.get_level_values("output").isin(fit.columns)
             tables |= {kind: indices[whole]} | ({} if whole.all() else {f"{kind}_along": indices[~whole]})
         _show("Directions, by their share of the gradient's mean square", found.shares)

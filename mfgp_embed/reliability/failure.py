@@ -15,11 +15,11 @@ from mfgp_embed.errors import ExtrapolationWarning, SettingsError, warn
 from mfgp_embed.reliability.events import Event
 from mfgp_embed.reliability.importance import Proposal, pooled
 from mfgp_embed.reliability.limits import Limit, Limits, read_limits
-from mfgp_embed.reliability.source import MAX_VALUES, Source, read_source, typical_points
+from mfgp_embed.reliability.source import MAX_VALUES, Source, read_source
 from mfgp_embed.reliability.strata import Samples, rounds, summary
 from mfgp_embed.reliability.subset import LEAST_PROBABILITY
 from mfgp_embed.surrogate.expansion import expansions
-from mfgp_embed.surrogate.fit import Fit, Fitted
+from mfgp_embed.surrogate.fit import Fitted
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -28,7 +28,7 @@ ANY, ALL = ("any", "limit"), ("all", "limits")
 IMPORTANCE_SAMPLES = 2**14
 """For each probability, by default. Their error is about 3%."""
 
-_TYPICAL = 256
+_FEWEST = 256
 _LEAST_PART = 0.03  # of the samples for any limit, that go to a limit which hardly adds to it
 
 
@@ -77,27 +77,30 @@ def failure(
     index, rng = fit.level(level), np.random.default_rng(whole_number(random_state, "random_state", 0))
     if not (limits := read_limits(expansions(fit, index), above, below)):
         raise SettingsError("A failure needs a limit. Give above or below.")
-    count = whole_number(samples, "samples", _TYPICAL, MAX_VALUES // len(fit.data.input_names))
-    tables, points, shares, proposals = [], {}, {}, list[Proposal]()
-    for row, event in _events(fit, source, limits, rng, joint).items():
+    count = whole_number(samples, "samples", _FEWEST, MAX_VALUES // len(fit.data.input_names))
+    events = {limit.row: Event([limit], source) for limit in limits}
+    if joint and len(limits) > 1:
+        events |= {ANY: Event(limits, source, np.min), ALL: Event(limits, source, np.max)}
+    tables, points, shares, proposals = list[pd.DataFrame](), {}, {}, list[Proposal]()
+    for row, event in events.items():
         if isinstance(source, Samples):
-            tables.append(_of_table(row, event, source, rng))
+            tables.append(_probability(row, event, source, event.predicted(source.x), rng))
             continue
-        if row == ANY:
-            uppers = np.array([table["upper"].iloc[0] for table in tables])
-            proposals.append(pooled(proposals, list(uppers / uppers.sum() + _LEAST_PART)))
-        else:
-            proposals.append(event.proposal(source, rng))
-        u, drawn = event.samples(source, proposals[-1], count, rng)
-        margins = event.predicted(drawn.x)
-        tables.append(_probability(row, event, drawn, margins, rng))
-        tables[-1]["upper"] = tables[-1]["upper"].clip(lower=LEAST_PROBABILITY)
-        if (given := drawn.weights * (margins < 0)).sum() > LEAST_PROBABILITY:
-            points[row] = (
-                source.from_normal(event.design_point(source, u[margins < 0])[None]).iloc[0].drop(list(source.fixed))
+        parts = [table["upper"].item() for table in tables]
+        proposals.append(
+            pooled(proposals, [p + _LEAST_PART * sum(parts) for p in parts]) if row == ANY else event.proposal(rng)
+        )
+        u, chances = proposals[-1].sample(count, rng)
+        margins = event.predicted(x := event.points(u))
+        tables.append(_probability(row, event, Samples(x, chances, True), margins, rng))
+        if (given := chances * (margins < 0)).sum() > LEAST_PROBABILITY:
+            point, given = source.from_normal(event.design_point(u[margins < 0])[None]), given / given.sum()
+            points[row], shares[row] = (
+                point.iloc[0].drop(list(source.fixed)),
+                pd.Series(_shares(u, given), source.names),
             )
-            shares[row] = pd.Series(_shares(u, given / given.sum()), source.names)
-            _warn_if_unlike(fit, row, event, drawn.x[rng.choice(len(u), _TYPICAL, p=given / given.sum())])
+            if row not in (ANY, ALL):
+                _warn_if_unlike(event.limits[0], x[rng.choice(len(u), _FEWEST, p=given)])
     table = pd.concat(tables)
     if ANY in table.index:  # Each row has its own sampling error, which must not put them out of order.
         ends, each = ["estimate", "lower", "upper"], table[: len(limits)]
@@ -108,31 +111,19 @@ def failure(
     return Failure(table, *frames)
 
 
-def _events(
-    fit: Fit, source: Source, limits: list[Limit], rng: np.random.Generator, joint: bool
-) -> dict[tuple[str, str], Event]:
-    typical = typical_points(fit, source, rng)
-    events = {limit.row: Event([limit], typical) for limit in limits}
-    if joint and len(limits) > 1:
-        events |= {ANY: Event(limits, typical, np.min), ALL: Event(limits, typical, np.max)}
-    return events
-
-
 def _probability(
     row: tuple[str, str], event: Event, samples: Samples, margins: np.ndarray, rng: np.random.Generator
 ) -> pd.DataFrame:
     """The estimate is the functions' median, since their mean may be due to a few and lie outside the interval."""
     found = rounds(list(event.outputs), samples, margins, rng, limit=True)
     chances = np.concatenate([each.weights @ (event.margin(each.functions) < 0) for each in found])
-    return summary(chances.clip(max=1)[:, None], [row], median=True)
-
-
-def _of_table(row: tuple[str, str], event: Event, samples: Samples, rng: np.random.Generator) -> pd.DataFrame:
-    table = _probability(row, event, samples, event.predicted(samples.x), rng)
-    if row not in (ANY, ALL) and not table["upper"].any():
+    table = summary(chances.clip(max=1)[:, None], [row], median=True)
+    if samples.drawn:
+        table["upper"] = table["upper"].clip(lower=LEAST_PROBABILITY)
+    elif len(event.limits) == 1 and not table["upper"].any():
         warn(
-            f"No row of the table has {' '.join(row)} its limit. If the rows are a random sample, that shows only that "
-            f"the probability is below about {min(3 * np.square(samples.weights).sum(), 1):.1g}. Give distributions."
+            f"No row of the table has {event.limits[0]}. If the rows are a random sample, that shows only that the "
+            f"probability is below about {min(3 * np.square(samples.weights).sum(), 1):.1g}. Give distributions."
         )
     return table
 
@@ -148,8 +139,8 @@ def _shares(u: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return divergence / divergence.sum()
 
 
-def _warn_if_unlike(fit: Fit, row: tuple[str, str], event: Event, x: torch.Tensor) -> None:
+def _warn_if_unlike(limit: Limit, x: torch.Tensor) -> None:
     with warnings.catch_warnings(record=True, action="always") as caught:
-        fit.region.warn_if_unlike(x.cpu().numpy(), event.limits[0].output.level)
-    for each in caught if len(event.limits) == 1 else ():
-        warn(f"In a sample of the failures with {' '.join(row)} its limit, {each.message}", ExtrapolationWarning)
+        limit.output.fit.region.warn_if_unlike(x.cpu().numpy(), limit.output.level)
+    for each in caught:
+        warn(f"In a sample of the failures with {limit}, {each.message}", ExtrapolationWarning)

@@ -30,6 +30,9 @@ class Limit(NamedTuple):
     above: bool
     value: float
 
+    def __str__(self) -> str:
+        return f"{self.row[0]} {'above' if self.above else 'below'} {self.value:g}"
+
     def margin(self, coefficients: Tensor, left_out: Tensor | None = None) -> np.ndarray:
         """`(m, ...)` in the user's units and negative where it fails, from the output's `(m, ..., k)` coefficients."""
         step, sign = VALUES_AT_A_TIME // (coefficients[0, ..., 0].numel() * len(self.columns)) + 1, 2 * self.above - 1

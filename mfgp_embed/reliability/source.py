@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
 
 from mfgp_embed.data.levels import index_column
 from mfgp_embed.data.names import fold, listed
@@ -15,8 +14,8 @@ from mfgp_embed.errors import DataError, SettingsError, warn
 from mfgp_embed.reliability.strata import Samples
 from mfgp_embed.surrogate.conditioning import condition, whole
 from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
-from mfgp_embed.uncertain.joint import UncertainInputs, normal_points
-from mfgp_embed.uncertain.of_model import coded_points, model_inputs
+from mfgp_embed.uncertain.joint import UncertainInputs
+from mfgp_embed.uncertain.of_model import model_inputs
 
 Source = UncertainInputs | Samples
 
@@ -25,7 +24,6 @@ MAX_VALUES = 200_000_000
 
 _LEVELS, _WEIGHTS = "fidelity", ("weight", "weights", "probability")
 _ROUNDED = 0.011  # Probabilities may miss a sum of 1 by this much, as three of 0.33 do.
-_TYPICAL = 256
 
 
 def read_source(model: Fitted, inputs: Any, weights: Any, level: int | None) -> tuple[Fit, Source]:
@@ -83,10 +81,3 @@ def _column_of_weights(table: Table, weights: Any, known: list[str]) -> Any:
         advice = " If one holds weights, name it with --weights, or weights=." * (weights is None)
         warn(f"{table.source} has columns that are not used: {listed(unused)}.{advice}")
     return weights
-
-
-def typical_points(fit: Fit, source: Source, rng: np.random.Generator) -> Tensor:
-    """A few coded points that scatter as the source does."""
-    if isinstance(source, Samples):
-        return source.x[rng.choice(len(source.x), _TYPICAL, p=source.weights)]
-    return coded_points(source, fit.data, normal_points(_TYPICAL, len(source.names), rng))

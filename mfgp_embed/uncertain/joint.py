@@ -12,7 +12,6 @@ import pandas as pd
 from scipy import stats
 from scipy.special import ndtri
 
-from mfgp_embed.data.categories import encode
 from mfgp_embed.data.names import find, listed
 from mfgp_embed.data.patterns import is_pattern, matching
 from mfgp_embed.data.table import Table
@@ -87,29 +86,12 @@ class UncertainInputs:
         columns |= {name: np.array(own, object)[columns[name].astype(int)] for name, own in self.labels.items()}
         return pd.DataFrame(columns | self.fixed, range(len(u)))
 
-    def to_normal(self, table: pd.DataFrame) -> np.ndarray:
-        """`(m, d)` the inverse of `from_normal`."""
-        scores = [own.to_normal(self._column(table, name)) for name, own in self.marginals.items()]
-        return np.linalg.solve(self.root, np.array(scores)).T
-
-    def log_density(self, table: pd.DataFrame) -> np.ndarray:
-        """`(m,)` the joint log density of the inputs that scatter, in their own units."""
-        u = self.to_normal(table)
-        copula = (np.square(u @ self.root) - np.square(u)).sum(1) / 2 - np.linalg.slogdet(self.root)[1]
-        return copula + sum(own.log_density(self._column(table, name)) for name, own in self.marginals.items())
-
-    def _column(self, table: pd.DataFrame, name: str) -> np.ndarray:
-        return encode(table[name], self.labels[name]) if name in self.labels else table[name].to_numpy(float)
-
     def at(self, design: Mapping[str, Any], scatter: Mapping[str, float] | None = None) -> "UncertainInputs":
         """These inputs and a design's. One that has a standard deviation in `scatter` is normal about its value."""
         made = {name: read_marginal(name, stats.norm(design[name], sd)) for name, sd in (scatter or {}).items()}
         fixed = {name: value for name, value in {**self.fixed, **design}.items() if name not in made}
-        return replace(self, fixed=fixed).without(design).joined(made)
-
-    def joined(self, marginals: Mapping[str, Marginal]) -> "UncertainInputs":
-        """These inputs, and after them some independent ones."""
-        return replace(self, marginals={**self.marginals, **marginals})
+        rest = self.without(design)
+        return replace(rest, marginals=rest.marginals | made, fixed=fixed)
 
     def without(self, names: Collection[str]) -> "UncertainInputs":
         """The marginal distribution of the other inputs that scatter."""
@@ -181,7 +163,7 @@ def _sampled(inputs: UncertainInputs, table: Any, names: list[str]) -> Uncertain
     if twice := [name for name in own if name in inputs.marginals or name in inputs.fixed]:
         raise SettingsError(f"The input {listed(twice)} is given by itself, and in samples too. Remove one.")
     row = Discrete(f"{len(table):,} samples", np.arange(len(table)), np.ones(len(table)))
-    return replace(inputs.joined({SAMPLES: row}), samples=table.numbers(own))
+    return replace(inputs, marginals=inputs.marginals | {SAMPLES: row}, samples=table.numbers(own))
 
 
 def inputs_named(key: object, names: Sequence[str]) -> list[str]:

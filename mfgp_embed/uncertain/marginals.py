@@ -51,19 +51,6 @@ class Continuous:
         knot = place.astype(int).clip(max=len(SCORES) - 2)
         return self.quantiles[knot] + (place - knot) * np.diff(self.quantiles)[knot]
 
-    def to_normal(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of `from_normal`. A value that cannot occur gets the nearer end of `SCORES`."""
-        below, above = self._frozen.cdf(values), self._frozen.sf(values)
-        inside = np.where(below < above, below - self._cut[0], self.mass + self._cut[1] - above) / self.mass
-        beyond = np.where(below < above, self.mass + self._cut[0] - below, above - self._cut[1]) / self.mass
-        scores = np.where(inside < beyond, ndtri(inside.clip(0, 1)), -ndtri(beyond.clip(0, 1)))
-        return scores.clip(SCORES[0], SCORES[-1])
-
-    def log_density(self, values: np.ndarray) -> np.ndarray:
-        """Minus infinity for a value that cannot occur."""
-        inside = (values >= self.lower) & (values <= self.upper)
-        return np.where(inside, self._frozen.logpdf(values) - math.log(self.mass), -np.inf)
-
 
 class Discrete:
     """Some values and their probabilities.
@@ -72,24 +59,15 @@ class Discrete:
     """
 
     def __init__(self, kind: str, values: np.ndarray, chances: np.ndarray, labels: list[str] | None = None) -> None:
-        self.kind, self.values, self.chances, self.labels = kind, values, chances / chances.sum(), labels
-        self._edges = ndtri(self.chances.cumsum()[:-1].clip(max=1))
-        mean = float(self.chances @ values)
-        self.moments = (math.nan,) * 2 if labels else (mean, math.sqrt(self.chances @ (values - mean) ** 2))
+        self.kind, self.values, self.labels, chances = kind, values, labels, chances / chances.sum()
+        self._edges = ndtri(chances.cumsum()[:-1].clip(max=1))
+        mean = float(chances @ values)
+        self.moments = (math.nan,) * 2 if labels else (mean, math.sqrt(chances @ (values - mean) ** 2))
         self.lower, self.upper = (math.nan,) * 2 if labels else (float(values[0]), float(values[-1]))
 
     def from_normal(self, scores: np.ndarray) -> np.ndarray:
         """The values that have these normal scores."""
         return self.values[np.searchsorted(self._edges, scores)]
-
-    def to_normal(self, values: np.ndarray) -> np.ndarray:
-        """The median of the scores that give each value."""
-        return np.interp(values, self.values, ndtri(self.chances.cumsum() - self.chances / 2))
-
-    def log_density(self, values: np.ndarray) -> np.ndarray:
-        """The logarithms of the values' probabilities."""
-        nearest = np.searchsorted(self.values, values).clip(max=len(self.values) - 1)
-        return np.where(self.values[nearest] == values, np.log(self.chances[nearest]), -np.inf)
 
 
 Marginal = Continuous | Discrete

@@ -107,7 +107,7 @@ def _from_scipy(name: str, frozen: Any, lower: float = -math.inf, upper: float =
     kind = getattr(family, "name", type(family).__name__)
     if hasattr(frozen, "iccdf"):  # scipy's newer classes
         renamed = {"ppf": "icdf", "isf": "iccdf", "sf": "ccdf", "std": "standard_deviation"}
-        methods = [*renamed, "cdf", "logpdf", "mean", "support"]
+        methods = [*renamed, "cdf", "mean", "support"]
         frozen = SimpleNamespace(**{method: getattr(frozen, renamed.get(method, method)) for method in methods})
     if not hasattr(frozen, "isf"):
         raise SettingsError(f"it needs a number, or a distribution such as {EXAMPLE}, not {frozen!r:.60}.")

@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 
 from mfgp_embed import MultiFidelityGP
-from mfgp_embed.analysis import directions, pick_freeze, shapley_effects, sobol_indices
+from mfgp_embed.analysis import directions, pick_freeze, sobol_indices
 from mfgp_embed.errors import DataWarning, SettingsError
 from tests.surrogate.cases import TOKEN
 
@@ -78,7 +78,7 @@ def test_a_group_counts_as_one_input(known):
 
 
 def test_shapley_effects_halve_an_interaction(known):
-    table = shapley_effects(known, samples=128).loc["f", "shapley"]
+    table = sobol_indices(known, shapley=True, samples=128).loc["f", "shapley"]
     expected = {"a": 4 / 8 + 3 / 16, "c": 3 / 16, "b": 1 / 8, "idle": 0}
     assert table.to_dict() == pytest.approx(expected, abs=2 * (32 * 128) ** -0.5)
 
@@ -87,10 +87,8 @@ def test_correlated_inputs_have_shapley_effects_and_no_sobol_indices(known):
     """The function is b + c. The idle input has half of the share of b that it explains (Iooss and Prieur, 2019)."""
     inputs = {"a": 1 / 3, "b": stats.norm(0, 300), "c": stats.norm(0, 0.003), "idle": stats.norm(0, 0.3)}
     inputs["correlations"], lent = [["b", "idle", 0.8]], (2 * np.sin(np.pi * 0.8 / 6)) ** 2 / 4
-    table = shapley_effects(known, inputs, samples=128).loc["f", "shapley"]
+    table = sobol_indices(known, inputs, samples=128).loc["f", "shapley"]
     assert table.to_dict() == pytest.approx({"c": 0.5, "b": 0.5 - lent, "idle": lent}, abs=2 * (32 * 128) ** -0.5)
-    with pytest.raises(SettingsError, match="'b' and 'idle' are correlated"):
-        sobol_indices(known, inputs)
     together = sobol_indices(known, inputs, groups={"pair": ["b", "idle"]}, samples=16)
     np.testing.assert_allclose(together["total"], 0.5, atol=2 * (32 * 16) ** -0.5)
 

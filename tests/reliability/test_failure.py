@@ -9,6 +9,7 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import failure, propagate
 from mfgp_embed.errors import DataError, DataWarning, ExtrapolationWarning, SettingsError
 from mfgp_embed.reliability import strata
+from tests.analysis.conftest import curved  # noqa: F401
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
 INPUTS = {"load": stats.norm(10, 1), "span": stats.norm(2, 0.25)}
@@ -85,12 +86,12 @@ def test_a_limit_out_of_reach_gives_a_bound_and_no_certain_zero(linear):
     found = failure(linear, {"load": stats.uniform(8, 4), "span": 2}, above={"stress": 30})
     assert found.probabilities[["estimate", "upper"]].to_numpy().tolist() == [[0, 1e-12]]
     assert found.points.empty
-    with pytest.warns(DataWarning, match="No row of the table has stress above its limit.*below about 0.03"):
+    with pytest.warns(DataWarning, match="No row of the table has stress above 30.*below about 0.03"):
         failure(linear, pd.DataFrame({"load": np.linspace(8, 12, 100), "span": 2}), above={"stress": 30})
 
 
 def test_failures_far_from_the_runs_draw_a_warning(linear):
-    with pytest.warns(ExtrapolationWarning, match="failures with stress above its limit"):
+    with pytest.warns(ExtrapolationWarning, match="failures with stress above 26"):
         failure(linear, {"load": stats.norm(10, 3), "span": 2}, above={"stress": 26}, samples=256)
 
 
@@ -107,6 +108,13 @@ def test_weighted_cases_count_by_their_weights(linear):
         propagate(linear, cases[list(INPUTS)], weights=[1, -1, 1, 1])
     with pytest.warns(DataWarning, match="q0.999999 of .* lies beyond the samples"):
         propagate(linear, cases, quantiles=[0.999999])
+
+
+def test_a_limit_on_a_curve_is_passed_if_any_column_passes_it(curved):  # noqa: F811
+    """The curve runs straight from 2 a to b."""
+    inputs = {"a": stats.norm(0.3, 0.05), "b": stats.norm(0.6, 0.1)}
+    row = failure(curved, inputs, above={"Cp@*": 0.95}).probabilities.iloc[0]
+    assert_holds(row, 1 - stats.norm.cdf(3.5) ** 2, 0.5)
 
 
 def test_a_table_of_some_inputs_goes_with_distributions_of_the_others(linear):

@@ -22,14 +22,6 @@ def test_correlations_are_those_of_ranks_and_leave_the_marginals_alone():
     np.testing.assert_allclose(table[["load", "E", "gap"]].corr("spearman"), expected, atol=0.005)
     assert stats.kstest(table["E"], ENTRIES["E"].cdf).statistic < 0.005
     assert (set(table["span"]), set(table["metal"])) == ({2}, {"a", "b"})
-    np.testing.assert_allclose(inputs.to_normal(table)[:, :3], u[:, :3], atol=1e-5)
-
-
-def test_the_density_of_correlated_normals_is_the_multivariate_one():
-    inputs = read_inputs({"a": stats.norm(1, 2), "b": stats.norm(0, 3), "correlations": [["a", "b", 0.5]]})
-    table, covariance = inputs.from_normal(2 * normal_points(16, 2, 0)), 6 * 2 * np.sin(np.pi / 12)
-    expected = stats.multivariate_normal([1, 0], [[4, covariance], [covariance, 9]]).logpdf(table)
-    np.testing.assert_allclose(inputs.log_density(table), expected)
 
 
 def test_a_pattern_stands_for_the_inputs_that_have_no_entry_of_their_own():

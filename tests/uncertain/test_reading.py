@@ -44,8 +44,6 @@ def test_an_entry_is_the_distribution_that_was_meant_far_into_its_tails(given, e
     marginal, scores = read_marginal("load", given), np.linspace(-5.7, 5.7, 31)
     values = np.where(scores < 0, expected.ppf(stats.norm.cdf(scores)), expected.isf(stats.norm.sf(scores)))
     np.testing.assert_allclose(marginal.from_normal(scores), values, atol=1e-4 * expected.std())
-    np.testing.assert_allclose(marginal.to_normal(values), scores, atol=1e-4)
-    np.testing.assert_allclose(marginal.log_density(values), expected.logpdf(values), atol=1e-6)
     np.testing.assert_allclose(marginal.moments, [expected.mean(), expected.std()], rtol=1e-6)
     np.testing.assert_allclose([marginal.lower, marginal.upper], expected.support())
 
@@ -72,8 +70,6 @@ def test_a_numeric_input_takes_a_few_values(given, values, chances):
     marginal = read_marginal("load", given)
     found, counts = np.unique(marginal.from_normal(stats.norm.ppf((np.arange(120) + 0.5) / 120)), return_counts=True)
     np.testing.assert_allclose([found, counts / 120], [values, chances])
-    np.testing.assert_allclose(marginal.from_normal(marginal.to_normal(found)), values)
-    np.testing.assert_allclose(np.exp(marginal.log_density(np.r_[found, 0.5])), [*chances, 0])
 
 
 @pytest.mark.parametrize(
