@@ -123,9 +123,8 @@ def _far_quantile(
     """`(functions, 1)` quantiles of a scalar, from the samples for a limit at a first guess of it."""
     limit, tail = Limit((output.name, ""), output, [0], probability > 0.5, 0.0), min(probability, 1 - probability)
     event = Event([limit], inputs)
-    guess = (
-        subset_simulation(event.at_normal, len(inputs.names), rng, probability=tail).quantile(tail) * event.scales[0]
-    )
+    subsets = subset_simulation(event.at_normal, len(inputs.names), rng, probability=tail)
+    guess = subsets.quantile(tail) * event.scales[0]
     event = Event([limit._replace(value=-guess if limit.above else guess)], inputs)
     u, weights = event.proposal(rng).sample(IMPORTANCE_SAMPLES, rng)
     found = [

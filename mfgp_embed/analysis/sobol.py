@@ -67,17 +67,14 @@ def sobol_indices(
     design: ShapleyDesign | SobolDesign
     if shapley or any(group_of[first] != group_of[second] for first, second in read.correlations):
         kinds, turns = ["shapley"], np.random.default_rng(seed).random((len(a), len(names))).argsort(1) + 1
+        group = names.get_indexer([*group_of.values()])
         coded = partial(coded_points, replace(read, correlations={}), data)
-        design = ShapleyDesign(
-            a @ read.root, b, turns, names.get_indexer([*group_of.values()]), read.correlation, coded
-        )
+        design = ShapleyDesign(a @ read.root, b, turns, group, read.correlation, coded)
     else:
         group_of |= dict.fromkeys(() if read.samples is None else read.samples, SAMPLES)
-        kinds, moved = (
-            ["first_order", "total"],
-            np.equal.outer(names.to_numpy(), [group_of.get(name, "") for name in data.input_names]),
-        )
-        design = SobolDesign(coded_points(read, data, a), coded_points(read, data, b), data.x.new_tensor(moved).bool())
+        kinds, moved = ["first_order", "total"], [names == group_of.get(name) for name in data.input_names]
+        masks = data.x.new_tensor(np.transpose(moved)).bool()
+        design = SobolDesign(coded_points(read, data, a), coded_points(read, data, b), masks)
     fit.region.warn_if_unlike(design.a.cpu().numpy(), index)
     tables = []
     for output in expansions(fit, index):

@@ -71,16 +71,12 @@ def propagate(
     fit, index = model.grouped_fit_, level_index(level, model.levels_)
     schema, outputs = fit.data.schema, list(fit.columns)
     limits = {"above": _limits(above, "--above", outputs), "below": _limits(below, "--below", outputs)}
-    source: Any = (
-        read_inputs_file(inputs, fit, index) if is_yaml else read_table(inputs, schema.needed(index), **table_format)
-    )
+    needed = schema.needed(index)
+    source: Any = read_inputs_file(inputs, fit, index) if is_yaml else read_table(inputs, needed, **table_format)
     found: list[analysis.Failure] = []
-    options: dict[str, Any] = (
-        limits | {"weights": weights, "level": index} | ({} if samples is None else {"samples": samples})
-    )
-    table = analysis.propagate(
-        fit, source, quantiles=probabilities, random_state=seed, on_failure=found.append, **options
-    )
+    options: dict[str, Any] = {"quantiles": probabilities, "weights": weights, "level": index, "random_state": seed}
+    options |= limits | ({} if samples is None else {"samples": samples})
+    table = analysis.propagate(fit, source, on_failure=found.append, **options)
     if is_yaml:
         say_inputs(source)
     hidden = {name for columns in schema.curves.values() for name in _between_shown(columns)}

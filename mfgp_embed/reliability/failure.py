@@ -95,10 +95,8 @@ def failure(
         tables.append(_probability(row, event, Samples(x, chances, True), margins, rng))
         if (given := chances * (margins < 0)).sum() > LEAST_PROBABILITY:
             point, given = source.from_normal(event.design_point(u[margins < 0])[None]), given / given.sum()
-            points[row], shares[row] = (
-                point.iloc[0].drop(list(source.fixed)),
-                pd.Series(_shares(u, given), source.names),
-            )
+            points[row] = point.iloc[0].drop(list(source.fixed))
+            shares[row] = pd.Series(_shares(u, given), source.names)
             if row not in (ANY, ALL):
                 _warn_if_unlike(event.limits[0], x[rng.choice(len(u), _FEWEST, p=given)])
     table = pd.concat(tables)

@@ -64,10 +64,8 @@ def coded_points(inputs: UncertainInputs, data: TrainingData, u: np.ndarray) -> 
             row[:] = encode(labels[name], data.categories[name])[columns[name].astype(int)]
         elif name in columns:
             row[:] = columns[name]
-        elif name in inputs.fixed:
-            row[:] = (
-                encode([inputs.fixed[name]], data.categories[name]) if name in data.categories else inputs.fixed[name]
-            )
+        elif (value := inputs.fixed.get(name)) is not None:
+            row[:] = encode([value], data.categories[name]) if name in data.categories else value
     return data.with_fillers(to_tensor(x.T, data.x.device))
 
 
