@@ -1,6 +1,7 @@
 """Moving designs uphill in a score, within a space and near the runs."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -80,7 +81,14 @@ class Neighbourhood:
             x = self._space.settle(self._ascend(score, x, self._space.continuous, evaluations, _SHORT))
         return x
 
-    def _ascend(self, score: Score, starts: Tensor, moving: Tensor, evaluations: int, scale: float) -> Tensor:
+    def constrained(self, score: Score, slacks: Score, evaluations: int) -> Tensor:
+        """Move the starts' continuous inputs, such that no entry of `slacks` is negative."""
+        space = self._space
+        return space.settle(self._ascend(score, self._starts, space.continuous, evaluations, 1.0, slacks))
+
+    def _ascend(
+        self, score: Score, starts: Tensor, moving: Tensor, evaluations: int, scale: float, slacks: Score | None = None
+    ) -> Tensor:
         """One climb of all the starts together, in the columns that are `moving`."""
         space, linear = self._space, self._space.linear
         begin, chosen = space.to_unit(starts).clamp(0, 1), moving[space.free].expand(len(starts), -1)
@@ -90,23 +98,25 @@ class Neighbourhood:
         def point(flat: Tensor) -> Tensor:
             return begin.masked_scatter(chosen, scale * flat)
 
-        def constraint(row: int) -> NonlinearConstraint:
-            """In the unit cube a linear constraint is curved where an input is logarithmic."""
-
-            def sums(flat: Tensor) -> Tensor:
-                return space.to_raw(point(flat)) @ starts.new_tensor(linear.weights[row])
-
+        def constraint(values: Score, lower: float, upper: float) -> NonlinearConstraint:
             return NonlinearConstraint(
-                lambda flat: sums(starts.new_tensor(flat)).cpu().numpy(),
-                linear.lower[row],
-                linear.upper[row],
-                lambda flat: torch.autograd.functional.jacobian(sums, starts.new_tensor(flat)).cpu().numpy(),
+                lambda flat: values(starts.new_tensor(flat)).cpu().numpy(),
+                lower,
+                upper,
+                lambda flat: torch.autograd.functional.jacobian(values, starts.new_tensor(flat)).cpu().numpy(),
             )
 
+        def sums(row: int, flat: Tensor) -> Tensor:
+            """In the unit cube a linear constraint is curved where an input is logarithmic."""
+            return space.to_raw(point(flat)) @ starts.new_tensor(linear.weights[row])
+
+        rows = np.flatnonzero(linear.weights[:, (moving & space.free).cpu().numpy()].any(1)).tolist()
+        constraints = [constraint(partial(sums, row), linear.lower[row], linear.upper[row]) for row in rows]
+        if slacks is not None:
+            constraints.append(constraint(lambda flat: slacks(self.to_raw(point(flat))).flatten(), 0, np.inf))
         method: dict[str, Any] = {"method": "L-BFGS-B", "options": {"maxfun": evaluations, "maxls": 10, "ftol": 1e-6}}
-        if rows := np.flatnonzero(linear.weights[:, (moving & space.free).cpu().numpy()].any(1)).tolist():
-            options = {"maxiter": evaluations, "ftol": 1e-4}
-            method = {"method": "SLSQP", "constraints": list(map(constraint, rows)), "options": options}
+        if constraints:
+            method = {"method": "SLSQP", "constraints": constraints, "options": {"maxiter": evaluations, "ftol": 1e-4}}
         first, bounds = begin[chosen] / scale, Bounds(0, 1 / scale)
         found = minimize_loss(lambda flat: -score(self.to_raw(point(flat))).sum(), first, bounds=bounds, **method)
         return self.to_raw(point(found.clamp(0, 1 / scale)))

@@ -20,9 +20,9 @@ from mfgp_embed.reliability.scatter import ScatterSearch
 from mfgp_embed.reliability.subset import subset_simulation
 from mfgp_embed.uncertain.joint import normal_points
 
-_POINTS, _SUBSET_POINTS, _POOL, _STARTS, _EVALUATIONS = 32, 500, 64, 2, 20
+_POINTS, _SUBSET_POINTS, _POOL, _STARTS, _EVALUATIONS = 32, 500, 64, 2, 30
 # A constraint is a barrier of this weight, whose width falls from the second number of the output's standard deviations
-# to the third number of its tail's scale. A climb stops about three widths from it.
+# to the third number of its tail's scale. A design keeps three widths from it.
 _BARRIER, _WIDEST, _NARROWEST, _STAGES = 3.0, 0.1, 0.03, 3
 # A correction aims at this share of the risk that is allowed, since sampling has an error.
 _AIM = 0.92
@@ -105,9 +105,8 @@ class ReliableDesign:
     def correct(self, risks: dict[str, float]) -> bool:
         """Allow for each constraint's true risk, as a multiple of the one allowed. Returns whether the design moved."""
         before = self._space.to_unit(self.x[None])
-        for name, own in self._constraints.items():
-            spare = max(float(self._slack(own, self.x[None])) - 3 * _NARROWEST * own.scale, 0.0)
-            own.value -= spare + own.scale * math.log(np.clip(risks[name] / _AIM, 0.02, 50))
+        for (name, own), room in zip(self._constraints.items(), self._room(self.x[None]), strict=True):
+            own.value -= max(float(room), 0.0) + own.scale * math.log(np.clip(risks[name] / _AIM, 0.02, 50))
         self._climb(self.x[None], 1.0)
         return bool((self._space.to_unit(self.x[None]) - before).norm() > _LEAST_SCALE)
 
@@ -155,23 +154,32 @@ class ReliableDesign:
         value, sd = constraint(x)
         return value - self._caution * sd
 
+    def _value(self, x: Tensor) -> Tensor:
+        """Of the objectives together, and of the chance that the designs run at all."""
+        search, nominal = self._search, np.zeros((1, self._search.scatter.dimension))
+        value = -(_SHARPNESS * self._weights * (self._ideal - self._merits(x))).logsumexp(-1) / _SHARPNESS
+        return value + _BARRIER * search.log_success(search.made(x, nominal)[:, 0], search.top)
+
     def _score(self, x: Tensor, narrowing: float) -> Tensor:
-        """With barriers that have narrowed by a share from 0 to 1."""
-        search = self._search
-        score = -(_SHARPNESS * self._weights * (self._ideal - self._merits(x))).logsumexp(-1) / _SHARPNESS
+        """The value with barriers that have narrowed by a share from 0 to 1."""
+        score = self._value(x)
         for own in self._constraints.values():
             width = _WIDEST ** (1 - narrowing) * (_NARROWEST * own.scale) ** narrowing
             score = score + _BARRIER * log_ndtr(self._slack(own, x) / width)
-        nominal = search.made(x, np.zeros((1, search.scatter.dimension)))[:, 0]
-        return score + _BARRIER * search.log_success(nominal, search.top)
+        return score
+
+    def _room(self, x: Tensor) -> Tensor:
+        """`(constraints, m)` how far designs lie within where the narrowest barriers begin."""
+        return torch.stack([self._slack(own, x) - 3 * _NARROWEST * own.scale for own in self._constraints.values()])
 
     def _climb(self, starts: Tensor, narrowing: float) -> None:
         """Keep the best end. Discrete inputs move freely only at first, since rounding may lose a good design."""
         score, space = partial(self._score, narrowing=narrowing), self._space
         near = Neighbourhood(space, starts, self._search.runs, self._search.radius)
-        # A climb that starts beyond a barrier overshoots, and stalls on the curvature that it met. So there are two.
-        twice = [score, score]
-        x = near.refine(twice, starts, _EVALUATIONS) if narrowing else near.maximize(twice, _EVALUATIONS)
+        if narrowing == 1 and self._constraints:  # A climb cannot follow so steep a barrier.
+            x = near.constrained(self._value, self._room, _EVALUATIONS)
+        else:
+            x = near.refine([score], starts, _EVALUATIONS) if narrowing else near.maximize([score], _EVALUATIONS)
         x = torch.cat([x[space.holds(x)], self._neighbours()])
         self.x = x[score(x).nan_to_num(-torch.inf).argmax()]
 

@@ -162,7 +162,7 @@ class DesignPlanner(_ScatterPlanner):
             parts = dict(zip(("mean", "sd", "lower", "upper"), own.loc["mean"], strict=True))
             parts["scatter"], further = own.loc["sd", "estimate"], {}
             if name in goal.quantiles:
-                further["quantile"] = own.loc[f"q{goal.quantiles[name]:.10g}", ["estimate", "lower", "upper"]]
+                further["quantile"] = own.loc[f"q{goal.quantiles[name]:.15g}", ["estimate", "lower", "upper"]]
             if found and name in goal.limits:
                 further["reliability"] = 1 - found.risks(name)[["estimate", "upper", "lower"]]
             for word, values in further.items():
