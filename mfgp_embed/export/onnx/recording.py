@@ -66,10 +66,10 @@ def verify(predictor: Predictor, level: int, content: bytes) -> np.ndarray:
     try:
         session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
         together, alone = (np.stack(session.run(None, {"x": rows.cpu().numpy()}), -1) for rows in (x, x[:1]))
-    except Exception as error:  # onnxruntime's errors have no base class of their own
+    except Exception as fault:  # onnxruntime's errors have no base class of their own
         raise SettingsError(
-            f"This model cannot be exported, since onnxruntime cannot run its graph: {error}"
-        ) from error
+            f"This model cannot be exported, since onnxruntime cannot run its graph: {fault}"
+        ) from fault
     expected = predictor(x, level).cpu().numpy()
     offsets = np.concatenate([together - expected, alone - expected[:1]])[..., : len(INTERVAL)]
     error = largest_errors(offsets, data, level).max()

@@ -47,8 +47,13 @@ class Axis {
     return (this.known ??= runs.map((run) => (lacks(run) ? NaN : this.get(run.x))));
   }
 
+  /** Significant digits to show, which are more where the range is narrow beside the values. */
+  get digits() {
+    return 6 + Math.min(Math.max(Math.floor(Math.log10(Math.abs(this.range[0]) / this.extent)), 0), 9);
+  }
+
   format(value) {
-    return this.labels ? this.labels[value] : signed(value);
+    return this.labels ? this.labels[value] : signed(value, this.digits);
   }
 }
 

@@ -43,7 +43,7 @@ export function menu(ariaLabel, texts, value, choose) {
 export const button = (text, onclick, more = {}) => make("button", { onclick, ...more }, text);
 export const labelled = (text, control) => make("label", {}, make("span", {}, text), control);
 
-export function numberField(ariaLabel, choose) {
+export function numberField(ariaLabel, choose, digits = 12) {
   const element = make("input.number", { ariaLabel, autocomplete: "off", spellcheck: false });
   let shown;
   element.onchange = () => {
@@ -54,7 +54,7 @@ export function numberField(ariaLabel, choose) {
     choose(value);
   };
   const show = (value) => {
-    if (value !== shown) Object.assign(element, { value: plain((shown = value)), ariaInvalid: false });
+    if (value !== shown) Object.assign(element, { value: plain((shown = value), digits), ariaInvalid: false });
   };
   return { element, show };
 }
@@ -63,7 +63,7 @@ export function numberField(ariaLabel, choose) {
 export function axisControl(axis) {
   const move = (value) => update({ x: axis.set(state.x, value) });
   const chooser = axis.labels && menu(axis.title, axis.labels, 0, move);
-  const field = numberField(axis.title, move);
+  const field = numberField(axis.title, move, axis.digits);
   const slider = make("input", { type: "range", max: axis.steps, ariaLabel: `Slider of ${axis.title}` });
   const scale = () => axis.scale(state.x, [0, axis.steps]);
   const slid = () => axis.round(scale().invert(slider.valueAsNumber));
@@ -77,7 +77,7 @@ export function axisControl(axis) {
     if (chooser) return (chooser.selectedIndex = value);
     field.show(axis.weights ? Number(value.toFixed(4)) : value);
     if (slid() !== value) slider.value = scale()(value);
-    slider.ariaValueText = plain(value);
+    slider.ariaValueText = axis.format(value);
   }
   return { head: make("div.head", {}, name, chooser || field.element), foot: [!chooser && slider, note], draw };
 }

@@ -65,9 +65,11 @@ def write_explorer(model: Fitted, path: str | os.PathLike[str], *, draws: int | 
 
 def _graphs(fit: Fit, name: str) -> dict[str, Any]:
     """One output's constants, and its operators for each level. Joined, two such messages read as one model."""
-    outputs, curves = ([each for each in own if each.name == name] for own in (fit.outputs, fit.curves))
+    outputs = [each for each in fit.outputs if each.name == name]
+    curves = [each for each in fit.curves if each.name == name]
     alone = replace(fit, data=fit.data.with_outputs(fit.columns[name]), outputs=outputs, curves=curves)
-    predictor, constants, levels = Predictor(alone, WITH_CHANCE), {}, []
+    predictor, levels = Predictor(alone, WITH_CHANCE), []
+    constants: dict[str, onnx.TensorProto] = {}
     for level, model in enumerate(record(predictor, range(fit.top + 1), [_BLOCK])):
         verify(predictor, level, model.SerializeToString())
         constants |= {each.name: each for each in model.graph.initializer}

@@ -7,7 +7,7 @@ import { unlike } from "region";
 const SHOWN_INPUTS = 8;
 const SHOWN_OUTPUTS = 3;
 
-export const centre = inputs.map((input) => input.centre);
+export const centre = axes.map((axis) => axis.round(axis.centre));
 
 /** The centre of the runs. With many inputs no run is near it, and then this is most of the way to the nearest one. */
 function firstDesign() {
