@@ -35,7 +35,7 @@ window.until = (selector) => new Promise((resolve) => {
 });
 window.opening = Promise.all([until(".answer"), until("*")]);
 """
-# The last slider moves every plot of the view. The second move comes while the plots are still following the first.
+# A move of the last slider. To `interrupt` is to make it while the plots are still following an earlier one.
 MOVE = """async ([share, interrupt]) => {
     const slider = [...document.querySelectorAll("#view [type=range]")].pop();
     const move = (own) => {
