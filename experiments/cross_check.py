@@ -16,6 +16,7 @@ from calibration import CPU, EFFORT, QUANTITIES, draw_from_prior, quantities, si
 from printing import markdown
 from pyro.infer import MCMC, NUTS
 from torch import Tensor
+from torch.distributions import MultivariateNormal
 
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.inference.arviz_import import import_arviz
@@ -25,6 +26,7 @@ from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.points import initial_hyperparameters
 from mfgp_embed.model.noise import Noise
+from mfgp_embed.model.parameters import CORRECTION_SD
 
 
 def polar_factor(matrix: Tensor) -> Tensor:
@@ -35,16 +37,19 @@ def polar_factor(matrix: Tensor) -> Tensor:
 
 def by_nuts(problem: Problem, start: tuple[Tensor, Tensor], draws: int) -> tuple[Tensor, Tensor]:
     (mean, sd), model, runs = problem.normal_prior(), problem.model, problem.runs[0]
+    prior = MultivariateNormal(
+        mean, sd.square().diag() + CORRECTION_SD**2 * problem.corrections.T @ problem.corrections
+    )
 
     def potential(sites: dict[str, Tensor]) -> Tensor:
-        values = model.layout.values(mean + sd * sites["white"])
+        values = model.layout.values(vector := mean + sd * sites["white"])
         terms = model.embed(values, polar_factor(sites["matrix"]), runs.x, runs.levels)
         matrix = model.covariance(values, terms, terms) + model.noise.by_level(values)[runs.levels].diag()
         y, log_slopes = model.output(values).at(runs.levels).with_log_slope(runs.y)
         factor = torch.linalg.cholesky(matrix)
         whitened = torch.linalg.solve_triangular(factor, y[:, None], upper=False)
-        squares = sum(part.square().sum() for part in (whitened, *sites.values()))
-        return squares / 2 + factor.diagonal().log().sum() - log_slopes.sum()
+        squares = whitened.square().sum() + sites["matrix"].square().sum()
+        return squares / 2 + factor.diagonal().log().sum() - log_slopes.sum() - prior.log_prob(vector)
 
     pyro.set_rng_seed(0)
     first = {"white": (start[0] - mean) / sd, "matrix": start[1]}

@@ -135,8 +135,8 @@ def test_scale_adds_only_runs_or_idle_inputs(run, plane, tmp_path):
     assert [each.shape for each in (X, more_runs, more_inputs)] == [(235, 85), (245, 85), (235, 850)]
     np.testing.assert_array_equal(np.c_[more_inputs[:, :85], same], np.c_[X, y])
     miss = plane().fit(X, y, levels).predict(test.iloc[:, :85].to_numpy()) - test["lift_to_drag"]
-    expected = [np.sqrt(np.mean(miss**2)) / test["lift_to_drag"].std(ddof=0), np.mean(abs(miss) <= 1), 1]
-    assert table.loc[0, ["error", "coverage", "time ratio"]].astype(float).tolist() == pytest.approx(expected, 0.01)
+    expected = [np.sqrt(np.mean(miss**2)) / test["lift_to_drag"].std(ddof=0), np.mean(abs(miss) <= 1)]
+    assert table.loc[0, ["error", "coverage"]].astype(float).tolist() == pytest.approx(expected, 0.01)
 
 
 def test_kinds_cost_sets_each_kind_beside_the_same_table_without_it(run, plane, tmp_path):
@@ -144,10 +144,11 @@ def test_kinds_cost_sets_each_kind_beside_the_same_table_without_it(run, plane, 
     given = {"MultiFidelityGP": plane, "in_own_process": script.measure}
     table = run("kinds_cost", "--only", "gradients", "curve", "--out", tmp_path / "rows.csv", **given)
     assert list(table["fit"]) == ["scalar", "gradients", "scalar", "curve"]
-    assert list(table["time ratio"][::2]) == ["1", "1"]
     (_, plain, _), (X, y, _), (_, scalar, _), (_, curve, _) = plane.tables
     np.testing.assert_array_equal(np.r_[plain, scalar], np.r_[y, curve[:, 50]])
-    gradients = script.gradient_table(True)[0]["gradients"]
+    arguments, new, truth = script.gradient_table(True)
+    miss, gradients = plane().fit(X, y).predict(new) - truth, arguments["gradients"]
+    assert float(table["error"][1]) == pytest.approx(np.sqrt(np.mean(miss**2)) / truth.std(), rel=0.01)
     by_trapezoids = ((gradients[1:] + gradients[:-1]) / 2 * np.diff(X, axis=0)).sum(1)  # exact but for the sine
     assert np.corrcoef(by_trapezoids, np.diff(y))[0, 1] > 0.6
 
