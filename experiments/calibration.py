@@ -45,9 +45,10 @@ from mfgp_embed.inference.mcmc.state import ChainState, Phase, Position
 from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.points import initial_hyperparameters
+from mfgp_embed.model.corrections import SLIGHT_MEAN, SLIGHT_PROBABILITY, SLIGHT_SD
 from mfgp_embed.model.model import Model
 from mfgp_embed.model.outliers import OutlierNoise
-from mfgp_embed.model.parameters import CORRECTION_SD, Role
+from mfgp_embed.model.parameters import Role
 from mfgp_embed.model.power import PowerTransform
 from mfgp_embed.model.relevance import Relevance
 from mfgp_embed.model.terms.bowl import Bowl
@@ -116,7 +117,8 @@ def draw_from_prior(problem: Problem, count: int, generator: torch.Generator) ->
     """`(count, ...)` vectors and projections."""
     (mean, sd), model, random = problem.normal_prior(), problem.model, {"generator": generator, "dtype": torch.float64}
     vectors = mean + sd * torch.randn(count, problem.size, **random)
-    vectors += CORRECTION_SD * torch.randn(count, len(problem.corrections), **random) @ problem.corrections
+    offsets = SLIGHT_MEAN + SLIGHT_SD * torch.randn(count, len(problem.corrections), **random)
+    vectors += offsets * (torch.rand(offsets.shape, **random) < SLIGHT_PROBABILITY) @ problem.corrections
     # For whole shapes, the a-th least of a + b - 1 uniform values has the Beta distribution.
     rate = torch.rand(count, sum(OUTLIER_RATE) - 1, **random).kthvalue(OUTLIER_RATE[0], keepdim=True).values
     if Role.OUTLIER in model.layout:

@@ -8,7 +8,7 @@ from torch import Tensor
 from mfgp_embed.gp.likelihood import Evaluation
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.inference.problem import Problem
-from mfgp_embed.model.parameters import CORRECTION_SD
+from mfgp_embed.model.corrections import slight_corrections
 from mfgp_embed.model.part import Part
 from mfgp_embed.stiefel import MatrixLangevin, with_gradient
 
@@ -25,8 +25,6 @@ class Posterior:
         self.problem, self.likelihoods = problem, problem.likelihoods(thin)
         self._mean, sd = problem.normal_prior()
         self.prior_precision, self.failures = sd**-2, sd.new_zeros(())
-        self._corrections = problem.corrections
-        self._shrinkage = 1 / (CORRECTION_SD**-2 + self._corrections @ self.prior_precision)
         self._own_priors = [
             (k, part)
             for k, model in enumerate(problem.models)
@@ -62,9 +60,9 @@ class Posterior:
     def log_prior(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """The log prior density of the vector's continuous entries, up to a constant, and its gradient."""
         offset = self._mean - vector
-        common = (offset * self.prior_precision) @ self._corrections.mT * self._shrinkage
-        gradient = (offset - common @ self._corrections) * self.prior_precision
-        value = (gradient * offset).sum(-1) * -0.5
+        gradient, precisions = offset * self.prior_precision, self.problem.corrections * self.prior_precision
+        gains, slopes = slight_corrections(-offset @ precisions.mT, precisions.sum(-1))
+        value, gradient = gains.sum(-1) - (gradient * offset).sum(-1) / 2, gradient + slopes @ precisions
         if self._own_priors:
             own_value, own_gradient = with_gradient(self.own_log_prior)(vector)
             value, gradient = value + own_value, gradient + own_gradient

@@ -15,10 +15,6 @@ Values = Mapping[str, Tensor]
 """Hyperparameters by name, in their natural form. Each may have leading axes of chains or draws."""
 
 
-CORRECTION_SD = 1.5
-"""All the log amplitudes of an upper level share a normal offset with this standard deviation, beside their own priors.
-Where a correction is slight, all its terms are then expected to be, and its few runs are not spent on idle ones."""
-
 RESIDUAL_STARTS = ("smooth", "residual")
 """The searches that leave the function to the RBF or the Matern term on all inputs, and hold the embedding small."""
 

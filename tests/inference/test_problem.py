@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import torch
-from torch.distributions import MultivariateNormal
+from torch.distributions import MultivariateNormal, Normal
 from torch.testing import assert_close
 
 from mfgp_embed.inference.posterior import Posterior
@@ -30,17 +30,16 @@ def test_the_posterior_is_the_outputs_likelihoods_times_one_prior():
     cases, problem, vector = two_outputs()
     (mean, sd), point = problem.normal_prior(), (vector.requires_grad_(), cases[0].projection.requires_grad_())
     continuous = sd.isfinite()
-    covariance = sd.square().diag()
-    for case, own in zip(cases, problem.indices, strict=True):  # an upper level's amplitudes rise and fall together
-        declared, where = case.model.layout.parameters, case.model.layout.unpack(own)
-        sds = [where[name] for name in declared if ("amplitude" in name or name == "noise")]
+    normal = Normal(mean[continuous], sd[continuous])
+    value = (normal.log_prob(vector[continuous]) - normal.log_prob(normal.mean)).sum()
+    for case, own in zip(cases, problem.indices, strict=True):  # an upper level's amplitudes may all be small together
+        where = case.model.layout.unpack(own)
+        amplitudes = [where[name] for name in where if "amplitude" in name or name in ("noise", "nugget")]
         for level in range(1, case.model.num_levels):
-            group = torch.cat(
-                [each[level : level + 1] for each in sds] + [where.get("nugget", own[:0])[level : level + 1]]
-            )
-            covariance[group[:, None], group] += 1.5**2
-    normal = MultivariateNormal(mean[continuous], covariance[continuous][:, continuous])
-    value = normal.log_prob(vector[continuous]) - normal.log_prob(normal.mean)
+            group = torch.cat([each[level : level + 1] for each in amplitudes])
+            slight = MultivariateNormal(mean[group] - 3, sd[group].square().diag() + 1.2**2).log_prob(vector[group])
+            usual = Normal(mean[group], sd[group]).log_prob(vector[group]).sum()
+            value = value + torch.log1p((slight - usual).exp() / 9)
     for case, own in zip(cases, problem.split(vector), strict=True):
         value = value + replace(case, vector=own, projection=point[1]).textbook_log_likelihood()
     found = Posterior(problem)(*(each.detach() for each in point))
