@@ -16,7 +16,6 @@ from calibration import CPU, EFFORT, QUANTITIES, draw_from_prior, quantities, si
 from printing import markdown
 from pyro.infer import MCMC, NUTS
 from torch import Tensor
-from torch.distributions import MultivariateNormal
 
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.inference.arviz_import import import_arviz
@@ -26,7 +25,6 @@ from mfgp_embed.inference.posterior import Posterior
 from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.points import initial_hyperparameters
 from mfgp_embed.model.noise import Noise
-from mfgp_embed.model.parameters import CORRECTION_SD
 
 
 def polar_factor(matrix: Tensor) -> Tensor:
@@ -37,9 +35,7 @@ def polar_factor(matrix: Tensor) -> Tensor:
 
 def by_nuts(problem: Problem, start: tuple[Tensor, Tensor], draws: int) -> tuple[Tensor, Tensor]:
     (mean, sd), model, runs = problem.normal_prior(), problem.model, problem.runs[0]
-    prior = MultivariateNormal(
-        mean, sd.square().diag() + CORRECTION_SD**2 * problem.corrections.T @ problem.corrections
-    )
+    log_prior = Posterior(problem).log_prior
 
     def potential(sites: dict[str, Tensor]) -> Tensor:
         values = model.layout.values(vector := mean + sd * sites["white"])
@@ -49,7 +45,7 @@ def by_nuts(problem: Problem, start: tuple[Tensor, Tensor], draws: int) -> tuple
         factor = torch.linalg.cholesky(matrix)
         whitened = torch.linalg.solve_triangular(factor, y[:, None], upper=False)
         squares = whitened.square().sum() + sites["matrix"].square().sum()
-        return squares / 2 + factor.diagonal().log().sum() - log_slopes.sum() - prior.log_prob(vector)
+        return squares / 2 + factor.diagonal().log().sum() - log_slopes.sum() - log_prior(vector)[0]
 
     pyro.set_rng_seed(0)
     first = {"white": (start[0] - mean) / sd, "matrix": start[1]}
