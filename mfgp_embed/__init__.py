@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from mfgp_embed.kernels.sampling import sample_posterior
     from mfgp_embed.surrogate.estimator import MultiFidelityGP
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "AutoregressiveMultiFidelityKernel",
     "MultiFidelityGP",
