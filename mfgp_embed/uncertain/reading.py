@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
@@ -34,9 +35,9 @@ _COUNTED_TAIL, _MOST_COUNTS = 1e-15, 10**7  # A distribution of whole numbers is
 _SHAPES = np.geomspace(1e-5, 1e10, 1501)  # the grid on which a shape is bracketed
 
 
-def is_number(value: object) -> bool:
+def is_number(value: Any) -> bool:
     """Whether a user's value is a finite number."""
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < sys.float_info.max
 
 
 def read_marginal(name: str, entry: Any, labelled: bool = False) -> Marginal:

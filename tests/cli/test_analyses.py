@@ -19,12 +19,7 @@ def page(folder):
 
 
 @pytest.fixture
-def inputs(tmp_path, monkeypatch):
-    """A file of distributions. The analyses take few functions, since only the commands are under test."""
-    monkeypatch.setattr("mfgp_embed.reliability.strata._ROUNDS", 2)
-    monkeypatch.setattr("mfgp_embed.reliability.importance._MOST_ROUNDS", 1)
-    monkeypatch.setattr("mfgp_embed.analysis.propagation.IMPORTANCE_SAMPLES", 256)
-    monkeypatch.setattr("mfgp_embed.analysis.sobol._BLOCKS", 8)
+def inputs(tmp_path):
     (tmp_path / "inputs.yaml").write_text(INPUTS)
     return tmp_path / "inputs.yaml"
 
@@ -95,6 +90,12 @@ def test_sensitivity_takes_groups_and_correlations(cli, fitted, inputs, tmp_path
     np.testing.assert_allclose(effects, 1, atol=0.1)
     done = cli("sensitivity", fitted[0], "--inputs", inputs, "--samples=16", "--group", "wing=span, *twist")
     assert done.out.split("Sobol' indices")[1].count("wing") == 2
+
+
+def test_propagate_takes_a_file_of_samples_among_distributions(cli, fitted, inputs):
+    inputs.with_name("draws.csv").write_text("mach\n0.1\n0.3\n")
+    inputs.write_text(INPUTS.replace("mach: 0.1", "samples: draws.csv"))
+    assert "mach    2 samples     0.2" in cli("propagate", fitted[0], inputs, "--samples=64").out
 
 
 def test_propagate_takes_distributions_or_samples(cli, fitted, inputs, data, tmp_path):

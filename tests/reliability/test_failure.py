@@ -9,6 +9,7 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import failure, propagate
 from mfgp_embed.errors import DataError, DataWarning, ExtrapolationWarning, SettingsError
 from mfgp_embed.reliability import strata
+from mfgp_embed.report import plot_distribution, plot_shares
 from tests.analysis.conftest import curved  # noqa: F401
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
@@ -46,6 +47,15 @@ def test_a_rare_event_has_its_probability_index_point_and_shares(linear):
     assert found.probabilities.loc[row, "reliability_index"] == pytest.approx(5.6, abs=0.05)
     np.testing.assert_allclose(found.points.loc[row], [10 + 5.6 / SD, 2 + 5.6 / 8 / SD], rtol=0.01)
     assert found.by_input(row)["share"].to_dict() == pytest.approx({"load": 0.8, "span": 0.2}, abs=0.03)
+    [axes] = plot_shares(found).axes
+    assert [bar.get_width() for bar in axes.patches] == found.by_input(row)["share"].tolist()
+
+
+def test_the_plot_of_a_distribution_reaches_its_limit(linear):
+    [axes] = plot_distribution(linear, INPUTS, "stress", above=20).axes
+    assert axes.get_xlim()[0] < 14 - 3 * SD
+    assert [line.get_xdata()[0] for line in axes.lines] == [20]
+    assert axes.get_xlim()[1] > 20
 
 
 def test_several_limits_give_each_probability_and_those_of_any_and_all(linear):

@@ -108,6 +108,7 @@ def test_a_likely_slip_draws_a_warning(given, message):
         (NORMAL | {"sd": 1}, "in place of loc and scale"),
         (NORMAL | {"sigma": 1}, "no parameter 'sigma'. It has 'loc', 'scale', 'mean', 'sd'"),
         (NORMAL | {"loc": "1,5"}, "loc must be a finite number"),
+        (NORMAL | {"loc": 10**400}, "loc must be a finite number"),
         (NORMAL | {"scale": 0}, "scale must be positive"),
         (NORMAL | {"lower": 2, "upper": 1}, r"lower \(2\) must be below upper \(1\). Swap"),
         (NORMAL | {"lower": 20}, "almost never"),
