@@ -35,9 +35,11 @@ _COUNTED_TAIL, _MOST_COUNTS = 1e-15, 10**7  # A distribution of whole numbers is
 _SHAPES = np.geomspace(1e-5, 1e10, 1501)  # the grid on which a shape is bracketed
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> bool:
     """Whether a user's value is a finite number."""
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < sys.float_info.max
+    if isinstance(value, int):  # which may be too large for a float
+        return not isinstance(value, bool) and abs(value) <= sys.float_info.max
+    return isinstance(value, numbers.Real) and math.isfinite(value)
 
 
 def read_marginal(name: str, entry: Any, labelled: bool = False) -> Marginal:
