@@ -34,6 +34,18 @@ def test_a_front_by_ask_and_tell(quick, tmp_path):
     assert page.count("<img") == 2
 
 
+@pytest.mark.slow
+def test_a_stretch_of_cheap_runs_is_followed_by_a_run_of_the_recommended_design(bench):
+    study = Study(bench.write(budget=40, sizes=[6, 3]))
+    cheap = pd.DataFrame({"x": [0.12, 0.22, 0.42, 0.62], "fidelity": "coarse"})
+    for batch in study.ask(9), cheap:
+        study.tell(batch.assign(y=batch["x"]))
+    lines = []
+    study.planner.say = lines.append
+    assert study.ask(1).loc[0, ["x", "fidelity"]].tolist() == [study.recommend()["x"][0], "fine"]
+    assert "A top-level run tests the design that is now recommended." in lines
+
+
 def test_pending_runs_outlive_the_process_and_a_refused_table_changes_nothing(bench):
     batch = Study(bench.write(budget=12)).ask(9)
     study = Study(bench.file)
