@@ -26,6 +26,6 @@ def test_cheap_results_sharpen_the_statistics(monkeypatch):
     model.fit(runs[["a", "b", "c"]], runs["stress"], runs["fidelity"])
     given, blind = (propagate(model, each, above=3).loc["stress"] for each in (samples, samples[["a", "b", "c"]]))
     truth = 2 * samples["stress"]
-    for row, exact in {"mean": truth.mean(), "sd": truth.std(), "above": (truth > 3).mean()}.items():
-        assert given.loc[row, "estimate"] == pytest.approx(exact, abs=4 * given.loc[row, "uncertainty"])
+    for row, exact in {"mean": truth.mean(), "sd": truth.std(ddof=0), "above": (truth > 3).mean()}.items():
+        assert given.loc[row, "estimate"] == pytest.approx(exact, rel=1e-12, abs=4 * given.loc[row, "uncertainty"])
         assert given.loc[row, "uncertainty"] < blind.loc[row, "uncertainty"] / 2

@@ -118,9 +118,12 @@ def test_sobol_indices_are_those_of_the_raw_output(fitted):
 def test_propagation_is_that_of_joint_samples(fitted):
     x, limit = NEW[:60], TRUTH[:60].median()
     table, values = analysis.propagate(fitted, x, above=limit).loc["drag"], fitted.sample_y(x, 2000)
-    exact = np.array([values.mean(0), values.std(0), np.median(values, 0), (values > limit).mean(0)])
-    found = table.loc[["mean", "sd", "q0.5", "above"], "estimate"]
-    assert np.all(np.abs(found - exact.mean(1)) <= 5 * exact.std(1) * (1 / 390 + 1 / 2000) ** 0.5)
+    exact, margin = np.array([values.mean(0), values.std(0), np.median(values, 0)]), 5 * (1 / 390 + 1 / 2000) ** 0.5
+    found = table.loc[["mean", "sd", "q0.5"], "estimate"]
+    assert np.all(np.abs(found - exact.mean(1)) <= margin * exact.std(1))
+    # A probability's estimate is a median, whose rank has the standard deviation 1/2.
+    lower, upper = np.quantile((values > limit).sum(0), [(1 - margin) / 2, (1 + margin) / 2])
+    assert lower <= round(len(x) * table.loc["above", "estimate"], 6) <= upper
 
 
 def test_suggest_goes_to_the_largest_raw_value(learned):
