@@ -29,6 +29,8 @@ _LEAST_GAIN, _LEAST_NEAR_GAIN, _NOISE_SHARE, _NEAR = 5e-4, 2e-3, 0.25, 0.01
 _FRONT_STEP = 0.05
 # A cheap run that explains less than this share of the top level's variance changes no decision, whatever it costs.
 _LEAST_EXPLAINED = 0.005
+# A new design can only come next to the best cheap run. It counts as good as that within this many standard deviations.
+_AS_GOOD = 0.01
 
 
 class Improver:
@@ -54,7 +56,7 @@ class Improver:
         # Cheap runs may show a part of the front that no top-level run has reached, and that part must count too.
         reference = self._reference(torch.cat([best, hoped]) if self.feasible else best, merits)
         # The second front has the top-level values that are fitted to cheap runs too. It decides a run's level.
-        self._front, self._hoped = (Front(search.aims, each, reference) for each in (best, hoped))
+        self._front, self._hoped = (Front(search.aims, each, reference) for each in (best, hoped - _AS_GOOD))
 
         self._pool = search.pool(fitted, count) if search.table is None else search.table
         if len(self._pool) > (most := _MOST_LISTED + count):

@@ -105,9 +105,12 @@ def test_learn_leaves_less_variance_than_random_batches(model, batches):
 
 
 @pytest.mark.parametrize("goal", ["learn", "target=103"])
-def test_the_level_follows_the_cost(model, goal):
-    assert suggest(model, 2, goal, output="lift", cost=[1, 1e9])["fidelity"].iloc[-1] == "coarse"
-    assert set(suggest(model, 2, goal, output="lift", cost=[1, 1])["fidelity"]) == {"fine"}
+def test_the_level_follows_the_cost(goal):
+    """The runs are sparse and the correction is simple, so a cheap run has much to tell."""
+    x, levels = np.tile(np.linspace(0, 1, 6), 2)[:, None], np.repeat([0, 1], 6)
+    model = fit(x, 95 + 10 * np.sin(7 * x[:, 0]) + 5 * levels, levels)
+    assert suggest(model, 2, goal, cost=[1, 1e9])["fidelity"].iloc[-1] == 0
+    assert set(suggest(model, 2, goal, cost=[1, 1])["fidelity"]) == {1}
 
 
 def test_a_sure_improvement_is_run_at_the_top_level():

@@ -108,7 +108,7 @@ def test_a_gap_in_one_run_draws_a_warning():
         (Y.rename(columns={"Cp@0.00": "Cp@nose"}), {}, "differ only in a coordinate"),
         (Y, {"arguments": CURVE | {"gradients": np.zeros((40, 22, 3))}}, "gradients of a curve cannot be used"),
         (Y, {"shared_projection": True}, "cannot be used with a curve"),
-        (Y[COLUMNS] - 3, {"output_transform": "log"}, "row 0 .* not positive"),
+        (Y[COLUMNS] - 3, {"output_transform": "log"}, "'Cp@0.00', but row 1 .* not positive"),
     ],
 )
 def test_what_cannot_work_is_refused(y, options, message):
