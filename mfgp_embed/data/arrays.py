@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,113 +14,98 @@ from mfgp_embed.data.curves import find_curves
 from mfgp_embed.data.error_columns import read_errors
 from mfgp_embed.data.levels import index_levels, order_levels, warn_of_order
 from mfgp_embed.data.limits import check_size
-from mfgp_embed.data.names import as_list, listed
+from mfgp_embed.data.names import as_list, chosen, listed
 from mfgp_embed.data.results import find_states
 from mfgp_embed.data.runs import CheckedRuns, check_runs
 from mfgp_embed.data.schema import Schema
-from mfgp_embed.data.table import Table
-from mfgp_embed.errors import DataError, SettingsError, did_you_mean, warn
+from mfgp_embed.data.table import Table, as_array, as_table
+from mfgp_embed.errors import DataError, SettingsError, warn
 
 
-class Columns(NamedTuple):
-    """`(n, k)` numbers. `names` are the user's own, if `named`, or else made up."""
+def check_arguments(X: Any, y: Any, fidelity: Any = None, order: Any = None, **extras: Any) -> CheckedRuns:
+    """Check the arguments of `MultiFidelityGP.fit`. `order` is its `fidelity_order`.
 
-    values: np.ndarray
-    names: list[str]
-    named: bool
-
-
-def check_arguments(
-    X: Any,
-    y: Any,
-    fidelity: Any = None,
-    order: Sequence[Any] | None = None,
-    *,
-    categorical: Any = None,
-    y_se: Any = None,
-    gradients: Any = None,
-    curves: Any = None,
-) -> CheckedRuns:
-    """Check the arguments of `MultiFidelityGP.fit`. `order` is its `fidelity_order`."""
+    :param extras: any of `categorical`, `y_se`, `gradients` and `curves`.
+    """
+    y_se, gradients = extras.get("y_se"), extras.get("gradients")
     if isinstance(X, CheckedRuns):
-        if any(each is not None for each in (y, fidelity, categorical, y_se, gradients, curves)):
+        if any(each is not None for each in (y, fidelity, *extras.values())):
             raise SettingsError("The result of read_runs holds all the data, so pass it alone.")
         if order is not None and order_levels(X.levels, order) != X.levels:
             raise SettingsError(f"These runs were read with the levels {listed(X.levels)}. Give read_runs the order.")
         return X
     warn_if_misaligned(X=X, y=y, fidelity=fidelity, y_se=y_se, gradients=gradients)
-    if (X := _unwrap(X, "X")).ndim != 2:
+    if (X := as_array(X, "X")).ndim != 2:
         raise DataError(f"X must have the shape (runs, inputs), not {X.shape}. Reshape your data: X.reshape(-1, 1).")
     if 0 in X.shape:
         lacking = "feature" if len(X) else "run"  # in the words that scikit-learn's checks look for
         raise DataError(f"X has 0 {lacking}(s) (shape={X.shape}) while a minimum of 1 is required.")
     check_size(*X.shape)
-    table = _table(X, "X", _own_names(X) or [f"x{k}" for k in range(X.shape[1])])
-    labelled = [_input_name(each, table.names) for each in as_list(categorical)]
+    table = as_table(X, "X", [f"x{k}" for k in range(X.shape[1])])
+    inputs, typed = table.require(table.names), as_list(extras.get("categorical"))
+    labelled = [str(each) if str(each) in inputs else chosen(inputs, each, "input") for each in typed]
     for name in find_states(table, labelled):
         raise DataError(f"X, column {name!r} holds the runs' states. Leave it out, with the runs that did not finish.")
-    (values, names, _), flat = read_outputs(y, len(table))
+    outputs, flat = read_outputs(y, len(table))
     labels = [0] * len(table) if fidelity is None else read_labels(fidelity, len(table))
     levels = order_levels(labels, None if fidelity is None else order)
     check_size(levels=len(levels))
     warn_of_order(index := index_levels(labels, levels), levels, order is not None)
-    found = find_curves(list(map(str, as_list(curves))), names)
-    runs = check_runs(table, table.names, labelled, pd.DataFrame(values, columns=names), found, levels, index)
-    errors = None if y_se is None else pd.DataFrame(read_standard_errors(y_se, len(table), names), columns=names)
-    gradients = None if gradients is None else _read_gradients(gradients, len(table), runs.schema)
-    return replace(runs, y_se=errors, gradients=gradients, named=bool(_own_names(X)), flat=flat)
+    curves = find_curves(list(map(str, as_list(extras.get("curves")))), list(outputs))
+    schema = Schema(inputs, list(outputs), levels, dict.fromkeys(labelled, ()), curves=curves)
+    runs = check_runs(table, schema, outputs, index)
+    y_se = None if y_se is None else read_standard_errors(y_se, len(table), schema.outputs)
+    gradients = None if gradients is None else _read_gradients(gradients, len(table), schema)
+    return replace(runs, y_se=y_se, gradients=gradients, named=table.headed, flat=flat)
 
 
-def read_points(X: Any, schema: Schema, named: bool, level: int | None) -> np.ndarray:
+def read_points(X: Any, schema: Schema, named: bool, level: int | np.ndarray | None) -> np.ndarray:
     """`(m, D)` inputs, with labels as positions and NaN where `Schema.read` allows a blank.
 
     :param named: whether the model's names are the user's own. A DataFrame must then have them.
     """
-    X, names = _unwrap(X, "X"), list(schema.inputs)
+    X, names = as_array(X, "X"), schema.inputs
     if isinstance(X, pd.DataFrame) and (named or set(names) <= set(map(str, X.columns))):
-        X = X.rename(columns=str)
-        allowed = {*X.columns, *schema.lacked(level), *schema.conditions}
-        if missing := [name for name in names if name not in allowed]:
-            others = X.columns.difference(names)
-            raise DataError(f"X lacks the input {listed(missing)}.{did_you_mean(missing[0], others)}")
-        X = _by_name(X.loc[:, X.columns.isin(names)], "X", names)
-    if X.ndim == 1 and not X.size:
-        X = np.empty((0, len(names)))
-    if X.ndim != 2 or X.shape[1] != len(names):
-        hint = " Reshape your data: one point is X.reshape(1, -1)."
+        table = as_table(X, "X")
+    elif (X := np.empty((0, len(names))) if X.shape == (0,) else X).shape[1:] != (len(names),):
+        hint = "Reshape your data: one point is X.reshape(1, -1)."
         if X.ndim == 2:  # in the words that scikit-learn's checks look for
-            hint = f" X has {X.shape[1]} features, but MultiFidelityGP is expecting {len(names)} features as input."
-        raise DataError(f"X must have the shape (points, {len(names)}), as in the fit, not {X.shape}.{hint}")
-    if isinstance(X, np.ndarray) and X.dtype.kind == "f" and not schema.categories and np.isfinite(X).all():
+            hint = f"X has {X.shape[1]} features, but MultiFidelityGP is expecting {len(names)} features as input."
+        raise DataError(f"X must have the shape (points, {len(names)}), as in the fit, not {X.shape}. {hint}")
+    elif isinstance(X, np.ndarray) and X.dtype.kind == "f" and not schema.categories and np.isfinite(X).all():
         return X.astype(float)  # An optimiser asks for one point at a time, and pandas would be most of the cost.
-    return with_codes(schema.read(_table(X, "X", names), level), schema.categories).to_numpy(float, copy=True)
+    else:
+        table = _in_order(as_table(X, "X"), names)
+    return with_codes(schema.read(table, level), schema.categories).to_numpy(float, copy=True)
 
 
-def read_outputs(y: Any, rows: int) -> tuple[Columns, bool]:
+def read_outputs(y: Any, rows: int) -> tuple[pd.DataFrame, bool]:
     """Outputs as `(n, m)`, with NaN for a failed run, and whether they came as `(n,)`."""
-    if y is None:
-        raise DataError("The fit requires y to be passed, but the target y is None.")
-    y = _unwrap(y, "y")
-    if y.ndim not in (1, 2) or len(y) != rows or not y.size:
-        raise DataError(f"y must have the shape ({rows},) or ({rows}, outputs), to match X, not {y.shape}.")
-    if flat := y.ndim == 1:
-        y = y.to_frame() if isinstance(y, pd.Series) and y.name is not None else np.asarray(y)[:, None]
-    names = _own_names(y) or (["y"] if flat else [f"y{k}" for k in range(y.shape[1])])
-    values = _table(y, "y", names).results(names).to_numpy(copy=True)
-    return Columns(values, names, bool(_own_names(y))), flat
+    table, flat = _results(y, "y", rows), as_array(y, "y").ndim == 1
+    if not table.headed:
+        table = _in_order(table, ["y"] if flat else [f"y{name}" for name in table.names])
+    return table.results(table.names), flat
 
 
-def read_standard_errors(y_se: Any, rows: int, outputs: Sequence[str]) -> np.ndarray:
+def read_later_outputs(y: Any, rows: int, names: Sequence[str], needed: Sequence[str], any_names: bool) -> pd.DataFrame:
+    """A model's outputs `names`. A DataFrame must have the `needed` ones, or with `any_names` may call all otherwise."""
+    table, made_up = _results(y, "y", rows), list(names) in (["y"], [f"y{k}" for k in range(len(names))])
+    if not table.headed or ((any_names or made_up) and not any(map(table.find, names))):
+        table = _in_order(table, names)
+    table.require(needed if any(map(table.find, names)) else names)
+    return table.results(names)
+
+
+def read_standard_errors(y_se: Any, rows: int, outputs: Sequence[str]) -> pd.DataFrame:
     """`(n, m)`, with NaN for an unknown one. A DataFrame with some of the outputs' names is matched by name."""
-    y_se = _by_name(_unwrap(y_se, "y_se"), "y_se", outputs)
-    if y_se.shape != (rows, len(outputs)) and (y_se.shape, len(outputs)) != ((rows,), 1):
-        raise DataError(f"y_se must have a row for each of {rows} runs and a column for each output, not {y_se.shape}.")
-    return read_errors(_table(y_se, "y_se", outputs), {name: name for name in outputs}, outputs).to_numpy(copy=True)
+    table = _results(y_se, "y_se", rows)
+    table = table if table.headed and set(table.names) <= set(outputs) else _in_order(table, outputs)
+    return read_errors(table, {name: name for name in outputs}, outputs)
 
 
 def read_labels(fidelity: Any, rows: int) -> Any:
     """One level's label per run."""
-    labels = np.asarray(_unwrap(fidelity, "fidelity"))
+    labels = np.asarray(as_array(fidelity, "fidelity"))
     if labels.shape not in ((rows,), (rows, 1)):
         raise DataError(f"fidelity must have the shape ({rows},), one level per run, not {labels.shape}.")
     return labels.ravel()
@@ -151,26 +136,21 @@ def warn_if_misaligned(**arguments: Any) -> None:
     """
     indices = {name: each.index for name, each in arguments.items() if isinstance(each, pd.DataFrame | pd.Series)}
     for (first, a), (second, b) in combinations(indices.items(), 2):
-        if len(a) != len(b) or a.equals(b):
-            continue
         # A default index says nothing about which rows of a larger table these are.
         default = any(index.equals(pd.RangeIndex(len(a))) for index in (a, b))
-        if set(a) == set(b):
-            fault, remedy = "the same index in different orders", f"pass {second}.loc[{first}.index]"
-        elif set(a) & set(b) and not default:
-            fault, remedy = "indices that overlap but differ", "take both from the same rows"
-        else:
-            continue
-        return warn(
-            f"{first} and {second} have {fault}. Rows are paired by position, not by index, so they probably do not "
-            f"belong together: {remedy}. If they do, pass {second}.to_numpy()."
-        )
+        if len(a) == len(b) and not a.equals(b) and (set(a) == set(b) or (set(a) & set(b) and not default)):
+            fault = "the same index in different orders" if set(a) == set(b) else "indices that overlap but differ"
+            return warn(
+                f"{first} and {second} have {fault}. Rows are paired by position, not by index, so they probably do "
+                f"not belong together: pass {second}.loc[{first}.index]. If they do, pass {second}.to_numpy()."
+            )
 
 
 def _read_gradients(gradients: Any, rows: int, schema: Schema) -> np.ndarray:
     """`(n, scalars, D)`, from gradients that may have the curves' columns too, or be a DataFrame of some inputs."""
-    names, scalars = schema.inputs, schema.scalars
-    gradients = _by_name(_unwrap(gradients, "gradients"), "gradients", names)
+    gradients, names, scalars = as_array(gradients, "gradients"), schema.inputs, schema.scalars
+    if isinstance(gradients, pd.DataFrame) and set(map(str, gradients.columns)) <= set(names):
+        gradients = as_table(gradients, "gradients").results(names)
     outputs = schema.outputs if gradients.shape[1:-1] == (len(schema.outputs),) or not scalars else scalars
     shape = rows, len(outputs), len(names)
     if gradients.shape != shape and (gradients.shape, len(outputs)) != (shape[::2], 1):
@@ -178,56 +158,23 @@ def _read_gradients(gradients: Any, rows: int, schema: Schema) -> np.ndarray:
             f"gradients must have the shape {shape[::2] if len(outputs) == 1 else shape}, as predict_gradient returns, "
             f"not {gradients.shape}. Use NaN for those that are unknown."
         )
-    by_output = np.asarray(gradients).reshape(shape).swapaxes(0, 1)
-    found = np.stack([_table(own, "gradients", names).results(names) for own in by_output], 1)
-    is_scalar = np.isin(outputs, scalars)
+    by_output, is_scalar = np.asarray(gradients).reshape(shape).swapaxes(0, 1), np.isin(outputs, scalars)
+    found = np.stack([as_table(own, "gradients", names).results(names) for own in by_output], 1)
     if np.isfinite(found[:, ~is_scalar]).any():
         raise SettingsError("The gradients of a curve cannot be used. Make them NaN, or fit its columns as outputs.")
     return found[:, is_scalar]
 
 
-def _unwrap(array: Any, what: str) -> Any:
-    """A pandas object as it is, and anything else as an array."""
-    if isinstance(array, pd.DataFrame | pd.Series):
-        return array
-    if hasattr(array, "detach"):  # a tensor
-        if str(array.layout) != "torch.strided":
-            raise DataError(f"{what} is a sparse tensor. Pass {what}.to_dense().")
-        return (array if array.is_complex() else array.double()).numpy(force=True)
-    if hasattr(array, "toarray"):
-        raise DataError(f"{what} is a sparse matrix. Pass {what}.toarray().")
-    try:
-        return array.astype(float).filled(np.nan) if np.ma.is_masked(array) else np.asarray(array)
-    except ValueError as error:
-        raise DataError(f"{what} must be a rectangular array, but its rows differ in length.") from error
+def _results(array: Any, source: str, rows: int) -> Table:
+    if array is None:  # in the words that scikit-learn's checks look for
+        raise DataError("The fit requires y to be passed, but the target y is None.")
+    if (array := as_array(array, source)).ndim not in (1, 2) or len(array) != rows or 0 in array.shape[1:]:
+        raise DataError(f"{source} must have the shape ({rows},) or ({rows}, outputs), to match X, not {array.shape}.")
+    return as_table(array, source)
 
 
-def _table(array: Any, what: str, names: Sequence[str]) -> Table:
-    if isinstance(array, np.ndarray):
-        array = array.astype(array.dtype.newbyteorder("=")) if not array.dtype.isnative else array
-    cells = pd.DataFrame(array).set_axis(list(names), axis=1).reset_index(drop=True)
-    if len(repeated := cells.columns[cells.columns.duplicated()]):
-        raise DataError(f"{what} has more than one column called {listed(repeated.unique())}.")
-    for dtype in (dtype for dtype in set(cells.dtypes) if dtype.kind in "cmM"):
-        raise DataError(f"{what} must hold real numbers, not {dtype}. Complex data not supported.")
-    return Table(cells, what)
-
-
-def _own_names(array: Any) -> list[str]:
-    named = isinstance(array, pd.DataFrame) and not isinstance(array.columns, pd.RangeIndex)
-    return list(map(str, array.columns)) if named else []
-
-
-def _by_name(array: Any, what: str, names: Sequence[str]) -> Any:
-    """A DataFrame that has only some of `names` gets them all, in that order."""
-    if isinstance(array, pd.DataFrame) and set(own := list(map(str, array.columns))) <= set(names):
-        return _table(array, what, own).cells.reindex(columns=list(names))
-    return array
-
-
-def _input_name(given: Any, names: Sequence[str]) -> str:
-    if str(given) in names:
-        return str(given)
-    if isinstance(given, int | np.integer) and 0 <= given < len(names):
-        return names[int(given)]
-    raise SettingsError(f"categorical names {given!r}, which is no input.{did_you_mean(given, names)}")
+def _in_order(table: Table, names: Sequence[str]) -> Table:
+    """The table with these names for its columns, whatever it called them."""
+    if len(table.names) != len(names):
+        raise DataError(f"{table.source} has {len(table.names)} columns, but needs {len(names)}: {listed(names)}.")
+    return replace(table, cells=table.cells.set_axis(list(names), axis=1))

@@ -82,19 +82,12 @@ def with_codes(inputs: pd.DataFrame, categories: Mapping[str, Sequence[str]]) ->
     return inputs
 
 
-def read_columns(
-    table: Table, names: Sequence[str], labelled: Collection[str], optional: Collection[str], advice: str = ""
-) -> pd.DataFrame:
-    """The columns `names`, as numbers or, if they are `labelled`, as text. Only `optional` ones may be blank or absent.
-
-    :param advice: ends the message about a word among numbers.
-    """
-    frame = table.numbers([name for name in names if name not in labelled], optional, advice)
+def read_inputs(table: Table, names: Sequence[str], labelled: Collection[str], advice: str = "") -> pd.DataFrame:
+    """The columns `names`, as numbers or, if `labelled`, as text. NaN is blank or absent. `advice` is for a fault."""
+    frame = table.numbers([name for name in names if name not in labelled], names, advice)
     for name in labelled:
-        texts = table.text(name) if table.find(name) or name not in optional else [""] * len(table)
+        texts = table.text(name) if table.find(name) else [""] * len(table)
         frame[name] = pd.Series([np.nan if is_blank_label(text) else label_text(text) for text in texts], dtype=object)
-        if name not in optional and frame[name].hasnans:
-            raise DataError(f"{table.place(frame[name].isna().argmax(), name)}: the label is missing. Fill it in.")
     return frame[list(names)] if labelled else frame
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfgp_embed.data.names import find, fold, listed, without_unit
+from mfgp_embed.data.names import as_list, find, fold, listed, without_unit
 from mfgp_embed.data.table import Table
 from mfgp_embed.errors import DataError, did_you_mean
 
@@ -21,10 +21,8 @@ _BESIDE_OUTPUT = rf"{_PLAIN}|sd|std|st?d?{_GAP}dev|standard{_GAP}deviation|sigma
 
 def pair_errors(given: ErrorColumns, outputs: Sequence[str]) -> dict[str, str]:
     """Map each output or curve that `given` names, in the spelling of `outputs`, to its column of standard errors."""
-    if isinstance(given, Mapping):
-        given = [f"{name}={column}" for name, column in given.items()]
     pairs: dict[str, str] = {}
-    for word in [given] if isinstance(given, str) else given:
+    for word in [f"{name}={own}" for name, own in given.items()] if isinstance(given, Mapping) else as_list(given):
         output, column = _split(word, outputs)
         if output in pairs:
             raise DataError(f"--se is given twice for {output!r}. An output has one column of standard errors.")
@@ -44,6 +42,17 @@ def error_columns(pairs: Mapping[str, str], curves: Mapping[str, Sequence[str]])
         start, end = map(len, output.split("*"))
         columns |= {name: column.replace("*", name[start : len(name) - end]) for name in curves[output]}
     return columns
+
+
+def find_errors(table: Table, pairs: Mapping[str, str], curves: Mapping[str, Sequence[str]]) -> dict[str, str]:
+    """Those of `error_columns` that a table has, in its spelling. Each of `pairs` must have one."""
+    errors = {}
+    for output, typed in pairs.items():
+        columns = error_columns({output: typed}, curves)
+        if not any(map(table.find, columns.values())):
+            table.require(list(columns.values())[:1])
+        errors |= {name: own for name, column in columns.items() if (own := table.find(column))}
+    return errors
 
 
 def read_errors(table: Table, columns: Mapping[str, str], outputs: Sequence[str], known: Any = True) -> pd.DataFrame:

@@ -1,13 +1,16 @@
 """The columns that hold the outputs' gradients, whose names follow a template such as `d_{output}_d_{input}`."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from mfgp_embed.data.names import fold, without_unit
+import numpy as np
+import pandas as pd
+
+from mfgp_embed.data.names import find, without_unit
+from mfgp_embed.data.table import Table
 from mfgp_embed.errors import DataError
 
 _OUTPUT, _INPUT = "{output}", "{input}"
-_GAP = r"[\W_]*?"
 _MARK = r"(?:d|\u2202|partial|grad|gradient|deriv|derivative|sens|sensitivity|adj|adjoint|wrt|by)"
 
 
@@ -24,67 +27,53 @@ class Template:
         if _OUTPUT not in text and len(outputs) > 1:
             raise DataError(f"There are several outputs, so --gradient {text!r} must have {_OUTPUT} in it.")
         self.text, self._sole = text, outputs[0]
-        self._pieces = re.split(r"(\{output\}|\{input\})", fold(text))
 
     def name(self, output: str, by: str) -> str:
         """The column of the derivative of `output` with respect to the input `by`."""
         return re.sub(r"\{output\}|\{input\}", lambda field: output if field[0] == _OUTPUT else by, self.text)
 
-    def find(self, names: Collection[str]) -> dict[str, tuple[str | None, str | None]]:
-        """Those of `names` that follow the template, each with the output and the input that it is about.
-
-        These are among `names`, with or without their units. One of the two, but not both, may be None for unknown.
-        """
-        known: dict[str, list[str]] = {}
-        for name in filter(None, names):
-            for key in {fold(name), fold(without_unit(name))}:
-                known.setdefault(key, []).append(name)
-        found = {}
+    def find(self, names: Iterable[str], outputs: Sequence[str], inputs: Sequence[str]) -> dict[str, tuple[str, str]]:
+        """Those of `names` that follow the template, each with its output and input. An empty list allows any."""
+        form = re.escape(self.text).replace(re.escape(_OUTPUT), f"(?P<output>{_any_of(outputs)})", 1)
+        match = re.compile(form.replace(re.escape(_INPUT), f"(?P<input>{_any_of(inputs)})", 1), re.I).fullmatch
+        spelt, pairs = {spell(name): name for spell in (without_unit, str) for name in (*outputs, *inputs)}, {}
         for name in names:
-            pairs = [
-                (output, by)
-                for text in dict.fromkeys(map(fold, (name, without_unit(name))))
-                for left, right in self._read(text)
-                for output in known.get(fold(self._sole) if left is None else left, [None])
-                for by in known.get(right, [None])
-                if (output or by) and name not in (output, by)
-            ]
-            if pairs:  # Of names that differ in letter case alone, take the one that is spelt so.
-                found[name] = max(pairs, key=lambda pair: sum(2 + (without_unit(own) in name) for own in pair if own))
-        return found
+            if found := match(name) or match(without_unit(name)):
+                parts = found.groupdict().get("output", self._sole), found["input"]
+                output, by = (spelt.get(find(part, spelt, "--gradient") or "", part) for part in parts)
+                pairs[name] = output, by
+        return pairs
 
-    def _read(self, text: str) -> list[tuple[str | None, str]]:
-        """Every way to fill the fields with parts of `text`, as (output, input)."""
-        start, first, *middle, end = self._pieces
-        if not (text.startswith(start) and text.endswith(end)):
-            return []
-        inner = text[len(start) : len(text) - len(end)]
-        if not middle:
-            return [(None, inner)]
-        cuts = [cut for cut in range(1, len(inner)) if inner.startswith(middle[0], cut)]
-        parts = [(inner[:cut], inner[cut + len(middle[0]) :]) for cut in cuts]
-        return [(left, right) if first == _OUTPUT else (right, left) for left, right in parts]
+
+def read_gradients(
+    table: Table, columns: Mapping[tuple[str, str], str], inputs: pd.DataFrame, scalars: pd.DataFrame
+) -> np.ndarray:
+    """`(n, scalars, D)`, from the column of each output and input. A run must have both for it to count."""
+    values, gradients = table.results(list(columns.values())), np.full((*scalars.shape, inputs.shape[1]), np.nan)
+    for (output, by), column in columns.items():
+        if inputs[by].dtype == float:
+            known = scalars[output].notna() & inputs[by].notna()
+            gradients[:, scalars.columns.get_loc(output), inputs.columns.get_loc(by)] = values[column].where(known)
+        elif values[column].fillna(0).any():
+            raise DataError(f"The column {column!r} is a gradient by {by!r}, which holds labels. Try --ignore.")
+    return gradients
 
 
 def guess_gradients(inputs: Sequence[str], outputs: Sequence[str]) -> dict[str, str]:
     """The inputs whose names are those of gradients, each with the value of `--gradient` that would declare it."""
-    known = {fold(spell(name)) for name in inputs for spell in (str, without_unit)}
-    forms = [
-        re.compile(rf"({before}){own}({between})", re.IGNORECASE)
-        for own in {re.escape(without_unit(output)) for output in outputs}
-        for before, between in (
-            (_MARK + _GAP, rf"{_GAP}{_MARK}[\W_]*"),
-            (_MARK + _GAP, r"[\W_]+"),
-            ("", rf"[\W_]+{_MARK}[\W_]*"),
-        )
-    ]
-    forms += [re.compile(r"()((?:grad|gradient|deriv|sens)[\W_]+)", re.IGNORECASE)] * (len(outputs) == 1)
-    found: dict[str, str] = {}
-    for name in inputs:
-        for match in filter(None, (form.match(name) for form in forms)):
-            rest = name[match.end() :]
-            for end in ("", ")", "]"):
-                if rest.endswith(end) and fold(without_unit(rest.removesuffix(end))) in known:
-                    field = _OUTPUT * (match.end(1) < match.start(2))
-                    found.setdefault(name, f"{match[1]}{field}{match[2]}{_INPUT}{end}")
+    own, gap = _any_of(outputs), r"[\W_]"
+    starts = [rf"{_MARK}{gap}*({own})(?:{gap}*{_MARK}|{gap})", rf"({own}){gap}+{_MARK}"] * bool(outputs)
+    starts += [rf"(?:grad|gradient|deriv|sens){gap}"] * (len(outputs) == 1)
+    form, found = re.compile(rf"(?:{'|'.join(starts)}){gap}*(?P<input>{_any_of(inputs)})(?P<end>[)\]]?)", re.I), {}
+    for name in inputs if outputs else ():
+        if match := form.fullmatch(without_unit(name)):
+            start, group = name[: match.start("input")], 1 if match[1] else 2
+            if match[group]:
+                start = start[: match.start(group)] + _OUTPUT + start[match.end(group) :]
+            found[name] = start + _INPUT + match["end"]
     return found
+
+
+def _any_of(names: Collection[str]) -> str:
+    """A regular expression for one of the names, with or without its unit. With no names, it is one for any text."""
+    return "|".join(re.escape(own) for name in names for own in dict.fromkeys([name, without_unit(name)])) or ".+"

@@ -18,6 +18,8 @@ def join_tables(tables: Sequence[Table], outputs: Sequence[str], not_inputs: Seq
 
     Returns the tables that have outputs, by their position in `tables`. Two tables may come in either order.
     """
+    for table in (table for table in tables if not len(table)):
+        raise DataError(f"{table.source} has a header, but no rows of data.")
     bare = [len(tables) > 1 and not any(map(table.find_matching, outputs)) for table in tables]
     joined, inputs, used = {}, None, True
     for file, table in list(enumerate(tables))[:: -1 if bare == [False, True] else 1]:

@@ -11,14 +11,14 @@ from mfgp_embed.settings import ModelSettings
 
 def check_settings(settings: ModelSettings, runs: CheckedRuns) -> list[str]:
     """Refuse `settings` that cannot work with these runs, and return their `log_inputs` as the runs spell them."""
-    kinds = {"labels": runs.categories, "lacking": runs.lacking, "curves": runs.curves}
+    kinds = {"labels": runs.schema.categories, "lacking": runs.schema.lacking, "curves": runs.schema.curves}
     given = {"errors": runs.y_se is not None, "gradients": runs.gradients is not None}
     check_kinds(settings, **{kind: bool(own) for kind, own in kinds.items()}, **given)
     names = []
     for typed in settings.log_inputs:
         if (name := find(typed, list(runs.inputs), "log_inputs")) is None:
             raise SettingsError(f"log_inputs names {typed!r}, which is no input.{did_you_mean(typed, runs.inputs)}")
-        if name in runs.categories:
+        if name in runs.schema.categories:
             raise SettingsError(f"log_inputs names {name!r}, which holds labels.")
         names.append(name)
     logged = {"log_inputs": runs.inputs[names]}

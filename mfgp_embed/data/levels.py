@@ -83,7 +83,10 @@ def read_levels(table: Table, name: str, order: Sequence[Any] | None = None) -> 
         if isinstance(label, str) and is_missing(label) and not (label and order):
             raise DataError(f"{table.place(row, name)}: the level is missing.")
     if order is not None:
-        index_column(table, name, order_levels(order, order))
+        given = order_levels(order, order)
+        present = set(index_column(table, name, given).tolist())
+        if absent := [label for position, label in enumerate(given) if position not in present]:
+            warn(f"No run has the level {listed(absent)}, so the model will not.")
     levels = order_levels(labels, order)
     return levels, index_levels(labels, levels)
 

@@ -1,4 +1,4 @@
-"""Column names: finding them however they were typed, and keeping them text in a spreadsheet."""
+"""Column names and their units: finding them however they were typed, and keeping them text in a spreadsheet."""
 
 import re
 import unicodedata
@@ -18,6 +18,7 @@ _INSIDE = rf"""(?=(?:['"]|[^\S\t\r\n])*+{_SIGN})"""
 _FORMULA = re.compile(rf"^({_AT_START})|([;\t\r\n]){_INSIDE}")
 _ESCAPED = re.compile(rf"^'({_AT_START})|([;\t\r\n])'{_INSIDE}")
 _UNIT = re.compile(r"\s\([^()]*\)$|\s?\[[^\[\]\d][^\[\]]*\]$|\s\[[^\[\]]*\]$")
+_UNIT_SPELLINGS = {r"\u00b0|(?i:deg(rees?)?)": "deg", r"\bsec\b": "s", r"\bhr\b": "h", r"[\s^*.\u00b7()\[\]]": ""}
 
 
 def escape(text: str) -> str:
@@ -50,6 +51,19 @@ def fold(name: str) -> str:
 def without_unit(name: str) -> str:
     """`span` for `span [m]` or `span (m)`."""
     return _UNIT.sub("", name) or name
+
+
+def unit_in(name: str) -> str:
+    """`m` for `span [m]`, and nothing for `span`."""
+    return name.removeprefix(without_unit(name)).strip()[1:-1]
+
+
+def same_unit(*units: str) -> bool:
+    """Whether these are spellings of one unit. Letter case counts, since mN and MN differ."""
+    keys = [unicodedata.normalize("NFKC", unit) for unit in units]
+    for pattern, spelling in (*_UNIT_SPELLINGS.items(), (r"^deg(?=[CF]$)", "")):
+        keys = [re.sub(pattern, spelling, key) for key in keys]
+    return len(set(keys)) == 1
 
 
 def find(name: str, names: Collection[str], source: str) -> str | None:

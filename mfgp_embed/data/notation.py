@@ -2,6 +2,8 @@
 
 import math
 import re
+import sys
+from numbers import Real
 from typing import Any, Literal, get_args
 
 import pandas as pd
@@ -79,6 +81,11 @@ def readings(cell: str) -> dict[DecimalMark, float]:
 def is_number(cell: str) -> bool:
     """Whether `cell` holds a number in any notation."""
     return bool(_PLAIN["."].fullmatch(cell) or readings(cell))
+
+
+def is_finite_number(value: Any) -> bool:
+    """Whether a value from Python or YAML is a finite number, and neither a switch nor text."""
+    return isinstance(value, Real) and not isinstance(value, bool) and abs(value) < sys.float_info.max
 
 
 def is_missing(cell: str) -> bool:

@@ -13,7 +13,6 @@ from mfgp_embed.data.names import listed
 from mfgp_embed.data.patterns import matching
 from mfgp_embed.data.schema import HeldOut, Schema
 from mfgp_embed.data.table import Table
-from mfgp_embed.data.units import check_units
 from mfgp_embed.errors import DataError, warn
 
 _NAME_OF_STATES = re.compile(r"((trial|run|job)[ _]?)?(state|status)", re.IGNORECASE)
@@ -95,7 +94,7 @@ def read_held_out(table: Table, schema: Schema, fidelity: str | None) -> HeldOut
 
 def _later_results(table: Table, schema: Schema) -> tuple[pd.DataFrame, pd.DataFrame]:
     """`read_results` in a model's columns."""
-    check_units(table, schema.outputs, schema.units, "the model")
+    table.check_units(schema.outputs, schema.units, "the model")
     table = with_coordinates(table, schema.curves)
     used = list(filter(None, map(table.find, [*schema.inputs, *schema.outputs, *schema.errors.values()])))
     for pattern in schema.curves:

@@ -1,15 +1,15 @@
 """The one check of a fit's runs. `arrays.py` leads to it from Python, and `tables.read_runs` from files."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mfgp_embed.data.blanks import Condition, Rules, apply_rules, explain_blanks
-from mfgp_embed.data.categories import HOW_TO_DECLARE, distinct_labels, encode, holds_labels, read_columns
+from mfgp_embed.data.blanks import Rules, apply_rules, explain_blanks
+from mfgp_embed.data.categories import HOW_TO_DECLARE, distinct_labels, encode, holds_labels, read_inputs
 from mfgp_embed.data.curves import check_grids
 from mfgp_embed.data.far_values import warn_of_far_values
 from mfgp_embed.data.levels import Label
@@ -28,65 +28,46 @@ class FailedRun(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CheckedRuns:
-    """Runs that are ready for `model.fit(runs)`. The fields from `fidelity` on describe their files.
+    """Runs that are ready for `model.fit(runs)`. The fields from `fidelity` on describe their files."""
 
-    :param inputs: `(n, D)` numbers or labels, with NaN for an input that a run does not have.
-    :param outputs: `(n, m)`, with NaN where a run failed.
-    :param index: `(n,)`, the level of each run, from 0 for the cheapest.
-    :param levels: the user's label for each level.
-    :param categories: the labels of each labelled input.
-    :param lacking: for a level's index, the inputs that it lacks.
-    :param curves: the columns of each curve's pattern.
-    :param conditions: when each conditional input is absent.
-    :param units: those that are stated beside the names.
-    :param y_se: `(n, m)` standard errors, with NaN for an unknown one.
-    :param gradients: `(n, s, D)` for the s scalar outputs, with NaN for an unknown one.
-    :param named: whether the inputs' names are the user's own.
-    :param flat: whether y came as `(n,)`.
-    :param fidelity: the column that gave the levels, if one did.
-    :param error_columns: for a column of outputs, that of its standard errors.
-    :param places: the file and row of each run.
-    :param failed: the rows that lack an output. Those that lack all are not among the n.
-    :param lost: for each table, the rows that lack all outputs.
-    :param dropped: the columns that are not used, each with the reason.
-    :param doubts: the inputs that look like standard errors or gradients.
-    :param notes: how each file was read.
-    """
+    schema: Schema
+    inputs: pd.DataFrame  # (n, D) numbers or labels, with NaN for an input that a run does not have
+    outputs: pd.DataFrame  # (n, m), with NaN where a run failed
+    index: np.ndarray  # (n,) the level of each run, from 0 for the cheapest
+    y_se: pd.DataFrame | None = None  # (n, m), with NaN for an unknown one
+    gradients: np.ndarray | None = None  # (n, scalars, D), with NaN for an unknown one
+    named: bool = True  # whether the inputs' names are the user's own
+    flat: bool = False  # whether y came as (n,)
+    fidelity: str | None = None  # the column that gave the levels, if one did
+    places: Sequence[Place] = ()  # the file and row of each run
+    failed: Sequence[FailedRun] = ()  # Those that lack all outputs are not among the n.
+    lost: Sequence[Table] = ()  # each table's rows that lack all outputs
+    dropped: Sequence[tuple[str, str]] = ()  # the columns that are not used, each with the reason
+    doubts: Sequence[dict[str, str]] = ()  # the inputs that look like standard errors or gradients
+    notes: Sequence[tuple[str, ...]] = ()  # how each file was read
 
-    inputs: pd.DataFrame
-    outputs: pd.DataFrame
-    index: np.ndarray
-    levels: list[Label]
-    categories: dict[str, list[str]]
-    lacking: dict[int, list[str]]
-    curves: dict[str, list[str]]
-    conditions: dict[str, Condition]
-    units: dict[str, str]
-    y_se: pd.DataFrame | None = None
-    gradients: np.ndarray | None = None
-    named: bool = True
-    flat: bool = False
-    fidelity: str | None = None
-    error_columns: Mapping[str, str] = field(default_factory=dict)
-    places: Sequence[Place] = ()
-    failed: Sequence[FailedRun] = ()
-    lost: Sequence[Table] = ()
-    dropped: Sequence[tuple[str, str]] = ()
-    doubts: Sequence[dict[str, str]] = ()
-    notes: Sequence[tuple[str, ...]] = ()
+    conditions: Any = None  # TEMPORARY
+
+    def __post_init__(self) -> None:  # TEMPORARY
+        object.__setattr__(self, "schema", replace(self.schema, conditions=self.conditions or self.schema.conditions))
+        object.__setattr__(self, "conditions", self.schema.conditions)
+
+    def __getattr__(self, name: str) -> Any:  # TEMPORARY, until the callers go through `schema`
+        if name in ("categories", "lacking", "curves", "conditions", "units", "error_columns"):
+            return getattr(self.schema, name.replace("error_columns", "errors"))
+        raise AttributeError(name)
+
+    @property
+    def levels(self) -> list[Label]:
+        """The user's label for each level."""
+        return list(self.schema.levels)
 
     @property
     def extras(self) -> dict[str, Any]:
         """The keyword arguments of `MultiFidelityGP.fit` that go with `inputs`, `outputs` and `index`."""
-        lists = {"categorical": list(self.categories) or None, "curves": list(self.curves) or None}
+        lists = {"categorical": list(self.schema.categories) or None, "curves": list(self.schema.curves) or None}
         extras = lists | {"y_se": self.y_se, "gradients": self.gradients}
         return {key: value for key, value in extras.items() if value is not None}
-
-    @property
-    def schema(self) -> Schema:
-        """The columns of a model of these runs."""
-        kinds = self.categories, self.lacking, self.curves, self.conditions, self.units, self.error_columns
-        return Schema(list(self.inputs), list(self.outputs), self.levels, *kinds)
 
     def count_runs(self) -> list[int]:
         """How many runs each level has, cheapest first."""
@@ -103,27 +84,23 @@ class CheckedRuns:
 
 
 def check_runs(
-    table: Table,
-    names: Sequence[str],
-    categorical: Collection[str],
-    outputs: pd.DataFrame,
-    curves: dict[str, list[str]],
-    levels: list[Label],
-    index: np.ndarray,
-    rules: Rules | None = None,
+    table: Table, schema: Schema, outputs: pd.DataFrame, index: np.ndarray, rules: Rules | None = None
 ) -> CheckedRuns:
-    """Read the inputs `names` from a table, and check them with the outputs and levels of its rows."""
-    labelled = [name for name in names if name in categorical or holds_labels(table, name)]
-    inputs, categories = read_columns(table, names, labelled, names, f"Correct it. {HOW_TO_DECLARE}"), {}
+    """Read the inputs from a table, and check them with the outputs and levels of its rows.
+
+    :param schema: what is declared. The labels, the inputs that may be blank and the units are found here.
+    """
+    labelled = [name for name in schema.inputs if name in schema.categories or holds_labels(table, name)]
+    inputs, categories = read_inputs(table, schema.inputs, labelled, f"Correct it. {HOW_TO_DECLARE}"), {}
     stated = apply_rules(table, inputs, rules or {})
     for name in labelled:
         cells = inputs[name].dropna()
         labels = categories[name] = distinct_labels(cells)
         inputs[name] = pd.Series([labels[int(code)] for code in encode(cells, labels)], cells.index, dtype=object)
         warn_of_misspelt_labels(table, inputs[name])
-    lacking, conditions = explain_blanks(table, inputs, categories, index, levels, stated)
-    check_grids(table, outputs, curves, index)
+    lacking, conditions = explain_blanks(table, inputs, categories, index, schema.levels, stated)
+    check_grids(table, outputs, schema.curves, index)
+    warn_of_far_values(table, outputs, schema.groups, index)
     units = {name: unit for name, unit in table.units.items() if name in inputs or name in outputs}
-    runs = CheckedRuns(inputs, outputs, index, levels, categories, lacking, curves, conditions, units)
-    warn_of_far_values(table, outputs, runs.schema.groups, index)
-    return runs
+    schema = replace(schema, categories=categories, lacking=lacking, conditions=conditions, units=units)
+    return CheckedRuns(schema, inputs, outputs, index)

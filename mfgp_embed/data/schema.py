@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from mfgp_embed.data.blanks import Condition
-from mfgp_embed.data.categories import encode, read_columns
+from mfgp_embed.data.categories import encode, read_inputs
 from mfgp_embed.data.error_columns import ErrorColumns, error_columns, pair_errors, read_errors
-from mfgp_embed.data.levels import Label
+from mfgp_embed.data.levels import Label, index_column
 from mfgp_embed.data.names import listed
 from mfgp_embed.data.table import Table
-from mfgp_embed.data.units import check_units
+from mfgp_embed.errors import DataError
 
 
 class HeldOut(NamedTuple):
@@ -26,26 +26,17 @@ class HeldOut(NamedTuple):
 
 @dataclass(frozen=True)
 class Schema:
-    """The columns of a model.
-
-    :param outputs: every column of outputs, those of curves included.
-    :param categories: each labelled input's labels.
-    :param lacking: for a level's index, the inputs that it lacks.
-    :param curves: the columns of each pattern.
-    :param conditions: when each conditional input is absent.
-    :param units: those that the fit's tables stated beside the names.
-    :param errors: for a column of outputs, that of its standard errors.
-    """
+    """The columns of a model."""
 
     inputs: Sequence[str]
-    outputs: Sequence[str]
+    outputs: Sequence[str]  # the columns of curves included
     levels: Sequence[Label]
-    categories: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    lacking: Mapping[int, Sequence[str]] = field(default_factory=dict)
-    curves: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    conditions: Mapping[str, Condition] = field(default_factory=dict)
-    units: Mapping[str, str] = field(default_factory=dict)
-    errors: Mapping[str, str] = field(default_factory=dict)
+    categories: Mapping[str, Sequence[str]] = field(default_factory=dict)  # each labelled input's labels
+    lacking: Mapping[int, Sequence[str]] = field(default_factory=dict)  # for a level's index, the inputs that it lacks
+    curves: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the columns of each pattern
+    conditions: Mapping[str, Condition] = field(default_factory=dict)  # when each conditional input is absent
+    units: Mapping[str, str] = field(default_factory=dict)  # those that the fit's tables stated beside the names
+    errors: Mapping[str, str] = field(default_factory=dict)  # for a column of outputs, that of its standard errors
 
     @property
     def scalars(self) -> list[str]:
@@ -84,20 +75,34 @@ class Schema:
             masks[self.inputs.index(name)] = mask
         return masks
 
-    def read(self, table: Table, level: int | None) -> pd.DataFrame:
-        """The inputs of points at a level, as numbers and labels. With no level, they may lack what any level does."""
-        if table.from_file:
-            check_units(table, self.inputs, self.units, "the model")
-        lacked = self.lacked(level)
-        frame = read_columns(table, self.inputs, self.categories, {*lacked, *self.conditions})
+    def read(self, table: Table, level: int | np.ndarray | None) -> pd.DataFrame:
+        """The inputs, as numbers and labels, of points at one level or one each. With none, they may lack any's."""
+        table.check_units(self.inputs, self.units, "the model")
+        needed = np.ones((len(table), len(self.inputs)), bool)
+        for own, names in self.lacking.items():
+            needed[:, np.isin(self.inputs, names)] &= level is not None and np.reshape(level != own, (-1, 1))
+        table.require(
+            [n for n, used in zip(self.inputs, needed.any(0), strict=True) if used and n not in self.conditions]
+        )
+        frame = read_inputs(table, self.inputs, self.categories)
         if self.conditions:
             x = frame.assign(**{name: encode(frame[name], own) for name, own in self.categories.items()}).to_numpy()
             for column, absent in self.absent(x).items():
-                name = self.inputs[column]
-                for row in np.flatnonzero(frame[name].isna() & ~absent).tolist() if name not in lacked else ():
-                    parent, values = self.conditions[name]["parent"], self.conditions[name]["absent_at"]
-                    raise table.fault(row, name, f"It may be blank only where {parent!r} is {listed(values)}.")
+                needed[:, column] &= ~absent
+        for row, column in np.argwhere(needed & frame.isna().to_numpy())[:1].tolist():
+            rule = self.conditions.get(name := self.inputs[column])
+            if name in self.categories and not rule:
+                raise DataError(f"{table.place(row, name)}: the label is missing. Fill it in.")
+            advice = f"It may be blank only where {rule['parent']!r} is {listed(rule['absent_at'])}." if rule else ""
+            raise table.fault(row, name, advice)
         return frame
+
+    def read_designs(self, table: Table, fidelity: str = "", level: int = -1) -> tuple[pd.DataFrame, np.ndarray]:
+        """The rows' inputs, and their levels' indices: from the column `fidelity` if there is one, or else `level`."""
+        index = np.full(len(table), level % len(self.levels))
+        if len(self.levels) > 1 and (own := table.find(fidelity)) and own not in self.inputs:
+            index = index_column(table, own, self.levels)
+        return self.read(table, index), index
 
     def read_errors(self, table: Table, known: Any = True) -> pd.DataFrame | None:
         """The standard errors of the outputs, if the table has any of their columns."""

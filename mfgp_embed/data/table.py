@@ -1,4 +1,4 @@
-"""Named columns of cells, with the file and row that each row came from."""
+"""Named columns of cells, from a file or from Python, with the place that each row came from."""
 
 import re
 from collections import Counter
@@ -6,12 +6,12 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from mfgp_embed.data.names import cell_text, find, fold, listed
+from mfgp_embed.data.names import cell_text, find, fold, listed, same_unit, unit_in, without_unit
 from mfgp_embed.data.notation import is_missing, readings, to_number
 from mfgp_embed.data.patterns import is_pattern, matching
 from mfgp_embed.errors import DataError, DataTypeError, did_you_mean
@@ -66,12 +66,10 @@ class Table:
 
     def has(self, name: str) -> bool:
         """Whether a column has exactly this name."""
-        return name in self._counts
+        return name in self.cells.columns
 
     def find(self, name: str) -> str | None:
         """The table's own spelling of `name`, or None if it has no such column."""
-        if name and self.has(name):
-            return name
         if own := find(name, self._by_fold.get(fold(name), ()), self.source):
             return own
         first = self.names[0] if self.names else ""
@@ -83,7 +81,7 @@ class Table:
             return [own]
         if vector := find(name, self.vectors, self.source):
             return self.vectors[vector]
-        return matching(name, self._counts) if is_pattern(name) or "[" in name else []
+        return matching(name, dict.fromkeys(self.names)) if is_pattern(name) or "[" in name else []
 
     def require(self, names: Sequence[str]) -> list[str]:
         """The table's own spelling of each of `names`, which must mean different columns."""
@@ -91,15 +89,25 @@ class Table:
         for name in names:
             if (own := name if self.has(name) else self.find(name)) is None:
                 raise DataError(f"{self.source} has no column {name!r}.{self._hint(name, names)}")
-            if self._counts[own] > 1:
-                raise DataError(
-                    f"{self.source}: more than one column is called {own!r}. Rename them or, if none of them is "
-                    "needed, leave them out with --ignore."
-                )
+            if not self.cells.columns.is_unique and self._by_fold[fold(own)][own] > 1:
+                advice = " Rename them or, if none of them is needed, leave them out with --ignore." * self.from_file
+                raise DataError(f"{self.source}: more than one column is called {own!r}.{advice}")
             if own in found:
                 raise DataError(f"{self.source}: {found[own]!r} and {name!r} both mean the column {own!r}.")
             found[own] = name
         return list(found)
+
+    def check_units(self, names: Collection[str], units: Mapping[str, str], other: str) -> None:
+        """Refuse another unit for one of `names` than it has in itself, as in `span [m]`, or in `other`'s `units`."""
+        unmatched = {fold(without_unit(own)): own for own in set(self.names).difference(names)}
+        for name in names:
+            own = self.find(name) or unmatched.get(fold(without_unit(name)), "")
+            first, second = units.get(name) or unit_in(name), self.units.get(own) or unit_in(own)
+            if first and second and not same_unit(first, second):
+                raise DataError(
+                    f"{self.source} gives {without_unit(name)!r} in {second!r}, but {other} has it in {first!r}. "
+                    "Units are never converted: convert the column or, if these are one unit, spell them alike."
+                )
 
     def renamed(self, names: Mapping[str, str]) -> Self:
         """The table with new names for some columns."""
@@ -126,11 +134,11 @@ class Table:
 
     def column(self, name: str) -> np.ndarray:
         """The cells of one column, as they were read."""
-        return self.cells[self.require([name])[0]].to_numpy()
+        return self.cells[self.require([name])[0]].to_numpy(object)
 
     def text(self, name: str) -> list[str]:
         """The cells of one column, as trimmed text."""
-        return list(map(cell_text, self.column(name).tolist()))
+        return list(map(cell_text, self.column(name)))
 
     def numbers(self, names: Sequence[str], optional: Collection[str] = (), advice: str = "") -> pd.DataFrame:
         """The columns `names` as float64, under those names.
@@ -141,9 +149,11 @@ class Table:
         optional, wanted = set(optional), set(names)
         # T is absent where only t is there, and is wanted too.
         present = [n for n in names if n not in optional or self.has(n) or (self.find(n) or n) not in wanted]
-        cells = self.cells[self.require(present)].to_numpy()
-        values = cells if cells.dtype.kind in "biuf" else np.fromiter(map(to_number, cells.flat), float, cells.size)
-        values = values.astype(float).reshape(cells.shape)
+        cells = self.cells[self.require(present)]
+        if all(dtype.kind in "biuf" for dtype in set(cells.dtypes)):
+            values = cells.to_numpy(float, copy=True, na_value=np.nan)
+        else:
+            values = np.fromiter(map(to_number, cells.to_numpy(object).flat), float).reshape(cells.shape)
         faults = np.isinf(values) | (np.isnan(values) & np.array([name not in optional for name in present], bool))
         for row, column in np.argwhere(faults)[:1].tolist():
             raise self.fault(row, present[column], advice if np.isinf(values[row, column]) else "")
@@ -173,14 +183,10 @@ class Table:
         return DataError(f"{place}: {fault}. {advice or 'Correct it or remove the row.'}")
 
     @cached_property
-    def _counts(self) -> Counter[str]:
-        return Counter(self.names)
-
-    @cached_property
-    def _by_fold(self) -> dict[str, list[str]]:
-        groups: dict[str, list[str]] = {}
-        for name in self._counts:
-            groups.setdefault(fold(name), []).append(name)
+    def _by_fold(self) -> dict[str, Counter[str]]:
+        groups: dict[str, Counter[str]] = {}
+        for name in self.names:
+            groups.setdefault(fold(name), Counter())[name] += 1
         return groups
 
     def _hint(self, name: str, wanted: Sequence[str]) -> str:
@@ -190,13 +196,43 @@ class Table:
             return f" It has the components {listed(parts)}. Name each one that you want."
         if "," in name and all(map(self.find, name.split(","))):
             return " Name each column on its own: repeat the flag, or write a list such as [a, b] in YAML."
-        if not self.headed:
+        if self.from_file and not self.headed:
             return (
                 f" It has no header, so its columns are called {listed(self.names)}. Use those names, or give your "
                 "own, in order, with --columns A,B,C."
             )
-        others = sorted(self._counts.keys() - {"", *wanted})
-        return did_you_mean(name, others) or f" Its columns are {listed(self.names)}."
+        return did_you_mean(name, sorted({*self.names} - {"", *wanted})) or f" Its columns are {listed(self.names)}."
+
+
+def as_array(array: Any, source: str) -> Any:
+    """A user's pandas object as it is, a mapping or a list of mappings as a DataFrame, and all else as an array."""
+    if isinstance(array, pd.DataFrame | pd.Series):
+        return array
+    if hasattr(array, "toarray") or str(getattr(array, "layout", "")).startswith("torch.sparse"):
+        raise DataError(f"{source} is sparse. Pass {source}.{'toarray' if hasattr(array, 'nnz') else 'to_dense'}().")
+    if hasattr(array, "detach"):  # a tensor
+        return (array if array.is_complex() else array.double()).numpy(force=True)
+    try:
+        if isinstance(array[0] if isinstance(array, list) and array else array, Mapping):
+            return pd.DataFrame(array)
+        array = array.astype(float).filled(np.nan) if np.ma.is_masked(array) else np.asarray(array)
+    except ValueError as error:
+        raise DataError(f"{source} must be a rectangular table, but its rows differ in length.") from error
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def as_table(array: Any, source: str, names: Sequence[str] = ()) -> Table:
+    """A user's argument as a `Table`. Columns that have no names get `names`, if they are as many."""
+    if isinstance(array, Table):
+        return array
+    if (array := as_array(array, source)).ndim not in (1, 2):
+        raise DataError(f"{source} must be a table with one row per run, but it has the shape {array.shape}.")
+    cells = pd.DataFrame(array).reset_index(drop=True)
+    if any(dtype.kind == "c" for dtype in set(cells.dtypes)):  # in the words that scikit-learn's checks look for
+        raise DataError(f"{source} must hold real numbers. Complex data not supported.")
+    if (headed := not isinstance(cells.columns, pd.RangeIndex)) or cells.shape[1] != len(names):
+        names = list(map(str, cells.columns))
+    return Table(cells.set_axis(list(names), axis=1), source, headed=headed)
 
 
 def describe_places(places: Iterable[Place], most: int = 10) -> str:

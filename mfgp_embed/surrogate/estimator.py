@@ -38,7 +38,7 @@ from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts, checked_terms
 from mfgp_embed.surrogate.parameters import Parameters, draw_seed
 from mfgp_embed.surrogate.training import train
-from mfgp_embed.surrogate.training_data import TrainingData, to_tensor
+from mfgp_embed.surrogate.training_data import TrainingData
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -248,9 +248,8 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         wanted, predicted = np.isfinite(values), np.zeros_like(values)
         for rows, fit in conditioning.by_group(self.grouped_fit_, held.x):
             predicted[rows.cpu().numpy()] = fit.mean(held.x[rows], fit.top).reshape(-1, values.shape[1])
-        for name, columns in self.grouped_fit_.columns.items():
-            if not (given := [column for column in columns if wanted[:, column].any()]):
-                raise DataError(f"No row of {name!r} is at the top level, so there is nothing to score.")
+        for columns in self.grouped_fit_.columns.values():
+            given = [column for column in columns if wanted[:, column].any()]
             full = wanted[:, given].all(1)
             weights = None if sample_weight is None else np.asarray(sample_weight)[full]
             pair = values[full][:, given], predicted[full][:, given]
@@ -382,11 +381,9 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         return self
 
     def _errors(self, y_se: Any, x: Tensor, noise: bool) -> Tensor | None:
-        if y_se is None:
-            return None
-        if not noise:
+        if y_se is not None and not noise:
             raise SettingsError("y_se describes new runs, so it needs noise=True.")
-        return to_tensor(arrays.read_standard_errors(y_se, len(x), self.output_names_), x.device)
+        return self.grouped_fit_.standard_errors(y_se, len(x))
 
     @torch.inference_mode(False)
     def _ask(

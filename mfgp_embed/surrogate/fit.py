@@ -2,20 +2,20 @@
 
 import copy
 import numbers
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
 from mfgp_embed.data import arrays
 from mfgp_embed.data.levels import index_levels
 from mfgp_embed.data.names import chosen, listed
-from mfgp_embed.errors import DataError, SettingsError, did_you_mean
+from mfgp_embed.data.table import as_table
+from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.inference.intervals import chain_interval
 from mfgp_embed.settings import ModelSettings
@@ -111,8 +111,8 @@ class Fit:
         self.region.warn_if_unlike(x.cpu().numpy(), index)
         return x
 
-    def coded(self, X: Any, level: int | None) -> Tensor:
-        """The same, without that warning. With no level, they may lack what any level does."""
+    def coded(self, X: Any, level: int | np.ndarray | None) -> Tensor:
+        """The same, without that warning. Each point may have its own level. With none, they may lack any's inputs."""
         data, values = self.data, arrays.read_points(X, self.data.schema, self.data.named, level)
         return data.with_fillers(to_tensor(np.where(np.isnan(values), data.x[0].cpu().numpy(), values), data.x.device))
 
@@ -121,11 +121,13 @@ class Fit:
 
         :param any_names: take the columns of y in order if their names are not the model's.
         """
-        x, levels = self._designs(X, self.data.labels[-1] if fidelity is None else fidelity)
-        top = levels == self.top
-        self.region.warn_if_unlike(x[top].cpu().numpy(), self.top)
-        truth = x.new_tensor(self._observed(y, len(x), any_names, all)).where(top[:, None], torch.nan)
-        return replace(self.data, x=x, y=truth, levels=torch.full_like(levels, self.top), y_se=None, gradients=None)
+        fidelity = self.data.labels[-1] if fidelity is None else fidelity
+        runs = self._runs(X, y, fidelity, self.data.schema.scalars, any_names)
+        top = runs.levels == self.top
+        for name in (name for name, columns in self.columns.items() if runs.y[top][:, columns].isnan().all()):
+            raise DataError(f"y has no value of {name!r} at the top level, so there is nothing to score.")
+        self.region.warn_if_unlike(runs.x[top].cpu().numpy(), self.top)
+        return replace(runs, y=runs.y.where(top[:, None], torch.nan), levels=torch.full_like(runs.levels, self.top))
 
     def later_runs(self, X: Any, y: Any, fidelity: Any, y_se: Any = None) -> TrainingData:
         """A user's runs at any levels, with any of the outputs."""
@@ -133,41 +135,23 @@ class Fit:
         if fidelity is None and self.top:
             raise DataError(f"Give the runs' fidelity: one of the levels {listed(data.labels)}, or one for each run.")
         arrays.warn_if_misaligned(X=X, y=y, fidelity=fidelity, y_se=y_se)
-        x, levels = self._designs(X, data.labels[0] if fidelity is None else fidelity)
+        runs = self._runs(X, y, data.labels[0] if fidelity is None else fidelity)
         for column, (name, labels) in zip(data.labelled, data.categories.items(), strict=True):
-            if ((x[:, column] == len(labels)) & data.has[levels, column]).any():
+            if ((runs.x[:, column] == len(labels)) & data.has[runs.levels, column]).any():
                 raise DataError(f"A run has a label of {name!r} that the fit has not seen. Fit again to add a label.")
-        se = None if y_se is None else x.new_tensor(arrays.read_standard_errors(y_se, len(x), data.output_names))
-        return replace(
-            data, x=x, y=x.new_tensor(self._observed(y, len(x), False, any)), levels=levels, y_se=se, gradients=None
-        )
+        return replace(runs, y_se=self.standard_errors(y_se, len(runs.x)))
 
-    def _designs(self, X: Any, fidelity: Any) -> tuple[Tensor, Tensor]:
-        """The inputs and levels of runs, which have one level's label or one each. Cheap ones may lack inputs."""
-        data = self.data
-        x = self.coded(X, None)
-        labels = arrays.read_labels([fidelity] * len(x) if np.isscalar(fidelity) else fidelity, len(x))
-        levels = index_levels(labels, data.labels)
-        for level in np.unique(levels).tolist() if data.lacks is not None else ():
-            self.coded((X if isinstance(X, pd.DataFrame | Tensor) else np.asarray(X))[levels == level], level)
-        return x, data.levels.new_tensor(levels)
+    def standard_errors(self, y_se: Any, rows: int) -> Tensor | None:
+        """A user's standard errors of so many new runs, checked."""
+        names, device = self.data.output_names, self.data.x.device
+        return None if y_se is None else to_tensor(arrays.read_standard_errors(y_se, rows, names), device)
 
-    def _observed(self, y: Any, rows: int, any_names: bool, needs: Callable[[Iterable[bool]], bool]) -> np.ndarray:
-        """A table `needs` all of the outputs or any, and only some of a curve's columns."""
-        names = self.data.output_names
-        y = y.to_frame() if isinstance(y, pd.Series) and y.name in names else y
-        if isinstance(y, pd.DataFrame):
-            table = y.rename(columns=str)
-            if needs(any(names[column] in table for column in own) for own in self.columns.values()):
-                table = table.loc[:, table.columns.isin(names)]
-                y = table.reindex(columns=names) if table.columns.is_unique else table
-        truth = arrays.read_outputs(y, rows)[0]
-        any_names |= names in (["y"], [f"y{k}" for k in range(len(names))])
-        if truth.named and not any_names and (missing := [name for name in names if name not in truth.names]):
-            raise DataError(f"y lacks the output {listed(missing)}.{did_you_mean(missing[0], truth.names)}")
-        if truth.values.shape[1] != len(names):
-            raise DataError(f"y has {truth.values.shape[1]} outputs, but the model has {len(names)}: {listed(names)}.")
-        return truth.values
+    def _runs(self, X: Any, y: Any, fidelity: Any, needed: Sequence[str] = (), any_names: bool = False) -> TrainingData:
+        data, rows = self.data, len(as_table(X, "X"))
+        labels = arrays.read_labels([fidelity] * rows if np.isscalar(fidelity) else fidelity, rows)
+        x = self.coded(X, levels := index_levels(labels, data.labels))
+        y = to_tensor(arrays.read_later_outputs(y, rows, data.output_names, needed, any_names), x.device)
+        return replace(data, x=x, y=y, levels=data.levels.new_tensor(levels), y_se=None, gradients=None)
 
     def mean(self, x: Tensor, level: int, noise: bool = False, se: Tensor | None = None) -> np.ndarray:
         """The mean, shaped as y is. With `noise` it is that of new runs, whose standard errors `se` may be given."""

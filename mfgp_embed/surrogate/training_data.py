@@ -60,12 +60,12 @@ class TrainingData:
     @classmethod
     def of(cls, runs: CheckedRuns, device: torch.device) -> "TrainingData":
         """Checked runs as tensors."""
-        inputs = with_codes(runs.inputs, runs.categories)
-        fillers = inputs.quantile(0.5, interpolation="lower").to_dict() if runs.lacking else {}
-        fillers |= {name: condition["filler"] for name, condition in runs.conditions.items()}
-        lacks = [inputs.columns.isin(runs.lacking.get(level, ())) for level in range(len(runs.levels))]
+        schema, inputs = runs.schema, with_codes(runs.inputs, runs.schema.categories)
+        fillers = inputs.quantile(0.5, interpolation="lower").to_dict() if schema.lacking else {}
+        fillers |= {name: condition["filler"] for name, condition in schema.conditions.items()}
+        lacks = [inputs.columns.isin(schema.lacked(level)) for level in range(len(runs.levels))]
         arrays = {"x": inputs.fillna(fillers), "y": runs.outputs, "levels": runs.index, "y_se": runs.y_se}
-        arrays |= {"lacks": lacks if runs.lacking else None, "gradients": runs.gradients}
+        arrays |= {"lacks": lacks if schema.lacking else None, "gradients": runs.gradients}
         tensors: dict[str, Any] = {key: to_tensor(each, device) for key, each in arrays.items() if each is not None}
         return cls(
             input_names=list(inputs),
@@ -73,10 +73,10 @@ class TrainingData:
             labels=runs.levels,
             named=runs.named,
             flat=runs.flat,
-            categories=runs.categories,
-            curves={name: runs.outputs.columns.get_indexer(own).tolist() for name, own in runs.curves.items()},
-            conditions=runs.conditions,
-            units=runs.units,
+            categories={name: list(own) for name, own in schema.categories.items()},
+            curves={name: runs.outputs.columns.get_indexer(own).tolist() for name, own in schema.curves.items()},
+            conditions=dict(schema.conditions),
+            units=dict(schema.units),
             **tensors,
         )
 

@@ -13,13 +13,10 @@ from mfgp_embed.data.notation import is_missing, is_number, readings
 from mfgp_embed.data.patterns import expected
 from mfgp_embed.data.table import Table
 from mfgp_embed.errors import DataError, warn
-from mfgp_embed.tables.header import has_width, read_header
+from mfgp_embed.tables.content import check_limit
+from mfgp_embed.tables.header import HeaderSearch, has_width
 from mfgp_embed.tables.header_line import fit_names
-from mfgp_embed.tables.limits import check_limit
-from mfgp_embed.tables.records import Record, field_ends, first_rows, separate
-
-# With a letter after it, such a mark begins a comment only in a row that cannot be a run.
-_MARKS = ("%", "!", "//")
+from mfgp_embed.tables.records import MARK, Record, field_ends, first_rows, separate
 
 
 def table_of_records(
@@ -36,7 +33,7 @@ def table_of_records(
     """
     head = list(first_rows(records))
     check_limit(source, max((len(record.cells) for record in head), default=0), "columns")
-    names, notes, start, units, headed = read_header(head, separator, source, expect, columns)
+    names, notes, start, units, headed = HeaderSearch(head, separator, expect).header(source, columns)
     wanted = set() if codes is None else expected(names, expect)
     counted, runs, rows = [i for i, name in enumerate(names) if name in wanted], 0, {}
     for row, cells, *_ in _data_rows(records, names, head, start, separator, source):
@@ -72,25 +69,20 @@ def _data_rows(
         if comment or cells[0].strip() in starts:
             if tuple(map(clean, cells)) in preamble:
                 continue
-            again = [clean(cell) for cell in fit_names(record, separator, width)]
-            if sorted(again) == sorted(names) and not all(map(is_number, names)):
-                if again != names:
-                    raise DataError(
-                        f"{source}, row {row} repeats the header with the columns in another order. Split the file "
-                        "there, or reorder the columns."
-                    )
+            again = [clean(cell) for cell in fit_names(record, separator, [width])]
+            if again == names and not all(map(is_number, names)):
                 continue
+            if sorted(again) == sorted(names) and not all(map(is_number, names)):
+                raise DataError(f"{source}, row {row} repeats the header with its columns in another order. Split it.")
         if comment:
             commented += [row] if len(cells) == width and any(map(is_number, cells)) else []
-        elif line.startswith(_MARKS) and not any(map(is_number, cells)):
-            continue
         elif len(cells) == width:
             yield record
         elif has_width(cells, names):
             yield Record(row, cells[:width] + [""] * (width - len(cells)))
         elif line and len(parted := separate(record, ends)) == width:
             yield Record(row, parted)
-        elif line.startswith(_MARKS):
+        elif MARK.match(line):
             commented.append(row)
         else:
             raise _wrong_width(record, width, separator, source)

@@ -2,13 +2,11 @@
 
 import re
 from bisect import bisect
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import pairwise
 
-from mfgp_embed.tables.records import Record, spans
-from mfgp_embed.tables.vectors import BRACKETS
+from mfgp_embed.tables.records import BRACKETS, MARK, Record, spans
 
-_MARK = re.compile(r"\s*(#[#!]*|%+|!+|//+)")
 _KEYWORDS = r"(?:variables|vars|columns|column names|fields|names|labels|header)"
 _KNOWN_KEYWORD = re.compile(rf"\s*{_KEYWORDS}\s*[=:]", re.IGNORECASE)
 _ANY_KEYWORD = re.compile(rf"\s*(?:{_KEYWORDS}\s|[^\W\d][\w ]{{0,30}}[=:]|[*;@$]\s)", re.IGNORECASE)
@@ -28,26 +26,16 @@ _GAPS = [
 _RULE = re.compile(r"[\s#%!]*[-=_]{2,}(\s+[-=_]+)+\s*")
 
 
-def fit_names(record: Record, separator: str | None, width: int, below: Sequence[Record] = ()) -> list[str]:
-    """Return `width` names, if the record can be read as that many, and otherwise its cells.
+def fit_names(
+    record: Record, separator: str | None, widths: Collection[int], below: Sequence[Record] = ()
+) -> list[str]:
+    """The first way to read a record as one of these numbers of names, or else its cells.
 
-    :param separator: that of the rows of data, which have `width` cells.
+    :param separator: that of the rows of data.
     :param below: the rows from the next one to the first of data, whose alignment may show where each name belongs.
     """
-    if not record.line or not separator:
-        return record.cells
-    # A row may end in separators, or start with an index that has no name. No name is split to fill those cells.
-    row = below[-1].cells if below else ["x"] * width
-    filled = max(position for position, cell in enumerate(row, 1) if cell.strip())
-    if max(2, filled - (row[0].strip() in ("0", "1"))) <= len(record.cells) < width:
-        width = len(record.cells)
-    readings = (
-        names
-        for count in dict.fromkeys([width, min(width, filled)])
-        for names in _readings(record, separator, count, below)
-        if len(names) == count
-    )
-    return next((names for names in readings if all(map(is_whole, names))), record.cells)
+    readings = _readings(record, separator, below) if separator and record.line and widths else ()
+    return next((names for names in readings if len(names) in widths and all(map(is_whole, names))), record.cells)
 
 
 def is_whole(name: str) -> bool:
@@ -55,15 +43,15 @@ def is_whole(name: str) -> bool:
     return name.count("(") == name.count(")") and not re.search(r"""\t|[,;]$|^'.*'$|^"|\s"[^"]*$|^\|$""", name.strip())
 
 
-def _readings(record: Record, separator: str, width: int, below: Sequence[Record]) -> Iterator[list[str]]:
+def _readings(record: Record, separator: str, below: Sequence[Record]) -> Iterator[list[str]]:
     """Ways to read a line as names, the surest first."""
     line = _without_mark(record, separator)
     bare = _undressed(line)
     if bare == line and record.comment == (line != record.line):
         yield record.cells
     yield from _splits(bare, separator)
-    if separator == " ":
-        yield from _aligned(line, width, below)
+    if separator == " " and below:
+        yield from _aligned(line, below)
     keyword = _ANY_KEYWORD.match(bare)
     if keyword and (record.comment or bare != line or not keyword[0].strip()[-1].isalpha()):
         yield from _splits(_undressed(bare[keyword.end() :]), separator)
@@ -71,14 +59,12 @@ def _readings(record: Record, separator: str, width: int, below: Sequence[Record
 
 def _without_mark(record: Record, separator: str) -> str:
     """The line with spaces for its comment mark. A sign stays where it may be part of a name, as in `%C,%Mn`."""
-    mark = _MARK.match(record.line)
-    if not mark or ("#" in mark[1] and not record.comment):
+    if not record.comment or not (mark := MARK.match(record.line)):
         return record.line
-    if "#" not in mark[1]:
-        others = any(cell.lstrip().startswith(mark[1]) and cell.strip() != mark[1] for cell in record.cells[1:])
-        if others or (not record.comment and separator != " " and separator in record.line):
-            return record.line
-    return " " * mark.end() + record.line[mark.end() :]
+    sign, rest = mark[0].strip(), record.line[mark.end() :]
+    repeated = any(cell.lstrip().startswith(sign) and cell.strip() != sign for cell in record.cells[1:])
+    attached = separator != " " and separator in rest and rest[:1].isalpha()
+    return record.line if "#" not in sign and (repeated or attached) else " " * mark.end() + rest
 
 
 def _undressed(line: str) -> str:
@@ -103,12 +89,12 @@ def _splits(line: str, separator: str) -> Iterator[list[str]]:
             yield [re.sub('^"([^"]*)"$', r"\1", name) for name in names]
 
 
-def _aligned(line: str, width: int, below: Sequence[Record]) -> Iterator[list[str]]:
+def _aligned(line: str, below: Sequence[Record]) -> Iterator[list[str]]:
     """The words of `line`, gathered by the column that each stands over: that of a rule of dashes, or of a number."""
     rules = [record.line for record in below if _RULE.fullmatch(record.line)]
-    guide = rules[0] if rules else below[-1].line if below else ""
+    guide = rules[0] if rules else below[-1].line
     columns = [(start, end) for start, end in spans(guide) if guide[start:end] not in "#%!"]
-    if len(columns) != width or not (rules or re.search(r"\S\s{2,}\S", line)):
+    if not (rules or re.search(r"\S\s{2,}\S", line)):
         return  # With single spaces throughout, there are more likely too many names.
     words, (lefts, rights) = spans(line), zip(*columns, strict=True)
     gaps = [right + left for right, left in zip(rights[:-1], lefts[1:], strict=True)]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mfgp_embed.errors import DataError, warn
-from mfgp_embed.tables.limits import check_limit
+from mfgp_embed.tables.content import check_limit
 
 
 def read_matlab(source: str) -> tuple[dict[str, np.ndarray], dict[str, str]]:

@@ -12,8 +12,8 @@ import pandas as pd
 from mfgp_embed.data.names import cell_text, clean, fold, listed
 from mfgp_embed.data.table import Table
 from mfgp_embed.errors import DataError, import_extra, warn
+from mfgp_embed.tables.content import check_limit, open_archive
 from mfgp_embed.tables.header import name_columns
-from mfgp_embed.tables.limits import check_limit, open_archive
 
 _LIST_OF_NAMES = re.compile(r".*(names|columns|header|variables)", re.IGNORECASE)
 

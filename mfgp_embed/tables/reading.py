@@ -12,13 +12,12 @@ from mfgp_embed.data.notation import DecimalMark
 from mfgp_embed.data.table import Table
 from mfgp_embed.errors import DataError, MfgpError
 from mfgp_embed.tables.body import table_of_records
+from mfgp_embed.tables.content import check_limit, decode, read_bytes
 from mfgp_embed.tables.decimals import with_plain_numbers
-from mfgp_embed.tables.delimited import SEPARATORS, split_text
-from mfgp_embed.tables.limits import check_limit, read_bytes
+from mfgp_embed.tables.delimited import SEPARATORS, find_separator, split_text
 from mfgp_embed.tables.matlab import read_matlab
 from mfgp_embed.tables.named_arrays import read_numpy, read_parquet, table_of_arrays
 from mfgp_embed.tables.tecplot import is_tecplot, tecplot_records
-from mfgp_embed.tables.text import decode
 from mfgp_embed.tables.vectors import split_vectors
 from mfgp_embed.tables.workbook import read_sheet
 
@@ -65,11 +64,13 @@ def read_table(
             raise DataError(f"{source} is damaged, or is not {form} ({error!s:.80}).") from None
     else:
         text, encoding = decode(content, source, encoding)
-        records, separator = split_text(text, source, expect)
-        form = f"text in {encoding}, separated by {SEPARATORS[separator]}"
+        check_limit(source, max(text.count("\n"), text.count("\r")), "lines")
         if is_tecplot(text):
-            records, form = tecplot_records(records, source), f"Tecplot text in {encoding}"
-        table = assemble(records, separator)
+            table, form = assemble(tecplot_records(text, source)), f"Tecplot text in {encoding}"
+        else:
+            separator = find_separator(text, source, expect, decimal)
+            table = assemble(split_text(text, separator, source), separator)
+            form = f"text in {encoding}, separated by {SEPARATORS[separator]}"
     check_limit(source, len(table.names), "columns")
     if open_vectors or not expect or not all(map(table.find, expect)):
         table = split_vectors(table)

@@ -2,15 +2,17 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 from mfgp_embed.data.notation import is_missing, is_number
-from mfgp_embed.tables.vectors import BRACKETS, components
 
 HEAD_ROWS = 200  # The header must be among this many rows that are not empty.
-_HEAD_CELLS = 100_000  # Fewer rows of a very wide table show its form as well, and are much quicker to search.
-_FEWEST_WIDE_ROWS = 10
+_WIDE, _MOST_WIDE_ROWS = 500, 10  # A few rows of a very wide table show its form, and are much quicker to search.
+
+MARK = re.compile(r" *(?:#[#!]*|(%+|!+|//+)|(?=\(\(xy/key/label ))")  # of a comment. Fluent wraps a plot in brackets.
+# Brackets nested up to three deep, which a regular expression has to spell out.
+BRACKETS = r"\((?:[^()]|\((?:[^()]|\([^()]*+\))*+\))*+\)|\[[^\[\]]*+\]"
 # A quoted cell, or a word. A bracketed unit one space after a name, as in `span [m]`, belongs to that name.
 _QUOTED = r'"((?:[^"]|"")*)"(?!\S)'
 _WORD = r"[^\W\d]\S* [\[(][^\s\])]*[\])](?!\S)|[^ \t\r\n]+"
@@ -23,28 +25,34 @@ _LAST_EXPONENT = re.compile(r"[eEdD][+-](\d{1,3})(?![\d.])")
 
 
 class Record(NamedTuple):
-    """One row that is not empty.
-
-    :param cells: its text, split at the file's separator.
-    :param comment: whether a comment mark came before the cells.
-    :param line: its text as it stands in a text file, for splitting another way.
-    """
+    """One row that is not empty."""
 
     row: int
-    cells: list[str]
-    comment: bool = False
-    line: str = ""
+    cells: list[str]  # split at the file's separator
+    comment: bool = False  # whether a comment mark came before the cells
+    line: str = ""  # as it stands in a text file, for splitting another way
 
 
 def first_rows(records: Iterator[Record]) -> Iterator[Record]:
     """Take from `records` the rows in which to look for the header, and enough of the data to show its form."""
-    cells = rows = 0
-    for count, record in enumerate(records, 1):
+    wide = 0
+    for record in islice(records, HEAD_ROWS):
         yield record
-        if not record.comment:
-            cells, rows = cells + len(record.cells), rows + (len(record.cells) > _HEAD_CELLS / HEAD_ROWS)
-        if count == HEAD_ROWS or (cells >= _HEAD_CELLS and rows >= _FEWEST_WIDE_ROWS):
+        if (wide := wide + (len(record.cells) > _WIDE and not record.comment)) > _MOST_WIDE_ROWS:
             return
+
+
+def components(cell: str) -> list[str] | None:
+    """The numbers in a cell such as `(1 2 3)`, `[1, 2]` or `((1 2) (3 4))`; None for any other cell.
+
+    `(1.5)` is no vector, since accountants write a negative number so, and `(1,5)` may be the same.
+    """
+    if not (cell := cell.strip()).startswith(("(", "[")) or not re.fullmatch(BRACKETS, cell):
+        return None
+    parts = [part.removesuffix(",") for part in re.findall(r"[^\s()\[\]]+", cell) if part != ","]
+    if len(parts) == 1 and not is_number(parts[0]):
+        parts = parts[0].split(",")
+    return parts if len(parts) > 1 and all(is_number(part) or is_missing(part) for part in parts) else None
 
 
 def split_row(line: str) -> list[str]:
@@ -63,21 +71,11 @@ def spans(line: str) -> list[tuple[int, int]]:
 
 
 def field_ends(head: Sequence[Record]) -> list[int]:
-    """Where the fields end, if the rows of numbers are right-aligned in fixed widths; otherwise nothing.
-
-    A gap in any row shows an end. So does a name in a right-aligned header, if each field then has its point.
-    """
+    """Where the fields end, if the rows of numbers are right-aligned in fixed widths. A gap in any row shows an end."""
     lines = [record.line.rstrip() for record in head if not record.comment]
     rows = [line for line in lines if re.fullmatch(r"[-+.\d\seEdD*]+", line) and re.search(r"\d", line)]
-    if len(set(map(len, rows))) != 1:
-        return []
-    ends = {end for line in rows for _, end in spans(line)}
-    for header in (record.line.rstrip() for record in head):
-        if len(header) == len(rows[0]) and header not in rows:
-            more = sorted(ends | {end for start, end in spans(header) if header[start:end] not in "#%!"})
-            if all(_cut(line, more) and all("." in line[a:b] for a, b in pairwise([0, *more])) for line in rows):
-                return more
-    return sorted(ends) if all(_cut(line, sorted(ends)) for line in rows) else []
+    ends = sorted({end for line in rows for _, end in spans(line)})
+    return ends if all(_cut(line, ends) for line in rows) else []
 
 
 def separate(record: Record, ends: Sequence[int] = ()) -> list[str]:

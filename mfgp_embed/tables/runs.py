@@ -7,24 +7,22 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mfgp_embed.data.blanks import Rules
 from mfgp_embed.data.categories import is_blank_label
-from mfgp_embed.data.error_columns import ErrorColumns, pair_errors, read_errors
-from mfgp_embed.data.gradient_columns import Template
+from mfgp_embed.data.error_columns import ErrorColumns, pair_errors
+from mfgp_embed.data.gradient_columns import Template, read_gradients
 from mfgp_embed.data.joining import join_tables, spell_alike, stack
-from mfgp_embed.data.levels import Label, index_levels, order_levels, read_levels, warn_of_order
+from mfgp_embed.data.levels import Label, order_levels, read_levels, warn_of_order
 from mfgp_embed.data.limits import check_size
 from mfgp_embed.data.names import as_list, cell_text, listed
 from mfgp_embed.data.notation import is_missing
 from mfgp_embed.data.results import read_held_out, read_results, warn_of_failures
-from mfgp_embed.data.roles import Declared, Roles, assign_roles
+from mfgp_embed.data.roles import Roles
 from mfgp_embed.data.runs import CheckedRuns, FailedRun, check_runs
 from mfgp_embed.data.schema import HeldOut, Schema
 from mfgp_embed.data.suspicions import find_doubts, warn_of_counters, warn_of_summary, warn_of_unnamed_levels
 from mfgp_embed.data.table import Table
-from mfgp_embed.data.units import check_units
 from mfgp_embed.errors import DataError, warn
 from mfgp_embed.tables.reading import read_table
 
@@ -45,9 +43,8 @@ def read_runs(
     fidelity: str | None = None,
     fidelity_order: Sequence[Any] | None = None,
     conditions: Rules | None = None,
-    failed_value: float | Sequence[float] = (),
     within_limits: bool = False,
-    **table_format: Any,
+    **options: Any,
 ) -> CheckedRuns:
     """Read and check tables with one row per run. The arguments have the meanings of the flags of `mfgp-embed check`.
 
@@ -56,19 +53,24 @@ def read_runs(
     :param input: by default, every column that is given no other role.
     :param conditions: such as `{"rib": {"kind": ["ribbed"]}}`, for inputs that only some runs have.
     :param within_limits: refuse, as early as possible, more runs, inputs or levels than a fit takes.
-    :param table_format: `encoding`, `decimal`, `sheet` and `columns`, as for `read_table`.
+    :param options: `failed_value`, `encoding`, `decimal`, `sheet` and `columns`, as for `read_table`.
     """
-    outputs, curves = as_list(outputs), as_list(curve)
+    outputs, curves, ignored = as_list(outputs), as_list(curve), dict.fromkeys(as_list(ignore), "ignored")
     if not as_list(paths) or not (wanted := [*outputs, *curves]):
         raise DataError("At least one file and one output or curve are needed.")
-    template = None if gradient is None else Template(gradient, outputs or curves)
-    errors = pair_errors(se, wanted)
-    declared = Declared(
-        outputs, curves, as_list(input), as_list(ignore), as_list(categorical), fidelity, errors, template
-    )
-    options: dict[str, Any] = table_format | {"failed_value": failed_value, "within_limits": within_limits}
-    tables = [read_table(path, wanted, open_vectors=True, **options) for path in as_list(paths)]
-    return _check_tables(tables, declared, fidelity_order, conditions or {}, within_limits)
+    template, errors = None if gradient is None else Template(gradient, outputs or curves), pair_errors(se, wanted)
+    tables = [read_table(p, wanted, open_vectors=True, within_limits=within_limits, **options) for p in as_list(paths)]
+    others = [*ignored, fidelity or "fidelity", *errors.values(), *([template.name("*", "*")] if template else [])]
+    joined = join_tables(tables, wanted, others)
+    files = spell_alike(list(joined.values()), curves)
+    roles = Roles(outputs, {own: [] for own in curves}, errors, fidelity, as_list(input), as_list(categorical), ignored)
+    roles.assign(table := stack(files), files, template)
+    results = [*roles.scalars, *(name for own in roles.curves.values() for name in own), *roles.errors.values()]
+    for earlier, later in combinations(files, 2):
+        shared = list(filter(earlier.has, [*roles.inputs, *results, *roles.gradients.values()]))
+        later.check_units(shared, earlier.units, earlier.source)
+    runs = _check(table, dict(zip(joined, files, strict=True)), roles, fidelity_order, conditions, within_limits)
+    return replace(runs, notes=[joined.get(k, each).notes for k, each in enumerate(tables)])
 
 
 def read_test_runs(path: Path, schema: Schema, fidelity: str | None = None, **options: Any) -> HeldOut:
@@ -77,75 +79,49 @@ def read_test_runs(path: Path, schema: Schema, fidelity: str | None = None, **op
     return read_held_out(table, schema, fidelity)
 
 
-def _check_tables(
-    tables: Sequence[Table], declared: Declared, order: Sequence[Any] | None, rules: Rules, within_limits: bool
+def _check(
+    table: Table, files: dict[int, Table], roles: Roles, order: Any, rules: Rules | None, within_limits: bool
 ) -> CheckedRuns:
-    """Make one table of the files, give each column its role, leave out the failed runs, and check the rest."""
-    for table in tables:
-        if not len(table):
-            raise DataError(f"{table.source} has a header, but no rows of data.")
-        warn_of_summary(table)
-    others = [*declared.ignore, declared.fidelity or "fidelity", *declared.errors.values()]
-    others += [declared.gradient.name("*", "*")] if declared.gradient else []
-    joined = join_tables(tables, [*declared.outputs, *declared.curves], others)
-    files = spell_alike(list(joined.values()), declared.curves)
-    table, file_of = stack(files), np.repeat(range(len(files)), list(map(len, files)))
-
-    roles = assign_roles(table, files, declared)
-    groups = {name: [name] for name in roles.scalars} | roles.curves
-    results = [*(name for own in groups.values() for name in own), *roles.errors.values(), *roles.gradients.values()]
-    for earlier, later in combinations(files, 2):
-        check_units(later, filter(earlier.has, [*roles.inputs, *results]), earlier.units, earlier.source)
+    """Leave out the failed runs and the empty columns of `table`, the stack of `files`, and check the rest."""
+    file_of = np.repeat(list(files), list(map(len, files.values())))
+    for file in files.values():
+        warn_of_summary(file)
     doubts = find_doubts(roles.inputs, roles.scalars, list(roles.curves))
-
-    outputs, failed = read_results(table, groups, roles.states)
+    outputs, failed = read_results(table, {name: [name] for name in roles.scalars} | roles.curves, roles.states)
     for name in failed.columns[failed.all()]:
         raise DataError(f"The output {name!r} has no value in any row of {table.source}.")
-    usable = ~failed.all(axis=1).to_numpy()
-    kept = table.take(usable)
-    roles, outputs = _without_empty_columns(kept, roles, outputs), outputs.dropna(axis=1, how="all")
-    levels, index = _levels(table, file_of, usable, roles.fidelity, order)
+    kept = table.take(usable := ~failed.all(axis=1).to_numpy())
+    empty = [name for name in roles.inputs if all(is_blank_label(cell_text(cell)) for cell in kept.column(name))]
+    if empty := [*empty, *outputs.columns[outputs.isna().all()]]:
+        warn(f"{table.source}: the column {listed(empty)} is empty, and is left out.")
+        roles.leave_out(dict.fromkeys(empty), "empty")
+    if not roles.inputs:
+        raise DataError(f"{table.source} has no column left to be an input.")
+    levels, index = _levels(table, np.unique(file_of, return_inverse=True)[1], usable, roles.fidelity, order)
     if within_limits:
         check_size(len(kept), len(roles.inputs), len(levels))
 
-    runs = check_runs(kept, roles.inputs, roles.categorical, outputs, roles.curves, levels, index, rules)
+    outputs, labelled = outputs.dropna(axis=1, how="all"), dict.fromkeys(roles.categorical, ())
+    schema = Schema(roles.inputs, list(outputs), levels, labelled, curves=roles.curves, errors=roles.errors)
+    runs = check_runs(kept, schema, outputs, index, rules)
     warn_of_order(index, levels, order is not None)
     warn_of_failures(table, failed)
     warn_of_counters(runs.inputs, index)
     if roles.fidelity is None and len(files) == 1:
         warn_of_unnamed_levels(runs.inputs.drop(columns=roles.categorical, errors="ignore"))
+    failures = failed[failed.any(axis=1)].iterrows()
     return replace(
         runs,
-        y_se=read_errors(kept, roles.errors, list(outputs), outputs.notna()) if roles.errors else None,
-        gradients=_read_gradients(kept, roles, runs) if roles.gradients else None,
+        y_se=schema.read_errors(kept, outputs.notna()),
+        gradients=read_gradients(kept, roles.gradients, runs.inputs, outputs[roles.scalars])
+        if roles.gradients
+        else None,
         fidelity=roles.fidelity,
-        error_columns=roles.errors,
         places=kept.cells.index.tolist(),
-        failed=[
-            FailedRun(list(joined)[file_of[row]], int(table.rows[row]), list(failed.columns[missing]))
-            for row, missing in failed[failed.any(axis=1)].iterrows()
-        ],
-        lost=[file.take(~usable[file_of == k]) for k, file in enumerate(files)],
-        dropped=roles.dropped,
+        failed=[FailedRun(int(file_of[k]), int(table.rows[k]), list(failed.columns[own])) for k, own in failures],
+        lost=[file.take(~usable[file_of == k]) for k, file in files.items()],
+        dropped=list(dict.fromkeys(roles.dropped)),
         doubts=doubts,
-        notes=[joined.get(k, each).notes for k, each in enumerate(tables)],
-    )
-
-
-def _without_empty_columns(table: Table, roles: Roles, outputs: pd.DataFrame) -> Roles:
-    """The roles, less the inputs and points of curves that have no value."""
-    empty = [name for name in roles.inputs if all(is_blank_label(cell_text(cell)) for cell in table.column(name))]
-    empty += list(outputs.columns[outputs.isna().all()])
-    if empty:
-        warn(f"{table.source}: the column {listed(empty)} is empty, and is left out.")
-    if (gone := set(empty)).issuperset(roles.inputs):
-        raise DataError(f"{table.source} has no column left to be an input.")
-    return roles._replace(
-        inputs=[name for name in roles.inputs if name not in gone],
-        curves={pattern: [name for name in own if name not in gone] for pattern, own in roles.curves.items()},
-        errors={name: column for name, column in roles.errors.items() if name not in gone},
-        gradients={pair: column for pair, column in roles.gradients.items() if pair[1] not in gone},
-        dropped=[*roles.dropped, *((name, "empty") for name in empty)],
     )
 
 
@@ -164,24 +140,7 @@ def _levels(
             f"The order names {len(order)} levels, but there is no column of levels and {file_of[-1] + 1} file(s). "
             "Name the column with --fidelity, or give one file per level."
         )
-    if order is not None and len(levels) < len(order):
-        present = index_levels(levels, order_levels(order, order))
-        absent = [label for position, label in enumerate(order) if position not in present]
-        warn(f"No run has the level {listed(absent)}, so the model will not.")
     # To go on without a level would renumber the others, and might pass a cheap one off as the top.
     for level in np.flatnonzero(np.bincount(index, minlength=len(levels)) == 0):
         raise DataError(f"No run at level {levels[level]!r} has an output. Fill them in, or remove that level's rows.")
     return levels, index
-
-
-def _read_gradients(table: Table, roles: Roles, runs: CheckedRuns) -> np.ndarray:
-    """A gradient counts only in a run that has its output and its input."""
-    values = table.results(list(roles.gradients.values()))
-    gradients = np.full((len(table), len(roles.scalars), len(roles.inputs)), np.nan)
-    for (output, by), column in roles.gradients.items():
-        if by not in runs.categories:
-            known = runs.outputs[output].notna() & runs.inputs[by].notna()
-            gradients[:, roles.scalars.index(output), roles.inputs.index(by)] = values[column].where(known)
-        elif values[column].fillna(0).any():
-            raise DataError(f"The column {column!r} is a gradient by {by!r}, which holds labels. Try --ignore.")
-    return gradients

@@ -6,35 +6,12 @@ from dataclasses import replace
 import pandas as pd
 
 from mfgp_embed.data.names import cell_text
-from mfgp_embed.data.notation import is_missing, is_number
+from mfgp_embed.data.notation import is_missing
 from mfgp_embed.data.table import Table
+from mfgp_embed.tables.records import components
 
-# Brackets nested up to three deep, which a regular expression has to spell out.
-BRACKETS = r"\((?:[^()]|\((?:[^()]|\([^()]*+\))*+\))*+\)|\[[^\[\]]*+\]"
-
-_VECTOR = re.compile(BRACKETS)
-_NOT_A_GAP = re.compile(r"[^\s()\[\]]+")
 _INNERMOST = re.compile(r"\([^()]*\)")
 _GROUP = re.compile(r"([^()\[\]]*)[(\[]([^()\[\]]*)[)\]]")
-
-
-def components(cell: str) -> list[str] | None:
-    """The numbers in a cell such as `(1 2 3)`, `[1, 2]` or `((1 2) (3 4))`; None for any other cell.
-
-    `(1.5)` is no vector, since accountants write a negative number so, and `(1,5)` may be the same.
-    """
-    cell = cell.strip()
-    if not cell.startswith(("(", "[")) or not _VECTOR.fullmatch(cell):
-        return None
-    parts = [part.removesuffix(",") for part in _NOT_A_GAP.findall(cell) if part != ","]
-    if len(parts) == 1 and not is_number(parts[0]):
-        parts = parts[0].split(",")
-    return parts if len(parts) > 1 and all(is_number(part) or is_missing(part) for part in parts) else None
-
-
-def holds_numbers(cell: str) -> bool:
-    """Whether `cell` is a number or a vector."""
-    return (is_number(cell) and not cell.endswith(",")) or components(cell) is not None
 
 
 def split_vectors(table: Table) -> Table:

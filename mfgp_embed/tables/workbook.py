@@ -12,7 +12,7 @@ from mfgp_embed.data.names import clean, find, listed
 from mfgp_embed.data.notation import StoredNumber, is_number
 from mfgp_embed.data.patterns import expected
 from mfgp_embed.errors import DataError, did_you_mean
-from mfgp_embed.tables.limits import check_limit, open_archive
+from mfgp_embed.tables.content import check_limit, open_archive
 from mfgp_embed.tables.records import Record, first_rows
 
 _STRAY_CELL = "Look for a stray cell far from the table, or save it as CSV."

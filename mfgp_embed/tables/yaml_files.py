@@ -10,8 +10,7 @@ from ruamel.yaml.constructor import SafeConstructor
 from ruamel.yaml.error import MarkedYAMLError
 
 from mfgp_embed.errors import DataError
-from mfgp_embed.tables.limits import read_bytes
-from mfgp_embed.tables.text import decode
+from mfgp_embed.tables.content import decode, read_bytes
 
 MAX_MEGABYTES, MAX_DEPTH, MAX_VALUES = 1, 20, 100_000
 

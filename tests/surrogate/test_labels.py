@@ -88,7 +88,7 @@ def test_a_level_ignores_the_input_that_it_lacks(fitted):
     assert np.array_equal(fitted.predict(x, True, level=0), without)
     assert np.array_equal(fitted.predict(x.assign(flap=np.nan), True, level=0), without)
     assert fitted.predict_gradient(x)[:, 1] == pytest.approx(0.6, abs=0.15)
-    with pytest.raises(DataError, match="lacks the input 'flap'"):
+    with pytest.raises(DataError, match="has no column 'flap'"):
         fitted.predict(x.drop(columns="flap"))
     assert fitted.score(X, Y, fidelity=LEVELS) > 0.99
 

@@ -11,7 +11,7 @@ from scipy.io import savemat
 
 from mfgp_embed.errors import DataError, DataWarning, MissingExtraError
 from mfgp_embed.tables import read_runs, read_table
-from mfgp_embed.tables.limits import LIMITS
+from mfgp_embed.tables.content import LIMITS
 
 pytestmark = pytest.mark.filterwarnings("error::mfgp_embed.errors.MfgpWarning", "ignore::DeprecationWarning")
 

@@ -8,7 +8,7 @@ import pytest
 
 from mfgp_embed.errors import DataError, DataWarning
 from mfgp_embed.tables import read_runs, read_table, read_yaml
-from mfgp_embed.tables.limits import LIMITS
+from mfgp_embed.tables.content import LIMITS
 
 
 @pytest.mark.parametrize(("read", "megabytes"), [(read_table, 2048), (read_yaml, 1)])

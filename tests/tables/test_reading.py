@@ -126,7 +126,7 @@ def test_unknown_encoding(save, encoding):
         (CLEAN.replace("12.5", "12.5 N"), "row 3, column 'drag': '12.5 N' is not a number"),
         (CLEAN.replace("1.5,0.25", "wide,fast"), "row 2, column 'span': 'wide' is not a number"),
         (HEADER + "1 m,2 m,3 N\n" + BODY, "row 2, column 'drag': '3 N' is not a number"),
-        (CLEAN + "mach,span,drag\n" + BODY, "row 5 repeats the header with the columns in another order"),
+        (CLEAN + "mach,span,drag\n" + BODY, "row 5 repeats the header with its columns in another order"),
         ("Title\n\n" + CLEAN.replace("-0.5", "x"), "row 5, column 'mach'"),
         (EUROPEAN.replace("12,5", "12.5"), "row 3, column 'drag': '12.5' does not have the decimal mark"),
         (EUROPEAN.replace("\n2;", "\n2.000;"), "'2.000' could be 2 or 2000"),
@@ -204,6 +204,27 @@ def test_a_comma_in_a_name_is_no_separator(save, text, names, row):
 @pytest.mark.parametrize("expect", [[], ["u@*"], ["u@1"]])
 def test_numbers_within_a_label_do_not_outweigh_the_separator(save, expect):
     assert read_table(save("layup\tu@1\n0 45 90\t1.5\n0 90\t2.5\n"), expect).text("layup") == ["0 45 90", "0 90"]
+
+
+@pytest.mark.parametrize("name", ["wing span", "T (K, avg)"])
+def test_one_column_with_decimal_commas_is_not_split_unasked(save, name):
+    path = save(f"{name}\n26,78\n87,5\n")
+    with pytest.raises(DataError, match=r"may have one column, or the two .* '87,5' may be one number.*--decimal"):
+        read_table(path)
+    for table in (read_table(path, decimal=","), read_table(path, [name])):
+        assert table.numbers(table.names).to_dict("list") == {name: [26.78, 87.5]}
+    assert read_table(path, decimal=".").cells.shape == (2, 2)
+
+
+@pytest.mark.parametrize("expect", [[], ["u@*"]])
+@pytest.mark.parametrize("header", ["m,u@1", "# m,u@1", "m,u@1\n[kg],[m]"])
+def test_a_title_is_not_split_to_serve_as_the_header(save, header, expect):
+    assert read_table(save(f"Wing study\n{header}\n1.5,2\n2.5,3\n"), expect).names == ("m", "u@1")
+
+
+def test_a_title_with_a_number_above_one_column_of_numbers(save):
+    table = read_table(save("Reynolds 3e6\nmetal y\nsteel 22,5\nalloy 43,25\n"), ["y"])
+    assert (table.text("metal"), table.text("y")) == (["steel", "alloy"], ["22.5", "43.25"])
 
 
 def test_names_that_are_numbers(save):

@@ -1,14 +1,50 @@
-"""From bytes to text."""
+"""A file's bytes and text, within limits. It is measured before it is unpacked, where its format allows that."""
 
+import io
+import os
 import re
+import zipfile
 
 import chardet
 
 from mfgp_embed.errors import DataError, SettingsError, warn
 
+LIMITS = {
+    "columns": 32_768,  # room for a field of 10,000 points with its standard errors
+    "cells": 250_000_000,
+    "lines": 20_000_000,
+    "characters in a line": 1_000_000,
+    "stored values": 20_000_000,
+    "bytes unpacked": 512 << 20,
+    "parts": 20_000,
+}
 # A header is too short for statistics to tell code pages apart, so only the commonest one is ever guessed.
 _ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 _NOT_CONTENT = re.compile(r"\x1b\[[\d;]*m|\x1a\Z")  # a terminal's colours, and the Ctrl-Z that ends a DOS file
+
+
+def check_limit(source: str, count: float, what: str, advice: str = "Save only the table.") -> None:
+    """Refuse a file that has more of `what` than `LIMITS` allows."""
+    if count > LIMITS[what]:
+        raise DataError(f"{source} has more than the limit of {LIMITS[what]:,} {what}. {advice}")
+
+
+def read_bytes(path: str, megabytes: int = 2048) -> bytes:
+    """The content of a file or a pipe, unless it is larger than this."""
+    limit = megabytes << 20
+    with open(path, "rb") as stream:
+        size = os.fstat(stream.fileno()).st_size  # which is 0 for a pipe
+        if size <= limit and len(content := stream.read(size or limit + 1)) <= limit:
+            return content
+    raise DataError(f"{path} is larger than the limit of {megabytes:,} MB.")
+
+
+def open_archive(content: bytes, source: str) -> zipfile.ZipFile:
+    """A zip archive, such as a workbook, that is known to fit in memory."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    check_limit(source, len(archive.infolist()), "parts")
+    check_limit(source, sum(part.file_size for part in archive.infolist()), "bytes unpacked")
+    return archive
 
 
 def decode(content: bytes, source: str, encoding: str | None = None) -> tuple[str, str]:
