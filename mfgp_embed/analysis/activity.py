@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from scipy.stats import qmc
 
-from mfgp_embed.analysis.pick_freeze import SobolDesign, sampled_indices
-from mfgp_embed.analysis.sobol import columns_along
+from mfgp_embed.analysis.pick_freeze import SobolDesign, columns_along, sampled_indices
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.surrogate.expansion import expansions
 from mfgp_embed.surrogate.fit import Fit
@@ -20,24 +19,19 @@ from mfgp_embed.surrogate.output import FittedOutput
 # The cost grows with the indices, so only the inputs with the largest gradients get one each. The others share one,
 # which is divided among them by their gradients.
 _MOST_INDICES = 20
-# Each block costs a factorisation, so a table of more than _MANY_RUNS gets fewer.
+# A few blocks rank the inputs. More narrow the intervals, but each costs a factorisation, so a large table has few.
 _BLOCKS, _FEW_BLOCKS, _MANY_RUNS, _POINTS_PER_BLOCK = 16, 4, 1000, 2048
 # The gradient is misleading for an input whose share of it exceeds its activity by this much.
 _STEEP = 0.3
 
 
 class Activity(NamedTuple):
-    """The shares of D inputs, which sum to 1.
+    """The shares of D inputs, which sum to 1, or are zero if the output does not vary."""
 
-    :param draws: `(functions, D)` for functions drawn from the posterior.
-    :param along: `(len(columns), D)` their means at some `columns` of a curve.
-    :param steep: the inputs that have far more of the gradient's mean square, and so of the directions.
-    """
-
-    draws: np.ndarray
-    along: np.ndarray
+    draws: np.ndarray  # (functions, D) for functions drawn from the posterior
+    along: np.ndarray  # (len(columns), D) their means at some columns of a curve
     columns: list[str]
-    steep: list[str]
+    steep: list[str]  # the inputs that have far more of the gradient's mean square, and so of the directions
 
     @property
     def order(self) -> list[int]:
@@ -45,14 +39,13 @@ class Activity(NamedTuple):
         return np.argsort(-self.draws.mean(0), kind="stable").tolist()
 
 
-# A report asks once for each of its plots.
-_KNOWN: WeakKeyDictionary[FittedOutput, Activity] = WeakKeyDictionary()
+_KNOWN: WeakKeyDictionary[FittedOutput, Activity] = WeakKeyDictionary()  # A report asks once for each of its plots.
 
 
 def activity(fit: Fit, output: FittedOutput) -> Activity:
-    """That of the top level, for one of `fit.described`. It is zero if the output does not vary."""
+    """That of the top level, for one of `fit.described`, to a few per cent."""
     if output not in _KNOWN:
-        _KNOWN[output] = _measure(fit, output)
+        _KNOWN[output] = measure_activity(fit, output, False)
     return _KNOWN[output]
 
 
@@ -64,14 +57,15 @@ def like_the_runs(fit: Fit, name: str, unit: np.ndarray) -> torch.Tensor:
     return torch.stack([values.sort().values[(share * len(values)).long()] for values, share in pairs], 1)
 
 
-def _measure(fit: Fit, output: FittedOutput) -> Activity:
+def measure_activity(fit: Fit, output: FittedOutput, precise: bool) -> Activity:
+    """The same anew. If `precise`, there are enough functions for intervals."""
     [expansion] = (each for each in expansions(fit, fit.top) if each.name == output.name)
     names, columns, slopes = fit.data.input_names, columns_along(expansion), output.subspace.activity.cpu().numpy()
     if not output.varies:
         return Activity(np.zeros((1, len(names))), np.zeros((0, len(names))), [], [])
     group = (-slopes.mean(0)).argsort(kind="stable").argsort().clip(max=_MOST_INDICES)
     moved = np.arange(group.max() + 1)[:, None] == group
-    blocks = _BLOCKS if output.runs.size <= _MANY_RUNS else _FEW_BLOCKS
+    blocks = _BLOCKS if precise and output.runs.size <= _MANY_RUNS else _FEW_BLOCKS
     rows = 2 ** int(np.log2(_POINTS_PER_BLOCK / (2 * len(moved) + 2)))
     # Sobol' points are the most even in their first coordinates, so those go to the most active inputs.
     unit = qmc.Sobol(2 * len(names), rng=0).random(blocks * rows)

@@ -1,11 +1,12 @@
 """The predictions that a validation compares: the surrogate's, a linear fit's, and the expensive runs' alone."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from sklearn.linear_model import RidgeCV
 from torch import Tensor
 
@@ -43,56 +44,29 @@ def refit_top_level(fit: Fit, data: TrainingData) -> Fit | None:
     return refit(replace(fit, settings=settings, own=fit.own._replace(base_kernel=_last(fit.own.base_kernel))), data)
 
 
-def linear_fit(output: FittedOutput | FittedCurve, data: TrainingData) -> Callable[..., Mixture] | None:
-    """Ridge regression of each level on the inputs and on the fit below it; for a curve, of each coefficient.
-
-    The penalty and the standard deviation come from leave-one-out.
-
-    :return: a function from coded points and their standard errors to the top level's distribution there, or `None`
-        if the top level has too few runs.
-    """
+def linear_fit(output: FittedOutput | FittedCurve, data: TrainingData, x: Tensor, se: Tensor | None) -> Mixture:
+    """The top level at coded points, by ridge regression of the output or of each of a curve's coefficients."""
     scalars, top = output.coefficients() if isinstance(output, FittedCurve) else [output], len(data.labels) - 1
-    if scalars[0].runs.counts(top + 1)[top] < FEWEST_RUNS:
-        return None
-    ridges = [_Ridge(scalar, data) for scalar in scalars]
-
-    def predict(x: Tensor, se: Tensor | None = None) -> Mixture:
-        mean = x.new_tensor(np.column_stack([ridge.predict(x) for ridge in ridges]))
-        sd = x.new_tensor([ridge.sd for ridge in ridges]).expand_as(mean)
-        if isinstance(output, FittedOutput):
-            return Mixture(mean.mT, sd.mT, output.model.output.affine.at(top))
-        centre, scale = x.new_tensor([[float(each[top]) for each in scalar.scaling] for scalar in scalars]).T
-        return output.mixture_of(centre + scale * mean, (scale * sd).square(), top, True, se)
-
-    return predict
+    mean, sd = x.new_tensor(np.stack([_ridge(scalar, data, x) for scalar in scalars], -1))
+    if isinstance(output, FittedOutput):
+        return Mixture(mean.mT, sd.mT, output.model.output.affine.at(top))
+    centre, scale = x.new_tensor([[float(each[top]) for each in scalar.scaling] for scalar in scalars]).T
+    return output.mixture_of(centre + scale * mean, (scale * sd).square(), top, True, se)
 
 
-class _Ridge:
-    """The regressions of one scalar, in its standardised units. A labelled input has an indicator per label."""
-
-    def __init__(self, output: FittedOutput, data: TrainingData) -> None:
-        self._data, self._fits = data, list[tuple[int, RidgeCV]]()
-        runs = output.runs
-        for level, count in enumerate(runs.counts(len(data.labels))):
-            if count >= FEWEST_RUNS:
-                own = runs.levels == level
-                y = output.scaling(runs.y, runs.levels)[own].cpu().numpy()
-                self._fits.append((level, RidgeCV(alphas=_PENALTIES).fit(self._features(runs.x[own], level), y)))
-        self.sd = max(math.sqrt(-self._fits[-1][1].best_score_), _LEAST_SD)
-
-    def predict(self, x: Tensor, fit: int = -1) -> np.ndarray:
-        level, ridge = self._fits[fit]
-        return ridge.predict(self._features(x, level))
-
-    def _features(self, x: Tensor, level: int) -> np.ndarray:
-        data = self._data
-        numbers = data.input_scaling(x).cpu().numpy()
-        columns = [np.delete(numbers, data.labelled, 1)]
-        for column, labels in zip(data.labelled, data.categories.values(), strict=True):
-            columns.append(_LABEL_WEIGHT * (x[:, column, None].round().cpu().numpy() == np.arange(len(labels))))
-        if below := sum(fitted < level for fitted, _ in self._fits):
-            columns.append(_LOWER_LEVEL_WEIGHT * math.sqrt(x.shape[1]) * self.predict(x, below - 1))
-        return np.column_stack(columns)
+def _ridge(output: FittedOutput, data: TrainingData, x: Tensor) -> np.ndarray:
+    """`(2, m)` standardised means and standard deviations. Each level is regressed on the inputs, an indicator for each
+    label, and the fit below it. The penalty and the standard deviation come from leave-one-out."""
+    runs, both = output.runs, torch.cat([output.runs.x, x])
+    columns = [np.delete(data.input_scaling(both).cpu().numpy(), data.labelled, 1)]
+    for column, labels in zip(data.labelled, data.categories.values(), strict=True):
+        columns.append(_LABEL_WEIGHT * (both[:, column, None].round().cpu().numpy() == np.arange(len(labels))))
+    y, levels, below = output.scaling(runs.y, runs.levels).cpu().numpy(), runs.levels.cpu().numpy(), []
+    for level in np.flatnonzero(np.bincount(levels) >= FEWEST_RUNS):
+        features, own = np.column_stack(columns + below), np.flatnonzero(levels == level)
+        mean = (ridge := RidgeCV(alphas=_PENALTIES).fit(features[own], y[own])).predict(features)
+        below = [_LOWER_LEVEL_WEIGHT * math.sqrt(x.shape[1]) * mean]
+    return np.stack([mean[len(y) :], np.full(len(x), max(math.sqrt(-ridge.best_score_), _LEAST_SD))])
 
 
 def _last(kernels: Any) -> Any:

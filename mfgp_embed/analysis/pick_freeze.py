@@ -19,7 +19,7 @@ from torch import Tensor
 
 from mfgp_embed.surrogate.expansion import Draw, Expansion
 
-_FUNCTIONS_PER_BLOCK, _ANCHORS, _POINTS_AT_A_TIME = 8, 192, 3000
+_FUNCTIONS_PER_BLOCK, _ANCHORS, _POINTS_AT_A_TIME, _MOST_ALONG = 8, 192, 3000, 500
 # A curve that is modelled by its logarithm is interpolated from some of its columns. They are chosen on this many
 # sampled curves, to miss at most this share of the variance, and number at most this many more than the coefficients.
 _TRIAL_CURVES, _MISSED, _EXTRA_COLUMNS = 512, 1e-5, 32
@@ -100,6 +100,12 @@ class ShapleyDesign:
         before, after = (np.take_along_axis(changes, each, 1) for each in (turns - 1, turns))
         effects = (_product(after, after) - _product(before, before)) / 2
         return np.concatenate([0 * effects[:, :1], effects.sum(1, keepdims=True), effects], 1)
+
+
+def columns_along(output: Expansion) -> np.ndarray:
+    """Evenly spaced columns of a curve. A scalar has none."""
+    count = len(output.columns) if output.curve else 0
+    return np.linspace(0, count - 1, min(count, _MOST_ALONG)).round().astype(int)
 
 
 @torch.inference_mode(False)

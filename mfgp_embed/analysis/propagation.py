@@ -5,31 +5,25 @@ samples. What the strata get wrong of the predicted values is taken off as a con
 curve, whose strata follow its leading coefficient though each column ranks the samples differently.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from mfgp_embed.data import arrays
-from mfgp_embed.data.arrays import whole_number
+from mfgp_embed.data.arrays import probabilities, whole_number
 from mfgp_embed.errors import warn
-from mfgp_embed.reliability.events import Event
-from mfgp_embed.reliability.failure import IMPORTANCE_SAMPLES, Failure, failure
-from mfgp_embed.reliability.limits import VALUES_AT_A_TIME, Limit, Limits, read_limits
-from mfgp_embed.reliability.source import MAX_VALUES, read_source
+from mfgp_embed.reliability.failure import IMPORTANCE_SAMPLES, MAX_VALUES, Failure, passing
+from mfgp_embed.reliability.limits import VALUES_AT_A_TIME, Event, Limit, Limits, read_limits
+from mfgp_embed.reliability.source import drawn, read_source
 from mfgp_embed.reliability.strata import Samples, rounds, summary
 from mfgp_embed.reliability.subset import subset_simulation
 from mfgp_embed.surrogate.expansion import Expansion, FewDraws, expansions
 from mfgp_embed.surrogate.fit import Fitted
-from mfgp_embed.uncertain.joint import UncertainInputs, normal_points
-from mfgp_embed.uncertain.of_model import coded_points
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
+from mfgp_embed.uncertain.joint import UncertainInputs
 
 _FAR_TAIL = 1e-3  # A quantile beyond this gets importance samples of its own.
 
@@ -38,13 +32,13 @@ _FAR_TAIL = 1e-3  # A quantile beyond this gets importance samples of its own.
 @torch.no_grad()
 def propagate(
     model: Fitted,
-    inputs: "Mapping[str, Any] | UncertainInputs | ArrayLike",
+    inputs: Any,
     *,
     samples: int = 100_000,
     quantiles: Sequence[float] = (0.05, 0.5, 0.95),
     above: Limits = None,
     below: Limits = None,
-    weights: "str | ArrayLike | None" = None,
+    weights: Any = None,
     level: int | None = None,
     random_state: int = 0,
     on_failure: Callable[[Failure], None] | None = None,
@@ -73,68 +67,63 @@ def propagate(
     """
     fit, source = read_source(model, inputs, weights, level)
     index, rng = fit.level(level), np.random.default_rng(whole_number(random_state, "random_state", 0))
-    probabilities = arrays.probabilities(quantiles, "quantiles") if np.size(quantiles) else []
+    shares = probabilities(quantiles, "quantiles") if np.size(quantiles) else []
+    named = {f"q{share:.15g}": share for share in shares}
     samples = whole_number(samples, "samples", 2, MAX_VALUES // len(fit.data.input_names))
-    limits = read_limits(outputs := expansions(fit, index), above, below)
-    if isinstance(bulk := source, UncertainInputs):
-        x = coded_points(bulk, fit.data, normal_points(samples, len(bulk.names), rng))
-        fit.region.warn_if_unlike(x.cpu().numpy(), index)
-        bulk = Samples(x, np.full(samples, 1 / samples), True)
-    table = pd.concat([_scatter(output, bulk, probabilities, rng) for output in outputs])
-    for output, probability in product(outputs, probabilities):
-        row, tail = (output.name, f"q{probability:.10g}"), min(probability, 1 - probability)
+    limits, bulk = read_limits(outputs := expansions(fit, index), above, below), drawn(source, fit, samples, rng)
+    if bulk.drawn:
+        fit.region.warn_if_unlike(bulk.x.cpu().numpy(), index)
+    table = pd.concat([_scatter(output, bulk, named, rng) for output in outputs])
+    for output, (statistic, share) in product(outputs, named.items()):
+        row, tail = (output.name, statistic), min(share, 1 - share)
         if tail < _FAR_TAIL and isinstance(source, UncertainInputs) and not output.curve:
-            table.loc[row] = summary(_far_quantile(output, source, probability, rng), [row]).loc[row]
+            table.loc[row] = summary(_far_quantile(output, source, share, rng), [row]).loc[row]
         elif tail < min(_FAR_TAIL, bulk.weights.min()):
-            warn(f"The quantile {row[1]} of {output.name!r} lies beyond the samples, so it is only their extreme.")
+            warn(f"The quantile {statistic} of {output.name!r} lies beyond the samples, so it is only their extreme.")
     if not limits:
         return table
-    count = max(samples // 6, IMPORTANCE_SAMPLES)
-    found = failure(fit, source, samples=count, level=index, random_state=random_state, above=above, below=below)
+    found = passing(limits, source, max(samples // 6, IMPORTANCE_SAMPLES), rng, True)
     if on_failure is not None:
         on_failure(found)
-    names = [name for output in outputs for name in (output.name, *output.columns)]
-    places, table = {name: place for place, name in enumerate(names)}, pd.concat([table, found.probabilities])
-    return table.iloc[np.argsort([places.get(name, len(names)) for name, _ in table.index], kind="stable")]
+    table, names = pd.concat([table, found.probabilities]), [n for own in outputs for n in (own.name, *own.columns)]
+    places = pd.Index(dict.fromkeys([*names, "any", "all"])).get_indexer(table.index.get_level_values("output"))
+    return table.iloc[places.argsort(kind="stable")]
 
 
-def _scatter(output: Expansion, samples: Samples, probabilities: list[float], rng: np.random.Generator) -> pd.DataFrame:
-    """One output's mean, standard deviation and quantiles."""
+def _scatter(output: Expansion, samples: Samples, named: dict[str, float], rng: np.random.Generator) -> pd.DataFrame:
+    """One output's mean and standard deviation, and its quantiles at some `named` probabilities."""
     predicted, stepped = FewDraws(output).mean(samples.x), bool(np.ptp(samples.weights))
 
     def of(weights: np.ndarray, coefficients: Tensor, left_out: Tensor | None = None) -> np.ndarray:
         step = max(VALUES_AT_A_TIME // coefficients[..., 0].numel(), 1)
         pieces = (slice(first, first + step) for first in range(0, len(output.columns), step))
         values = (output.values(coefficients, columns, left_out).cpu().numpy() for columns in pieces)
-        return np.concatenate([_statistics(each, weights, probabilities, stepped) for each in values], -1)
+        return np.concatenate([_statistics(each, weights, [*named.values()], stepped) for each in values], -1)
 
     found, exact = [], of(samples.weights, predicted[:, None])
     for each in rounds([output], samples, predicted[:, 0].cpu().numpy(), rng):
         error = of(each.exact_weights, predicted[each.rows, None]) - exact
         found.append(of(each.weights, *each.functions[output]) - error)
     draws = np.concatenate(found, 1).transpose(1, 2, 0)
-    names = ["mean", "sd", *(f"q{probability:.10g}" for probability in probabilities)]
-    return summary(draws.reshape(len(draws), -1), list(product(output.columns, names)))
+    return summary(draws.reshape(len(draws), -1), list(product(output.columns, ["mean", "sd", *named])))
 
 
-def _far_quantile(
-    output: Expansion, inputs: UncertainInputs, probability: float, rng: np.random.Generator
-) -> np.ndarray:
+def _far_quantile(output: Expansion, inputs: UncertainInputs, share: float, rng: np.random.Generator) -> np.ndarray:
     """`(functions, 1)` quantiles of a scalar, from the samples for a limit at a first guess of it."""
-    limit, tail = Limit((output.name, ""), output, [0], probability > 0.5, 0.0), min(probability, 1 - probability)
+    limit, tail = Limit((output.name, ""), output, [0], share > 0.5, 0.0), min(share, 1 - share)
     event = Event([limit], inputs)
     subsets = subset_simulation(event.at_normal, len(inputs.names), rng, probability=tail)
     guess = subsets.quantile(tail) * event.scales[0]
     event = Event([limit._replace(value=-guess if limit.above else guess)], inputs)
     u, weights = event.proposal(rng).sample(IMPORTANCE_SAMPLES, rng)
     found = [
-        _statistics(output.values(*each.functions[output][:1]).cpu().numpy(), each.weights, [probability], True)[2]
+        _statistics(output.values(each.functions[output][0]).cpu().numpy(), each.weights, [share], True)[2]
         for each in rounds([output], Samples(event.points(u), weights, True), event.at_normal(u), rng, limit=True)
     ]
     return np.concatenate(found)
 
 
-def _statistics(values: np.ndarray, weights: np.ndarray, probabilities: Sequence[float], stepped: bool) -> np.ndarray:
+def _statistics(values: np.ndarray, weights: np.ndarray, shares: Sequence[float], stepped: bool) -> np.ndarray:
     """`(2 + q, ...)` the mean, standard deviation and quantiles of `(m, ...)` values, whose `(m,)` weights sum to 1.
 
     :param stepped: a quantile is one of the values, as suits weighted cases, and is not interpolated between them.
@@ -144,10 +133,10 @@ def _statistics(values: np.ndarray, weights: np.ndarray, probabilities: Sequence
     offsets = rows - mean[:, None]
     size = np.abs(offsets).max(1).clip(min=np.finfo(float).tiny)  # the squares could overflow
     found = [mean, size * np.sqrt((offsets / size[:, None]) ** 2 @ weights)]
-    if probabilities and stepped:
-        found += list(np.quantile(rows, probabilities, 1, weights=weights, method="inverted_cdf"))
-    elif probabilities:
+    if shares and stepped:
+        found += list(np.quantile(rows, shares, 1, weights=weights, method="inverted_cdf"))
+    elif shares:
         order = rows.argsort(1)
         reached, ranked = weights[order].cumsum(1) - weights[order] / 2, np.take_along_axis(rows, order, 1)
-        found += list(np.transpose([np.interp(probabilities, *each) for each in zip(reached, ranked, strict=True)]))
+        found += list(np.transpose([np.interp(shares, *each) for each in zip(reached, ranked, strict=True)]))
     return np.reshape(found, (len(found), *values.shape[1:]))

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mfgp_embed.analysis.activity import activity
-from mfgp_embed.analysis.intervals import with_interval
-from mfgp_embed.analysis.sobol import describe_ties, warn_of_no_variation
+from mfgp_embed.analysis.activity import Activity, activity, measure_activity
+from mfgp_embed.analysis.sobol import describe_ties, warn_of_no_variation, with_interval
 from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import SettingsError, warn
@@ -42,18 +41,19 @@ def directions(model: Fitted, count: int | None = None) -> Directions:
     :param count: how many directions; by default the model's dimension. Up to 4 are known whatever that is.
     """
     fit = fit_of(model)
-    outputs = fit.described
     if fit.region.ties:
         warn(describe_ties(fit))
     if count is not None:
-        count = whole_number(count, "count", 1, min(output.subspace.directions.shape[1] for output in outputs))
-    found = {output.name: directions_of(fit, output, count or leading_count(output)) for output in outputs}
-    for output in outputs:
+        count = whole_number(count, "count", 1, min(each.subspace.directions.shape[1] for each in fit.described))
+    found = {}
+    for output in fit.described:
+        active = measure_activity(fit, output, True)
+        found[output.name] = vars(directions_of(fit, output, count or leading_count(output), active))
         if not output.varies:
             warn_of_no_variation(output.name)
-        elif steep := activity(fit, output).steep:
-            warn(f"Output {output.name!r}: {describe_steep(steep)}")
-    tables = ({name: vars(own)[field] for name, own in found.items()} for field in ("loadings", "shares", "activity"))
+        elif active.steep:
+            warn(f"Output {output.name!r}: {describe_steep(active.steep)}")
+    tables = ({name: own[field] for name, own in found.items()} for field in ("loadings", "shares", "activity"))
     return Directions(*(pd.concat(table, names=["output"]) for table in tables))
 
 
@@ -77,22 +77,19 @@ def leading_count(output: FittedOutput) -> int:
     return min(output.dim, _WITHOUT_EMBEDDING) if output.model.embedding.plain else output.dim
 
 
-def directions_of(fit: Fit, output: FittedOutput, count: int) -> Directions:
-    """The tables for one output, without its name in their index."""
-    subspace, numbers = output.subspace, pd.Index(range(1, count + 1), name="direction")
-    draws = subspace.direction_draws[..., :count]
-    columns: dict[str, np.ndarray] = {}
-    for name, each, estimate in (
-        ("loading", draws, subspace.directions[:, :count]),
-        ("raw_loading", to_raw(draws, output.input_scaling.gain), output.raw_directions(count)),
-    ):
-        columns |= with_interval(name, each.mT.cpu().numpy(), estimate.mT.cpu().numpy(), -1.0)
-    inputs, active = pd.Index(fit.data.input_names, name="input"), activity(fit, output)
+def directions_of(fit: Fit, output: FittedOutput, count: int, active: Activity | None = None) -> Directions:
+    """The tables for one output, without its name in their index. By default they have the rough `activity`."""
+    subspace, active = output.subspace, active or activity(fit, output)
+    numbers, inputs = pd.Index(range(1, count + 1), name="direction"), pd.Index(fit.data.input_names, name="input")
+    standardised = subspace.direction_draws[..., :count], subspace.directions[:, :count]
+    raw, columns = [to_raw(each, output.input_scaling.gain) for each in standardised], {}
+    for name, pair in (("loading", standardised), ("raw_loading", raw)):
+        columns |= with_interval(name, *(each.mT.cpu().numpy() for each in pair), least=-1.0)
     # The functions of a point estimate share one projection, so their spread would be too small for an interval.
     functions = active.draws if len(output.kept) > 1 else active.draws.mean(0, keepdims=True)
-    ranked = pd.DataFrame(with_interval("activity", functions), inputs).iloc[active.order]
-    loadings = pd.DataFrame(columns, pd.MultiIndex.from_product([numbers, inputs]))
-    shares = pd.DataFrame(with_interval("share", subspace.shares[:, :count].cpu().numpy()), numbers)
-    if not output.varies:
-        return Directions(loadings * np.nan, shares * np.nan, ranked * np.nan)
-    return Directions(loadings, shares, ranked)
+    tables = (
+        pd.DataFrame(columns, pd.MultiIndex.from_product([numbers, inputs])),
+        pd.DataFrame(with_interval("share", subspace.shares[:, :count].cpu().numpy()), numbers),
+        pd.DataFrame(with_interval("activity", functions), inputs).iloc[active.order],
+    )
+    return Directions(*(table if output.varies else table * np.nan for table in tables))

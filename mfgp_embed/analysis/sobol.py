@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfgp_embed.analysis.intervals import with_interval
-from mfgp_embed.analysis.pick_freeze import ShapleyDesign, SobolDesign, sampled_indices
+from mfgp_embed.analysis.pick_freeze import ShapleyDesign, SobolDesign, columns_along, sampled_indices
 from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.data.names import as_list, listed
 from mfgp_embed.errors import DataError, SettingsError, warn
 from mfgp_embed.execution.tasks import Seed
-from mfgp_embed.surrogate.expansion import Expansion, expansions
+from mfgp_embed.inference.intervals import central_interval
+from mfgp_embed.surrogate.expansion import expansions
 from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
 from mfgp_embed.uncertain.joint import SAMPLES, UncertainInputs, inputs_named, normal_points
 from mfgp_embed.uncertain.of_model import coded_points, model_inputs, over_the_runs
@@ -25,7 +25,6 @@ _BLOCKS = 32
 # A block has rows x (2 groups + 2) points. By default it gets the most rows that keep it within this many.
 _POINTS_PER_BLOCK = 24_000
 _FEWEST_ROWS, _MOST_DEFAULT_ROWS, _MOST_ROWS = 16, 512, 2**15
-_MOST_ALONG = 500
 
 
 def sobol_indices(
@@ -118,10 +117,15 @@ def describe_ties(fit: Fit) -> str:
     )
 
 
-def columns_along(output: Expansion) -> np.ndarray:
-    """Evenly spaced columns of a curve. A scalar has none."""
-    count = len(output.columns) if output.curve else 0
-    return np.linspace(0, count - 1, min(count, _MOST_ALONG)).round().astype(int)
+def with_interval(name: str, draws: np.ndarray, estimate: Any = None, *, least: float = 0.0) -> dict[str, np.ndarray]:
+    """The columns NAME, NAME_lower and NAME_upper from `(draws, ...)`. A single draw has no interval, so gives NaN.
+
+    :param least: the quantity lies between this and 1, but for any error of sampling in the draws themselves.
+    """
+    ends = central_interval(draws) if len(draws) > 1 else np.full((2, *draws.shape[1:]), np.nan)
+    lower, upper = ends.clip(np.minimum(least, draws.min(0)), np.maximum(1, draws.max(0)))
+    estimate = draws.mean(0) if estimate is None else estimate
+    return {name: estimate.ravel(), f"{name}_lower": lower.ravel(), f"{name}_upper": upper.ravel()}
 
 
 def _rows(samples: int | None, inputs: int) -> int:

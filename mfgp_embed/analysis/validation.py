@@ -5,34 +5,21 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from mfgp_embed.analysis.baselines import linear_fit, refit, refit_top_level
+from mfgp_embed.analysis import scores
+from mfgp_embed.analysis.baselines import FEWEST_RUNS, linear_fit, refit, refit_top_level
 from mfgp_embed.analysis.folds import assign_folds, twins
-from mfgp_embed.analysis.scores import (
-    EXPENSIVE_ONLY,
-    LINEAR,
-    SURROGATE,
-    WITH_CHEAP_RUNS,
-    Validation,
-    fingerprint,
-    joined,
-    prediction_rows,
-)
-from mfgp_embed.data import arrays
-from mfgp_embed.data.arrays import whole_number
+from mfgp_embed.analysis.scores import Validation, fingerprint, joined, prediction_rows
+from mfgp_embed.data.arrays import read_standard_errors, warn_if_misaligned, whole_number
 from mfgp_embed.errors import ConvergenceWarning, DataError, DataWarning, warn
 from mfgp_embed.settings import ModelSettings
-from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
 from mfgp_embed.surrogate.training_data import TrainingData
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
 
 _VALUES_AT_A_TIME = 2**20
 # A refit without the held-out designs' cheap runs loses at most this share of the cheap runs, so that it still
@@ -42,11 +29,11 @@ _MOST_LEFT_OUT = 1 / 3
 
 def validate(
     model: Fitted,
-    X: "ArrayLike",
-    y: "ArrayLike",
-    fidelity: "ArrayLike | None" = None,
+    X: Any,
+    y: Any,
+    fidelity: Any = None,
     *,
-    y_se: "ArrayLike | None" = None,
+    y_se: Any = None,
     expensive_only: bool = True,
     n_jobs: int | None = None,
     on_refit: Callable[[], None] | None = None,
@@ -63,23 +50,23 @@ def validate(
     :param on_refit: called as the fit without the cheap runs begins.
     """
     fit = _for_refitting(model, n_jobs)
-    arrays.warn_if_misaligned(X=X, y=y, fidelity=fidelity, y_se=y_se)
+    warn_if_misaligned(X=X, y=y, fidelity=fidelity, y_se=y_se)
     data, outputs, held = fit.data, fit.columns, fit.held_out(X, y, fidelity)
     if y_se is not None:
-        held = replace(held, y_se=held.x.new_tensor(arrays.read_standard_errors(y_se, len(held.x), data.output_names)))
+        held = replace(held, y_se=held.x.new_tensor(read_standard_errors(y_se, len(held.x), data.output_names)))
     for name, columns in outputs.items():
         if not held.y[:, columns].isfinite().any():
             raise DataError(f"No top-level run has a value of {name!r}, so there is nothing to validate against.")
     known, refitted, left_out = _new_designs(data, held)
     with _refitting():
         alone = refit_top_level(fit, data) if expensive_only else None
-        tables = _predict(fit, alone, held, ~known)
+        tables = list(_predict(fit, alone, held, ~known))
         if refitted.any():
             if on_refit is not None:
                 on_refit()
             tables += _predict(refit(fit, data[~left_out]), alone, held, refitted)
-    given = _predict(fit, None, held, known)
-    tables += [table.assign(fit=WITH_CHEAP_RUNS) for table in given if (table["fit"] == SURROGATE).all()]
+        given = [own for own in _predict(fit, None, held, known) if (own["fit"] == scores.SURROGATE).all()]
+    tables += [own.assign(fit=scores.WITH_CHEAP_RUNS) for own in given]
     return Validation(joined(tables, list(outputs)), None, fingerprint(fit))
 
 
@@ -103,10 +90,13 @@ def cross_validate(
     :param on_fold: called with a fold's number, from 1, as it begins.
     """
     fit = _for_refitting(model, n_jobs)
-    data, outputs, folds = fit.data, fit.columns, whole_number(folds, "folds", 2)
-    top = (data.levels == fit.top) & data.y.isfinite().any(1)
-    fold_of = _deal(data, outputs, top, folds, whole_number(random_state, "random_state", 0))
-    tables = []
+    data, folds, seed = fit.data, whole_number(folds, "folds", 2), whole_number(random_state, "random_state", 0)
+    top, tables = (data.levels == fit.top) & data.y.isfinite().any(1), list[pd.DataFrame]()
+    x, lacking, can_be_held = (each.cpu().numpy() for each in (data.x, ~data.has.all(0), top))
+    fold_of = data.levels.new_tensor(assign_folds(x, lacking, can_be_held, folds, seed))
+    for name, columns in fit.columns.items():
+        if len(fold_of[top & data.y[:, columns].isfinite().any(1)].unique()) < 2:
+            raise DataError(f"The top-level runs of {name!r} are too few to cross-validate. Use held-out runs instead.")
     with _refitting():
         for fold in range(folds):
             if on_fold is not None:
@@ -114,7 +104,7 @@ def cross_validate(
             rest = data[fold_of != fold]
             alone = refit_top_level(fit, rest) if expensive_only else None
             tables += _predict(refit(fit, rest), alone, data, top & (fold_of == fold))
-    return Validation(joined(tables, list(outputs)), folds, fingerprint(fit))
+    return Validation(joined(tables, list(fit.columns)), folds, fingerprint(fit))
 
 
 def _for_refitting(model: Fitted, n_jobs: int | None) -> Fit:
@@ -143,16 +133,6 @@ def _new_designs(data: TrainingData, held: TrainingData) -> tuple[Tensor, Tensor
     return known, refitted, same[refitted].any(0)
 
 
-def _deal(data: TrainingData, outputs: dict[str, list[int]], top: Tensor, folds: int, seed: int) -> Tensor:
-    """Each run's fold, or -1 if no top-level run shares its inputs."""
-    lacking = ~data.has.all(0).cpu().numpy()
-    fold_of = data.levels.new_tensor(assign_folds(data.x.cpu().numpy(), lacking, top.cpu().numpy(), folds, seed))
-    for name, columns in outputs.items():
-        if len(fold_of[top & data.y[:, columns].isfinite().any(1)].unique()) < 2:
-            raise DataError(f"The top-level runs of {name!r} are too few to cross-validate. Use held-out runs instead.")
-    return fold_of
-
-
 @contextmanager
 def _refitting() -> Iterator[None]:
     """Give one warning for all refits whose chains fell short, and none about data that the first fit has seen."""
@@ -160,30 +140,23 @@ def _refitting() -> Iterator[None]:
         warnings.simplefilter("always", ConvergenceWarning)
         warnings.simplefilter("ignore", DataWarning)
         yield
-    short = [each.message for each in caught if each.category is ConvergenceWarning]
     for other in (each for each in caught if each.category is not ConvergenceWarning):
         warnings.warn(other.message, stacklevel=4)
-    if short:
-        message = f"{len(short)} of the validation's own fits fell short. The first: {short[0]}"
-        warn(message, ConvergenceWarning)
+    if short := [each.message for each in caught if each.category is ConvergenceWarning]:
+        warn(f"{len(short)} of the validation's own fits fell short. The first: {short[0]}", ConvergenceWarning)
 
 
-@torch.inference_mode(False)
-def _predict(fit: Fit, alone: Fit | None, held: TrainingData, wanted: Tensor) -> list[pd.DataFrame]:
+def _predict(fit: Fit, alone: Fit | None, held: TrainingData, wanted: Tensor) -> Iterator[pd.DataFrame]:
     """The rows of every output at a mask of some runs, by the fit and by the simpler ones."""
-    tables, others = [], {} if alone is None else alone.by_name
     for name, output in fit.by_name.items():
-        columns, names = fit.columns[name], output.columns if isinstance(output, FittedCurve) else None
+        columns, names = fit.columns[name], getattr(output, "columns", None)
         known, own = (wanted & held.y[:, columns].isfinite().any(1)).nonzero()[:, 0], columns if names else columns[0]
-        if not len(known):
-            continue
-        fits = {SURROGATE: partial(output.mixture, level=fit.top, noise=True)}
-        if (linear := linear_fit(output, fit.data)) is not None:
-            fits[LINEAR] = partial(linear)
-        if name in others:
-            fits[EXPENSIVE_ONLY] = partial(others[name].mixture, level=0, noise=True)
-        for rows in known.split(max(_VALUES_AT_A_TIME // len(columns), 1)):
+        fits: dict[str, Any] = {scores.SURROGATE: partial(output.mixture, level=fit.top, noise=True)}
+        if (fit.output(name, or_curve=True).runs.levels == fit.top).sum() >= FEWEST_RUNS:
+            fits[scores.LINEAR] = partial(linear_fit, output, fit.data)
+        if alone is not None and name in alone.by_name:
+            fits[scores.EXPENSIVE_ONLY] = partial(alone.by_name[name].mixture, level=0, noise=True)
+        for rows in known.split(max(_VALUES_AT_A_TIME // len(columns), 1)) if len(known) else ():
             for kind, predict in fits.items():
                 mixture = predict(held.x[rows], se=None if held.y_se is None else held.y_se[rows][:, own])
-                tables.append(prediction_rows(name, kind, rows, held.y[rows][:, own], mixture, names))
-    return tables
+                yield prediction_rows(name, kind, rows, held.y[rows][:, own], mixture, names)

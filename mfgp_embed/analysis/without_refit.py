@@ -6,21 +6,20 @@ its influence on them is estimated and taken back out.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from mfgp_embed.analysis.conditioned import Conditioned
 from mfgp_embed.analysis.folds import twins
 from mfgp_embed.analysis.scores import EXPENSIVE_ONLY, SURROGATE, Validation, fingerprint, joined, prediction_rows
 from mfgp_embed.errors import DataError
 from mfgp_embed.gp.blocks import EXACT_ROWS
+from mfgp_embed.gp.linear_algebra import stable_cholesky
 from mfgp_embed.gp.lower_levels import LowerLevelPredictor
 from mfgp_embed.gp.mixture import Mixture
-from mfgp_embed.gp.predictive import Predictive
+from mfgp_embed.gp.predictive import Predictive, draws_at_a_time
 from mfgp_embed.gp.runs import evenly_spaced
 from mfgp_embed.surrogate.curves.basis import Basis
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
@@ -46,8 +45,8 @@ class LeftOut(NamedTuple):
 
     means: Tensor
     variances: Tensor  # of the function
-    noise: Tensor  # of a new run
     residuals: Tensor
+    noise: Tensor  # of a new run
     own_noise: Tensor  # what the fit gave the run, which is more for an outlier
 
 
@@ -63,11 +62,8 @@ def leave_one_out(model: Fitted, *, corrected: bool = True) -> Validation:
     :param corrected: allow for each run's influence on the posterior's draws. A point estimate has none to correct.
     """
     fit = fit_of(model)
-    tables: list[pd.DataFrame] = []
-    for output in fit.outputs:
-        tables += _scalar_rows(output, fit.data, corrected) if can_leave_out(output) else ()
-    for curve in fit.curves:
-        tables += _curve_rows(curve, fit.data, corrected) if can_leave_out(curve.overall) else ()
+    tables = [own for each in fit.outputs if can_leave_out(each) for own in _scalar_rows(each, fit.data, corrected)]
+    tables += [own for c in fit.curves if can_leave_out(c.overall) for own in _curve_rows(c, fit.data, corrected)]
     if not tables:
         raise DataError(f"Leaving runs out takes top-level runs at {_FEWEST_DESIGNS} or more designs.")
     return LeaveOneOut(joined(tables, [each.name for each in fit.described]), None, fingerprint(model))
@@ -82,7 +78,7 @@ def _scalar_rows(output: FittedOutput, data: TrainingData, corrected: bool) -> I
     few, held = _thinned(output), _held(output)
     rows, transform = data.rows_in(output.name, output.runs)[held], output.model.output(few.values)
     se = None if output.runs.se is None else output.runs.se[held]
-    for fit, found in left_out(few, few.weights.unsqueeze(-1), held, se, corrected).items():
+    for fit, found in _left_out(few, few.weights.unsqueeze(-1), held, se, corrected).items():
         sds = (found.variances + found.noise).sqrt()
         mixture = Mixture(found.means[..., 0], sds[..., 0], transform.at(output.model.num_levels - 1))
         yield prediction_rows(output.name, fit, rows, output.runs.y[held], mixture)
@@ -92,7 +88,7 @@ def _curve_rows(curve: FittedCurve, data: TrainingData, corrected: bool) -> Iter
     held, top, groups = _held(curve.overall), len(data.labels) - 1, []
     for group, weights in zip(curve.groups, curve.group_weights, strict=True):
         few, se = _thinned(group), weights.new_zeros(len(held))  # standard errors are added to the columns instead
-        groups.append(left_out(few, weights[torch.isin(group.kept, few.kept)], held, se, corrected))
+        groups.append(_left_out(few, weights[torch.isin(group.kept, few.kept)], held, se, corrected))
     own = data.with_outputs(data.curves[curve.name])
     rows = own.rows_with_any()
     rows = rows[own.levels[rows] == top][held - int((curve.overall.runs.levels < top).sum())]
@@ -118,7 +114,7 @@ def _held(output: FittedOutput) -> Tensor:
     return top[evenly_spaced(len(top), _MOST_RUNS, top.device)]
 
 
-def left_out(
+def _left_out(
     output: FittedOutput, weights: Tensor, held: Tensor, se: Tensor | None, corrected: bool
 ) -> dict[str, LeftOut]:
     """By fit, the predictions of the `held` top-level runs.
@@ -126,24 +122,22 @@ def left_out(
     :param weights: `(S, rows, k)` K^-1 y of k functions that have the output's covariance.
     :param se: `(m,)` the standard errors that a new run's noise includes.
     """
-    runs, top, done = output.runs, output.model.num_levels - 1, 0
-    x = runs.x[held]
-    pieces: dict[str, list[LeftOut]] = {}
-    below = _below(runs.guide, x) if isinstance(runs.guide, LowerLevelPredictor) else None
-    blind = output if below is None else replace(output, runs=runs.guided(partial(_unknown_below, top)))
-    for batch, other in zip(output.batches(), blind.batches(), strict=True):
-        own, done = weights[done : done + len(batch.weights)], done + len(batch.weights)
-        whole, omitted, observed = _conditioned(batch, own, x, top, below), _at_designs(batch, x), batch.observed
-        fits = {SURROGATE: whole.without(omitted)}
+    runs, top, x, below, blind = output.runs, output.model.num_levels - 1, output.runs.x[held], None, output
+    if isinstance(runs.guide, LowerLevelPredictor):
+        # A nonlinear link must not know the cheap runs at a design either. With none at all, it knows N(0, 1).
+        lower = [_without(own, _values(own, own.weights[:, None]), x, k) for k, own in enumerate(runs.guide.processes)]
+        below = torch.stack([torch.cat([means, variances.sqrt()], -1) for means, variances in lower])
+        blind = replace(output, runs=runs.guided(lambda x: x.new_tensor([0.0, 1.0]).expand(top, len(x), 2)))
+    pieces, batches = dict[str, list[LeftOut]](), zip(output.batches(), blind.batches(), strict=True)
+    for (batch, alone), own in zip(batches, weights.split(draws_at_a_time(runs)), strict=True):
+        values, observed = _values(batch, own), batch.observed
+        fits = {SURROGATE: _without(batch, values, x, top, below)}
         if not (expensive := observed.levels == top).all():
-            if below is not None:
-                whole = _conditioned(other, torch.cholesky_solve(whole.values, other.factor), x, top, None)
-            fits[EXPENSIVE_ONLY] = whole.given(expensive).without(omitted[:, expensive])
+            fits[EXPENSIVE_ONLY] = _without(alone, values, x, top, among=expensive)
         rows = held if observed.values is None else observed.values[held]
-        values, own_noise = whole.values[:, rows], observed.noise(batch.values).of_run[:, rows, None]
         for fit, (means, variances) in fits.items():
-            noise = batch.run_noise(means[..., 0], top, se).unsqueeze(-1)
-            found = torch.broadcast_tensors(means, variances.unsqueeze(-1), noise, values - means, own_noise)
+            noises = batch.run_noise(means[..., 0], top, se), observed.noise(batch.values).of_run[:, rows]
+            found = torch.broadcast_tensors(means, variances, values[:, rows] - means, *(n[..., None] for n in noises))
             pieces.setdefault(fit, []).append(LeftOut(*found))
     by_fit = {fit: LeftOut(*map(torch.cat, zip(*own, strict=True))) for fit, own in pieces.items()}
     if not corrected or len(weights) == 1:
@@ -167,28 +161,35 @@ def without_influence(found: LeftOut, seen: LeftOut) -> LeftOut:
     return found._replace(means=found.means - change, residuals=found.residuals + change)
 
 
-def _conditioned(process: Predictive, weights: Tensor, x: Tensor, level: int, below: Tensor | None) -> Conditioned:
-    points = process.embed(x, level, below)
-    return Conditioned(process.factor, weights, process.with_runs(points), process.between(points, points, diag=True))
+def _values(process: Predictive, weights: Tensor) -> Tensor:
+    """`(..., rows, k)` y, from K^-1 y."""
+    return process.factor @ (process.factor.mT @ weights)
 
 
-def _at_designs(process: Predictive, x: Tensor) -> Tensor:
-    """`(m, rows)` whether a row is the value or a slope of a run at a point, in the inputs that its level has."""
-    model, runs = process.model, process.runs
+def _without(
+    process: Predictive, values: Tensor, x: Tensor, level: int, below: Tensor | None = None, among: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The `(..., m, k)` means and `(..., m, 1)` variances at m points, each without the rows at its own design.
+
+    With K = L L', a point's covariances c give the mean (L^-1 c)' L^-1 y. Leaving out the rows G takes from L^-1 c its
+    projection on those columns of L^-1, so the factor is used as it is.
+
+    :param among: a mask of the only rows to use.
+    """
+    model, runs, points = process.model, process.runs, process.embed(x, level, below)
     has = x.new_ones(model.num_levels, 1) if model.known is None else model.known
-    return twins(model.inputs.affine(x), model.inputs.affine(runs.x), runs.levels, has)[:, process.observed.owners]
-
-
-def _unknown_below(count: int, x: Tensor) -> Tensor:
-    """What a nonlinear link would know of the levels below without any of their runs: a mean of 0 and an sd of 1."""
-    return x.new_tensor([0.0, 1.0]).expand(count, len(x), 2)
-
-
-def _below(guide: LowerLevelPredictor, x: Tensor) -> Tensor:
-    """What a nonlinear link would know of the levels below, had they not been run at these points."""
-    found = []
-    for level, process in enumerate(guide.processes):
-        whole = _conditioned(process, process.weights.unsqueeze(-1), x, level, None)
-        means, variances = whole.without(_at_designs(process, x))
-        found.append(torch.stack([means[:, 0], variances.sqrt()], -1))
-    return torch.stack(found)
+    omitted = twins(model.inputs.affine(x), model.inputs.affine(runs.x), runs.levels, has)[:, process.observed.owners]
+    factor, cross = process.factor, process.with_runs(points)
+    if among is not None:
+        factor = stable_cholesky(factor[..., among, :] @ factor[..., among, :].mT)
+        cross, values, omitted = cross[..., among], values[..., among, :], omitted[:, among]
+    # The sets G are padded to one size with entries that `real` switches off.
+    used = omitted.any(0).nonzero()[:, 0]
+    real, index = omitted[:, used].to(factor).topk(int(omitted.sum(1).max()))
+    units = torch.nn.functional.one_hot(used, factor.shape[-1]).to(factor)
+    cross, values, units = (torch.linalg.solve_triangular(factor, a, upper=False) for a in (cross.mT, values, units.mT))
+    columns = units.mT[..., index, :] * real[..., None]
+    solved = torch.linalg.solve(columns @ columns.mT + (1 - real).diag_embed(), columns @ cross.mT.unsqueeze(-1))
+    kept = cross.mT - (solved * columns).sum(-2)
+    variance = process.between(points, points, diag=True) - kept.square().sum(-1)
+    return kept @ values, variance.clamp_min(0).unsqueeze(-1)

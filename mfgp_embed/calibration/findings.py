@@ -1,7 +1,7 @@
 """What a calibration amounts to, in words: what the tests pin down, what they leave open, and what they contradict."""
 
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -10,16 +10,16 @@ from scipy import signal, stats
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from mfgp_embed.calibration.likelihood import Likelihood
-from mfgp_embed.calibration.readings import DISCREPANCY
+from mfgp_embed.calibration.likelihood import DISCREPANCY, Likelihood
+from mfgp_embed.calibration.sampling import POPULATIONS
 from mfgp_embed.calibration.unknowns import Unknowns
 from mfgp_embed.data.names import listed
-from mfgp_embed.uncertain.joint import normal_points
 
 # Shares of the prior's spread: below the first an unknown is pinned down, and above the second it is as it was.
 _PINNED, _UNCHANGED = 0.35, 0.8
 # A combination is named if its inputs have this partial correlation, and it is this much tighter than each of them.
-_TIED, _TIGHTER = 0.6, 0.6
+# It is a product of powers unless that has the last factor on the variance of the best sum.
+_TIED, _TIGHTER, _POWERS = 0.6, 0.6, 2.25
 # An unknown presses on a bound if its interval ends within this share of its width from it, and its median has this
 # normal score under the prior. Where the prior has no near bound, it takes the last score.
 _TOUCHING, _TOWARDS_BOUND, _IN_TAIL = 0.02, 1.0, 2.3
@@ -28,6 +28,8 @@ _SIMPLE_POWERS = np.array([1 / 3, 1 / 2, 1, 2, 3, 4])
 _BAYES_FACTOR = 0.1
 _LARGE_NOISE = 0.3  # of the spread of the runs
 _DISAGREEMENT = 0.3  # between the populations' means, in posterior standard deviations
+_BEYOND = "lies beyond all that the simulator gives within the priors. Check the values and units."
+_ASIDE = "contradicts the other tests, and is set aside as an outlier. Check it, or repeat it."
 
 
 class Finding(NamedTuple):
@@ -44,22 +46,27 @@ class Finding(NamedTuple):
 
 def prior_draws(unknowns: Unknowns) -> Tensor:
     """`(count, d)` values from the prior."""
-    return unknowns.values(unknowns.root.new_tensor(normal_points(4096, len(unknowns.names), 0)))
+    return unknowns.values(unknowns.prior(4096))
 
 
 def findings(likelihood: Likelihood, draws: Tensor, tests: pd.DataFrame) -> list[Finding]:
-    """Those of `(populations, count, dimension)` draws, and of the table that `compare` gives."""
-    unknowns, u = likelihood.unknowns, likelihood.unknown(draws)
-    values, scores = (each.flatten(0, 1).cpu().numpy() for each in (unknowns.values(u), u @ unknowns.root))
-    prior, found = prior_draws(unknowns).cpu().numpy(), []
-    combinations = list(_combinations(unknowns.names, values, prior))
-    for k, name in enumerate(unknowns.names):
-        partners = [other for names, _ in combinations if name in names for other in names if other != name]
+    """Those of the posterior's draws, and of the table that `compare` gives."""
+    unknowns, names, found = likelihood.unknowns, likelihood.unknowns.names, []
+    values, scores = unknowns.values(draws).cpu().numpy(), unknowns.scores(draws).cpu().numpy()
+    combinations = list(_combinations(names, values, prior := prior_draws(unknowns).cpu().numpy()))
+    for k, name in enumerate(names):
+        partners = [other for own, _ in combinations if name in own for other in own if other != name]
         found.append(_of_unknown(name, values[:, k], scores[:, k], prior[:, k], unknowns.quantiles[:, k], partners))
-    found += [*(each for _, each in combinations), *_of_outputs(likelihood, draws), *_of_tests(tests)]
-    if (apart := u.mean(1).std(0) > _DISAGREEMENT * u.flatten(0, 1).std(0)).any():
-        names = listed([name for name, own in zip(unknowns.names, apart, strict=True) if own])
-        detail = f"Independent runs of the sampler disagree on {names}. Narrow the priors, or try another seed."
+    found += [*(each for _, each in combinations), *(_of_output(likelihood, draws, own) for own in likelihood.readings)]
+    for name, own in tests.groupby("output", sort=False):
+        beyond = own["beyond_reach"] & ~own["set_aside"]
+        for marked, words in ((beyond, _BEYOND), (own["set_aside"], _ASIDE)):
+            if rows := own["test"][marked].unique().tolist():
+                detail = f"{name!r} in row {listed(rows)} {words}"
+                found.append(Finding("Tests", "bad", "No setting explains some tests", detail))
+    apart = scores.reshape(POPULATIONS, -1, len(names)).mean(1).std(0, ddof=1) > _DISAGREEMENT * scores.std(0)
+    if rough := list(compress(names, apart)):
+        detail = f"Independent runs of the sampler disagree on {listed(rough)}. Narrow the priors, or try another seed."
         found.append(Finding("Sampling", "bad", "The intervals are rough", detail))
     return found
 
@@ -89,9 +96,7 @@ def _of_unknown(
         remedy = "The true value may lie beyond that, or the simulator may be wrong. Widen the prior and the runs."
         return Finding("Unknown", "bad", headline, f"{detail} {remedy}")
     if share > _UNCHANGED and distance < 0.5:
-        return Finding(
-            "Unknown", "caution", f"{name} stays at its prior", f"The tests say little of it alone. {detail}"
-        )
+        return Finding("Unknown", "caution", f"{name} stays at its prior", f"The tests say little of it. {detail}")
     if partners:
         detail += f" That rests on what is assumed or known of {listed(partners)}."
         return Finding("Unknown", "caution", f"The tests narrow {name} only in a combination", detail)
@@ -119,32 +124,26 @@ def _combinations(names: list[str], values: np.ndarray, prior: np.ndarray) -> It
     count, group_of = connected_components(tied)
     for group in (np.flatnonzero(group_of == k) for k in range(count) if (group_of == k).sum() > 1):
         own, before, inputs = values[:, group], prior[:, group], [names[k] for k in group]
-        forms = [_tightest(own, before, False)]
-        if (own > 0).all() and (before > 0).all():
-            forms.append(_tightest(np.log(own), np.log(before), True))
-        logged = len(forms) == 2 and forms[1][0] < 1.5 * forms[0][0]
-        _, weights = forms[logged]
-        combined, unmeasured = (np.exp(np.log(each) @ weights) if logged else each @ weights for each in (own, before))
-        share = _narrowing(*(np.log(each) if logged else each for each in (combined, unmeasured)))
-        if share < _TIGHTER * min(map(_narrowing, *(np.log(each.T) if logged else each.T for each in (own, before)))):
-            formula = _formula(inputs, weights, logged)
+        if logged := min(own.min(), before.min()) > 0 and _least_axis(np.log(own))[0] < _POWERS * _least_axis(own)[0]:
+            own, before = np.log(own), np.log(before)
+        weights = _least_axis(own)[1] / own.std(0)
+        weights /= weights[np.abs(weights * before.std(0)).argmax()]
+        simple = np.sign(weights) * _SIMPLE_POWERS[np.abs(np.log(np.abs(weights)[:, None] / _SIMPLE_POWERS)).argmin(1)]
+        weights = simple if logged and (own @ simple).std() < 1.2 * (own @ weights).std() else weights
+        if (share := _narrowing(own @ weights, before @ weights)) < _TIGHTER * min(map(_narrowing, own.T, before.T)):
             detail = (
-                f"Its 95% interval is {_interval(combined)}, which is {share:.0%} as wide as the prior's. The tests "
-                f"cannot tell {listed(inputs)} apart, so use the samples together, and not each one's estimate."
+                f"Its 95% interval is {_interval(np.exp(own @ weights) if logged else own @ weights)}, which is "
+                f"{share:.0%} as wide as the prior's. The tests cannot tell {listed(inputs)} apart, so use the samples "
+                "together, and not each one's estimate."
             )
-            headline = f"The tests determine {formula} better than its parts"
+            headline = f"The tests determine {_formula(inputs, weights, logged)} better than its parts"
             yield inputs, Finding("Combination", "caution", headline, detail)
 
 
-def _tightest(values: np.ndarray, prior: np.ndarray, simplify: bool) -> tuple[float, np.ndarray]:
-    """The least spread of a weighted sum of the standardised values, and its weights on the values themselves."""
+def _least_axis(values: np.ndarray) -> tuple[float, np.ndarray]:
+    """The least variance of a unit combination of the standardised values, and its weights."""
     variances, axes = np.linalg.eigh(np.corrcoef(values.T))
-    weights = axes[:, 0] / values.std(0)
-    weights = weights / weights[np.abs(weights * prior.std(0)).argmax()]
-    simple = np.sign(weights) * _SIMPLE_POWERS[np.abs(np.log(np.abs(weights)[:, None] / _SIMPLE_POWERS)).argmin(1)]
-    if simplify and (values @ simple).std() < 1.2 * (values @ weights).std():
-        weights = simple
-    return float(np.sqrt(np.abs(variances[0]))), weights
+    return abs(variances[0]), axes[:, 0]
 
 
 def _formula(names: list[str], weights: np.ndarray, logged: bool) -> str:
@@ -156,38 +155,21 @@ def _formula(names: list[str], weights: np.ndarray, logged: bool) -> str:
     return " ".join(words[1:])
 
 
-def _of_outputs(likelihood: Likelihood, draws: Tensor) -> Iterator[Finding]:
-    for readings, part, sizes in zip(likelihood.readings, likelihood.parts, likelihood.sizes(draws), strict=True):
-        quantity, name, misfit = readings.quantity, readings.quantity.name, sizes.discrepancy
-        noise = float((sizes.noise.square() + likelihood.stated.diagonal()[part].median()).sqrt().median())
-        spread, scale = float(quantity.spread), "" if quantity.transform.is_affine else " in the logarithm"
-        detail = f"The tests' noise is about {noise * spread:.2g}{scale}"
-        if not likelihood.has_discrepancy:
-            yield Finding("Output", "caution", f"The simulator of {name} is taken as exact", f"{detail}.")
-        elif _is_clear(misfit, noise):
-            detail += f", and the discrepancy about {misfit.median() * spread:.2g}. The intervals allow for that, but "
-            detail += "the unknowns may be making up for physics that is missing."
-            yield Finding("Output", "caution", f"No setting makes the simulator match the tests of {name}", detail)
-        elif noise > _LARGE_NOISE:
-            detail += ". That is much of what the runs vary by, so check the tests and the simulator."
-            yield Finding("Output", "caution", f"The tests of {name} scatter widely about the simulator", detail)
-        else:
-            detail += f". They leave room for a discrepancy of up to {misfit.quantile(0.95) * spread:.2g}."
-            yield Finding("Output", "good", f"The tests of {name} show no clear fault in the simulator", detail)
-
-
-def _is_clear(discrepancy: Tensor, noise: float) -> bool:
-    """Whether the tests make a negligible discrepancy far less likely than its prior does (Savage and Dickey)."""
+def _of_output(likelihood: Likelihood, draws: Tensor, name: str) -> Finding:
+    quantity, sizes = likelihood.quantities[name], likelihood.sizes(draws, name)
+    noise, spread = float((sizes.noise.square() + likelihood.stated_variance(name)).sqrt().median()), quantity.spread
+    detail = f"The tests' noise is about {noise * spread:.2g}{' in the logarithm' * quantity.output.logged}"
+    if not likelihood.has_discrepancy:
+        return Finding("Output", "caution", f"The simulator of {name} is taken as exact", f"{detail}.")
+    # The discrepancy is clear if the tests make a negligible one far less likely than its prior does (Savage, Dickey).
     prior = stats.lognorm(DISCREPANCY[1], scale=DISCREPANCY[0])
     negligible = max(noise, prior.ppf(0.05))
-    return float((discrepancy < negligible).double().mean()) < _BAYES_FACTOR * prior.cdf(negligible)
-
-
-def _of_tests(tests: pd.DataFrame) -> Iterator[Finding]:
-    for name, own in tests.groupby("output", sort=False):
-        if beyond := own["test"][own["beyond_reach"] & ~own["set_aside"]].unique().tolist():
-            detail = f"{name!r} in row {listed(beyond)} lies beyond all that the simulator gives within the priors."
-            yield Finding("Tests", "bad", "No setting explains some tests", f"{detail} Check the values and units.")
-        if aside := own["test"][own["set_aside"]].unique().tolist():
-            detail = f"{name!r} in row {listed(aside)} contradicts the other tests, and is set aside as an outlier."
-            yield Finding("Tests", "bad", "No setting explains some tests", f"{detail} Check it, or repeat it.")
+    if (sizes.discrepancy < negligible).double().mean() < _BAYES_FACTOR * prior.cdf(negligible):
+        detail += f", and the discrepancy about {sizes.discrepancy.median() * spread:.2g}. The intervals allow for "
+        detail += "that, but the unknowns may be making up for physics that is missing."
+        return Finding("Output", "caution", f"No setting makes the simulator match the tests of {name}", detail)
+    if noise > _LARGE_NOISE:
+        detail += ". That is much of what the runs vary by, so check the tests and the simulator."
+        return Finding("Output", "caution", f"The tests of {name} scatter widely about the simulator", detail)
+    detail += f". They leave room for a discrepancy of up to {sizes.discrepancy.quantile(0.95) * spread:.2g}."
+    return Finding("Output", "good", f"The tests of {name} show no clear fault in the simulator", detail)

@@ -1,9 +1,9 @@
 """Running a calibration."""
 
-import secrets
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,13 +11,10 @@ from mfgp_embed.calibration.checks import compare, contradictions, placeholders
 from mfgp_embed.calibration.interpolant import Interpolant
 from mfgp_embed.calibration.likelihood import Likelihood
 from mfgp_embed.calibration.measurements import read_measurements
-from mfgp_embed.calibration.result import Calibration, warn_if_unlike
-from mfgp_embed.calibration.tempering import POPULATIONS, sample
+from mfgp_embed.calibration.result import Calibration
+from mfgp_embed.calibration.sampling import POPULATIONS, sample
 from mfgp_embed.calibration.unknowns import read_unknowns
-from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.surrogate.fit import Fitted, fit_of
-from mfgp_embed.surrogate.parameters import draw_seed
-from mfgp_embed.uncertain.joint import normal_points
 
 # A population has this many particles, or fewer if their covariances would have more than so many entries in all.
 _PARTICLES, _FEWEST_PARTICLES, _ENTRIES = 200, 50, 2**17
@@ -28,6 +25,7 @@ _MOST_OUTLIERS = 3
 
 
 @torch.inference_mode(False)
+@torch.no_grad()
 def calibrate(
     model: Fitted,
     tests: Any,
@@ -36,7 +34,7 @@ def calibrate(
     se: str | Sequence[str] | Mapping[str, str | float] = (),
     covariance: Any = None,
     discrepancy: bool = True,
-    random_state: Any = 0,
+    random_state: int | np.random.Generator | None = 0,
 ) -> Calibration:
     """Infer a simulator's unknown inputs from physical tests, allowing for an error in its form.
 
@@ -53,38 +51,26 @@ def calibrate(
     Example::
 
         result = calibrate(model, tests, unknown=["kj", "hfilm"], se={"freq": "1%"})
-        print(result.parameters, *result.findings, sep="\\n")
     """
-    fit = fit_of(model)
+    fit, seed = fit_of(model), int(np.random.default_rng(random_state).integers(2**63))
     unknowns = read_unknowns(unknown, fit)
-    measurements = read_measurements(tests, fit, unknowns, se, covariance)  # type: ignore[arg-type]
-    likelihood, count = Likelihood(fit, unknowns, measurements, bool(discrepancy)), len(unknowns.names)
-    seed = secrets.randbits(63) if random_state is None else draw_seed(random_state)
-    generator = Seed((seed, "calibration")).generator(fit.data.x.device)
-    entries = sum(len(each.rows) ** 2 for each in likelihood.readings)
-    size = POPULATIONS * min(max(_ENTRIES // entries, _FEWEST_PARTICLES), _PARTICLES)
-    nodes = fit.data.x.new_tensor(normal_points(_FIRST_NODES + _NODES_PER_UNKNOWN * count, count, seed))
-    interpolant = Interpolant(likelihood.surrogate, unknowns.position, nodes)
-    likelihood.doubt = placeholders(likelihood, interpolant)
+    likelihood = Likelihood(fit, unknowns, read_measurements(tests, fit, unknowns, se, covariance), bool(discrepancy))
+    count, entries = len(unknowns.names), int(likelihood.same_quantity.sum())
+    interpolant = Interpolant(likelihood, unknowns.prior(_FIRST_NODES + _NODES_PER_UNKNOWN * count, seed))
 
     def log_likelihood(points: Tensor) -> Tensor:
         pieces = points.split(max(_CACHED_ENTRIES // entries, 1))
-        return torch.cat([likelihood.log_density(own, interpolant(likelihood.unknown(own))) for own in pieces])
+        return torch.cat([likelihood.log_density(own, interpolant(own)) for own in pieces])
 
-    def refine(points: Tensor) -> None:
-        interpolant.add(likelihood.unknown(points[: _NEW_NODES + 2 * count]))
-
-    blocks = [*likelihood.blocks[1:], *likelihood.blocks[:1] * _JUMPS]
-    with torch.no_grad():
-        for outliers in range(_MOST_OUTLIERS + 1):
-            start = nodes.new_empty(size, likelihood.dimension).normal_(generator=generator)
-            particles = sample(log_likelihood, refine, start, blocks, generator)
-            if (
-                outliers == _MOST_OUTLIERS
-                or not (doubt := contradictions(likelihood, interpolant, particles.draws)).any()
-            ):
-                break
-            likelihood.doubt = likelihood.doubt + doubt
-        table = compare(likelihood, interpolant, particles, len(nodes))
-    warn_if_unlike(likelihood, particles.draws, measurements.x)
-    return Calibration(likelihood, particles.draws, table)
+    size = POPULATIONS * min(max(_ENTRIES // entries, _FEWEST_PARTICLES), _PARTICLES)
+    blocks = [*likelihood.blocks.values(), *[slice(count)] * _JUMPS]
+    doubt, rng = placeholders(likelihood, interpolant), torch.Generator(fit.data.x.device).manual_seed(seed)
+    for _ in range(_MOST_OUTLIERS + 1):
+        likelihood.doubt += doubt
+        start = doubt.new_empty(size, likelihood.dimension).normal_(generator=rng)
+        stages = sample(log_likelihood, lambda x: interpolant.add(x[: _NEW_NODES + 2 * count]), start, blocks, rng)
+        if not (doubt := contradictions(likelihood, interpolant, stages[-1][1])).any():
+            break
+    result = Calibration(likelihood, stages[-1][1], compare(likelihood, interpolant, stages))
+    result.warn_if_unlike(likelihood.tests.x)
+    return result

@@ -4,63 +4,48 @@ A sampler asks for them some hundred thousand times. So they are computed at a f
 the sampler goes. The means are interpolated by a cubic spline, whose error at the newest nodes counts as uncertainty.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag, pad
 
-Moments = list[tuple[Tensor, Tensor]]
-"""For each quantity, the `(..., M)` means and `(..., M, M)` covariances of its readings."""
+from mfgp_embed.calibration.likelihood import Likelihood, Moments
 
-_RIDGE = 1e-9
-_NEAREST = 3
+_RIDGE, _NEAREST = 1e-9, 3
 
 
 class Interpolant:
-    """:param exact: gives the moments at `(T, d)` points of the prior's standard normal space.
-    :param position: takes such points to coordinates in which the means are smooth.
-    :ivar at_nodes: the exact moments so far.
-    """
+    """It starts from nodes at some points, and holds the exact `means` and `covariances` at all nodes so far."""
 
-    def __init__(self, exact: Callable[[Tensor], Moments], position: Callable[[Tensor], Tensor], u: Tensor) -> None:
-        self._exact, self._position, self._nodes = exact, position, position(u)
-        self.at_nodes = exact(u)
-        self._errors = [torch.zeros_like(covariance[0]) for _, covariance in self.at_nodes]
+    def __init__(self, likelihood: Likelihood, points: Tensor) -> None:
+        self._likelihood, self._nodes = likelihood, likelihood.unknowns.position(points)
+        self.means, self.covariances = likelihood.surrogate(points)
+        self._error = torch.zeros_like(self.covariances[0])
         self._solve()
 
-    def add(self, u: Tensor) -> None:
+    def add(self, points: Tensor) -> None:
         """Add nodes, after measuring the error there."""
-        found = self._exact(u)
-        errors = [mean - guess for (mean, _), (guess, _) in zip(found, self(u), strict=True)]
-        self._errors = [each.T @ each / len(u) for each in errors]
-        self._nodes = torch.cat([self._nodes, self._position(u)])
-        pairs = zip(self.at_nodes, found, strict=True)
-        self.at_nodes = [(torch.cat([old[0], new[0]]), torch.cat([old[1], new[1]])) for old, new in pairs]
+        means, covariances = self._likelihood.surrogate(points)
+        errors = means - self(points)[0]
+        self._error = (errors.T @ errors / len(points))[self._likelihood.same_quantity]
+        self._nodes = torch.cat([self._nodes, self._likelihood.unknowns.position(points)])
+        self.means, self.covariances = torch.cat([self.means, means]), torch.cat([self.covariances, covariances])
         self._solve()
 
-    def __call__(self, u: Tensor) -> Moments:
-        """At `(T, d)` points. A covariance is a weighted mean over the nearest nodes, and has no gradient."""
-        position = self._position(u)
+    def __call__(self, points: Tensor) -> Moments:
+        """At T points. A covariance is a weighted mean over the nearest nodes, and has no gradient."""
+        position = self._likelihood.unknowns.position(points)
         distances = torch.cdist(position, self._nodes)
-        means = distances**3 @ self._weights[: len(self._nodes)] + _trend(position) @ self._weights[len(self._nodes) :]
         # Each weight falls to zero as its node stops being among the nearest, so the covariance is continuous.
         nearest, index = distances.detach().topk(_NEAREST + 1, largest=False)
         weights = (nearest[:, -1:] / nearest[:, :-1].clamp_min(1e-12) - 1).square() + 1e-12
-        weights, found = weights / weights.sum(1, keepdim=True), []
-        by_quantity = means.split([len(each) for each in self._errors], 1)
-        for mean, (_, covariances), errors in zip(by_quantity, self.at_nodes, self._errors, strict=True):
-            mixed = torch.nn.functional.embedding_bag(
-                index[:, :-1], covariances.flatten(1), mode="sum", per_sample_weights=weights
-            )
-            found.append((mean, mixed.view(-1, *errors.shape).add_(errors)))
-        return found
+        weights = weights / weights.sum(1, keepdim=True)
+        covariances = embedding_bag(index[:, :-1], self.covariances, mode="sum", per_sample_weights=weights)
+        return torch.cat([distances**3, _trend(position)], 1) @ self._weights, covariances.add_(self._error)
 
     def _solve(self) -> None:
-        trend, values = _trend(self._nodes), torch.cat([mean for mean, _ in self.at_nodes], 1)
-        kernel, count = torch.cdist(self._nodes, self._nodes) ** 3, trend.shape[1]
-        kernel.diagonal().add_(_RIDGE)
-        matrix = torch.cat([torch.cat([kernel, trend], 1), torch.nn.functional.pad(trend.T, (0, count))])
-        self._weights = torch.linalg.solve(matrix, torch.nn.functional.pad(values, (0, 0, 0, count)))
+        trend, kernel = _trend(self._nodes), (torch.cdist(self._nodes, self._nodes) ** 3).fill_diagonal_(_RIDGE)
+        matrix = torch.cat([torch.cat([kernel, trend], 1), pad(trend.T, (0, trend.shape[1]))])
+        self._weights = torch.linalg.solve(matrix, pad(self.means, (0, 0, 0, trend.shape[1])))
 
 
 def _trend(position: Tensor) -> Tensor:

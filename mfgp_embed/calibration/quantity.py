@@ -1,9 +1,7 @@
-"""One output or curve of reality: the surrogate of the simulator, a discrepancy, and noise.
-
-Values are standardised by the top level's runs. A scalar output is a curve of one column, whose one mode is 1.
-"""
+"""One output or curve of reality: the surrogate of the simulator, plus a discrepancy."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -12,11 +10,9 @@ from torch import Tensor
 from mfgp_embed.data.patterns import coordinates
 from mfgp_embed.model.transform import Map
 from mfgp_embed.surrogate.averaged import AveragedProcess, Points
-from mfgp_embed.surrogate.curves.fitted import FittedCurve
-from mfgp_embed.surrogate.fit import Fit
+from mfgp_embed.surrogate.expansion import Expansion
 
-_DRAWS = 16
-_COSINES = 24
+_DRAWS, _COSINES = 16, 24
 # The discrepancy's variance has these shares: an offset, a smooth function of the known inputs, and a factor on the
 # output. The tests cannot tell the parts that mimic an unknown from that unknown, so one amplitude serves all three: a
 # misfit that they do see then widens the intervals too.
@@ -24,107 +20,94 @@ _OFFSET, _SMOOTH, _FACTOR = 0.5, 0.5, 0.5
 
 
 class Sizes(NamedTuple):
-    """The `(...)` hyperparameters of one quantity.
-
-    :param power: of the output's value, by which both the discrepancy and the noise grow, from 0 to 1.
-    """
+    """The `(T, 1)` hyperparameters of one quantity."""
 
     discrepancy: Tensor
     lengthscale: Tensor
     noise: Tensor
-    power: Tensor
+    power: Tensor  # of the output's value, by which both the discrepancy and the noise grow, from 0 to 1
 
 
 class Quantity:
-    """An output of P columns. The surrogate is `modes` times k coefficients, plus what the basis leaves out.
+    """An output of P columns, less its centre and over its `spread` in the top level's runs.
 
-    :ivar columns: its columns of y.
-    :ivar transform: from the user's units to the scale on which `centre` and `spread` standardise.
-    :ivar groups: each set of coefficients that share a covariance, as their process and their slice of the modes.
-    :ivar left_out: `(q, P)` shapes of the left-out part, and `left_out_rest` its `(P,)` further variance.
+    :ivar modes: `(k, P)`. The surrogate is these times its coefficients, plus what a curve's basis leaves out.
+    :ivar left_out: `(q, P)` the leading shapes of that part, whose whole variance is `left_out_variance`.
     :ivar shapes: `(r, P)` of the discrepancy along the columns, which have a mean square of 1 together.
     """
 
-    def __init__(self, fit: Fit, name: str) -> None:
-        self.name, self.columns, self._fit, top = name, fit.columns[name], fit, fit.top
-        fitted, one = fit.by_name[name], fit.data.x.new_ones(1, 1)
-        self._weights: list[Tensor | None] = [None]
-        self._least_size = None
-        if isinstance(fitted, FittedCurve):
-            basis, outputs, self._weights = fitted.basis, fitted.groups, list(fitted.group_weights)
-            variance = basis.modes[top].square().sum(0) + basis.left_out_variance[top]
-            self.transform, self.centre, self.spread = fitted.transform, basis.centre[top], variance.mean().sqrt()
-            self.modes, self.left_out = basis.modes[top] / self.spread, basis.left_out_modes[top] / self.spread
-            rest = basis.left_out_variance[top] / self.spread**2 - self.left_out.square().sum(0)
-            self.left_out_rest, self.shapes = rest.clamp_min(0), _shapes(fitted.columns, self.centre, self.modes)
-        else:
-            outputs, (centre, scale) = [fitted], fitted.scaling
-            self.transform, self.centre, self.spread = Map(0 * one[0], one[0]), centre[top, None], scale[top]
-            self.modes, self.shapes, self.left_out, self.left_out_rest = one, one, 0 * one, 0 * one[0]
-            if (least := fitted.runs.y[fitted.runs.levels == fitted.runs.levels.max()].min()) > 0:
-                self._least_size = least / self.centre / 2
-        counts = [1 if each is None else each.shape[-1] for each in self._weights]
-        parts = [slice(sum(counts[:k]), sum(counts[: k + 1])) for k in range(len(counts))]
-        self.groups = [(AveragedProcess(each, _DRAWS), part) for each, part in zip(outputs, parts, strict=True)]
-        self._activity = fit.output(name, or_curve=True).subspace.activity.mean(0)
+    def __init__(self, output: Expansion) -> None:
+        fit, curve, one = output.fit, output.curve, output.modes.new_ones(1, 1)
+        self.output, self.columns = output, fit.columns[output.name]
+        variance = curve.basis.left_out_variance[fit.top] if curve else 0 * one[0]
+        self.spread = (output.modes.square().sum(0) + variance).mean().sqrt()
+        self.modes, self.left_out_variance = output.modes / self.spread, variance / self.spread**2
+        self.left_out = curve.basis.left_out_modes[fit.top] / self.spread if curve else 0 * one
+        self.transform, self.shapes = (curve.transform, _shapes(output)) if curve else (Map(0 * one[0], one[0]), one)
+        runs = output.groups[0].runs
+        self._least = 0.0 if curve else float(runs.y[runs.levels == runs.levels.max()].min())
+
+    @cached_property
+    def groups(self) -> list[tuple[AveragedProcess, Tensor]]:
+        """Each set of coefficients that share a covariance, as their process and their modes."""
+        modes = self.modes.split([each.shape[-1] for each in self.output.weights])
+        return [(AveragedProcess(group, _DRAWS), own) for group, own in zip(self.output.groups, modes, strict=True)]
 
     def standardised(self, y: Tensor) -> Tensor:
         """`(..., P)` values in the user's units, on this scale."""
-        return (self.transform(y) - self.centre) / self.spread
+        return (self.transform(y) - self.output.centre) / self.spread
 
-    def at(self, x: Tensor, levels: int | Tensor | None = None) -> list[Points]:
+    def at(self, x: Tensor, levels: Tensor | None = None) -> list[Points]:
         """Each group at `(..., m, D)` inputs, by default at the top level."""
-        x, levels = self._fit.data.with_fillers(x), self._fit.top if levels is None else levels
-        return [process.at(x, levels) for process, _ in self.groups]
+        x = self.output.fit.data.with_fillers(x)
+        return [process.at(x, self.output.level if levels is None else levels) for process, _ in self.groups]
 
     def coefficients(self, points: list[Points]) -> Tensor:
         """`(..., m, k)` their means."""
-        each = zip(self.groups, points, self._weights, strict=True)
-        return torch.cat([p.mean[..., None] if w is None else g.means_with(p, w) for (g, _), p, w in each], -1)
+        if self.output.curve is None:
+            return points[0].mean.unsqueeze(-1)
+        each = zip(self.groups, points, self.output.weights, strict=True)
+        return torch.cat([process.means_with(own, weights) for (process, _), own, weights in each], -1)
 
     def growth(self, mean: Tensor, sizes: Sizes) -> Tensor:
-        """The factor on the discrepancy and the noise at `(..., m)` means. Only a positive scalar output has one."""
-        if self._least_size is None:
+        """The factor on the discrepancy and the noise at `(T, m)` means. Only a positive scalar output has one."""
+        if self._least <= 0:
             return torch.ones_like(mean)
-        return (1 + mean * self.spread / self.centre).clamp_min(self._least_size) ** sizes.power.unsqueeze(-1)
+        centre = self.output.centre
+        return ((centre + self.spread * mean).clamp_min(self._least / 2) / centre) ** sizes.power
 
-    def features(self, x: Tensor, tests: Tensor) -> Tensor:
-        """`(m, F)` known inputs, in which the tests have a spread of at most 1. An active input counts for more."""
-        data, both = self._fit.data, torch.cat([tests, x])
-        both = data.with_fillers(both)
-        weights = (self._activity + 1 / len(self._activity)).sqrt()
-        columns = list((data.input_scaling(both) * weights).unsqueeze(-1).unbind(-2))
+    def squared_distances(self, x: Tensor, tests: Tensor) -> Tensor:
+        """`(m, n)` in the known inputs, in which the tests have a spread of at most 1. An active input counts more."""
+        data, activity = self.output.fit.data, self.output.fit.output(self.output.name, True).subspace.activity.mean(0)
+        both, weights = data.with_fillers(torch.cat([tests, x])), (activity + 1 / len(activity)).sqrt()
+        columns = list((data.input_scaling(both) * weights).split(1, 1))
         for column, labels in zip(data.labelled, data.categories.values(), strict=True):
             columns[column] = torch.nn.functional.one_hot(both[:, column].long(), len(labels) + 1) * weights[column]
-        features = torch.cat(columns, 1)
+        of_tests, of_x = torch.cat(columns, 1).split([len(tests), len(x)])
         # Tests that are close together say nothing of how fast the discrepancy varies over the runs' whole range.
-        spread = features[: len(tests)].var(0, correction=0).sum().sqrt().clamp_min(weights.min() / 2)
-        return features[len(tests) :] / spread
+        spread = of_tests.var(0, correction=0).sum().sqrt().clamp_min(weights.min() / 2)
+        return (torch.cdist(of_x, of_tests) / spread).square()
 
-    def discrepancy(
-        self, sizes: Sizes, shapes: Tensor, squared_distances: Tensor, left: Tensor, right: Tensor
-    ) -> Tensor:
-        """`(T, m, n)` its covariance between values whose surrogate has the means `left`, `(T, m)`, and `right`.
+    def discrepancy(self, sizes: Sizes, shapes: Tensor, squared: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        """`(T, m, n)` its covariance between values whose surrogate has the `(T, m)` and `(T, n)` means.
 
-        :param shapes: `(m, n)` the inner products of the values' shapes.
+        :param shapes: `(m, n)` the inner products of the values' shapes, and `squared` their squared distances.
         """
-        a, b = (sizes.discrepancy.unsqueeze(-1) * self.growth(each, sizes) for each in (left, right))
-        smooth = (squared_distances * (-0.5 / sizes.lengthscale**2)[:, None, None]).exp()
+        a, b = (sizes.discrepancy * self.growth(each, sizes) for each in (left, right))
+        smooth = (squared * (-0.5 / sizes.lengthscale**2).unsqueeze(-1)).exp()
         covariance = torch.addcmul(_OFFSET * shapes, _SMOOTH * shapes, smooth) * (a.unsqueeze(2) * b.unsqueeze(1))
         return covariance.addcmul_((_FACTOR * a * left).unsqueeze(2), (b * right).unsqueeze(1))
 
     def discrepancy_variance(self, sizes: Sizes, mean: Tensor) -> Tensor:
-        """`(T, m, P)` at these means."""
-        size = sizes.discrepancy[:, None, None] * self.growth(mean.flatten(1), sizes).view_as(mean)
-        return size.square() * ((_OFFSET + _SMOOTH) * self.shapes.square().sum(0) + _FACTOR * mean.square())
+        """`(T, m P)` at these means, point by point."""
+        along = self.shapes.square().sum(0).repeat(mean.shape[1] // len(self.columns))
+        return (sizes.discrepancy * self.growth(mean, sizes)) ** 2 * ((_OFFSET + _SMOOTH) * along + _FACTOR * mean**2)
 
 
-def _shapes(columns: list[str], centre: Tensor, modes: Tensor) -> Tensor:
+def _shapes(curve: Expansion) -> Tensor:
     """A curve may err as it varies between runs, in proportion to its mean, or smoothly along its coordinate."""
-    along = centre.new_tensor(coordinates(columns) or list(range(len(columns))))
-    orders = torch.arange(_COSINES).to(centre)[:, None]
-    cosines = (math.pi * orders * along.argsort().argsort() / (len(along) - 1)).cos() / (1 + orders) ** 1.5
-    parts = [(modes, 0.4), ((centre - centre.mean())[None], 0.1), (cosines, 0.5)]
-    return torch.cat(
-        [own * (share * len(along) / own.square().sum()).sqrt().nan_to_num(posinf=0) for own, share in parts]
-    )
+    count, orders = len(curve.columns), torch.arange(_COSINES).to(curve.centre)[:, None]
+    ranks = curve.centre.new_tensor(coordinates(curve.columns) or range(count)).argsort().argsort()
+    cosines = (math.pi * orders * ranks / (count - 1)).cos() / (1 + orders) ** 1.5
+    parts = [(curve.modes, 0.4), ((curve.centre - curve.centre.mean())[None], 0.1), (cosines, 0.5)]
+    return torch.cat([own * (share * count / own.square().sum()).sqrt().nan_to_num(posinf=0) for own, share in parts])

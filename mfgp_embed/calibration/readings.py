@@ -4,8 +4,6 @@ A reading is a linear function of one test's columns. Most are single measured v
 components along the few shapes in which the surrogate or the discrepancy can move it.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -16,98 +14,65 @@ from mfgp_embed.surrogate.averaged import Points
 
 # A curve has about this many readings in all, since the likelihood costs the cube of their number.
 _CURVE_READINGS, _FEWEST_COMPONENTS, _MOST_COMPONENTS = 64, 3, 32
-# The median and the log standard deviation of each prior, for an output whose runs have a spread of 1.
-DISCREPANCY, _LENGTHSCALE, _NOISE = (0.025, 1.3), (2.5, 0.6), (0.03, 1.5)
-# Stated errors leave a smaller noise to be learned. Where many columns lie outside the readings, they show its size.
-_BESIDE_STATED, _FROM_REST, _ENOUGH_REST = 0.2, 0.4, 20
+_ENOUGH_REST = 20  # values outside the readings, to show the size of the noise
 _LEAST_VARIANCE = 1e-10
 _FARTHEST = 1e4  # A placeholder such as 1e30 would leave no digits for the other readings.
-_POINTS_AT_A_TIME = 512
 
 
 class Readings:
-    """M readings of a quantity.
+    """M readings of a quantity, which are the slice `part` of all the readings, from the `first`.
 
-    :ivar rows: `(M,)` the test of each.
+    :ivar rows: `(M,)` the test of each, and `design_of` its place among the tests' distinct `designs`.
     :ivar weights: `(M, P)`, orthonormal within a test.
-    :ivar values: `(M,)`.
     :ivar slopes: `(M, P)` what an error in the user's units adds to each.
-    :ivar designs: the tests' distinct inputs, and `design_of` each reading's.
     :ivar se: `(N, P)` in the user's units, with those of the other tests standing in for an unknown one.
+    :ivar unexplained: the standard deviation that a long curve shows outside its leading shapes, or else 0.
     """
 
-    def __init__(self, quantity: Quantity, tests: Measurements, has_discrepancy: bool) -> None:
-        self.quantity, self._has_discrepancy, y = quantity, has_discrepancy, tests.y[:, quantity.columns]
-        if not quantity.transform.is_affine and (y <= 0).any():
-            raise DataError(f"The model takes the logarithm of {quantity.name!r}, so its tests must be positive.")
+    def __init__(self, quantity: Quantity, tests: Measurements, first: int) -> None:
+        y, se = tests.y[:, quantity.columns], tests.se[:, quantity.columns]
+        if quantity.output.logged and (y <= 0).any():
+            raise DataError(f"The tests of {quantity.output.name!r} must be positive, since the model is of its log.")
         known, standardised = y.isfinite(), quantity.standardised(y).nan_to_num().clamp(-_FARTHEST, _FARTHEST)
         count = min(max(_CURVE_READINGS // int(known.any(1).sum()), _FEWEST_COMPONENTS), _MOST_COMPONENTS)
         by_test = [_components(quantity.shapes, own, count) for own in known]
-        self.weights = torch.cat(by_test)
-        self.rows = tests.rows.new_tensor([row for row, own in enumerate(by_test) for _ in own])
-        self.values = (self.weights * standardised[self.rows]).sum(1)
-        self.slopes = (
-            self.weights * quantity.transform.log_jacobian(y).exp().where(known, 0)[self.rows] / quantity.spread
-        )
-        se = tests.se[:, quantity.columns]
+        self.quantity, self.measured, self.weights = quantity, known.any(0), torch.cat(by_test)
+        self.rows = rows = tests.rows.new_tensor([row for row, own in enumerate(by_test) for _ in own])
+        self.part, self.values = slice(first, first + len(rows)), (self.weights * standardised[rows]).sum(1)
+        self.slopes = self.weights * quantity.transform.log_jacobian(y).exp().where(known, 0)[rows] / quantity.spread
         self.se = se.where(se.isfinite(), se.square().nanmean().sqrt().nan_to_num())
-        self.designs, self.design_of = tests.x[self.rows].unique(dim=0, return_inverse=True)
-        self.loadings, self.shapes = self.weights @ quantity.modes.T, self.weights @ quantity.shapes.T
-        self.features = quantity.features(self.designs, self.designs)[self.design_of]
-        self._squared_distances = torch.cdist(self.features, self.features).square()
-        shapes, rest = self.weights @ quantity.left_out.T, self.weights * quantity.left_out_rest
-        self._left_out = (shapes @ shapes.T + rest @ self.weights.T) * (self.design_of[:, None] == self.design_of)
-        self._noise_prior = _NOISE
-        if se.isfinite().any() or tests.covariance is not None:
-            self._noise_prior = _BESIDE_STATED * float(stated_covariance([self], tests).diagonal().median().sqrt()), 1.2
-        elif known.sum() - len(self.rows) >= _ENOUGH_REST:
-            self._noise_prior = _unexplained(quantity.shapes, standardised, known) or _NOISE[0], _FROM_REST
-
-    def sizes(self, coordinates: Tensor) -> Sizes:
-        """The hyperparameters at `(..., 4)` coordinates, which are standard normal under the prior."""
-        priors = DISCREPANCY, _LENGTHSCALE, self._noise_prior
-        amplitude, lengthscale, noise = (m * (sd * coordinates[..., k]).exp() for k, (m, sd) in enumerate(priors))
-        return Sizes(amplitude * self._has_discrepancy, lengthscale, noise, torch.special.ndtr(coordinates[..., 3]))
+        is_long = known.sum() - len(rows) >= _ENOUGH_REST
+        self.unexplained = _unexplained(quantity.shapes, standardised, known) if is_long else 0.0
+        self.designs, self.design_of = tests.x[rows].unique(dim=0, return_inverse=True)
+        self.squared_distances = quantity.squared_distances(tests.x[rows], self.designs)[:, self.design_of]
+        self.shapes, left_out = self.weights @ quantity.shapes.T, self.weights @ quantity.left_out.T
+        rest = self.weights * (quantity.left_out_variance - quantity.left_out.square().sum(0)).clamp_min(0)
+        self._left_out = (left_out @ left_out.T + rest @ self.weights.T) * (self.design_of[:, None] == self.design_of)
 
     def surrogate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The `(T, M)` means and `(T, M, M)` covariances, at `(T, n, D)` designs with T settings of the unknowns."""
-        pieces = (self.moments(self.quantity.at(own)) for own in x.split(max(_POINTS_AT_A_TIME // x.shape[1], 1)))
-        means, covariances = zip(*pieces, strict=True)
-        return torch.cat(means), torch.cat(covariances)
+        """The `(T, M)` means and `(T, M, M)` covariances, at the designs with T settings of the unknowns, `x`."""
+        points, covariance = self.quantity.at(x), self._left_out
+        for (process, modes), own in zip(self.quantity.groups, points, strict=True):
+            between, loadings = process.covariance(own, own)[:, self.design_of], self.weights @ modes.T
+            covariance = covariance + between[..., self.design_of] * (loadings @ loadings.T)
+        coefficients = self.quantity.coefficients(points)[:, self.design_of]
+        return (coefficients * (self.weights @ self.quantity.modes.T)).sum(-1), covariance
 
-    def moments(self, points: list[Points]) -> tuple[Tensor, Tensor]:
-        """The same, from the designs as the quantity has prepared them."""
-        covariance, rows = self._left_out, self.design_of
-        for (process, part), own in zip(self.quantity.groups, points, strict=True):
-            between = process.covariance(own, own)[..., rows[:, None], rows]
-            covariance = covariance + between * (self.loadings[:, part] @ self.loadings[:, part].T)
-        return (self.quantity.coefficients(points)[..., rows, :] * self.loadings).sum(-1), covariance
+    def with_surrogate(self, points: list[Points], x: Tensor) -> Tensor:
+        """`(T, m P, M)` the covariance of the surrogate's error at some points with that at the same designs."""
+        each = zip(self.quantity.groups, points, self.quantity.at(x), strict=True)
+        parts = [
+            process.covariance(own, other)[..., None, self.design_of] * (modes.T @ (modes @ self.weights.T))
+            for (process, modes), own, other in each
+        ]
+        return torch.stack(parts).sum(0).flatten(1, 2)
 
     def own_covariance(self, mean: Tensor, sizes: Sizes) -> Tensor:
         """`(T, M, M)` of the discrepancy and the learned noise, where the surrogate has these `(T, M)` means."""
-        covariance = self.quantity.discrepancy(sizes, self.shapes @ self.shapes.T, self._squared_distances, mean, mean)
-        noise = self.quantity.growth(mean, sizes) * sizes.noise.unsqueeze(-1)
+        covariance = self.quantity.discrepancy(sizes, self.shapes @ self.shapes.T, self.squared_distances, mean, mean)
+        noise = self.quantity.growth(mean, sizes) * sizes.noise
         covariance.diagonal(dim1=1, dim2=2).add_(noise.square() + _LEAST_VARIANCE)
         return covariance
-
-
-def stated_covariance(readings: Sequence[Readings], tests: Measurements) -> Tensor:
-    """Among all these readings, from the standard errors and the covariance that the user gave."""
-    rows, scaled = torch.cat([each.rows for each in readings]), [each.slopes * each.se[each.rows] for each in readings]
-    same_test = rows[:, None] == rows
-    stated = torch.block_diag(*(own @ own.T for own in scaled)) * same_test
-    if tests.covariance is None:
-        return stated
-    slopes = torch.cat([_in_all_columns(each, tests) for each in readings])[:, tests.measured]
-    if tests.covariance.ndim == 2:
-        return stated + (slopes @ tests.covariance @ slopes.T) * same_test
-    slopes = (torch.nn.functional.one_hot(rows, len(tests.x)).unsqueeze(-1) * slopes.unsqueeze(1)).flatten(1)
-    return stated + slopes @ tests.covariance.flatten(2).flatten(0, 1) @ slopes.T
-
-
-def _in_all_columns(readings: Readings, tests: Measurements) -> Tensor:
-    columns = readings.rows.new_tensor(readings.quantity.columns)
-    return tests.y.new_zeros(len(readings.rows), tests.y.shape[1]).index_copy(1, columns, readings.slopes)
 
 
 def _components(shapes: Tensor, known: Tensor, count: int) -> Tensor:
@@ -120,9 +85,9 @@ def _components(shapes: Tensor, known: Tensor, count: int) -> Tensor:
 
 
 def _unexplained(shapes: Tensor, values: Tensor, known: Tensor) -> float:
-    """The standard deviation that is left outside the leading shapes, with half of a test's columns to judge by."""
+    """Half of a test's columns are left to judge by."""
     total, freedom = 0.0, 0
     for own, has in zip(values, known, strict=True):
-        axes = _components(shapes, has, min(max(int(has.sum()) // 2, 1), len(shapes)))
+        axes = _components(shapes, has, max(int(has.sum()) // 2, 1))
         total, freedom = total + float((own - axes @ own @ axes).square().sum()), freedom + int(has.sum()) - len(axes)
     return (total / max(freedom, 1)) ** 0.5

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -17,35 +17,33 @@ from mfgp_embed.calibration.likelihood import Likelihood
 from mfgp_embed.calibration.measurements import Measurements, known_inputs
 from mfgp_embed.calibration.next_runs import choose_runs
 from mfgp_embed.calibration.reality import Reality
+from mfgp_embed.calibration.sampling import POPULATIONS
 from mfgp_embed.calibration.unknowns import Unknowns
 from mfgp_embed.data.arrays import probabilities, whole_number
 from mfgp_embed.errors import ModelFileError
-from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.inference.arviz_import import import_arviz
 from mfgp_embed.next_runs.suggestion import level_costs
 from mfgp_embed.surrogate.devices import resolve_device
 from mfgp_embed.surrogate.estimator import Interval, MultiFidelityGP
 from mfgp_embed.surrogate.formats.storage import FORMAT, pack_model, unpack_model
-from mfgp_embed.surrogate.parameters import draw_seed
 from mfgp_embed.tensor_files import read_tensors, under, write_tensors
 
-FILE_NAME = "calibration.safetensors"
 MOST_RUNS = 100
 _KIND = "mfgp-embed calibration"
-_VALUES_AT_A_TIME = 2**15
 
 
+@dataclass(eq=False, repr=False)
 class Calibration:
-    """What `calibrate` returns. All is in the user's units.
+    """What `calibrate` returns. All is in the user's units, but for the `draws`, which are points of `likelihood`.
 
     :ivar tests: a row for each measured value: its `test` (the row in the table), `output` and `column`; `measured`;
         `mean`, `lower` and `upper`, as predicted without that test; the same `before_` the calibration; and whether it
         is `beyond_reach` of the simulator, or `set_aside` as an outlier.
-    :ivar draws: `(chains, draws, dimension)` in the coordinates of `likelihood`.
     """
 
-    def __init__(self, likelihood: Likelihood, draws: Tensor, tests: pd.DataFrame) -> None:
-        self.likelihood, self.draws, self.tests = likelihood, draws, tests
+    likelihood: Likelihood
+    draws: Tensor
+    tests: pd.DataFrame
 
     @cached_property
     def model(self) -> MultiFidelityGP:
@@ -56,8 +54,7 @@ class Calibration:
     def samples(self) -> pd.DataFrame:
         """Draws of the unknowns, with a column for each."""
         unknowns = self.likelihood.unknowns
-        values = unknowns.values(self.likelihood.unknown(self.draws)).flatten(0, 1)
-        return pd.DataFrame(values.cpu().numpy(), columns=unknowns.names)
+        return pd.DataFrame(unknowns.values(self.draws).cpu().numpy(), columns=unknowns.names)
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -87,18 +84,20 @@ class Calibration:
         :param discrepancy: with `False`, the simulator at the calibrated unknowns.
         """
         [coverage], fit = probabilities(coverage, "coverage", axes=0), self.likelihood.fit
-        x, answers = known_inputs(X, "X", fit, self.likelihood.unknowns), []
-        warn_if_unlike(self.likelihood, self.draws, x)
-        for name, columns in fit.columns.items():
-            found = [x.new_empty(0, 4)]
-            for rows in x.split(max(_VALUES_AT_A_TIME // len(columns), 1)) if len(x) else ():
-                mixture = self._reality.mixture(name, rows, bool(discrepancy), bool(noise))
-                ends = mixture.quantiles([(1 - coverage) / 2, (1 + coverage) / 2])
-                found.append(torch.column_stack([mixture.mean, mixture.sd, ends]))
-            answers.append(torch.cat(found).view(len(x), len(columns), 4))
-        return Interval(*np.moveaxis(fit.in_order(answers).cpu().numpy(), -1, 0))
+        self.warn_if_unlike(x := known_inputs(X, "X", fit, self.likelihood.unknowns))
+        reality = Reality(self.likelihood, self.draws, bool(discrepancy), bool(noise))
+        found = fit.in_order([reality.interval(name, x, coverage) for name in fit.columns])
+        return Interval(*found.movedim(-1, 0).cpu().numpy())
+
+    def warn_if_unlike(self, x: Tensor) -> None:
+        """Warn if `(m, D)` coded inputs are unlike the model's runs, once each has one of the draws of the unknowns."""
+        fit, unknowns = self.likelihood.fit, self.likelihood.unknowns
+        values = unknowns.values(self.draws[torch.linspace(0, len(self.draws) - 1, len(x)).long()])
+        x = fit.data.with_fillers(x.index_copy(1, unknowns.columns, values))
+        fit.region.warn_if_unlike(x.cpu().numpy(), fit.top)
 
     @torch.inference_mode(False)
+    @torch.no_grad()
     def suggest(
         self, count: int = 1, *, cost: Sequence[float] | None = None, level: int | None = None, random_state: Any = 0
     ) -> pd.DataFrame:
@@ -109,8 +108,7 @@ class Calibration:
         fit, data = self.likelihood.fit, self.likelihood.fit.data
         count, costs = whole_number(count, "count", 1, MOST_RUNS), dict(enumerate(level_costs(cost, data.labels)))
         costs = costs if level is None else {fit.level(level): costs[level]}
-        generator = Seed((draw_seed(random_state or 0), "runs")).generator(data.x.device)
-        x, levels, left = choose_runs(self.likelihood, self.draws, count, costs, generator)
+        x, levels, left = choose_runs(self.likelihood, self.draws, count, costs, np.random.default_rng(random_state))
         x = x.masked_fill(data.absent(x) | ~data.has[levels], torch.nan)
         runs = pd.DataFrame(x.cpu().numpy(), columns=data.input_names)
         for name, labels in data.categories.items():
@@ -124,28 +122,23 @@ class Calibration:
 
     def to_arviz(self) -> Any:
         """The unknowns, and by output the sizes of the discrepancy and the learned noise. A chain is a population."""
-        likelihood, arviz = self.likelihood, import_arviz()
-        posterior = {name: own.to_numpy().reshape(self.draws.shape[:2]) for name, own in self.samples.items()}
-        for readings, sizes in zip(likelihood.readings, likelihood.sizes(self.draws), strict=True):
-            name, spread = readings.quantity.name, readings.quantity.spread
-            posterior[f"noise_sd[{name}]"] = (sizes.noise * spread).cpu().numpy()
-            if likelihood.has_discrepancy:
-                posterior[f"discrepancy_sd[{name}]"] = (sizes.discrepancy * spread).cpu().numpy()
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=posterior)
-        return arviz.from_dict({"posterior": posterior})
+        likelihood, arviz, draws = self.likelihood, import_arviz(), self.samples
+        for name, readings in likelihood.readings.items():
+            for kind in ["noise", *["discrepancy"] * likelihood.has_discrepancy]:
+                size = getattr(likelihood.sizes(self.draws, name), kind) * readings.quantity.spread
+                draws[f"{kind}_sd[{name}]"] = size.cpu().numpy()
+        groups = {"posterior": {name: own.to_numpy().reshape(POPULATIONS, -1) for name, own in draws.items()}}
+        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which holds the model too: `path`, or calibration.safetensors in it if it is a folder."""
-        likelihood = self.likelihood
-        of_model, model = pack_model(likelihood.fit)
-        tensors = {"draws": self.draws, "doubt": likelihood.doubt} | {f"model/{k}": v for k, v in of_model.items()}
-        for prefix, part in (("unknowns", likelihood.unknowns), ("tests", likelihood.tests)):
-            values = {f"{prefix}/{each.name}": getattr(part, each.name) for each in fields(part)}
-            tensors |= {name: value for name, value in values.items() if isinstance(value, Tensor)}
-        header = {"unknowns": likelihood.unknowns.names, "discrepancy": likelihood.has_discrepancy, "model": model}
+        likelihood, (of_model, model) = self.likelihood, pack_model(self.likelihood.fit)
+        parts = {"model": of_model, "unknowns": likelihood.unknowns._asdict(), "tests": likelihood.tests._asdict()}
+        tensors = {f"{part}/{k}": v for part, own in parts.items() for k, v in own.items() if isinstance(v, Tensor)}
+        header = {"format": FORMAT, "unknowns": likelihood.unknowns.names, "discrepancy": likelihood.has_discrepancy}
+        header |= {"model": model, "tests": self.tests.to_dict("list")}
         Path(path).parent.mkdir(parents=True, exist_ok=True)
-        write_tensors(_file(path), _KIND, tensors, header | {"format": FORMAT, "tests": self.tests.to_dict("list")})
+        write_tensors(_file(path), _KIND, tensors | {"draws": self.draws, "doubt": likelihood.doubt}, header)
 
     @classmethod
     @torch.inference_mode(False)
@@ -162,18 +155,6 @@ class Calibration:
         except (LookupError, TypeError) as error:
             raise ModelFileError(f"{file} does not hold a whole calibration ({error!r:.100}).") from error
 
-    @cached_property
-    def _reality(self) -> Reality:
-        return Reality(self.likelihood, self.draws)
-
-
-def warn_if_unlike(likelihood: Likelihood, draws: Tensor, x: Tensor) -> None:
-    """Warn if `(m, D)` inputs are unlike the model's runs, once each has one of the draws of the unknowns."""
-    fit, unknowns, draws = likelihood.fit, likelihood.unknowns, draws.flatten(0, 1)
-    u = likelihood.unknown(draws[torch.linspace(0, len(draws) - 1, len(x)).long()])
-    x = fit.data.with_fillers(x.index_copy(1, unknowns.columns, unknowns.values(u)))
-    fit.region.warn_if_unlike(x.cpu().numpy(), fit.top)
-
 
 def _file(path: str | os.PathLike[str]) -> Path:
-    return Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    return Path(path) / "calibration.safetensors" if Path(path).is_dir() else Path(path)

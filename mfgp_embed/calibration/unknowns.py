@@ -1,8 +1,7 @@
 """The unknown inputs and their prior, as a map from standard normal space."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,47 +9,42 @@ from torch import Tensor
 from mfgp_embed.data.names import as_list, listed
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.surrogate.fit import Fit
-from mfgp_embed.uncertain import read_inputs
-from mfgp_embed.uncertain.joint import inputs_named
-from mfgp_embed.uncertain.marginals import SCORES, Continuous
+from mfgp_embed.uncertain.joint import by_input, normal_points, read_inputs
+from mfgp_embed.uncertain.marginals import SCORES
 
 MOST_UNKNOWNS = 30
 
 
-@dataclass(frozen=True, eq=False)
-class Unknowns:
-    """d inputs of a model. A point `u` has d coordinates, which are independent standard normals under the prior.
-
-    :param columns: `(d,)` their places among the model's inputs.
-    :param quantiles: `(len(SCORES), d)` their values at the normal scores `SCORES`.
-    :param positions: the same on scales where the model is smooth, with a spread of about 1 under the prior.
-    :param root: `(d, d)` the normal scores are `u @ root`.
-    """
+class Unknowns(NamedTuple):
+    """d inputs of a model. A point's first d coordinates are theirs, and are independent normals under the prior."""
 
     names: list[str]
-    columns: Tensor
-    quantiles: Tensor
-    positions: Tensor
-    root: Tensor
+    columns: Tensor  # (d,) their places among the model's inputs
+    quantiles: Tensor  # (len(SCORES), d) their values at those normal scores
+    positions: Tensor  # the same on scales where the model is smooth, with a spread of about 1 under the prior
+    root: Tensor  # (d, d) from the coordinates to the scores
 
-    def values(self, u: Tensor) -> Tensor:
+    def scores(self, points: Tensor) -> Tensor:
+        """`(..., d)` the normal scores."""
+        return points[..., : len(self.names)] @ self.root
+
+    def values(self, points: Tensor) -> Tensor:
         """`(..., d)` in the user's units."""
-        return _interpolated(self.quantiles, u @ self.root)
+        return _interpolated(self.quantiles, self.scores(points))
 
-    def position(self, u: Tensor) -> Tensor:
+    def position(self, points: Tensor) -> Tensor:
         """`(..., d)` on the smooth scales."""
-        return _interpolated(self.positions, u @ self.root)
+        return _interpolated(self.positions, self.scores(points))
 
-    @property
-    def centre(self) -> Tensor:
-        """`(d,)` the point at which each unknown has its prior median."""
-        return torch.zeros_like(self.root[0])
-
-    def inserted(self, x: Tensor, u: Tensor) -> Tensor:
-        """`(..., m, D)` the `(m, D)` inputs with the unknowns at each of `(..., d)` points."""
-        x = x.repeat(*u.shape[:-1], 1, 1)
-        x[..., self.columns] = self.values(u).unsqueeze(-2)
+    def inserted(self, x: Tensor, points: Tensor) -> Tensor:
+        """`(T, m, D)` the `(m, D)` inputs with the unknowns of each of T points."""
+        x = x.repeat(len(points), 1, 1)
+        x[..., self.columns] = self.values(points).unsqueeze(1)
         return x
+
+    def prior(self, count: int, seed: int = 0) -> Tensor:
+        """`(count, d)` points that are spread evenly over the prior."""
+        return self.root.new_tensor(normal_points(count, len(self.names), seed))
 
 
 def _interpolated(table: Tensor, scores: Tensor) -> Tensor:
@@ -61,42 +55,27 @@ def _interpolated(table: Tensor, scores: Tensor) -> Tensor:
 
 def read_unknowns(unknown: str | Sequence[str] | Mapping[str, Any], fit: Fit) -> Unknowns:
     """From names, or from priors by name. A prior may also be a range, or `None` for the range of the runs."""
-    data = fit.data
-    given = unknown if isinstance(unknown, Mapping) else dict.fromkeys(as_list(unknown))
-    entries = {
-        key: entry for key, entry in given.items() if key not in data.input_names and str(key).lower() == "correlations"
-    }
-    for key in sorted((key for key in given if key not in entries), key=lambda key: given[key] is None):
-        for name in inputs_named(key, data.input_names):
-            if given[key] is not None and name in entries:
-                raise SettingsError(f"The prior of {name!r} is given twice. Remove one.")
-            entries[name] = entries[name] if name in entries else _prior(name, given[key], fit)
-    prior = read_inputs(entries, data.input_names)
-    marginals = [own for own in prior.marginals.values() if isinstance(own, Continuous)]
-    if others := [*prior.fixed, *(name for name, own in prior.marginals.items() if own not in marginals)]:
+    data, names = fit.data, fit.data.input_names
+    entries = by_input(unknown if isinstance(unknown, Mapping) else dict.fromkeys(as_list(unknown)), names)
+    for name, runs in ((name, runs) for name, runs in zip(names, data.known_values(), strict=True) if name in entries):
+        if name in data.categories or name in (each["parent"] for each in data.conditions.values()):
+            raise SettingsError(f"{name!r} takes labels or switches other inputs, so it cannot be an unknown.")
+        if runs.min() == runs.max() or name in data.schema.lacked(fit.top):
+            raise SettingsError(f"No top-level prediction depends on {name!r}, since no such run varies it.")
+        ends = (float(runs.min()), float(runs.max())) if entries[name] is None else entries[name]
+        if isinstance(ends, list | tuple) and len(ends) == 2:
+            entries[name] = {"distribution": "uniform", "lower": ends[0], "upper": ends[1]}
+    prior = read_inputs(entries, names)
+    if others := [*prior.fixed, *(name for name, own in prior.marginals.items() if own.steps is not None)]:
         raise SettingsError(
             f"The prior of {listed(others)} must be a range or a continuous distribution. The value of a known input "
             "belongs in the table of tests."
         )
-    if not 1 <= len(marginals) <= MOST_UNKNOWNS:
-        raise SettingsError(f"Name from 1 to {MOST_UNKNOWNS} unknown inputs, among {listed(data.input_names)}.")
-    columns = data.levels.new_tensor([data.input_names.index(name) for name in prior.names])
-    quantiles = torch.stack([data.x.new_tensor(own.quantiles) for own in marginals], 1)
+    if not 1 <= len(prior.names) <= MOST_UNKNOWNS:
+        raise SettingsError(f"Name from 1 to {MOST_UNKNOWNS} unknown inputs, among {listed(names)}.")
+    columns = data.levels.new_tensor(list(map(names.index, prior.names)))
+    quantiles = torch.stack([data.x.new_tensor(own.values) for own in prior.marginals.values()], 1)
     x = data.x[:1].repeat(len(quantiles), 1).index_copy(1, columns, quantiles)
     positions = fit.described[0].model.inputs.at_start(x)[:, columns]
     low, middle, high = _interpolated(positions, x.new_tensor([[-1], [0], [1]]))
-    positions = 2 * (positions - middle) / (high - low)
-    return Unknowns(prior.names, columns, quantiles, positions, x.new_tensor(prior.root))
-
-
-def _prior(name: str, entry: Any, fit: Fit) -> Any:
-    """The entry as `read_inputs` takes it, if the input can be an unknown."""
-    data = fit.data
-    values = data.known_values()[data.input_names.index(name)]
-    if name in data.categories or name in (each["parent"] for each in data.conditions.values()):
-        raise SettingsError(f"{name!r} takes labels or switches other inputs, so it cannot be an unknown.")
-    if values.min() == values.max() or name in data.schema.lacked(fit.top):
-        raise SettingsError(f"No top-level prediction depends on {name!r}, since no such run varies it.")
-    entry = (float(values.min()), float(values.max())) if entry is None else entry
-    is_range = isinstance(entry, list | tuple) and len(entry) == 2
-    return {"distribution": "uniform", "lower": entry[0], "upper": entry[1]} if is_range else entry
+    return Unknowns(prior.names, columns, quantiles, 2 * (positions - middle) / (high - low), x.new_tensor(prior.root))

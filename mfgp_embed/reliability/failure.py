@@ -1,35 +1,35 @@
 """How likely a part is to fail when its inputs scatter, where it most likely fails, and which inputs are to blame."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy.optimize import minimize
 from scipy.special import ndtri
 
 from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.errors import ExtrapolationWarning, SettingsError, warn
-from mfgp_embed.reliability.events import Event
-from mfgp_embed.reliability.importance import Proposal, pooled
-from mfgp_embed.reliability.limits import Limit, Limits, read_limits
-from mfgp_embed.reliability.source import MAX_VALUES, Source, read_source
+from mfgp_embed.reliability.importance import Proposal, pooled, slopes
+from mfgp_embed.reliability.limits import Event, Limit, Limits, read_limits
+from mfgp_embed.reliability.source import Source, read_source
 from mfgp_embed.reliability.strata import Samples, rounds, summary
-from mfgp_embed.reliability.subset import LEAST_PROBABILITY
+from mfgp_embed.reliability.subset import LEAST_PROBABILITY, Margin
 from mfgp_embed.surrogate.expansion import expansions
 from mfgp_embed.surrogate.fit import Fitted
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
 
 ANY, ALL = ("any", "limit"), ("all", "limits")
 IMPORTANCE_SAMPLES = 2**14
 """For each probability, by default. Their error is about 3%."""
+MAX_VALUES = 200_000_000
+"""Samples times inputs, which are all held in memory."""
 
 _FEWEST = 256
 _LEAST_PART = 0.03  # of the samples for any limit, that go to a limit which hardly adds to it
+_ON_THE_LIMIT, _SEARCH = 1e-2, {"maxiter": 40, "ftol": 1e-4}  # in standard deviations of the margin
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +56,13 @@ class Failure:
 @torch.no_grad()
 def failure(
     model: Fitted,
-    inputs: "Mapping[str, Any] | Source | ArrayLike",
+    inputs: Any,
     *,
     above: Limits = None,
     below: Limits = None,
     joint: bool = True,
     samples: int = IMPORTANCE_SAMPLES,
-    weights: "str | ArrayLike | None" = None,
+    weights: Any = None,
     level: int | None = None,
     random_state: int = 0,
 ) -> Failure:
@@ -74,10 +74,14 @@ def failure(
     :param samples: how many to draw for each probability, by importance sampling.
     """
     fit, source = read_source(model, inputs, weights, level)
-    index, rng = fit.level(level), np.random.default_rng(whole_number(random_state, "random_state", 0))
-    if not (limits := read_limits(expansions(fit, index), above, below)):
+    if not (limits := read_limits(expansions(fit, fit.level(level)), above, below)):
         raise SettingsError("A failure needs a limit. Give above or below.")
     count = whole_number(samples, "samples", _FEWEST, MAX_VALUES // len(fit.data.input_names))
+    return passing(limits, source, count, np.random.default_rng(whole_number(random_state, "random_state", 0)), joint)
+
+
+def passing(limits: Sequence[Limit], source: Source, count: int, rng: np.random.Generator, joint: bool) -> Failure:
+    """`failure`, once its arguments are checked."""
     events = {limit.row: Event([limit], source) for limit in limits}
     if joint and len(limits) > 1:
         events |= {ANY: Event(limits, source, np.min), ALL: Event(limits, source, np.max)}
@@ -86,24 +90,23 @@ def failure(
         if isinstance(source, Samples):
             tables.append(_probability(row, event, source, event.predicted(source.x), rng))
             continue
-        parts = [table["upper"].item() for table in tables]
-        proposals.append(
-            pooled(proposals, [p + _LEAST_PART * sum(parts) for p in parts]) if row == ANY else event.proposal(rng)
-        )
+        uppers = np.array([table["upper"].item() for table in tables])
+        parts = list(uppers + _LEAST_PART * uppers.sum())
+        proposals.append(pooled(proposals, parts) if row == ANY else event.proposal(rng))
         u, chances = proposals[-1].sample(count, rng)
         margins = event.predicted(x := event.points(u))
         tables.append(_probability(row, event, Samples(x, chances, True), margins, rng))
         if (given := chances * (margins < 0)).sum() > LEAST_PROBABILITY:
-            point, given = source.from_normal(event.design_point(u[margins < 0])[None]), given / given.sum()
-            points[row] = point.iloc[0].drop(list(source.fixed))
-            shares[row] = pd.Series(_shares(u, given), source.names)
-            if row not in (ANY, ALL):
+            free = np.array([own.steps is None for own in source.marginals.values()])
+            point = _design_point(event.at_normal, u[margins < 0], free)
+            points[row] = source.from_normal(point[None]).iloc[0].drop(list(source.fixed))
+            shares[row] = pd.Series(_shares(u, given := given / given.sum()), source.names)
+            if len(event.limits) == 1:
                 _warn_if_unlike(event.limits[0], x[rng.choice(len(u), _FEWEST, p=given)])
     table = pd.concat(tables)
-    if ANY in table.index:  # Each row has its own sampling error, which must not put them out of order.
-        ends, each = ["estimate", "lower", "upper"], table[: len(limits)]
-        table.loc[ANY, ends] = np.maximum(table.loc[ANY, ends], each[ends].max())
-        table.loc[ALL, ends] = np.minimum(table.loc[ALL, ends], each[ends].min())
+    if ANY in events:  # Each row has its own sampling error, which must not put them out of order.
+        ends = ["estimate", "lower", "upper"]
+        table.loc[ANY, ends], table.loc[ALL, ends] = table[ends][:-1].max(), table[ends].drop(ANY).min()
     table["reliability_index"] = -ndtri(table["estimate"].clip(0, 1))
     frames = (pd.DataFrame(list(each.values()), table.index[table.index.isin(list(each))]) for each in (points, shares))
     return Failure(table, *frames)
@@ -124,6 +127,19 @@ def _probability(
             f"probability is below about {min(3 * np.square(samples.weights).sum(), 1):.1g}. Give distributions."
         )
     return table
+
+
+def _design_point(margin: Margin, failing: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """`(d,)` the failing point nearest to the origin, from some `(m, d)` that fail. Only `free` coordinates move."""
+    start = failing[np.square(failing).sum(1).argmin()]
+
+    def excess(moved: np.ndarray) -> np.ndarray:
+        return -margin(np.where(free, moved, start))
+
+    fails = {"type": "ineq", "fun": lambda v: excess(v[None]), "jac": lambda v: slopes(excess, v[None])}
+    found = minimize(lambda v: (v @ v / 2, v), start, jac=True, constraints=fails, options=_SEARCH).x
+    found = np.where(free, found, start)
+    return found if margin(found[None])[0] < _ON_THE_LIMIT and found @ found < start @ start else start
 
 
 def _shares(u: np.ndarray, weights: np.ndarray) -> np.ndarray:

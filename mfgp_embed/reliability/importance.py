@@ -41,10 +41,6 @@ class Proposal(NamedTuple):
         """With equal shares."""
         return cls(np.full(len(means), 1 / len(means)), means, np.broadcast_to(sds, means.shape))
 
-    def marginal(self, dimension: int) -> "Proposal":
-        """That of the leading coordinates."""
-        return Proposal(self.shares, self.means[:, :dimension], self.sds[:, :dimension])
-
     def log_densities(self, u: np.ndarray) -> np.ndarray:
         """`(m, K)` of each Gaussian, up to a constant."""
         _, means, sds = self

@@ -12,18 +12,19 @@ import pandas as pd
 from scipy import stats
 from scipy.special import ndtri
 
-from mfgp_embed.data.names import find, listed
+from mfgp_embed.data.names import find, fold, listed
 from mfgp_embed.data.patterns import is_pattern, matching
 from mfgp_embed.data.table import Table
-from mfgp_embed.errors import SettingsError, did_you_mean
-from mfgp_embed.uncertain.marginals import Discrete, Marginal
-from mfgp_embed.uncertain.reading import EXAMPLE, is_number, read_marginal
+from mfgp_embed.errors import DataError, SettingsError, did_you_mean, warn
+from mfgp_embed.uncertain.marginals import Marginal, discrete
+from mfgp_embed.uncertain.reading import EXAMPLE, ROUNDED, is_number, read_marginal
 
 SAMPLES = "samples"
 """The key of a table of joint samples of some inputs, and the name of the coordinate that picks its row."""
 
 _EDGE = 2.0**-32  # A Sobol' point can be exactly 0, whose score is infinite.
 _LEAST_EIGENVALUE = 1e-9
+_WEIGHTS = ("weight", "weights", "probability")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,7 @@ class UncertainInputs:
     A point `u` of standard normal space has d independent coordinates, in the order of `names`.
 
     :param correlations: rank correlations, by pair of names.
-    :param samples: equally likely rows of some further inputs, such as a calibration's draws.
+    :param samples: rows of some further inputs, such as a calibration's draws, indexed by their probabilities.
     """
 
     marginals: dict[str, Marginal]
@@ -49,7 +50,7 @@ class UncertainInputs:
     @property
     def labels(self) -> dict[str, list[str]]:
         """Those that each labelled input among them can take."""
-        return {name: own.labels for name, own in self.marginals.items() if isinstance(own, Discrete) and own.labels}
+        return {name: own.labels for name, own in self.marginals.items() if own.labels}
 
     @cached_property
     def correlation(self) -> np.ndarray:
@@ -101,13 +102,12 @@ class UncertainInputs:
 
     def summary(self) -> pd.DataFrame:
         """By input that scatters, its `distribution`, `mean`, `sd` and range from `lower` to `upper`, as understood."""
-        rows: dict[str, tuple[Any, ...]]
-        rows = {name: (own.kind, *own.moments, own.lower, own.upper) for name, own in self.marginals.items()}
+        each = dict(self.marginals)
         if self.samples is not None:
-            kind = rows.pop(SAMPLES)[0]
-            rows |= {str(name): (kind, *own.agg(["mean", "std", "min", "max"])) for name, own in self.samples.items()}
-        columns = ["distribution", "mean", "sd", "lower", "upper"]
-        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="input"), columns)
+            kind, chances = each.pop(SAMPLES).kind, self.samples.index.to_numpy()
+            each |= {str(name): discrete(kind, own.to_numpy(), chances) for name, own in self.samples.items()}
+        rows = [(own.kind, *own.summary) for own in each.values()]
+        return pd.DataFrame(rows, pd.Index(list(each), name="input"), ["distribution", "mean", "sd", "lower", "upper"])
 
 
 def normal_points(count: int, dimension: int, seed: int | np.random.Generator) -> np.ndarray:
@@ -117,53 +117,40 @@ def normal_points(count: int, dimension: int, seed: int | np.random.Generator) -
 
 
 def read_inputs(
-    entries: Mapping[Any, Any], names: Sequence[str] | None = None, labelled: Collection[str] = ()
+    entries: Mapping[Any, Any], names: Sequence[str] = (), labelled: Collection[str] = ()
 ) -> UncertainInputs:
     """Read a mapping from each input to its value or distribution.
 
     It may also have the key `correlations`, and the key `samples` with a table in which some inputs scatter together.
-    A pattern such as `t_*` stands for all the inputs that match it and have no entry of their own.
 
     :param names: the inputs that may be given, in the order in which the result has them; by default, the keys.
     :param labelled: those of them that take labels.
     """
-    if not isinstance(entries, Mapping):
-        raise SettingsError(f"The inputs must be given by name, such as {names[0] if names else 'load'}: {EXAMPLE}.")
-    names = [str(key) for key in entries if key != "correlations"] if names is None else names
-    given, by_pattern, extras = dict[str, Any](), dict[str, Any](), {}
-    for key, entry in entries.items():
-        if str(key).lower() in ("correlations", SAMPLES) and key not in names:
-            extras[key.lower()] = entry
-            continue
-        kind = by_pattern if is_pattern(str(key)) and key not in names else given
-        for name in inputs_named(key, names):
-            if name in kind:
-                raise SettingsError(f"The input {name!r} is given twice. Remove one.")
-            kind[name] = entry
-    given = by_pattern | given
-    marginals, fixed = {}, dict[str, Any]()
-    for name in filter(given.__contains__, names):
-        if is_number(given[name]) and name not in labelled:
-            fixed[name] = float(given[name])
-        elif isinstance(own := read_marginal(name, given[name], name in labelled), Discrete) and len(own.values) == 1:
+    names = names or [key for key in entries if key != "correlations"]
+    given, marginals, fixed = by_input(entries, names), {}, dict[str, Any]()
+    for name in [name for name in names if name in given]:
+        if is_number(entry := given.pop(name)) and name not in labelled:
+            fixed[name] = float(entry)
+        elif len((own := read_marginal(name, entry, name in labelled)).values) == 1:
             fixed[name] = (own.labels or own.values)[0]
         else:
             marginals[name] = own
-    inputs = UncertainInputs(marginals, fixed)
-    if extras.get("correlations") is not None:
-        inputs = _correlated(inputs, extras["correlations"], names)
-    return _sampled(inputs, extras[SAMPLES], [n for n in names if n not in labelled]) if SAMPLES in extras else inputs
+    inputs = _correlated(UncertainInputs(marginals, fixed), given.get("correlations") or [], names)
+    return _sampled(inputs, given[SAMPLES], [n for n in names if n not in labelled]) if SAMPLES in given else inputs
 
 
-def _sampled(inputs: UncertainInputs, table: Any, names: list[str]) -> UncertainInputs:
-    if isinstance(table, pd.DataFrame):
-        table = Table(table.rename(columns=str).reset_index(drop=True), SAMPLES)
-    if not isinstance(table, Table) or not len(table) or not (own := list(filter(table.find, names))):
-        raise SettingsError(f"samples must be a table with rows, and with a column for some of {listed(names)}.")
-    if twice := [name for name in own if name in inputs.marginals or name in inputs.fixed]:
-        raise SettingsError(f"The input {listed(twice)} is given by itself, and in samples too. Remove one.")
-    row = Discrete(f"{len(table):,} samples", np.arange(len(table)), np.ones(len(table)))
-    return replace(inputs, marginals=inputs.marginals | {SAMPLES: row}, samples=table.numbers(own))
+def by_input(entries: Mapping[Any, Any], names: Sequence[str]) -> dict[str, Any]:
+    """The entries under the inputs' own names. A name counts before a pattern such as `t_*`, and both before `None`."""
+    if not isinstance(entries, Mapping):
+        raise SettingsError(f"The inputs must be given by name, such as {names[0]}: {EXAMPLE}.")
+    ranked: dict[tuple[bool, bool, str], Any] = {}
+    for key, entry in entries.items():
+        is_further = str(key).lower() in ("correlations", SAMPLES) and key not in names
+        for name in [key.lower()] if is_further else inputs_named(key, names):
+            if (rank := (entry is not None, key in names or not is_pattern(str(key)), name)) in ranked and rank[0]:
+                raise SettingsError(f"The input {name!r} is given twice. Remove one.")
+            ranked[rank] = entry
+    return {rank[-1]: ranked[rank] for rank in sorted(ranked)}
 
 
 def inputs_named(key: object, names: Sequence[str]) -> list[str]:
@@ -172,9 +159,45 @@ def inputs_named(key: object, names: Sequence[str]) -> list[str]:
         if not (found := matching(word, names)):
             raise SettingsError(f"No input matches {word!r}. The inputs are {listed(names)}.")
         return found
-    if (name := find(str(key), names, "The model")) is None:
+    if (name := find(word, names, "The model")) is None:
         raise SettingsError(f"Unknown input {key!r}.{did_you_mean(key, names) or f' The inputs are {listed(names)}.'}")
     return [name]
+
+
+def row_weights(table: Table, known: Sequence[str], weights: Any = None) -> np.ndarray:
+    """The probabilities of a table's rows, from a user's `weights` or the name of their column.
+
+    Without those, a column holds weights if it is called so and sums to 1, as a part's own weight does not.
+
+    :param known: the columns that have another use. Any others draw a warning.
+    """
+    used = set(map(table.find, known))
+    for name in (name for name in table.names if weights is None and name not in used and fold(name) in _WEIGHTS):
+        weights = name if abs(table.results([name])[name].sum() - 1) <= ROUNDED else None
+    if isinstance(weights, str):
+        used, weights = used | {table.find(weights)}, table.numbers([weights])
+    if table.headed and (unused := [name for name in table.names if name and name not in used]):
+        advice = " If one holds weights, call it 'weight' and scale it to a sum of 1." * (weights is None)
+        warn(f"{table.source} has columns that are not used: {listed(unused)}.{advice}")
+    values = pd.to_numeric(np.ravel([1] * len(table) if weights is None else weights), errors="coerce").astype(float)
+    if len(values) != len(table):
+        raise DataError(f"weights must name a column, or have a number for each of the {len(table):,} samples.")
+    for row in np.flatnonzero(~np.isfinite(values) | (values < 0))[:1]:
+        raise DataError(f"Weights must be finite and not negative, and that of sample {row + 1} is {values[row]:g}.")
+    if (count := np.count_nonzero(values)) < 2:
+        raise DataError(f"A table of samples needs at least 2 rows to scatter, and this one has {count} that count.")
+    return values / values.sum()
+
+
+def _sampled(inputs: UncertainInputs, table: Any, names: list[str]) -> UncertainInputs:
+    if isinstance(table, pd.DataFrame):
+        table = Table(table.rename(columns=str).reset_index(drop=True), SAMPLES)
+    if not isinstance(table, Table) or not (own := list(filter(table.find, names))):
+        raise SettingsError(f"samples must be a table with a column for some of {listed(names)}.")
+    if twice := [name for name in own if name in inputs.marginals or name in inputs.fixed]:
+        raise SettingsError(f"The input {listed(twice)} is given by itself, and in samples too. Remove one.")
+    row = discrete(f"{len(table):,} samples", np.arange(len(table)), chances := row_weights(table, own))
+    return replace(inputs, marginals=inputs.marginals | {SAMPLES: row}, samples=table.numbers(own).set_index(chances))
 
 
 def _correlated(inputs: UncertainInputs, triples: Any, names: Sequence[str]) -> UncertainInputs:

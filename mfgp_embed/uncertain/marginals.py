@@ -2,72 +2,64 @@
 
 import math
 import warnings
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from mfgp_embed.errors import SettingsError
+
 SCORES = np.linspace(-10, 10, 4097)
 """Where quantiles are tabulated, since scipy's are slow. Linear in between, a smooth one is right to about 5 digits."""
 
+_LEAST_MASS = 1e-250  # of a truncated distribution, so that its own tails do not underflow
 
-class Continuous:
-    """A frozen distribution of `scipy.stats`, truncated to the interval from `lower` to `upper`.
 
-    :ivar mass: its probability in that interval.
-    :ivar lower: with `upper`, the ends of the values that can occur.
+class Marginal(NamedTuple):
+    """A continuous distribution by its `values` at `SCORES`, or a discrete one by its `values`.
+
+    :param summary: the mean, the standard deviation, and the least and greatest values that can occur.
+    :param steps: the scores at which a discrete one passes from one value to the next.
+    :param labels: those of a labelled input, whose values are positions among them.
     """
 
-    def __init__(self, kind: str, frozen: Any, lower: float = -math.inf, upper: float = math.inf) -> None:
-        self.kind, self._frozen = kind, frozen
-        self.lower, self.upper = map(float, np.clip(frozen.support(), lower, upper))
-        # Each probability is taken from the nearer tail, in which it has all its digits.
-        below, above = frozen.cdf([lower, upper]), frozen.sf([lower, upper])
-        self._cut = below[0], above[1]
-        self.mass = float(below[1] - below[0] if below[0] < 0.5 else above[0] - above[1])
-
-    @cached_property
-    def quantiles(self) -> np.ndarray:
-        """The values at `SCORES`. Where scipy gives up in a tail, its last finite value stands in."""
-        below, above = self._cut[0] + self.mass * ndtr(SCORES), self._cut[1] + self.mass * ndtr(-SCORES)
-        with warnings.catch_warnings(action="ignore"):
-            values = np.r_[self._frozen.ppf(below[below < above]), self._frozen.isf(above[below >= above])]
-        finite = np.isfinite(values)
-        return np.interp(SCORES, SCORES[finite], values[finite]).clip(self.lower, self.upper)
-
-    @cached_property
-    def moments(self) -> tuple[float, float]:
-        """The mean and the standard deviation."""
-        if not any(self._cut):
-            return float(self._frozen.mean()), float(self._frozen.std())
-        weights = np.exp(-(SCORES**2) / 2)
-        mean = np.average(self.quantiles, weights=weights)
-        return float(mean), math.sqrt(np.average((self.quantiles - mean) ** 2, weights=weights))
+    kind: str
+    values: np.ndarray
+    summary: tuple[float, ...]
+    steps: np.ndarray | None = None
+    labels: list[str] | None = None
 
     def from_normal(self, scores: np.ndarray) -> np.ndarray:
         """The values that have these normal scores."""
+        if self.steps is not None:
+            return self.values[np.searchsorted(self.steps, scores)]
         place = ((scores - SCORES[0]) / (SCORES[1] - SCORES[0])).clip(0, len(SCORES) - 1)
         knot = place.astype(int).clip(max=len(SCORES) - 2)
-        return self.quantiles[knot] + (place - knot) * np.diff(self.quantiles)[knot]
+        return self.values[knot] + (place - knot) * np.diff(self.values)[knot]
 
 
-class Discrete:
-    """Some values and their probabilities.
-
-    :param values: ascending. Those of a labelled input are positions among its `labels`.
-    """
-
-    def __init__(self, kind: str, values: np.ndarray, chances: np.ndarray, labels: list[str] | None = None) -> None:
-        self.kind, self.values, self.labels, chances = kind, values, labels, chances / chances.sum()
-        self._edges = ndtri(chances.cumsum()[:-1].clip(max=1))
-        mean = float(chances @ values)
-        self.moments = (math.nan,) * 2 if labels else (mean, math.sqrt(chances @ (values - mean) ** 2))
-        self.lower, self.upper = (math.nan,) * 2 if labels else (float(values[0]), float(values[-1]))
-
-    def from_normal(self, scores: np.ndarray) -> np.ndarray:
-        """The values that have these normal scores."""
-        return self.values[np.searchsorted(self._edges, scores)]
+def discrete(kind: str, values: np.ndarray, chances: np.ndarray, labels: list[str] | None = None) -> Marginal:
+    """Those of some values that have a positive chance."""
+    values, chances = values[chances > 0], chances[chances > 0] / chances.sum()
+    summary = (math.nan,) * 4 if labels else (*_moments(values, chances), values.min(), values.max())
+    return Marginal(kind, values, summary, ndtri(chances.cumsum()[:-1].clip(max=1)), labels)
 
 
-Marginal = Continuous | Discrete
+def continuous(kind: str, frozen: Any, lower: float, upper: float) -> Marginal:
+    """A frozen distribution of `scipy.stats`, truncated to the interval from `lower` to `upper`."""
+    # Each probability is taken from the nearer tail, in which it has all its digits.
+    below, above = frozen.cdf([lower, upper]), frozen.sf([lower, upper])
+    if not (mass := below[1] - below[0] if below[0] < 0.5 else above[0] - above[1]) > _LEAST_MASS:
+        raise SettingsError(f"it almost never lies between {lower:g} and {upper:g}. Widen the bounds.")
+    left, right = below[0] + mass * ndtr(SCORES), above[1] + mass * ndtr(-SCORES)
+    with warnings.catch_warnings(action="ignore"):
+        values = np.r_[frozen.ppf(left[left < right]), frozen.isf(right[left >= right])]
+    ends, finite = np.clip(frozen.support(), lower, upper), np.isfinite(values)  # scipy may give up in a tail
+    values = np.interp(SCORES, SCORES[finite], values[finite]).clip(*ends)
+    moments = _moments(values, np.exp(-(SCORES**2) / 2)) if mass < 1 else (frozen.mean(), frozen.std())
+    return Marginal(kind, values, tuple(map(float, (*moments, *ends))))
+
+
+def _moments(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    mean = float(np.average(values, weights=weights))
+    return mean, math.sqrt(np.average((values - mean) ** 2, weights=weights))

@@ -99,7 +99,7 @@ def test_the_correction_gives_the_exact_leave_one_out_of_a_linear_model():
     covariance = torch.linalg.inv(x.T @ x)
     means = ((covariance @ x.T @ y + normal @ torch.linalg.cholesky(covariance).T) @ x.T).unsqueeze(-1)
     ones = torch.ones_like(means)
-    seen = LeftOut(means, 0 * ones, ones, y[:, None] - means, ones)
+    seen = LeftOut(means, 0 * ones, y[:, None] - means, ones, ones)
     found = without_influence(seen, seen).means[..., 0]
     for run in range(30):
         others = torch.arange(30) != run

@@ -1,14 +1,15 @@
+import inspect
+
 import pytest
 
 from mfgp_embed.calibration import fitting
-from mfgp_embed.execution.tasks import Seed
 
 
 @pytest.fixture(scope="package", autouse=True)
 def _other_particles(request):
     with pytest.MonkeyPatch.context() as patch:
-        if (salt := request.config.getoption("--chain-seed")) is not None:
-            patch.setattr(fitting, "Seed", lambda path: Seed((*path, salt)))
+        if (seed := request.config.getoption("--chain-seed")) is not None:
+            patch.setitem(inspect.unwrap(fitting.calibrate).__kwdefaults__, "random_state", seed)
         yield
 
 

@@ -130,7 +130,7 @@ def test_curves_labels_and_repeats_count_together_and_suggested_runs_narrow_them
         ({"unknown": "slop"}, SettingsError, "Did you mean 'slope'"),
         ({"unknown": []}, SettingsError, "Name from 1 to 30 unknown inputs"),
         ({"unknown": {"slope": 0.5}}, SettingsError, "must be a range or a continuous distribution"),
-        ({"unknown": "k"}, DataError, "no column 'slope'.*unless it is named as unknown"),
+        ({"unknown": "k"}, DataError, "no column 'slope'.*unless it is unknown"),
         ({"se": {"lift": "lift_se"}}, DataError, "no column 'lift_se'"),
         ({"se": {"lift": -1}}, DataError, "cannot be negative"),
         ({"covariance": np.eye(3)}, DataError, "The covariance has the shape"),

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from mfgp_embed.errors import DataWarning, SettingsError
-from mfgp_embed.uncertain import read_marginal
+from mfgp_embed.uncertain.reading import read_marginal
 
 pytestmark = pytest.mark.filterwarnings("error")
 NORMAL = {"distribution": "norm", "loc": 0.5, "scale": 0.1}
@@ -44,16 +44,15 @@ def test_an_entry_is_the_distribution_that_was_meant_far_into_its_tails(given, e
     marginal, scores = read_marginal("load", given), np.linspace(-5.7, 5.7, 31)
     values = np.where(scores < 0, expected.ppf(stats.norm.cdf(scores)), expected.isf(stats.norm.sf(scores)))
     np.testing.assert_allclose(marginal.from_normal(scores), values, atol=1e-4 * expected.std())
-    np.testing.assert_allclose(marginal.moments, [expected.mean(), expected.std()], rtol=1e-6)
-    np.testing.assert_allclose([marginal.lower, marginal.upper], expected.support())
+    np.testing.assert_allclose(marginal.summary, [expected.mean(), expected.std(), *expected.support()], rtol=1e-6)
 
 
 @pytest.mark.parametrize("sd", [0.005, 0.5, 4])
 @pytest.mark.parametrize("word", ["lognormal", "weibull", "gamma", "frechet", "gumbel", "uniform", "logistic"])
 def test_any_family_takes_a_mean_and_sd(word, sd):
     marginal = read_marginal("load", entry(word, mean=5, sd=sd))
-    assert marginal.moments == pytest.approx((5, sd), rel=1e-6)
-    assert (marginal.lower == 0) == (word in ("lognormal", "weibull", "gamma", "frechet"))
+    assert marginal.summary[:2] == pytest.approx((5, sd), rel=1e-6)
+    assert (marginal.summary[2] == 0) == (word in ("lognormal", "weibull", "gamma", "frechet"))
 
 
 @pytest.mark.parametrize(

@@ -5,13 +5,13 @@ import math
 import pytest
 import torch
 
-from mfgp_embed.calibration.tempering import sample
+from mfgp_embed.calibration.sampling import sample
 
 
 def draws(log_likelihood):
     generator = torch.Generator().manual_seed(0)
     start = torch.randn(800, 2, generator=generator, dtype=torch.float64)
-    return sample(log_likelihood, lambda points: None, start, [slice(2)] * 3, generator).draws.flatten(0, 1)
+    return sample(log_likelihood, lambda points: None, start, [slice(2)] * 3, generator)[-1][1]
 
 
 def test_narrow_modes_have_their_shares():
