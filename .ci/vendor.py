@@ -15,6 +15,7 @@ VENDOR = Path(__file__).parents[1] / "mfgp_embed/report/explorer/vendor"
 # Each package's SHA-256, and the files to take from it.
 PACKAGES = {
     "d3@7.9.2": ("f0c1d2c2479907a6e3265370d0fd715f7aef0f561cdd2b415df385ba7df9d1aa", ["dist/d3.min.js", "LICENSE"]),
+    "lit-html@3.3.3": ("ae004138a6327c362fee8e48db2a8ee9619a6ca3014c802857395e6ac447a0eb", ["lit-html.js", "LICENSE"]),
     "onnxruntime-web@1.31.1": (
         "bdccdb9fbb9ab537247c0c734e9b1d2b1b338b4f2a09faa58f0dc1cfa27c312c",
         ["dist/ort.wasm.bundle.min.mjs", "dist/ort-wasm-simd-threaded.wasm"],

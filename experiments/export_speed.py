@@ -24,7 +24,7 @@ from threadpoolctl import threadpool_limits
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import ConvergenceWarning
-from mfgp_embed.export.onnx.recording import spreads
+from mfgp_embed.export.onnx.exporting import spreads
 
 HEADER = ["", "MB", "error of mean", "error of sd", "s to load", "ms for one point", "ms a point, of many"]
 

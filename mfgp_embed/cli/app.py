@@ -1,5 +1,7 @@
 """The `mfgp-embed` program: its commands and its exit status."""
 
+import atexit
+import gc
 from collections.abc import Callable, Sequence
 from typing import Annotated
 
@@ -8,8 +10,7 @@ import typer
 from mfgp_embed import __version__
 from mfgp_embed.cli.calibrate import calibrate
 from mfgp_embed.cli.check import check
-from mfgp_embed.cli.explore import explore
-from mfgp_embed.cli.export import export
+from mfgp_embed.cli.export import explore, export
 from mfgp_embed.cli.fit import fit, run
 from mfgp_embed.cli.guard import guarded
 from mfgp_embed.cli.messages import explain, plain_warnings, tell
@@ -22,28 +23,18 @@ from mfgp_embed.cli.suggest import suggest
 from mfgp_embed.cli.validate import validate
 from mfgp_embed.errors import MfgpError
 
-COMMANDS: list[Callable[..., None]] = [
-    check,
-    fit,
-    run,
-    predict,
-    validate,
-    sensitivity,
-    propagate,
-    calibrate,
-    report,
-    explore,
-    suggest,
-    design,
-    optimize,
-    simulate,
-    export,
-]
+COMMANDS: list[Callable[..., None]] = [check, fit, run, predict, validate, sensitivity, propagate, calibrate]
+COMMANDS += [report, explore, suggest, design, optimize, simulate, export]
 USER_FAULT = 2
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line on `arguments`, by default the process's own, and return the exit status."""
+    if arguments is None:
+        # The libraries make a million lasting objects. Searching them for garbage, in the imports and at the exit,
+        # would take a quarter of the time that the imports need.
+        gc.set_threshold(20_000)
+        atexit.register(gc.freeze)
     app = typer.Typer(
         no_args_is_help=True,
         add_completion=False,

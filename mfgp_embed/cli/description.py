@@ -23,16 +23,18 @@ def describe(runs: CheckedRuns) -> dict[str, Any]:
     outputs = runs.schema.groups
     columns = {name: _statistics(column) for name, column in runs.inputs.items()}
     kinds = {
-        "labels": {name: runs.inputs[name].value_counts()[own].to_dict() for name, own in runs.categories.items()},
-        "lacking_inputs": [{"level": runs.levels[level], "inputs": own} for level, own in runs.lacking.items()],
+        "labels": {
+            name: runs.inputs[name].value_counts()[own].to_dict() for name, own in runs.schema.categories.items()
+        },
+        "lacking_inputs": [{"level": runs.levels[level], "inputs": own} for level, own in runs.schema.lacking.items()],
         "standard_errors": dict(_standard_errors(runs)),
         "gradients": dict(_gradients(runs)),
-        "curves": {pattern: _curve(runs, own) for pattern, own in runs.curves.items()},
+        "curves": {pattern: _curve(runs, own) for pattern, own in runs.schema.curves.items()},
         "doubtful_inputs": runs.doubts,
         "conditional_inputs": {
-            name: {key: own[key] for key in ("parent", "absent_at")} for name, own in runs.conditions.items()
+            name: {key: own[key] for key in ("parent", "absent_at")} for name, own in runs.schema.conditions.items()
         },
-        "units": runs.units,
+        "units": runs.schema.units,
     }
     return {
         "rows": len(runs.index),
@@ -63,7 +65,7 @@ def _statistics(cells: Any) -> dict[str, Any]:
 
 def _standard_errors(runs: CheckedRuns) -> Iterator[tuple[str, dict[str, Any]]]:
     for name, own in runs.schema.groups.items():
-        if runs.y_se is not None and (columns := list(dict.fromkeys(filter(None, map(runs.error_columns.get, own))))):
+        if runs.y_se is not None and (columns := list(dict.fromkeys(filter(None, map(runs.schema.errors.get, own))))):
             yield name, {"columns": columns} | _statistics(runs.y_se[own])
 
 
@@ -97,58 +99,42 @@ def print_description(found: dict[str, Any], notes: Sequence[Sequence[str]], pat
     )
     if found["nested"] is not None:
         say()
-        rows = (
-            [k, str(one["label"]), one["rows"], one["shared_with_level_below"]] for k, one in enumerate(found["levels"])
-        )
-        say_table(["level", "label", "runs", "also run one level down"], rows)
+        levels = ([k, *one.values()] for k, one in enumerate(found["levels"]))
+        say_table(["level", "label", "runs", "also run one level down"], levels)
         say(f"The design is {'nested' if found['nested'] else 'not nested'}.")
     roles = dict.fromkeys(found["inputs"], "input") | dict.fromkeys(found["outputs"], "output")
     roles |= dict.fromkeys(found.get("labels", ()), "labels") | dict.fromkeys(found.get("curves", ()), "curve")
+    rows = [
+        [name, roles[name], one["min"], one["max"], one["mean"], "; ".join(_remarks(found, name))]
+        for name, one in found["columns"].items()
+    ]
     say()
-    ranges = ([name, roles[name], one["min"], one["max"], one["mean"]] for name, one in found["columns"].items())
-    say_table(["column", "role", "minimum", "maximum", "mean"], ranges)
-    if lines := [*_kinds(found), *_left_out(found, paths)]:
-        say()
-    for line in lines:
-        say(line)
+    say_table(["column", "role", "minimum", "maximum", "mean", ""], rows)
+    dropped = [f"Left out: the column {one['name']!r} ({one['reason']})." for one in found["dropped_columns"]]
+    failed = [
+        f"Failed run: {paths[one['file']]}, row {one['row']} has no {listed(one['missing'])}."
+        for one in found["failed_runs"]
+    ]
+    for lines in filter(None, (dropped, failed)):
+        for line in ["", *lines[:_MOST_SHOWN]]:
+            say(line)
+        if len(lines) > _MOST_SHOWN:
+            say(f"There are {len(lines):,} in all, which --json lists.")
 
 
-def _kinds(found: dict[str, Any]) -> Iterator[str]:
-    def by_level(counts: list[int]) -> str:
-        parts = [f"{n:,} at level {one['label']!r}" for n, one in zip(counts, found["levels"], strict=True)]
-        return f" ({', '.join(parts)})" * (len(counts) > 1)
-
-    for name, counts in found.get("labels", {}).items():
-        shown = [f"{label!r:.40} ({count:,})" for label, count in counts.items()]
-        more = f" and {len(shown) - 10:,} more" * (len(shown) > 10)
-        yield f"Labels of {name!r}, with their runs: {', '.join(shown[:10])}{more}."
-    for one in found.get("lacking_inputs", ()):
-        yield f"The level {one['level']!r} lacks {listed(one['inputs'])}."
-    for name, one in found.get("conditional_inputs", {}).items():
-        yield f"The input {name!r} does not count where {one['parent']!r} is {listed(one['absent_at']) or 'blank'}."
-    if units := [f"{name} in {unit}" for name, unit in found.get("units", {}).items()]:
-        yield f"Units: {', '.join(units[:_MOST_SHOWN])}{', ...' * (len(units) > _MOST_SHOWN)}."
-    for name, one in found.get("standard_errors", {}).items():
-        sizes = f", from {one['min']:.4g} to {one['max']:.4g}" if one["count"] else ""
-        runs = f"{one['count']:,} of {found['columns'][name]['count']:,} runs"
-        yield f"Standard errors of {name!r}: in {listed(one['columns'], 2)}, known in {runs}{sizes}."
-    for name, one in found.get("gradients", {}).items():
-        inputs, runs = f"{len(one['inputs']):,} of {len(found['inputs']):,}", by_level(one["runs_by_level"])
-        yield f"Gradients of {name!r}: by {inputs} inputs, in {one['count']:,} runs{runs}."
-    for name, one in found.get("curves", {}).items():
-        columns, grids = one["columns"], one["points_by_level"]
-        points = f"{len(columns):,} points{by_level(grids) * (min(grids) < len(columns))}"
-        yield f"Curve {name!r}: {points}, from {columns[0]!r} to {columns[-1]!r}."
-
-
-def _left_out(found: dict[str, Any], paths: Sequence[Path]) -> Iterator[str]:
-    dropped, failed = found["dropped_columns"], found["failed_runs"]
-    for column in dropped[:_MOST_SHOWN]:
-        name = f"the column {column['name']!r}" if column["name"] else "a column"
-        yield f"Left out: {name} ({column['reason']})."
-    if len(dropped) > _MOST_SHOWN:
-        yield f"{len(dropped):,} columns are left out in all; --json lists them."
-    for run in failed[:_MOST_SHOWN]:
-        yield f"Failed run: {paths[run['file']]}, row {run['row']} has no {', '.join(map(repr, run['missing']))}."
-    if len(failed) > _MOST_SHOWN:
-        yield f"There are {len(failed):,} failed runs in all; --json lists them."
+def _remarks(found: dict[str, Any], name: str) -> Iterator[str]:
+    """What is special about a column."""
+    own = {key: entries.get(name) for key, entries in found.items() if isinstance(entries, dict)}
+    if unit := own.get("units"):
+        yield f"in {unit}"
+    if counts := own.get("labels"):
+        yield ", ".join([f"{label!r:.40} ({n:,})" for label, n in counts.items()][:10] + ["..."] * (len(counts) > 10))
+    yield from (f"level {one['level']!r} lacks it" for one in found.get("lacking_inputs", ()) if name in one["inputs"])
+    if one := own.get("conditional_inputs"):
+        yield f"does not count where {one['parent']!r} is {listed(one['absent_at']) or 'blank'}"
+    if one := own.get("standard_errors"):
+        yield f"standard errors in {listed(one['columns'], 2)}, known in {one['count']:,} runs"
+    if one := own.get("gradients"):
+        yield f"gradients by {len(one['inputs']):,} of {len(found['inputs']):,} inputs, in {one['count']:,} runs"
+    if one := own.get("curves"):
+        yield f"{one['columns'][0]!r} to {one['columns'][-1]!r}, with {listed(one['points_by_level'])} points by level"

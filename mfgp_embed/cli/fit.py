@@ -8,8 +8,7 @@ import typer
 
 from mfgp_embed.cli.config import FitSettings, read_config
 from mfgp_embed.cli.flags import with_flags
-from mfgp_embed.cli.folder import CHECKPOINT, claimed, load_model
-from mfgp_embed.cli.guard import check_replaceable
+from mfgp_embed.cli.folder import CHECKPOINT, load_model
 from mfgp_embed.cli.messages import say, tell
 from mfgp_embed.cli.report import refresh_report
 from mfgp_embed.errors import MfgpWarning, warn
@@ -38,22 +37,20 @@ def run(
 
 def fit_and_save(settings: FitSettings) -> None:
     """Do the fit that `settings` describe, save it and print its summary."""
-    from mfgp_embed.cli.saving import locked, save_results
-    from mfgp_embed.cli.summary import print_summary, summarise
+    from mfgp_embed.cli.saving import reserved, save_results
     from mfgp_embed.data.kinds import check_settings
     from mfgp_embed.tables import read_test_runs
 
     # Whatever the user may have got wrong is tried before torch is imported, and long before sampling.
-    runs = settings.read_runs()
+    runs, checkpoint = settings.read_runs(), settings.out / CHECKPOINT
     settings = settings.model_copy(update={"log_inputs": check_settings(settings, runs)})
     options = settings.table_format | {"failed_value": settings.failed_value}
     held_out = read_test_runs(settings.test, runs.schema, runs.fidelity, **options) if settings.test else None
-    checkpoint = settings.out / CHECKPOINT
-    with claimed(settings.out), locked(settings.out):
-        check_replaceable(settings.out, runs.schema.groups)
+    with reserved(settings.out, runs.schema.groups):
         if settings.resume and not checkpoint.exists():
             warn(f"{settings.out} holds no checkpoint, so the fit starts from the beginning.", MfgpWarning)
         earlier = load_model(settings.warm_start, settings.device) if settings.warm_start else None
+        from mfgp_embed.cli.summary import print_summary, summarise
         from mfgp_embed.surrogate.estimator import MultiFidelityGP
         from mfgp_embed.surrogate.fit_warnings import SuspectRunsWarning
 
@@ -61,8 +58,7 @@ def fit_and_save(settings: FitSettings) -> None:
         model = MultiFidelityGP.from_settings(settings, runs.levels)
         try:
             model.fit(runs, checkpoint=checkpoint, resume=settings.resume, start_from=earlier)
-            summary = summarise(model, runs)
-            save_results(settings, model, summary)
+            save_results(settings, model, summary := summarise(model.fit_, runs))
         except KeyboardInterrupt:
             tell(f"Interrupted. {_HOW_TO_RESUME}")
             raise
@@ -71,7 +67,6 @@ def fit_and_save(settings: FitSettings) -> None:
                 error.add_note(_HOW_TO_RESUME)
             raise
         checkpoint.unlink(missing_ok=True)
-        if len(runs.levels) > 1:
-            say(f"Levels, from the cheapest to the top: {', '.join(map(repr, runs.levels))}.")
-        print_summary(summary, runs, settings.out, model)
+        print_summary(model.fit_, runs, summary["outputs"])
+        say(f"Saved in {settings.out}")
         refresh_report(model, settings.out, held_out)

@@ -1,10 +1,10 @@
 """Flags made from a group of settings, so that a new setting becomes a flag by itself."""
 
-import inspect
 import json
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import wraps
+from functools import partial, wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
@@ -30,10 +30,8 @@ def with_flags(
     :param optional: require no flag and show no default, since a file gives the settings too.
     """
     fields = {key: field for key, field in settings.model_fields.items() if key not in skip}
-    generated = [
-        _argument(key, field) if key == argument else _option(key, field, optional)
-        for key, field in sorted(fields.items(), key=lambda item: not item[1].is_required())
-    ]
+    keys = sorted(fields, key=lambda key: not fields[key].is_required())
+    generated = [_parameter(key, fields[key], key == argument, optional) for key in keys]
 
     def decorate(command: Command) -> Command:
         @wraps(command)
@@ -41,20 +39,15 @@ def with_flags(
             typed = {key: values.pop(key) for key in fields}
             command(**values, **{k: _value(v, fields[k]) for k, v in typed.items() if v not in (None, [])})
 
-        own = [p for p in inspect.signature(command).parameters.values() if p.kind is not p.VAR_KEYWORD]
-        call.__signature__ = inspect.Signature([*own, *generated])  # type: ignore[attr-defined]
+        own = [p for p in signature(command).parameters.values() if p.kind is not p.VAR_KEYWORD]
+        call.__signature__ = Signature([*own, *generated])  # type: ignore[attr-defined]
         call.__annotations__ = {parameter.name: parameter.annotation for parameter in [*own, *generated]}
         return call
 
     return decorate
 
 
-def _argument(key: str, field: FieldInfo) -> inspect.Parameter:
-    argument = typer.Argument(help=field.description, metavar=key.upper(), show_default=False)
-    return inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, annotation=Annotated[list[str], argument])
-
-
-def _option(key: str, field: FieldInfo, optional: bool) -> inspect.Parameter:
+def _parameter(key: str, field: FieldInfo, is_argument: bool, optional: bool) -> Parameter:
     """Values stay text, so that the settings alone judge them. None stands for a flag that was not typed.
 
     A field's title, if it has one, stands for its value in the help.
@@ -69,13 +62,14 @@ def _option(key: str, field: FieldInfo, optional: bool) -> inspect.Parameter:
         kind, declaration = list[str] if any(map(_is_collection, kinds)) else str, f"--{flag}"
         metavar = field.title or "|".join(dict.fromkeys(word for part in kinds for word in _metavars(part)))
     text = (field.description or "") + ("" if default in (None, [], {}) else f"  [default: {default}]")
-    option = typer.Option(declaration, help=text, metavar=metavar, show_default=False)
-    return inspect.Parameter(
-        key,
-        inspect.Parameter.KEYWORD_ONLY,
-        default=inspect.Parameter.empty if field.is_required() and not optional else None,
-        annotation=Annotated[kind | None, option],
+    shown = (
+        partial(typer.Argument, metavar=key.upper())
+        if is_argument
+        else partial(typer.Option, declaration, metavar=metavar)
     )
+    annotation = Annotated[kind | None, shown(help=text, show_default=False)]  # type: ignore[valid-type]
+    missing = Parameter.empty if field.is_required() and not optional else None
+    return Parameter(key, Parameter.KEYWORD_ONLY, default=missing, annotation=annotation)
 
 
 def _value(typed: Any, field: FieldInfo) -> Any:

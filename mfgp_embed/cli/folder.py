@@ -2,7 +2,7 @@
 
 import json
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -53,13 +53,6 @@ def read_summary(folder: Path) -> dict[str, Any]:
         if isinstance(summary, dict) and isinstance(summary.get("outputs"), dict):
             return summary
     raise ModelFileError(f"{folder / SUMMARY} is damaged, or was not written by fit.")
-
-
-def subspace_files(outputs: Iterable[str]) -> dict[str, str]:
-    """The name of each output's file of directions."""
-    from mfgp_embed.tables.writing import encode_file_names
-
-    return {name: f"subspace_{encoded}.csv" for name, encoded in encode_file_names(outputs).items()}
 
 
 @contextmanager

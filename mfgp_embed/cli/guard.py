@@ -1,22 +1,19 @@
-"""No command replaces a file that it reads, a fit's tables, a fit's own files, or a user's files in a fit's folder."""
+"""No command replaces a file that it reads, a fit's tables or a fit's own files."""
 
-from collections.abc import Iterable
 from contextlib import suppress
 from functools import wraps
 from pathlib import Path
 from typing import Any
 
 from mfgp_embed.cli.flags import Command
-from mfgp_embed.cli.folder import MODEL, REPORT, SETTINGS, SUMMARY, subspace_files
-from mfgp_embed.errors import MfgpError, SettingsError
-from mfgp_embed.files import check_unprotected, check_writable, protecting
+from mfgp_embed.cli.folder import MODEL, REPORT, SETTINGS, SUMMARY
+from mfgp_embed.errors import MfgpError
+from mfgp_embed.files import check_unprotected, protecting
 from mfgp_embed.settings import as_list
 
 _TARGETS = ("out", "recommend")  # the parameters of commands that name what they write
 _FILES_OF_FIT = (MODEL, SETTINGS, SUMMARY, "checkpoint*.safetensors", "subspace_*.csv", "validation_*.json")
 _FILES_OF_STUDY = ("state.json", "runs.csv")
-# What shows that a fit wrote the file of each name.
-_SIGNS = {MODEL: b"mfgp-embed model", SETTINGS: b"warm_start:", SUMMARY: b'"failed_runs"', REPORT: b"by mfgp-embed"}
 
 
 def guarded(command: Command) -> Command:
@@ -35,20 +32,6 @@ def guarded(command: Command) -> Command:
             command(**values)
 
     return call
-
-
-def check_replaceable(folder: Path, outputs: Iterable[str]) -> None:
-    """Refuse a fit into a folder where it would replace a file that no earlier fit wrote, or that it may not write."""
-    signs = _SIGNS | dict.fromkeys(subspace_files(outputs).values(), b"direction_1")
-    for name in signs:
-        check_writable(folder / name)
-    ours = {name: sign in (folder / name).read_bytes() for name, sign in signs.items() if (folder / name).exists()}
-    has_fit = ours.get(SETTINGS) or ours.get(SUMMARY)  # A model alone was saved from Python or by a study.
-    if foreign := [name for name in ours if not (has_fit and ours[name])]:
-        raise SettingsError(
-            f"{folder} holds {', '.join(foreign)}, which no fit wrote, and which this one would replace. Choose "
-            "another --out, or move such files."
-        )
 
 
 def _files_behind(path: Path, with_report: bool) -> dict[Path, str]:

@@ -48,24 +48,19 @@ def predict(
     check_csv_target(out)
     if se and not noise:
         raise SettingsError("Standard errors are part of a new run's noise, so --se needs --noise.")
-    if given_level is not None and not given:
-        raise SettingsError("--given-level is the level of the runs in --given, so it needs that.")
     result = load_calibration(folder, device)
-    model = load_model(folder, device) if result is None else result.model
-    index, data = level_index(level, list(model.levels_)), model.grouped_fit_.data
-    fitted = read_settings(folder) if given or (noise and not se and data.y_se is not None) else None
-    as_fitted = data.schema.with_errors(fitted.se if fitted else [])
-    schema = as_fitted.with_errors(se or []) if se or not noise else as_fitted
     if result is not None:
-        refuse_flags(level=level, se=se, given=given)
-        table = read_tests(new, model.fit_, list(result.parameters.index), **table_format)
-        predictions, what = result.predict_interval(table, noise=noise, discrepancy=discrepancy), " of reality"
-        what = what if discrepancy else " of the calibrated simulator"
+        refuse_flags(level=level, se=se, given=given, given_level=given_level)
+        schema, what = result.model.fit_.data.schema, " of reality" if discrepancy else " of the calibrated simulator"
+        table = read_tests(new, result.model.fit_, list(result.parameters.index), **table_format)
+        predictions = result.predict_interval(table, noise=noise, discrepancy=discrepancy)
     else:
         if not discrepancy:
             raise SettingsError(f"--no-discrepancy is for a calibration, and {folder} holds a fit.")
-        for path in given or ():
-            model = with_given_runs(model, path, as_fitted, fitted, given_level, table_format)
+        model = with_given_runs(load_model(folder, device), folder, given, given_level, table_format)
+        index, data = level_index(level, model.levels_), model.grouped_fit_.data
+        fitted = read_settings(folder) if noise and not se and data.y_se is not None else None
+        schema = data.schema.with_errors(fitted.se if fitted else se or [])
         table = read_table(new, schema.needed(index), **table_format)
         inputs, y_se = schema.read(table, index), schema.read_errors(table)
         if se and y_se is None:

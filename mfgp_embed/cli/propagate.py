@@ -9,7 +9,7 @@ import typer
 from mfgp_embed.cli.analyses import LevelOption, SeedOption, read_inputs_file, say_frame, say_inputs, write_frame
 from mfgp_embed.cli.config import FormatSettings
 from mfgp_embed.cli.flags import with_flags
-from mfgp_embed.cli.folder import DeviceOption, FolderArgument, level_index, load_model, read_settings
+from mfgp_embed.cli.folder import DeviceOption, FolderArgument, level_index, load_model
 from mfgp_embed.cli.given import GivenLevelOption, GivenOption, with_given_runs
 from mfgp_embed.cli.messages import say
 from mfgp_embed.cli.writing import check_csv_target
@@ -56,18 +56,12 @@ def propagate(
     table_format, is_yaml = FormatSettings.check(flags).table_format, inputs.suffix.lower() in (".yaml", ".yml")
     if samples is not None and not is_yaml:
         raise SettingsError(f"--samples is for distributions in a .yaml file. Every row of {inputs} is used.")
-    if given_level is not None and not given:
-        raise SettingsError("--given-level is the level of the runs in --given, so it needs that.")
     if out is not None:
         check_csv_target(out)
     probabilities = [_number(word, "--quantiles") for word in quantiles.split(",")]
-    model = load_model(folder, device)
+    model = with_given_runs(load_model(folder, device), folder, given, given_level, table_format)
     from mfgp_embed import analysis
 
-    for path in given or ():
-        fitted = read_settings(folder)
-        with_errors = model.grouped_fit_.data.schema.with_errors(fitted.se if fitted else [])
-        model = with_given_runs(model, path, with_errors, fitted, given_level, table_format)
     fit, index = model.grouped_fit_, level_index(level, model.levels_)
     schema, outputs = fit.data.schema, list(fit.columns)
     limits = {"above": _limits(above, "--above", outputs), "below": _limits(below, "--below", outputs)}

@@ -1,6 +1,5 @@
 """`mfgp-embed report`: the page that describes a saved model."""
 
-import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,10 +9,10 @@ import typer
 from mfgp_embed.cli.folder import REPORT, DeviceOption, FolderArgument, load_model, read_summary
 from mfgp_embed.cli.messages import explain, say
 from mfgp_embed.cli.validations import read_validations, record_test
-from mfgp_embed.errors import MfgpWarning
+from mfgp_embed.cli.writing import PAGE_SIGN, check_replaceable
+from mfgp_embed.errors import MfgpWarning, warn
 
 if TYPE_CHECKING:
-    from mfgp_embed.analysis import Validation
     from mfgp_embed.data.schema import HeldOut
     from mfgp_embed.surrogate.estimator import MultiFidelityGP
 
@@ -27,11 +26,11 @@ def report(
 
     The page needs no network. Its accuracy comes from fit --test and from validate, and is estimated without them.
     """
-    from mfgp_embed.report.rendering import check_page_name
+    from mfgp_embed.report.rendering import check_page_target
 
-    check_page_name(out or Path(REPORT))
-    model, folder = load_model(folder, device), folder_of(folder)
-    _write(model, folder, out or folder / REPORT, read_validations(folder, model))
+    if out is not None:
+        check_page_target(out)
+    _write(load_model(folder, device), folder_of(folder), out)
 
 
 def folder_of(path: Path) -> Path:
@@ -47,29 +46,29 @@ def refresh_report(model: "MultiFidelityGP", folder: Path, held_out: "HeldOut | 
     try:
         if held_out is not None:
             record_test(model, folder, held_out)
-        _write(model, folder, folder / REPORT, read_validations(folder, model, tidy=True))
+        _write(model, folder, tidy=True)
     except (Exception, KeyboardInterrupt) as error:
         with suppress(OSError):
-            (folder / REPORT).unlink(missing_ok=True)  # an earlier fit's page must not outlive a failure here
+            if PAGE_SIGN in (folder / REPORT).read_bytes():
+                (folder / REPORT).unlink()  # an earlier fit's page must not outlive a failure here
         cause = explain(error) if isinstance(error, Exception) else "interrupted"
-        message = f"The results are saved, but {REPORT} was not written ({cause}). Try: mfgp-embed report {folder}"
-        warnings.warn(message, MfgpWarning, stacklevel=2)
+        warn(
+            f"The results are saved, but {REPORT} was not written ({cause}). Try: mfgp-embed report {folder}",
+            MfgpWarning,
+        )
 
 
-def _write(model: "MultiFidelityGP", folder: Path, path: Path, validations: "list[Validation]") -> None:
+def _write(model: "MultiFidelityGP", folder: Path, out: Path | None = None, tidy: bool = False) -> None:
     from mfgp_embed.report import write_report
 
-    write_report(model, path, validations, places=_places(model, folder))
-    say(f"Wrote {path}")
-
-
-def _places(model: "MultiFidelityGP", folder: Path) -> dict[int, tuple[str, int]]:
-    """The files and rows of the suspect runs, if the folder's summary is of this model."""
+    if out is None:
+        check_replaceable(folder, {REPORT: PAGE_SIGN}, [REPORT], "report")
     places: dict[int, tuple[str, int]] = {}
-    with suppress(OSError, ValueError, LookupError, TypeError):
+    with suppress(OSError, ValueError, LookupError, TypeError):  # The summary may be missing, or another model's.
         saved = read_summary(folder)["outputs"]
         for name, entry in model.summary()["outputs"].items():
             if all(saved[name][key] == entry[key] for key in ("suspect_rows", "noise_sd")):
                 found = [(str(run["file"]), int(run["row"])) for run in saved[name]["suspect_runs"]]
                 places |= dict(zip(entry["suspect_rows"], found, strict=True))
-    return places
+    write_report(model, out or folder / REPORT, read_validations(folder, model, tidy), places=places)
+    say(f"Wrote {out or folder / REPORT}")

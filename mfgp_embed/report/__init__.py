@@ -1,15 +1,12 @@
 """Plots of a fitted model, and its report and explorer. Each plot is a new figure that pyplot knows nothing of."""
 
-from mfgp_embed.report.chains import plot_rho, plot_traces
 from mfgp_embed.report.curves import plot_activity, plot_curve_runs, plot_curves
-from mfgp_embed.report.effects import plot_effects
 from mfgp_embed.report.explorer.page import write_explorer
 from mfgp_embed.report.failure_plots import plot_distribution, plot_shares
-from mfgp_embed.report.label_effects import plot_labels
+from mfgp_embed.report.labels import plot_labels
 from mfgp_embed.report.page import write_report
-from mfgp_embed.report.parity import plot_parity
-from mfgp_embed.report.response import plot_response, plot_surface
-from mfgp_embed.report.structure import plot_dimension, plot_loadings
+from mfgp_embed.report.parameters import plot_dimension, plot_loadings, plot_rho, plot_traces
+from mfgp_embed.report.response import plot_effects, plot_parity, plot_response, plot_surface
 
 __all__ = [
     "plot_activity",

@@ -1,14 +1,13 @@
 """Findings from validations: whether the model can be trusted, and whether the cheap runs helped."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-import pandas as pd
 from scipy import stats
 
 from mfgp_embed.analysis.scores import EXPENSIVE_ONLY, LINEAR, SURROGATE, WITH_CHEAP_RUNS, Validation, predictions_of
 from mfgp_embed.analysis.without_refit import LeaveOneOut
-from mfgp_embed.report.rendering import Finding, Tone, percent
+from mfgp_embed.report.rendering import Finding, Tone, counted, percent
 from mfgp_embed.surrogate.conditioning import cheap_run_gain
 from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import FittedOutput
@@ -48,7 +47,7 @@ def source(validation: Validation, name: str) -> str:
         return f"{count:,} runs, each left out in turn without a refit"
     if validation.folds is None:
         new = (name, WITH_CHEAP_RUNS) in validation.scores.index
-        return f"{count:,} held-out run{'s' * (count != 1)}" + ", predicted without cheap runs at their designs" * new
+        return counted(count, "held-out run") + ", predicted without cheap runs at their designs" * new
     return f"{count:,} runs in {validation.folds}-fold cross-validation"
 
 
@@ -93,33 +92,24 @@ def cheap_runs(name: str, levels: int, validations: Sequence[Validation]) -> Fin
         if EXPENSIVE_ONLY in scores.index:
             own, alone = scores.loc[[SURROGATE, EXPENSIVE_ONLY], "rmse"]
             detail = f"On {source(validation, name)}, the typical error is {own:.3g} with them and {alone:.3g} without."
-            sign = compare(validation, name, EXPENSIVE_ONLY)
-            estimated = " (estimated)" * isinstance(validation, LeaveOneOut)
-            if sign == 0:
-                detail += " That could be chance."
-            if estimated:
-                detail += (
-                    " Both errors are for new designs, and both rest on the directions that the cheap runs taught, so "
-                    f"those runs may help more. {_BETTER}"
-                )
-            tone, headline = _CHEAP_RUNS[sign]
-            return Finding(topic, tone, headline + estimated, detail)
+            tone, headline = _CHEAP_RUNS[compare(validation, name, EXPENSIVE_ONLY)]
+            if isinstance(validation, LeaveOneOut):
+                headline += " (estimated)"
+                detail += f" Both rest on the directions that the cheap runs taught, so those may help more. {_BETTER}"
+            return Finding(topic, tone, headline, detail)
     detail = "“mfgp-embed validate” compares this fit with one to the expensive runs alone, given three or more."
     return Finding(topic, "unknown", "Whether they helped is unmeasured", detail)
 
 
-def cheap_run_at_a_design(fit: Fit, output: FittedOutput) -> Finding | None:
-    """What the model expects to gain from a cheap run at the design that it is asked about."""
+def one_more_cheap_run(fit: Fit, output: FittedOutput) -> Iterator[Finding]:
+    """What the model expects to gain from a cheap run at the design that it is asked about, if it has cheap runs."""
     topic, levels = "One more cheap run", [level for level in output.runs.levels.unique().tolist() if level < fit.top]
-    if not (levels and output.varies):
-        return None
-    left = {fit.data.labels[level]: cheap_run_gain(fit, output.name, level) for level in levels}
-    each = ", ".join(f"{percent(share)} with a run of level “{label}”" for label, share in left.items())
-    detail = f"The model expects the error there to fall to about {each}."
-    if min(left.values()) > _WORTHWHILE:
-        return Finding(topic, "plain", "At a new design, it would gain little", detail)
-    how = "Pass such runs to “mfgp-embed predict --given” or “model.condition”. They need no new fit."
-    return Finding(topic, "good", "At a new design, it would cut the error", f"{detail} {how}")
+    if levels and output.varies:
+        left = {fit.data.labels[level]: cheap_run_gain(fit, output.name, level) for level in levels}
+        each = ", ".join(f"{percent(share)} of itself with a run of level “{label}”" for label, share in left.items())
+        detail = f"The model expects the error there to fall to {each}. “predict --given” takes such runs."
+        gain = "cut the error" if min(left.values()) <= _WORTHWHILE else "gain little"
+        yield Finding(topic, "plain", f"At a new design, it would {gain}", detail)
 
 
 def compare(validation: Validation, name: str, other: str) -> int:
@@ -127,15 +117,10 @@ def compare(validation: Validation, name: str, other: str) -> int:
 
     The test is Wilcoxon's on the paired squared errors, which a few large ones cannot swamp. The RMSE must agree.
     """
-    own, others = (_squared_errors(predictions_of(validation, name, fit)) for fit in (SURROGATE, other))
-    gains = (others - own).to_numpy()
+    own, others = (predictions_of(validation, name, fit).eval("(mean - observed) ** 2") for fit in (SURROGATE, other))
+    gains = others.groupby("run").mean() - own.groupby("run").mean()  # the points of a curve are not independent
     if not gains.any():
         return 0
     better = gains.mean() > 0
     chance = stats.wilcoxon(gains, alternative="greater" if better else "less").pvalue
     return 0 if chance > _SIGNIFICANCE / 2 else 1 if better else -1
-
-
-def _squared_errors(table: pd.DataFrame) -> pd.Series:
-    """By run, since the points of a curve are not independent."""
-    return ((table["mean"] - table["observed"]) ** 2).groupby("run").mean()

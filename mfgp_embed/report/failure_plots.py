@@ -6,20 +6,18 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.reliability.failure import Failure
 from mfgp_embed.reliability.limits import read_limits
-from mfgp_embed.report.style import BLUE, RED, fitted_label, inches, label, panels, styled
+from mfgp_embed.report.style import BLUE, RED, label, named_rows, panels, styled
 from mfgp_embed.surrogate.expansion import FewDraws, expansions
 from mfgp_embed.surrogate.fit import Fitted, fit_of
 from mfgp_embed.uncertain.joint import UncertainInputs, normal_points
 from mfgp_embed.uncertain.of_model import coded_points, model_inputs
 from mfgp_embed.uncertain.reading import is_number
 
-_SAMPLES, _BINS, _SHOWN = 2**13, 60, (0.0005, 0.9995)
-_MOST_BARS, _BAR_INCHES, _NAME_INCHES = 12, 0.22, 1.6
+_SAMPLES, _BINS, _SHOWN, _MOST_BARS = 2**13, 60, (0.0005, 0.9995), 12
 
 
 @styled
@@ -61,11 +59,11 @@ def plot_shares(found: Failure, row: tuple[str, str] | None = None) -> Figure:
         raise SettingsError("There are no shares to plot. They need distributions, and a limit that is ever passed.")
     table = found.by_input(row or found.shares.index[0])
     shown, rest = table[:_MOST_BARS], table["share"][_MOST_BARS:]
-    names = [fitted_label(name, _NAME_INCHES) for name in shown.index] + [f"{len(rest)} others"] * bool(len(rest))
+    names = [*shown.index, *[f"{len(rest)} others"] * bool(len(rest))]
     notes = [f"at {value:.4g}" if is_number(value) else "" for value in shown["value"]]
-    figure, [axes] = panels(0.7 + _BAR_INCHES * len(names), left=0.2 + max(map(inches, names)), top=0.1, right=0.9)
+    figure, [axes] = named_rows(names, right=0.9)
     bars = axes.barh(range(len(names)), [*shown["share"], rest.sum()][: len(names)], color=BLUE, height=0.7)
     axes.bar_label(bars, [*notes, ""][: len(names)], padding=3, fontsize=9)
-    axes.set(yticks=range(len(names)), yticklabels=names, ylim=(len(names) - 0.4, -0.6), xlabel="share in the failure")
-    axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.set_xlabel("share in the failure")
+    axes.xaxis.set_major_formatter("{x:.0%}")
     return figure

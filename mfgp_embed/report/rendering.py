@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from mfgp_embed import __version__
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.files import write_atomically
+from mfgp_embed.files import check_writable, write_atomically
 from mfgp_embed.report.style import to_svg
 
 Tone = Literal["good", "caution", "bad", "unknown", "plain"]
@@ -35,22 +35,18 @@ class Card(NamedTuple):
     caption: str
 
 
-def check_page_name(path: Path) -> None:
-    """Refuse a name that a browser would not open, and that may be another kind of file's."""
+def check_page_target(path: Path) -> None:
+    """Refuse a path that cannot be written, or whose name is not one that a browser would open."""
     if path.suffix.lower() not in (".html", ".htm"):
         raise SettingsError(f"Cannot write {path}: the result is a web page, so end its name with .html.")
+    check_writable(path)
 
 
 def write_page(path: str | os.PathLike[str], template: str, **content: Any) -> None:
     """Fill in a template of this package. All text is escaped."""
-    environment = Environment(
-        loader=PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"image": _image, "number": number, "percent": percent, "cell": cell}
+    loader = PackageLoader(__package__, ".")
+    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    environment.filters |= {"image": _image, "number": number, "percent": percent, "cell": cell, "counted": counted}
     page = environment.get_template(template).render(content, version=__version__)
     write_atomically(path, page.encode(errors="backslashreplace"))
 
@@ -65,6 +61,11 @@ def percent(share: float) -> str:
     if not math.isfinite(share):
         return _MISSING
     return "<0.1%" if 0 < share < 0.001 else f"{share:.1%}" if 0 < share < 0.0995 else f"{share:.0%}"
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as '1 run' or '1,200 runs'."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def cell(value: Any) -> str:

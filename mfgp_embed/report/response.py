@@ -1,28 +1,31 @@
-"""Plots of an output over its leading directions."""
+"""Plots of a scalar output's predictions: along its directions and its inputs, and against observed values."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
-from matplotlib.axes import Axes
 from matplotlib.colors import FuncNorm
 from matplotlib.figure import Figure
-from torch import Tensor
+from matplotlib.ticker import FuncFormatter
 
+from mfgp_embed.analysis.activity import activity
+from mfgp_embed.analysis.scores import Validation, predictions_of
+from mfgp_embed.analysis.sensitivity import require_variation
+from mfgp_embed.data.arrays import whole_number
+from mfgp_embed.data.names import chosen
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.inference.intervals import ENDS
-from mfgp_embed.report.coordinates import Coordinates, few_draws, numeric_inputs
-from mfgp_embed.report.label_effects import common_codes, labelled_inputs
-from mfgp_embed.report.scales import PlainNumbers, RoundTicks, Scale, output_scale
-from mfgp_embed.report.style import INK, MOST_VECTORS, PALETTE, RED, dots, label, panels, styled
-from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
-from mfgp_embed.surrogate.output import FittedOutput
+from mfgp_embed.report import style
+from mfgp_embed.report.scales import RoundTicks, input_scale, output_scale
+from mfgp_embed.report.slices import Coordinates, few_draws, numeric_inputs, predicted, typical_point
+from mfgp_embed.report.style import BLUE, INK, MUTED, ORANGE, PALETTE, RED, band, bars, dots, label, panels, styled
+from mfgp_embed.surrogate.fit import Fitted, fit_of
 
-_CURVE_POINTS, _GRID, _SURFACE_DRAWS, _COLOURS = 120, 32, 12, 14
+_RESPONSE_POINTS, _SURFACE_POINTS, _EFFECT_POINTS, _COLOURS = 64, 20, 19, 14
 # Levels get a panel each when one of them would fill less than this share of a common axis, as in other units.
 _LEAST_SHARE = 0.05
-_MOST_LEVELS, _MOST_LABELS = len(PALETTE), 6
 _RING = {"markersize": 10, "markerfacecolor": "none", "markeredgecolor": RED, "markeredgewidth": 1.3, "zorder": 5}
+_NO_NUMBERS = "No numeric input of this model varies. Use plot_labels."
 
 
 @styled
@@ -30,55 +33,36 @@ def plot_response(model: Fitted, output: str | int | None = None) -> Figure:
     """The output along its first direction: each level's runs, mean and 95% band. At most the top six levels.
 
     Both axes follow the learned scales, and suspect runs are ringed. Bars span two standard errors each way.
-    Dashed lines are the top level at up to five other labels of the most active labelled input.
     """
     fit = fit_of(model)
-    fitted = fit.output(output)
-    if not has_response(fitted):
-        raise SettingsError("No numeric input of this model varies. Use plot_labels.")
-    coordinates, few = Coordinates(fitted, 1), few_draws(fitted)
-    grid = _span(coordinates.of_runs[:, 0], _CURVE_POINTS)
-    x, steps = coordinates.points_at(grid[:, None]), grid.cpu().numpy()
-    along, y, levels, suspect = (
-        each.cpu().numpy() for each in (coordinates.of_runs[:, 0], fitted.runs.y, fitted.runs.levels, fitted.suspects)
-    )
-    se = _standard_errors(fit, fitted)
-    # A constant cheap level has no runs in the fit, and nothing to show.
-    top = fit.top
-    shown = [k for k in range(top + 1) if k == top or (levels == k).any() or fitted.varies_at(k)][-_MOST_LEVELS:]
-    apart = _needs_panels(y[~suspect], levels[~suspect], shown, output_scale(fitted, shown))
-    suspect = suspect & np.isin(levels, shown)
-    legend_rows = (len(shown) + suspect.any() + 2) // 3
-    figure, all_axes = panels(
-        max(3.7, 1.1 * len(shown) * apart), len(shown) if apart else 1, top=0.18 + 0.22 * legend_rows
-    )
-    for below_top, level in reversed(list(enumerate(reversed(shown)))):
-        axes, colour, mixture = all_axes[below_top if apart else 0], PALETTE[below_top], few.mixture(x, level, False)
-        if scale := output_scale(fitted, [level] if apart else shown):
-            scale.apply(axes, "y", 3 if apart else 6)
-        lower, upper = mixture.quantiles(ENDS).T.cpu().numpy()
-        axes.fill_between(steps, lower, upper, color=colour, alpha=0.12 if below_top else 0.2, linewidth=0)
-        axes.plot(steps, mixture.mean.cpu().numpy(), color=colour, linewidth=1.1 if below_top else 2, zorder=3)
-        own = levels == level
-        look = {"markersize": 3.6, "alpha": 0.65} if below_top else {"zorder": 4}
-        name = f"level {label(fit.data.labels[level], 10)}" if top else "runs"
+    fitted, data = fit.output(output), fit.data
+    if data.categories and not numeric_inputs(fit, fitted).any():
+        raise SettingsError(_NO_NUMBERS)
+    coordinates, runs = Coordinates(fit, fitted, 1), fitted.runs
+    [steps], x = coordinates.grid(_RESPONSE_POINTS)
+    se = (data.y * torch.nan if data.y_se is None else data.y_se)[data.rows_in(fitted.name, runs)]
+    columns = coordinates.of_runs[:, 0], runs.y, se[:, fit.columns[fitted.name][0]], runs.levels, fitted.suspects
+    along, y, se, levels, suspect = (each.cpu().numpy() for each in columns)
+    shown = sorted({*levels.tolist(), fit.top})[-len(PALETTE) :]
+    scaled = output_scale(fitted, shown).forward(y)
+    spans = [np.ptp(own) for level in shown if len(own := scaled[~suspect & (levels == level)]) > 4]
+    apart = any(0 < span < _LEAST_SHARE * np.ptp(scaled[~suspect]) for span in spans)
+    rows = len(shown) if apart else 1
+    figure, all_axes = panels(max(3.7, 1.1 * rows), rows, top=0.18 + 0.22 * math.ceil(len(shown) / 3))
+    for rank, level in enumerate(reversed(shown)):
+        axes, colour, own = all_axes[rank % rows], PALETTE[rank], levels == level
+        output_scale(fitted, [level] if apart else shown).apply(axes, "y", 3 if apart else 6)
+        band(axes, steps, predicted(fitted, x, level), colour, linewidth=1.1 if rank else 2)
+        name = f"level {label(data.labels[level], 10)}" if fit.top else "runs"
+        look = {"markersize": 3.6, "alpha": 0.65} if rank else {"zorder": 4}
         dots(axes, along[own], y[own], color=colour, label=f"{name} ({own.sum():,})", **look)
-        if (bars := own & np.isfinite(se)).any():
-            ends = y[bars] - 2 * se[bars], y[bars] + 2 * se[bars]
-            axes.vlines(
-                along[bars], *ends, color=colour, alpha=0.5, linewidth=0.9, rasterized=bars.sum() > MOST_VECTORS
-            )
-        last = suspect.any() and level == levels[suspect].max()
-        _mark_suspects(axes, along[own & suspect], y[own & suspect], label=f"suspect ({suspect.sum():,})" * int(last))
+        known = own & np.isfinite(se)
+        bars(axes, along[known], (y - 2 * se)[known], (y + 2 * se)[known], colour)
+        dots(axes, along[own & suspect], y[own & suspect], **_RING)
         axes.set_xlim(steps[0], steps[-1])
         axes.tick_params(labelbottom=axes is all_axes[-1])
-    for labelled in labelled_inputs(fit, fitted)[:1]:
-        column = fit.data.input_names.index(labelled)
-        for code in common_codes(fitted, column)[1:_MOST_LABELS]:
-            mean = few.mean(x.index_fill(1, code.new_tensor([column]), code.to(x)), top).cpu().numpy()
-            all_axes[0].plot(steps, mean, color=PALETTE[0], linewidth=0.9, linestyle="--")
-    all_axes[len(all_axes) // 2].set_ylabel(label(fitted.name))
-    all_axes[-1].set_xlabel("direction 1" + " of the numeric inputs" * bool(fit.data.categories))
+    all_axes[rows // 2].set_ylabel(label(fitted.name))
+    all_axes[-1].set_xlabel("direction 1")
     figure.legend(loc="upper right", ncols=3)
     return figure
 
@@ -87,63 +71,82 @@ def plot_response(model: Fitted, output: str | int | None = None) -> Figure:
 def plot_surface(model: Fitted, output: str | int | None = None) -> Figure:
     """The top level's mean over the first two directions, and its runs in the colours of their observed values."""
     fit = fit_of(model)
-    fitted, top = fit.output(output), fit.top
-    if not has_surface(fitted):
+    fitted = fit.output(output)
+    if numeric_inputs(fit, fitted).sum() < 2:
         raise SettingsError("A surface needs two inputs with numbers that vary, and this model has fewer.")
-    coordinates = Coordinates(fitted, 2)
-    z = coordinates.of_runs
-    first, second = _span(z[:, 0], _GRID), _span(z[:, 1], _GRID)
-    mean = few_draws(fitted, _SURFACE_DRAWS).mean(coordinates.points_at(torch.cartesian_prod(first, second)), top)
-    surface, own = mean.reshape(_GRID, _GRID).T.cpu().numpy(), fitted.runs.levels == top
-    observed, scale = fitted.runs.y[own].cpu().numpy(), output_scale(fitted, [top]) if np.ptp(surface) else None
-    colours: dict[str, Any] = {"levels": _COLOURS, "cmap": "viridis"}
-    if scale:
-        ends = surface.min(), surface.max()
-        colours["levels"] = np.r_[ends[0], scale.spaced(*ends, _COLOURS + 1)[1:-1], ends[1]]
-        colours["norm"] = FuncNorm((scale.forward, scale.inverse), *ends)
+    coordinates, scale = Coordinates(fit, fitted, 2), output_scale(fitted)
+    steps, x = coordinates.grid(_SURFACE_POINTS)
+    surface = few_draws(fitted).mean(x.flatten(0, 1), fit.top).view(x.shape[:2])
+    columns = surface, coordinates.of_runs, fitted.runs.y, fitted.runs.levels == fit.top, fitted.suspects
+    mean, z, y, own, suspect = (each.cpu().numpy() for each in columns)
+    colours: dict[str, Any] = {"levels": _COLOURS}
+    ticks: dict[str, Any] = {}
+    if scale.bends and (np.diff(edges := scale.spaced(mean.min(), mean.max(), _COLOURS + 1)) > 0).all():
+        colours = {"levels": edges, "norm": FuncNorm((scale.forward, scale.inverse), edges[0], edges[-1])}
+        ticks = {"ticks": RoundTicks(scale, 6), "format": FuncFormatter(style.plain_number)}
     figure, [axes] = panels(3.7, left=0.6, right=1.05, top=0.25)
-    filled = axes.contourf(first.cpu().numpy(), second.cpu().numpy(), surface, **colours)
-    if not own.all():
-        dots(axes, *z[~own].T.cpu().numpy(), color="white", markersize=2, markeredgewidth=0, alpha=0.6)
-    along, across = z[own].T.cpu().numpy()
-    axes.scatter(along, across, s=24, c=filled.to_rgba(observed), edgecolors=INK, linewidths=0.6, zorder=3)
-    _mark_suspects(axes, *z[fitted.suspects].T.cpu().numpy())
+    filled = axes.contourf(*steps, mean, **colours)
+    dots(axes, *z[~own].T, color="white", markersize=2, markeredgewidth=0, alpha=0.6)
+    axes.scatter(z[own, 0], z[own, 1], s=24, c=filled.to_rgba(y[own]), edgecolors=INK, linewidths=0.6, zorder=3)
+    dots(axes, *z[suspect].T, **_RING)
     axes.set(xlabel="direction 1", ylabel="direction 2")
-    ticks: dict[str, Any] = {"ticks": RoundTicks(scale, 6), "format": PlainNumbers()} if scale else {}
-    bar = figure.colorbar(filled, cax=axes.inset_axes((1.04, 0, 0.04, 1)), label=label(fitted.name), **ticks)
-    bar.ax.spines["outline"].set_visible(False)
+    style.colour_key(axes, filled, label=label(fitted.name), **ticks)
     return figure
 
 
-def has_response(output: FittedOutput) -> bool:
-    """Whether there is a direction to plot against."""
-    return output.model.labels is None or bool(numeric_inputs(output).any())
+@styled
+def plot_effects(model: Fitted, output: str | int | None = None, *, inputs: int = 6) -> Figure:
+    """The top level's mean and 95% band as one input moves over its range, with the others at their medians.
+
+    Labelled inputs stay at their most common labels.
+
+    :param inputs: how many numeric ones to show, the most active first.
+    """
+    fit = fit_of(model)
+    fitted = require_variation(fit.output(output))
+    numeric, ends = numeric_inputs(fit, fitted), fitted.input_scaling
+    if not (shown := [k for k in activity(fit, fitted).order if numeric[k]][: whole_number(inputs, "inputs", 1)]):
+        raise SettingsError(_NO_NUMBERS)
+    columns = 2 if len(shown) == 4 else min(len(shown), 3)
+    rows = math.ceil(len(shown) / columns)
+    figure, all_axes = panels(max(0.1 + 1.8 * rows, 2.6), rows, columns, row_gap=0.62, left=0.85, top=0.2)
+    output_scale(fitted).apply(all_axes[0], "y", 4)
+    x = typical_point(fit).repeat(len(shown), _EFFECT_POINTS, 1)
+    for axes, points, column in zip(all_axes, x, shown, strict=False):
+        scale = input_scale(fitted, column)
+        grid = scale.spaced(float(ends.lower[column]), float(ends.upper[column]), _EFFECT_POINTS)
+        points[:, column] = x.new_tensor(grid)
+        scale.apply(axes, "x", 2 if columns == 3 else 3)
+        axes.xaxis.set_major_formatter(style.plain_number)
+        axes.set(xlim=grid[[0, -1]], xlabel=style.fitted_label(fit.data.input_names[column], 3.4 / columns))
+    for k, prediction in enumerate(predicted(fitted, fit.data.with_fillers(x), fit.top).swapaxes(0, 1)):
+        all_axes[k].sharey(all_axes[0])
+        all_axes[k].tick_params(labelleft=k % columns == 0)
+        band(all_axes[k], x[k, :, shown[k]].cpu().numpy(), prediction)
+    for axes in all_axes[len(shown) :]:
+        axes.remove()
+    figure.supylabel(label(fitted.name, 12 + 14 * rows), fontsize=10, x=0.01)
+    return figure
 
 
-def has_surface(output: FittedOutput) -> bool:
-    """Whether there is a second direction to plot against."""
-    return int(numeric_inputs(output).sum()) > 1
+@styled
+def plot_parity(validation: Validation, output: str | int | None = None, *, model: Fitted | None = None) -> Figure:
+    """A validation's predictions, with their 95% intervals, against what was observed.
 
-
-def _standard_errors(fit: Fit, output: FittedOutput) -> np.ndarray:
-    """`(n,)` as the user gave them, with NaN where they are unknown."""
-    data = fit.data
-    if data.y_se is None:
-        return np.full(len(output.runs), np.nan)
-    return data.y_se[data.rows_in(output.name, output.runs), data.output_names.index(output.name)].cpu().numpy()
-
-
-def _span(values: Tensor, points: int) -> Tensor:
-    low, high = float(values.min()), float(values.max())
-    margin = 0.03 * (high - low) or 1.0
-    return torch.linspace(low - margin, high + margin, points, dtype=values.dtype, device=values.device)
-
-
-def _mark_suspects(axes: Axes, x: np.ndarray, y: np.ndarray, **look: Any) -> None:
-    if len(x):
-        dots(axes, x, y, **_RING, **look)
-
-
-def _needs_panels(y: np.ndarray, levels: np.ndarray, shown: list[int], scale: Scale | None) -> bool:
-    y = scale.forward(y) if scale else y
-    return any(0 < np.ptp(own) < _LEAST_SHARE * np.ptp(y) for level in shown if len(own := y[levels == level]) > 4)
+    :param model: the one that was validated, for axes on the scale that it learned.
+    """
+    name = chosen(list(validation.predictions["output"].unique()), output, "output")
+    table = predictions_of(validation, name)
+    figure, [axes] = panels(3.7, top=0.4)
+    if model is not None and name not in fit_of(model).data.curves:
+        for axis in "xy":
+            output_scale(fit_of(model).output(name)).apply(axes, axis)
+    ends = table[["observed", "mean"]].stack().agg(["min", "max"])
+    axes.plot(ends, ends, color=MUTED, linewidth=0.9, linestyle="--")
+    inside = table["observed"].between(table["lower"], table["upper"])
+    for own, colour, words in ((table[inside], BLUE, "in the 95% interval"), (table[~inside], ORANGE, "outside it")):
+        bars(axes, own["observed"], own["lower"], own["upper"], colour)
+        dots(axes, own["observed"], own["mean"], color=colour, label=f"{words} ({len(own):,})")
+    axes.set(xlabel=f"observed {label(name)}", ylabel=f"predicted {label(name, 30)}")
+    figure.legend(loc="upper right", ncols=2)
+    return figure

@@ -2,17 +2,19 @@
 
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import Any, ParamSpec
 from unicodedata import east_asian_width
 
-import matplotlib
+import matplotlib.style
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 INK, MUTED, RULE = "#1c2733", "#5d6b7a", "#d9dfe6"
 BLUE, ORANGE, TEAL, RED = "#1f63b5", "#e08a1e", "#2a9d8f", "#d0021b"
@@ -21,39 +23,25 @@ PALETTE = (BLUE, ORANGE, TEAL, "#9b59b6", "#c8475b", "#7f8c8d")
 WIDTH = 4.8
 """Inches. At the width of a phone, a point is then about a pixel."""
 
-MOST_VECTORS = 1000
-"""More marks than this are drawn as pixels, to keep the page small."""
+_MOST_VECTORS = 1000  # More marks are drawn as pixels, to keep the page small.
+_ROW_INCHES, _NAME_INCHES = 0.2, 1.8
 
 _SETTINGS: Any = {
-    "font.family": "sans-serif",
     "font.sans-serif": ["Arial", "Liberation Sans", "Helvetica", "DejaVu Sans"],
-    "font.size": 10,
-    "text.usetex": False,
     "text.parse_math": False,
-    "text.color": INK,
-    "figure.autolayout": False,
-    "figure.constrained_layout.use": False,
-    "figure.facecolor": "white",
-    "axes.facecolor": "white",
-    "axes.edgecolor": "#aab4bf",
-    "axes.labelcolor": INK,
     "axes.titlesize": 10,
     "axes.titley": 1.0,  # spares a search for room
-    "axes.spines.top": False,
-    "axes.spines.right": False,
+    "axes.edgecolor": "#aab4bf",
     "axes.formatter.limits": (-4, 5),
-    "axes.formatter.use_mathtext": False,
-    "xtick.color": MUTED,
-    "ytick.color": MUTED,
-    "xtick.labelsize": 9,
-    "ytick.labelsize": 9,
-    "legend.frameon": False,
-    "legend.fontsize": 9,
     "legend.handletextpad": 0.3,
     "legend.columnspacing": 1.0,
+    "svg.fonttype": "none",  # so that the browser supplies the letters that matplotlib's fonts lack
+    "svg.hashsalt": "",
+    **dict.fromkeys(["axes.spines.top", "axes.spines.right", "legend.frameon"], False),
+    **dict.fromkeys(["text.color", "axes.labelcolor"], INK),
+    **dict.fromkeys(["xtick.color", "ytick.color"], MUTED),
+    **dict.fromkeys(["xtick.labelsize", "ytick.labelsize", "legend.fontsize"], 9),
 }
-# Text stays text, so the browser supplies the letters that matplotlib's fonts lack.
-_SVG_SETTINGS: Any = {"svg.fonttype": "none", "svg.hashsalt": "", "svg.image_inline": True, "savefig.bbox": None}
 
 _Arguments = ParamSpec("_Arguments")
 
@@ -63,7 +51,7 @@ def styled(plot: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
 
     @wraps(plot)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Figure:
-        with matplotlib.rc_context(_SETTINGS), torch.inference_mode(False):
+        with matplotlib.style.context(["default", _SETTINGS]), torch.inference_mode(False):
             return plot(*args, **kwargs)
 
     return call
@@ -86,6 +74,19 @@ def panels(
     return figure, figure.axes
 
 
+def named_rows(names: Iterable[object], columns: int = 1, **margins: float) -> tuple[Figure, list[Axes]]:
+    """Panels side by side, which share a row for each name. Row k lies at y = k, counting from the top."""
+    labels = [fitted_label(name, _NAME_INCHES) for name in names]
+    height = 0.32 + margins.get("bottom", 0.52) + max(_ROW_INCHES * len(labels), 1.5)
+    figure, all_axes = panels(height, 1, columns, left=0.3 + max(map(inches, labels)), **margins)
+    for axes in all_axes:
+        axes.set(yticks=[], ylim=(len(labels) - 0.5, -0.5))
+        axes.spines["left"].set_visible(False)
+    all_axes[0].set_yticks(range(len(labels)), labels, color=INK, parse_math=False)
+    all_axes[0].tick_params(axis="y", length=0)
+    return figure, all_axes
+
+
 def label(name: object, most: int = 40) -> str:
     """A user's name for a plot: control characters spelled out, and the middle of a long one left out."""
     text = "".join(sign if sign.isprintable() else ascii(sign)[1:-1] for sign in str(name))
@@ -102,16 +103,40 @@ def fitted_label(name: object, width: float) -> str:
     return next(text for most in range(32, 0, -1) if inches(text := label(name, most)) <= width or most == 1)
 
 
-def dots(axes: Axes, x: np.ndarray, y: np.ndarray, **look: Any) -> None:
+def plain_number(value: float, position: int | None = None) -> str:
+    """A tick in its own shortest form, for an uneven axis, on which a common factor would hide the small ones."""
+    digits, _, power = f"{value:.11e}".partition("e")
+    plain, short = f"{value + 0.0:.12g}", f"{digits.rstrip('0').rstrip('.')}e{int(power)}"
+    return (plain if 1e-3 <= abs(value) < 1e5 else min(plain, short, key=len)).replace("-", "\N{MINUS SIGN}")
+
+
+def dots(axes: Axes, x: ArrayLike, y: ArrayLike, **look: Any) -> None:
     """Mark some runs."""
     usual: dict[str, Any] = {"marker": "o", "markersize": 4.5, "markeredgecolor": "white", "markeredgewidth": 0.5}
-    axes.plot(x, y, linestyle="none", rasterized=len(x) > MOST_VECTORS, **usual | look)
+    axes.plot(x, y, linestyle="none", rasterized=np.size(x) > _MOST_VECTORS, **usual | look)
+
+
+def bars(axes: Axes, x: ArrayLike, lower: ArrayLike, upper: ArrayLike, colour: str) -> None:
+    """Draw the intervals of some runs."""
+    axes.vlines(x, lower, upper, color=colour, alpha=0.45, linewidth=1, rasterized=np.size(x) > _MOST_VECTORS)
+
+
+def band(axes: Axes, x: ArrayLike, prediction: Any, colour: str = BLUE, **look: Any) -> None:
+    """Draw a `prediction`, which is the mean and the lower and upper ends at `x`."""
+    mean, lower, upper = prediction
+    axes.fill_between(x, lower, upper, color=colour, alpha=0.18, linewidth=0)
+    axes.plot(x, mean, color=colour, **look)
+
+
+def colour_key(axes: Axes, colours: ScalarMappable, **look: Any) -> None:
+    """Explain some colours, in the right margin."""
+    axes.figure.colorbar(colours, axes.inset_axes((1.04, 0, 0.04, 1)), **look).ax.set_frame_on(False)
 
 
 def to_svg(figure: Figure) -> bytes:
     """The figure as an image that is the same on every call."""
     stream = io.BytesIO()
-    with matplotlib.rc_context(_SETTINGS | _SVG_SETTINGS), warnings.catch_warnings():
+    with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(stream, format="svg", dpi=200, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     return stream.getvalue()

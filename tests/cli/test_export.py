@@ -11,7 +11,7 @@ def test_the_file_gives_what_predict_writes(cli, fitted, data, tmp_path):
     done = cli("export", fitted[0], "--format", "onnx", "--out", out, *flags)
     assert (done.status, done.err) == (0, "")
     assert all(
-        words in done.out for words in ("level 'low'", "reveals the training runs", "model.onnx.json", " in upper.")
+        words in done.out for words in ("level 'low'", "contains the training runs", "model.onnx.json", " in upper.")
     )
     assert cli("predict", fitted[0], data / "test.csv", "--out", tmp_path / "new.csv", *flags).status == 0
     table = pd.read_csv(tmp_path / "new.csv")

@@ -37,7 +37,7 @@ def test_suspect_runs_are_named_by_file_and_row(cli, quick, write, tmp_path):
 
     done = cli(*write(spoil), *quick, "--warmup=25")
     where, page = "low.csv, row 12; high.csv, row 10", tmp_path / "fit/report.html"
-    assert f"Suspect runs, treated as outliers: {where}." in done.out
+    assert f"Suspect runs: 2 outliers. Far from what the others predict: {where}." in done.out
     assert "counting from 0" not in done.out + done.err
     assert json.loads((tmp_path / "fit/summary.json").read_text())["outputs"]["drag"]["suspect_runs"] == [
         {"file": "low.csv", "row": 12},

@@ -67,3 +67,12 @@ def test_what_libraries_deprecate_is_not_printed(capsys):
         for category in (DeprecationWarning, FutureWarning, UserWarning):
             warnings.warn(category.__name__, category, stacklevel=1)
     assert capsys.readouterr().err == "Warning: UserWarning\n"
+
+
+@pytest.mark.parametrize("command", ["report", "validate"])
+def test_a_user_s_own_page_beside_a_model_is_kept(cli, fitted, data, tmp_path, command):
+    model = shutil.copy(fitted[0] / "model.safetensors", tmp_path / "saved.safetensors")
+    (tmp_path / "report.html").write_text("mine")
+    done = cli(command, model, *["--test", data / "test.csv", "--no-expensive-only"] * (command == "validate"))
+    assert "holds report.html, which no report wrote" in done.err
+    assert (tmp_path / "report.html").read_text() == "mine"

@@ -69,7 +69,7 @@ def test_check_describes_each_kind(cli, words):
     assert (found["gradients"]["drag"]["inputs"], found["gradients"]["drag"]["runs_by_level"]) == (["span"], [0, 9])
     assert found["curves"] == {"cp@*": {"columns": POINTS, "points_by_level": [6, 11], "coordinate_range": [0, 1]}}
     out = cli("check", *words).out
-    for fact in ("'none' (8)", "0 lacks 'flap'", "known in 9 of 24 runs", "by 1 of 4 inputs", "6 at level 0"):
+    for fact in ("'none' (8)", "level 0 lacks it", "known in 9 runs", "by 1 of 4 inputs", "6, 11 points by level"):
         assert fact in out
 
 
@@ -93,7 +93,7 @@ def test_the_results_name_a_curve_by_its_pattern(fit, folder, tables):
         np.sqrt(np.mean((mean - truth) ** 2) / truth.var(0).mean())
     )
     assert fit.err.count("lacks the input 'flap'") == 1
-    for fact in ("Curve: 11 points", "Standard errors: known in 9 runs", "Gradients: ", "Labels of metal"):
+    for fact in ("for 11 columns", "Standard errors: Given for 9 of 24 runs", "Gradients: ", "Labels: metal"):
         assert fact in fit.out
 
 

@@ -131,12 +131,7 @@ def explorer(shared):
     """The page as it opened, without the cost of opening it again."""
     explorer, first = shared
     explorer.page.set_viewport_size({"width": 1280, "height": 900})
-    reset = """async (first) => {
-        const { state, update } = await import("state");
-        state.outputs.forEach((own, k) => Object.assign(own, first.outputs[k]));
-        update({ ...first, outputs: state.outputs });
-    }"""
-    explorer.page.evaluate(reset, first)
+    explorer.page.evaluate("(first) => import('state').then(({ update }) => update(first))", first)
     explorer.settled()
     return explorer
 
@@ -176,7 +171,7 @@ def assert_rows_are_predicted(browser, model, path):
         explorer.paste(x.to_csv(sep="\t", index=False))
         for level, label in enumerate(model.levels_):
             if len(model.levels_) > 1:
-                explorer.page.get_by_role("radio", name=str(label), exact=True).check(force=True)
+                explorer.page.get_by_role("radio", name=f"Level {label}", exact=True).check(force=True)
             table, expected = explorer.table(), np.stack(model.predict_interval(x, level=level), -1)
             expected = expected.reshape(len(x), -1, 4)
             for name in table.filter(regex="_mean$").columns.str.removesuffix("_mean"):
@@ -191,8 +186,8 @@ def test_a_profile_is_drawn_where_the_model_says(explorer, model):
     read = """(plot) => {
         const path = plot.querySelector("path.mean");
         const end = path.getPointAtLength(path.getTotalLength());
-        const ticks = [...plot.querySelectorAll("svg > g:nth-of-type(2) .tick")];
-        return [end.y, ticks.map((tick) => [tick.transform.baseVal[0].matrix.f - 0.5, tick.__data__])];
+        const ticks = [...plot.querySelectorAll("text.up")];
+        return [end.y, ticks.map((tick) => [+tick.getAttribute("y"), +tick.textContent.replace("\\u2212", "-")])];
     }"""
     pixel, ticks = plot.evaluate(read)
     line = np.polynomial.Polynomial.fit(*np.transpose(ticks), 1)
@@ -307,6 +302,7 @@ def test_rows_that_cannot_be_read_are_refused_with_the_cause(explorer):
         "load,a\n1,5,2": "Line 2 has too many cells",
         "load\ta\n5\t": "“” for a",
         f"{METAL}\ngold": "must be one of",
+        "load,load\n1,2": "Two columns are called load",
         "1\t2": "No row names an input",
         "load\n" + "1\n" * 501: "501 rows",
     }.items():
@@ -336,7 +332,9 @@ def test_the_command_says_that_the_file_contains_the_runs(tmp_path, capsys):
     assert main(["explore", str(FOLDER / "outlier.safetensors"), "--out", str(tmp_path / "a.html"), "--draws=2"]) == 0
     assert "contains the training runs" in capsys.readouterr().out
     page = (tmp_path / "a.html").read_text(encoding="utf-8")
-    assert all(words in page for words in ("which this file contains", "mixes only <b>2</b>", "Mike Bostock"))
+    assert all(
+        words in page for words in ("which this file contains", "mixes only <b>2</b>", "Mike Bostock", "lit-html")
+    )
 
 
 def test_what_cannot_be_written_is_refused_at_once(tmp_path, monkeypatch):

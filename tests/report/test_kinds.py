@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.collections import LineCollection
 
 from mfgp_embed import MultiFidelityGP, report
 from mfgp_embed.analysis import leave_one_out, validate
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.report.label_effects import likeness
 from tests.report.test_page import Page
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
@@ -56,16 +56,13 @@ def curved():
 def test_the_page_says_what_the_runs_held(labelled, tmp_path):
     page = page_of(labelled, tmp_path)
     for words in (
-        "metal (3 labels)",
-        "Level “0” lacks flap",
-        "Given for 15 of the 30 runs",
-        "root mean square at level “1” is 0.03.",
-        "Used from 6 of the 30 runs",
-        "They cover 2 of the 3 inputs",
-        "The plot holds metal at “steel”",
+        "for “<b>$wood$”.",
+        "Level “0” lacks 'flap'",
+        "Given for 15 of 30 runs",
+        "Their median is 0.03.",
+        "Used from 6 of 30 runs",
     ):
         assert words in page.text
-    assert re.search("most alike are “steel” and “iron” .* least “.*” and “<b>.wood.”", page.text)
     assert "The labels of metal" in titles(page)
 
 
@@ -81,30 +78,34 @@ def test_each_label_has_its_own_prediction_and_interval(labelled):
 
 
 def test_labels_differ_as_their_effects_do(labelled):
-    found = likeness(labelled.fit_, labelled.fit_.output(0), "metal")
-    effects = np.array([EFFECTS[label] for label in found.labels])
-    expected = np.abs(effects[:, None] - effects)
-    np.testing.assert_allclose(found.differences / found.differences.max(), expected / 3, atol=0.1)
+    axes = report.plot_labels(labelled).axes[1]
+    effects, found = np.array([EFFECTS[each.get_text()] for each in axes.get_xticklabels()]), axes.collections[0]
+    np.testing.assert_allclose(
+        found.get_array() / found.get_array().max(), abs(effects[:, None] - effects) / 3, atol=0.1
+    )
 
 
 def test_only_runs_with_a_standard_error_have_a_bar_and_only_numbers_have_an_effect(labelled):
-    bars = [
-        each.get_segments()
-        for each in report.plot_response(labelled).axes[0].collections
-        if hasattr(each, "get_segments")
-    ]
+    lines = report.plot_response(labelled).findobj(LineCollection)
+    bars = [each.get_segments() for each in lines if each.get_segments()]
     np.testing.assert_allclose(np.ptp(np.concatenate(bars)[..., 1], axis=1), np.full(15, 4 * 0.03))
     assert {axes.get_xlabel() for axes in report.plot_effects(labelled).axes} == {"span", "flap"}
+
+
+def test_an_input_that_the_commonest_label_does_not_have_is_drawn_without_effect():
+    x = pd.DataFrame(np.random.default_rng(0).random((15, 2)), columns=["span", "flap"])
+    x = x.assign(kind=["plain", "plain", "flapped"] * 5, flap=x["flap"][2::3])
+    model = MultiFidelityGP(**SHORT | {"warmup": 1}).fit(x, x["span"] + x["flap"].fillna(0))
+    changes = {axes.get_xlabel(): np.ptp(axes.lines[0].get_ydata()) for axes in report.plot_effects(model).axes}
+    assert changes["flap"] < 1e-9 < changes["span"]
 
 
 def test_a_model_of_labels_alone_has_a_page(tmp_path):
     x = pd.DataFrame({"metal": [*EFFECTS] * 4, "mesh": np.repeat(["hex", "tet"], 6)})
     model = MultiFidelityGP(**SHORT | {"warmup": 2}).fit(x, x["metal"].map(EFFECTS) + (x["mesh"] == "hex"))
-    assert titles(page_of(model, tmp_path))[:3] == [
-        "Predicted against observed",
-        "The labels of metal",
-        "The labels of mesh",
-    ]
+    found = titles(page_of(model, tmp_path))
+    assert {"Predicted and observed", "The labels of metal", "The labels of mesh"} <= set(found)
+    assert "Along the first direction" not in found
     for plot in (report.plot_response, report.plot_effects):
         with pytest.raises(SettingsError, match="Use plot_labels"):
             plot(model)
@@ -116,7 +117,7 @@ def test_a_model_of_labels_alone_has_a_page(tmp_path):
 
 def test_a_model_of_one_curve_has_a_page(curved, tmp_path):
     page = page_of(curved, tmp_path)
-    assert titles(page)[:3] == ["Predicted and observed curves", "The runs", "Which inputs matter where"]
+    assert titles(page)[:3] == ["Predicted and observed", "The runs", "Which inputs matter where"]
     assert "2 basis functions for 12 columns" in page.text
     assert "16 runs, each left out in turn" in page.text
 

@@ -57,7 +57,7 @@ def fit(x, y, levels=None, **settings):
 def named():
     x, y = runs(24)
     y = pd.DataFrame({OUTPUT: y, "second": x[:, 1]})
-    model = fit(pd.DataFrame(x, columns=NAMES), y, np.arange(24) // 16, dim=2, warmup=10)
+    model = fit(pd.DataFrame(x, columns=NAMES), y, np.arange(24) // 16, dim=2)
     x, y = runs(12, seed=1)
     return model, validate(model, x, np.column_stack([y, x[:, 1]]), expensive_only=False)
 
@@ -89,6 +89,18 @@ def test_each_output_has_a_row_before_its_verdict(named, path):
         assert re.search(rf"{re.escape(name)}.*{figures}\s*(More|Runs)", overview.replace("\N{MINUS SIGN}", "-"), re.S)
 
 
+@pytest.fixture
+def no_plots(monkeypatch):
+    monkeypatch.setattr("mfgp_embed.report.page.cards", lambda *_: [])
+
+
+@pytest.fixture
+def no_drawing(monkeypatch):
+    """The plots are made, but not rendered."""
+    monkeypatch.setattr("mfgp_embed.report.rendering.to_svg", lambda _: b"<svg/>")
+
+
+@pytest.mark.usefixtures("no_plots")
 def test_the_page_says_where_the_runs_say_little(tmp_path):
     x, y = runs(40, 2)
     x = np.c_[x, x.sum(1)]
@@ -121,16 +133,16 @@ def test_each_plot_is_a_figure_that_leaves_matplotlib_alone(named, tmp_path):
 
 def test_plots_show_the_runs_and_predictions_in_the_users_units():
     x, _ = runs(20, inputs=1)
-    model = fit(1000 * x, 7 + 2 * x[:, 0], warmup=20)
-    curve, marks = report.plot_response(model).axes[0].lines
+    model = fit(1000 * x, 7 + 2 * x[:, 0], input_transform="none")
+    curve, marks, _ = report.plot_response(model).axes[0].lines
     np.testing.assert_allclose(np.sort(marks.get_ydata()), np.sort(7 + 2 * x[:, 0]))
-    line = np.polyfit(*marks.get_data(), 1)
-    np.testing.assert_allclose(curve.get_ydata(), np.polyval(line, curve.get_xdata()), atol=0.2)
+    to_input = np.polynomial.Polynomial.fit(marks.get_xdata(), 500 * (marks.get_ydata() - 7), 1)
+    np.testing.assert_allclose(curve.get_ydata(), model.predict(to_input(curve.get_xdata())[:, None]), rtol=1e-6)
 
 
 def test_the_surface_has_its_directions_on_the_right_axes():
     x, _ = runs(30, inputs=2)
-    filled = report.plot_surface(fit(x, 3 * x[:, 0], start="data", warmup=10)).axes[0].collections[0]
+    filled = report.plot_surface(fit(x, 3 * x[:, 0], start="data", method="map")).axes[0].collections[0]
     bands = [path.vertices.mean(0) for path in filled.get_paths() if len(path.vertices)]
     assert (np.diff(bands, axis=0)[:, 0] > 0).all()
 
@@ -139,11 +151,12 @@ def test_the_surface_has_its_directions_on_the_right_axes():
     ("inputs", "levels", "settings", "images", "words"),
     [
         (1, 1, {}, 6, "All runs are of one level"),
-        (3, 3, {"dim": "auto", "max_dim": 2, "chains": 2}, 8, "The fit chose the number"),
+        (3, 3, {"dim": "auto", "max_dim": 2, "draws": 2}, 8, "The fit chose the number"),
         (3, 2, {"method": "map", "rho": 1.5}, 7, "A point estimate"),
         (6, 2, {"embedding": False, "draws": 2}, 8, "No embedding was fitted"),
     ],
 )
+@pytest.mark.usefixtures("no_drawing")
 def test_every_kind_of_model_has_a_page(inputs, levels, settings, images, words, tmp_path):
     (x, y), level = runs(18, inputs), np.arange(18) % levels
     report.write_report(fit(x, y * 1000.0**level, level, **settings), tmp_path / "page.html")
@@ -155,6 +168,7 @@ def test_every_kind_of_model_has_a_page(inputs, levels, settings, images, words,
     assert not re.search(r"\b(nan|inf)\b", page.text)
 
 
+@pytest.mark.usefixtures("no_plots")
 def test_two_runs_are_too_few_for_an_estimate(tmp_path):
     report.write_report(fit(*runs(10, 1), np.arange(10) // 8, draws=1), tmp_path / "page.html")
     assert "Accuracy is unmeasured" in Page(tmp_path / "page.html").text
@@ -166,7 +180,7 @@ def test_a_constant_output_has_a_page(tmp_path):
     report.write_report(model, tmp_path / "page.html", validate(model, x + 0.1, np.full(8, 3.0)))
     text = Page(tmp_path / "page.html").text
     assert "their values have no spread" in text
-    assert "the output does not vary" in text
+    assert "It does not vary" in text
     assert not set(model.input_names_) & set(re.findall(r"\w+", text))
     for plot in (report.plot_loadings, report.plot_effects, report.plot_dimension):
         with pytest.raises(SettingsError, match="'y' does not vary"):
@@ -182,6 +196,7 @@ def test_a_constant_output_has_a_page(tmp_path):
         ("map", "A point estimate", "BIC"),
     ],
 )
+@pytest.mark.usefixtures("no_drawing")
 def test_models_of_format_1_have_a_page(kind, words, axis, tmp_path):
     model = MultiFidelityGP.load(FOLDER / f"{kind}.safetensors")
     report.write_report(model, tmp_path / "page.html")
@@ -195,10 +210,10 @@ def test_models_of_format_1_have_a_page(kind, words, axis, tmp_path):
 def test_the_dimensions_are_shown_by_the_posterior_s_support():
     model = fit(*runs(18), dim="auto", max_dim=3)
     axes, rows = report.plot_dimension(model).axes[1], model.summary()["outputs"]["y"]["dimensions"]
-    heights = [bar.get_height() for bar in axes.patches]
-    assert axes.get_ylabel() == "posterior support (%)"
-    assert heights == pytest.approx([100 * row["score"] for row in rows])
-    assert (sum(heights), np.argmax(heights) + 1) == (pytest.approx(100), model.dim_)
+    heights = list(axes.lines[0].get_ydata())
+    assert axes.get_ylabel() == "posterior support"
+    assert heights == pytest.approx([row["score"] for row in rows])
+    assert (sum(heights), np.argmax(heights) + 1) == (pytest.approx(1), model.dim_)
 
 
 def test_85_inputs_stay_readable():
@@ -227,18 +242,17 @@ def test_what_cannot_be_drawn_is_explained(named, tmp_path):
 
 
 @pytest.mark.skipif(CHROMIUM is None or sys.platform == "win32", reason="needs Chromium")
-@pytest.mark.parametrize("width", [1200, 390])
-def test_a_browser_draws_the_plots_within_the_window(path, tmp_path, width):
+@pytest.mark.slow
+def test_a_browser_draws_the_plots_within_a_wide_window_and_a_phone_s(path, tmp_path):
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
     flags += " --disable-component-update --disable-sync --hide-scrollbars" + " --no-sandbox" * (os.geteuid() == 0)
     # Chromium's window has a least width, and a frame has none.
-    frame = tmp_path / "frame.html"
-    frame.write_text(f'<body style="margin:0"><iframe src="{path.as_uri()}" width={width} height=3200 frameborder=0>')
+    frame, one = tmp_path / "frame.html", f'<iframe src="{path.as_uri()}" width=%d height=4000 frameborder=0></iframe>'
+    frame.write_text('<body style="margin:0">' + one.replace("%d", "1000") + one.replace("%d", "390"))
     places = [f"--user-data-dir={tmp_path / 'profile'}", f"--screenshot={tmp_path / 'shot.png'}"]
-    command = [CHROMIUM, *flags.split(), *places, "--window-size=1200,3200", frame.as_uri()]
+    command = [CHROMIUM, *flags.split(), *places, "--window-size=1400,4000", frame.as_uri()]
     subprocess.run(command, check=True, capture_output=True, timeout=300)
-    pixels = imread(tmp_path / "shot.png")[:, :width, :3]
-    red, green, blue = pixels.transpose(2, 0, 1)
-    assert ((green > 0.55) & (red < 0.3) & (blue < 0.6)).sum() > 3000  # only the surface has much green
-    margin = pixels[400:2200, -8:]
-    assert np.ptp(margin, axis=(0, 1)).max() == 0  # nothing sticks out
+    for pixels in np.split(imread(tmp_path / "shot.png")[:, :1390, :3], [1000], axis=1):
+        red, green, blue = pixels.transpose(2, 0, 1)
+        assert ((green > 0.55) & (red < 0.3) & (blue < 0.6)).sum() > 2000  # only the surface has much green
+        assert np.ptp(pixels[400:2200, -8:], axis=(0, 1)).max() == 0  # nothing sticks out

@@ -6,7 +6,8 @@ import torch
 
 from mfgp_embed.model.power import PowerTransform
 from mfgp_embed.model.transform import Transform
-from mfgp_embed.report.scales import PlainNumbers, RoundTicks, Scale
+from mfgp_embed.report.scales import RoundTicks, Scale
+from mfgp_embed.report.style import plain_number
 
 
 @pytest.mark.parametrize(
@@ -14,7 +15,7 @@ from mfgp_embed.report.scales import PlainNumbers, RoundTicks, Scale
     [(-0.0, "0"), (0.1 + 0.2, "0.3"), (5e4, "50000"), (2e5, "2e5"), (101500.0, "101500"), (-1.5e-4, "-1.5e-4")],
 )
 def test_a_tick_has_its_shortest_form(value, text):
-    assert PlainNumbers()(value).replace("\N{MINUS SIGN}", "-") == text
+    assert plain_number(value).replace("\N{MINUS SIGN}", "-") == text
 
 
 @pytest.mark.parametrize(
@@ -29,4 +30,4 @@ def test_ticks_are_round_and_spread_over_the_axis(low, high, power):
     np.testing.assert_allclose(
         (scale.forward(np.array(ticks)) - first) / (last - first), np.arange(0.1, 1, 0.2), atol=0.1
     )
-    assert all(len(PlainNumbers()(tick)) <= (9 if low == 1e6 else 5) for tick in ticks)
+    assert all(len(plain_number(tick)) <= (9 if low == 1e6 else 5) for tick in ticks)

@@ -18,20 +18,21 @@ from typing import Any
 from torch import Tensor
 from torch.fx.node import map_aggregate
 
+from mfgp_embed.export.onnx.decompositions import DECOMPOSITIONS
 from mfgp_embed.export.onnx.graph import Graph, Node
-from mfgp_embed.export.onnx.operators import UntranslatableError, translate
+from mfgp_embed.export.onnx.operators import TRANSLATIONS, Result, UntranslatableError
 
 
 class Trace:
-    """One graph, and the tensors that are recorded in it."""
+    """One graph of points with `width` columns, and the tensors that are recorded in it."""
 
-    def __init__(self) -> None:
-        self.graph = Graph()
+    def __init__(self, width: int) -> None:
+        self.graph = Graph(width)
         self._writes: Counter[int] = Counter()
 
     def points(self, example: Tensor) -> Tensor:
         """A block of as many points as the example has. Code that reads their values into Python is refused."""
-        return self._traced(example, self.graph.block(*example.shape))
+        return self._traced(example, self.graph.block(len(example)))
 
     def stored(self, tensor: Tensor) -> Tensor:
         """A constant that is smaller than what is computed from it, so the runtime does that as it loads the file."""
@@ -39,55 +40,58 @@ class Trace:
 
     def node(self, tensor: Any) -> Any:
         """What stands for a tensor in the graph. Any other argument stands for itself."""
-        if not isinstance(tensor, Traced):
-            return self.graph.constant(tensor) if isinstance(tensor, Tensor) else tensor
-        if tensor.writes == self._writes[_storage(tensor.value)]:
+        if isinstance(tensor, Traced) and tensor.writes == self._writes[_storage(tensor)]:
             return tensor.node
-        if tensor.node.varies:
+        if _varies(tensor):
             raise UntranslatableError("it changes a part of a tensor in place")
-        return self.graph.constant(tensor.value)
+        return self.graph.constant(_value(tensor)) if isinstance(tensor, Tensor) else tensor
 
     def record(self, operator: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """Apply an operator to the tensors' values, and add it to the graph."""
-        name = operator.overloadpacket.__name__
-        in_place = name.endswith("_")
-        # Such as `new_zeros`, which takes only the type and the device from its tensor.
-        varies = not name.startswith("new_") and any(each.node.varies for each in _traced_among([args, kwargs]))
-        if in_place and varies and not (isinstance(args[0], Traced) and args[0].node.varies):
-            raise UntranslatableError("it writes values that depend on the inputs into a tensor that does not")
-        operands: Any = map_aggregate([args, kwargs], self.node) if varies or not in_place else None
-        values, named = map_aggregate((args, kwargs), _value)
-        result = operator(*values, **named)
-        if in_place:
-            self._writes[_storage(result)] += 1
-        if operands is None:
+        if (decomposed := operator.decompose(*args, **kwargs)) is not NotImplemented:
+            return decomposed
+        name, (values, named) = operator.overloadpacket.__name__, map_aggregate((args, kwargs), _value)
+        # `new_zeros` and its like take only the type and the device from their tensor.
+        varies = not name.startswith("new_") and any(map(_varies, _traced_among([args, kwargs])))
+        if name.endswith("_"):
+            if varies and not _varies(args[0]):
+                raise UntranslatableError("it writes values that depend on the inputs into a tensor that does not")
+            node = self._translated(name[:-1], values[0], args, kwargs) if varies else None
+            self._writes[_storage(operator(*values, **named))] += 1
+            if node:
+                vars(args[0]).update(vars(self._traced(values[0], node)))
             return args[0]
+        result = operator(*values, **named)
         # GPyTorch's kernels test for equal arguments only to take a short cut.
-        if name == "equal" and (not result or operands[0][0] is operands[0][1]):
+        if name == "equal" and (not result or self.node(args[0]) is self.node(args[1])):
             return result
         try:
-            nodes = translate(self.graph, name.removesuffix("_"), result, *operands)
+            nodes = self._translated(name, result, args, kwargs)
         except UntranslatableError:
             if varies:
                 raise
             return result
-        if in_place:
-            args[0].node, args[0].writes = self._described(nodes, result), self._writes[_storage(result)]
-            return args[0]
         return self._traced(result, nodes) if isinstance(nodes, Node) else list(map(self._traced, result, nodes))
+
+    def _translated(self, name: str, result: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """The node or nodes for an operator's result."""
+        if not isinstance(result, Tensor | list | tuple):
+            raise UntranslatableError("it branches on values that depend on the inputs")
+        try:
+            if name in DECOMPOSITIONS:
+                return map_aggregate(DECOMPOSITIONS[name](*args, **kwargs), self.node)
+            nodes, named = map_aggregate((args, kwargs), self.node)
+            return TRANSLATIONS[name](Result(self.graph, tuple(result.shape), result.dtype), *nodes, **named)
+        except (KeyError, TypeError):  # The operator is unknown, or one of its arguments is.
+            raise UntranslatableError(f"it uses the torch operator {name!r} in a way that has no translation") from None
 
     def _traced(self, value: Tensor, node: Node) -> Tensor:
         traced = Traced._make_wrapper_subclass(  # noqa: SLF001
             Traced, value.shape, value.stride(), value.storage_offset(), dtype=value.dtype, device=value.device
         )
-        traced.owner, traced.value, traced.node = self, value, self._described(node, value)
-        traced.writes = self._writes[_storage(value)]
-        return traced
-
-    @staticmethod
-    def _described(node: Node, value: Tensor) -> Node:
         node.shape, node.dtype = tuple(value.shape), value.dtype
-        return node
+        traced.owner, traced.value, traced.node, traced.writes = self, value, node, self._writes[_storage(value)]
+        return traced
 
 
 class Traced(Tensor):
@@ -103,15 +107,16 @@ class Traced(Tensor):
         return _traced_among([args, kwargs])[0].owner.record(operator, args, kwargs or {})
 
     def tolist(self) -> Any:
-        return self._constant().tolist()
+        return self.numpy(force=True).tolist()
 
     def numpy(self, *, force: bool = False) -> Any:
-        return self._constant().numpy(force=force)
-
-    def _constant(self) -> Tensor:
         if self.node.varies:
             raise UntranslatableError("it takes values that depend on the inputs out of torch")
-        return self.value
+        return self.value.numpy(force=force)
+
+
+def _varies(argument: Any) -> bool:
+    return isinstance(argument, Traced) and argument.node.varies
 
 
 def _value(argument: Any) -> Any:
@@ -119,7 +124,7 @@ def _value(argument: Any) -> Any:
 
 
 def _storage(tensor: Tensor) -> int:
-    return tensor.untyped_storage().data_ptr()
+    return _value(tensor).untyped_storage().data_ptr()
 
 
 def _traced_among(arguments: Any) -> list[Traced]:

@@ -13,7 +13,7 @@ export function spansDecades(values) {
   return lower > 0 && upper > 30 * lower && d3.median(values) < upper / 5;
 }
 
-/** A subclass has a `title` and a `range`, and can `get` and `set` its value in a design. */
+/** A subclass has an `id`, a `title` and a `range`, and can `get` and `set` its value in a design. */
 class Axis {
   get extent() {
     return this.range[1] - this.range[0];
@@ -61,7 +61,7 @@ class InputAxis extends Axis {
   constructor(input, column) {
     super();
     const share = d3.max(outputs, ({ activity }) => activity[column]);
-    Object.assign(this, input, { column, share, title: titleOf(input) });
+    Object.assign(this, input, { id: column, column, share, title: titleOf(input) });
     this.log = !input.labels && spansDecades(this.ofRuns);
   }
 
@@ -83,7 +83,7 @@ class InputAxis extends Axis {
 class Direction extends Axis {
   constructor(output, [weights, slopes], k) {
     super();
-    Object.assign(this, { output, weights, slopes, title: `direction ${k + 1}` });
+    Object.assign(this, { id: `direction ${k}`, output, weights, slopes, title: `direction ${k + 1}` });
     this.range = d3.extent(scaledRuns[output], (scaled) => this.#along(scaled));
     const order = d3.sort(weights.keys(), (column) => -Math.abs(weights[column]));
     const shares = d3.cumsum(order, (column) => weights[column] ** 2);

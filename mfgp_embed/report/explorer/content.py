@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +10,7 @@ from mfgp_embed.analysis.sensitivity import leading_count
 from mfgp_embed.data.categories import encode
 from mfgp_embed.data.names import escape
 from mfgp_embed.data.patterns import coordinates
-from mfgp_embed.report.coordinates import Coordinates, numeric_inputs
+from mfgp_embed.report.slices import Coordinates, numeric_inputs, typical_point
 from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.training_data import TrainingData
@@ -26,29 +25,28 @@ def describe(fit: Fit) -> dict[str, Any]:
     """Lists, arrays and tensors, for JSON."""
     data = fit.data
     rows = data.y.isfinite().any(1).nonzero()[:, 0]
-    levels = zip(data.labels, data.has, strict=True)
     return {
         "inputs": [_input(data, column, values) for column, values in enumerate(data.known_values())],
         "conditions": [_condition(data, name) for name in data.conditions],
-        "levels": [
-            {"name": str(label), "has": has, "bounds": fit.region.bounds(level)._asdict()}
-            for level, (label, has) in enumerate(levels)
-        ],
+        "centre": typical_point(fit),
+        "levels": [_level(fit, level) for level in range(fit.top + 1)],
         "runs": [{"number": row + 1, "level": data.levels[row], "x": data.x[row]} for row in rows.tolist()],
         "outputs": [_output(fit, output, rows) for output in fit.described],
     }
 
 
+def _level(fit: Fit, level: int) -> dict[str, Any]:
+    return {"name": str(fit.data.labels[level]), "has": fit.data.has[level], **fit.region.bounds(level)._asdict()}
+
+
 def _input(data: TrainingData, column: int, values: Tensor) -> dict[str, Any]:
-    name = data.input_names[column]
-    labels = data.categories.get(name)
+    labels = data.categories.get(name := data.input_names[column])
     return {
         "name": name,
         "unit": data.units.get(name),
         "labels": labels,
         "inCsv": {"name": escape(name), "labels": labels and list(map(escape, labels))},
         "range": [values.min(), values.max()],
-        "centre": values.long().bincount().argmax() if labels else values.median(),
         "whole": (values == values.round()).all(),
     }
 
@@ -56,10 +54,11 @@ def _input(data: TrainingData, column: int, values: Tensor) -> dict[str, Any]:
 def _condition(data: TrainingData, name: str) -> dict[str, Any]:
     condition, position = data.conditions[name], data.input_names.index
     labels, values = data.categories.get(condition["parent"]), condition["absent_at"]
+    absent = encode(values, labels) if labels else values
     return {
         "column": position(name),
         "parent": position(condition["parent"]),
-        "absentAt": encode(values, labels) if labels else values,
+        "absentAt": absent,
         "filler": condition["filler"],
     }
 
@@ -69,21 +68,19 @@ def _output(fit: Fit, output: FittedOutput, rows: Tensor) -> dict[str, Any]:
     names = [data.output_names[column] for column in columns]
     curve = next((each for each in fit.curves if each.name == output.name), None)
     weights = [each.weights for each in (curve.groups if curve else [output])]
-    found = Coordinates(output, min(max(leading_count(output), 2), int(numeric_inputs(output).sum())))
+    found = Coordinates(fit, output, min(max(leading_count(output), 2), int(numeric_inputs(fit, output).sum())))
     ends = found.map(torch.stack([output.input_scaling.lower, output.input_scaling.upper]))
     knots = ends[0].lerp(ends[1], torch.linspace(0, 1, 2 if found.map.is_affine else _KNOTS).to(ends)[:, None])
+    scales = torch.stack([found.map.inverse(knots).T, knots.T], 1)
     return {
         "name": output.name,
         "unit": data.units.get(names[0]),
         "columns": names,
         "inCsv": list(map(escape, names)),
-        "positions": curve and (coordinates(names) or np.arange(len(names)) + 1),
+        "positions": curve and (coordinates(names) or list(range(1, len(names) + 1))),
         "y": data.y[rows][:, columns],
         "activity": activity(fit, output).draws.mean(0),
         "costly": sum(each.numel() * (each.shape[1] + data.x.shape[1]) for each in weights) > _COSTLY,
-        "scales": [
-            [raw, scaled] if moves else None
-            for raw, scaled, moves in zip(found.map.inverse(knots).T, knots.T, found.moves, strict=True)
-        ],
+        "scales": [own if found.moves[k] else None for k, own in enumerate(scales)],
         "directions": list(zip(found.weights.T, found.slopes, strict=True)) * output.varies,
     }

@@ -5,25 +5,16 @@ import gzip
 import hashlib
 import json
 import os
-from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
 
-import onnx
 import torch
 
-from mfgp_embed.export.onnx.predictor import WITH_CHANCE, Predictor
-from mfgp_embed.export.onnx.recording import check_size, draws_of, record, verify
-from mfgp_embed.files import check_writable
 from mfgp_embed.report.explorer.content import describe
-from mfgp_embed.report.rendering import check_page_name, write_page
-from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
-from mfgp_embed.surrogate.output import check_draws
+from mfgp_embed.report.rendering import check_page_target, write_page
+from mfgp_embed.surrogate.fit import Fitted, fit_of
 
-LARGEST_FACTORS = 250e6
-"""Bytes of Cholesky factors. A browser's longest string has 2^29 characters, and the page holds them as one."""
-
+LARGEST_FACTORS = 250e6  # bytes. A browser's longest string has 2^29 characters, and the page holds them as one.
 _BLOCK = 9  # points that a graph takes at a time; engine.js asks for multiples of it
 
 
@@ -32,59 +23,35 @@ def write_explorer(model: Fitted, path: str | os.PathLike[str], *, draws: int | 
 
     :param draws: mix at most this many draws. The page is then smaller and faster, and says that it is approximate.
     """
-    whole = fit_of(model)
-    check_draws(draws)
-    check_page_name(Path(path))
-    check_writable(Path(path))
-    fit, own = whole if draws is None else whole.thinned(int(draws)), files(__package__)
-    check_size(fit, LARGEST_FACTORS, "a page")
+    from mfgp_embed.export.onnx.exporting import draws_of, graphs_by_level, within_size  # slow, and only for this page
+
+    check_page_target(Path(path))
+    fit, own = fit_of(model), files(__package__)
     with torch.inference_mode(False), torch.no_grad():
-        graphs = [_graphs(fit, name) for name in fit.by_name]
-        text = json.dumps(describe(whole), default=lambda each: each.tolist())
-    content = json.loads(text, parse_constant=lambda _: None)  # JSON has no NaN
+        few = within_size(fit, draws, LARGEST_FACTORS)
+        graphs = [
+            [_text(gzip.compress(each, 4, mtime=0)) for each in graphs_by_level(few, name, _BLOCK)]
+            for name in few.by_name
+        ]
+        text = json.dumps(describe(fit), default=lambda each: each.tolist())
     vendor = {each.name.removesuffix(".gz"): each.read_bytes() for each in (own / "vendor").iterdir()}
-    scripts = {each.name: _script(each.read_bytes()) for each in own.iterdir() if each.name.endswith(".js")}
+    sources = {each.name: each.read_bytes() for each in own.iterdir() if each.name.endswith(".js")}
+    sources |= {name: gzip.decompress(vendor[name]) for name in ("d3.min.js", "lit-html.js")}
+    scripts = {name[:-3]: f"data:text/javascript;charset=utf-8;base64,{_text(sources[name])}" for name in sources}
+    runtime = {
+        "runtime": _text(vendor["ort.wasm.bundle.min.mjs"]),
+        "wasm": _text(vendor["ort-wasm-simd-threaded.wasm"]),
+    }
     write_page(
         path,
         "explorer/page.html",
-        fit=fit,
-        runs=len(content["runs"]),
-        content=content,
-        draws=draws_of(fit) if draws_of(fit) < draws_of(whole) else None,
-        scripts={"imports": {name.removesuffix(".js"): scripts[name] for name in sorted(scripts)}},
-        d3=_script(gzip.decompress(vendor["d3.min.js"])),
+        content=json.loads(text, parse_constant=lambda _: None),  # JSON has no NaN
+        draws=draws_of(few) if draws_of(few) < draws_of(fit) else None,
+        d3=scripts.pop("d3.min"),
+        scripts={"imports": scripts},
         licences=vendor["LICENSES.txt"].decode(),
-        packed={
-            "id": hashlib.sha256(text.encode()).hexdigest(),
-            "runtime": _text(vendor["ort.wasm.bundle.min.mjs"]),
-            "wasm": _text(vendor["ort-wasm-simd-threaded.wasm"]),
-            "graphs": graphs,
-        },
+        packed={"id": hashlib.sha256(text.encode()).hexdigest(), "graphs": graphs, **runtime},
     )
-
-
-def _graphs(fit: Fit, name: str) -> dict[str, Any]:
-    """One output's constants, and its operators for each level. Joined, two such messages read as one model."""
-    outputs = [each for each in fit.outputs if each.name == name]
-    curves = [each for each in fit.curves if each.name == name]
-    alone = replace(fit, data=fit.data.with_outputs(fit.columns[name]), outputs=outputs, curves=curves)
-    predictor, levels = Predictor(alone, WITH_CHANCE), []
-    constants: dict[str, onnx.TensorProto] = {}
-    for level, model in enumerate(record(predictor, range(fit.top + 1), [_BLOCK])):
-        verify(predictor, level, model.SerializeToString())
-        constants |= {each.name: each for each in model.graph.initializer}
-        model.graph.ClearField("initializer")
-        levels.append(_packed(model.SerializeToString()))
-    shared = onnx.ModelProto(graph=onnx.GraphProto(initializer=constants.values()))
-    return {"constants": _packed(shared.SerializeToString()), "levels": levels}
-
-
-def _script(source: bytes) -> str:
-    return f"data:text/javascript;charset=utf-8;base64,{_text(source)}"
-
-
-def _packed(content: bytes) -> str:
-    return _text(gzip.compress(content, 4, mtime=0))
 
 
 def _text(content: bytes) -> str:

@@ -1,102 +1,93 @@
 // Plots of a mean and its band: along an axis through the current design, or along a curve.
 
 import { nearness, sliceOf, spansDecades } from "axes";
-import { levels, outputs, runs, top } from "content";
-import { Query } from "engine";
-import { Plot, columnName, observed } from "plot";
-import { limitOf, state, update } from "state";
+import { outputs, runs, top } from "content";
+import { ask } from "engine";
+import { svg } from "lit-html";
+import { plot } from "plot";
+import { columnName, limitOf, observed, state, update } from "state";
 import { predicted } from "text";
 
-const MOST_DOTS = 300;
-const SHADES = 12;
+const [WIDTH, ACROSS, MARGIN] = [260, [50, 252], 22];
+const [MOST_DOTS, SHADES] = [300, 12];
 
-/** A scale for an output's predictions, on which its runs also fit. */
-function verticalScale(observed, rows, limit, pixels) {
+/** An output's profiles along some axes, which share a scale. `here` is its prediction at the current design. */
+export function profiles(output, along, here, height) {
+  const [{ x: design, level }, y] = [state, observed(output)];
+  const asked = along.map((axis) => {
+    const stages = (axis.labels ? [0] : outputs[output].costly ? [9, 18] : [18, 72]).map((count) => () => {
+      const values = axis.grid(design, count);
+      return { values, points: values.map((value) => axis.set(design, value)) };
+    });
+    return [...new Set([level, top])].map((level) => ask(axis.id, output, sliceOf(design, [axis]), stages, { level }));
+  });
+  const rows = (count) => [here ?? {}, ...asked.flatMap((own) => own.slice(0, count).flatMap((each) => each.result?.rows ?? []))];
+  const [own, joint] = [1, 2].map((count) => verticalScale(y, rows(count), limitOf(output), height));
+  // The top level joins the scale unless it would flatten this one, as it may in other units.
+  const scale = joint(own.domain()[0]) - joint(own.domain()[1]) > height / 5 ? joint : own;
+  return along.map((axis, k) => {
+    const [x, [{ result }, reference]] = [axis.scale(design, ACROSS), asked[k]];
+    const drag = (value) => update({ x: axis.set(state.x, axis.round(value)) });
+    const frame = { name: `${outputs[output].name} against ${axis.title}`, title: columnName(output), drag };
+    const marks = [
+      dots(axis.ofRuns.map(x), y.map(scale), nearness(output, design, [axis])),
+      prediction(x, scale, result, axis.labels, limitOf(output)),
+      reference?.result && svg`<path class="reference" d=${paths(x, scale, reference.result, axis.labels).mean}/>`,
+      cursor(x(axis.get(design)), scale, here),
+    ];
+    const now = svg`<text class="now" x=${ACROSS[1]} y="11">${here && predicted(here.mean, here, outputs[output])}</text>`;
+    return plot({ ...frame, width: WIDTH, height, x, y: scale, labels: [axis.labels], answers: asked[k] }, marks, now);
+  });
+}
+
+/** A whole curve at the current design. A press chooses the position that the other plots show. */
+export function curve(output, answer, height = 180) {
+  const [{ name, positions, order, y: values }, { position }] = [outputs[output], state.outputs[output]];
+  const [{ rows }, range] = [answer.result, d3.extent(values.filter((_, k) => runs[k].level === state.level).flat())];
+  const x = (spansDecades(positions) ? d3.scaleLog : d3.scaleLinear)(d3.extent(positions), ACROSS);
+  const y = verticalScale(range, rows, limitOf(output), height);
+  const drag = (value) => update({ position: d3.minIndex(positions, (own) => Math.abs(own - value)) }, output);
+  const sorted = { values: d3.permute(positions, order), rows: d3.permute(rows, order) };
+  const marks = [prediction(x, y, sorted, false, limitOf(output)), cursor(x(positions[position]), y, rows[position])];
+  return plot({ name: `The curve ${name}`, title: "", width: WIDTH, height, x, y, answers: [answer], drag }, marks);
+}
+
+/** A scale for an output's predictions, on which its runs and its limit also fit. */
+function verticalScale(observed, rows, limit, height) {
   const values = [...observed, limit?.value, ...rows.flatMap((row) => [row.lower, row.upper])].filter(Number.isFinite);
-  const log = spansDecades(observed);
+  const [log, pixels] = [spansDecades(observed), [height - MARGIN, MARGIN]];
   const [lower = 1, upper = 1] = d3.extent(log ? values.filter((value) => value > 0) : values);
   if (log) return d3.scaleLog([lower / 1.2, upper * 1.2], pixels).clamp(true); // an interval may reach below zero
   const margin = (upper - lower) / 30 || Math.abs(upper) / 30 || 1;
   return d3.scaleLinear([lower - margin, upper + margin], pixels).nice(12); // round ends seldom move in a drag
 }
 
-export class Profile extends Plot {
-  constructor(output, axis, height) {
-    super(height, `${outputs[output].name} against ${axis.title}`);
-    Object.assign(this, { output, axis, own: new Query(output), reference: new Query(output) });
-    this.onDrag((value) => update({ x: axis.set(state.x, axis.round(value)) }));
-  }
-
-  ask() {
-    const { axis, output } = this;
-    if (this.design !== state.x) [this.design, this.slice] = [state.x, sliceOf(state.x, [axis])];
-    const { design: x, slice } = this;
-    const stages = (axis.labels ? [0] : outputs[output].costly ? [9, 18] : [18, 72]).map((count) => () => {
-      const values = axis.grid(x, count);
-      return { values, points: values.map((value) => axis.set(x, value)) };
-    });
-    this.result = this.own.ask({ slice }, stages);
-    this.above = state.level < top && this.reference.ask({ slice, level: top }, stages);
-  }
-
-  /** `others` are all the profiles of the output, which share a scale, and `here` is the current prediction. */
-  draw(others, here) {
-    const { axis, output, result, above } = this;
-    const [limit, y] = [limitOf(output), observed(output, state.level)];
-    const rows = [here ?? {}, ...others.flatMap((other) => other.result?.rows ?? [])];
-    const own = verticalScale(y, rows, limit, this.upward);
-    // The top level joins the scale unless it would flatten this one, as it may in other units.
-    const both = [...rows, ...others.flatMap((other) => other.above?.rows ?? [])];
-    const joint = verticalScale(y, both, limit, this.upward);
-    const scale = joint(own.domain()[0]) - joint(own.domain()[1]) > this.height / 5 ? joint : own;
-    const causes = [result, above, here, JSON.stringify([scale.domain(), limit])];
-    if (!this.needs(state.level < top ? [this.own, this.reference] : [this.own], ...causes)) return;
-    this.frame(axis.scale(state.x, this.across), scale, columnName(output), axis.labels);
-    const now = here ? predicted(here.mean, here, outputs[output]) : "";
-    this.mark("text.now", { x: this.across[1], y: this.margin.top - 8 }, this.svg).text(now);
-    this.limit(limit);
-    this.#runs(y);
-    if (result) this.prediction(result, "mean", axis.labels);
-    if (above) this.prediction(above, "reference", axis.labels);
-    this.cursor(axis.get(state.x), here);
-  }
-
-  /** The nearest runs, as a path for each of a few shades, which is much faster than an element for each run. */
-  #runs(y) {
-    const [x, near] = [this.axis.ofRuns, nearness(this.output, state.x, [this.axis])];
-    const placed = d3.filter(y.keys(), (k) => y[k] !== null && !isNaN(x[k]));
-    const shown = d3.sort(placed, (k) => -near[k]).slice(0, MOST_DOTS);
-    for (const [shade, own] of d3.group(shown, (k) => Math.round(near[k] * SHADES))) {
-      const d = own.map((k) => `M${this.x(x[k])},${this.y(y[k])}h0`).join("");
-      this.mark("path.runs", { d, opacity: 0.06 + (0.8 * shade) / SHADES });
-    }
-  }
+/** The line through some predictions' means, and their 95% band. Each label has a short stretch of its own. */
+function paths(x, y, { values, rows }, labelled) {
+  const points = rows.flatMap((row, k) => (labelled ? [-0.3, 0.3, NaN] : [0]).map((step) => [values[k] + step, row]));
+  const [across, up] = [([value]) => x(value), (name) => ([, row]) => y(row[name])];
+  const path = (shape) => shape.defined(([value, row]) => !isNaN(value + row.mean)).curve(d3.curveMonotoneX)(points);
+  return { mean: path(d3.line(across, up("mean"))), band: path(d3.area(across, up("lower"), up("upper"))) };
 }
 
-/** A whole curve at the current design. A press chooses the position that the other plots show. */
-export class Curve extends Plot {
-  constructor(output) {
-    super(170, `The curve ${outputs[output].name}`);
-    const { positions, y } = outputs[output];
-    Object.assign(this, { output, positions, order: d3.sort(positions.keys(), (k) => positions[k]) });
-    this.ranges = levels.map((_, level) => d3.extent(y.filter((_, k) => runs[k].level === level).flat()));
-    this.margin.top = 8;
-    this.onDrag((value) => this.choose(d3.minIndex(positions, (own) => Math.abs(own - value))));
-  }
+/** Those, over hatching on the side of any limit that breaks it. */
+function prediction(x, y, result, labelled, limit) {
+  const { mean, band } = result ? paths(x, y, result, labelled) : {};
+  const broken = limit && `M0,${y(limit.value)}H${WIDTH}v${limit.most ? -999 : 999}H0Z`;
+  return svg`<path class="broken" d=${broken}/><path class="band" d=${band}/><path class="mean" d=${mean}/>`;
+}
 
-  choose(position) {
-    state.outputs[this.output].position = position;
-    update();
-  }
+/** The nearest runs, as a path for each of a few shades, which is much faster than an element for each run. */
+function dots(x, y, near) {
+  const placed = d3.sort(d3.filter(y.keys(), (k) => !isNaN(x[k] + y[k])), (k) => -near[k]).slice(0, MOST_DOTS);
+  return d3.groups(placed, (k) => Math.round(near[k] * SHADES) / SHADES).map(([shade, own]) => {
+    return svg`<path class="runs" d=${own.map((k) => `M${x[k]},${y[k]}h0`).join("")} opacity=${0.06 + 0.8 * shade}/>`;
+  });
+}
 
-  draw(query, result) {
-    const { output, order, positions } = this;
-    const [limit, { position }] = [limitOf(output), state.outputs[output]];
-    if (!this.needs([query], result, position, JSON.stringify(limit)) || !result) return;
-    const x = (spansDecades(positions) ? d3.scaleLog : d3.scaleLinear)(d3.extent(positions), this.across);
-    this.frame(x, verticalScale(this.ranges[result.level], result.rows, limit, this.upward), "");
-    this.limit(limit);
-    this.prediction({ values: d3.permute(positions, order), rows: d3.permute(result.rows, order) }, "mean");
-    this.cursor(positions[position], result.rows[position]);
-  }
+/** The design's own place and interval. */
+function cursor(x, y, row) {
+  const own = row && svg`<path class="interval" d="M${x},${y(row.lower)}V${y(row.upper)}"/>
+    <circle class="current" cx=${x} cy=${y(row.mean)} r="4.5"/>`;
+  return svg`<path class="cursor" d="M${x},0V999"/>${own}`;
 }

@@ -27,7 +27,7 @@ export function runAt(design, level) {
 /** Why a design is unlike the runs, or undefined if it is like them. */
 export function unlike(design, level) {
   const x = withFillers(design);
-  const { ranges, spans, columns, centre, scale, ties, radii } = levels[level].bounds;
+  const { ranges, spans, columns, centre, scale, ties, radii } = levels[level];
   const outside = ([column, lower, upper]) => x[column] < lower || x[column] > upper;
   for (const [column] of ranges.filter(outside)) {
     const { name, range } = inputs[column];

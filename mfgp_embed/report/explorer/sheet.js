@@ -1,19 +1,23 @@
 // Designs as the rows of a spreadsheet.
 
-import { inputs } from "content";
+import { inputs, outputs } from "content";
 import { absent } from "region";
+import { state } from "state";
 import { listed, parseNumber } from "text";
 
-export const MOST_DESIGNS = 500;
-const MOST_CHARACTERS = 2e7;
+const MOST_CHARACTERS = 5e6;
+const PARTS = ["mean", "sd", "lower", "upper"];
 
 const fold = (text) => text.trim().replace(/^'/, "").normalize("NFC").toLowerCase();
 
-/** A table that `mfgp-embed predict` reads. `more` has further columns, each a name and a value for each design. */
-export function toCsv(designs, more = []) {
-  const header = [...inputs.map(({ inCsv }) => inCsv.name), ...more.map(([name]) => name)];
-  const cells = (x) => x.map((value, k) => inputs[k].inCsv.labels?.[value] ?? value);
-  return `${d3.csvFormatRows([header, ...designs.map(({ x }, k) => [...cells(x), ...more.map(([, own]) => own[k])])])}\n`;
+/** A table that `mfgp-embed predict` reads, with any outputs' `predictions` at the designs. */
+export function toCsv(designs, predictions = []) {
+  const results = predictions.flatMap((_, k) => PARTS.map((part) => `${outputs[k].inCsv[state.outputs[k].position]}_${part}`));
+  const rows = designs.map(({ x }, row) => [
+    ...x.map((value, k) => inputs[k].inCsv.labels?.[value] ?? value),
+    ...predictions.flatMap((own) => d3.permute(own[row], PARTS)),
+  ]);
+  return `${d3.csvFormatRows([[...inputs.map(({ inCsv }) => inCsv.name), ...results], ...rows])}\n`;
 }
 
 /** The place of an input's column in a header, or -1. A unit beside the name must be the model's. */
@@ -48,12 +52,13 @@ function readLabel(labels, cell) {
 }
 
 /** Designs from pasted text, and a note on its columns. Inputs that it leaves out are those of `current`. */
-export function fromSheet(text, current, room) {
-  if (text.length > MOST_CHARACTERS) throw new Error(`That is too much text. The table holds ${MOST_DESIGNS} designs.`);
+export function fromSheet(text, current) {
+  if (text.length > MOST_CHARACTERS) throw new Error("That is more text than the table holds.");
   const { header, columns, first, rows } = findTable(text.replace(/^\ufeff/, ""));
   const filled = [...rows.entries()].filter(([, row]) => row.some((cell) => cell.trim()));
   if (!filled.length) throw new Error("There are no rows under the header.");
-  if (filled.length > room) throw new Error(`That is ${filled.length} rows, and the table has room for ${room} more.`);
+  const twice = header.find((cell, k) => columns.includes(k) && first && header.lastIndexOf(cell) > k);
+  if (twice) throw new Error(`Two columns are called ${twice}.`);
   const numeric = columns.filter((column, k) => column >= 0 && !inputs[k].labels);
   const cells = filled.flatMap(([, row]) => numeric.map((column) => row[column] ?? ""));
   const hints = [/\d\.\d/, /\d,(\d{1,2}|\d{4,})\b|\b0,\d/].map((form) => cells.find((cell) => form.test(cell)) ?? "");

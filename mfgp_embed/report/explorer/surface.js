@@ -2,133 +2,100 @@
 
 import { nearness, sliceOf } from "axes";
 import { levels, outputs, runs } from "content";
-import { Query } from "engine";
-import { Plot, columnName, observed, ticked } from "plot";
-import { limitOf, state, update } from "state";
+import { ask } from "engine";
+import { svg } from "lit-html";
+import { plot, ticks } from "plot";
+import { columnName, limitOf, observed, state, update } from "state";
 import { signed } from "text";
 
 const CELLS = 72; // along each axis, between which the predictions are interpolated
-const BANDS = 14;
-const MOST_DOTS = 1000;
-const LOGIT_REACH = 12;
+const [BANDS, MOST_DOTS, LOGIT_REACH] = [14, 1000, 12];
+
+/** `colour` is "mean", "sd" or "chance". */
+export function surface(output, along, colour) {
+  const [design, width] = [state.x, Math.min(innerWidth - 52, 640)];
+  const height = Math.max(Math.min(width, innerHeight - 270), 320);
+  const [x, y] = [along[0].scale(design, [62, width - 74]), along[1].scale(design, [height - 40, 26])];
+  const at = (from, values) => along.reduce((own, axis, k) => axis.set(own, values[k]), from);
+  const asked = [output, ...d3.filter(outputs.keys(), (k) => k !== output && limitOf(k))].map((k) => {
+    const stages = (outputs[k].costly ? [4, 14] : [6, 36]).map((count) => () => {
+      const [across, upward] = along.map((axis) => axis.grid(design, count));
+      return { along, width: across.length, points: d3.cross(upward, across, (b, a) => at(design, [a, b])) };
+    });
+    return { ...ask(along.map(({ id }) => id), k, sliceOf(design, along), stages), limit: limitOf(k) };
+  });
+  const [{ result }, limited] = [asked[0], asked.filter(({ result, limit }) => result && limit)];
+  const kind = colour === "chance" && !limited.length ? "mean" : colour;
+  const title = { mean: columnName(output), sd: `sd of ${columnName(output)}`, chance: "chance of all limits (%)" }[kind];
+  const values = kind === "chance" ? chances(limited) : result ? cells(result, (row) => row[kind]) : [];
+  const { bands, key, fill } = contours(values, kind, x, y);
+  const broken = limited.map(({ result, limit }) => svg`<path class="broken" d=${region(cells(result, limit.excess), 0, x, y)}/>`);
+  const sure = limited.length ? svg`<path class="sure" d=${region(chances(limited), 95, x, y)}/>` : "";
+  const outer = svg`${key} ${dots(output, along, x, y, kind === "mean" ? fill : () => "white")}
+    <text class="across title" x=${d3.mean(x.range())} y=${height - 9}>${along[0].title}</text>
+    <text class="across title" transform="translate(8,${d3.mean(y.range())}) rotate(-90)">${along[1].title}</text>
+    <circle class="current" cx=${x(along[0].get(design))} cy=${y(along[1].get(design))} r="7"/>`;
+  const drag = (...place) => update({ x: at(state.x, along.map((axis, k) => axis.round(place[k]))) });
+  const [name, labels] = [`${outputs[output].name} over ${along[0].title} and ${along[1].title}`, along.map((axis) => axis.labels)];
+  return plot({ name, title, width, height, x, y, labels, answers: asked, drag }, [bands, broken, sure], outer);
+}
+
+/** Something of each prediction, in each cell. */
+function cells({ rows, width, along }, value) {
+  const lines = d3.range(0, rows.length, width).map((first) => rows.slice(first, first + width).map(value));
+  const columns = d3.transpose(lines.map((line) => refined(line, along[0])));
+  return d3.transpose(columns.map((column) => refined(column, along[1]))).flat();
+}
 
 /** Evenly spaced values at the centres of all the cells, by cubics through four neighbours. Labels stay apart. */
 function refined(values, axis) {
-  return d3.range(CELLS).map((cell) => {
-    if (axis.labels) return values[Math.floor(((cell + 0.5) / CELLS) * values.length)];
-    const place = ((cell + 0.5) / CELLS) * (values.length - 1);
+  return d3.range(0.5, CELLS).map((cell) => {
+    if (axis.labels) return values[Math.floor((cell / CELLS) * values.length)];
+    const place = (cell / CELLS) * (values.length - 1);
     const first = Math.min(Math.max(Math.floor(place) - 1, 0), values.length - 4);
-    const [t, [a, b, c, d]] = [place - first, values.slice(first)];
+    const [t, [a, b, c, d]] = [place - first, values.slice(first, first + 4)];
     return a + t * (b - a + ((t - 1) / 2) * (c - 2 * b + a + ((t - 2) / 3) * (d - 3 * c + 3 * b - a)));
   });
 }
 
-export class Surface extends Plot {
-  constructor(output, along, colour) {
-    const height = Math.round(Math.max(Math.min(innerWidth - 40, innerHeight - 270, 620), 320));
-    super(height, `${outputs[output].name} over ${along[0].title} and ${along[1].title}`);
-    Object.assign(this, { output, along, colour, queries: outputs.map((_, k) => new Query(k)) });
-    Object.assign(this.margin, { right: 74, top: 26, bottom: 40, left: 62 });
-    this.element.classList.add("surface");
-    const rounded = (values) => along.map((axis, k) => axis.round(values[k]));
-    this.onDrag((...values) => update({ x: this.#at(state.x, rounded(values)) }));
-  }
+/** The outputs are independent, so their chances multiply. A chance is smoother as a logit. */
+function chances(limited) {
+  const logit = (chance) => Math.min(Math.max(Math.log(chance / (1 - chance)), -LOGIT_REACH), LOGIT_REACH);
+  const each = limited.map(({ result, limit }) => cells(result, (row) => logit(limit.chance(row))));
+  return each[0].map((_, k) => each.reduce((product, own) => product / (1 + Math.exp(-own[k])), 100));
+}
 
-  #at(x, values) {
-    return this.along.reduce((design, axis, k) => axis.set(design, values[k]), x);
-  }
+/** Where the cells' values are at least a threshold. The outline runs outside the plot, except at the threshold. */
+function region(values, threshold, ...scales) {
+  const [x, y] = scales.map((scale) => d3.scaleLinear([0, CELLS], scale.range()));
+  const outward = (cell) => (cell <= 0.5 ? -0.5 : cell >= CELLS - 0.5 ? CELLS + 0.5 : cell);
+  const { coordinates } = d3.contours().size([CELLS, CELLS]).contour(values, threshold);
+  return coordinates.flat().map(d3.line(([a]) => x(outward(a)), ([, b]) => y(outward(b)))).join("");
+}
 
-  #ask(output) {
-    const { x } = state;
-    const stages = (outputs[output].costly ? [4, 14] : [6, 36]).map((count) => () => {
-      const [across, upward] = this.along.map((axis) => axis.grid(x, count));
-      return { width: across.length, points: d3.cross(upward, across, (b, a) => this.#at(x, [a, b])) };
-    });
-    return this.queries[output].ask({ slice: sliceOf(x, this.along), limit: limitOf(output)?.value }, stages);
-  }
+/** Filled bands, their key, and the colour of a value. */
+function contours(values, kind, x, y) {
+  const [[lower, upper], left] = [kind === "chance" ? [0, 100] : d3.extent(values), x.range()[1] + 10];
+  if (lower === undefined) return { fill: () => "white" };
+  const type = kind === "mean" && lower > 0 && upper > 20 * lower ? d3.scaleLog : d3.scaleLinear;
+  const scale = type([lower, upper > lower ? upper : lower + (Math.abs(lower) || 1)], y.range());
+  const fill = (value) => d3.interpolateViridis(d3.scaleLinear(y.range(), [0, 1])(scale(value)) || 0);
+  const steps = d3.pairs([lower, ...scale.ticks(BANDS).filter((tick) => tick > lower), scale.domain()[1]]);
+  const bands = steps.map(([from, to], k) => svg`<path class="contour" d=${region(values, k ? from : -Infinity, x, y)} fill=${fill((from + to) / 2)}/>`);
+  const patches = steps.map(([from, to]) => svg`<path d="M${left},${scale(from)}h10V${scale(to)}h-10" fill=${fill((from + to) / 2)}/>`);
+  return { bands, fill, key: [patches, ticks(scale, 50).map(([at, text]) => svg`<text x=${left + 14} y=${at}>${text}</text>`)] };
+}
 
-  /** Something of each prediction, in each cell. */
-  #cells({ rows, width }, value) {
-    const lines = d3.range(0, rows.length, width).map((first) => rows.slice(first, first + width).map(value));
-    const columns = d3.transpose(lines.map((line) => refined(line, this.along[0])));
-    return d3.transpose(columns.map((column) => refined(column, this.along[1]))).flat();
-  }
-
-  /** The outputs are independent, so their chances multiply. A chance is smoother as a logit. */
-  #chances(limited) {
-    const logit = (chance) => Math.min(Math.max(Math.log(chance / (1 - chance)), -LOGIT_REACH), LOGIT_REACH);
-    const each = limited.map(([result, limit]) => this.#cells(result, (row) => logit(limit.chance(row))));
-    return d3.range(CELLS ** 2).map((k) => each.reduce((product, own) => product / (1 + Math.exp(-own[k])), 100));
-  }
-
-  draw() {
-    const { output, along } = this;
-    const asked = d3.range(outputs.length).filter((k) => k === output || limitOf(k));
-    const results = new Map(asked.map((k) => [k, this.#ask(k)]));
-    const causes = [state.x, JSON.stringify(state.outputs), ...results.values()];
-    if (!this.needs(d3.permute(this.queries, asked), ...causes)) return;
-    const limited = [...results].map(([k, result]) => [result, limitOf(k)]).filter((pair) => pair.every(Boolean));
-    const kind = this.colour === "chance" && !limited.length ? "mean" : this.colour;
-    const title = { mean: columnName(output), sd: `sd of ${columnName(output)}`, chance: "chance of all limits (%)" };
-    const [x, y] = [along[0].scale(state.x, this.across), along[1].scale(state.x, this.upward)];
-    this.frame(x, y, title[kind], along[0].labels, along[1].labels);
-    this.mark("text.name", { x: d3.mean(this.across), y: this.height - 6 }, this.svg).text(along[0].title);
-    const transform = `translate(11,${d3.mean(this.upward)}) rotate(-90)`;
-    this.mark("text.name", { transform }, this.svg).text(along[1].title);
-    if (!results.get(output)) return;
-    const cells = kind === "chance" ? this.#chances(limited) : this.#cells(results.get(output), (row) => row[kind]);
-    const colour = this.#contours(cells, kind === "chance" ? [0, 100] : d3.extent(cells));
-    for (const [result, limit] of limited) {
-      this.#region("broken", this.#cells(result, limit.excess), 0);
-    }
-    if (limited.length) this.#region("sure", this.#chances(limited), 95);
-    this.#runs(kind === "mean" ? colour : () => "white");
-    const [cx, cy] = [x(along[0].get(state.x)), y(along[1].get(state.x))];
-    this.mark("circle.current", { cx, cy, r: 7 }, this.svg);
-  }
-
-  /** Where some cells' values are at least a threshold. The outline runs outside the plot, except at the threshold. */
-  #region(kind, cells, threshold) {
-    const [x, y] = [this.across, this.upward].map((pixels) => d3.scaleLinear([0, CELLS], pixels));
-    const outward = (cell) => (cell <= 0.5 ? -0.5 : cell >= CELLS - 0.5 ? CELLS + 0.5 : cell);
-    const { coordinates } = d3.contours().size([CELLS, CELLS]).contour(cells, threshold);
-    const rings = coordinates.flat().map((ring) => ring.map(([a, b]) => [x(outward(a)), y(outward(b))]));
-    return this.mark(`path.${kind}`, { d: rings.map(d3.line()).join("") });
-  }
-
-  /** Filled bands and their key. Returns the colour of a value. */
-  #contours(cells, [lower = 0, upper = 0]) {
-    const scale = lower > 0 && upper > 20 * lower && this.colour === "mean" ? d3.scaleLog : d3.scaleLinear;
-    const key = scale([lower, upper > lower ? upper : lower + (Math.abs(lower) || 1)], this.upward);
-    const share = key.copy().range([0, 1]);
-    const colour = (value) => d3.interpolateViridis(share(value) || 0);
-    const edges = [lower, ...key.ticks(BANDS).filter((tick) => tick > lower), key.domain()[1]];
-    const left = this.across[1] + 10;
-    for (const [from, to] of d3.pairs(edges)) {
-      const fill = colour((from + to) / 2);
-      this.#region("contour", cells, from === lower ? -Infinity : from).attr("fill", fill);
-      this.mark("rect", { x: left, y: key(to), width: 10, height: key(from) - key(to), fill }, this.svg);
-    }
-    this.mark("g", { transform: `translate(${left + 10},0)` }, this.svg).call(ticked(d3.axisRight(key), 50));
-    return colour;
-  }
-
-  /** The level's runs are in the colours of their values, and those of other levels are specks. */
-  #runs(colour) {
-    const [y, near] = [observed(this.output, state.level), nearness(this.output, state.x, this.along)];
-    const [across, upward] = this.along.map((axis) => axis.ofRuns);
-    const placed = d3.filter(runs.keys(), (k) => !isNaN(across[k] + upward[k]));
-    for (const k of d3.sort(placed, (k) => near[k] + (y[k] !== null)).slice(-MOST_DOTS)) {
-      const [run, own] = [runs[k], y[k] !== null];
-      const look = own
-        ? { r: 5, fill: colour(y[k]), opacity: 0.45 + 0.55 * near[k] }
-        : { r: 2, fill: "white", opacity: 0.5 };
-      const place = { cx: this.x(across[k]), cy: this.y(upward[k]) };
-      const dot = this.mark(`circle.link.${own ? "own" : "other"}`, { ...place, ...look }, this.svg);
-      dot.on("pointerdown", () => update({ x: run.x }));
-      dot
-        .append("title")
-        .text(`Run ${run.number}${own ? `: ${signed(y[k])}` : `, at level ${levels[run.level].name}`}`);
-    }
-  }
+/** The level's runs are in the colours of their values, and those of other levels are specks. */
+function dots(output, along, x, y, fill) {
+  const [values, near] = [observed(output), nearness(output, state.x, along)];
+  const [across, upward] = along.map((axis) => axis.ofRuns);
+  const placed = d3.filter(runs.keys(), (k) => !isNaN(across[k] + upward[k]));
+  return d3.sort(placed, (k) => near[k] + (values[k] !== null)).slice(-MOST_DOTS).map((k) => {
+    const [run, own] = [runs[k], values[k] !== null];
+    const about = own ? `: ${signed(values[k])}` : `, at level ${levels[run.level].name}`;
+    return svg`<circle class="link ${own ? "own" : ""}" cx=${x(across[k])} cy=${y(upward[k])} r=${own ? 5 : 2}
+      fill=${own ? fill(values[k]) : "white"} opacity=${own ? 0.45 + 0.55 * near[k] : 0.5}
+      @pointerdown=${() => update({ x: run.x })}><title>Run ${run.number}${about}</title></circle>`;
+  });
 }

@@ -1,99 +1,71 @@
-// The views that are made of plots. Each gives its elements, and a function that brings them up to date.
+// The views that are made of plots.
 
+import { current } from "answers";
 import { axes, directions, ranked } from "axes";
 import { levels, outputs, top } from "content";
-import { axisControl, button, labelled, make, menu } from "controls";
-import { Profile } from "profile";
+import { axisCard, menu } from "controls";
+import { html } from "lit-html";
+import { profiles } from "profile";
 import { state, update } from "state";
-import { Surface } from "surface";
-import { percent } from "text";
+import { surface } from "surface";
 
 const MOST_FOUND = 12;
 const COLOURS = { mean: "mean", sd: "standard deviation", chance: "chance of meeting the limits" };
-const LIMITS = "Hatching marks where a mean breaks its limit, and the dashed line a 95% chance of meeting all limits.";
-
-const note = (...sentences) => make("p.note", {}, sentences.filter(Boolean).join(" "));
 
 /** A card for each axis, with its control and a profile of each of some outputs. */
-function cards(along, shown, answers, height, close) {
-  const profiles = shown.map((output) => along.map((axis) => new Profile(output, axis, height)));
-  const controls = along.map(axisControl);
-  const elements = controls.map(({ head, foot }, k) => {
-    if (close)
-      head.append(button("×", () => close(along[k]), { className: "close", ariaLabel: `Hide ${along[k].title}` }));
-    const plots = profiles.map((own) => own[k].element);
-    return make("div.card", {}, head, plots, foot);
-  });
-  function draw() {
-    for (const control of controls) control.draw();
-    for (const profile of profiles.flat()) profile.ask();
-    for (const own of profiles) for (const profile of own) profile.draw(own, answers[profile.output].row);
-  }
-  return { element: make("div.cards", {}, elements), draw };
+function cards(along, shown, height, button) {
+  const plots = shown.map((output) => profiles(output, along, current(output).row, height));
+  return html`<div class="cards">${along.map((axis, k) => axisCard(axis, plots.map((own) => own[k]), button?.(axis)))}</div>`;
 }
 
 /** A search among the inputs that have no card. */
 function search() {
   const hidden = ranked.filter((axis) => !state.shown.includes(axis.column));
-  const placeholder = `Search ${hidden.length} more input${hidden.length > 1 ? "s" : ""}`;
-  const field = make("input", { id: "search", type: "search", placeholder, ariaLabel: placeholder });
-  const [results, add] = [make("div.row"), (axis) => update({ shown: [axis.column, ...state.shown] })];
-  const found = () => hidden.filter(({ title }) => title.toLowerCase().includes(field.value.trim().toLowerCase()));
-  field.oninput = () => {
-    const offer = (axis) => button(`+ ${axis.title}`, () => add(axis), { title: `Activity: ${percent(axis.share)}` });
-    const offers = found()
-      .slice(0, field.value ? MOST_FOUND : 3)
-      .map(offer);
-    results.replaceChildren(...(offers.length ? offers : ["No other input has that in its name."]));
-  };
-  field.onkeydown = ({ key }) => key === "Enter" && found().length && add(found()[0]);
-  field.oninput();
-  return hidden.length > 0 && make("div.row", {}, field, results);
+  const found = () => hidden.filter(({ title }) => title.toLowerCase().includes(state.search.trim().toLowerCase()));
+  const add = (axis) => axis && update({ shown: [axis.column, ...state.shown], search: "" });
+  const offers = found().slice(0, state.search ? MOST_FOUND : 3);
+  return html`<div class="row" ?hidden=${!hidden.length}>
+    <input id="search" type="search" aria-label="Search" placeholder="Search ${hidden.length} more" .value=${state.search}
+      @input=${({ target }) => update({ search: target.value })} @keydown=${({ key }) => key === "Enter" && add(found()[0])}>
+    ${offers.map((axis) => html`<button @click=${() => add(axis)}>+ ${axis.title}</button>`)}
+    ${offers.length ? "" : "No other input has that in its name."}
+  </div>`;
 }
 
-export function profilesView(answers) {
-  const shown = d3.range(outputs.length).filter((output) => state.outputs[output].shown);
-  const close = ({ column }) => update({ shown: state.shown.filter((other) => other !== column) });
-  const { element, draw } = cards(d3.permute(axes, state.shown), shown, answers, shown.length > 1 ? 124 : 220, close);
-  const words = note(
-    "Each panel moves one input, with the others as they are. Drag in it, or type a value.",
-    "The band is the 95% interval, and dots are runs, which fade with their distance from the slice.",
-    state.level < top && `The dashed line is level ${levels[top].name}.`,
-  );
-  return { elements: [search(), element, words], draw };
+export function profilesView() {
+  const shown = d3.filter(outputs.keys(), (output) => state.outputs[output].shown);
+  const close = ({ column, title }) => html`<button class="close" aria-label="Hide ${title}"
+    @click=${() => update({ shown: state.shown.filter((other) => other !== column) })}>×</button>`;
+  return html`${search()} ${cards(d3.permute(axes, state.shown), shown, shown.length > 1 ? 124 : 200, close)}
+    <small>Each panel moves one input, with the others as they are. Drag in it, or type a value. The band is the 95%
+      interval, and dots are runs, which fade with their distance from the slice.
+      ${state.level < top ? `The dashed line is level ${levels[top].name}.` : ""}</small>`;
 }
 
-const choice = (text, ...rest) => labelled(text, menu(text, ...rest));
+const choice = (text, ...rest) => html`<label><span>${text}</span>${menu(text, ...rest)}</label>`;
 
 /** A surface over the first two of some axes, if there are two, beside a profile along each. */
-function mapView(along, colour, answers, choices, words) {
-  const surface = along.length > 1 && new Surface(state.output, along.slice(0, 2), colour);
-  const side = cards(along, [state.output], answers, along.length > 2 ? 150 : 170);
-  const map = make("div.map", {}, surface && make("div.card", {}, surface.element), side.element);
-  const draw = () => [surface, side].forEach((part) => part && part.draw());
+function mapView(along, colour, choices, words) {
   const names = outputs.map(({ name }) => name);
-  const which = names.length > 1 && choice("Output", names, state.output, (output) => update({ output }));
-  return { elements: [make("div.row", {}, which, choices), map, note(...words)], draw };
+  const which = names.length > 1 ? choice("Output", names, state.output, (output) => update({ output })) : "";
+  const map = along[1] && html`<div class="card surface">${surface(state.output, along.slice(0, 2), colour)}</div>`;
+  return html`<div class="row">${which} ${choices}</div>
+    <div class="map">${map} ${cards(along, [state.output], 150)}</div>
+    <small>${words} Circles are runs: click one to go to it. Hatching marks where a mean breaks its limit, and the dashed
+      line a 95% chance of meeting all limits.</small>`;
 }
 
-export function directionsView(answers) {
-  const along = directions[state.output];
-  const words = [
-    "A direction is a weighted sum of the inputs on their learned scales, and its slider moves them all together.",
-    along.length > 1 && `Circles are runs in the colours of their values: click one to go to it. ${LIMITS}`,
-  ];
-  if (!along.length) words[0] = "This output has no direction of numeric inputs.";
-  return mapView(along, "mean", answers, [], words);
+export function directionsView() {
+  const words = "A direction is a weighted sum of the numeric inputs on their learned scales, and moves them all together.";
+  return mapView(directions[state.output], "mean", "", words);
 }
 
-export function contoursView(answers) {
-  const { across } = state;
-  const names = ranked.map(({ title }) => title);
+export function contoursView() {
+  const [{ across, colour }, names] = [state, ranked.map(({ title }) => title)];
   const choices = ["Across", "Up"].map((text, k) => {
     const choose = (own) => update({ across: across.includes(own) ? across.toReversed() : across.with(k, own) });
     return choice(text, names, across[k], choose);
   });
-  choices.push(choice("Colour", COLOURS, state.colour, (colour) => update({ colour })));
-  const words = ["The other inputs stay as they are. Drag to move the design, or click a run to go to it.", LIMITS];
-  return mapView(d3.permute(ranked, across), state.colour, answers, choices, words);
+  choices.push(choice("Colour", COLOURS, colour, (own) => update({ colour: own })));
+  return mapView(d3.permute(ranked, across), colour, choices, "The other inputs stay as they are. Drag to move the design.");
 }

@@ -15,7 +15,7 @@ async function open(output, level) {
     ort = await import(URL.createObjectURL(new Blob([await unpack(packed.runtime)], { type: "text/javascript" })));
     Object.assign(ort.env.wasm, { numThreads: 1, wasmBinary: await unpack(packed.wasm) });
   }
-  const { levels, constants } = packed.graphs[output];
+  const [constants, ...levels] = packed.graphs[output];
   const model = await new Blob(await Promise.all([levels[level], constants].map(unpack))).arrayBuffer();
   return ort.InferenceSession.create(model, { graphOptimizationLevel: "basic", logSeverityLevel: 3 });
 }

@@ -12,7 +12,7 @@ import torch
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import NumericalWarning, SettingsError
-from mfgp_embed.export.onnx import exporting, operators, recording
+from mfgp_embed.export.onnx import decompositions, exporting
 from mfgp_embed.model import RBF, Term
 from tests.surrogate import every_kind
 from tests.surrogate.cases import TOKEN, points
@@ -166,7 +166,7 @@ def test_an_approximate_file_states_its_error(path):
     model = load("logarithms")
     done = model.to_onnx(path, mean_only=True, draws=2)
     data = model.fit_.data
-    x = recording.check_points(data)
+    x = exporting.check_points(data)
     error = np.abs(run(path, x)[0] - model.predict(x)).max() / data.y[data.levels == 2].numpy().std()
     assert error > 1e-4
     assert done.errors == {"mean": pytest.approx(error)}
@@ -208,10 +208,10 @@ def test_a_model_that_is_too_large_is_refused_with_what_would_fit(path, monkeypa
 
 
 def test_a_graph_that_disagrees_with_torch_is_refused_or_warned_of(path, monkeypatch):
-    monkeypatch.setitem(operators._TRANSLATIONS, "exp2", lambda c, a: c.Exp(a))
+    monkeypatch.setitem(decompositions.DECOMPOSITIONS, "exp2", torch.exp)
     assert "differ from torch's" in refusal(load("paper"), path)
     monkeypatch.undo()
-    monkeypatch.setattr(recording, "TOLERANCE", 0.0)
+    monkeypatch.setattr(exporting, "TOLERANCE", 0.0)
     with pytest.warns(NumericalWarning, match="differ from torch's"):
         load("paper").to_onnx(path)
 

@@ -5,7 +5,6 @@ import onnxruntime
 import pytest
 import torch
 
-from mfgp_embed.export.onnx.assembly import assemble
 from mfgp_embed.export.onnx.operators import UntranslatableError
 from mfgp_embed.export.onnx.tracing import Trace
 
@@ -34,10 +33,11 @@ FUNCTIONS = {
     "reductions": lambda x: torch.stack([x.sum(1), x.mean(-1), x.amax(1), x.amin(1), x.prod(1)], 1),
     "slices": lambda x: torch.cat([x[:, ::2], x[:, -1:], x[:, 3:], *x.split(2, 1), x.unbind(1)[1][:, None]], 1),
     "indices": lambda x: x[:, PICKED] + x.index_select(1, PICKED % 3).gather(1, (x > 0).long()),
-    "two indices": lambda x: (x[:, :, None] * x[:, None, :2])[:, PICKED, torch.tensor([1, -1, 0])],
+    "two indices": lambda x: (x[:, :, None] * x[:, None, :2])[:, PICKED, torch.tensor([1, -1, 0])] + x[:, PICKED.int()],
     "axes": lambda x: (x[:, None, :] * MATRIX[0, :2]).permute(2, 0, 1).transpose(0, 1) + torch.ones_like(x)[..., None],
     "padding": lambda x: torch.nn.functional.pad(x[:, None], (2, 1, 1, 0), value=0.1),
-    "distances": lambda x: torch.cdist(x, MATRIX[0]),
+    "distances": lambda x: torch.cdist(x, MATRIX[0]) + torch.cdist(x, MATRIX[1], p=1),
+    "choices between truths": lambda x: x * (x > 0).where(x.abs() > 1, x < 0.5).masked_fill(x > 1.5, False),
     "in place": lambda x: (x * 2).clamp_min_(0.1).sqrt_().div_(-3).exp_(),
     "solving": lambda x: torch.linalg.solve_triangular(LOWER, x.mT, upper=False).permute(2, 0, 1),
 }
@@ -51,9 +51,9 @@ def change_a_column(x):
 
 def exported(function):
     """The function as the runtime computes it. It takes the points and the trace."""
-    trace = Trace()
+    trace = Trace(3)
     single, block = (trace.node(function(trace.points(X[:1].repeat(rows, 1)), trace)[..., None]) for rows in (1, 8))
-    model = assemble(trace.graph, [single, block], 3, ["y"])
+    model = trace.graph.model([single, block], ["y"])
     session = onnxruntime.InferenceSession(model.SerializeToString())
     return lambda x: session.run(None, {"x": x.numpy()})[0]
 
