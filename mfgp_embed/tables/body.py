@@ -14,7 +14,7 @@ from mfgp_embed.data.patterns import expected
 from mfgp_embed.data.table import Table
 from mfgp_embed.errors import DataError, warn
 from mfgp_embed.tables.content import check_limit
-from mfgp_embed.tables.header import HeaderSearch, has_width
+from mfgp_embed.tables.header import read_header
 from mfgp_embed.tables.header_line import fit_names
 from mfgp_embed.tables.records import MARK, Record, field_ends, first_rows, separate
 
@@ -31,9 +31,10 @@ def table_of_records(
 
     :param codes: if given, stop as soon as more rows than a fit takes have a value of `expect` that is none of them.
     """
-    head = list(first_rows(records))
-    check_limit(source, max((len(record.cells) for record in head), default=0), "columns")
-    names, notes, start, units, headed = HeaderSearch(head, separator, expect).header(source, columns)
+    if not (head := list(first_rows(records))):
+        raise DataError(f"{source} is empty.")
+    check_limit(source, max(len(record.cells) for record in head), "columns")
+    names, notes, start, units, headed = read_header(head, separator, source, expect, columns)
     wanted = set() if codes is None else expected(names, expect)
     counted, runs, rows = [i for i, name in enumerate(names) if name in wanted], 0, {}
     for row, cells, *_ in _data_rows(records, names, head, start, separator, source):
@@ -78,7 +79,7 @@ def _data_rows(
             commented += [row] if len(cells) == width and any(map(is_number, cells)) else []
         elif len(cells) == width:
             yield record
-        elif has_width(cells, names):
+        elif not any(map(str.strip, [*cells[width:], *names[len(cells) :]])):  # Either may end in more separators.
             yield Record(row, cells[:width] + [""] * (width - len(cells)))
         elif line and len(parted := separate(record, ends)) == width:
             yield Record(row, parted)

@@ -12,6 +12,8 @@ from mfgp_embed.data.notation import DecimalMark, DoubtfulNumber, is_missing, is
 _EVIDENCE = 500  # cells of each column that are searched for its mark. A later one that disagrees is doubtful.
 # A comma, a typeset minus or a Fortran exponent. A bare 1D2 is more likely a label.
 _FOREIGN = re.compile(r"[,\u2212]|[dD][+-]|\.\d*[dD]")
+# 1,234 is read as thousands only on the user's word, or beside a number such as 1,234.5 in its own column.
+_GROUPED = re.compile(r"\d[.,]\d{3}[.,]\d")
 
 
 def with_plain_numbers(cells: pd.DataFrame, decimal: DecimalMark | None, separator: str | None) -> pd.DataFrame:
@@ -37,11 +39,7 @@ def with_plain_numbers(cells: pd.DataFrame, decimal: DecimalMark | None, separat
     for j, own in shown.items():
         mark = own.most_common(1)[0][0] if own and (not decimal or (own_points and "," not in joined[j])) else usual
         if _FOREIGN.search(joined[j]) or (mark != "." and "." in joined[j]):
-            # 1,234 is read as thousands only on the user's word, or beside a number like 1,234.5 in its own column.
-            sample = islice((cell for cell in grid[:, j] if type(cell) is str), _EVIDENCE)
-            grouped = bool(decimal) or any(
-                parse_number(cell, mark or ".") is None and list(readings(cell)) == [mark] for cell in sample
-            )
+            grouped = bool(decimal or _GROUPED.search(joined[j]))
             grid[:, j] = [_plain(cell, mark, grouped) for cell in grid[:, j]]
     cells = cells.astype(object)
     cells.iloc[:, texts] = grid

@@ -5,13 +5,15 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, tee
+from statistics import mode
 
+from mfgp_embed.data.names import clean
 from mfgp_embed.data.notation import DecimalMark, is_missing, is_number
+from mfgp_embed.data.patterns import expected
 from mfgp_embed.errors import DataError
 from mfgp_embed.tables.content import check_limit
-from mfgp_embed.tables.header import HeaderSearch
-from mfgp_embed.tables.header_line import is_whole
-from mfgp_embed.tables.records import MARK, Record, components, first_rows, split_row
+from mfgp_embed.tables.header_line import fit_names, is_whole
+from mfgp_embed.tables.records import MARK, Record, components, first_rows, separate, split_row
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 
@@ -28,36 +30,46 @@ def find_separator(text: str, source: str, expect: Sequence[str], decimal: Decim
     for separator, head in heads.items():
         with suppress(DataError):  # It is raised again if this separator wins.
             head.extend(first_rows(split_text(text, separator, source)))
-    found = {separator: HeaderSearch(head, separator, expect) for separator, head in heads.items()}
-    best = max(SEPARATORS, key=lambda separator: _merit(heads[separator], separator, found[separator]))
-    # Two whole numbers are also one with a decimal comma, unless the header shows two columns.
-    if best == "," and found[best].width == 2 and not (found[best].as_written or found[best].expected):
-        lines = [record.line.strip() for record in heads[best] if is_number(record.cells[0]) and not record.comment]
-        if (is_one := lines and all(map(is_number, lines))) and decimal == ",":
-            return ";"
-        if is_one and found[best].names and not decimal:
-            raise DataError(
-                f"{source} may have one column, or the two {' and '.join(map(repr, found[best].names))}, since "
-                f"{lines[-1]!r:.40} may be one number. Give the decimal mark with --decimal."
-            )
-    return best
+    best = max(SEPARATORS, key=lambda separator: _merit(heads[separator], separator, expect))
+    return ";" if best == "," and _is_one_column(heads[best], source, expect, decimal) else best
 
 
-def _merit(head: list[Record], separator: str, found: HeaderSearch) -> tuple[float, ...]:
+def _merit(head: list[Record], separator: str, expect: Sequence[str]) -> tuple[float, ...]:
     """How well `separator` explains the first rows: the signs that it is the right one, the surest first."""
-    last = [record.cells for record in head if not record.comment]
+    last = [record for record in head if not record.comment]
     last = last[-min(len(last) // 3 + 1, _SNIFFED_ROWS) :]  # Titles are at the top, and say nothing of the separator.
-    cells, even = [cell.strip() for row in last for cell in row[:_SNIFFED_CELLS]], found.evenness
+    rows = [separate(record) if separator == " " else record.cells for record in reversed(last)] or [[]]
+    cells, width = [cell.strip() for row in rows for cell in row[:_SNIFFED_CELLS]], mode(map(len, rows))
+    is_even = 2 * sum(len(row) == width for row in rows) > len(rows)
+    unsplit = sum(map(len, filter(_is_unsplit, cells))) / (sum(map(len, cells)) or 1)
+    alike = [list(map(clean, record.cells)) for record in head if is_even and len(record.cells) == width]
+    has_header = any(all(is_whole(cell) and not is_number(cell) for cell in row[:_SNIFFED_CELLS]) for row in alike)
     return (
-        even > 0.5 and found.expected > 0,
-        even > 0.5 and found.width > 1,  # Any text fits in one column.
-        -sum(map(len, filter(_is_unsplit, cells))) / (sum(map(len, cells)) or 1),
-        found.expected,
-        even > 0.5 and all(map(is_whole, found.names)),
-        even,
-        (found.as_written and found.width > 1) * (1 if separator == " " else 2),  # Spaces also occur within names.
+        is_even and width > 1 and not unsplit and separator not in ", ",  # These two also occur within cells.
+        any(expected(row, expect) for row in alike) and not unsplit,
+        is_even and width > 1,  # Any text fits in one column.
+        -unsplit,
+        (has_header and width > 1) * (1 if separator == " " else 2),
         sum(map(is_number, cells)),
-        found.width,
+        width,
+    )
+
+
+def _is_one_column(head: list[Record], source: str, expect: Sequence[str], decimal: DecimalMark | None) -> bool:
+    """Whether rows such as `1,5` are numbers with a decimal comma. Only the header or the user can tell."""
+    rows = [record for record in head if is_number(record.cells[0]) and not record.comment]
+    if not rows or decimal == "." or not all(is_number(record.line.strip()) for record in rows):
+        return False
+    if not (above := head[: head.index(rows[0])]):
+        return decimal == ","
+    names = list(map(clean, fit_names(above[-1], ",", [2])))
+    if len(names) == 2 and (names == list(map(clean, above[-1].cells)) or expected(names, expect)):
+        return False
+    if decimal or len(names) != 2:
+        return True
+    raise DataError(
+        f"{source} may have one column, or the two {names[0]!r:.40} and {names[1]!r:.40}, since "
+        f"{rows[-1].line.strip()!r:.40} may be one number. Give the decimal mark with --decimal."
     )
 
 
