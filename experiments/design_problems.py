@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+from botorch.utils.multi_objective.box_decompositions.dominated import DominatedPartitioning
 
 from mfgp_embed.datasets import wing_stand_in
-from mfgp_embed.next_runs.front import hypervolume
 
 COSTS = (1, 10)
 """Of a run at the levels 0 and 1. In BoTorch's test functions, these are the two ends of the fidelity parameter."""
@@ -65,8 +65,9 @@ class Problem(NamedTuple):
         achieved = np.full(budget + 1, -np.inf if self.reference is None else 0.0)
         for row in rows:
             so_far = torch.tensor(values[rows[rows <= row]])
-            best = so_far.max() if self.reference is None else hypervolume(so_far, so_far.new_tensor(self.reference))
-            achieved[spent[row] :] = float(best)
+            if self.reference is not None:
+                so_far = DominatedPartitioning(so_far.new_tensor(self.reference), so_far).compute_hypervolume()
+            achieved[spent[row] :] = float(so_far.max())
         return achieved
 
 

@@ -6,6 +6,7 @@ import os
 import shutil
 import traceback
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -60,13 +61,14 @@ class Simulation(NamedTuple):
         """Make a clean folder, without what an attempt that was cut short has left."""
         shutil.rmtree(self.folder, ignore_errors=True)
         self.folder.mkdir(parents=True, exist_ok=True)
-        (self.folder / OUTPUTS).unlink(missing_ok=True)
+        (self.folder / OUTPUTS).unlink(missing_ok=True)  # This fails where the old one could pass for a result.
         (self.folder / INPUTS).write_text(json.dumps(self.inputs, indent=2) + "\n", encoding="utf-8")
 
-    def finish(self, fault: str | None) -> None:
+    def finish(self, fault: str | None) -> Outcome:
         """Record the outcome: this fault, or else what `outputs.json` holds."""
         outcome = Outcome({}, fault) if fault else _read_outputs(self.folder / OUTPUTS, self.outputs)
         write_atomically(self.ending, json.dumps(outcome))
+        return outcome
 
     def outcome(self) -> Outcome | None:
         """The recorded outcome, if the run has ended."""
@@ -74,23 +76,20 @@ class Simulation(NamedTuple):
             values, fault = json.loads(self.ending.read_bytes())
         except FileNotFoundError:
             return None
-        return Outcome(by_name(values, self.outputs), fault)
+        return Outcome(stored_values(values, self.outputs), fault)
+
+    def log_tail(self) -> str:
+        """The end of the log, on one line."""
+        with suppress(OSError), (self.folder / LOG).open("rb") as stream:
+            stream.seek(max(stream.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
+            return " | ".join(stream.read().decode(errors="replace").strip().splitlines()[-3:]) or "(nothing)"
+        return "(nothing)"
 
 
-def by_name(values: dict[str, float] | list[float | None] | None, outputs: list[str]) -> dict[str, float]:
+def stored_values(values: dict[str, float] | list[float | None] | None, outputs: list[str]) -> dict[str, float]:
     """A run's stored values. Format 1 has them as a list, in the order of the outputs."""
     pairs = values.items() if isinstance(values, dict) else zip(outputs, values or (), strict=False)
     return {name: value for name, value in pairs if value is not None}
-
-
-def log_tail(folder: Path) -> str:
-    """The end of a run's log, on one line."""
-    try:
-        with (folder / LOG).open("rb") as stream:
-            stream.seek(max(stream.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
-            return " | ".join(filter(None, map(str.strip, stream.read().decode(errors="replace").splitlines()[-3:])))
-    except OSError:
-        return ""
 
 
 def call_function(function: Function, job: Simulation) -> bool:

@@ -27,7 +27,7 @@ from mfgp_embed.execution.simulator import LOG, OUTPUTS, Simulation, call_functi
 from mfgp_embed.locking import lock_at, take
 
 # Seconds: for a simulator to end by itself once asked, or once it has written its outputs; and between checks.
-_GRACE, _POLL = 2.0, 0.05
+_GRACE, POLL = 2.0, 0.05
 # A batch system signals a job's processes one by one. So a run has ended by itself only if no signal reaches this one
 # within the first number of seconds after it, or the second if the study has gone or the run failed.
 _SIGNAL_DELAYS = 0.2, 1.0
@@ -65,7 +65,7 @@ def supervise() -> None:
     """Do the job on standard input. No outcome is recorded for a run that is cut short."""
     job: Simulation = pickle.load(sys.stdin.buffer)
     stop, lock = _Stop(), lock_at(job.ending.with_suffix(".lock"))
-    while not take(lock, _POLL):  # an earlier attempt may still be running on a cluster, or be cleaning up
+    while not take(lock, POLL):  # an earlier attempt may still be running on a cluster, or be cleaning up
         if stop:
             return
     if job.outcome() is None and not stop:
@@ -118,7 +118,7 @@ def _watch(job: Simulation, process: subprocess.Popen[bytes], stop: _Stop) -> No
             job.finish(f"it passed the time limit of {job.timeout:g} s")
             return
         _reap_orphans(process.pid)
-        time.sleep(_POLL)
+        time.sleep(POLL)
     time.sleep(_SIGNAL_DELAYS[bool(stop or status)])
     if not (stop.signalled or (stop and status)):
         job.finish(_explain(status))

@@ -16,6 +16,9 @@ _MOST_RUNS, _EVALUATIONS = 400, 40
 # Normal priors on logarithms, as (mean, sd). The lengthscales' mean grows with the root of the number of inputs.
 _LENGTH, _AMPLITUDE, _NOISE = (math.log(0.5), 1.2), (0.0, 1.0), (math.log(0.1), 1.0)
 
+# A design is avoided if its chance of running is below this share of the chance at the safest run.
+_LEAST_SUCCESS = 0.5
+
 
 class CrashModel:
     """A Gaussian process regression of +1 for success and -1 for failure on the inputs and the level.
@@ -27,9 +30,8 @@ class CrashModel:
     """
 
     def __init__(self, box: SearchBox, x: Tensor, levels: Tensor, failed: Tensor) -> None:
-        self._box = box
-        self._failed = self._box.coordinates(x[failed])
-        apart = torch.cdist(self._failed, self._box.coordinates(x[~failed]))
+        self._box, self._failed, self._succeeded = box, box.coordinates(x[failed]), x[~failed]
+        apart = torch.cdist(self._failed, box.coordinates(self._succeeded))
         # A success at a cheaper level does not show that a dearer run would work there.
         as_dear = apart.where(levels[~failed] >= levels[failed, None], torch.inf).amin(1)
         self._radius = torch.where(as_dear.isfinite(), as_dear, apart.amin(1)) / 2
@@ -52,9 +54,10 @@ class CrashModel:
         explained = torch.linalg.solve_triangular(self._factor, cross, upper=False)
         return self._mean + self._whitened @ explained, (self._amplitude**2 - explained.square().sum(0)).clamp_min(0)
 
-    def clear(self, x: Tensor) -> Tensor:
-        """`(m,)` whether designs are at least half as far from each failure as its nearest success is."""
-        return (torch.cdist(self._box.coordinates(x), self._failed) >= self._radius).all(1)
+    def is_safe(self, x: Tensor, level: int) -> Tensor:
+        """`(m,)` whether designs are likely to run, and half as far from each failure as its nearest success is."""
+        likely = self.log_success(x, level) >= self.log_success(self._succeeded, level).max() + math.log(_LEAST_SUCCESS)
+        return likely & (torch.cdist(self._box.coordinates(x), self._failed) >= self._radius).all(1)
 
     def _features(self, x: Tensor, levels: Tensor) -> Tensor:
         return torch.cat([self._box.coordinates(x), levels[:, None].to(x) / 2], 1)

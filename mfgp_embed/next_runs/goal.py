@@ -1,18 +1,21 @@
-"""What the runs are for: objectives, limits on outputs, and outputs to learn. All is in raw units."""
+"""What the runs are for: objectives, limits on outputs, and outputs to learn."""
 
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-import numpy as np
-import pandas as pd
+import torch
+from torch import Tensor
 
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import MfgpWarning, SettingsError, did_you_mean
-from mfgp_embed.next_runs.improvement import Aim
-from mfgp_embed.next_runs.ranges import as_mapping, known_name, read_limits
+from mfgp_embed.next_runs.improvement import Aim, log_between, non_dominated
+from mfgp_embed.next_runs.ranges import by_name, known_name, read_limits
 from mfgp_embed.settings import as_list
+
+OPEN = 1e30
+"""Stands for an infinite limit where that would give NaN gradients."""
 
 # The cells that a front's hypervolume is cut into grow as its size to half the number of objectives.
 _MOST_OBJECTIVES = 5
@@ -24,6 +27,8 @@ class SearchWarning(MfgpWarning):
 
 class Goal(NamedTuple):
     """By output name, which may be that of a curve's column. Without `aims`, the goal is accuracy.
+
+    Its methods take values, means and standard deviations whose last axis has the K outputs that are `judged`.
 
     :param curves: the patterns of the curves to learn as a whole.
     :param scatters: whether the goal is about the scatter of the outputs. Without `aims`, it is then to estimate the
@@ -55,44 +60,51 @@ class Goal(NamedTuple):
         """Every output that matters, apart from whole curves."""
         return list(dict.fromkeys([*self.aims, *self.learned, *self.limits]))
 
-    def merits(self, values: pd.DataFrame) -> np.ndarray:
-        """`(n, objectives)` of a table of outputs. Higher is better."""
-        return np.column_stack([aim.merit(values[name].to_numpy(float)) for name, aim in self.aims.items()])
+    def merits(self, values: Tensor) -> Tensor:
+        """`(..., objectives)`. Higher is better."""
+        return torch.stack([aim.merit(values[..., k]) for k, aim in enumerate(self.aims.values())], -1)
 
-    def feasible(self, values: pd.DataFrame) -> np.ndarray:
-        """`(n,)` whether rows have every output that is judged, and keep to the limits."""
-        within = [values[name].between(*self.limits.get(name, (-math.inf, math.inf))) for name in self.judged]
-        return np.all([np.ones(len(values), bool), *within], axis=0)
+    def violation(self, values: Tensor) -> Tensor:
+        """How far values lie outside the limits, in all. It is NaN where one is missing."""
+        return (values - values.clamp(*self._ends(values))).abs().sum(-1)
+
+    def log_within(self, mean: Tensor, sd: Tensor) -> Tensor:
+        """`(..., K)` the log probability that each output keeps to its limits."""
+        return log_between(mean, sd, *self._ends(mean))
+
+    def leaders(self, values: Tensor, eligible: Tensor) -> Tensor:
+        """The rows of `(n, K)` values that are `eligible`, and that no other such row dominates, the best first."""
+        rows, merits = eligible.nonzero()[:, 0], self.merits(values)
+        rows = rows[non_dominated(merits[rows])]
+        return rows[merits[rows, 0].argsort(descending=True, stable=True)]
+
+    def _ends(self, like: Tensor) -> tuple[Tensor, ...]:
+        ends = like.new_tensor([self.limits.get(name, (-OPEN, OPEN)) for name in self.judged])
+        return ends.view(-1, 2).nan_to_num(posinf=OPEN, neginf=-OPEN).unbind(1)
 
 
-def read_goal(
-    goal: Any, output: Any, constraints: Any, names: Sequence[str], curves: Mapping[str, Sequence[str]] | None = None
-) -> Goal:
-    """The goal from the arguments of `suggest`, for a model with the output columns `names` and these `curves`."""
-    curves = curves or {}
-    of_curves = {column for columns in curves.values() for column in columns}
-    whole = [*(name for name in names if name not in of_curves), *curves]
-    names = [*names, *curves]
-    chosen = as_list(output)
+def read_goal(goal: Any, output: Any, constraints: Any, columns: Sequence[str], curves: Mapping[str, Any]) -> Goal:
+    """The goal from the arguments of `suggest`, for a model with these output `columns`, and each curve's of them."""
+    names, of_curves = [*columns, *curves], {column for own in curves.values() for column in own}
     if isinstance(goal, Mapping):
-        if chosen or not goal:
+        if as_list(output) or not goal:
             raise SettingsError("Goals by output must name at least one, and cannot be combined with output=.")
-        aims = {_output(key, names): _aim(word) for key, word in goal.items()}
+        aims = {name: _aim(word) for name, word in by_name(goal, "goal", names, "output").items()}
     else:
-        aim = _aim(goal)
-        aims = dict.fromkeys([_output(key, names) for key in chosen] or whole, aim)
-        if aim is not None and len(aims) > 1:
+        about = [known_name(key, names, "output") for key in as_list(output)]
+        aims = dict.fromkeys(about or [name for name in names if name not in of_curves], _aim(goal))
+        if goal != "learn" and len(aims) > 1:
             raise SettingsError(
                 f"This goal is about one output. Choose one of {listed(list(aims))} with output "
                 "(--output at the command line), or give each output a goal of its own."
             )
-    objectives = {name: aim for name, aim in aims.items() if aim is not None}
+    objectives = {name: aim for name, aim in aims.items() if aim}
     if len(objectives) > _MOST_OBJECTIVES:
         raise SettingsError(
-            f"There are {len(objectives)} objectives, and the limit is {_MOST_OBJECTIVES}. Make some constraints."
+            f"There may be {_MOST_OBJECTIVES} objectives, not {len(objectives)}. Make some constraints."
         )
-    constraints = as_mapping(constraints, "constraints", "outputs' names to limits, such as (None, 1)")
-    limits = {_output(key, names): read_limits(repr(key), ends) for key, ends in constraints.items()}
+    given = by_name(constraints, "constraints", names, "output")
+    limits = {name: read_limits(repr(name), ends) for name, ends in given.items()}
     for name in curves.keys() & (objectives | limits).keys():
         raise SettingsError(
             f"The curve {name!r} has many values, so it can only be learned. For an objective or a constraint, name "
@@ -111,16 +123,10 @@ def _aim(word: Any) -> Aim | None:
     start, _, value = str(word).partition("=")
     if str(word) in aims:
         return aims[word]
-    if start.strip() != "target":
-        hint = did_you_mean(start, [*aims, "target"])
-        raise SettingsError(f"Unknown goal {word!r}. Use learn, minimize, maximize or target=VALUE.{hint}")
     with suppress(ValueError):
-        if math.isfinite(float(value)):
+        if start.strip() == "target" and math.isfinite(float(value)):
             return Aim(target=float(value))
-    raise SettingsError(f"The goal {word!r} needs a finite number to aim at, such as target=0.5.")
-
-
-def _output(key: Any, names: Sequence[str]) -> str:
-    """An output's name, from its name or its position."""
-    is_position = isinstance(key, int | np.integer) and 0 <= key < len(names)
-    return names[key] if is_position else known_name(key, names, "output")
+    raise SettingsError(
+        f"Unknown goal {word!r}. Use learn, minimize, maximize, or a finite number to aim at, such as target=0.5."
+        + did_you_mean(start, aims)
+    )

@@ -37,8 +37,8 @@ def minimize_loss(loss: Callable[[Tensor], Tensor], start: Tensor, **method: Any
 
 def nearest_runs(space: Space, x: Tensor, runs: Tensor) -> Tensor:
     """`(m, free)` the run nearest to each design, in the unit cube."""
-    numeric, unit = ~space.labelled[space.free], space.to_unit(runs).clamp(0, 1)
-    return unit[torch.cdist(space.to_unit(x) * numeric, unit * numeric).argmin(1)]
+    unit = space.to_unit(runs).clamp(0, 1)
+    return unit[torch.cdist(space.to_unit(x) * space.numeric, unit * space.numeric).argmin(1)]
 
 
 class Neighbourhood:
@@ -49,7 +49,7 @@ class Neighbourhood:
 
     def to_raw(self, unit: Tensor) -> Tensor:
         """Raw inputs from `(m, free)` points of the unit cube, each drawn back towards its run if it is too far."""
-        step = (unit - self._anchors) * ~self._space.labelled[self._space.free]
+        step = (unit - self._anchors) * self._space.numeric
         distance = step.square().sum(1, keepdim=True).clamp_min(self._radius**2).sqrt()
         return self._space.to_raw(unit - step * (1 - self._radius / distance))
 

@@ -4,8 +4,10 @@ A smooth model of such an output breaks the limit at half of the feasible design
 """
 
 import warnings
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 
 import torch
 
@@ -22,31 +24,32 @@ _FEWEST_ON_PLATEAU, _FEWEST_VALUES = 3, 5
 _LEAST_RIGHT = 0.8
 
 
-def off_plateau(fit: Fit, name: str, lower: float, upper: float) -> tuple[Fit, float, float]:
+def off_plateaus(fit: Fit, given: Mapping[str, Sequence[float]]) -> tuple[Fit, dict[str, list[float]]]:
     """The fit and the limits to search by. The runs are judged as before.
 
     The output is fitted again to the runs beyond the limit alone, which continues it as a signed margin. Unless that
     puts the plateau's runs within the limit, the limit is moved halfway to the nearest run that breaks it.
     """
-    column, ends = fit.data.output_names.index(name), [lower, upper]
-    values = fit.data.y[:, column]
-    for side, beyond in enumerate((values[values < lower], values[values > upper])):
-        flat = values == ends[side]
-        if flat.sum() < _FEWEST_ON_PLATEAU or not len(beyond) or ((lower < values) & (values < upper)).any():
+    limits = {name: list(ends) for name, ends in given.items()}
+    for (name, ends), side in product(given.items(), (0, 1)):
+        column, limit, outwards = fit.data.output_names.index(name), ends[side], (-1, 1)[side]
+        values = fit.data.y[:, column]
+        flat, excess = values == limit, (outwards * (values - limit))[outwards * (values - limit) > 0]
+        if flat.sum() < _FEWEST_ON_PLATEAU or not len(excess) or ((ends[0] < values) & (values < ends[1])).any():
             continue
-        signed = _without(fit, column, flat) if len(beyond.unique()) >= _FEWEST_VALUES else None
+        signed = _without(fit, column, flat) if len(excess.unique()) >= _FEWEST_VALUES else None
         continued = signed.output(name).mean(fit.data.x[flat], fit.top) if signed else values[flat]
-        if signed and ((continued < ends[side]) == bool(side)).double().mean() >= _LEAST_RIGHT:
+        if signed and (outwards * (continued - limit) < 0).double().mean() >= _LEAST_RIGHT:
             fit, remedy = signed, "a fit to the other runs"
         else:
-            ends[side] = float(ends[side] + beyond[(beyond - ends[side]).abs().argmin()]) / 2
-            remedy = f"a limit of {ends[side]:.3g}"
+            limits[name][side] += outwards * float(excess.min()) / 2
+            remedy = f"a limit of {limits[name][side]:.3g}"
         warn(
-            f"{int(flat.sum())} runs have {name!r} exactly on its limit of {(lower, upper)[side]:g}, and none is "
-            f"inside it, so the search and its chances use {remedy}. A signed margin would be safer.",
+            f"{int(flat.sum())} runs have {name!r} exactly on its limit of {limit:g}, and none is inside it, so the "
+            f"search and its chances use {remedy}. A signed margin would be safer.",
             SearchWarning,
         )
-    return fit, ends[0], ends[1]
+    return fit, limits
 
 
 @torch.enable_grad()
@@ -54,7 +57,8 @@ def _without(fit: Fit, column: int, rows: torch.Tensor) -> Fit | None:
     """The fit with one scalar output replaced by a point estimate that has not seen some runs, if there can be one."""
     data = fit.data.with_outputs([column])
     data = replace(data, y=data.y.masked_fill(rows[:, None], torch.nan), y_se=None, gradients=None)
-    settings = ModelSettings(method="map", seed=0, n_jobs=1, progress=False, log_inputs=fit.settings.log_inputs)
+    kept = fit.settings.model_dump(include={"dim", "embedding", "log_inputs"})
+    settings = ModelSettings(method="map", n_jobs=1, progress=False, **kept)
     with suppress(DataError), warnings.catch_warnings(action="ignore"):
         if column in fit.data.scalars:
             [new] = train(data, settings, OwnParts(settings.base_kernel), None, False, None).outputs

@@ -1,105 +1,167 @@
-"""Outputs as processes that a search can use: one for a scalar or a curve's column, or several for a whole curve.
-
-The coefficients of a curve's group are independent and share a covariance, so any combination of them with unit norm
-has that covariance too. One process per group therefore does the work of one per coefficient.
-"""
+"""An output, a curve or one of its columns as a search sees it: one Gaussian process in standardised units."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from mfgp_embed.gp.linear_algebra import stable_cholesky
+from mfgp_embed.next_runs.search_box import SearchBox
 from mfgp_embed.surrogate.averaged import AveragedProcess, Points
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
+from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.scaling import OutputScaling
 
-# A group that has no part in a column is given this share of its spread, which keeps the scaling finite.
-_LEAST_SHARE = 1e-12
+SMALLEST_VARIANCE = 1e-10
+"""Standardised variances below this are rounding."""
+
+# In the box's coordinates: the largest radius of a ball about a run, and how near two designs are the same.
+_LARGEST_RADIUS, _SAME = 0.5, 2e-5
+_AGREEMENT = 1e-3  # Standardised repeats that agree to this show no noise.
+_UNINFORMATIVE = 1e6  # the noise variance of a run at a level that does not compute the output
+_ROWS_AT_A_TIME = 256
 
 
-class SmoothProcess(AveragedProcess):
-    """An output without the white term of its exact runs, which here counts as their noise.
+class Prediction(NamedTuple):
+    """At m points, with what their covariances with any others are made from."""
 
-    No run tells of that term at another design, so a search that saw it would go on running beside the best one.
+    mean: Tensor
+    variance: Tensor
+    noise: Tensor  # the variance that a run there adds
+    parts: list[Points]
+    slope: Tensor  # this and `run` are from `Process.shift`
+    run: Tensor
 
-    :ivar left_out: that term's variance at the top level.
+
+class Process:
+    """It passes through the top-level runs that are exact: all, unless repeats, standard errors or settings show noise.
+
+    A fit may take a run for an outlier, or leave part of its value to the noise. A decision must not: that run may be
+    the best one, or may have broken a limit. So a run's residual r is added back within a ball about it, as
+    r w(d) (1 + e . d). Here d is the offset from the run over the ball's radius, w(d) = (1 - |d|^2)^2, and the slope e
+    is standard normal. The balls do not overlap, so a run changes nothing near any other.
+
+    The white term of exact runs counts as their noise. No run tells of it at another design, so a search that saw it
+    would go on running beside the best one.
+
+    :param box: in which distances to the runs are measured. Without one, no run is taken to be exact.
+    :ivar present: `(n,)` whether runs have the output. For a curve, or a column of one, any of its values will do.
+    :ivar left_out: the top level's variance that no run removes: of white terms, and of what a curve's modes leave out.
     """
 
-    def __init__(self, output: FittedOutput, draws: int) -> None:
-        runs, self._top = output.runs, torch.tensor(output.model.num_levels - 1)
-        super().__init__(replace(output, runs=replace(runs, exact=None)), draws)
-        is_exact = runs.exact is not None and runs.exact[runs.levels == self._top].any()
-        self.left_out = float(self.noise[-1]) if is_exact else 0.0
+    def __init__(self, fit: Fit, name: str, draws: int, box: SearchBox | None = None) -> None:
+        data, self._top, self._box = fit.data, fit.top, None
+        curve = next((curve for curve in fit.curves if name in (curve.name, *curve.columns)), None)
+        if curve is None:
+            parts, self.left_out = [fit.output(name)], 0.0
+            self._centre, self._spread = (each[-1] for each in parts[0].scaling)
+        else:
+            parts, self._centre, self._spread, self.left_out = _combination(curve, name)
+        self._logged = curve is not None and curve.logged
+        self._parts = [AveragedProcess(replace(part, runs=replace(part.runs, exact=None)), draws) for part in parts]
+        for part, smooth in zip(parts, self._parts, strict=True):
+            if part.runs.exact is not None and part.runs.exact[part.runs.levels == fit.top].any():
+                self.left_out += float(smooth.noise[-1])
+        self.noise_sd = float(sum(part.noise[-1] for part in self._parts)) ** 0.5
+        self.present = data.y[:, fit.columns[curve.name if curve else name]].isfinite().any(1)
+        self._computed = data.levels[self.present].unique()
+        if box is not None and name in data.output_names and fit.settings.noise_model == "auto":
+            self._interpolate(fit, data.output_names.index(name), box)
+
+    def _interpolate(self, fit: Fit, column: int, box: SearchBox) -> None:
+        data = fit.data
+        rows = (data.levels == fit.top) & data.y[:, column].isfinite()
+        values, (x, design) = data.y[rows, column], data.x[rows].unique(dim=0, return_inverse=True)
+        self._values = values.new_zeros(len(x)).scatter_reduce(0, design, values, "amax", include_self=False)
+        differ = (self.standardised(self._values[design]) - self.standardised(values) > _AGREEMENT).any()
+        if len(x) and not differ and (data.y_se is None or not (data.y_se[rows, column] > 0).any()):
+            self._residuals = self.standardised(self._values) - self.at(x, fit.top).mean
+            self._box, self._centres = box, box.coordinates(x)
+            apart = torch.cdist(self._centres, self._centres, compute_mode="donot_use_mm_for_euclid_dist")
+            self._radii = (apart.fill_diagonal_(torch.inf).amin(1) / 2).clamp(_SAME, _LARGEST_RADIUS)
 
     def standardised(self, values: Tensor) -> Tensor:
-        """Top-level values in this process's units."""
-        return self.output.scaling(values, self._top)
-
-
-class ColumnProcess:
-    """One column of a curve, less its centre and over its spread, with the methods of `SmoothProcess`.
-
-    A run at any level gives the whole curve. So at every level this is the combination of that level's coefficients
-    that makes up the column at the top level, since that is the part of a cheap run which tells of the top.
-
-    :ivar left_out: the variance of the white terms and of what the basis leaves out, which no run removes.
-    """
-
-    def __init__(self, curve: FittedCurve, column: int, draws: int) -> None:
-        basis, self._logged = curve.basis, curve.logged
-        self._centre, left_out = basis.centre[-1, column], basis.left_out_variance[-1, column]
-        spread = (basis.modes[-1, :, column].square().sum() + left_out).sqrt()
-        self._spread = spread.where(spread > 0, 1.0)
-        self._parts = []
-        for group, weights, modes in zip(curve.groups, curve.group_weights, _top_modes(curve), strict=True):
-            loadings = modes[:, column] / self._spread
-            share = loadings.norm().clamp_min(_LEAST_SHARE)
-            self._parts.append(_scaled(replace(group, weights=weights @ (loadings / share)), share, draws))
-        self.noise = torch.stack([part.noise for part in self._parts]).sum(0)
-        self.left_out = float(left_out / self._spread**2) + sum(part.left_out for part in self._parts)
-
-    def standardised(self, values: Tensor) -> Tensor:
-        """Values of the column in this process's units. Those that have no logarithm are NaN or minus infinity."""
+        """Top-level values in this process's units. Those that lack a logarithm which it takes are NaN or infinite."""
         return ((values.log() if self._logged else values) - self._centre) / self._spread
 
-    def at(self, x: Tensor, levels: int | Tensor) -> Points:
-        """The groups' moments add up, and the factors of their covariances stand side by side."""
-        each = [part.at(x, levels) for part in self._parts]
-        self._widths = {name: [getattr(points, name).shape[-1] for points in each] for name in _FACTORS}
-        found = {name: torch.cat([getattr(points, name) for points in each], -1) for name in _FACTORS}
-        found |= {name: torch.stack([getattr(points, name) for points in each]).sum(0) for name in _MOMENTS}
-        return each[0]._replace(**found)
+    def exact(self, x: Tensor) -> Tensor:
+        """`(m,)` the raw value of each design's own exact run, or NaN if it has none."""
+        if self._box is None:
+            return x.new_full((len(x),), torch.nan)
+        run, offset = self._nearest(self._box.coordinates(x))
+        return self._values[run].where(offset.norm(dim=1) < _SAME, torch.nan)
 
-    def covariance(self, a: Points, b: Points) -> Tensor:
-        """`(..., m, k)` between m and k points."""
-        each = zip(self._parts, self._split(a), self._split(b), strict=True)
-        return torch.stack([part.covariance(left, right) for part, left, right in each]).sum(0)
+    def shift(self, x: Tensor, levels: int | Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What the nearest exact run adds: `(m,)` r w(d), `(m, F)` r w(d) d, and `(m,)` which run that is."""
+        if self._box is None:
+            return x.new_zeros(len(x)), x.new_zeros(len(x), 0), x.new_zeros(len(x))
+        run, offset = self._nearest(self._box.coordinates(x))
+        offset = offset / self._radii[run, None]
+        mean = self._residuals[run] * (1 - offset.square().sum(1)).clamp_min(0).square() * (levels == self._top)
+        return mean, mean[:, None] * offset, run
 
-    def variance(self, points: Points) -> Tensor:
-        """`(..., m)`."""
-        return self._parts[0].variance(points)
+    def at(self, x: Tensor, levels: int | Tensor) -> Prediction:
+        """At `(m, D)` raw inputs."""
+        parts, (shift, slope, run) = [part.at(x, levels) for part in self._parts], self.shift(x, levels)
+        variance = sum(map(AveragedProcess.variance, self._parts, parts), slope.square().sum(1))
+        noise = torch.stack([each.noise for each in parts]).sum(0)
+        noise = noise.where(torch.isin(parts[0].levels, self._computed), _UNINFORMATIVE)
+        return Prediction(sum((each.mean for each in parts), shift), variance, noise, parts, slope, run)
 
-    def _split(self, points: Points) -> list[Points]:
-        pieces = zip(*(getattr(points, name).split(self._widths[name], -1) for name in _FACTORS), strict=True)
-        return [points._replace(**dict(zip(_FACTORS, own, strict=True))) for own in pieces]
+    def covariance(self, a: Prediction, b: Prediction) -> Tensor:
+        """`(m, k)` between m and k points."""
+        in_balls = (a.run[:, None] == b.run) * (a.slope @ b.slope.T)
+        return sum(map(AveragedProcess.covariance, self._parts, a.parts, b.parts), in_balls)
+
+    def moments(self, x: Tensor) -> Tensor:
+        """`(2, m)` the top level's means and standard deviations, with all that is left out."""
+        chunks = (self.at(rows, self._top) for rows in x.split(_ROWS_AT_A_TIME))
+        mean, variance = torch.cat([torch.stack([each.mean, each.variance]) for each in chunks], 1)
+        return torch.stack([mean, (variance + self.left_out).clamp_min(SMALLEST_VARIANCE).sqrt()])
+
+    def _nearest(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        run = torch.cdist(coordinates.detach(), self._centres, compute_mode="donot_use_mm_for_euclid_dist").argmin(1)
+        return run, coordinates - self._centres[run]
 
 
-_MOMENTS, _FACTORS = ("mean", "noise", "noise_mean", "prior_variance"), ("stretch", "disagreement", "explained")
+class Planned:
+    """What k planned runs will reveal of a process, which does not depend on their results.
+
+    :param noisy: whether the runs will have their level's noise, or show the function itself.
+    """
+
+    def __init__(self, process: Process, x: Tensor, levels: int | Tensor, noisy: bool = True) -> None:
+        self.process, self._runs = process, process.at(x, levels) if len(x) else None
+        if self._runs is not None:
+            noise = self._runs.noise * noisy + SMALLEST_VARIANCE
+            self._factor = stable_cholesky(process.covariance(self._runs, self._runs) + noise.diag())
+
+    def revealed(self, points: Prediction) -> tuple[Tensor, Tensor]:
+        """`(m, k)` how the means move with k standard normal surprises in the runs, and `(m,)` the variances left."""
+        moves = points.mean.new_zeros(len(points.mean), 0)
+        if self._runs is not None:
+            cross = self.process.covariance(self._runs, points)
+            moves = torch.linalg.solve_triangular(self._factor, cross, upper=False).mT
+        return moves, (points.variance - moves.square().sum(-1)).clamp_min(SMALLEST_VARIANCE)
 
 
-def whole_curve(curve: FittedCurve, draws: int) -> list[SmoothProcess]:
-    """A process per group. Their variances add up to the curve's, over all its columns and relative to its spread."""
-    sizes = torch.stack([modes.norm() for modes in _top_modes(curve)])
-    shares = (sizes / sizes.norm()).nan_to_num().clamp_min(_LEAST_SHARE)
-    return [_scaled(group, share, draws) for group, share in zip(curve.groups, shares, strict=True)]
+def _combination(curve: FittedCurve, name: str) -> tuple[list[FittedOutput], Tensor, Tensor, float]:
+    """A part for each group of a curve, then the centre, spread and left-out variance of one column or the whole.
 
-
-def _top_modes(curve: FittedCurve) -> tuple[Tensor, ...]:
-    return curve.basis.modes[-1].split([weights.shape[-1] for weights in curve.group_weights])
-
-
-def _scaled(coefficient: FittedOutput, share: Tensor, draws: int) -> SmoothProcess:
-    """The process of `share` times the coefficient."""
-    scale = torch.ones_like(coefficient.scaling.scale) / share
-    return SmoothProcess(replace(coefficient, scaling=OutputScaling(0 * scale, scale)), draws)
+    A group's coefficients are independent and share a covariance, so any combination with unit norm has it too. At
+    every level this is the combination that makes up the top level, which is what a cheap run tells of that.
+    """
+    basis, parts = curve.basis, []
+    columns = slice(None) if name == curve.name else [curve.columns.index(name)]
+    modes, left_out = basis.modes[-1][:, columns], basis.left_out_variance[-1, columns].sum()
+    spread = (modes.square().sum() + left_out).sqrt()
+    spread = spread.where(spread > 0, 1.0)
+    loadings = (modes.norm(dim=1) if name == curve.name else modes[:, 0]) / spread
+    sizes = [weights.shape[-1] for weights in curve.group_weights]
+    for group, weights, own in zip(curve.groups, curve.group_weights, loadings.split(sizes), strict=True):
+        share = own.norm().clamp_min(SMALLEST_VARIANCE)  # which keeps the scaling finite
+        scale = torch.ones_like(group.scaling.scale) / share
+        parts.append(replace(group, weights=weights @ (own / share), scaling=OutputScaling(0 * scale, scale)))
+    return parts, basis.centre[-1, columns].mean(), spread, float(left_out / spread**2)

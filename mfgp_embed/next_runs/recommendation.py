@@ -12,9 +12,9 @@ from torch import Tensor
 
 from mfgp_embed.errors import SettingsError, warn
 from mfgp_embed.inference.intervals import ENDS
-from mfgp_embed.next_runs.front import Moments, non_dominated
 from mfgp_embed.next_runs.goal import Goal, SearchWarning, read_goal
-from mfgp_embed.next_runs.search import Search, blurred
+from mfgp_embed.next_runs.improvement import non_dominated
+from mfgp_embed.next_runs.search import SAME, Search
 from mfgp_embed.surrogate.estimator import Interval, MultiFidelityGP
 
 # A design is judged by its mean merit less this many standard deviations, so that a guess must be clearly better
@@ -22,7 +22,7 @@ from mfgp_embed.surrogate.estimator import Interval, MultiFidelityGP
 _CAUTION = 1.0
 # A design needs this share of the best chance of being feasible that any has. A climb adds the log chance to the merit
 # with this weight, which stops it about two standard deviations inside a limit.
-_CHANCE, _BARRIER = 0.9, 3.0
+_CHANCE, BARRIER = 0.9, 3.0
 # Of the smooth minimum over the objectives, each in units of the front's extent.
 _SHARPNESS = 30.0
 # A run is preferred to a design that is better by less than this many standard deviations of the output.
@@ -68,26 +68,24 @@ def recommend(
     check_names(model.input_names_, wanted)
     search = Search(model.fit_, wanted, bounds, input_constraints, candidates, failed, fidelity, random_state)
     x, confirmed = _contenders(search)
-    moments = search.known(x)
-    rows = _best(search, moments, _RUN_BONUS * confirmed[:, None] - _optimism(search, x, moments))
-    rows = rows[search.merits(moments)[rows, 0].argsort(descending=True)]
+    mean, sd = search.known(x)
+    rows = _best(search, mean, sd, _RUN_BONUS * confirmed[:, None] - _optimism(search, x, mean))
+    rows = rows[search.goal.merits(mean)[rows, 0].argsort(descending=True)]
+    x, confirmed, mean, sd = (each[rows] for each in (x, confirmed, mean, sd))
 
-    points = search.to_frame(x[rows], [search.top] * len(rows))
-    fit, chance = search.fit, search.log_feasible(moments)[rows].exp().cpu().numpy()
+    fit, points, added = search.fit, search.to_frame(x, torch.full_like(rows, search.top)), {}
     intervals = fit.mixed(lambda m: torch.column_stack([m.mean, m.sd, m.quantiles(ENDS)]), fit.points(points), fit.top)
-    added: dict[str, Any] = {}
     for name in wanted.outputs:
-        own = search.processes[name].exact(x[rows], raw=True).cpu().numpy()
-        interval = intervals.reshape(len(points), -1, len(Interval._fields))[:, model.output_names_.index(name)]
+        own = search.processes[name].exact(x).cpu().numpy()
+        interval = intervals.reshape(len(x), -1, len(Interval._fields))[:, model.output_names_.index(name)]
         for part, predicted in zip(Interval._fields, interval.T, strict=True):
             added[f"{name}_{part}"] = np.where(np.isnan(own), predicted, 0.0 if part == "sd" else own)
-    added["chance_feasible"] = chance
+    added["chance_feasible"] = chance = search.log_feasible(mean, sd).exp().cpu().numpy()
     if len(wanted.aims) > 1:
-        added["chance_on_front"] = _chance_on_front(search, x[rows])
-    added["confirmed"] = confirmed[rows].cpu().numpy()
+        added["chance_on_front"] = _chance_on_front(search, x, mean, sd)
     if chance.max() < 0.5:
         warn(f"No design is likely to meet the constraints. The best chance is {chance.max():.0%}.", SearchWarning)
-    return points.assign(**added)
+    return points.assign(**added, confirmed=confirmed.cpu().numpy())
 
 
 def check_names(inputs: Sequence[str], goal: Goal) -> None:
@@ -100,42 +98,38 @@ def check_names(inputs: Sequence[str], goal: Goal) -> None:
         raise SettingsError(f"The input {name!r} has the name of a column of the recommendation. Rename it.")
 
 
-def _errors(search: Search, moments: Moments) -> Tensor:
-    return torch.stack([moments[name][1] for name in search.aims], -1)
+def nearness(merits: Tensor, ideal: Tensor, weights: Tensor) -> Tensor:
+    """A smooth Chebyshev scalarisation of `(..., M)` merits: their largest weighted shortfall, negated."""
+    return -(_SHARPNESS * weights * (ideal - merits)).logsumexp(-1) / _SHARPNESS
 
 
-def _cautious(search: Search, moments: Moments) -> Tensor:
-    return search.merits(moments) - _CAUTION * _errors(search, moments)
+def _cautious(search: Search, mean: Tensor, sd: Tensor) -> Tensor:
+    return search.goal.merits(mean) - _CAUTION * sd[..., : len(search.goal.aims)]
 
 
-def _optimism(search: Search, x: Tensor, moments: Moments) -> Tensor:
+def _optimism(search: Search, x: Tensor, mean: Tensor) -> Tensor:
     """`(m, objectives)` the merit that an untried design owes to a run beside it, and that `predict` would not show."""
-    predicted = {}
-    for name in search.aims:
-        (mean, sd), process = moments[name], search.processes[name]
-        predicted[name] = mean - process.correction(x, search.top)[0] * process.exact(x).isnan(), sd
-    return (search.merits(moments) - search.merits(predicted)).clamp_min(0)
+    processes = [search.processes[name] for name in search.goal.judged]
+    shifts = torch.stack([each.shift(x, search.top)[0] * each.exact(x).isnan() for each in processes], -1)
+    return (search.goal.merits(mean) - search.goal.merits(mean - shifts)).clamp_min(0)
 
 
 def _contenders(search: Search) -> tuple[Tensor, Tensor]:
     """`(m, D)` designs that might be recommended, and `(m,)` whether each has been run at the top level."""
-    box, runs = search.box, search.runs
-    done = runs[search.levels[search.succeeded] == search.top]
-    x = search.table
+    box, runs, x = search.box, search.runs, search.table
     if x is None:
         allowed = runs[box.holds(runs, rounded=True)]
-        x = torch.cat([allowed, search.pool(search.known(runs))])
-        x = torch.cat([allowed, _optimized(search, x)])
-    x = x.unique(dim=0)
-    confirmed = (torch.cdist(box.to_unit(x), box.to_unit(done[box.holds_runs(done)]), p=torch.inf) < 1e-9).any(1)
+        x = torch.cat([allowed, _optimized(search, torch.cat([allowed, search.pool(search.known(runs)[0])]))])
+    x, done = x.unique(dim=0), runs[(search.levels[search.succeeded] == search.top) & box.holds_runs(runs)]
+    confirmed = (torch.cdist(box.to_unit(x), box.to_unit(done), p=torch.inf) < SAME).any(1)
     safe = search.safe(x, torch.ones_like(confirmed), exempt=confirmed)
     return x[safe], confirmed[safe]
 
 
-def _best(search: Search, moments: Moments, bonus: Tensor | float = 0.0) -> Tensor:
+def _best(search: Search, mean: Tensor, sd: Tensor, bonus: Tensor | float = 0.0) -> Tensor:
     """The row of the best design among those that are likely to be feasible, or rows spread along their front."""
-    merits, errors = _cautious(search, moments) + bonus, _errors(search, moments)
-    log_chance = search.log_feasible(moments)
+    merits, errors = _cautious(search, mean, sd) + bonus, sd[:, : len(search.goal.aims)]
+    log_chance = search.log_feasible(mean, sd)
     rows = (log_chance >= log_chance.max() + math.log(_CHANCE)).nonzero()[:, 0]
     rows = rows[non_dominated(merits[rows])]
     rows, kept = rows[merits[rows].sum(1).argsort(descending=True, stable=True)], []
@@ -144,60 +138,53 @@ def _best(search: Search, moments: Moments, bonus: Tensor | float = 0.0) -> Tens
         lead = merits[rows] - merits[rows[0]]
         unreal = (_ERRORS * errors[rows].hypot(errors[rows[0]])).minimum(-_LEAST_TRADE * lead.amin(1, keepdim=True))
         rows = rows[(lead > unreal + _RUN_BONUS).any(1)]
-    return rows.new_tensor(kept)[_spread(merits[kept], _MOST_ROWS)]
+    # The best in each merit come first, and then each time the farthest from those chosen.
+    scaled = merits[kept] / (merits[kept].amax(0) - merits[kept].amin(0)).clamp_min(1e-12)
+    spread = list(dict.fromkeys(scaled.argmax(0).tolist()))
+    while len(spread) < _MOST_ROWS and (apart := torch.cdist(scaled, scaled[spread]).amin(1)).max() > 0.5 / _MOST_ROWS:
+        spread.append(int(apart.argmax()))
+    return rows.new_tensor(kept)[spread]
 
 
 def _optimized(search: Search, pool: Tensor) -> Tensor:
-    """Designs that maximise the cautious merit, or Chebyshev scalarisations of several, starting from `pool`."""
-    count, rng = len(search.aims), search.rng
+    """Designs that maximise the cautious merit, or scalarisations of several, starting from `pool`."""
 
-    def value(x: Tensor, aim: Tensor, weights: Tensor, blur: float) -> Tensor:
-        moments = search.moments(x)
-        nearness = -(_SHARPNESS * weights * (aim - _cautious(search, moments))).logsumexp(-1) / _SHARPNESS
-        chance = search.log_feasible(blurred(moments, blur)) + search.log_success(x, search.top)
-        return nearness + _BARRIER * chance
+    def value(x: Tensor, ideal: Tensor, weights: Tensor, blur: float) -> Tensor:
+        mean, sd = search.moments(x)
+        chance = search.log_feasible(mean, sd.hypot(sd.new_tensor(blur))) + search.log_success(x, search.top)
+        return nearness(_cautious(search, mean, sd), ideal, weights) + BARRIER * chance
 
-    def climbed(starts: Tensor, aim: Tensor, weights: Tensor) -> Tensor:
-        return search.maximize(partial(value, aim=aim, weights=weights), starts, _EVALUATIONS)
+    def climbed(starts: Tensor, ideal: Tensor, weights: Tensor) -> Tensor:
+        return search.maximize(partial(value, ideal=ideal, weights=weights), starts, _EVALUATIONS)
 
     def front(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        moments = search.moments(x)
-        rows = _best(search, moments)
-        merits = _cautious(search, moments)[rows]
+        rows = _best(search, *(moments := search.moments(x)))
+        merits = _cautious(search, *moments)[rows]
         return x[rows], merits, (merits.amax(0) - merits.amin(0)).clamp_min(0.1)
 
-    blur = search.blurs(pool)[0]
+    count, blur = len(search.goal.aims), search.blurs(pool)[0]
     if count == 1:
-        aim, weights = pool.new_zeros(1), pool.new_ones(1)
-        starts = pool[value(pool, aim, weights, blur).argsort(descending=True)[:_STARTS]]
-        return torch.cat([pool, climbed(starts, aim, weights)])
+        ideal, weights = pool.new_zeros(1), pool.new_ones(1)
+        starts = pool[value(pool, ideal, weights, blur).argsort(descending=True)[:_STARTS]]
+        return torch.cat([pool, climbed(starts, ideal, weights)])
     _, merits, extent = front(pool)
-    aim = merits.amax(0) + extent / 2
-    weights = pool.new_tensor(np.vstack([np.eye(count) + 0.01, rng.dirichlet(np.ones(count), _FRONT_STARTS)])) / extent
-    starts = pool[value(pool, aim, weights[:, None], blur).argmax(1)]
+    shares = np.vstack([np.eye(count) + 0.01, search.rng.dirichlet(np.ones(count), _FRONT_STARTS)])
+    ideal, weights = merits.amax(0) + extent / 2, pool.new_tensor(shares) / extent
+    starts = pool[value(pool, ideal, weights[:, None], blur).argmax(1)]
     # Points of the pool fill the gaps between those climbs. Each then climbs in all its merits at once.
-    x, merits, extent = front(torch.cat([pool, climbed(starts, aim, weights)]))
+    x, merits, extent = front(torch.cat([pool, climbed(starts, ideal, weights)]))
     return climbed(x, merits, 1 / extent)
 
 
-def _spread(merits: Tensor, most: int) -> list[int]:
-    """The rows of up to `most` points: the best in each merit, and then each time the farthest from those chosen."""
-    scaled = merits / (merits.amax(0) - merits.amin(0)).clamp_min(1e-12)
-    rows = list(dict.fromkeys(merits.argmax(0).tolist()))
-    while len(rows) < most and (distances := torch.cdist(scaled, scaled[rows]).amin(1)).max() > 0.5 / most:
-        rows.append(int(distances.argmax()))
-    return rows
-
-
-def _chance_on_front(search: Search, x: Tensor) -> np.ndarray:
+def _chance_on_front(search: Search, x: Tensor, mean: Tensor, sd: Tensor) -> np.ndarray:
     """`(m,)` the share of joint samples in which a design is feasible and no other feasible one dominates it."""
-    samples, rng = {}, search.rng
-    for name, (mean, sd) in search.known(x).items():
-        process = search.processes[name]
+    errors = []
+    for process in map(search.processes.__getitem__, search.goal.judged):
         points = process.at(x, search.top)
         variances, axes = torch.linalg.eigh(process.covariance(points, points))
-        errors = x.new_tensor(rng.standard_normal((_SAMPLES, len(x)))) * variances.clamp_min(1e-30).sqrt() @ axes.T
-        samples[name] = mean + sd * errors / errors.std(0), sd
-    feasible = search.violation(samples) == 0
-    on_front = non_dominated(search.merits(samples).where(feasible[..., None], -torch.inf)) & feasible
+        normal = x.new_tensor(search.rng.standard_normal((_SAMPLES, len(x))))
+        errors.append(normal * variances.clamp_min(1e-30).sqrt() @ axes.T)
+    samples = mean + sd * torch.stack([each / each.std(0) for each in errors], -1)
+    feasible = search.goal.violation(samples) == 0
+    on_front = non_dominated(search.goal.merits(samples).where(feasible[..., None], -torch.inf)) & feasible
     return on_front.mean(0, dtype=x.dtype).cpu().numpy()

@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from scipy.stats import norm, rankdata
 from sklearn.covariance import ledoit_wolf
+from sklearn.preprocessing import minmax_scale
 from torch import Tensor
 
 from mfgp_embed.data.blanks import Condition
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.next_runs.ranges import Range, as_mapping, known_name, read_labels, read_range
+from mfgp_embed.next_runs.ranges import Range, by_name, read_range
 from mfgp_embed.next_runs.space import Space
 
 
@@ -34,10 +35,9 @@ class SearchBox(Space):
         ranges = {name: Range(*pair) for name, pair in zip(names, ends, strict=True)}
         for name, known in labels.items():
             codes = runs[:, names.index(name)].unique().long().tolist()
-            ranges[name] = read_labels(name, [known[code] for code in codes])
-        for key, given in as_mapping(bounds, "bounds", "inputs' names to their ends, such as (0, 1)").items():
-            name = known_name(key, names, "input")
-            ranges[name] = read_labels(name, given) if name in labels else read_range(name, given)
+            ranges[name] = read_range(name, [known[code] for code in codes], True)
+        for name, given in by_name(bounds, "bounds", names, "input").items():
+            ranges[name] = read_range(name, given, name in labels)
             if ranges[name].kind == "labels" and name not in labels:
                 raise SettingsError(f"The model knows {name!r} as a number, so its choices must be numbers.")
         super().__init__(ranges, input_constraints, labels, runs.device, conditions)
@@ -69,8 +69,7 @@ class SearchBox(Space):
             scores = norm.ppf(rankdata(runs, axis=0) / (len(runs) + 1))
             correlation = ledoit_wolf(scores / scores.std(0))[0]
             shares = norm.cdf(rng.multivariate_normal(np.zeros(len(correlation)), correlation, count, method="eigh"))
-            ordered, steps = np.sort(runs - runs.min(0), 0) / np.ptp(runs, axis=0), np.linspace(0, 1, len(runs))
-            unit[:, varies] = np.transpose([np.interp(s, steps, o) for s, o in zip(shares.T, ordered.T, strict=True)])
+            unit[:, varies] = np.transpose(list(map(np.quantile, minmax_scale(runs).T, shares.T)))
         x = self.snap(self.to_raw(x.new_tensor(unit)))
         x = x[self.holds(x)]
         return x if len(x) == count else torch.cat([x, self.sample(count - len(x), rng)])

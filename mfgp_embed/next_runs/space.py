@@ -34,6 +34,7 @@ class Space:
     :param ranges: by input name.
     :param labels: those of a model, which come before any other choice.
     :param conditions: when each conditional input is absent. A design then holds its filler.
+    :ivar numeric: which of the cube's columns are not labelled. The other masks are of all the columns.
     """
 
     def __init__(
@@ -56,12 +57,19 @@ class Space:
         self.free = self.upper > self.lower
         if not self.free.any():
             raise SettingsError("Every input is held at one value, so there is nothing to choose. Widen the bounds.")
-        self.logarithmic, self._integer, self.labelled = map(self._of_kind, ("log", "integer", "labels"))
-        self.continuous = (self.logarithmic | self._of_kind("linear")) & self.free
+        kinds = [[each.kind == kind for each in ranges.values()] for kind in ("linear", "log", "integer", "labels")]
+        even, self.logarithmic, self._integer, self.labelled = self.free.new_tensor(kinds)
+        self.continuous, self.numeric = (self.logarithmic | even) & self.free, ~self.labelled[self.free]
         self._origin, self._end = self.warp(ends)[:, self.free]
+        self._input_constraints = input_constraints
         self.linear = LinearConstraints(input_constraints, ranges, *ends.cpu().numpy())
         for name in (name for name in self.conditions if self.linear.weights[:, self.columns.index(name)].any()):
             raise SettingsError(f"An input constraint names {name!r}, which some designs do not have.")
+
+    def holding(self, names: Sequence[str]) -> "Space":
+        """The same space with some inputs held at 0."""
+        ranges = self.ranges | dict.fromkeys(names, Range(0.0, 0.0))
+        return Space(ranges, self._input_constraints, self.labels, self.lower.device, self.conditions)
 
     def warp(self, x: Tensor) -> Tensor:
         """Raw inputs with the logarithmic ones logged."""
@@ -83,8 +91,7 @@ class Space:
 
     def _with_fillers(self, x: Tensor) -> Tensor:
         for column, absent in self._absent(x).items():
-            filler = self.conditions[self.columns[column]]["filler"]
-            x = x.masked_fill(absent[:, None] & (torch.arange(x.shape[1], device=x.device) == column), filler)
+            x[absent, column] = self.conditions[self.columns[column]]["filler"]
         return x
 
     def from_shares(self, shares: np.ndarray) -> Tensor:
@@ -100,6 +107,11 @@ class Space:
             else:
                 x[:, column] = each.lower + share * (each.upper - each.lower)
         return self._with_fillers(x.clamp(self.lower, self.upper))
+
+    def jittered(self, x: Tensor, sd: Any, rng: np.random.Generator) -> Tensor:
+        """Points within the bounds, a normal step from the designs x in each number of the unit cube."""
+        unit = self.to_unit(x).clamp(0, 1)
+        return self.to_raw((unit + x.new_tensor(sd * rng.normal(size=unit.shape)) * self.numeric).clamp(0, 1))
 
     def snap(self, x: Tensor) -> Tensor:
         """The nearest values that each input may take."""
@@ -201,6 +213,3 @@ class Space:
                 raise DataError(f"{source}: {cell!r} is not a label of {name!r}, which has {listed(labels)}.{hint}")
         x = with_codes(inputs[self.columns], self.labels).to_numpy(float, copy=True)
         return self._with_fillers(self.lower.new_tensor(x))
-
-    def _of_kind(self, kind: str) -> Tensor:
-        return self.free.new_tensor([each.kind == kind for each in self.ranges.values()])

@@ -2,27 +2,29 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.data.categories import with_codes
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import SettingsError, warn
 from mfgp_embed.next_runs.goal import SearchWarning, read_goal
-from mfgp_embed.next_runs.greedy_batch import GreedyBatch
-from mfgp_embed.next_runs.planned_runs import Pick
-from mfgp_embed.next_runs.ranges import is_finite_number, plain
+from mfgp_embed.next_runs.improvement_search import Improver
+from mfgp_embed.next_runs.ranges import plain
 from mfgp_embed.next_runs.search import Search
+from mfgp_embed.next_runs.variance_reduction import Focus, Learner
 from mfgp_embed.settings import as_list
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
+from mfgp_embed.uncertain.reading import is_number
 
 MOST_RUNS = 500
-_DEFAULT_COST_RATIO = 10.0
 
 
 @torch.inference_mode(False)  # the search needs autograd, whatever mode the caller is in
@@ -45,7 +47,7 @@ def suggest(
     fidelity: str = "fidelity",
     random_state: int | np.random.Generator | None = 0,
 ) -> pd.DataFrame:
-    """Choose the inputs and level of the next runs, distinct from one another and from the model's own.
+    """Choose the inputs and level of the next runs. None repeats a design, except at a more expensive level.
 
     :param goal: 'learn' for accuracy everywhere, or 'minimize', 'maximize' or 'target=VALUE', all at the top level.
         A mapping gives each of several outputs its own.
@@ -79,37 +81,75 @@ def suggest(
     if level is not None:
         costs = {model.fit_.level(level): costs[level]}
     cheapest = min(costs.values())
-    if budget is not None and not (is_finite_number(budget) and affords(budget, cheapest)):
+    if budget is not None and not (is_number(budget) and affords(budget, cheapest)):
         raise SettingsError(f"The budget {budget!r} pays for no run. Give a finite number, at least {cheapest:g}.")
     if len(data.labels) > 1 and fidelity in (*data.input_names, *data.output_names):
-        raise SettingsError(
-            f"The model has a column named {fidelity!r}. Give the levels' column another: fidelity=NAME."
-        )
+        raise SettingsError(f"The model has a column {fidelity!r}. Give that of the levels another: fidelity=NAME.")
     search = Search(model.fit_, wanted, bounds, input_constraints, candidates, failed, fidelity, random_state, pending)
     for name, labels in search.box.labels.items():  # this warns of labels that no run has, which may be misspelt
         with_codes(pd.DataFrame({name: labels}), {name: data.categories[name]})
 
-    batch, spent = GreedyBatch(search, list(costs), count), 0.0
-    picks: list[Pick] = []
+    batch, first = GreedyBatch(search, list(costs), count), len(search.pending[0])
     for done in range(count):
+        spent = sum(each[own] for own in search.pending[1][first:].tolist())
         if not (affordable := {k: own for k, own in costs.items() if affords(budget or math.inf, spent + own)}):
             break
-        if not (runs := batch.extend(affordable, nested)):
+        if not batch.extend(affordable, nested):
             if not done:
                 raise SettingsError("Every design that may be chosen has been run or is pending. Allow more designs.")
             warn(f"Only {done} of the {count} runs could be new.", SearchWarning)
             break
-        picks += runs
-        spent += sum(each[own] for _, own in runs)
     for remark in batch.remarks():
         warn(remark, SearchWarning)
 
-    x, levels = torch.stack([design for design, _ in picks]), [own for _, own in picks]
-    model.fit_.region.warn_if_unlike(x.cpu().numpy(), model.fit_.top, far_only=True)
-    columns: dict[str, Any] = dict(search.to_frame(x, levels).items())
+    x, levels = (own[first:] for own in search.pending)
+    model.fit_.region.warn_if_unlike(x.cpu().numpy(), search.top, far_only=True)
+    columns: dict[Any, Any] = dict(search.to_frame(x, levels).items())
     if len(data.labels) > 1:
-        columns[fidelity] = [data.labels[own] for own in levels]
+        columns[fidelity] = [data.labels[own] for own in levels.tolist()]
     return pd.DataFrame(columns | {name: np.nan for name in data.output_names if name not in columns})
+
+
+class GreedyBatch:
+    """Adds up to `count` designs at any of `levels` to a search's pending runs, each allowing for those before it.
+
+    :param focus: what to learn, in place of the search's own goal.
+    """
+
+    @torch.no_grad()
+    def __init__(self, search: Search, levels: Sequence[int], count: int, focus: Sequence[Focus] = ()) -> None:
+        self.search, self._levels, self._count, self._focus = search, levels, count + len(search.pending[0]), focus
+        self._improver = Improver(search, self._count) if search.goal.aims and not focus else None
+        self._chosen = self._explored = 0
+
+    @torch.no_grad()
+    def extend(self, costs: Mapping[int, float], nested: bool = False) -> tuple[Tensor, int] | None:
+        """One more design and its level among those of `costs`, if one is left. `nested` adds the levels below too."""
+        # Each pick promises less than the one before, so after one that explores the rest do too.
+        pick = self._learner.pick(costs) if self._explored or not self._improver else None
+        if pick is None and self._improver:
+            pick = self._improver.pick(costs)
+            pick = pick if pick and pick[2] else self._learner.pick(costs) or pick
+        if pick is None:
+            return None
+        x, level, improves = pick
+        self._chosen += 1
+        self._explored += self._improver is not None and not improves
+        for each in range(int(self.search.taken(x[None])) + 1 if nested else level, level + 1):
+            self.search.plan(x, each)
+        return x, level
+
+    def remarks(self) -> Iterator[str]:
+        """Sentences on how the designs so far differ from what the goal asks for."""
+        if self._improver and self.search.goal.limits and not self._improver.feasible:
+            yield "No top-level run meets the constraints yet, so the runs first seek one that does."
+        if self._explored:
+            which = "each run" if self._explored == self._chosen else f"{self._explored} of the {self._chosen} runs"
+            yield f"The model sees little left to gain within these bounds, so it chose {which} to explore instead."
+
+    @cached_property
+    def _learner(self) -> Learner:
+        return Learner(self.search, self._count, self._levels, self._focus)
 
 
 def affords(budget: float, cost: float) -> bool:
@@ -118,21 +158,10 @@ def affords(budget: float, cost: float) -> bool:
 
 
 def level_costs(cost: Any, labels: Sequence[Any]) -> list[float]:
-    """The checked cost of a run at each level."""
-    default = [_DEFAULT_COST_RATIO**level for level in range(len(labels))]
-    if cost is None:
-        return default
-    costs = list(as_list(plain(cost)))
-    example = ",".join(f"{each:g}" for each in default)
-    if not all(is_finite_number(each) and each > 0 for each in costs):
-        raise SettingsError(f"Bad cost {cost!r:.60}: give a positive number for each level, such as {example}.")
-    if len(costs) != len(labels):
+    """The checked cost of a run at each level. By default each costs ten times the one below."""
+    costs = [10**level for level in range(len(labels))] if cost is None else list(as_list(plain(cost)))
+    if len(costs) != len(labels) or not all(is_number(each) and each > 0 for each in costs) or costs != sorted(costs):
         raise SettingsError(
-            f"The number of costs is {len(costs)}, but the number of levels is {len(labels)} ({listed(labels)}). "
-            f"Give one cost per level, cheapest first, such as {example}."
-        )
-    if costs != sorted(costs):
-        raise SettingsError(
-            f"The costs {listed(costs)} fall. Give them cheapest first, for the levels {listed(labels)}."
+            f"Bad costs {costs!r:.60}: give a positive number for each of the levels {listed(labels)}, cheapest first."
         )
     return [float(each) for each in costs]

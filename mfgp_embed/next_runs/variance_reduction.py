@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mfgp_embed.next_runs.planned_runs import Pick, Plan, Planned, remaining
+from mfgp_embed.next_runs.processes import Planned, Process
 from mfgp_embed.next_runs.search import Search
 
 # These set the time of a call: points that the variance is averaged over, and points tried at each level.
@@ -22,24 +22,23 @@ class Focus(NamedTuple):
 
 
 class _Reduction:
-    """The fall in one output's weighted variance over the reference points that a run would bring."""
+    """The fall in one output's weighted variance over its focus, from a run at each of some points and levels."""
 
-    def __init__(self, planned: Planned, reference: Tensor, weights: Tensor, pool: Tensor, levels: Tensor) -> None:
-        self._planned, self._weights, process = planned, weights, planned.process
-        self._reference = process.at(reference, len(process.noise) - 1)
-        self._candidates = process.at(pool.repeat(len(levels), 1), levels.repeat_interleave(len(pool)))
-        self._variance = process.variance(self._candidates)
+    def __init__(self, process: Process, focus: Focus, top: int, x: Tensor, levels: Tensor) -> None:
+        self._process, self._weights = process, focus.weights
+        self._reference, self._candidates = process.at(focus.x, top), process.at(x, levels)
         self._covariance = process.covariance(self._candidates, self._reference)
 
-    def of_candidates(self) -> Tensor:
-        """For the pool at each level in turn."""
-        revealed, noise = self._planned.revealed(self._candidates), self._candidates.noise
-        covariance = self._covariance - revealed @ self._planned.revealed(self._reference).mT
-        return covariance.square() @ self._weights / (remaining(self._variance, revealed) + noise)
+    def after(self, x: Tensor, levels: Tensor) -> Tensor:
+        """For each of those runs, once these others are in."""
+        planned = Planned(self._process, x, levels)
+        moves, variance = planned.revealed(self._candidates)
+        covariance = self._covariance - moves @ planned.revealed(self._reference)[0].mT
+        return covariance.square() @ self._weights / (variance + self._candidates.noise)
 
 
 class Learner:
-    """Picks one run after another, among the points of `focus` if there is one.
+    """Picks up to `count` runs in turn, at any of `levels`, among the points of `focus` if there is one.
 
     Otherwise several outputs count alike, each in units of its own spread, and picks are among points spread like the
     runs. A free search would end in the corners of the box, whose promise rests on the model's extrapolation, and whose
@@ -47,39 +46,32 @@ class Learner:
     learning is the goal, of being feasible.
     """
 
-    def __init__(self, search: Search, plan: Plan, levels: Sequence[int], focus: Sequence[Focus] = ()) -> None:
-        self._search, self._plan, self._levels = search, plan, levels
-        size = _CANDIDATES + 2 * plan.count
+    def __init__(self, search: Search, count: int, levels: Sequence[int], focus: Sequence[Focus] = ()) -> None:
+        size, rng, top = _CANDIDATES + 2 * count, search.rng, search.top
         if focus:
             pool = torch.cat([each.x for each in focus])
-            self._pool = pool[search.rng.permutation(len(pool))[: size - _CANDIDATES // 2]]
-            targets = [
-                (plan.planned[search.processes[name]], x, weights * search.log_success(x, search.top).exp())
-                for name, x, weights in focus
-            ]
+            pool = pool[rng.permutation(len(pool))[: size - _CANDIDATES // 2]]
+            focus = [Focus(name, x, weights * search.log_success(x, top).exp()) for name, x, weights in focus]
         else:
-            reference, self._pool = self._spread_points(size)
-            weights = search.log_success(reference, search.top)
-            if search.limits and not search.aims:
-                weights = weights + search.log_feasible(search.moments(reference))
-            targets = [(planned, reference, weights.softmax(0)) for planned in plan.planned.values()]
-        self._success = torch.stack([search.log_success(self._pool, level).exp() for level in levels])
-        self._outputs = [_Reduction(*each, self._pool, search.levels.new_tensor(levels)) for each in targets]
+            if search.table is None:
+                reference, pool = search.box.like_runs(_REFERENCE_POINTS, rng), search.box.like_runs(size, rng)
+            else:
+                table = search.table[rng.permutation(len(search.table))]
+                reference, pool = table[:_REFERENCE_POINTS], table[search.taken(table).argsort(stable=True)[:size]]
+            weights = search.log_success(reference, top)
+            if search.goal.limits and not search.goal.aims:
+                weights = weights + search.log_feasible(*search.moments(reference))
+            focus = [Focus(name, reference, weights.softmax(0)) for name in search.processes]
+        self._search, self._pool, self._levels = search, pool, search.levels.new_tensor(levels)
+        self._success = torch.stack([search.log_success(pool, level).exp() for level in levels])
+        runs = pool.repeat(len(levels), 1), self._levels.repeat_interleave(len(pool))
+        self._outputs = [_Reduction(search.processes[each.name], each, top, *runs) for each in focus]
 
-    def pick(self, costs: Mapping[int, float]) -> Pick | None:
-        """The best next run at any of the levels that `costs` has, if a new one is left."""
-        scores = torch.stack([output.of_candidates() for output in self._outputs]).sum(0)
-        each = scores.new_tensor([costs.get(level, torch.inf) for level in self._levels])
-        scores = scores.view(len(each), -1) * self._success / each[:, None]
-        allowed = torch.stack([self._plan.is_open(self._pool, level) & (level in costs) for level in self._levels])
-        level, row = divmod(int(scores.where(self._search.safe(self._pool, allowed), -1).argmax()), len(self._pool))
-        return (self._pool[row], self._levels[level]) if allowed.any() else None
-
-    def _spread_points(self, size: int) -> tuple[Tensor, Tensor]:
-        """The reference points, and a pool of this size."""
-        search = self._search
-        if search.table is None:
-            return search.box.like_runs(_REFERENCE_POINTS, search.rng), search.box.like_runs(size, search.rng)
-        table = search.table[search.rng.permutation(len(search.table))]
-        open_first = (~self._plan.is_open(table, max(self._levels))).long().argsort(stable=True)
-        return table[:_REFERENCE_POINTS], table[open_first[:size]]
+    def pick(self, costs: Mapping[int, float]) -> tuple[Tensor, int, bool] | None:
+        """As `Improver.pick`. No such run is worth its cost as an improvement."""
+        search, pool = self._search, self._pool
+        each = pool.new_tensor([costs.get(level, torch.inf) for level in self._levels.tolist()])[:, None]
+        gains = torch.stack([output.after(*search.pending) for output in self._outputs]).sum(0).view(len(each), -1)
+        allowed = search.safe(pool, (search.taken(pool) < self._levels[:, None]) & each.isfinite())
+        level, row = divmod(int((gains * self._success / each).where(allowed, -1).argmax()), len(pool))
+        return (pool[row], int(self._levels[level]), False) if allowed.any() else None

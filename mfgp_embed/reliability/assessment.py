@@ -50,10 +50,9 @@ class Assessment(NamedTuple):
 @torch.no_grad()
 def assess(fit: Fit, search: ScatterSearch, design: Tensor, seed: int, tolerance: float | None = None) -> Assessment:
     """Of a `(D,)` design, against the limits of the search's goal, with enough samples for a `tolerance`."""
-    [values], goal = search.box.to_frame(design[None], blanks=False).to_dict("records"), search.goal
-    inputs = search.scatter.about(values)
+    inputs, goal = search.about(design), search.goal
     sides: dict[str, Any] = {
-        side: {name: ends[k] for name, ends in goal.limits.items() if np.isfinite(ends[k])}
+        side: {name: ends[k] for name, ends in search.limits.items() if np.isfinite(ends[k])}
         for k, side in enumerate(("below", "above"))
     }
     samples = round(IMPORTANCE_SAMPLES * np.clip((_USUAL_TOLERANCE / (tolerance or 1)) ** 2, 1, _MOST_GROWTH))

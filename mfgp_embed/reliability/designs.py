@@ -15,19 +15,18 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from mfgp_embed.next_runs.maximization import Neighbourhood
+from mfgp_embed.next_runs.recommendation import BARRIER, nearness
 from mfgp_embed.next_runs.variance_reduction import Focus
-from mfgp_embed.reliability.scatter import ScatterSearch
+from mfgp_embed.reliability.scatter import SUBSET_POINTS, ScatterSearch
 from mfgp_embed.reliability.subset import subset_simulation
 from mfgp_embed.uncertain.joint import normal_points
 
-_POINTS, _SUBSET_POINTS, _POOL, _STARTS, _EVALUATIONS = 32, 500, 64, 2, 30
-# A constraint is a barrier of this weight, whose width falls from the second number of the output's standard deviations
-# to the third number of its tail's scale. A design keeps three widths from it.
-_BARRIER, _WIDEST, _NARROWEST, _STAGES = 3.0, 0.1, 0.03, 3
+_POINTS, _POOL, _STARTS, _EVALUATIONS = 32, 64, 2, 30
+# A constraint is a barrier whose width falls from the first number of the output's standard deviations to the second
+# number of its tail's scale. A design keeps three widths from it.
+_WIDEST, _NARROWEST, _STAGES = 0.1, 0.03, 3
 # A correction aims at this share of the risk that is allowed, since sampling has an error.
 _AIM = 0.92
-# Of the smooth minimum over the objectives, each in units of its range.
-_SHARPNESS = 30.0
 # Runs go to designs that differ from the promising one by up to this share of each range, which shows the slopes there.
 _NEARBY_SD, _NEARBY = 0.15, 6
 _LEAST_SCALE = 1e-4
@@ -59,7 +58,7 @@ class _Quantile:
         def margins(u: np.ndarray) -> np.ndarray:
             return margin(search.predicted(name, design, u)[0]).cpu().numpy()
 
-        found = subset_simulation(margins, search.scatter.dimension, search.rng, _SUBSET_POINTS, risk)
+        found = subset_simulation(margins, search.scatter.dimension, search.rng, SUBSET_POINTS, risk)
         self._search, self._name, self._margin, self.value = search, name, margin, found.quantile(risk)
         chances = found.weights * (found.margins <= self.value)
         rows = search.rng.choice(len(chances), _POINTS, p=chances / chances.sum())
@@ -83,8 +82,7 @@ class ReliableDesign:
 
     @torch.no_grad()
     def __init__(self, search: ScatterSearch, weights: np.ndarray, caution: float) -> None:
-        assert search.designs is not None
-        self._search, self._space, self._caution = search, search.designs, caution
+        self._search, self._space, self._caution = search, search.box.holding(search.scatter.inputs.names), caution
         latest = self._space.settle(search.runs[-_POOL:].flip(0))
         pool = torch.cat([latest[self._space.holds(latest)], self._space.sample(_POOL, search.rng)])
         self.x = pool[0]
@@ -118,11 +116,11 @@ class ReliableDesign:
         """
         space, rng, found = self._space, self._search.rng, []
         for name, own in [*self._objectives.items(), *self._constraints.items()]:
-            unit = space.to_unit(self.x[None]).expand(_NEARBY * _POINTS, -1)
-            steps = unit.new_tensor(rng.normal(size=unit.shape) * rng.uniform(0, _NEARBY_SD, (len(unit), 1)))
-            nearby = space.settle(space.to_raw((unit + steps * ~space.labelled[space.free]).clamp(0, 1)))
-            nearby = nearby.where(space.holds(nearby)[:, None], self.x).view(_POINTS, _NEARBY, -1)
-            x = torch.cat([self._search.made(each, u[None])[:, 0] for each, u in zip(nearby, own.u, strict=True)])
+            sds = rng.uniform(0, _NEARBY_SD, (_NEARBY * _POINTS, 1))
+            nearby = space.settle(space.jittered(self.x.expand(len(sds), -1), sds, rng))
+            x = nearby.where(space.holds(nearby)[:, None], self.x) + self._search.made(0 * self.x, own.u).repeat(
+                _NEARBY, 1
+            )
             value, sd = own(self.x[None])
             room = value.clamp_min(0) / (2 * sd + _WIDEST) * (own in self._constraints.values())
             found.append(Focus(name, x, ((-room.square() / 2).exp() / sd / len(x)).expand(len(x))))
@@ -140,14 +138,15 @@ class ReliableDesign:
             else:
                 self._objectives[name] = _Mean(search, name)
         self._constraints = {
-            name: _Quantile(search, name, partial(search.margin, name), goal.risk, self.x) for name in goal.limits
+            name: _Quantile(search, name, partial(_margin, *ends), goal.risk, self.x)
+            for name, ends in goal.limits.items()
         }
 
     def _merits(self, x: Tensor) -> Tensor:
         merits = []
         for name, own in self._objectives.items():
             value, sd = own(x)
-            merits.append(self._search.aims[name].merit(self._signs[name] * value) - self._caution / 2 * sd)
+            merits.append(self._search.goal.aims[name].merit(self._signs[name] * value) - self._caution / 2 * sd)
         return torch.stack(merits, -1)
 
     def _slack(self, constraint: _Quantile, x: Tensor) -> Tensor:
@@ -157,15 +156,15 @@ class ReliableDesign:
     def _value(self, x: Tensor) -> Tensor:
         """Of the objectives together, and of the chance that the designs run at all."""
         search, nominal = self._search, np.zeros((1, self._search.scatter.dimension))
-        value = -(_SHARPNESS * self._weights * (self._ideal - self._merits(x))).logsumexp(-1) / _SHARPNESS
-        return value + _BARRIER * search.log_success(search.made(x, nominal)[:, 0], search.top)
+        value = nearness(self._merits(x), self._ideal, self._weights)
+        return value + BARRIER * search.log_success(search.made(x, nominal)[:, 0], search.top)
 
     def _score(self, x: Tensor, narrowing: float) -> Tensor:
         """The value with barriers that have narrowed by a share from 0 to 1."""
         score = self._value(x)
         for own in self._constraints.values():
             width = _WIDEST ** (1 - narrowing) * (_NARROWEST * own.scale) ** narrowing
-            score = score + _BARRIER * log_ndtr(self._slack(own, x) / width)
+            score = score + BARRIER * log_ndtr(self._slack(own, x) / width)
         return score
 
     def _room(self, x: Tensor) -> Tensor:
@@ -187,3 +186,7 @@ class ReliableDesign:
         """The design, and those in which one discrete input differs by a step."""
         x = self._space.settle(self._space.neighbours(self.x))
         return torch.cat([self.x[None], x[self._space.holds(x)]]).unique(dim=0)
+
+
+def _margin(lower: float, upper: float, values: Tensor) -> Tensor:
+    return torch.minimum(values - lower, upper - values)

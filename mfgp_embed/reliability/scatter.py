@@ -1,6 +1,6 @@
 """How what is made differs from a design, and a search over designs as they are made."""
 
-from collections.abc import Mapping
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,10 +8,22 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.data.categories import encode
-from mfgp_embed.next_runs.ranges import Range
+from mfgp_embed.next_runs.goal import Goal
 from mfgp_embed.next_runs.search import Search
 from mfgp_embed.next_runs.space import Space
+from mfgp_embed.next_runs.variance_reduction import Focus
+from mfgp_embed.reliability.subset import subset_simulation
+from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.uncertain import UncertainInputs
+
+FARTHEST_SCORE = 4.5
+"""An uncertain input's bounds lie at this normal score. They hold the first design, and later runs may pass them."""
+
+# Each half of the points near a limit is found with the model's standard deviations times one of these. The first looks
+# for further failure regions, which a model that has seen one is too sure do not exist. Its points lie mostly on the
+# safe side, where the inputs are likelier, so the second keeps to the limit itself.
+_DOUBTS = 2.0, 0.5
+SUBSET_POINTS, _FOCUS_POINTS = 500, 200
 
 
 class Scatter(NamedTuple):
@@ -40,39 +52,60 @@ class Scatter(NamedTuple):
         kept = designs.new_tensor([name not in names for name in space.columns])
         return (designs * kept).unsqueeze(-2) + designs.new_tensor(values)
 
-    def about(self, design: Mapping[str, Any]) -> UncertainInputs:
-        """All the inputs of one design, as an analysis takes them."""
-        return self.inputs.at({name: design[name] for name in design if name not in self.inputs.names}, self.sds)
-
 
 class ScatterSearch(Search):
     """A search whose `box` spans the uncertain inputs too. The other arguments are those of `Search`.
 
-    :ivar designs: the space of what is chosen, with each uncertain input held, or None if nothing is chosen.
+    :ivar limits: the goal's, in the user's units.
     """
 
     # It predicts at tens of thousands of points, and no single run is an answer that must be kept exactly.
     most_draws, interpolates = 8, False
 
-    def __init__(self, scatter: Scatter, *arguments: Any, **keywords: Any) -> None:
-        super().__init__(*arguments, **keywords)
-        self.scatter, box = scatter, self.box
-        held = {name: Range(0.0, 0.0) for name in scatter.inputs.names}
-        chooses = any(free and name not in held for name, free in zip(box.columns, box.free, strict=True))
-        rest = keywords.get("input_constraints"), box.labels, box.lower.device, box.conditions
-        self.designs = Space(box.ranges | held, *rest) if chooses else None
+    def __init__(self, scatter: Scatter, fit: Fit, goal: Goal, **arguments: Any) -> None:
+        super().__init__(fit, goal, **arguments)
+        self.scatter, self.limits = scatter, goal.limits
 
     def made(self, designs: Tensor, u: np.ndarray) -> Tensor:
         """As `Scatter.made`."""
         return self.scatter.made(self.box, designs, u)
 
-    def predicted(self, name: str, designs: Tensor, u: np.ndarray) -> tuple[Tensor, Tensor]:
-        """`(..., m)` an output's standardised means and standard deviations, for `(..., D)` designs at m points."""
-        x = self.made(designs, u)
-        mean, sd = self.moments(x.flatten(0, -2), [name])[name]
-        return mean.view(x.shape[:-1]), sd.view(x.shape[:-1])
+    def about(self, design: Tensor) -> UncertainInputs:
+        """All the inputs of a `(D,)` design, as an analysis takes them."""
+        inputs, sds = self.scatter
+        [values] = self.box.to_frame(design[None], blanks=False).to_dict("records")
+        return inputs.at({str(name): values[name] for name in values if name not in inputs.names}, sds)
 
-    def margin(self, name: str, values: Tensor) -> Tensor:
-        """How far standardised values lie within an output's limits."""
-        lower, upper = self.limits[name]
-        return torch.minimum(values - lower, upper - values)
+    def predicted(self, name: str, designs: Tensor, u: np.ndarray) -> Tensor:
+        """`(2, ..., m)` an output's standardised means and standard deviations, for `(..., D)` designs at m points."""
+        x = self.made(designs, u)
+        return self.processes[name].moments(x.flatten(0, -2)).unflatten(1, x.shape[:-1])
+
+    @torch.no_grad()
+    def near_the_limits(self) -> list[Focus]:
+        """Where runs most narrow a failure probability: at likely points that the model cannot yet call safe or failed.
+
+        A point with the margin m and its standard deviation s is misjudged with the probability Phi(-|m| / s). A run
+        lowers that by about phi(m / s) times the share of s^2 that it explains, which gives the points' weights.
+        """
+        cases = product(self.limits, (0, 1), _DOUBTS)
+        return [self._near(name, side, doubt) for name, side, doubt in cases if np.isfinite(self.limits[name][side])]
+
+    def _near(self, name: str, side: int, doubt: float) -> Focus:
+        design, rng = self.box.lower, self.rng
+
+        def margins(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            mean, sd = self.predicted(name, design, u[:, :-1]).cpu().numpy()
+            return (mean - self.goal.limits[name][side]) * (1, -1)[side], sd
+
+        def drawn(u: np.ndarray) -> np.ndarray:
+            """The last coordinate is the model's error, so the points reach every region that might fail."""
+            mean, sd = margins(u)
+            return mean + doubt * sd * u[:, -1]
+
+        found = subset_simulation(drawn, self.scatter.dimension + 1, rng, SUBSET_POINTS)
+        mean, sd = margins(found.u)
+        chances = torch.tensor(np.log(found.weights) - (mean / sd / doubt) ** 2 / 2).softmax(0).numpy()
+        rows, counts = np.unique(rng.choice(len(chances), _FOCUS_POINTS, p=chances), return_counts=True)
+        weights = design.new_tensor(counts / _FOCUS_POINTS / sd[rows] ** 2)
+        return Focus(name, self.made(design, found.u[rows, :-1]), weights)

@@ -1,4 +1,4 @@
-"""A study's report: one HTML file with the recommended design, the progress and the runs."""
+"""A study's report: one HTML file with its answer, its progress and its runs."""
 
 import itertools
 import math
@@ -9,10 +9,10 @@ from typing import Any
 import pandas as pd
 
 from mfgp_embed.next_runs.goal import Goal
-from mfgp_embed.reliability.assessment import Assessment
-from mfgp_embed.report.rendering import Card, Finding, Tone, cell, write_page
-from mfgp_embed.report.study_plots import History, plot_constraint, plot_front, plot_progress
-from mfgp_embed.report.study_reliability import reliability_cards, reliability_findings, tabulate_reliable
+from mfgp_embed.reliability.assessment import CRASH, Assessment
+from mfgp_embed.report.failure_plots import plot_distribution, plot_shares
+from mfgp_embed.report.rendering import Card, Finding, Tone, cell, number, write_page
+from mfgp_embed.report.study_plots import History, plot_estimates, plot_front, plot_output
 
 _LIKELY = 0.9
 
@@ -20,150 +20,163 @@ _LIKELY = 0.9
 def write_study_page(
     path: str | os.PathLike[str],
     history: History,
-    recommendation: pd.DataFrame | None,
     budget: float | None,
+    designs: pd.DataFrame | None,
     found: Assessment | None,
 ) -> None:
-    """Write a page that needs no network. `recommendation` and `found` are a model's answers, if there are any."""
-    record, goal, inputs = history.record, history.goal, list(history.inputs)
-    findings = (
-        reliability_findings(history, recommendation, found) if goal.scatters else _findings(history, recommendation)
-    )
-    write_page(
-        path,
-        "study.html",
-        title=_title(goal),
-        limits=[_limit(name, *ends) for name, ends in goal.limits.items()],
-        spent=float(record["cost"].max()) if len(record) else 0.0,
-        budget=budget,
-        levels=[(name, int((record["level"] == level).sum())) for level, name in enumerate(history.labels)],
-        findings=[*findings, *_failures(record)],
-        cards=[*(reliability_cards(history, found) if found else ()), *_cards(history, recommendation)],
-        several=len(goal.aims) > 1,
-        scatters=goal.scatters,
-        designs=None if recommendation is None else tabulate(recommendation, goal, inputs, history.best_runs()),
-        runs=_runs(history),
-    )
-
-
-def _title(goal: Goal) -> str:
-    if goal.estimates:
-        return f"Estimate the probability of failure in {', '.join(goal.limits)}"
-    parts = [
+    """Write a page that needs no network. `designs` and `found` are a model's answers, if it has any."""
+    record, goal, best = history.record, history.goal, history.best()
+    words = [
         f"{'maximize' if aim.sign > 0 else 'minimize'} {name}"
         if aim.target is None
         else f"bring {name} to {cell(aim.target)}"
         for name, aim in goal.aims.items()
     ]
-    text = ", ".join([*parts, *(f"learn {name}" for name in (*goal.learned, *goal.curves))])
-    return text[0].upper() + text[1:] + ", allowing for scatter" * goal.scatters
-
-
-def _limit(name: str, lower: float, upper: float) -> str:
-    if math.isfinite(lower) and math.isfinite(upper):
-        return f"{name} from {cell(lower)} to {cell(upper)}"
-    return f"{name} at least {cell(lower)}" if math.isfinite(lower) else f"{name} at most {cell(upper)}"
-
-
-def _interval(row: Mapping[Any, Any], name: str, show: Callable[[float], str] = cell) -> str:
-    return f"{show(row[f'{name}_lower'])} to {show(row[f'{name}_upper'])}" if row[f"{name}_sd"] else "as run"
-
-
-def _findings(history: History, best: pd.DataFrame | None) -> Iterator[Finding]:
-    goal, record, rows = history.goal, history.record, history.best()
-    if best is not None and len(goal.aims) == 1:
-        row, [name] = best.iloc[0], goal.aims
-        detail = f"That is a prediction, with the 95% interval {_interval(row, name)}." * bool(row[f"{name}_sd"])
-        detail += f" The chance of meeting the constraints is {row['chance_feasible']:.0%}." * bool(goal.limits)
-        detail += " It has been run at the top level." if row["confirmed"] else " Confirm it by a top-level run."
-        tone: Tone = "bad" if row["chance_feasible"] < 0.5 else "caution"
-        tone = "good" if row["confirmed"] and row["chance_feasible"] >= _LIKELY else tone
-        headline = f"The recommended design has {name} = {cell(row[f'{name}_mean'])}."
-        yield Finding("Design", tone, headline, detail)
-    elif best is not None:
-        detail = f"Of these, {best['confirmed'].sum()} have been run at the top level. The rest are predictions."
-        if goal.limits:
-            detail += f" The least chance of meeting the constraints is {best['chance_feasible'].min():.0%}."
-        tone = "bad" if best["chance_feasible"].max() < 0.5 else "plain"
-        headline = f"The predicted Pareto front is shown by {len(best)} design{'s' * (len(best) != 1)}."
-        yield Finding("Front", tone, headline, detail)
-    if goal.aims and not len(rows):
-        reason = "meets the constraints" if (history.at_top & ~record["failed"]).any() else "has succeeded"
-        yield Finding("Best run", "bad", f"No top-level run {reason}.", "")
-    elif len(goal.aims) == 1:
-        [name], number = goal.aims, record["number"].iloc[rows[0]]
-        first = history._replace(values=history.values.where(record["origin"] != "suggested"))
-        detail = "No top-level run before the suggested ones was feasible."
-        if len(before := first.best()):
-            detail = f"The best before the suggested runs was {cell(history.values[name].iloc[before[0]])}."
-        detail *= bool((record["origin"] == "suggested").any())
-        which = f"Run {number}" if number else "An earlier run"
-        yield Finding("Best run", "plain", f"{which} gave {name} = {cell(history.values[name].iloc[rows[0]])}.", detail)
-    elif goal.aims:
-        headline = f"Of {history.at_top.sum()} top-level runs, {len(rows)} are feasible and not dominated by another."
-        yield Finding("Best runs", "plain", headline, "")
-
-
-def _failures(record: pd.DataFrame) -> Iterator[Finding]:
-    failed = record[record["failed"]]
-    if len(failed):
-        detail = f"The most common reason was that {failed['fault'].mode()[0]}."
-        yield Finding("Failures", "caution", f"{len(failed)} of {len(record)} runs failed.", detail)
-    elif len(record):
-        partial = record["fault"].count()
-        yield Finding("Failures", "good", "No run failed.", f"{partial} gave only some outputs." * bool(partial))
-
-
-def _cards(history: History, best: pd.DataFrame | None) -> Iterator[Card]:
-    goal = history.goal
-    if len(goal.aims) == 1 and not goal.scatters:
-        caption = "Each run is drawn at the cost spent when it ended. Only feasible top-level runs count as best."
-        yield Card("Best value against cost", plot_progress(history), caption)
-    elif goal.aims and not goal.scatters:
-        caption = "The volume that the feasible top-level runs dominate, counted from just below the worst of them."
-        yield Card("The front's growth against cost", plot_progress(history), caption)
-    for across, up in itertools.combinations(goal.aims, 2):
-        caption = "Lines through the predicted front are 95% intervals."
-        yield Card(f"The front: {up} against {across}", plot_front(history, best, across, up), caption)
-    for name, ends in goal.limits.items():
-        caption = f"A feasible run has {_limit(name, *ends)}."
-        caption += " Runs are meant to lie near the limit, on both sides." * goal.scatters
-        yield Card(
-            f"The {'limit' if goal.estimates else 'constraint'} on {name}", plot_constraint(history, name), caption
-        )
+    words += [f"learn {name}" for name in (*goal.learned, *goal.curves)] + ["allowing for scatter"] * goal.scatters
+    title = f"estimate the probability of failure in {', '.join(goal.limits)}" if goal.estimates else ", ".join(words)
+    notes = record["reason"].where(record["reason"].notna() | history.feasible, "breaks a limit").fillna("")
+    runs = [record["number"].replace(0, "earlier"), map(history.labels.__getitem__, record["level"]), record["cost"]]
+    write_page(
+        path,
+        "study.html",
+        title=title[0].upper() + title[1:],
+        limits=[f"{name} {side} {cell(end)} fails" for name, side, end in _events(goal)],
+        spent=float(record["cost"].max()) if len(record) else 0.0,
+        budget=budget,
+        levels=[(name, int((record["level"] == level).sum())) for level, name in enumerate(history.labels)],
+        findings=[*_answers(history, designs, found), *_of_runs(history, best)],
+        cards=list(_cards(history, designs, found)),
+        goal=goal,
+        designs=None if designs is None else tabulate(designs, goal, history.inputs, best),
+        runs=(
+            ["run", "level", "cost so far", *goal.outputs, ""],
+            list(zip(*runs, *map(history.runs.get, goal.outputs), notes, strict=True)),
+        ),
+    )
 
 
 def tabulate(
-    best: pd.DataFrame, goal: Goal, inputs: Sequence[str], runs: Sequence[dict], show: Callable[[float], str] = cell
+    designs: pd.DataFrame, goal: Goal, inputs: Sequence[str], runs: pd.DataFrame, show: Callable[[float], str] = cell
 ) -> tuple[list[str], list[list[Any]]]:
-    """The header and rows of a recommended front, or of the one design beside `runs`. `show` formats the outputs."""
-    if goal.scatters:
-        return tabulate_reliable(best, goal, inputs, show)
-    designs = best.to_dict("records")
-    rows: list[list[Any]]
-
-    def predicted(row: Mapping[Any, Any], name: str) -> list[str]:
-        return [show(row[f"{name}_mean"]), _interval(row, name, show)]
-
-    if len(goal.aims) == 1:
-        rows = [[name, *predicted(designs[0], name), *(show(run[name]) for run in runs)] for name in goal.outputs]
-        for name in inputs:
-            own, *others = (None if pd.isna(row[name]) else row[name] for row in [*designs, *runs])
-            rows.append([name, own, "", *others])
-        return ["", "recommended", "95% interval", *["best run"] * len(runs)], rows
-    chances, rows = ["chance_feasible"] * bool(goal.limits) + ["chance_on_front"], []
-    for position, row in enumerate(designs, 1):
-        outputs = [each for name in goal.outputs for each in predicted(row, name)]
-        status = [*(f"{row[name]:.0%}" for name in chances), "yes" if row["confirmed"] else "no"]
-        rows.append([str(position), *outputs, *status, *map(row.get, inputs)])
-    header = [words for name in goal.outputs for words in (name, "95% interval")]
-    return ["design", *header, *(name.replace("_", " ") for name in chances), "run", *inputs], rows
+    """The header and rows of a front, or of the one design beside the best of the `runs`. `show` formats outputs."""
+    entries = [_entries(row, goal, inputs, show) for row in designs.to_dict("records")]
+    if len(goal.aims) > 1:
+        cells = [[f"{value} ({ends})" if ends else value for value, ends in own.values()] for own in entries]
+        return ["design", *entries[0]], [[str(position), *own] for position, own in enumerate(cells, 1)]
+    best = [
+        {name: show(value) if name in goal.outputs else value for name, value in run.items() if value == value}
+        for run in runs.to_dict("records")
+    ]
+    rows = [[name, *own, *(run.get(name, "") for run in best)] for name, own in entries[0].items()]
+    return ["", "recommended", "95% interval", *["best run"] * len(best)], rows
 
 
-def _runs(history: History) -> tuple[list[str], list[list[Any]]]:
-    rows, values, goal = [], history.values.to_numpy().tolist(), history.goal
-    for run, own, feasible in zip(history.record.itertuples(), values, goal.feasible(history.values), strict=True):
-        note = "" if feasible or not goal.limits else "breaks a limit"
-        note = note if pd.isna(run.fault) else f"{'failed: ' * run.failed}{run.fault}"
-        rows.append([run.number or "earlier", history.labels[run.level], run.cost, *own, note])
-    return ["run", "level", "cost so far", *history.values, ""], rows
+def _entries(
+    row: Mapping[Any, Any], goal: Goal, inputs: Sequence[str], show: Callable[[float], str]
+) -> dict[str, tuple]:
+    """A design's values, each with its interval if it has one, by their names in words."""
+
+    def interval(column: str, stem: str, show: Callable[[float], str]) -> tuple[str, str]:
+        lower, upper = row[f"{stem}_lower"], row[f"{stem}_upper"]
+        return show(
+            row[column]
+        ), "as run" if lower == upper and not goal.scatters else f"{show(lower)} to {show(upper)}"
+
+    def share(value: float) -> str:
+        """With two digits of the risk that is allowed, and never rounded up to 1."""
+        digits = 2 - math.floor(math.log10(goal.risk) + 1e-9)
+        return f"over {1 - 10.0**-digits:.{digits}f}" if value > 1 - 10.0**-digits else f"{value:.{digits}f}"
+
+    found: dict[str, tuple] = {}
+    for name in goal.outputs:
+        if name in goal.quantiles:
+            found[f"{goal.quantiles[name]:g} quantile of {name}"] = interval(*[f"{name}_quantile"] * 2, show)
+        else:
+            found[f"{'mean ' * goal.scatters}{name}"] = interval(f"{name}_mean", name, show)
+    for name in goal.limits if goal.scatters else ():
+        found[f"reliability of {name}"] = interval(f"{name}_reliability", f"{name}_reliability", share)
+    for chance in filter(row.__contains__, ["chance_feasible"] * bool(goal.limits) + ["chance_on_front"]):
+        found[chance.replace("_", " ")] = f"{row[chance]:.0%}", ""
+    if "confirmed" in row:
+        found["run at the top level"] = "yes" if row["confirmed"] else "no", ""
+    return found | {name: (None if pd.isna(row[name]) else row[name], "") for name in inputs if name in row}
+
+
+def _events(goal: Goal) -> list[tuple[str, str, float]]:
+    """Each limit's output, the side on which it fails, and its value."""
+    sides = [(name, *each) for name, ends in goal.limits.items() for each in zip(("below", "above"), ends, strict=True)]
+    return [(name, side, end) for name, side, end in sides if math.isfinite(end)]
+
+
+def _answers(history: History, designs: pd.DataFrame | None, found: Assessment | None) -> Iterator[Finding]:
+    goal = history.goal
+    if designs is not None:
+        row, entries = designs.iloc[0], _entries(designs.to_dict("records")[0], goal, [], cell)
+        values = ", ".join(f"{name} = {entries[name][0]}" for name in list(entries)[: len(goal.aims)])
+        which = "The recommended design" if len(designs) == 1 else f"The first of {len(designs)} designs on the front"
+        tone: Tone = "plain"
+        detail = "That is a prediction, over the inputs' scatter."
+        if not goal.scatters:
+            chance = row["chance_feasible"]
+            tone = "bad" if chance < 0.5 else "good" if row["confirmed"] and chance >= _LIKELY else "caution"
+            detail = "It has been run at the top level." if row["confirmed"] else "Confirm it by a top-level run."
+            detail += f" The chance of meeting the constraints is {chance:.0%}." * bool(goal.limits)
+        yield Finding("Design", tone, f"{which} has {values}.", detail)
+        for name in goal.limits if goal.scatters else ():
+            (value, ends), met = entries[f"reliability of {name}"], row[f"{name}_reliability_lower"] >= 1 - goal.risk
+            headline = f"A share of {value} of the parts meets the constraint on {name}."
+            detail = f"The model's 95% interval is {ends}, and {1 - goal.risk:.15g} is required."
+            yield Finding("Reliability", "good" if met else "bad", headline, detail)
+    elif found:
+        for (name, side), row in found.failure.probabilities.drop(CRASH, errors="ignore").iterrows():
+            event = f"{name} {side} its limit" if name in goal.limits else f"passing {name} {side}"
+            tone = "caution" if name in history.unreached() else "plain"
+            detail = f"Its 95% interval is {number(row['lower'])} to {number(row['upper'])}."
+            detail += " The top-level runs have not reached the limit." * (tone == "caution")
+            yield Finding("Probability", tone, f"The probability of {event} is {number(row['estimate'])}.", detail)
+    if found and found.crash:
+        detail = "It is not counted as safe: each interval allows for it."
+        yield Finding("Crashes", "caution", f"A probability of {number(found.crash)} lies where runs fail.", detail)
+
+
+def _of_runs(history: History, best: pd.DataFrame) -> Iterator[Finding]:
+    goal, record = history.goal, history.record
+    if len(best):
+        which = f"Run {own}" if (own := record["number"][best.index[0]]) else "An earlier run"
+        values = ", ".join(f"{name} = {cell(best[name].iloc[0])}" for name in goal.aims)
+        detail = f"It is the first of {len(best)} runs on the front." * (len(best) > 1)
+        yield Finding("Best run", "plain", f"{which} gave {values}.", detail)
+    elif goal.aims and not goal.scatters:
+        yield Finding("Best run", "bad", f"No top-level run {'is feasible' if goal.limits else 'has succeeded'}.", "")
+    if len(failed := record[record["status"] == "failed"]):
+        detail = f"The most common reason was that {failed['reason'].mode()[0]}."
+        yield Finding("Failures", "caution", f"{len(failed)} of {len(record)} runs failed.", detail)
+    elif len(record):
+        partial = record["reason"].count()
+        yield Finding("Failures", "good", "No run failed.", f"{partial} gave only some outputs." * bool(partial))
+
+
+def _cards(history: History, designs: pd.DataFrame | None, found: Assessment | None) -> Iterator[Card]:
+    goal, records = history.goal, history.estimates
+    for name, side, end in _events(goal) if found else ():
+        assert found is not None
+        event = f"{name} {side} {cell(end)}"
+        if len(records):
+            figure = plot_estimates(records[(records["output"] == name) & (records["statistic"] == side)])
+            yield Card(f"The probability of {event}", figure, "Each fit's estimate, with its 95% interval.")
+        if any(output.name == name for output in found.fit.outputs):
+            figure = plot_distribution(found.fit, found.inputs, name, **{side: end})
+            yield Card(f"The distribution of {name}", figure, f"The model's prediction. The shade has {event}.")
+        if (name, side) in found.failure.shares.index:
+            caption = "Each bar also gives its input's value at the most likely failure point."
+            yield Card(f"The inputs' shares in {event}", plot_shares(found.failure, (name, side)), caption)
+    for across, up in itertools.combinations(goal.aims, 2):
+        caption = "Lines through the predicted front are 95% intervals."
+        yield Card(f"The front: {up} against {across}", plot_front(history, designs, across, up), caption)
+    for name in goal.limits if goal.scatters else goal.judged:
+        caption = (
+            "Runs are meant to lie near the limit, on both sides."
+            if goal.scatters
+            else "Only feasible top-level runs count."
+        )
+        yield Card(f"{name} against cost", plot_output(history, name), f"Each run is drawn where it ended. {caption}")

@@ -1,6 +1,8 @@
 """A study whose runs the caller does."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -12,15 +14,12 @@ from mfgp_embed.data.names import listed
 from mfgp_embed.errors import DataError, SettingsError, warn
 from mfgp_embed.execution.simulator import Outcome, StudyError
 from mfgp_embed.next_runs.suggestion import MOST_RUNS
-from mfgp_embed.next_runs.tables import as_table
 from mfgp_embed.study.fitting import check_fit
-from mfgp_embed.study.journal import ESTIMATE, REPORT, STATE, Journal
-from mfgp_embed.study.planner import Planner
-from mfgp_embed.study.runs import Run
+from mfgp_embed.study.journal import REPORT, Journal
+from mfgp_embed.study.planner import Optimizer, Planner
 from mfgp_embed.study.scatter_planner import DesignPlanner, EstimatePlanner
-from mfgp_embed.study.specification import Source, Specification
+from mfgp_embed.study.specification import Run, Source, Specification
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
-from mfgp_embed.tables import write_csv
 
 # A row may stand for a pending run of its level and labels if its other inputs are within the first share of their
 # ranges. The second allows for lost digits alone, and the third rules a pair out.
@@ -41,19 +40,16 @@ class Study:
         print(study.recommend())
     """
 
-    def __init__(self, study: Source | Specification) -> None:
-        self.specification = study if isinstance(study, Specification) else Specification(study)
-        self.specification.require("objectives")
-        is_new = not (out := self.specification.out) or not (out / STATE).exists()
-        self.journal = Journal(self.specification)
-        if is_new:  # stored runs must stay readable
-            check_fit(self.specification)
-        goal = self.specification.goal
-        self.planner = (EstimatePlanner if goal.estimates else DesignPlanner if goal.scatters else Planner)(
-            self.journal
-        )
-        with self.journal.open():
-            self.journal.save()
+    def __init__(self, study: Source | Journal) -> None:
+        self.journal = journal = study if isinstance(study, Journal) else Journal(Specification(study))
+        self._study, goal = journal.study, journal.study.goal
+        self._study.require("objectives")
+        if journal.is_new:  # Stored runs must stay readable, whatever the settings.
+            check_fit(self._study, journal.ended)
+        nominal, scattered = (Optimizer, DesignPlanner) if goal.aims else (Planner, EstimatePlanner)
+        self.planner = (scattered if goal.scatters else nominal)(journal)
+        with journal.open():
+            journal.save()
 
     @property
     def runs(self) -> pd.DataFrame:
@@ -73,7 +69,7 @@ class Study:
     @property
     def model(self) -> MultiFidelityGP:
         """The model of all runs that have ended. It is fitted when first needed."""
-        with self.journal.open():
+        with self._answering():
             return self.planner.model()
 
     @torch.inference_mode(False)
@@ -102,7 +98,7 @@ class Study:
 
         :param runs: rows from `ask`, with their outputs filled in. If one is refused, none is entered.
         """
-        told, journal = self.specification.results(as_table(runs, "The table of results")), self.journal
+        told, journal = self._study.results(runs, "The table of results"), self.journal
         with journal.open():
             known = [(run.x, run.level, run.values) for run in journal.ended]
             for row, run in enumerate(told):
@@ -123,7 +119,7 @@ class Study:
 
     def withdraw(self, runs: pd.DataFrame) -> None:
         """Give up pending runs, such as rows of `pending`. They cost nothing, and do not count as failures."""
-        given, journal = self.specification.designs(runs) if len(runs) else [], self.journal
+        given, journal = self._study.designs(runs) if len(runs) else [], self.journal
         with journal.open():
             matches = self._match(given)
             for row in set(range(len(given))) - matches.keys():
@@ -137,9 +133,10 @@ class Study:
 
         If the inputs scatter, it has each constraint's `NAME_reliability` with its interval, in place of the chances.
         """
-        if self.specification.goal.estimates:
-            raise SettingsError("A study with 'estimate' chooses no design. See Study.estimate.")
-        return self.planner.recommendation(self.model).copy()
+        if not self._study.goal.aims:
+            raise SettingsError("The study chooses no design, since it has no output to minimize, maximize or aim at.")
+        with self._answering():
+            return pd.DataFrame(self.planner.answer().designs, copy=True)
 
     def estimate(self) -> pd.DataFrame:
         """The table of `mfgp_embed.analysis.propagate`, which is also written to `estimate.csv` if there is an `out`.
@@ -148,24 +145,25 @@ class Study:
         """
         if not isinstance(self.planner, EstimatePlanner):
             raise SettingsError("The study has no 'estimate'. Give it one, such as estimate: {margin: {below: 0}}.")
-        with self.journal.open():
-            table = self.planner.estimate(self.model)
-            if out := self.specification.out:
-                write_csv(out / ESTIMATE, table.reset_index())
-        return table
+        with self._answering():
+            return self.planner.estimate()
 
     def write_report(self, path: str | os.PathLike[str] | None = None) -> None:
         """Write the study's page, by default to `report.html` in its folder."""
-        study = self.specification
-        if path is None and study.out is None:
+        if not (path := path or (self._study.out and self._study.out / REPORT)):
             raise SettingsError("The study has no 'out', so give the report's path.")
-        with self.journal.open():
-            has_answer = (study.goal.aims or study.goal.estimates) and not self.planner.lacking()
-            self.planner.write_page(path or study.folder / REPORT, self.model if has_answer else None)
+        with self._answering():
+            self.planner.write_page(path, refit=True)
+
+    @contextmanager
+    def _answering(self) -> Iterator[None]:
+        with self.journal.open(), torch.inference_mode(False):
+            yield
+        self.planner.release_warnings()
 
     def _match(self, rows: list[Run]) -> dict[int, Run]:
         """The run that each row stands for, if one does. A run that has not been handed out yet must match exactly."""
-        study, space, runs = self.specification, self.specification.space, self.journal.having("pending", "queued")
+        study, space, runs = self._study, self._study.space, self.journal.having("pending", "queued")
         weights = 1 + _FAR * space.labelled[space.free]
         told, asked = (space.to_unit(study.inputs(each)) * weights for each in (rows, runs))
         gaps = torch.cdist(told, asked, p=torch.inf).numpy()

@@ -6,63 +6,74 @@ import shutil
 import sys
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager
 
 import cloudpickle
 
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.execution.simulator import ENDINGS, LOG, Function, Simulation, StudyError, log_tail
+from mfgp_embed.execution.simulator import (
+    ENDINGS,
+    INPUTS,
+    LOG,
+    OUTPUTS,
+    Function,
+    Outcome,
+    Simulation,
+    StudyError,
+    call_function,
+)
+from mfgp_embed.execution.slots import open_slots
 from mfgp_embed.execution.supervisor import python_command, serve_function
 from mfgp_embed.study.journal import Journal
-from mfgp_embed.study.reporting import Say, describe, reminders
-from mfgp_embed.study.runners import Runner, open_runner
-from mfgp_embed.study.runs import Run
-from mfgp_embed.study.specification import LEVEL, Specification
+from mfgp_embed.study.progress import Say, reminders
+from mfgp_embed.study.specification import LEVEL, Run
 
 # A study stops once this many runs of a level have failed in a row, and that level's earlier rate of failure gives so
 # long a streak less than this chance.
 _FEWEST_FAILURES, _CHANCE = 5, 1e-3
+# A wait ends this often, since a cluster may have gained workers that could be given runs.
+_WAIT_SECONDS = 5.0
 
 
 class Dispatcher:
     """For the study's program, or a `function` in its place. Either is checked before anything is written."""
 
-    journal: Journal
-    runner: Runner
-
-    def __init__(self, study: Specification, function: Function | None, say: Say) -> None:
+    def __init__(self, journal: Journal, function: Function | None, say: Say) -> None:
+        study, settings = journal.study, journal.study.settings
         study.require("out", *["simulator"] * (function is None))
-        settings, self._study, self._say = study.settings, study, say
-        self._command, self._stdin, self._inline = study.command, b"", None
-        self._streaks: dict[int, list[Run]] = defaultdict(list)
+        assert study.out is not None
+        self._study, self._journal, self._say, self.out = study, journal, say, study.out
+        self._streaks, self._futures = defaultdict[int, list[Run]](list), dict[Future[Outcome], Run]()
+        self._command, self._stdin, self._inline = python_command(serve_function), b"", None
         if function is None:
-            self._check_program()
+            self._command = self._program()
         elif not callable(function):
             raise SettingsError("simulator must be a function. A program goes under the study's key 'simulator'.")
         elif (settings.workers or 1) == 1 and not settings.timeout and not settings.scheduler:
-            self._inline = Runner(function)
+            self._inline = function
         else:
-            self._command, self._stdin = python_command(serve_function), _pickled(function)
+            self._stdin = _pickled(function)
 
-    def resume(self, journal: Journal) -> None:
-        """Take up an open journal, with the runs that have ended since it was saved."""
-        self.journal = journal
-        (self._study.folder / ENDINGS).mkdir(exist_ok=True)
+    def resume(self) -> None:
+        """Take up the open journal, with the runs that have ended since it was saved."""
+        journal, scatter = self._journal, self._study.scatter
+        (self.out / ENDINGS).mkdir(exist_ok=True)
         if journal.changed:
             self._say(f"The study has changed, and goes on with the new {listed(journal.changed)}.")
         for run in [run for run in journal.runs if run.retry == "due"]:
             self._job(run).ending.unlink(missing_ok=True)
-            run.status, run.values, run.rejected, run.retry, journal.fit = "queued", {}, [], "done", {}
+            run.status, run.values, run.rejected, run.retry, journal.state.fit = "queued", {}, [], "done", {}
         for run in journal.having("queued", "pending"):
             if outcome := self._job(run).outcome():
                 journal.finish(run, outcome)
         journal.keep_within_budget("queued", "pending")
         journal.save()
         if any(run.finished for run in journal.runs):
-            self._say(f"Going on from {self._study.out}, where {journal.cost(journal.ended):g} has been spent.")
+            self._say(f"Going on from {self.out}, where {journal.cost(journal.ended):g} has been spent.")
         elif queued := journal.having("queued", "pending"):
-            for name, row in self._study.scatter.inputs.summary().iterrows() if self._study.scatter else ():
+            for name, row in scatter.inputs.summary().iterrows() if scatter else ():
                 known = ", mean {mean:.4g}, sd {sd:.4g}, from {lower:.4g} to {upper:.4g}".format(**row)
                 self._say(f"Uncertain input {name!r}: {row['distribution']}{known * bool(row['sd'] > 0)}.")
             self._say(f"Starting on {len(queued)} runs that cost {journal.cost(queued):g}.")
@@ -70,55 +81,79 @@ class Dispatcher:
     @contextmanager
     def running(self) -> Iterator[None]:
         """Start the journal's open runs. Leaving stops those on this machine."""
-        opened = open_runner(self._study.settings.workers or 1, self._study.settings.scheduler, self._say)
-        with opened if self._inline is None else nullcontext(self._inline) as self.runner:
-            self.submit(self.journal.having("queued", "pending"))
+        with open_slots(self._study.settings.workers or 1, self._study.settings.scheduler) as self._slots:
+            self.submit(self._journal.having("queued", "pending"))
             yield
+
+    def idle(self) -> int:
+        """How many more runs could go now. A cluster that grows with demand has no worker until it has a task."""
+        return max(self._slots.size(), 1) - len(self._journal.having("pending"))
 
     def submit(self, runs: list[Run]) -> None:
         """The runs are on disk before any of them starts."""
         for run in runs:
             run.status = "pending"
-        self.journal.save()
-        for run in runs:
-            self.runner.submit(self._job(run))
+        self._journal.save()
+        if self._inline is None:
+            self._futures |= {self._slots.start(self._job(run)): run for run in runs}
 
     def collect(self, block: bool) -> None:
         """Enter the runs that have ended. With `block`, wait until one has or the number of workers changes."""
-        journal, slots, pending = self.journal, self.runner.slots, self.journal.having("pending")
-        with reminders(self._say, f"waiting for run {listed([run.number for run in pending[:slots]])}"):
-            while not (outcomes := self.runner.collect(block)) and block and slots == self.runner.slots:
-                pass
-        for run in [run for run in pending if run.number in outcomes]:
-            journal.finish(run, outcomes[run.number])
-            self._say(describe(journal, run, self._job(run).folder))
-            self._streaks[run.level] = [*self._streaks[run.level], run] if self._is_bad(run) else []
+        study, journal, slots, pending = self._study, self._journal, self._slots.size(), self._journal.having("pending")
+        if block and not slots:
+            self._say("The Dask cluster has no workers, so the runs wait for some.")
+        with reminders(self._say, f"waiting for run {listed([run.number for run in pending[: slots or 1]])}"):
+            outcomes = self._call(self._inline, pending[:block]) if self._inline else self._wait(block, slots)
+        for run in filter(outcomes.__contains__, pending):
+            journal.finish(run, outcomes[run])
+            self._say(self._describe(run))
+            # An output that the top level has never given counts as a failure too.
+            is_bad = run.status == "failed" or (run.level == study.top and study.missing(journal.ended, study.top))
+            self._streaks[run.level] = [*self._streaks[run.level], run] if is_bad else []
         if outcomes:
             journal.save()
             self._stop_at_an_outage()
 
     def explain(self, run: Run) -> str:
         """Why a run lacks outputs, with the end of its log."""
-        folder = self._job(run).folder
-        tail = log_tail(folder)
-        log = f"Its log, {folder / LOG}, {f'ends with: {tail}' if tail else 'is empty.'}"
-        reason = run.reason or f"its outputs lack {listed(self._study.missing([run], run.level))}"
-        return f"Run {run.number} failed because {reason}. {log}"
+        job, reason = self._job(run), run.reason or f"its outputs lack {listed(self._study.missing([run], run.level))}"
+        return f"Run {run.number} failed because {reason}. Its log, {job.folder / LOG}, ends with: {job.log_tail()}"
 
-    def _is_bad(self, run: Run) -> bool:
-        """Whether it failed, or is at the top level and lacks an output that no run there has given."""
-        top = len(self._study.labels) - 1
-        return run.status == "failed" or (run.level == top and bool(self._study.missing(self.journal.ended, top)))
+    def _call(self, function: Function, runs: list[Run]) -> dict[Run, Outcome]:
+        for run, job in zip(runs, map(self._job, runs), strict=True):
+            job.prepare()
+            fault = None if call_function(function, job) else f"it raised an exception, which is in its {LOG}"
+            return {run: job.finish(fault)}
+        return {}
+
+    def _wait(self, block: bool, slots: int) -> dict[Run, Outcome]:
+        while not (done := wait(self._futures, _WAIT_SECONDS * block, FIRST_COMPLETED).done):
+            if not block or self._slots.size() != slots:
+                break
+        try:
+            return {self._futures.pop(future): future.result() for future in done}
+        except (StudyError, OSError):
+            raise
+        except Exception as error:
+            raise StudyError(f"A run was lost ({error!r:.200}). Run the study again to go on.") from error
+
+    def _describe(self, run: Run) -> str:
+        study, journal = self._study, self._journal
+        line = f"[{journal.cost(journal.ended):g}/{journal.budget:g}] Run {run.number}{study.at_level(run.level)}"
+        if run.status == "failed":
+            return f"{line} failed: {run.reason}. See {self._job(run).folder}"
+        values = [f"{name} = {value:.6g}" for name, value in run.usable.items() if name in study.outputs]
+        return f"{line}: {', '.join(values) or 'done'}" + f", but {run.reason}" * bool(run.reason)
 
     def _stop_at_an_outage(self) -> None:
-        simulated = [run for run in self.journal.ended if run.origin != "earlier"]
+        simulated = [run for run in self._journal.ended if run.origin != "earlier"]
         for level, streak in self._streaks.items():
             before = [run.status for run in simulated if run.level == level and run not in streak]
             rate = (before.count("failed") + 1) / (len(before) + 2) if "done" in before else 0.0
             if len(streak) >= _FEWEST_FAILURES and rate ** len(streak) < _CHANCE:
                 for run in streak:
                     run.retry = run.retry or ("due" if run.status == "failed" else None)
-                self.journal.save()
+                self._journal.save()
                 raise StudyError(
                     f"The last {len(streak)} runs{self._study.at_level(level)} have failed. {self.explain(streak[-1])} "
                     "Mend the cause, and run the same command to go on."
@@ -128,17 +163,21 @@ class Dispatcher:
         study = self._study
         [row] = study.table([run])[[*study.space.columns, LEVEL]].to_dict("records")
         inputs = {name: None if value != value else value for name, value in row.items()}
-        job = Simulation(study.folder, run.number, inputs, study.outputs, self._command, study.settings.timeout)
+        job = Simulation(self.out, run.number, inputs, study.outputs, self._command, study.settings.timeout)
         return job._replace(stdin=self._stdin + pickle.dumps(job)) if self._stdin else job
 
-    def _check_program(self) -> None:
-        """A cluster's workers may have programs that this machine lacks."""
-        program = self._command[0]
-        if not self._study.settings.scheduler and not shutil.which(program):
+    def _program(self) -> list[str]:
+        """The simulator's words, with the full path of each that names a file beside the study file and not a run's."""
+        study, words = self._study, []
+        for word in study.settings.simulator or []:
+            is_beside = os.path.isfile(study.base / word) and os.path.normpath(word) not in (INPUTS, OUTPUTS, LOG)
+            words.append(str(study.base / word) if is_beside else word)
+        if not study.settings.scheduler and not shutil.which(words[0]):  # Workers may have programs that this lacks.
             fault = "is not on the PATH, and is no file beside the study file"
-            if os.path.isfile(program):
+            if os.path.isfile(words[0]):
                 fault = "is not executable. Make it so, or put its interpreter first, as in [python, solve.py]"
-            raise self._study.fault(f"The simulator's program {program!r} {fault}.")
+            raise study.fault(f"The simulator's program {words[0]!r} {fault}.")
+        return words
 
 
 def _pickled(function: Function) -> bytes:

@@ -14,10 +14,8 @@ from mfgp_embed.data.limits import MAX_ROWS
 from mfgp_embed.data.names import listed
 from mfgp_embed.next_runs.space import Space
 from mfgp_embed.next_runs.suggestion import affords
-from mfgp_embed.reliability.scatter import Scatter
-from mfgp_embed.study.runs import Run
-from mfgp_embed.study.specification import Source, Specification
-from mfgp_embed.study.uncertainty import FARTHEST_SCORE
+from mfgp_embed.reliability.scatter import FARTHEST_SCORE, Scatter
+from mfgp_embed.study.specification import Run, Source, Specification
 
 # By default the first design takes this share of the budget, split evenly between the levels. The cheapest level
 # gets at most the first number of runs per input, the others the second, and each the fewest if the budget allows.
@@ -57,7 +55,7 @@ def _sizes(study: Specification, covered: Sequence[int]) -> list[int]:
     if sizes is None:
         if budget is None:
             raise study.fault("Give the number of runs at each level as 'sizes' (--sizes), or give a 'budget'.")
-        inputs = sum(each.upper > each.lower for each in study.space.ranges.values())
+        inputs = int(study.space.free.sum())
         most = [_CHEAP_PER_INPUT * inputs] + [_DEAR_PER_INPUT * inputs] * (len(costs) - 1)
         shares = [min(int(_SHARE * budget / len(costs) / cost), cap) for cost, cap in zip(costs, most, strict=True)]
         for fewest in range(_FEWEST, 0, -1):
@@ -111,7 +109,7 @@ def nested_designs(space: Space, sizes: Sequence[int], rng: np.random.Generator)
     count = max(sizes)
     if not count:
         return space.lower.new_zeros(0, len(space.columns))
-    sizes, inputs = sorted({*sizes, 0}), int((space.free & ~space.labelled).sum())
+    sizes, inputs = sorted({*sizes, 0}), int(space.numeric.sum())
     scales = np.concatenate([_radial_scales(size, inputs, rng) for size in np.diff(sizes).tolist()])
     x = _constrained(space, scales, rng) if space.linear else _nested_latin(space, sizes, scales, rng)
     if len(x := _distinct(x)) < count:

@@ -6,21 +6,23 @@ import json
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mfgp_embed.data.far_values import are_codes, find_far_values
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import warn
-from mfgp_embed.execution.simulator import ENDINGS, RUNS, Outcome, StudyError, by_name
+from mfgp_embed.execution.simulator import ENDINGS, RUNS, Outcome, StudyError, stored_values
 from mfgp_embed.files import write_atomically
 from mfgp_embed.locking import lock_at, take
 from mfgp_embed.next_runs.suggestion import affords
+from mfgp_embed.report.study_plots import History
 from mfgp_embed.study.first_design import first_runs
-from mfgp_embed.study.runs import Run, screen
-from mfgp_embed.study.specification import Specification
+from mfgp_embed.study.specification import Run, Specification
 from mfgp_embed.tables.writing import format_csv
 
 STATE, TABLE, MODEL = "state.json", "runs.csv", "model.safetensors"
@@ -29,6 +31,26 @@ _LOCK, _FORMAT = ".study.lock", 2
 # A study goes on after a change to these keys. A change to the first ones calls for a new fit.
 _KEYS_OF_FITS = {"model", "failed_value", "se", "gradient", "curve"}
 _FREE_KEYS = _KEYS_OF_FITS | {"budget", "timeout", "workers", "scheduler", "tolerance", "reliability", "quantile"}
+# A far value of the first size is no result, and neither is any value of the second, whose square a fit cannot sum.
+_HUGE, _OVERFLOWING = 1e20, 1e150
+
+
+@dataclass
+class State:
+    """What `state.json` holds beside the runs.
+
+    :param planned: how many runs have been given a number.
+    :param tables: digests of what `runs.csv` may hold, if nobody has edited it.
+    :param fit: the number of `runs` in the saved model, and the `runs_at_fresh_start` of its line of warm starts.
+    :param region: the trust region's `reach`, and the `finished` of the last run that it has `judged`.
+    :param estimates: a record for each fit and limit, with the `cost` so far and the probability's interval.
+    """
+
+    planned: int
+    tables: list[str] = field(default_factory=list)
+    fit: dict[str, Any] = field(default_factory=dict)
+    region: dict[str, Any] = field(default_factory=dict)
+    estimates: list[dict[str, Any]] = field(default_factory=list)
 
 
 class Journal:
@@ -36,48 +58,41 @@ class Journal:
 
     :param designs: runs to do in place of the study's earlier runs and first design. The budget is then their cost.
     :ivar changed: the keys that differ from when the study was last run, and may.
-    :ivar fit: what the planner wants to remember of the saved model.
-    :ivar region: and of its trust region.
-    :ivar estimates: a record for each fit and limit, with the `cost` so far and the probability's interval.
     """
 
     def __init__(self, study: Specification, designs: list[Run] | None = None) -> None:
-        self.study, self._depth, self._planned = study, 0, 0
-        self._lock = None if study.out is None else lock_at(study.out / _LOCK)
+        self.study, self.state, self.changed, self._noticed = study, State(0), list[str](), set[tuple[str, float]]()
         self.runs = study.earlier_runs() if designs is None else []
-        self._keys = _keys(study, self.runs, designs)
-        self.changed: list[str] = []
-        self.fit: dict[str, Any] = {}
-        self.region: dict[str, Any] = {}
-        self.estimates: list[dict[str, Any]] = []
-        self._tables: list[str] = []  # digests of what `runs.csv` may hold, if nobody has edited it
-        self._noticed: set[tuple[str, float]] = set()
-        if study.out is None or not (study.out / STATE).exists():
-            screen(study, self.runs, self._noticed)
-            self._refuse_other_files()
+        self._keys, self.is_new = _keys(study, self.runs, designs), not (study.out and (study.out / STATE).exists())
+        self.budget = self.cost(designs) if designs else study.settings.budget or math.inf
+        if self.is_new:
+            for name in (TABLE, MODEL, REPORT, RECOMMENDED, ESTIMATE, RUNS, ENDINGS):
+                if study.out and (study.out / name).exists():
+                    raise study.fault(
+                        f"{study.out} holds {name} but no {STATE}, and may be yours. Choose another 'out'."
+                    )
+            self._screen(self.runs)
             for run in designs or first_runs(study, self.having("done"), within_budget=True):
                 self.add(run)
-        self.budget = self.cost(designs) if designs else study.settings.budget or math.inf
 
     @contextmanager
     def open(self) -> Iterator[None]:
         """Lock the folder and take in what it holds, which another process may have added to."""
+        if (out := self.study.out) is None:
+            yield
+            return
         try:
-            if out := self.study.out:
-                out.mkdir(parents=True, exist_ok=True)
+            out.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise self.study.fault(f"Cannot write to the folder {out}: {error.strerror}.") from None
-        if self._lock is not None and not take(self._lock, 0):
-            raise StudyError(f"Another copy of the study is running in {self.study.out}. Wait for it, or stop it.")
-        self._depth += 1
+        if not take(lock := lock_at(out / _LOCK), 0):
+            raise StudyError(f"Another copy of the study is running in {out}. Wait for it, or stop it.")
         try:
-            if self._depth == 1 and out and (out / STATE).exists():
+            if (out / STATE).exists():
                 self._load(out)
             yield
         finally:
-            self._depth -= 1
-            if self._lock is not None:
-                self._lock.release()
+            lock.release()
 
     def having(self, *statuses: str) -> list[Run]:
         """The runs with one of these statuses."""
@@ -92,29 +107,41 @@ class Journal:
         """What these runs take from the budget."""
         return float(sum(self.study.costs[run.level] for run in runs if run.origin != "earlier"))
 
+    def affords(self, cost: float) -> bool:
+        """Whether the budget pays for this much beside all the runs so far."""
+        return affords(self.budget, self.cost(self.runs) + cost)
+
     def add(self, run: Run) -> Run:
         """Give a new run its number, and plan it."""
-        self._planned += 1
-        run.number = self._planned
+        run.number = self.state.planned = self.state.planned + 1
         self.runs.append(run)
         return run
 
     def finish(self, run: Run, outcome: Outcome) -> None:
         """Enter how a run ended."""
-        columns = self.study.columns(list(outcome.values))
-        run.values = {name: outcome.values[name] for name in columns if name in outcome.values}
+        run.values = {
+            name: outcome.values[name] for name in self.study.columns(outcome.values) if name in outcome.values
+        }
         run.fault, run.status, run.finished = outcome.fault, "done", 1 + max(each.finished for each in self.runs)
-        screen(self.study, self.ended, self._noticed)
+        self._screen(self.ended)
 
     def keep_within_budget(self, *statuses: str) -> None:
         """Drop the latest runs with these statuses that a lowered budget no longer pays for."""
         for run in reversed(self.having(*statuses)):
-            if not affords(self.budget, self.cost(self.runs)):
+            if not self.affords(0):
                 self.runs.remove(run)
 
     def table(self, runs: Sequence[Run]) -> pd.DataFrame:
         """The runs as users see them, with every column that any run has."""
         return self.study.table(runs, [name for run in self.runs for name in run.values])
+
+    def history(self) -> History:
+        """The runs in the order that they ended."""
+        study, runs = self.study, sorted(self.ended, key=lambda run: run.finished)
+        rows = [(run.number, run.level, run.origin, run.status, run.reason, self.cost([run])) for run in runs]
+        record = pd.DataFrame(rows, columns=["number", "level", "origin", "status", "reason", "cost"])
+        record["cost"], estimates = record["cost"].cumsum(), pd.DataFrame(self.state.estimates)
+        return History(self.table(runs), record, study.goal, study.space.columns, study.labels, estimates)
 
     def save(self) -> None:
         """Replace `state.json` in one step, and then `runs.csv`, which is only ever made from it."""
@@ -122,42 +149,32 @@ class Journal:
             return
         table = format_csv(self.table(self.ended))
         before = (out / TABLE).read_bytes() if (out / TABLE).exists() else b""
-        if before and _digest(before) not in self._tables:
+        if before and _digest(before) not in self.state.tables:
             copy = next(path for k in itertools.count(1) if not (path := out / f"runs.edited-{k}.csv").exists())
             write_atomically(copy, before)
             warn(
                 f"{out / TABLE} was edited, and the study does not read it. Your version is kept as {copy}. To use it, "
                 "give it as 'runs' to a study with another 'out'."
             )
-        self._tables = [_digest(table), _digest(before)]
-        state = {"format": _FORMAT, "study": self._keys, "planned": self._planned, "tables": self._tables}
-        state |= {
-            "fit": self.fit,
-            "region": self.region,
-            "estimates": self.estimates,
-            "runs": list(map(vars, self.runs)),
-        }
-        write_atomically(out / STATE, json.dumps(state, allow_nan=False))
+        self.state.tables = [_digest(table), _digest(before)]
+        stored = {"format": _FORMAT, "study": self._keys, **vars(self.state), "runs": list(map(vars, self.runs))}
+        write_atomically(out / STATE, json.dumps(stored, allow_nan=False))
         try:
             write_atomically(out / TABLE, table)
         except PermissionError:  # as on Windows, while a spreadsheet shows it
             warn(f"{out / TABLE} cannot be brought up to date. Close any program that has it open.")
 
-    def _refuse_other_files(self) -> None:
-        for name in (TABLE, MODEL, REPORT, RECOMMENDED, ESTIMATE, RUNS, ENDINGS):
-            if (out := self.study.out) and (out / name).exists():
-                raise self.study.fault(
-                    f"{out} holds {name} but no {STATE}, so it is not this study's to overwrite. Choose another 'out'."
-                )
-
     def _load(self, out: Path) -> None:
         try:
-            state = json.loads((out / STATE).read_bytes())
-            if state["format"] > _FORMAT:
+            stored = json.loads((out / STATE).read_bytes())
+            if stored.pop("format") > _FORMAT:
                 raise StudyError(f"{out / STATE} was written by a later release of mfgp-embed. Go on with that one.")
-            changed = [key for key, value in self._keys.items() if state["study"].get(key) != value]
-            runs = [Run(**run | {"values": by_name(run["values"], self.study.outputs)}) for run in state["runs"]]
-            planned, fit, region = int(state["planned"]), dict(state["fit"]), dict(state.get("region", {}))
+            keys, runs, outputs = stored.pop("study"), stored.pop("runs"), self.study.outputs
+            changed = [key for key, value in self._keys.items() if keys.get(key) != value]
+            runs, state = (
+                [Run(**run | {"values": stored_values(run["values"], outputs)}) for run in runs],
+                State(**stored),
+            )
         except (ValueError, LookupError, TypeError, AttributeError) as error:
             raise StudyError(
                 f"{out / STATE} is damaged. To go on, give {out / TABLE} as 'runs' to a study with another 'out'."
@@ -167,11 +184,35 @@ class Journal:
                 f"The study has changed since it was started in {out}: {listed(fixed)} must stay the same. Change it "
                 f"back, or choose another 'out', and give {out / TABLE} as 'runs' to keep the runs that still apply."
             )
-        self.changed, self.runs, self._planned, self.region = changed or self.changed, runs, planned, region
-        self.estimates = state.get("estimates", [])
-        self.fit = fit if _KEYS_OF_FITS.isdisjoint(changed) else {}
-        self._tables = state.get("tables") or [_digest(format_csv(self.table(self.ended)))]
-        screen(self.study, self.ended, self._noticed)
+        self.changed, self.runs, self.state = changed or self.changed, runs, state
+        state.fit = state.fit if _KEYS_OF_FITS.isdisjoint(changed) else {}
+        state.tables = state.tables or [_digest(format_csv(self.table(self.ended)))]  # Format 1 has none.
+        self._screen(self.ended)
+
+    def _screen(self, runs: Sequence[Run]) -> None:
+        """Set which values of ended runs stand for failure, and so their statuses.
+
+        Without `failed_value`, they are the far values that are huge or a usual code, such as -9999. Any far value
+        draws one warning.
+        """
+        study, declared = self.study, self.study.settings.failed_value
+        with np.errstate(over="ignore"):  # a solver in single precision writes 1e30 as 1.00000002e30
+            codes = {*(declared or ()), *np.array(declared or (), np.float32).tolist()}
+        for run in runs:
+            run.rejected = [name for name, value in run.values.items() if value in codes or abs(value) > _OVERFLOWING]
+        for name in study.outputs:
+            values = np.array([np.nan if name in run.rejected else run.values.get(name, np.nan) for run in runs])
+            for run in itertools.compress(runs, find_far_values(values, np.array([run.level for run in runs]))):
+                value, advice = run.values[name], "If that stands for failure, stop and give it as 'failed_value'."
+                if declared is None and (abs(value) >= _HUGE or are_codes(np.array([value]))[0]):
+                    run.rejected.append(name)
+                    advice = "It is taken for a failure. If it is a result, set 'failed_value' to []."
+                if (name, value) not in self._noticed:
+                    self._noticed.add((name, value))
+                    which = f"Run {run.number}" if run.number else "An earlier run"
+                    warn(f"{which} gave {name} = {value:g}, which is far from the other runs' values. {advice}")
+        for run in runs:
+            run.status = "failed" if run.usable.keys().isdisjoint(study.outputs_among(run.values)) else "done"
 
 
 def _digest(content: bytes) -> str:

@@ -2,25 +2,25 @@
 
 import os
 import time
-import warnings
 from pathlib import Path
 
 import pandas as pd
 import torch
 
-from mfgp_embed.errors import MfgpWarning
 from mfgp_embed.execution.simulator import Function, StudyError
+from mfgp_embed.next_runs.suggestion import MOST_RUNS
 from mfgp_embed.study.ask_tell import Study
 from mfgp_embed.study.dispatch import Dispatcher
 from mfgp_embed.study.fitting import check_fit
 from mfgp_embed.study.journal import RECOMMENDED, REPORT, Journal
 from mfgp_embed.study.planner import Planner
-from mfgp_embed.study.reporting import Say, speaker
+from mfgp_embed.study.progress import Say, speaker
+from mfgp_embed.study.scatter_planner import EstimatePlanner
 from mfgp_embed.study.specification import Source, Specification
 from mfgp_embed.tables import write_csv
 
 # A round has at most this number of runs, or this share of the runs so far, unless more workers than that are idle.
-_ROUND_RUNS, _ROUND_GROWTH, _MOST_PLANNED = 16, 0.25, 500
+_ROUND_RUNS, _ROUND_GROWTH = 16, 0.25
 _REPORT_SECONDS = 120
 
 
@@ -40,30 +40,30 @@ def optimize(study: Source, simulator: Function | None = None, *, progress: bool
     """
     specification, say = Specification(study), speaker(progress)
     specification.require("objectives", "budget")
-    dispatcher, opened = Dispatcher(specification, simulator, say), Study(specification)
-    journal, planner = opened.journal, opened.planner
+    journal = Journal(specification)
+    dispatcher, opened = Dispatcher(journal, simulator, say), Study(journal)
+    planner = opened.planner
     planner.say = say
     with journal.open():
-        dispatcher.resume(journal)
+        dispatcher.resume()
         if journal.having("queued", "pending") or planner.affordable():
-            check_fit(specification)  # its model may have changed
+            check_fit(specification, journal.ended)  # Its model may have changed.
             with dispatcher.running():
-                _spend(planner, dispatcher)
+                _spend(journal, planner, dispatcher)
         if planner.is_settled():
             say("The estimate is within its tolerance.")
         elif planner.affordable() and not planner.lacking():
             say("Every design that could teach something has been run, so some of the budget is left.")
-        opened.write_report()
+        planner.write_page(dispatcher.out / REPORT, refit=True)
         for level in planner.lacking():
             failed = [run for run in journal.ended if run.level == level and run.number]
-            why = f" {dispatcher.explain(failed[-1])}" if failed else ""
-            where = specification.at_level(level)
+            why, where = f" {dispatcher.explain(failed[-1])}" if failed else "", specification.at_level(level)
             raise StudyError(f"No run{where} has succeeded, so there is no model.{why} Raise the budget to go on.")
-        planner.model()
-        if specification.goal.aims:
-            write_csv(specification.folder / RECOMMENDED, opened.recommend())
-        elif specification.goal.estimates:
-            opened.estimate()
+        if (designs := planner.answer().designs) is not None:
+            write_csv(dispatcher.out / RECOMMENDED, designs)
+        elif isinstance(planner, EstimatePlanner):
+            planner.estimate()
+    planner.release_warnings()
     return opened
 
 
@@ -90,10 +90,10 @@ def simulate(
         runs = simulate("study.yaml", "validation.csv", "validation", level="fine")
     """
     specification = Specification(study, out=Path(out).expanduser().absolute())
-    dispatcher = Dispatcher(specification, simulator, speaker(progress))
     journal = Journal(specification, specification.designs(designs, level))
+    dispatcher = Dispatcher(journal, simulator, speaker(progress))
     with journal.open():
-        dispatcher.resume(journal)
+        dispatcher.resume()
         if journal.having("queued", "pending"):
             with dispatcher.running():
                 while journal.having("pending"):
@@ -101,22 +101,19 @@ def simulate(
     return journal.table(journal.ended)
 
 
-def _spend(planner: Planner, dispatcher: Dispatcher) -> None:
-    journal, tried, reported = dispatcher.journal, None, time.monotonic()
+def _spend(journal: Journal, planner: Planner, dispatcher: Dispatcher) -> None:
+    tried, reported = None, time.monotonic()
     while True:
         dispatcher.collect(block=False)
-        busy, ended = len(journal.having("pending")), len(journal.ended)
-        # Planning that brought nothing is tried again only once another run has ended.
-        if (idle := min(dispatcher.runner.slots - busy, _MOST_PLANNED)) > 0 and tried != ended:
-            most = max(idle, _ROUND_RUNS, min(int(_ROUND_GROWTH * ended), _MOST_PLANNED))
-            if runs := planner.plan(idle, most, planner.round_share * journal.budget):
-                dispatcher.submit(runs)
-                if planner.last_model is not None and time.monotonic() - reported > _REPORT_SECONDS:
-                    with warnings.catch_warnings(action="ignore", category=MfgpWarning):
-                        planner.write_page(journal.study.folder / REPORT, planner.last_model)
-                    reported = time.monotonic()
-                continue
-            tried = ended
-        if not busy:
+        idle, ended = min(dispatcher.idle(), MOST_RUNS), len(journal.ended)
+        if idle > 0 and tried != ended:  # Planning that brought nothing is tried again once another run has ended.
+            most = max(idle, _ROUND_RUNS, min(int(_ROUND_GROWTH * ended), MOST_RUNS))
+            dispatcher.submit(runs := planner.plan(idle, most, planner.round_share * journal.budget))
+            tried = None if runs else ended
+            if runs and time.monotonic() - reported > _REPORT_SECONDS:
+                planner.write_page(dispatcher.out / REPORT, refit=False)
+                reported = time.monotonic()
+        elif journal.having("pending"):
+            dispatcher.collect(block=True)
+        else:
             return
-        dispatcher.collect(block=True)

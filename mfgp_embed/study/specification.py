@@ -1,16 +1,14 @@
-"""A study file, or the same as a mapping, read and checked."""
+"""A study file, or the same as a mapping, read and checked, and its runs as tables."""
 
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import compress, product
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeAlias
+from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 import torch
-from pydantic import BeforeValidator, Field
 
 from mfgp_embed.data.error_columns import error_columns, pair_errors
 from mfgp_embed.data.gradient_columns import Template
@@ -21,75 +19,60 @@ from mfgp_embed.data.patterns import matching
 from mfgp_embed.data.schema import Schema
 from mfgp_embed.data.table import Table
 from mfgp_embed.errors import DataError, SettingsError
-from mfgp_embed.execution.simulator import INPUTS, LOG, OUTPUTS
 from mfgp_embed.next_runs.goal import Goal, read_goal
-from mfgp_embed.next_runs.ranges import plain, read_conditions, read_range
-from mfgp_embed.next_runs.space import Space
+from mfgp_embed.next_runs.ranges import by_name, plain
 from mfgp_embed.next_runs.suggestion import level_costs
 from mfgp_embed.next_runs.tables import as_table, read_designs
-from mfgp_embed.settings import Checked, Count, ModelSettings, Names, Number, Whole, as_list, as_name
-from mfgp_embed.study.runs import Run
-from mfgp_embed.study.uncertainty import limits_to_estimate, read_scatter, with_scatter
+from mfgp_embed.settings import ModelSettings
+from mfgp_embed.study.settings import StudySettings, read_space
 from mfgp_embed.tables import read_table, read_yaml
 
 LEVEL = "fidelity"
 """The name of the level in tables and in `inputs.json`."""
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
-TableSource: TypeAlias = str | os.PathLike | pd.DataFrame
 
 
-def _words(value: object) -> object:
-    if isinstance(value, str):
-        raise ValueError("it should be a list of words such as [python, solve.py], since no shell is used")
-    return [str(word).lower() if isinstance(word, bool) else word for word in value] if type(value) is list else value
+@dataclass(eq=False)
+class Run:
+    """A run at the raw inputs x. It is `queued` until it has been handed out, and has `failed` if no output is usable.
 
+    :param number: from 1, in the order planned. Earlier runs, which cost nothing, have 0.
+    :param values: all that it gave, by column. Those of the `rejected` columns stand for failure.
+    :param fault: why the simulator gave no value, or not all.
+    :param finished: how many runs had ended when this one did, with itself.
+    :param retry: whether a run that failed in an outage is to be done again, or has been.
+    """
 
-_AS_TEXT = BeforeValidator(lambda value: os.fspath(value) if isinstance(value, os.PathLike) else as_name(value))
-Word = Annotated[str, Field(pattern=r"^[^\x00]*$"), _AS_TEXT]
-Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$"), _AS_TEXT]
-Positive = Annotated[Number, Field(gt=0)]
-Natural = Annotated[Whole, Field(ge=0)]
-Probability = Annotated[Number, Field(gt=0, lt=1)]
-Sides = Annotated[dict[Literal["below", "above"], Number], Field(min_length=1)]
+    x: list[float]
+    level: int
+    origin: Literal["earlier", "design", "suggested", "told"]
+    number: int = 0
+    status: Literal["queued", "pending", "done", "failed"] = "queued"
+    values: dict[str, float] = field(default_factory=dict)
+    rejected: list[str] = field(default_factory=list)
+    fault: str | None = None
+    finished: int = 0
+    retry: Literal["due", "done"] | None = None
 
+    @property
+    def usable(self) -> dict[str, float]:
+        """Its values, less the rejected ones."""
+        return {name: value for name, value in self.values.items() if name not in self.rejected}
 
-class StudySettings(Checked):
-    """The keys of a study file. docs/studies.md gives their meanings."""
-
-    inputs: dict[Text, Any] = Field(min_length=1)
-    levels: dict[Any, Any] = Field(default={0: 1}, min_length=1)
-    simulator: Annotated[list[Word], Field(min_length=1), BeforeValidator(_words)] | None = None
-    objectives: dict[Text, str] | None = None
-    constraints: dict[Text, Any] | None = None
-    correlations: Any = None
-    scatter: dict[Text, Positive] | None = None
-    estimate: dict[Text, Sides] | None = None
-    tolerance: Probability | None = None
-    reliability: Probability | None = None
-    quantile: dict[Text, Probability] | None = None
-    budget: Positive | None = None
-    out: Text | None = None
-    sizes: Annotated[list[Natural], BeforeValidator(as_list), BeforeValidator(plain)] | None = None
-    runs: Annotated[list[Any], BeforeValidator(as_list)] = Field(default=[])
-    input_constraints: Any = None
-    conditions: dict[Text, dict[Text, Any]] | None = None
-    se: dict[Text, Text] | Names | None = None
-    gradient: str | None = None
-    curve: Names | None = None
-    failed_value: Annotated[list[Number], BeforeValidator(as_list)] | None = None
-    timeout: Positive | None = None
-    workers: Count | None = None
-    scheduler: Text | None = None
-    seed: Natural = 0
-    model: dict[str, Any] | None = None
+    @property
+    def reason(self) -> str | None:
+        """Why it lacks outputs."""
+        for name in self.rejected:
+            return f"its output {name!r} is {self.values[name]:g}, which stands for failure"
+        return self.fault or ("it has no output" if self.status == "failed" else None)
 
 
 class Specification:
-    """What a study is to do. Paths are relative to its file, or for a mapping to the working folder.
+    """What a study is to do.
 
     :param overrides: keys that replace the file's.
-    :ivar bounds: of every input, as `suggest` takes them. `scatter` says how the inputs scatter, if any does.
+    :ivar base: what its paths are relative to: the file's folder, or for a mapping the working one.
     :ivar outputs: the columns that the goal names. `scalars` are those of them that belong to none of the `curves`.
     :ivar errors: the column of standard errors, by output or curve.
     :ivar gradients: the column of each derivative, by output and input.
@@ -98,61 +81,74 @@ class Specification:
     def __init__(self, source: Source, **overrides: Any) -> None:
         if not isinstance(source, str | os.PathLike | Mapping):
             raise SettingsError(f"A study is the path of a YAML file or a mapping of its keys, not {source!r:.60}.")
-        self._prefix = "" if isinstance(source, Mapping) else f"{os.fspath(source)}: "
-        self._base = Path.cwd() if isinstance(source, Mapping) else Path(source).absolute().parent
-        given = dict(source) if isinstance(source, Mapping) else read_yaml(source)
+        self._prefix, self.base = "", Path.cwd()
+        if not isinstance(source, Mapping):
+            self._prefix, self.base, source = (
+                f"{os.fspath(source)}: ",
+                Path(source).absolute().parent,
+                read_yaml(source),
+            )
         try:
-            self._read(given | {key: value for key, value in overrides.items() if value is not None})
+            self._read({**source, **{key: value for key, value in overrides.items() if value is not None}})
         except (SettingsError, DataError) as error:
-            raise SettingsError(f"{self._prefix}{error}") from None
+            raise self.fault(str(error)) from None
 
     def _read(self, given: dict[str, Any]) -> None:
         self.settings = settings = StudySettings.check(given)
-        self.bounds, self.scatter = read_scatter(settings)
-        ranges = {name: read_range(name, each) for name, each in self.bounds.items()}
-        self.space = Space(ranges, settings.input_constraints, conditions=read_conditions(settings.conditions, ranges))
-        self.space.sample(8, np.random.default_rng(0))  # refuses constraints that no design meets
-        self.labels = list(map(plain, settings.levels))
-        if not all(type(label) in (str, int, float) for label in self.labels):
-            raise SettingsError("The levels' labels must be words or numbers, as in levels: {coarse: 1, fine: 10}.")
+        self.out = None if settings.out is None else self.base / os.path.expanduser(settings.out)
+        self.space, self.scatter = read_space(settings)
+        self.labels, self.top = list(map(plain, settings.levels)), len(settings.levels) - 1
+        check_size(0, len(settings.inputs), len(self.labels))
         self._schema = replace(self.space.schema, levels=order_levels(self.labels, self.labels))
-        check_size(0, len(ranges), len(self.labels))
         self.costs = level_costs(list(settings.levels.values()), self.labels)
-        self.goal: Goal = with_scatter(self._read_outputs(settings), settings, self.scatter, self.space)
-        seen = {fold(LEVEL): LEVEL}
-        for name in [*ranges, *self.columns([])]:
-            if fold(name) in seen or not fold(name):
+        self._read_outputs(settings)
+        seen = {"": "", fold(LEVEL): LEVEL}
+        for name in [*settings.inputs, *self.columns([])]:
+            if fold(name) in seen:
                 raise SettingsError(
-                    f"The name {name!r} cannot be told from {seen.get(fold(name), '')!r} in a table. Inputs, outputs "
-                    f"and the column {LEVEL!r} need names that differ by more than letter case."
+                    f"The name {name!r} cannot be told from {seen[fold(name)]!r} in a table. Inputs, outputs and the "
+                    f"column {LEVEL!r} need names that differ by more than letter case."
                 )
             seen[fold(name)] = name
-        if settings.workers and settings.scheduler:
-            raise SettingsError("Give 'workers' or 'scheduler', not both. A cluster runs one run per worker thread.")
-        if not all(isinstance(table, TableSource) for table in settings.runs):
-            raise SettingsError("Bad value for 'runs': it should be a table's path, or a list of them.")
         try:
             self.model = ModelSettings.check({"seed": settings.seed} | (settings.model or {}))
         except SettingsError as error:
             raise SettingsError(f"Under 'model': {error}") from None
-        self.out = None if settings.out is None else self._path(settings.out)
+        for key in ("estimate", "reliability", "quantile"):
+            if getattr(settings, key) and self.scatter is None:
+                raise SettingsError(f"{key!r} needs an input with a distribution, or with a 'scatter'.")
+        if self.scatter and (self.goal.aims or settings.estimate):
+            self._read_scatter(settings, self.scatter.inputs.names)
 
-    def _read_outputs(self, settings: StudySettings) -> Goal:
-        limits = settings.constraints or limits_to_estimate(settings.estimate or {})
-        self.curves, named = settings.curve or [], {**(settings.objectives or {}), **limits}
+    def _read_outputs(self, settings: StudySettings) -> None:
+        limits = {name: [sides.get("below"), sides.get("above")] for name, sides in (settings.estimate or {}).items()}
+        self.curves, limits = settings.curve or [], settings.constraints or limits
+        named = {**(settings.objectives or {}), **limits}
         self.outputs = [name for name in named if name not in self.curves]
         self.scalars = [name for name in self.outputs if not any(matching(own, [name]) for own in self.curves)]
-        goal = Goal({}, {}, [])
+        self.goal, self.errors, self.gradients = Goal({}, {}, []), {}, {}
         if named:
             examples = {own: [own.replace("*", "0")] for own in self.curves}
-            goal = read_goal(settings.objectives or "learn", None, limits, self.outputs, examples)
-        self.errors = pair_errors(settings.se or [], [*self.scalars, *self.curves]) if named else {}
-        self.gradients: dict[tuple[str, str], str] = {}
+            self.goal = read_goal(settings.objectives or "learn", None, limits, self.outputs, examples)
+            self.errors = pair_errors(settings.se or [], [*self.scalars, *self.curves])
         if settings.gradient and self.scalars:
             template = Template(settings.gradient, self.scalars)
             numeric = [name for name in self.space.columns if name not in self.space.labels]
             self.gradients = {pair: template.name(*pair) for pair in product(self.scalars, numeric)}
-        return goal
+
+    def _read_scatter(self, settings: StudySettings, uncertain: list[str]) -> None:
+        goal, chosen = (
+            self.goal,
+            [name for name in compress(self.space.columns, self.space.free) if name not in uncertain],
+        )
+        if settings.estimate and chosen:
+            raise SettingsError(f"An estimate is of one design, so give {chosen[0]!r} a distribution or one value.")
+        if goal.aims and not chosen:
+            raise SettingsError("Every input is uncertain or held, so there is nothing to choose. Give one a range.")
+        if goal.aims and goal.limits and not settings.reliability:
+            raise SettingsError("The inputs scatter, so give the 'reliability' of the constraints, such as 0.999.")
+        quantiles = by_name(settings.quantile, "quantile", list(goal.aims), "objective")
+        self.goal = goal._replace(scatters=True, risk=1 - (settings.reliability or 1), quantiles=quantiles)
 
     def require(self, *keys: str) -> None:
         """Refuse a study that lacks one of these keys. `estimate` stands for `objectives`."""
@@ -166,39 +162,30 @@ class Specification:
 
     def at_level(self, level: int) -> str:
         """Words that name a level, with a leading space, if there are several."""
-        return f" at level {self.labels[level]}" * (len(self.labels) > 1)
+        return f" at level {self.labels[level]}" if self.top else ""
 
-    @property
-    def folder(self) -> Path:
-        """`out`, where that is required."""
-        self.require("out")
-        assert self.out is not None
-        return self.out
+    def log_inputs(self, given: Mapping[str, Any]) -> list[str]:
+        """The inputs whose logarithms a fit takes by default, unless the settings that are `given` want raw inputs."""
+        if given.get("input_transform") == "none" or given.get("subspace_guess") or given.get("langevin"):
+            return []
+        return list(compress(self.space.columns, self.space.logarithmic))
 
-    @property
-    def command(self) -> list[str]:
-        """The simulator's words, with the full path of each that names a file beside the study file and not a run's."""
-        return [
-            str(self._base / word)
-            if os.path.isfile(self._base / word) and os.path.normpath(word) not in (INPUTS, OUTPUTS, LOG)
-            else word
-            for word in self.settings.simulator or []
-        ]
-
-    def outputs_among(self, reported: Sequence[str]) -> dict[str, None]:
+    def outputs_among(self, reported: Iterable[str]) -> list[str]:
         """The outputs, and the curves' columns among those `reported`. Without a goal, all of those are outputs."""
         names = [name for name in dict.fromkeys(reported) if name not in self.space.ranges and name != LEVEL]
         points = [name for own in self.curves for name in matching(own, names)]
-        return dict.fromkeys([*self.scalars, *points, *self.outputs] if self.outputs or self.goal.curves else names)
+        return (
+            list(dict.fromkeys([*self.scalars, *points, *self.outputs])) if self.outputs or self.goal.curves else names
+        )
 
-    def error_columns(self, reported: Sequence[str]) -> dict[str, str]:
-        """The column of standard errors of each of those outputs that has one."""
-        return error_columns(self.errors, {own: matching(own, dict.fromkeys(reported)) for own in self.curves})
+    def error_columns(self, outputs: Sequence[str]) -> dict[str, str]:
+        """The column of standard errors of each of these outputs that has one."""
+        return error_columns(self.errors, {own: matching(own, outputs) for own in self.curves})
 
-    def columns(self, reported: Sequence[str]) -> list[str]:
-        """Those outputs, their standard errors and their gradients."""
-        others = [*self.error_columns(reported).values(), *self.gradients.values()]
-        return list(self.outputs_among(reported) | dict.fromkeys(others))
+    def columns(self, reported: Iterable[str]) -> list[str]:
+        """The outputs among those `reported`, their standard errors and their gradients."""
+        outputs = self.outputs_among(reported)
+        return list(dict.fromkeys([*outputs, *self.error_columns(outputs).values(), *self.gradients.values()]))
 
     def missing(self, runs: Sequence[Run], level: int) -> list[str]:
         """The outputs and curves that none of the runs at a level has."""
@@ -210,15 +197,16 @@ class Specification:
         """`(n, D)` the runs' raw inputs."""
         return torch.tensor([run.x for run in runs], dtype=torch.float64).view(-1, len(self.space.columns))
 
-    def table(self, runs: Sequence[Run], reported: Sequence[str] = ()) -> pd.DataFrame:
+    def table(self, runs: Sequence[Run], reported: Iterable[str] = ()) -> pd.DataFrame:
         """Runs as users see them: the inputs, the level's label, and their usable values or else empty cells."""
         levels = pd.DataFrame({LEVEL: [self.labels[run.level] for run in runs]})
         values = pd.DataFrame([run.usable for run in runs], levels.index, self.columns(reported), dtype=float)
         return pd.concat([self.space.to_frame(self.inputs(runs)), levels, values], axis=1)
 
-    def results(self, table: Table) -> list[Run]:
-        """Undo `table`, as earlier runs. An output that is infinite in a DataFrame is missing."""
-        table.require([*self.outputs, *[LEVEL] * (len(self.labels) > 1)])
+    def results(self, source: Any, what: str) -> list[Run]:
+        """Undo `table`, for a path or a DataFrame, as earlier runs. An infinite output in the latter is missing."""
+        table = self._open(source, what)
+        table.require([*self.outputs, *[LEVEL] * bool(self.top)])
         columns, runs = self.columns(table.names), self._designs(table, self._schema)
         for run, row in zip(runs, table.numbers(columns, optional=columns).to_dict("records"), strict=True):
             run.origin, run.values = "earlier", {name: value for name, value in row.items() if value == value}
@@ -226,18 +214,23 @@ class Specification:
 
     def earlier_runs(self) -> list[Run]:
         """The runs to start from."""
-        tables = [each if isinstance(each, pd.DataFrame) else self._path(each) for each in self.settings.runs]
-        return [run for each in tables for run in self.results(self._open(each, "The table of earlier runs"))]
+        if not all(isinstance(each, str | os.PathLike | pd.DataFrame) for each in self.settings.runs):
+            raise self.fault("Bad value for 'runs': it should be a table's path, or a list of them.")
+        tables = [
+            each if isinstance(each, pd.DataFrame) else self.base / os.path.expanduser(each)
+            for each in self.settings.runs
+        ]
+        return [run for each in tables for run in self.results(each, "The table of earlier runs")]
 
-    def designs(self, table: TableSource, level: Any = None) -> list[Run]:
+    def designs(self, source: Any, level: Any = None) -> list[Run]:
         """The rows of a table as runs to do, at their own levels unless one is given. It may lack held inputs."""
-        if not len(opened := self._open(table, "The table of designs")):
-            raise DataError(f"{opened.source} has no rows.")
+        if not len(table := self._open(source, "The table of designs")):
+            raise DataError(f"{table.source} has no rows.")
         held = list(compress(self.space.columns, ~self.space.free))
-        schema = replace(self._schema, lacking=dict.fromkeys(range(len(self.labels)), held))
+        schema = replace(self._schema, lacking=dict.fromkeys(range(self.top + 1), held))
         if level is None:
-            return self._designs(opened, schema)
-        return self._designs(opened, schema, "", index_levels([level], schema.levels, ["The level"]).item())
+            return self._designs(table, schema)
+        return self._designs(table, schema, "", index_levels([level], schema.levels, ["The level"]).item())
 
     def _designs(self, table: Table, schema: Schema, column: str = LEVEL, level: int = -1) -> list[Run]:
         inputs, levels = read_designs(table, schema, column, level)
@@ -245,12 +238,9 @@ class Specification:
         rows = x.where(x == x, self.space.lower).tolist()
         return [Run(row, own, "design") for row, own in zip(rows, levels.tolist(), strict=True)]
 
-    def _open(self, table: TableSource, source: str) -> Table:
-        if not isinstance(table, str | os.PathLike):
-            return as_table(table, source)
-        if self.out and Path(table).resolve() == (self.out / "runs.csv").resolve():
-            raise self.fault(f"{source} is {table}, which the study itself writes. Choose another 'out'.")
-        return read_table(table, list(compress(self.space.columns, self.space.free)))
-
-    def _path(self, path: str | os.PathLike[str]) -> Path:
-        return self._base / os.path.expanduser(path)
+    def _open(self, source: Any, what: str) -> Table:
+        if not isinstance(source, str | os.PathLike):
+            return as_table(source, what)
+        if self.out and Path(source).resolve() == (self.out / "runs.csv").resolve():
+            raise self.fault(f"{what} is {source}, which the study itself writes. Choose another 'out'.")
+        return read_table(source, list(compress(self.space.columns, self.space.free)))

@@ -13,6 +13,7 @@ STUDY = """inputs:
 levels: {rans: 1, les: 10}
 objectives: {drag: minimize}
 constraints: {lift: [1, null]}
+reliability: 0.99
 failed_value: 1e30
 model: {effort: quick}
 """

@@ -135,7 +135,7 @@ def test_a_model_file_alone(cli, fitted, tmp_path):
         ("--bounds=span=0:", "two finite numbers"),
         ("--bounds=span", "NAME=LOW:HIGH"),
         ("--bounds=absent.yaml", "absent.yaml"),
-        ("--cost=1", "one cost per level"),
+        ("--cost=1", "for each of the levels"),
         ("--cost=1,ten", "positive number"),
         ("--goal=minimize", "--output"),
         ("--goal=best", "Use learn, minimize"),
@@ -144,9 +144,9 @@ def test_a_model_file_alone(cli, fitted, tmp_path):
         ("--input-constraint=span*mach<=1", "Write a sum of inputs"),
         ("--recommend=best.csv", "needs a --goal"),
         ("--pending=absent.csv", "absent.csv"),
-        ("--count=many", "whole number"),
+        ("--count=0", "whole number"),
         ("--level=high", "--level is an index"),
-        ("--budget=lots", "finite number"),
+        ("--budget=nan", "finite number"),
     ],
 )
 def test_bad_input(refused, fitted, tmp_path, flag, message):

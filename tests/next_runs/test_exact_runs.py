@@ -13,7 +13,7 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import recommend, suggest
 from mfgp_embed.next_runs.goal import read_goal
 from mfgp_embed.next_runs.search import Search
-from tests.analysis.cases import SHORT
+from tests.next_runs.cases import SAMPLED, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 
@@ -26,7 +26,7 @@ PROBLEM = {"goal": {"mass": "minimize"}, "constraints": {"stress": (None, 300)}}
 @pytest.fixture(scope="module")
 def surprised():
     """Makes models whose runs differ from what they were fitted to, as if the fit had set those values aside."""
-    model = MultiFidelityGP(dim=1, method="map", n_jobs=1).fit(X, Y)
+    model = fit(X, Y)
 
     def with_value(row, name, value, **changes):
         y = Y.copy()
@@ -68,18 +68,18 @@ def test_noisy_runs_are_no_facts(surprised):
 
 def test_the_corrected_process_interpolates_and_has_one_variance(surprised):
     model = surprised(0, "mass", 0.2)
-    process = Search(model.fit_, read_goal("learn", "mass", None, list(Y))).processes["mass"]
+    process = Search(model.fit_, read_goal("learn", "mass", None, list(Y), {})).processes["mass"]
     x = model.fit_.data.x
     torch.testing.assert_close(process.at(x, 0).mean, process.standardised(model.fit_.data.y[:, 0]), atol=1e-3, rtol=0)
     points = process.at(x + 0.02, 0)
-    torch.testing.assert_close(process.covariance(points, points).diagonal(), process.variance(points))
-    assert process.variance(points).argmax() == 0
+    torch.testing.assert_close(process.covariance(points, points).diagonal(), points.variance)
+    assert points.variance.argmax() == 0
 
 
 def test_a_rough_output_is_interpolated_and_its_roughness_is_a_risk_but_no_gain():
     rough = Y["mass"] + 0.05 * np.sin(1e3 * X["a"] * X["b"])
-    model = MultiFidelityGP(**SHORT | {"dim": 1}, output_transform="none").fit(X, rough.rename("mass"))
-    search, x = Search(model.fit_, read_goal("minimize", None, None, ["mass"])), model.fit_.data.x
+    model = MultiFidelityGP(**SAMPLED, output_transform="none").fit(X, rough.rename("mass"))
+    search, x = Search(model.fit_, read_goal("minimize", None, None, ["mass"], {})), model.fit_.data.x
     process = search.processes["mass"]
     for near in (x, x + 1e-4):
         torch.testing.assert_close(
@@ -87,5 +87,5 @@ def test_a_rough_output_is_interpolated_and_its_roughness_is_a_risk_but_no_gain(
         )
     unit = float(process.standardised(x.new_tensor([0.0, 1.0])).diff())
     sd = unit * model.predict(X + 1e-4, return_std=True)[1].ravel()
-    np.testing.assert_allclose(search.moments(x + 1e-4)["mass"][1], sd, rtol=0.01)
-    assert process.variance(process.at(x + 1e-4, 0)).sqrt().mean() < 0.8 * sd.mean()
+    np.testing.assert_allclose(process.moments(x + 1e-4)[1], sd, rtol=0.01)
+    assert process.at(x + 1e-4, 0).variance.sqrt().mean() < 0.8 * sd.mean()

@@ -26,7 +26,7 @@ def test_against_quadrature(aim, best, gain, ends, mean):
     density, arguments = norm(mean, 0.7), tensors(mean, 0.7, best)
     expected = quad(lambda f: gain(f) * density.pdf(f), *ends, epsabs=0, epsrel=1e-9)[0]
     assert aim.log_improvement(*arguments).item() == pytest.approx(np.log(expected), abs=1e-7)
-    assert aim.chance(*arguments).item() == pytest.approx(np.diff(density.cdf(ends))[0], abs=1e-12)
+    assert aim.log_chance(*arguments).exp().item() == pytest.approx(np.diff(density.cdf(ends))[0], abs=1e-12)
 
 
 @pytest.mark.parametrize(("aim", "best"), [(Aim(), 0.0), (Aim(target=0.0), -0.1), (Aim(target=0.0), 0.0)])

@@ -9,9 +9,10 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import SearchWarning, recommend, suggest
 from mfgp_embed.errors import DataError, ExtrapolationWarning, SettingsError
 from mfgp_embed.next_runs.crashes import CrashModel
-from mfgp_embed.next_runs.processes import ColumnProcess, whole_curve
+from mfgp_embed.next_runs.processes import Process
 from mfgp_embed.next_runs.search_box import SearchBox
-from tests.analysis.cases import COLUMNS, SHORT, labelled_runs, lift
+from tests.analysis.cases import COLUMNS
+from tests.next_runs.cases import SAMPLED
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 BOX = {"a": (0, 1), "b": (0, 1)}
@@ -48,24 +49,18 @@ def test_runs_of_a_level_have_no_value_for_the_input_that_it_lacks(labelled):
     assert len(suggest(labelled, 2, level=1, candidates=candidates)) == 2
 
 
-@pytest.mark.slow
-def test_a_level_with_large_standard_errors_is_passed_over():
-    x, _, levels, _ = labelled_runs(0)
-    x = x.assign(flap=0.0)
-    y, cheap = lift(x) + np.sin(9 * x["a"]), np.equal(levels, "low")
-    model = MultiFidelityGP(dim=1, method="map", effort="quick", link="linear", n_jobs=1)
-    chosen = [
-        suggest(model.fit(x, y, levels, y_se=np.where(cheap, se, 0.05)), 3, cost=[1, 5])["fidelity"]
-        for se in (0.001, 3.0)
-    ]
-    assert "low" in set(chosen[0])
-    assert set(chosen[1]) == {"high"}
+@pytest.mark.parametrize(("se", "level"), [(0.001, 0), (3.0, 1)])
+def test_a_level_with_large_standard_errors_is_passed_over(se, level):
+    """The levels agree and the runs are sparse, so an exact cheap run tells as much as one at the top level."""
+    x, levels = np.tile(np.linspace(0, 1, 7), 2)[:, None], np.repeat([0, 1], 7)
+    model = MultiFidelityGP(**SAMPLED, rho=1.0).fit(x, np.sin(9 * x[:, 0]), levels, y_se=np.where(levels, 0.001, se))
+    assert suggest(model, 1, cost=[1, 10])["fidelity"][0] == level
 
 
 def test_gradients_lead_to_the_best_design():
     x = pd.DataFrame(np.random.default_rng(0).random((6, 8))).add_prefix("x")
     slopes = np.resize([1.0, -1.0], 8)
-    model = MultiFidelityGP(**SHORT).fit(x, x @ slopes, gradients=np.tile(slopes, (6, 1)))
+    model = MultiFidelityGP(**SAMPLED).fit(x, x @ slopes, gradients=np.tile(slopes, (6, 1)))
     assert suggest(model, 1, "maximize").loc[0, x.columns] @ slopes > (x @ slopes).max() + 1
 
 
@@ -79,14 +74,15 @@ def test_failures_are_learned_by_label_whatever_their_order():
 def test_a_curves_processes_have_the_moments_of_its_predictions(curved):
     [curve], x = curved.fit_.curves, torch.tensor([[0.3, 0.9], [1.2, -0.1], [1.2, 0.0]], dtype=torch.float64)
     mean, sd = (each[:, :5] for each in curved.predict(x, return_std=True))
-    process = ColumnProcess(curve, 3, 100)
+    process = Process(curved.fit_, COLUMNS[3], 100)
     points, unit = process.at(x, 1), float(process.standardised(x.new_tensor([0.0, 1.0])).diff())
     np.testing.assert_allclose(points.mean, process.standardised(torch.tensor(mean[:, 3])), atol=1e-8)
     covariance = process.covariance(points, points)
-    np.testing.assert_allclose(covariance.diagonal(), process.variance(points), atol=1e-10)
+    np.testing.assert_allclose(covariance.diagonal(), points.variance, atol=1e-10)
     np.testing.assert_allclose((covariance.diagonal() + process.left_out).sqrt(), unit * sd[:, 3], rtol=0.2)
-    summed = sum(each.variance(each.at(x, 1)) for each in whole_curve(curve, 100)) * curve.basis.modes[1].square().sum()
-    np.testing.assert_allclose(summed + curve.basis.left_out_variance[1].sum(), (sd**2).sum(1), rtol=0.4)
+    spread = curve.basis.modes[1].square().sum() + curve.basis.left_out_variance[1].sum()
+    summed = Process(curved.fit_, curve.name, 100).moments(x)[1].square() * spread
+    np.testing.assert_allclose(summed, (sd**2).sum(1), rtol=0.4)
 
 
 def test_a_curves_columns_are_objectives_and_constraints(curved):

@@ -12,7 +12,7 @@ from mfgp_embed.analysis import SearchWarning, recommend, suggest
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.next_runs.crashes import CrashModel
 from mfgp_embed.next_runs.search_box import SearchBox
-from tests.analysis.cases import SHORT
+from tests.next_runs.cases import SAMPLED, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 
@@ -33,11 +33,6 @@ def best_gain(limit):
     return (1.25 * limit) ** 0.5
 
 
-def fit(x, y, levels=None, dim=1):
-    """A point estimate on raw values, since the searches are the subject and are judged against exact optima."""
-    return MultiFidelityGP(dim=dim, method="map", n_jobs=1).fit(x, y, levels)
-
-
 @pytest.fixture(scope="module")
 def runs():
     rng = np.random.default_rng(0)
@@ -49,7 +44,7 @@ def runs():
 
 @pytest.fixture(scope="module")
 def model(runs):
-    return fit(runs[["a", "b"]], runs[["gain", "mass"]], runs["fidelity"], dim=2)
+    return fit(runs[["a", "b"]], runs[["gain", "mass"]], runs["fidelity"])
 
 
 @pytest.mark.parametrize("limits", [(None, 0.5), (0.45, 0.5)])
@@ -99,9 +94,7 @@ def test_a_part_of_the_front_that_only_cheap_runs_have_reached():
     x = pd.DataFrame({"a": np.r_[np.linspace(0, 1, 41), np.linspace(0, 0.12, 7)]})
     y = pd.DataFrame({"first": x["a"] - 3 * np.sin(np.pi * x["a"]) ** 4, "second": -x["a"]})
     # So narrow a stretch of top-level runs could not tell rho.
-    model = MultiFidelityGP(**SHORT | {"dim": 1}, rho=1.0, output_transform="none").fit(
-        x, y, np.repeat([0, 1], [41, 7])
-    )
+    model = MultiFidelityGP(**SAMPLED, rho=1.0, output_transform="none").fit(x, y, np.repeat([0, 1], [41, 7]))
     run = suggest(model, 1, dict.fromkeys(y, "maximize"), level=1)
     assert run["a"][0] > 0.757
 

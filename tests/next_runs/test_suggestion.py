@@ -9,11 +9,11 @@ from scipy.spatial.distance import cdist, pdist
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import suggest
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.next_runs.planned_runs import Planned
+from mfgp_embed.next_runs.processes import Process
 from mfgp_embed.next_runs.search_box import SearchBox
-from mfgp_embed.next_runs.variance_reduction import _Reduction
-from mfgp_embed.surrogate.averaged import AveragedProcess
+from mfgp_embed.next_runs.variance_reduction import Focus, _Reduction
 from tests.analysis.cases import SHORT
+from tests.next_runs.cases import SAMPLED, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 
@@ -27,17 +27,13 @@ def lift(x):
     return 100 + 10 * np.sin(x["span"] - 11 + 0.6 * (x["twist"] - 0.5))
 
 
-def fit(x, y, levels=None):
-    return MultiFidelityGP(dim=1, method="map", n_jobs=1).fit(x, y, levels)
-
-
 @pytest.fixture(scope="module")
 def model():
     y = pd.DataFrame({"lift": lift(X) - 5 * (LEVELS == "coarse"), "drag": X["chord"] * X["twist"]})
     y += 0.03 * y.std() * pd.DataFrame(np.random.default_rng(1).standard_normal(y.shape), columns=y.columns)
     y.loc[40, "drag"] = np.nan
     # Without a transform, dense algebra gives the exact variances.
-    return MultiFidelityGP(**SHORT | {"dim": 1}, output_transform="none").fit(X, y, LEVELS)
+    return MultiFidelityGP(**SAMPLED, output_transform="none").fit(X, y, LEVELS)
 
 
 @pytest.fixture(scope="module")
@@ -89,12 +85,10 @@ def test_the_reduction_given_earlier_picks_is_exact(model):
     rng = np.random.default_rng(2)
     points, runs = uniform(20, rng), uniform(3, rng).assign(fidelity=["fine", "coarse", "fine"])
     x = torch.tensor(runs[INPUTS].to_numpy())
-    planned = Planned(AveragedProcess(model.fit_.output("lift")))
-    reduction = _Reduction(planned, torch.tensor(points.values), x.new_full((20,), 1 / 20), x[2:], torch.tensor([1]))
-    planned.add(x[0], 1)
-    planned.add(x[1], 0)
+    focus = Focus("lift", torch.tensor(points.values), x.new_full((20,), 1 / 20))
+    reduction = _Reduction(Process(model.fit_, "lift", 100), focus, 1, x[2:], torch.tensor([1]))
     expected = variance_after(model, runs[:2], points) - variance_after(model, runs, points)
-    assert reduction.of_candidates().item() == pytest.approx(expected, rel=1e-4)
+    assert reduction.after(x[:2], torch.tensor([1, 0])).item() == pytest.approx(expected, rel=1e-4)
 
 
 def test_learn_leaves_less_variance_than_random_batches(model, batches):
@@ -127,6 +121,12 @@ def test_a_design_that_would_only_beat_a_weak_top_level_run_is_tried_cheaply():
     model = fit(x, np.sin(7 * x[:, 0] - 1.5) + 3 * x[:, 0], np.repeat([0, 1], [11, 5]))
     run = suggest(model, 1, "maximize", cost=[1, 100], candidates=pd.DataFrame({"x0": [0.75]}))
     assert run["fidelity"][0] == 0
+
+
+def test_the_design_of_the_best_cheap_run_is_run_at_the_top_level():
+    x = np.r_[np.linspace(0, 1, 9), np.linspace(0.3, 0.9, 4)][:, None]
+    run = suggest(fit(x, x[:, 0], np.repeat([0, 1], [9, 4])), 1, "minimize", cost=[1, 100])
+    assert run.loc[0, ["x0", "fidelity"]].tolist() == [0, 1]
 
 
 def test_budget_and_level(model):
@@ -191,7 +191,7 @@ def test_reference_points_keep_the_skew_and_correlation_of_the_runs():
         ({"bounds": {"span": (1, 2, 3)}}, "two finite numbers"),
         ({"bounds": [(0, 1)] * 4}, "must map inputs' names"),
         ({"bounds": {"span": 11, "twist": 0, "chord": 0}}, "Widen the bounds"),
-        ({"cost": [1, 2, 3]}, "costs is 3, but the number of levels is 2.*one cost per level"),
+        ({"cost": [1, 2, 3]}, "for each of the levels 'coarse', 'fine'"),
         ({"cost": [0, 1]}, "positive number"),
         ({"cost": [10, 1]}, "cheapest first"),
         ({"goal": "maximise"}, "Did you mean 'maximize'"),

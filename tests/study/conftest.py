@@ -43,7 +43,8 @@ if trouble != "silent":
     pathlib.Path("outputs.json").write_text(texts.get(trouble, json.dumps(outputs)))
 note("end")
 """
-QUICK = {"dim": 1, "effort": "quick", "link": "linear", "chains": 1, "warmup": 8, "draws": 4, "n_jobs": 1}
+# The fit is not the subject, and this one is several times faster than any with an embedding.
+QUICK = {"method": "map", "embedding": False, "effort": "quick", "n_jobs": 1}
 PATIENCE = 300
 
 
@@ -99,3 +100,9 @@ def bench(tmp_path):
 def quick():
     """Settings for a very short fit."""
     return QUICK
+
+
+@pytest.fixture
+def no_page(monkeypatch):
+    """Its plots take longer than such a fit."""
+    monkeypatch.setattr("mfgp_embed.study.planner.write_study_page", lambda *_: None)

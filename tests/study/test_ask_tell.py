@@ -3,15 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 
+from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import suggest
-from mfgp_embed.errors import DataError, DataWarning, SettingsError
+from mfgp_embed.errors import DataError, DataWarning, SettingsError, warn
 from mfgp_embed.next_runs.goal import read_goal
 from mfgp_embed.report.study_plots import History
 from mfgp_embed.study import Study, StudyError
-from mfgp_embed.study.fitting import _with_log_inputs
-from mfgp_embed.study.specification import Specification
+from mfgp_embed.study.fitting import _arguments
+from mfgp_embed.study.specification import Run, Specification
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 
@@ -31,19 +31,35 @@ def test_a_front_by_ask_and_tell(quick, tmp_path):
     study.write_report(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert "The front: $b$ &lt;i&gt; against a" in page
-    assert page.count("<img") == 2
+    assert page.count("<img") == 3
 
 
-@pytest.mark.slow
 def test_a_stretch_of_cheap_runs_is_followed_by_a_run_of_the_recommended_design(bench):
-    study = Study(bench.write(budget=40, sizes=[6, 3]))
-    cheap = pd.DataFrame({"x": [0.12, 0.22, 0.42, 0.62], "fidelity": "coarse"})
-    for batch in study.ask(9), cheap:
-        study.tell(batch.assign(y=batch["x"]))
-    lines = []
+    """The minimum lies far from every top-level run, so the recommendation is none of them."""
+    earlier = pd.DataFrame({"x": [0.6, 0.8, 1, *np.linspace(0, 1, 8)], "fidelity": ["fine"] * 3 + ["coarse"] * 8})
+    earlier.eval("y = (x - 0.3) ** 2").to_csv(bench.folder / "earlier.csv", index=False)
+    study, lines = Study(bench.write(budget=40, sizes=None, runs="earlier.csv")), []
     study.planner.say = lines.append
+    study.tell(pd.DataFrame({"x": [0.05, 0.2, 0.35, 0.5], "fidelity": "coarse"}).eval("y = (x - 0.3) ** 2"))
     assert study.ask(1).loc[0, ["x", "fidelity"]].tolist() == [study.recommend()["x"][0], "fine"]
     assert "A top-level run tests the design that is now recommended." in lines
+
+
+def test_the_last_of_the_budget_goes_to_the_top_level_with_several_objectives(bench):
+    objectives = {"y": "minimize", "z": "minimize"}
+    study = Study(bench.write(levels={"coarse": 1, "fine": 100}, sizes=[5, 3], budget=405, objectives=objectives))
+    study.tell(study.ask(8).eval("y = sin(9 * x)\nz = cos(11 * x)"))
+    assert study.ask(5)["fidelity"].tolist() == ["fine"]
+
+
+def test_a_fits_warnings_wait_until_its_answer_is_asked_for(bench, monkeypatch, recwarn):
+    fit = MultiFidelityGP.fit
+    monkeypatch.setattr(MultiFidelityGP, "fit", lambda *a, **k: warn("Of the fit.") or fit(*a, **k))
+    study = Study(bench.write(budget=20, objectives={"y": "learn"}))
+    study.tell(study.ask(6).eval("y = x"))
+    for step, count in (study.ask, 0), (lambda: study.model, 1), (lambda: study.model, 1):
+        step()
+        assert [str(each.message) for each in recwarn].count("Of the fit.") == count
 
 
 def test_pending_runs_outlive_the_process_and_a_refused_table_changes_nothing(bench):
@@ -171,15 +187,13 @@ def test_a_conditional_input_is_blank_where_it_does_not_exist(quick):
 def history(objectives, **values):
     record = pd.DataFrame({"level": [0, 1, 1, 1, 1], "cost": [1, 3, 5, 7, 9]})
     values = pd.DataFrame(values).assign(c=[0, 0, 5, 0, 0])
-    return History(values[[]], values, record, read_goal(objectives, None, {"c": (None, 1)}, list(values)), [0, 1])
+    return History(values, record, read_goal(objectives, None, {"c": (None, 1)}, list(values), {}), [], [0, 1], None)
 
 
 def test_only_feasible_top_level_runs_count_as_progress():
-    cost, best = history({"a": "target=2"}, a=[2, 4, 2, 1, 5]).progress()
-    assert (cost.tolist(), best.tolist()) == ([3, 7, 9], [4, 1, 1])
+    assert history({"a": "target=2"}, a=[2, 4, 2, 1, 5]).progress("a").to_dict() == {3: 4, 7: 1, 9: 1}
     runs = history({"a": "maximize", "b": "minimize"}, a=[9, 0, 9, 1, 0], b=[-9, 0, -9, 1, 1])
-    assert runs.best().tolist() == [3, 1]
-    assert runs.progress()[1] == pytest.approx([0.11 / 0.21, 1, 1])
+    assert runs.best().index.tolist() == [3, 1]
 
 
 def test_a_study_fits_its_labels_and_logarithms(quick):
@@ -205,5 +219,7 @@ def test_a_study_fits_its_labels_and_logarithms(quick):
     ],
 )
 def test_log_inputs_give_way_to_the_models_settings_and_to_runs_that_are_not_positive(settings, least, logged):
-    study = Specification({"inputs": {"a": {"log": [1, 9]}, "b": [1, 9]}, "model": settings})
-    assert _with_log_inputs(study, torch.tensor([[least, 2.0]])).log_inputs == logged
+    inputs = {"a": {"log": [1, 9]}, "b": [1, 9]}
+    study = Specification({"inputs": inputs, "objectives": {"y": "learn"}, "model": settings})
+    runs = [Run([a, a + 1.0], 0, "earlier", values={"y": a}) for a in (least, 2.0, 3.0)]
+    assert _arguments(study, runs)[0].log_inputs == logged

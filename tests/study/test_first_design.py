@@ -88,7 +88,9 @@ def test_the_command_keeps_labels_as_text_and_results_safe(bench, capsys):
     out = bench.folder / "first.csv"
     words = ["design", str(bench.write(inputs=MIXED["inputs"])), "--sizes", "6,2", "--seed", "3", "--out", str(out)]
     assert main(words) == main(words) == 0
-    assert "6 at level 'coarse', 2 at level 'fine'. Total cost: 10." in capsys.readouterr().out
+    assert (
+        "6 at level 'coarse' (cost 1 each), 2 at level 'fine' (cost 2 each). Total cost: 10." in capsys.readouterr().out
+    )
     table, expected = read_table(out), design(bench.file, [6, 2], random_state=3)
     assert table.names == ("span", "reynolds", "ribs", "metal", "fidelity", "y")
     assert table.text("metal") == expected["metal"].tolist()
@@ -97,6 +99,8 @@ def test_the_command_keeps_labels_as_text_and_results_safe(bench, capsys):
     expected.assign(y=1.0).to_csv(out, index=False)
     assert main(words) == 2
     assert "would be lost" in capsys.readouterr().err
+    out.write_bytes(b"\0 no table")
+    assert main(words) == 2
 
 
 @pytest.mark.parametrize(
@@ -113,7 +117,7 @@ def test_the_command_keeps_labels_as_text_and_results_safe(bench, capsys):
         ({"objectives": {"y": "minimise"}}, "Did you mean 'minimize'"),
         ({"levels": dict.fromkeys(range(21), 1)}, "21 levels, and the limit is 20"),
         ({"conditions": {"a": {"b": [1]}}}, "one input with choices or integers"),
-        ({"conditions": {"a": {"kind": "x"}}}, "'kind', which is no input"),
+        ({"conditions": {"a": {"kind": "x"}}}, "Unknown input 'kind'"),
         ({"inputs": MIXED["inputs"], "conditions": {"span": {"metal": "wood"}}}, "takes the values 'steel'"),
         ({"inputs": {"coating": {"choices": ["NA", "zinc"]}}}, "label 'NA' of 'coating' as a blank"),
         ({"simulator": "python solve.py"}, "list of words"),

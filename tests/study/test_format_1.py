@@ -32,7 +32,7 @@ def test_its_runs_and_its_fit_are_all_there(file, monkeypatch):
 
 
 @pytest.mark.slow
-def test_it_goes_on_and_repeats_no_run(file):
+def test_it_goes_on_and_repeats_no_run(file, no_page):
     file.write_text(format_yaml(read_yaml(file) | {"budget": 18}))
     calls, lines = [], []
     study = optimize(file, lambda run: calls.append(run) or simulate(run), progress=lines.append)

@@ -19,10 +19,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 
 
 @pytest.mark.slow
-def test_the_command_finds_the_minimum_and_a_larger_budget_goes_on(bench, capsys, monkeypatch):
+def test_the_command_finds_the_minimum_and_a_larger_budget_goes_on(bench, quick, capsys, monkeypatch):
     starts, fit = [], MultiFidelityGP.fit
     monkeypatch.setattr(MultiFidelityGP, "fit", lambda *a, **k: starts.append(k.get("start_from")) or fit(*a, **k))
-    assert main(["optimize", str(bench.write(sizes=[8, 3], budget=18))]) == 0
+    keys = {"sizes": [8, 3], "model": quick | {"method": "mcmc", "chains": 1, "warmup": 8, "draws": 4}}
+    assert main(["optimize", str(bench.write(**keys, budget=18))]) == 0
     printed = capsys.readouterr()
     assert "[18/18] Run" in printed.err
     assert "Spent 18 of 18." in printed.out
@@ -41,7 +42,7 @@ def test_the_command_finds_the_minimum_and_a_larger_budget_goes_on(bench, capsys
     fits, before = len(starts), bench.numbers("start")
     assert main(["optimize", str(bench.file)]) == 0
     assert (len(starts), bench.numbers("start")) == (fits, before)
-    assert main(["optimize", str(bench.write(sizes=[8, 3], budget=19))]) == 0
+    assert main(["optimize", str(bench.write(**keys, budget=19))]) == 0
     assert "goes on with the new 'budget'" in capsys.readouterr().err
     assert bench.numbers("start") == [*before, len(before) + 1]
     assert starts[-1] is not None
@@ -49,7 +50,7 @@ def test_the_command_finds_the_minimum_and_a_larger_budget_goes_on(bench, capsys
         optimize(bench.write(sizes=[8, 3], inputs={"x": [0, 2]}))
 
 
-def test_an_outage_stops_the_study_and_its_runs_are_done_again(bench):
+def test_an_outage_stops_the_study_and_its_runs_are_done_again(bench, no_page):
     calls, keys = [], {"levels": {"only": 1}, "sizes": [20], "budget": 20}
 
     def simulator(run):
@@ -70,7 +71,7 @@ def test_an_output_that_the_top_level_never_gives_stops_the_study(bench):
 
 
 @pytest.mark.slow
-def test_standard_errors_gradients_curves_and_an_output_that_a_level_lacks(bench):
+def test_standard_errors_gradients_curves_and_an_output_that_a_level_lacks(bench, no_page):
     def simulator(run):
         x, fine = run["x"], run["fidelity"] == "fine"
         outputs = {"y": (x - 0.3) ** 2, "y_se": 1e-3, "dy/dx": 2 * (x - 0.3), "u": [x, 2 * x, x * x], "other": 1}
@@ -89,7 +90,7 @@ def test_standard_errors_gradients_curves_and_an_output_that_a_level_lacks(bench
 
 
 @pytest.mark.slow
-def test_a_slow_run_holds_up_no_other_and_a_kill_loses_nothing(bench):
+def test_a_slow_run_holds_up_no_other_and_a_kill_loses_nothing(bench, no_page):
     bench.trouble({1: "hang"})
     command = [sys.executable, "-m", "mfgp_embed", "optimize", bench.write(budget=11, workers=2)]
     with subprocess.Popen(command, start_new_session=True) as driver:
@@ -108,7 +109,7 @@ def test_a_slow_run_holds_up_no_other_and_a_kill_loses_nothing(bench):
     assert study.runs["y"].notna().all()
 
 
-def test_a_run_that_ended_unseen_is_not_repeated(bench):
+def test_a_run_that_ended_unseen_is_not_repeated(bench, no_page):
     def interrupt(line):
         if "Run 3" in line:
             raise KeyboardInterrupt

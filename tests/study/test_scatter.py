@@ -8,7 +8,6 @@ from scipy import stats
 from mfgp_embed.cli import main
 from mfgp_embed.errors import MfgpWarning, SettingsError
 from mfgp_embed.study import Study, design, optimize
-from mfgp_embed.study.reporting import history
 from mfgp_embed.tables import format_yaml
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
@@ -81,13 +80,13 @@ def test_a_narrow_interval_settles_nothing_until_runs_reach_the_limit_and_two_fi
     record = {"output": "g", "statistic": "below", "estimate": 1e-3, "lower": 0.95e-3, "upper": 1.05e-3}
     batch = study.ask(10)
     study.tell(batch[:9].assign(g=1.0 + np.arange(9)))
-    study.journal.estimates = [record, record]
-    assert history(study.journal).unreached() == ["g"]
+    study.journal.state.estimates = [record, record]
+    assert study.journal.history().unreached() == ["g"]
     assert not study.planner.is_settled()
     study.tell(batch[9:].assign(g=-1.0))
     assert study.planner.is_settled()
     for records in [record], [record | {"estimate": 2e-3}, record], [record, record | {"upper": 1.2e-3}]:
-        study.journal.estimates = records
+        study.journal.state.estimates = records
         assert not study.planner.is_settled()
 
 
@@ -101,7 +100,7 @@ def test_an_estimate_stops_within_its_tolerance(quick, tmp_path, capsys):
     row = pd.read_csv(tmp_path / "study/estimate.csv", index_col=[0, 1]).loc["g", "below"]
     assert row["estimate"] == pytest.approx(stats.norm.sf(3), rel=0.15)  # five times the sampling error
     assert row["lower"] < row["estimate"] < row["upper"] <= 1.3 * row["estimate"]
-    assert study.journal.estimates[-1]["cost"] == study.spent
+    assert study.journal.state.estimates[-1]["cost"] == study.spent
     assert (tmp_path / "study/report.html").read_text(encoding="utf-8").count("<img") == 4
     with pytest.raises(SettingsError, match="chooses no design"):
         study.recommend()

@@ -13,7 +13,7 @@ import pytest
 
 from mfgp_embed.cli import main
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.study import StudyError, reporting, simulate
+from mfgp_embed.study import StudyError, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 
@@ -95,7 +95,7 @@ def test_every_kind_of_failure_is_explained(bench):
 
 
 def test_a_long_run_is_waited_for_aloud_and_leaves_no_process_at_its_time_limit(bench, monkeypatch):
-    monkeypatch.setattr(reporting, "_FIRST_REMINDER", 1)
+    monkeypatch.setattr("mfgp_embed.study.progress._FIRST_REMINDER", 1)
     bench.trouble({"all": "hang"})
     lines = []
     run(bench, 1, progress=lines.append, timeout=2)
@@ -176,10 +176,6 @@ def test_on_a_dask_cluster(bench):
                 workers.append(subprocess.Popen(command, env=environment))
             interrupt(line)
 
-        def cut_short(line):
-            if "cut run 1 short" in line:
-                (bench.folder / "release").touch()
-
         try:
             with pytest.raises(KeyboardInterrupt):
                 run(bench, 2, progress=start_a_worker, scheduler=address)
@@ -194,9 +190,11 @@ def test_on_a_dask_cluster(bench):
             def signal_the_supervisor():
                 bench.wait_until(lambda: len(bench.calls("start")) == 3)
                 psutil.Process(bench.calls("start")[2]["pids"][0]).parent().terminate()
+                bench.wait_until(lambda: len(bench.calls("start")) == 4)
+                (bench.folder / "release").touch()
 
             threading.Thread(target=signal_the_supervisor, daemon=True).start()
-            assert run(bench, 1, progress=cut_short, scheduler=address)["y"].tolist() == [0.09]
+            assert run(bench, 1, scheduler=address)["y"].tolist() == [0.09]
         finally:
             for worker in workers:
                 worker.terminate()

@@ -11,7 +11,7 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.next_runs.goal import read_goal
 from mfgp_embed.next_runs.search import Search
 from mfgp_embed.study import Study
-from mfgp_embed.study.trust_region import next_radius
+from mfgp_embed.study.planner import next_radius
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 OLD = [[0.0, 0.0], [2.0, 0.0]]
@@ -41,10 +41,11 @@ def model():
 def test_the_reach_after_a_round(model, second, old, new, reach, expected):
     first, other = names = model.output_names_
     aims = {first: "maximize"} | ({other: second} if isinstance(second, str) else {})
-    goal = read_goal(aims, None, {other: second} if isinstance(second, tuple) else None, names)
+    goal = read_goal(aims, None, {other: second} if isinstance(second, tuple) else None, names, {})
     problem = Search(model.fit_, goal, dict.fromkeys(model.input_names_, (0, 10)), None, None, None, "fidelity")
     old, new = (torch.tensor(each, dtype=torch.float64) for each in (old, new))
-    assert next_radius(problem, reach, old, new) == pytest.approx(expected)
+    problem.radius = reach
+    assert next_radius(problem, old, new) == pytest.approx(expected)
 
 
 @pytest.mark.slow
