@@ -12,7 +12,6 @@ from mfgp_embed.cli.messages import explain
 from mfgp_embed.data.names import find
 from mfgp_embed.data.schema import Schema
 from mfgp_embed.errors import DataError, MfgpError, warn
-from mfgp_embed.next_runs.tables import read_designs
 from mfgp_embed.tables import Table, read_table
 
 
@@ -23,7 +22,7 @@ class DesignTables:
         self._schema, self._runs, settings = schema, None, read_settings(folder) if folder.is_dir() else None
         try:
             with warnings.catch_warnings(action="ignore"):  # `fit` has given them
-                self._runs = settings and settings.read_runs()
+                self._runs = settings.read_runs() if settings else None
         except (MfgpError, OSError) as error:
             with suppress(MfgpError, OSError):
                 if all(entry.get("failed_runs") for entry in read_summary(folder)["outputs"].values()):
@@ -59,5 +58,5 @@ class DesignTables:
 
     def _frame(self, table: Table, level: int = -1) -> pd.DataFrame:
         """The inputs and the level's label. Without a column for it, that is `level`, or else the top."""
-        inputs, index = read_designs(table, self._schema, self.fidelity, level)
+        inputs, index = self._schema.read_designs(table, self.fidelity, level)
         return inputs.assign(**{self.fidelity: [self._schema.levels[each] for each in index]})

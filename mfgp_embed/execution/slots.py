@@ -32,7 +32,7 @@ def open_slots(workers: int, scheduler: str | None) -> Iterator[Slots]:
     if scheduler is None:
         stop, executor = threading.Event(), ThreadPoolExecutor(workers)
         try:
-            yield Slots(partial(executor.submit, _under_supervisor, stop=stop), lambda: workers)
+            yield Slots(lambda job: executor.submit(_under_supervisor, job, stop), lambda: workers)
         finally:
             stop.set()
             executor.shutdown(cancel_futures=True)

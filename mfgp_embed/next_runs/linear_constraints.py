@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+from mfgp_embed.data.notation import is_finite_number
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.next_runs.ranges import Range, known_name, read_limits
 from mfgp_embed.settings import as_list
-from mfgp_embed.uncertain.reading import is_number
 
 # As shares of how far a sum can vary: what rounding may add to it, in arithmetic and in a user's table, and how far
 # inside a limit a projection aims.
@@ -124,7 +124,7 @@ def _read(constraint: Any, row: int, ranges: Mapping[str, Range]) -> tuple[list[
     if not isinstance(constraint, Mapping) or set(constraint) != {"weights", "range"}:
         raise SettingsError(f"Bad input constraint {constraint!r:.80}: give weights and a range, as in {_EXAMPLE}.")
     given, numeric = constraint["weights"], [name for name, each in ranges.items() if each.kind != "labels"]
-    if not isinstance(given, Mapping) or not all(map(is_number, given.values())) or not given:
+    if not isinstance(given, Mapping) or not all(map(is_finite_number, given.values())) or not given:
         raise SettingsError(f"Bad weights {given!r:.80} in an input constraint: map inputs' names to numbers.")
     weights = {known_name(str(key), numeric, "numeric input"): weight for key, weight in given.items()}
     return [weights.get(name, 0) for name in ranges], read_limits(f"input constraint {row + 1}", constraint["range"])

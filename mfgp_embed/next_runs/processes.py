@@ -51,8 +51,10 @@ class Process:
     :ivar left_out: the top level's variance that no run removes: of white terms, and of what a curve's modes leave out.
     """
 
+    _box: SearchBox | None = None
+
     def __init__(self, fit: Fit, name: str, draws: int, box: SearchBox | None = None) -> None:
-        data, self._top, self._box = fit.data, fit.top, None
+        data, self._top = fit.data, fit.top
         curve = next((curve for curve in fit.curves if name in (curve.name, *curve.columns)), None)
         if curve is None:
             parts, self.left_out = [fit.output(name)], 0.0

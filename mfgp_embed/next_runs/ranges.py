@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from mfgp_embed.data.categories import label_key
 from mfgp_embed.data.names import chosen, find
+from mfgp_embed.data.notation import is_finite_number
 from mfgp_embed.errors import SettingsError, did_you_mean
 from mfgp_embed.settings import as_list
-from mfgp_embed.uncertain.reading import is_number
 
 KINDS = ("log", "integer", "choices")
 
@@ -60,7 +60,7 @@ def read_range(name: str, given: Any, labelled: bool = False) -> Range:
     if kind == "choices":
         return _choices(name, as_list(values), labelled)
     pair = values if isinstance(values, list | tuple) else (values, values)
-    if len(pair) != 2 or not all(map(is_number, pair)) or not is_number(pair[1] - pair[0]):
+    if len(pair) != 2 or not all(map(is_finite_number, pair)) or not is_finite_number(pair[1] - pair[0]):
         raise SettingsError(
             f"Bad bounds {values!r:.60} for {name!r}: give two finite numbers, the lower first, or one to hold it at. "
             "A list of values to choose from goes under 'choices'."
@@ -76,7 +76,7 @@ def read_range(name: str, given: Any, labelled: bool = False) -> Range:
 
 
 def _choices(name: str, values: Sequence[Any], labelled: bool) -> Range:
-    labels = [value for value in values if not is_number(value)]
+    labels = [value for value in values if not is_finite_number(value)]
     if not values or not all(isinstance(label, str | bool) and str(label).strip() for label in labels):
         raise SettingsError(f"Bad choices {values!r:.60} for {name!r}: give a list of numbers or of labels.")
     if len(set(map(label_key, values))) < len(values):
@@ -90,7 +90,7 @@ def read_limits(what: str, given: Any) -> tuple[float, float]:
     """From `[lower, upper]`, in which None stands for no limit and becomes infinite."""
     pair, unlimited = as_list(plain(given)), (-math.inf, math.inf)
     closed = {side: end for side, end in zip(unlimited, pair, strict=False) if end not in (None, side)}
-    if len(pair) != 2 or not closed or not all(map(is_number, closed.values())):
+    if len(pair) != 2 or not closed or not all(map(is_finite_number, closed.values())):
         raise SettingsError(
             f"Bad limits {given!r:.60} for {what}: give a lower and an upper number, of which one may be left open "
             "(None in Python, null in YAML)."

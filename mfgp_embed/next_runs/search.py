@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.data.categories import with_codes
+from mfgp_embed.data.table import as_table
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.next_runs.crashes import CrashModel
 from mfgp_embed.next_runs.goal import OPEN, Goal
@@ -18,7 +19,7 @@ from mfgp_embed.next_runs.maximization import TRUST_RADIUS, Neighbourhood
 from mfgp_embed.next_runs.plateau import off_plateaus
 from mfgp_embed.next_runs.processes import Process
 from mfgp_embed.next_runs.search_box import SearchBox
-from mfgp_embed.next_runs.tables import as_table, merge_labels, read_designs
+from mfgp_embed.next_runs.space import merge_labels
 from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.training_data import TrainingData
 
@@ -183,7 +184,9 @@ class Search:
 def _read_tables(data: TrainingData, given: dict[str, tuple[Any, str]]) -> tuple[dict, list[tuple[Tensor, Tensor]]]:
     """The model's labels with any new ones, and the inputs and levels of each table and column of levels."""
     tables = [
-        read_designs(as_table(table, f"The table of {kind}", data.input_names), data.schema, column)
+        data.schema.read_designs(
+            as_table([] if table is None else table, f"The table of {kind}", data.input_names), column
+        )
         for kind, (table, column) in given.items()
     ]
     inputs = pd.concat([frame for frame, _ in tables])

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,12 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from mfgp_embed.data.blanks import Condition
-from mfgp_embed.data.categories import encode, with_codes
+from mfgp_embed.data.categories import encode, label_key, with_codes
 from mfgp_embed.data.names import listed
 from mfgp_embed.data.schema import Schema
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
 from mfgp_embed.next_runs.linear_constraints import LinearConstraints
 from mfgp_embed.next_runs.ranges import Range
-from mfgp_embed.next_runs.tables import merge_labels
 
 # Sampling draws 2 to this power of points to reject from, before it moves points into the region instead.
 _TRIED_POWER = 13
@@ -213,3 +212,8 @@ class Space:
                 raise DataError(f"{source}: {cell!r} is not a label of {name!r}, which has {listed(labels)}.{hint}")
         x = with_codes(inputs[self.columns], self.labels).to_numpy(float, copy=True)
         return self._with_fillers(self.lower.new_tensor(x))
+
+
+def merge_labels(*lists: Iterable[Any]) -> list[Any]:
+    """Each label once, in the place where it first occurs, and as it is last spelt."""
+    return list({label_key(label): label for label in itertools.chain(*lists)}.values())

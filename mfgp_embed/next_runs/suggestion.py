@@ -14,6 +14,7 @@ from torch import Tensor
 from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.data.categories import with_codes
 from mfgp_embed.data.names import listed
+from mfgp_embed.data.notation import is_finite_number
 from mfgp_embed.errors import SettingsError, warn
 from mfgp_embed.next_runs.goal import SearchWarning, read_goal
 from mfgp_embed.next_runs.improvement_search import Improver
@@ -22,7 +23,6 @@ from mfgp_embed.next_runs.search import Search
 from mfgp_embed.next_runs.variance_reduction import Focus, Learner
 from mfgp_embed.settings import as_list
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
-from mfgp_embed.uncertain.reading import is_number
 
 MOST_RUNS = 500
 
@@ -81,7 +81,7 @@ def suggest(
     if level is not None:
         costs = {model.fit_.level(level): costs[level]}
     cheapest = min(costs.values())
-    if budget is not None and not (is_number(budget) and affords(budget, cheapest)):
+    if budget is not None and not (is_finite_number(budget) and affords(budget, cheapest)):
         raise SettingsError(f"The budget {budget!r} pays for no run. Give a finite number, at least {cheapest:g}.")
     if len(data.labels) > 1 and fidelity in (*data.input_names, *data.output_names):
         raise SettingsError(f"The model has a column {fidelity!r}. Give that of the levels another: fidelity=NAME.")
@@ -160,7 +160,11 @@ def affords(budget: float, cost: float) -> bool:
 def level_costs(cost: Any, labels: Sequence[Any]) -> list[float]:
     """The checked cost of a run at each level. By default each costs ten times the one below."""
     costs = [10**level for level in range(len(labels))] if cost is None else list(as_list(plain(cost)))
-    if len(costs) != len(labels) or not all(is_number(each) and each > 0 for each in costs) or costs != sorted(costs):
+    if (
+        len(costs) != len(labels)
+        or not all(is_finite_number(each) and each > 0 for each in costs)
+        or costs != sorted(costs)
+    ):
         raise SettingsError(
             f"Bad costs {costs!r:.60}: give a positive number for each of the levels {listed(labels)}, cheapest first."
         )

@@ -76,8 +76,8 @@ def _entries(
 ) -> dict[str, tuple]:
     """A design's values, each with its interval if it has one, by their names in words."""
 
-    def interval(column: str, stem: str, show: Callable[[float], str]) -> tuple[str, str]:
-        lower, upper = row[f"{stem}_lower"], row[f"{stem}_upper"]
+    def interval(column: str, show: Callable[[float], str]) -> tuple[str, str]:
+        lower, upper = (row[f"{column.removesuffix('_mean')}_{end}"] for end in ("lower", "upper"))
         return show(
             row[column]
         ), "as run" if lower == upper and not goal.scatters else f"{show(lower)} to {show(upper)}"
@@ -90,11 +90,11 @@ def _entries(
     found: dict[str, tuple] = {}
     for name in goal.outputs:
         if name in goal.quantiles:
-            found[f"{goal.quantiles[name]:g} quantile of {name}"] = interval(*[f"{name}_quantile"] * 2, show)
+            found[f"{goal.quantiles[name]:g} quantile of {name}"] = interval(f"{name}_quantile", show)
         else:
-            found[f"{'mean ' * goal.scatters}{name}"] = interval(f"{name}_mean", name, show)
+            found[f"{'mean ' * goal.scatters}{name}"] = interval(f"{name}_mean", show)
     for name in goal.limits if goal.scatters else ():
-        found[f"reliability of {name}"] = interval(f"{name}_reliability", f"{name}_reliability", share)
+        found[f"reliability of {name}"] = interval(f"{name}_reliability", share)
     for chance in filter(row.__contains__, ["chance_feasible"] * bool(goal.limits) + ["chance_on_front"]):
         found[chance.replace("_", " ")] = f"{row[chance]:.0%}", ""
     if "confirmed" in row:

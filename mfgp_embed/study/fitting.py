@@ -78,7 +78,8 @@ def _arguments(study: Specification, runs: list[Run]) -> tuple[ModelSettings, Ch
     conditions = {name: Condition(**own) for name, own in space.conditions.items()}
     for name in conditions.keys() & space.labels.keys():
         label = space.labels[name][int(conditions[name]["filler"])]
-        conditions[name]["filler"] = encode([label], checked.categories[name]).item()
+        conditions[name]["filler"] = encode([label], checked.schema.categories[name]).item()
     given = study.model.model_dump(exclude_unset=True)
     logged = [name for name in study.log_inputs(given) if (inputs[name] > 0).all()]  # earlier runs may lie anywhere
-    return ModelSettings(**{"log_inputs": logged} | given), replace(checked, conditions=conditions)
+    schema = replace(checked.schema, conditions=conditions)
+    return ModelSettings.check({"log_inputs": logged} | given), replace(checked, schema=schema)

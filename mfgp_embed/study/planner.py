@@ -13,7 +13,7 @@ import torch
 
 from mfgp_embed.data.limits import MAX_ROWS
 from mfgp_embed.data.names import listed
-from mfgp_embed.errors import MfgpWarning, ModelFileError, warn
+from mfgp_embed.errors import MfgpWarning, ModelFileError
 from mfgp_embed.execution.simulator import StudyError
 from mfgp_embed.next_runs.maximization import nearest_runs
 from mfgp_embed.next_runs.recommendation import recommend
@@ -62,7 +62,9 @@ class Planner:
     def __init__(self, journal: Journal) -> None:
         self._study, self._journal, self.say = journal.study, journal, speaker(False)
         self._space = {"bounds": self._study.space.ranges, "input_constraints": self._study.settings.input_constraints}
-        self._adopt(None)
+        self.latest: MultiFidelityGP | None = None
+        self._answer: Answer | None = None
+        self._fitted, self._held = 0, list[warnings.WarningMessage]()
 
     def lacking(self) -> list[int]:
         """The levels at which no run has succeeded, and the top level if some output has no value there yet."""
@@ -116,9 +118,8 @@ class Planner:
 
     def release_warnings(self) -> None:
         """Give those of the latest fit and its answer, once."""
-        held, self._held = self._held, []
-        for each in held:
-            warn(str(each.message), each.category)
+        while self._held:
+            warnings.warn(self._held.pop(0).message, stacklevel=2)
 
     def write_page(self, path: str | os.PathLike[str], refit: bool) -> None:
         """Write the study's report, with its answer if there is one."""
@@ -161,9 +162,8 @@ class Planner:
         """The round's next run. One that is not needed to keep a worker busy may wait for the next round."""
         return batch.extend(self.affordable())
 
-    def _adopt(self, model: MultiFidelityGP | None) -> None:
-        self.latest, self._fitted, self._held = model, model and len(model.fit_.data.x), list[Any]()
-        self._answer: Answer | None = None
+    def _adopt(self, model: MultiFidelityGP) -> None:
+        self.latest, self._fitted, self._answer, self._held = model, len(model.fit_.data.x), None, []
 
     @contextmanager
     def _holding_warnings(self) -> Iterator[None]:
@@ -191,7 +191,7 @@ class Optimizer(Planner):
 
     def _find_answer(self, model: MultiFidelityGP) -> Answer:
         settings = self._study.settings
-        problem = {"constraints": settings.constraints, "random_state": settings.seed} | self._space
+        problem: dict[str, Any] = {"constraints": settings.constraints, "random_state": settings.seed} | self._space
         return Answer(recommend(model, settings.objectives or {}, **problem))
 
     def _search(self, model: MultiFidelityGP, **arguments: Any) -> Search:

@@ -11,14 +11,13 @@ from pydantic import BeforeValidator, Field, model_validator
 from mfgp_embed.data.blanks import Condition
 from mfgp_embed.data.categories import label_key
 from mfgp_embed.data.names import listed
-from mfgp_embed.data.notation import to_number
+from mfgp_embed.data.notation import is_finite_number, to_number
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.next_runs.ranges import Range, by_name, known_name, plain, read_range
 from mfgp_embed.next_runs.space import Space
 from mfgp_embed.reliability.scatter import FARTHEST_SCORE, Scatter
 from mfgp_embed.settings import Checked, Count, Names, Number, Whole, as_list, as_name
 from mfgp_embed.uncertain import read_inputs
-from mfgp_embed.uncertain.reading import is_number
 
 _PARAMETERS = {"distribution", "mean", "sd", "loc", "scale", "lower", "upper"}
 
@@ -120,7 +119,7 @@ def _is_distribution(entry: Any) -> bool:
 def _has_chances(entry: Any) -> bool:
     """Whether it gives probabilities by value or by label."""
     is_several = isinstance(entry, Mapping) and len(entry) > 1
-    return is_several and all(map(is_number, entry.values())) and not _is_distribution(entry)
+    return is_several and all(map(is_finite_number, entry.values())) and not _is_distribution(entry)
 
 
 def _are_numbers(keys: Any) -> bool:

@@ -1,5 +1,6 @@
 """A study file, or the same as a mapping, read and checked, and its runs as tables."""
 
+import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,12 +18,11 @@ from mfgp_embed.data.limits import check_size
 from mfgp_embed.data.names import fold
 from mfgp_embed.data.patterns import matching
 from mfgp_embed.data.schema import Schema
-from mfgp_embed.data.table import Table
+from mfgp_embed.data.table import Table, as_table
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.next_runs.goal import Goal, read_goal
 from mfgp_embed.next_runs.ranges import by_name, plain
 from mfgp_embed.next_runs.suggestion import level_costs
-from mfgp_embed.next_runs.tables import as_table, read_designs
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.study.settings import StudySettings, read_space
 from mfgp_embed.tables import read_table, read_yaml
@@ -233,14 +233,14 @@ class Specification:
         return self._designs(table, schema, "", index_levels([level], schema.levels, ["The level"]).item())
 
     def _designs(self, table: Table, schema: Schema, column: str = LEVEL, level: int = -1) -> list[Run]:
-        inputs, levels = read_designs(table, schema, column, level)
+        inputs, levels = schema.read_designs(table, column, level)
         x = self.space.from_frame(inputs, table.source)
         rows = x.where(x == x, self.space.lower).tolist()
         return [Run(row, own, "design") for row, own in zip(rows, levels.tolist(), strict=True)]
 
     def _open(self, source: Any, what: str) -> Table:
         if not isinstance(source, str | os.PathLike):
-            return as_table(source, what)
+            return as_table(as_table(source, what).cells.replace([math.inf, -math.inf], math.nan), what)
         if self.out and Path(source).resolve() == (self.out / "runs.csv").resolve():
             raise self.fault(f"{what} is {source}, which the study itself writes. Choose another 'out'.")
         return read_table(source, list(compress(self.space.columns, self.space.free)))

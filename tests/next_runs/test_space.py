@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 import torch
 
+from mfgp_embed.data.table import as_table
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.next_runs.ranges import read_range
 from mfgp_embed.next_runs.space import Space
-from mfgp_embed.next_runs.tables import as_table, read_designs
 
 MIXED = {
     "span": [8, 12],
@@ -32,7 +32,7 @@ def sample(of, count):
 
 
 def read(of, table):
-    return of.from_frame(read_designs(as_table(table, "runs"), of.schema)[0], "runs")
+    return of.from_frame(of.schema.read_designs(as_table(table, "runs"))[0], "runs")
 
 
 def test_each_kind_is_sampled_evenly_and_read_back():
