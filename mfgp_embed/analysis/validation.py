@@ -15,7 +15,7 @@ from mfgp_embed.analysis import scores
 from mfgp_embed.analysis.baselines import FEWEST_RUNS, linear_fit, refit, refit_top_level
 from mfgp_embed.analysis.folds import assign_folds, twins
 from mfgp_embed.analysis.scores import Validation, fingerprint, joined, prediction_rows
-from mfgp_embed.data.arrays import read_standard_errors, warn_if_misaligned, whole_number
+from mfgp_embed.data.arrays import warn_if_misaligned, whole_number
 from mfgp_embed.errors import ConvergenceWarning, DataError, DataWarning, warn
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
@@ -51,12 +51,8 @@ def validate(
     """
     fit = _for_refitting(model, n_jobs)
     warn_if_misaligned(X=X, y=y, fidelity=fidelity, y_se=y_se)
-    data, outputs, held = fit.data, fit.columns, fit.held_out(X, y, fidelity)
-    if y_se is not None:
-        held = replace(held, y_se=held.x.new_tensor(read_standard_errors(y_se, len(held.x), data.output_names)))
-    for name, columns in outputs.items():
-        if not held.y[:, columns].isfinite().any():
-            raise DataError(f"No top-level run has a value of {name!r}, so there is nothing to validate against.")
+    data, held = fit.data, fit.held_out(X, y, fidelity)
+    held = replace(held, y_se=fit.standard_errors(y_se, len(held.x)))
     known, refitted, left_out = _new_designs(data, held)
     with _refitting():
         alone = refit_top_level(fit, data) if expensive_only else None
@@ -67,7 +63,7 @@ def validate(
             tables += _predict(refit(fit, data[~left_out]), alone, held, refitted)
         given = [own for own in _predict(fit, None, held, known) if (own["fit"] == scores.SURROGATE).all()]
     tables += [own.assign(fit=scores.WITH_CHEAP_RUNS) for own in given]
-    return Validation(joined(tables, list(outputs)), None, fingerprint(fit))
+    return Validation(joined(tables, list(fit.columns)), None, fingerprint(fit))
 
 
 def cross_validate(

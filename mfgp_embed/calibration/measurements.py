@@ -9,13 +9,12 @@ import numpy as np
 from torch import Tensor
 
 from mfgp_embed.calibration.unknowns import Unknowns
-from mfgp_embed.data.error_columns import error_columns, guess_errors, pair_errors, read_errors
+from mfgp_embed.data.error_columns import error_columns, find_errors, guess_errors, pair_errors, read_errors
 from mfgp_embed.data.names import listed
 from mfgp_embed.data.notation import to_number
 from mfgp_embed.data.results import rows_with_results
-from mfgp_embed.data.table import Table
+from mfgp_embed.data.table import Table, as_table
 from mfgp_embed.errors import DataError, did_you_mean, warn
-from mfgp_embed.next_runs.tables import as_table
 from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.tables import read_table
 
@@ -82,8 +81,7 @@ def read_measurements(tests: Any, fit: Fit, unknowns: Unknowns, se: Any, covaria
 def _standard_errors(table: Table, y: Any, name: str, word: str) -> Any:
     """Of an output's or a curve's values `y`. The word is a column, a number, or a percentage of the value."""
     if table.find(word) or not math.isfinite(size := to_number(word.removesuffix("%").strip())):
-        sources = error_columns({name: word}, {} if name in y else {name: list(y)})
-        table.require([] if any(map(table.find, sources.values())) else list(sources.values())[:1])
+        sources = find_errors(table, {name: word}, {} if name in y else {name: list(y)})
         return read_errors(table, sources, list(y), y.notna())
     if size < 0:
         raise DataError(f"The standard error of {name!r} is {word}, and cannot be negative.")

@@ -32,7 +32,7 @@ def read_inputs_file(path: Path, fit: "Fit", level: int) -> "UncertainInputs":
 
     entries = read_yaml(path)
     if isinstance(entries.get("samples"), str) and "samples" not in fit.data.input_names:
-        entries["samples"] = read_table(path.parent / entries["samples"])
+        entries["samples"] = read_table(path.parent / entries["samples"], fit.data.input_names)
     return model_inputs(entries, fit.data, level)
 
 

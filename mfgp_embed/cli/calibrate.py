@@ -10,22 +10,16 @@ from mfgp_embed.cli.config import FormatSettings
 from mfgp_embed.cli.flags import with_flags
 from mfgp_embed.cli.folder import REPORT, DeviceOption, FolderArgument, claimed, level_index, load_model
 from mfgp_embed.cli.messages import say
+from mfgp_embed.cli.writing import check_replaceable
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.files import check_unprotected, check_writable
 
 if TYPE_CHECKING:
     from mfgp_embed.calibration import Calibration
 
-CALIBRATION, PARAMETERS, SAMPLES, COMPARISON = (
-    "calibration.safetensors",
-    "parameters.csv",
-    "samples.csv",
-    "comparison.csv",
-)
+_FILE = "calibration.safetensors"
 # What shows that a calibration wrote the file of each name.
-_SIGNS = {CALIBRATION: b"mfgp-embed calibration", PARAMETERS: b"input,estimate,", COMPARISON: b"test,output,column,"}
-_SIGNS |= {REPORT: b"Calibration report", SAMPLES: b""}
-_SIGN_WITHIN = 2**25
+_SIGNS = {_FILE: b"mfgp-embed calibration", "parameters.csv": b"input,estimate,", "samples.csv": b""}
+_SIGNS |= {"comparison.csv": b"test,output,column,", REPORT: b"Calibration report"}
 
 
 @with_flags(FormatSettings)
@@ -33,24 +27,13 @@ def calibrate(
     folder: FolderArgument,
     tests: Annotated[Path, typer.Argument(metavar="TESTS", help="Table with the known inputs and measured outputs.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder to write.", show_default=False)],
-    unknown: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="Input to infer, or a pattern for some. Repeat it for several."),
-    ] = None,
-    priors: Annotated[
-        Path | None,
-        typer.Option(metavar="PATH", help="YAML file of unknowns and their priors.  [default: even over the runs]"),
-    ] = None,
+    unknown: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Input or pattern to infer.")] = None,
+    priors: Annotated[Path | None, typer.Option(metavar="PATH", help="YAML file of unknowns and their priors.")] = None,
     se: Annotated[
-        list[str] | None,
-        typer.Option(metavar="OUTPUT=COLUMN", help="The tests' standard errors: a column, a number, or such as 1%."),
+        list[str] | None, typer.Option(metavar="OUTPUT=COLUMN", help="Standard errors: a column, a number or 1%.")
     ] = None,
-    covariance: Annotated[
-        Path | None, typer.Option(metavar="PATH", help="Table of the errors' covariance, among the measured columns.")
-    ] = None,
-    failed_value: Annotated[
-        list[float] | None, typer.Option(metavar="NUMBER", help="Number that stands for no measurement.")
-    ] = None,
+    covariance: Annotated[Path | None, typer.Option(metavar="PATH", help="Table of the errors' covariance.")] = None,
+    failed_value: Annotated[list[float] | None, typer.Option(metavar="NUMBER", help="Code for no value.")] = None,
     discrepancy: Annotated[bool, typer.Option(help="Allow for an error in the simulator's form.")] = True,
     seed: SeedOption = 0,
     device: DeviceOption = "cpu",
@@ -58,31 +41,29 @@ def calibrate(
 ) -> None:
     """Infer the simulator's unknown inputs from physical tests.
 
-    The folder gets the estimates, the samples, each test beside its prediction, and a report. Give it to predict for
-    predictions of reality, and to suggest for the simulator runs that would most narrow the unknowns.
+    Repeat --unknown for each. Without a prior, one is even over the range of the runs. The folder gets the estimates,
+    the samples, each test beside its prediction, and a report. Give it to predict for predictions of reality, and to
+    suggest for the simulator runs that would most narrow the unknowns.
     """
     from mfgp_embed import calibration
     from mfgp_embed.calibration.measurements import read_tests
-    from mfgp_embed.calibration.unknowns import read_unknowns
     from mfgp_embed.report.calibration_page import write_calibration_page
     from mfgp_embed.tables import read_table, read_yaml, write_csv
 
     table_format = FormatSettings.check(flags).table_format
     if not (entries := dict.fromkeys(unknown or ()) | (read_yaml(priors) if priors else {})):
         raise SettingsError("Name the inputs to infer, each with --unknown NAME, or in the file of --priors.")
-    _check_replaceable(out)
-    model = load_model(folder, device)
-    table = read_tests(
-        tests, model.fit_, read_unknowns(entries, model.fit_).names, failed_value=failed_value or (), **table_format
-    )
-    matrix = None if covariance is None else read_table(covariance)
+    check_replaceable(out, _SIGNS, ["parameters.csv"], "calibrate")
+    fit = load_model(folder, device).fit_
+    table = read_tests(tests, fit, failed_value=failed_value or (), **table_format)
+    matrix = None if covariance is None else read_table(covariance, fit.data.output_names)
+    options: dict[str, Any] = {"se": se or (), "covariance": matrix, "discrepancy": discrepancy, "random_state": seed}
     with claimed(out):
-        options: dict[str, Any] = {"se": se or (), "covariance": matrix, "discrepancy": discrepancy}
-        result = calibration.calibrate(model, table, entries, random_state=seed, **options)
+        result = calibration.calibrate(fit, table, entries, **options)
         result.save(out)
-        write_csv(out / PARAMETERS, result.parameters.reset_index())
-        write_csv(out / SAMPLES, result.samples)
-        write_csv(out / COMPARISON, result.tests)
+        write_csv(out / "parameters.csv", result.parameters.reset_index())
+        write_csv(out / "samples.csv", result.samples)
+        write_csv(out / "comparison.csv", result.tests)
         write_calibration_page(result, out / REPORT)
     say_frame(result.parameters)
     for line in ["", *map(str, result.findings), ""]:
@@ -92,8 +73,8 @@ def calibrate(
 
 def load_calibration(path: Path, device: str) -> "Calibration | None":
     """The calibration in a folder or in its own file, or `None` if the path names something else."""
-    file = path / CALIBRATION if path.is_dir() else path
-    if not file.is_file() or not _has_sign(file, CALIBRATION):
+    file = path / _FILE if path.is_dir() else path
+    if not file.is_file() or _SIGNS[_FILE] not in file.read_bytes():
         return None
     from mfgp_embed.calibration import Calibration
 
@@ -116,22 +97,3 @@ def suggest_runs(result: "Calibration", out: Path, count: Any, cost: Any, level:
     left = runs.attrs["spread_left"]
     rest = " The tests' noise and the discrepancy matter more than the surrogate does." * (left > 0.9)
     say(f"They should narrow the unknowns' intervals by about {1 - left:.0%}.{rest}")
-
-
-def _has_sign(file: Path, name: str) -> bool:
-    with file.open("rb") as stream:
-        return _SIGNS[name] in stream.read(_SIGN_WITHIN)
-
-
-def _check_replaceable(folder: Path) -> None:
-    """Refuse a folder in which a file would be replaced that no earlier calibration wrote."""
-    present = [name for name in _SIGNS if (folder / name).exists()]
-    for name in present:
-        check_unprotected(folder / name)
-        check_writable(folder / name)
-    whole = {CALIBRATION, PARAMETERS} <= set(present)  # a calibration's file alone was saved from Python
-    if foreign := [name for name in present if not (whole and _has_sign(folder / name, name))]:
-        raise SettingsError(
-            f"{folder} holds {', '.join(foreign)}, which no earlier calibrate wrote, and which this one would replace. "
-            "Choose another --out, or move such files."
-        )

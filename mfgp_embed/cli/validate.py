@@ -21,9 +21,7 @@ _FOLDS = 5
 def validate(
     folder: FolderArgument,
     test: Annotated[Path | None, typer.Option(metavar="PATH", help="Table of held-out runs.")] = None,
-    folds: Annotated[
-        int | None, typer.Option(metavar="N", help=f"Folds, without --test. Each is a new fit.  [default: {_FOLDS}]")
-    ] = None,
+    folds: Annotated[int, typer.Option(metavar="N", help="Folds, without --test. Each is a new fit.")] = _FOLDS,
     se: ErrorsOption = None,
     expensive_only: Annotated[bool, typer.Option(help="Compare with a fit to the expensive runs alone.")] = True,
     n_jobs: Annotated[int | None, typer.Option(metavar="N", help="Worker processes.  [default: the fit's]")] = None,
@@ -39,7 +37,7 @@ def validate(
     from mfgp_embed.tables import read_test_runs
 
     table_format = FormatSettings.check(flags).table_format
-    if test is not None and folds is not None:
+    if test is not None and folds != _FOLDS:
         raise SettingsError("Give --test for held-out runs or --folds for cross-validation, not both.")
     if se and test is None:
         raise SettingsError("--se names a column of the table of --test.")
@@ -47,17 +45,11 @@ def validate(
     from mfgp_embed import analysis
     from mfgp_embed.report.accuracy import accuracy, cheap_runs
 
+    options: dict[str, Any] = {"expensive_only": expensive_only, "n_jobs": n_jobs}
     with claimed(folder):  # before the fits, not after them
         if test is None:
-            count = _FOLDS if folds is None else folds
-            validation = analysis.cross_validate(
-                model,
-                count,
-                expensive_only=expensive_only,
-                n_jobs=n_jobs,
-                random_state=seed,
-                on_fold=lambda fold: tell(f"Fitting fold {fold} of {count}."),
-            )
+            options |= {"random_state": seed, "on_fold": lambda fold: tell(f"Fitting fold {fold} of {folds}.")}
+            validation = analysis.cross_validate(model, folds, **options)
         else:
             fitted = read_settings(folder)
             roles = {} if fitted is None else fitted.model_dump(include={"fidelity", "failed_value"})
@@ -65,9 +57,7 @@ def validate(
             inputs, outputs, y_se = read_test_runs(test, schema, **roles, **table_format)
             if se and y_se is None:
                 raise DataError(f"{test} has no column {next(iter(schema.errors.values()))!r}, which --se names.")
-            validation = analysis.validate(
-                model, inputs, outputs, y_se=y_se, expensive_only=expensive_only, n_jobs=n_jobs, on_refit=announce_refit
-            )
+            validation = analysis.validate(model, inputs, outputs, y_se=y_se, on_refit=announce_refit, **options)
         path = save_validation(folder, validation)
     say_frame(validation.scores)
     for name in model.fit_.columns:

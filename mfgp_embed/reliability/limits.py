@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.data.names import as_list, chosen
+from mfgp_embed.data.notation import is_finite_number
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.reliability.importance import Proposal, find_regions, pooled
 from mfgp_embed.reliability.source import drawn
 from mfgp_embed.surrogate.expansion import Expansion, FewDraws
 from mfgp_embed.uncertain.of_model import coded_points
-from mfgp_embed.uncertain.reading import is_number
 
 Limits = float | Sequence[float] | Mapping[str, float | Sequence[float]] | None
 """A user's limits on one side: one or several, and with several outputs, by name."""
@@ -49,7 +49,7 @@ def read_limits(outputs: Sequence[Expansion], above: Limits, below: Limits) -> l
             raise SettingsError(f"With several outputs, a limit needs its output's name: {side}={{NAME: {given}}}.")
         for key, entry in () if given is None else (given if isinstance(given, Mapping) else {0: given}).items():
             name = chosen(list(places), key, "output")
-            if not (values := as_list(entry)) or not all(map(is_number, values)):
+            if not (values := as_list(entry)) or not all(map(is_finite_number, values)):
                 raise SettingsError(f"The limit for {name!r} must be a finite number, not {entry!r:.40}.")
             for value in (values := list(dict.fromkeys(map(float, values)))):
                 row = name, side if len(values) == 1 else f"{side} {value:.15g}"

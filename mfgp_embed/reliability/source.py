@@ -4,13 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from mfgp_embed.data.levels import index_column
 from mfgp_embed.data.results import rows_with_results
-from mfgp_embed.data.table import Table
+from mfgp_embed.data.table import Table, as_table
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.next_runs.tables import as_table
 from mfgp_embed.reliability.strata import Samples
 from mfgp_embed.surrogate.conditioning import condition, whole
 from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
@@ -31,17 +28,16 @@ def read_source(model: Fitted, inputs: Any, weights: Any, level: int | None) -> 
         if weights is not None:
             raise SettingsError("Weights go with a table of samples, and not with distributions.")
         return whole(fit), model_inputs(inputs, fit.data, level)
-    x = fit.points(schema.read(inputs, level)[schema.needed(level)] if isinstance(inputs, Table) else inputs, level)
-    has_names = isinstance(inputs, Table | pd.DataFrame) and (fit.data.named or isinstance(weights, str))
-    table = as_table(inputs if has_names else np.empty((len(x), 0)), "The table of samples")
-    weights = row_weights(table, [*schema.inputs, *schema.outputs, "fidelity"], weights)
+    x = fit.points(schema.read(inputs, level) if isinstance(inputs, Table) else inputs, level)
+    table = as_table(inputs, "The table of samples")
+    in_order = table.names if not fit.data.named and len(table.names) == x.shape[1] else ()
+    weights = row_weights(table, [*schema.inputs, *in_order, *schema.outputs, "fidelity"], weights)
     # Without a column of levels, a table's results may be of any level, so they are left aside.
-    if level and (column := table.find("fidelity")) not in (None, *schema.inputs):
-        cheap = table.take(index_column(table, column, schema.levels) < level)
-        if len(cheap) and any(map(table.find, schema.outputs)):
-            cheap, results = rows_with_results(cheap, schema)
-            labels = [schema.levels[k] for k in index_column(cheap, column, schema.levels)]
-            fit = condition(fit, fit.later_runs(schema.read(cheap, None), results, labels))
+    has_results = table.headed and any(map(table.find, schema.outputs))
+    if has_results and (cheap := schema.read_designs(table, "fidelity", level)[1] < level).any():
+        table, results = rows_with_results(table.take(cheap), schema)
+        designs, levels = schema.read_designs(table, "fidelity")
+        fit = condition(fit, fit.later_runs(designs, results, [schema.levels[k] for k in levels]))
     return fit, Samples(x[weights > 0], weights[weights > 0], False)
 
 

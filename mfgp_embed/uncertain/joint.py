@@ -13,11 +13,12 @@ from scipy import stats
 from scipy.special import ndtri
 
 from mfgp_embed.data.names import find, fold, listed
+from mfgp_embed.data.notation import is_finite_number
 from mfgp_embed.data.patterns import is_pattern, matching
-from mfgp_embed.data.table import Table
+from mfgp_embed.data.table import Table, as_table
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean, warn
 from mfgp_embed.uncertain.marginals import Marginal, discrete
-from mfgp_embed.uncertain.reading import EXAMPLE, ROUNDED, is_number, read_marginal
+from mfgp_embed.uncertain.reading import EXAMPLE, ROUNDED, read_marginal
 
 SAMPLES = "samples"
 """The key of a table of joint samples of some inputs, and the name of the coordinate that picks its row."""
@@ -129,14 +130,15 @@ def read_inputs(
     names = names or [key for key in entries if key != "correlations"]
     given, marginals, fixed = by_input(entries, names), {}, dict[str, Any]()
     for name in [name for name in names if name in given]:
-        if is_number(entry := given.pop(name)) and name not in labelled:
+        if is_finite_number(entry := given.pop(name)) and name not in labelled:
             fixed[name] = float(entry)
         elif len((own := read_marginal(name, entry, name in labelled)).values) == 1:
             fixed[name] = (own.labels or own.values)[0]
         else:
             marginals[name] = own
     inputs = _correlated(UncertainInputs(marginals, fixed), given.get("correlations") or [], names)
-    return _sampled(inputs, given[SAMPLES], [n for n in names if n not in labelled]) if SAMPLES in given else inputs
+    numeric = [name for name in names if name not in labelled]
+    return _sampled(inputs, as_table(given[SAMPLES], SAMPLES), numeric) if SAMPLES in given else inputs
 
 
 def by_input(entries: Mapping[Any, Any], names: Sequence[str]) -> dict[str, Any]:
@@ -189,10 +191,8 @@ def row_weights(table: Table, known: Sequence[str], weights: Any = None) -> np.n
     return values / values.sum()
 
 
-def _sampled(inputs: UncertainInputs, table: Any, names: list[str]) -> UncertainInputs:
-    if isinstance(table, pd.DataFrame):
-        table = Table(table.rename(columns=str).reset_index(drop=True), SAMPLES)
-    if not isinstance(table, Table) or not (own := list(filter(table.find, names))):
+def _sampled(inputs: UncertainInputs, table: Table, names: list[str]) -> UncertainInputs:
+    if not (own := list(filter(table.find, names))):
         raise SettingsError(f"samples must be a table with a column for some of {listed(names)}.")
     if twice := [name for name in own if name in inputs.marginals or name in inputs.fixed]:
         raise SettingsError(f"The input {listed(twice)} is given by itself, and in samples too. Remove one.")
@@ -203,7 +203,7 @@ def _sampled(inputs: UncertainInputs, table: Any, names: list[str]) -> Uncertain
 def _correlated(inputs: UncertainInputs, triples: Any, names: Sequence[str]) -> UncertainInputs:
     ranks, numeric = dict[tuple[str, str], float](), inputs.marginals.keys() - inputs.labels
     for triple in triples if isinstance(triples, list | tuple) else [triples]:
-        if not isinstance(triple, list | tuple) or len(triple) != 3 or not is_number(triple[2]):
+        if not isinstance(triple, list | tuple) or len(triple) != 3 or not is_finite_number(triple[2]):
             raise SettingsError(f"correlations must be a list such as [[load, E, 0.3]], and has {triple!r:.60}.")
         pairs = [sorted(pair) for pair in product(*(inputs_named(key, names) for key in triple[:2]))]
         for first, second in [pair for pair in pairs if len(set(pair)) == 2] or pairs:

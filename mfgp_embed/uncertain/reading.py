@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import sys
 from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
@@ -13,7 +12,7 @@ from scipy import optimize, stats
 
 from mfgp_embed.data.categories import label_key, label_text
 from mfgp_embed.data.names import as_list, listed
-from mfgp_embed.data.notation import to_number
+from mfgp_embed.data.notation import is_finite_number, to_number
 from mfgp_embed.errors import SettingsError, did_you_mean, warn
 from mfgp_embed.uncertain.marginals import Marginal, continuous, discrete
 
@@ -27,13 +26,7 @@ _FAMILIES |= {"exponential": stats.expon, "weibull": stats.weibull_min, "gumbel"
 _FAMILIES |= {"frechet": stats.invweibull}
 _COUNTED_TAIL, _MOST_COUNTS = 1e-15, 10**7  # A distribution of whole numbers is listed out to this tail probability.
 _SHAPES = np.geomspace(1e-5, 1e10, 1501)  # the grid on which a shape is bracketed
-
-
-def is_number(value: object) -> bool:
-    """Whether a user's value is a finite number."""
-    if isinstance(value, int):  # which may be too large for a float
-        return not isinstance(value, bool) and abs(value) <= sys.float_info.max
-    return isinstance(value, numbers.Real) and math.isfinite(value)
+is_number = is_finite_number
 
 
 def read_marginal(name: str, entry: Any, labelled: bool = False) -> Marginal:
@@ -57,8 +50,8 @@ def _from_values(name: str, entry: Any, labelled: bool) -> Marginal:
     cells = as_list(given)
     pairs = list(given.items()) if isinstance(given, Mapping | pd.Series) else [(c, 1 / len(cells)) for c in cells]
     values = [label_text(cell) if labelled else to_number(str(cell)) for cell, _ in pairs]
-    valid = all(isinstance(cell, str | numbers.Real) for cell, _ in pairs) if labelled else all(map(is_number, values))
-    if not pairs or not valid or not all(is_number(chance) and chance >= 0 for _, chance in pairs):
+    valid = [isinstance(cell, str | numbers.Real) for cell, _ in pairs] if labelled else np.isfinite(values)
+    if not pairs or not all(valid) or not all(is_finite_number(chance) and chance >= 0 for _, chance in pairs):
         needs = "is labelled, so it needs a label, a list of them" if labelled else "needs a list of numbers"
         raise SettingsError(f"it {needs}, or a mapping from each to its probability, not {entry!r:.60}.")
     chances = pd.Series([chance for _, chance in pairs], values, float)
@@ -152,7 +145,7 @@ def _checked(entry: dict[str, Any]) -> tuple[Any, dict[str, float]]:
     for key, value in entry.items():
         if key not in spelled:
             raise SettingsError(f"{family.name} has no parameter {key!r}. It has {listed(known)}.")
-        if not is_number(value) and not (key in ("lower", "upper", "a", "b") and value in (-math.inf, math.inf)):
+        if not is_finite_number(value) and not (key in ("lower", "upper", "a", "b") and value in (-math.inf, math.inf)):
             raise SettingsError(f"{key} must be a finite number, not {value!r:.40}.")
         if key in ("scale", "sd", "cov") and value <= 0:
             raise SettingsError(f"{key} must be positive. For an input that is fixed, give one number.")

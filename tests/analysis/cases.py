@@ -1,9 +1,17 @@
 """Functions of inputs in [0, 1] whose analyses are known exactly."""
 
+import functools
+import warnings
+
 import numpy as np
 import pandas as pd
 
+from mfgp_embed import MultiFidelityGP
+
+# The fit is not the subject of these tests. A point estimate is the quicker, and owes nothing to a chain's luck.
+POINT = {"method": "map", "embedding": False, "link": "linear", "n_jobs": 1}
 SHORT = {"dim": 2, "effort": "quick", "chains": 1, "warmup": 20, "draws": 6, "link": "linear", "n_jobs": 1}
+PLAIN = SHORT | {"dim": "auto", "embedding": False}
 EFFECTS = {"alloy": 0.0, "steel": 1.0, "wood": -1.0}
 GRID = np.linspace(0, 1, 5)
 COLUMNS = [f"Cp@{place:g}" for place in GRID]
@@ -41,3 +49,18 @@ def curve_runs(seed, cheap=20, expensive=10):
     y["mass"] += rng.normal(0, 0.002, len(y))
     y.loc[levels == 0, COLUMNS[1::2]] = np.nan
     return x, y, levels
+
+
+@functools.cache
+def curve_model():
+    """A curve whose cheap level has a coarser grid, and a scalar. No test may change it."""
+    with warnings.catch_warnings(action="ignore"):
+        return MultiFidelityGP(**SHORT).fit(*curve_runs(0), curves=["Cp@*"])
+
+
+@functools.cache
+def labelled_model():
+    """With a labelled input, an input that the cheap level lacks, and standard errors. No test may change it."""
+    x, y, levels, se = labelled_runs(0)
+    with warnings.catch_warnings(action="ignore"):
+        return MultiFidelityGP(**SHORT).fit(x, y, levels, y_se=se)

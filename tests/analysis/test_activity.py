@@ -9,8 +9,9 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import activity, directions, sobol_indices
 from mfgp_embed.analysis.advice import level_to_run
 from mfgp_embed.errors import DataWarning
+from tests.analysis.cases import POINT
 
-pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.OverfittingWarning")
 
 
 def design(count, names):
@@ -18,8 +19,7 @@ def design(count, names):
 
 
 def fit(x, y, levels=None, **settings):
-    short = {"effort": "quick", "dim": 1, "chains": 1, "warmup": 25, "draws": 8, "n_jobs": 1}
-    return MultiFidelityGP(**short | settings).fit(x, y.rename("y"), levels)
+    return MultiFidelityGP(**POINT | settings).fit(x, y.rename("y"), levels)
 
 
 def shares(*terms):
@@ -47,7 +47,7 @@ def test_a_switch_is_sampled_at_its_two_values():
 def test_the_fractions_of_a_mixture_have_no_ranking():
     x = pd.DataFrame(np.random.default_rng(0).dirichlet([1, 1, 1], 15).round(3), columns=["resin", "filler", "fibre"])
     with pytest.warns(DataWarning, match="'resin', 'filler', 'fibre' are tied together"):
-        directions(fit(x, x @ [2, 9, 6], warmup=2).fit_)
+        directions(fit(x, x @ [2, 9, 6]).fit_)
 
 
 def test_inputs_beyond_the_most_active_share_one_index(monkeypatch):
@@ -65,11 +65,10 @@ def test_a_labels_score_is_its_mean_effect():
     assert (scores["cast"] - scores["polished"]) * y.std(ddof=0) == pytest.approx(0.6, abs=0.05)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("cheap", "expensive", "level"), [(14, 14, 0), (80, 5, 1)])
 def test_the_level_to_run_is_the_one_that_is_least_known(cheap, expensive, level):
     """The levels share a wave. With many cheap runs, the top one has a wave of its own too."""
     x = design(cheap, "abc")
     x, levels = pd.concat([x, x[:expensive]], ignore_index=True), np.repeat([0, 1], [cheap, expensive])
     y = np.sin(5 * x["a"] + 2 * x["c"]) * (1 + x["b"]) * (1 + levels) + level * levels * np.cos(5 * x["b"])
-    assert level_to_run(fit(x, y, levels, dim=2, link="linear").fit_, "y") == level
+    assert level_to_run(fit(x, y, levels).fit_, "y") == level

@@ -10,7 +10,7 @@ from mfgp_embed.analysis import baselines, cross_validate, directions, propagate
 from mfgp_embed.analysis.scores import fingerprint, predictions_of
 from mfgp_embed.errors import DataWarning, ExtrapolationWarning, SettingsError
 from mfgp_embed.uncertain.of_model import model_inputs
-from tests.analysis.cases import COLUMNS, GRID, SHORT, curve_runs, labelled_runs, pressure
+from tests.analysis.cases import COLUMNS, GRID, POINT, curve_runs, labelled_runs, pressure
 from tests.surrogate.cases import TOKEN
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
@@ -98,7 +98,7 @@ def test_a_curve_has_weighted_indices_and_indices_along_it(curved):
 
 def test_a_logged_curve_is_analysed_in_its_own_units():
     x = curve_runs(0, 0, 20)[0]
-    model = MultiFidelityGP(**SHORT, output_transform="log").fit(x, np.exp(2 * pressure(x)), curves=["Cp@*"])
+    model = MultiFidelityGP(**POINT, output_transform="log").fit(x, np.exp(2 * pressure(x)), curves=["Cp@*"])
     # Each column is a product of exp(c u) for uniform u, whose first two moments are known.
     rates = np.array([4 * (1 - GRID), 2 * GRID]) + 1e-9
     first, second = np.expm1(rates) / rates, np.expm1(2 * rates) / (2 * rates)

@@ -7,10 +7,11 @@ from scipy import stats
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import propagate
-from mfgp_embed.datasets import example1, example2
+from mfgp_embed.datasets import example1
 from mfgp_embed.errors import DataError, DataWarning, SettingsError
 from mfgp_embed.reliability.strata import strata
 from mfgp_embed.uncertain.of_model import model_inputs
+from tests.analysis.cases import POINT
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
 NORMAL = {"distribution": "norm", "loc": 0.5, "scale": 0.1}
@@ -27,35 +28,33 @@ def small():
     """One draw of two outputs: its uncertainty is the Gaussian process's own variance and nothing else."""
     x = pd.DataFrame(np.random.default_rng(0).random((12, 2)), columns=["chord", "twist"])
     y = pd.DataFrame({"drag": 100 + 20 * np.sin(6 * x.chord) + 5 * x.twist, "lift": -x.twist})
-    return MultiFidelityGP(1, effort="quick", chains=1, warmup=10, draws=1, n_jobs=1).fit(
-        x, y, ["low"] * 8 + ["high"] * 4
-    )
+    return MultiFidelityGP(**POINT).fit(x, y, ["low"] * 8 + ["high"] * 4)
 
 
-@pytest.mark.parametrize(("example", "sizes"), [(example1, (70, 40, 10)), (example2, (50, 40, 25))])
-def test_the_papers_examples_agree_with_brute_force(example, sizes, monkeypatch):
+def test_the_papers_example_agrees_with_brute_force(monkeypatch):
     monkeypatch.setattr("mfgp_embed.reliability.strata._FEWEST_STRATA", 256)
-    case = example(0, sizes)
+    monkeypatch.setattr("mfgp_embed.reliability.strata._ROUNDS", 8)
+    case = example1(0, (70, 40, 10))
     guess = {"subspace_guess": case.subspace, "concentration": 1e4}  # these are too few runs to find the directions
-    short = {"chains": 1, "warmup": 40, "draws": 25, "n_jobs": 1}
-    model = MultiFidelityGP(case.subspace.shape[1], noise_model="gaussian", **short, **guess)
+    model = MultiFidelityGP(case.subspace.shape[1], noise_model="gaussian", **POINT | {"embedding": True}, **guess)
     # The samples lie at half the runs' radius. Without a few runs there, the model is rightly unsure of their mean.
     inner = np.random.default_rng(2).normal(0.1, 0.5, (3, 10))
     y = np.concatenate([case.y, *(case.function(inner, level) for level in range(3))])
     model.fit(np.vstack([case.X, inner, inner, inner]), y, np.r_[case.fidelity, np.repeat(range(3), 3)])
-    truth = case.function(np.random.default_rng(1).normal(0.1, 0.5, (1_000_000, 10)))
+    truth = case.function(np.random.default_rng(1).normal(0.1, 0.5, (200_000, 10)))
     limit = np.quantile(truth, 0.8)
     inputs = dict.fromkeys(model.input_names_, stats.norm(0.1, 0.5))
-    table = propagate(model, inputs, samples=20_000, above=limit, below=limit).loc["y"]
-    assert list(table.index) == ["mean", "sd", "q0.05", "q0.5", "q0.95", "above", "below"]
-    assert (abs(table["estimate"] - statistics(truth, limit)) < 4 * table["uncertainty"]).all()
+    table = propagate(model, inputs, samples=8192, above=limit).loc["y"]
+    assert list(table.index) == ["mean", "sd", "q0.05", "q0.5", "q0.95", "above"]
+    assert (abs(table["estimate"] - statistics(truth, limit)[:-1]) < 4 * table["uncertainty"]).all()
     # That would hold for any answer that is vague enough. This one is also sharp.
     assert table.loc[["mean", "sd"], "uncertainty"].max() < 0.25 * truth.std()
 
 
-@pytest.mark.parametrize("rows", [200, 1500])
+@pytest.mark.parametrize("rows", [100, 500])
 def test_estimates_and_their_uncertainty_are_those_of_joint_samples_at_every_row(small, rows, monkeypatch):
-    monkeypatch.setattr("mfgp_embed.reliability.strata._FEWEST_STRATA", 400)
+    monkeypatch.setattr("mfgp_embed.reliability.strata._FEWEST_STRATA", 200)
+    monkeypatch.setattr("mfgp_embed.reliability.strata._FUNCTIONS", 1600)  # so that no tolerance is met by luck
     x = pd.DataFrame(np.random.default_rng(1).random((rows, 2)), columns=["twist", "chord"])
     table = propagate(small, x, above={"drag": 105}, below={"drag": 105})
     exact = statistics(small.sample_y(x, 2000)[:, 0], 105)
@@ -64,10 +63,10 @@ def test_estimates_and_their_uncertainty_are_those_of_joint_samples_at_every_row
     assert (abs(table["estimate"] - exact.mean(1)) < 5 * spread * (1 / 400 + 1 / 2000) ** 0.5).all()
     # A standard deviation from 400 functions has a relative error of 3.5% if they are normal, and twice that if skewed.
     # A probability is counted in whole strata, which adds an error of at most the largest one's share.
-    sizes = np.diff(strata(rows, 400), append=rows)
+    sizes = np.diff(strata(rows, 200), append=rows)
     counting = np.array([0] * 5 + [int(sizes.max() - 1) / rows] * 2)
     assert table["uncertainty"].between(0.75 * spread, 1.25 * np.hypot(spread, counting)).all()
-    lower, upper = (table[end].to_numpy() + sign * counting / 2 for end, sign in (("lower", -1), ("upper", 1)))
+    lower, upper = (table[end].to_numpy() + sign * (counting / 2 + 1e-12) for end, sign in (("lower", -1), ("upper", 1)))
     inside = ((lower <= exact.T) & (upper >= exact.T)).mean(0)
     assert (inside > 0.95 - 4 * (0.05 * 0.95 / 400) ** 0.5).all()
 

@@ -10,10 +10,10 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import Validation, baselines, cross_validate, validate, validation
 from mfgp_embed.analysis.scores import fingerprint, predictions_of
 from mfgp_embed.errors import DataError, DataWarning, SettingsError
+from tests.analysis.cases import PLAIN
 from tests.surrogate.cases import TOKEN
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
-QUICK = {"dim": 1, "effort": "quick", "chains": 1, "link": "linear", "noise_model": "gaussian", "n_jobs": 1}
 
 
 def runs(seed, cheap, expensive):
@@ -28,7 +28,7 @@ def runs(seed, cheap, expensive):
 
 @pytest.fixture(scope="module")
 def model():
-    return MultiFidelityGP(warmup=20, draws=8, **QUICK).fit(*runs(0, 30, 5))
+    return MultiFidelityGP(**PLAIN, noise_model="gaussian").fit(*runs(0, 30, 5))
 
 
 @pytest.fixture(scope="module")
@@ -104,11 +104,11 @@ def test_training_runs_draw_a_warning(model):
 
 def test_bad_input_is_explained(model):
     x, y, _ = runs(1, 0, 4)
-    with pytest.raises(DataError, match=r"lacks the output 'wave'\. Did you mean 'waves'"):
+    with pytest.raises(DataError, match=r"has no column 'wave'\. Did you mean 'waves'"):
         validate(model, x, y.rename(columns={"wave": "waves"}))
-    with pytest.raises(DataError, match="y has 1 outputs, but the model has 2"):
+    with pytest.raises(DataError, match="y has 1 columns, but needs 2"):
         validate(model, x, y.to_numpy()[:, 0])
-    with pytest.raises(DataError, match="No top-level run"):
+    with pytest.raises(DataError, match="no value of 'wave' at the top level"):
         validate(model, x, y, ["low"] * 4)
     with pytest.raises(SettingsError, match=r"6 folds are too many for 5 distinct top-level runs\. Use 5"):
         cross_validate(model, 6)

@@ -15,9 +15,10 @@ from mfgp_embed.errors import DataError
 from mfgp_embed.gp.lower_levels import LowerLevelPredictor
 from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.gp.predictive import Predictive
+from tests.analysis.cases import PLAIN
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
-TINY = {"dim": 1, "effort": "quick", "start": "random", "chains": 1, "warmup": 2, "draws": 3, "n_jobs": 1}
+TINY = PLAIN | {"warmup": 2, "draws": 3}
 # The top level has five designs with a cheap twin, one of them twice, and one without.
 DESIGNS, LEVELS = np.r_[0:12, 0:5, 4, 12], np.repeat([0, 1], [12, 7])
 X = np.random.default_rng(0).uniform(1, 2, (13, 3))[DESIGNS]
@@ -25,7 +26,7 @@ Y = np.exp(X[:, 0] + X[:, 1] * LEVELS) + 0.02 * np.random.default_rng(1).standar
 
 
 def fit(x=X, y=Y, levels=LEVELS, settings=None, **kinds):
-    return MultiFidelityGP(**TINY | {"link": "linear"} | (settings or {})).fit(x, y, levels, **kinds)
+    return MultiFidelityGP(**TINY | (settings or {})).fit(x, y, levels, **kinds)
 
 
 def anew(output, rows, run, fit_name):
@@ -52,7 +53,7 @@ def test_each_run_is_predicted_as_by_a_process_without_its_design(kind):
     slopes = np.where(np.arange(len(X))[:, None] % 2, Y[:, None] * np.c_[LEVELS * 0 + 1, LEVELS, LEVELS * 0], np.nan)
     model = fit(
         **{
-            "plain": {},
+            "plain": {"settings": {"embedding": True, "dim": 1, "start": "random"}},
             "nonlinear link": {"settings": {"link": "nonlinear"}},
             "standard errors and gradients": {"y_se": np.linspace(0.01, 0.3, len(X)), "gradients": slopes},
             "lacking input": {"x": np.where((LEVELS == 0)[:, None] & [False, True, False], np.nan, X)},

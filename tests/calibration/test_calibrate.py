@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 from mfgp_embed.calibration import Calibration, calibrate
+from mfgp_embed.calibration.measurements import read_measurements
+from mfgp_embed.calibration.unknowns import read_unknowns
 from mfgp_embed.errors import DataError, DataWarning, ModelFileError, SettingsError
 from tests.calibration.cases import NOISE, TRUTH, calibrated, model, rig, simulate
 from tests.surrogate import every_kind
@@ -122,6 +124,27 @@ def test_curves_labels_and_repeats_count_together_and_suggested_runs_narrow_them
     assert runs["metal"].isin(parts["metal"]).all()
     assert runs["gap"].isna().eq(runs["fidelity"] == 0).all()
     assert runs.attrs["spread_left"] < result.suggest(1, cost=[1, 1]).attrs["spread_left"] < 1
+
+
+def test_a_pattern_gives_way_to_an_own_prior_and_a_name_to_either():
+    found = read_unknowns({"s*": (0.2, 0.4), "SIDE": (-0.5, 0.5), "Slope": None, "k": None}, model().fit_)
+    runs = model().fit_.data.x[:, 2]
+    assert found.names == ["slope", "k", "side"]
+    np.testing.assert_allclose(found.quantiles[[0, -1]].T, [[0.2, 0.4], [runs.min(), runs.max()], [-0.5, 0.5]])
+
+
+def test_a_covariance_is_matched_by_name_or_follows_the_tests_columns():
+    fit, tests = model().fit_, rig(["sag", "lift"], ["slope"], 3)
+
+    def read(covariance):
+        return read_measurements(tests, fit, read_unknowns("slope", fit), (), covariance).covariance.tolist()
+
+    assert read([[4, 1], [1, 9]]) == read(pd.DataFrame({"LIFT": [9, 1], "sag": [1, 4]})) == [[9, 1], [1, 4]]
+    with pytest.raises(DataError, match="covariance has no column 'sag'"):
+        read(pd.DataFrame({"lift": [9, 1], "sagg": [1, 4]}))
+    tests.loc[1, ["sag", "lift"]] = np.nan
+    with pytest.warns(DataWarning, match="Rows with no output"):
+        assert np.diagonal(read(np.diag(np.arange(1, 7)))).tolist() == [2, 1, 6, 5]
 
 
 @pytest.mark.parametrize(

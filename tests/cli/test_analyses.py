@@ -82,6 +82,12 @@ def test_sensitivity_writes_what_python_gives(cli, fitted, inputs, tmp_path):
     assert "\nSobol" not in cli("sensitivity", fitted[0], "--no-sobol").out
 
 
+def test_sensitivity_replaces_no_file_of_the_user(refused, fitted, tmp_path):
+    (tmp_path / "shares.csv").write_text("mine")
+    assert "holds shares.csv" in refused("sensitivity", fitted[0], "--out", tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
 def test_sensitivity_takes_groups_and_correlations(cli, fitted, inputs, tmp_path):
     inputs.write_text(INPUTS + "correlations: [[span, -twist, 0.5]]\n")
     done = cli("sensitivity", fitted[0], "--inputs", inputs, "--samples=16", "--out", tmp_path / "tables")
@@ -100,16 +106,16 @@ def test_propagate_takes_a_file_of_samples_among_distributions(cli, fitted, inpu
 
 def test_propagate_takes_distributions_or_samples(cli, fitted, inputs, data, tmp_path):
     model, out = MultiFidelityGP.load(fitted[0]), tmp_path / "scatter.csv"
-    flags = ["--above=drag=100", "--below", "L/D=-0.1", "--quantiles=0.1,0.9", "--level=0", "--out", out]
-    options = {"above": {"drag": 100}, "below": {"L/D": -0.1}, "quantiles": [0.1, 0.9], "level": 0}
-    for words, given in [
-        ([inputs, "--samples=64"], read_yaml(inputs)),
-        ([data / "test.csv"], pd.read_csv(data / "test.csv")),
+    flags = ["--below", "L/D=-0.1", "--quantiles=0.1,0.9", "--level=0", "--out", out]
+    options = {"below": {"L/D": -0.1}, "quantiles": [0.1, 0.9], "level": 0}
+    for words, given, above in [
+        ([inputs, "--samples=64"], read_yaml(inputs), None),
+        ([data / "test.csv", "--above=drag=100"], pd.read_csv(data / "test.csv"), {"drag": 100}),
     ]:
         done = cli("propagate", fitted[0], *words, *flags)
         assert "P(below -0.1)" in done.out
         assert ("-twist  uniform       0     0.5774  -1     1" in done.out) == (words[0] == inputs)
-        expected = analysis.propagate(model, given, samples=64, **options)
+        expected = analysis.propagate(model, given, samples=64, above=above, **options)
         pd.testing.assert_frame_equal(pd.read_csv(out, index_col=[0, 1]), expected)
 
 
@@ -118,7 +124,7 @@ def test_propagate_takes_distributions_or_samples(cli, fitted, inputs, data, tmp
     [
         ("propagate {inputs} --above=3", "name one: --above drag=3"),
         ("propagate {inputs} --above=darg=3", "Did you mean 'drag'"),
-        ("propagate {inputs} --below=drag=low", "--below needs a number"),
+        ("propagate {inputs} --below=drag=low", "must be a finite number, not ['low']"),
         ("propagate {inputs} --weights=w", "Weights go with a table"),
         ("propagate {test} --weights=w", "has no column 'w'"),
         ("sensitivity --group=z*", "No input matches 'z*'"),

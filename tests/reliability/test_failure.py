@@ -10,7 +10,7 @@ from mfgp_embed.analysis import failure, propagate
 from mfgp_embed.errors import DataError, DataWarning, ExtrapolationWarning, SettingsError
 from mfgp_embed.reliability import strata
 from mfgp_embed.report import plot_distribution, plot_shares
-from tests.analysis.conftest import curved  # noqa: F401
+from tests.analysis.cases import POINT, curve_model
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
 INPUTS = {"load": stats.norm(10, 1), "span": stats.norm(2, 0.25)}
@@ -22,7 +22,7 @@ def fitted(rows):
         stats.qmc.scale(stats.qmc.Halton(2, rng=0).random(rows), [4, 0.5], [16, 3.5]), columns=list(INPUTS)
     )
     y = pd.DataFrame({"stress": x["load"] + 2 * x["span"], "sag": x["load"] - 2 * x["span"] + 10})
-    return MultiFidelityGP(1, effort="quick", chains=1, warmup=30, draws=8, n_jobs=1).fit(x, y)
+    return MultiFidelityGP(**POINT).fit(x, y)
 
 
 @pytest.fixture(scope="module")
@@ -120,10 +120,10 @@ def test_weighted_cases_count_by_their_weights(linear):
         propagate(linear, cases, quantiles=[0.999999])
 
 
-def test_a_limit_on_a_curve_is_passed_if_any_column_passes_it(curved):  # noqa: F811
+def test_a_limit_on_a_curve_is_passed_if_any_column_passes_it():
     """The curve runs straight from 2 a to b."""
     inputs = {"a": stats.norm(0.3, 0.05), "b": stats.norm(0.6, 0.1)}
-    row = failure(curved, inputs, above={"Cp@*": 0.95}).probabilities.iloc[0]
+    row = failure(curve_model(), inputs, above={"Cp@*": 0.95}).probabilities.iloc[0]
     assert_holds(row, 1 - stats.norm.cdf(3.5) ** 2, 0.5)
 
 
@@ -131,5 +131,8 @@ def test_a_table_of_some_inputs_goes_with_distributions_of_the_others(linear):
     inputs = {"samples": pd.DataFrame({"span": [1.5, 2.5, 2.5]}), "load": INPUTS["load"]}
     row = failure(linear, inputs, above={"stress": 18}).probabilities.iloc[0]
     assert_holds(row, stats.norm.sf([5, 3, 3]).mean(), 0.06)
+    weighted = pd.DataFrame({"span": [1.5, 2.5], "weight": [0.9, 0.1]})
+    mean = propagate(linear, inputs | {"samples": weighted}, samples=1024).loc[("stress", "mean"), "estimate"]
+    assert mean == pytest.approx(10 + 2 * 1.6, abs=0.02)
     with pytest.raises(SettingsError, match="'span' is given by itself, and in samples too"):
         failure(linear, inputs | {"span": 2}, above={"stress": 18})

@@ -1,3 +1,0 @@
-"""TEMPORARY: an old name, until its callers have moved."""
-
-from mfgp_embed.data.table import as_table  # noqa: F401
