@@ -33,6 +33,7 @@ def check_arguments(X: Any, y: Any, fidelity: Any = None, order: Any = None, **e
             raise SettingsError("The result of read_runs holds all the data, so pass it alone.")
         if order is not None and order_levels(X.levels, order) != X.levels:
             raise SettingsError(f"These runs were read with the levels {listed(X.levels)}. Give read_runs the order.")
+        check_size(*X.inputs.shape, len(X.levels))
         return X
     warn_if_misaligned(X=X, y=y, fidelity=fidelity, y_se=y_se, gradients=gradients)
     if (X := as_array(X, "X")).ndim != 2:
@@ -64,8 +65,8 @@ def read_points(X: Any, schema: Schema, named: bool, level: int | np.ndarray | N
 
     :param named: whether the model's names are the user's own. A DataFrame must then have them.
     """
-    X, names = as_array(X, "X"), schema.inputs
-    if isinstance(X, pd.DataFrame) and (named or set(names) <= set(map(str, X.columns))):
+    X, names = X if isinstance(X, Table) else as_array(X, "X"), schema.inputs
+    if isinstance(X, Table) or (isinstance(X, pd.DataFrame) and (named or set(names) <= set(map(str, X.columns)))):
         table = as_table(X, "X")
     elif (X := np.empty((0, len(names))) if X.shape == (0,) else X).shape[1:] != (len(names),):
         hint = "Reshape your data: one point is X.reshape(1, -1)."
@@ -88,7 +89,7 @@ def read_outputs(y: Any, rows: int) -> tuple[pd.DataFrame, bool]:
 
 
 def read_later_outputs(y: Any, rows: int, names: Sequence[str], needed: Sequence[str], any_names: bool) -> pd.DataFrame:
-    """A model's outputs `names`. A DataFrame must have the `needed` ones, or with `any_names` may call all otherwise."""
+    """A model's outputs `names`. A DataFrame must have the `needed` ones, unless it may have `any_names`."""
     table, made_up = _results(y, "y", rows), list(names) in (["y"], [f"y{k}" for k in range(len(names))])
     if not table.headed or ((any_names or made_up) and not any(map(table.find, names))):
         table = _in_order(table, names)

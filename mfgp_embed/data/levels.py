@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -57,13 +58,13 @@ def order_levels(labels: Iterable[Any], order: Iterable[Any] | None = None) -> l
     raise DataError(f"Cannot tell which of the levels {listed(levels)} is the cheapest. {_HOW_TO_ORDER}")
 
 
-def index_levels(labels: Iterable[Any], levels: Sequence[Label], places: Sequence[str] | None = None) -> np.ndarray:
+def index_levels(labels: Iterable[Any], levels: Sequence[Label], places: Iterable[str] = ()) -> np.ndarray:
     """Return each label's position in `levels`. `places` are what an error calls the runs."""
     positions = {_key(level): position for position, level in enumerate(levels)}
     labels = _cleaned(labels)
     for row, label in enumerate(labels):
         if _key(label) not in positions:
-            place = f"Row {row} (counting from 0)" if places is None else places[row]
+            place = next(islice(places, row, None), f"Row {row} (counting from 0)")
             hint = did_you_mean(label, levels) if isinstance(label, str) else ""
             raise DataError(f"{place}: unknown level {label!r}. The levels are {listed(levels)}.{hint}")
     return np.array([positions[_key(label)] for label in labels], dtype=np.int64)
@@ -71,7 +72,7 @@ def index_levels(labels: Iterable[Any], levels: Sequence[Label], places: Sequenc
 
 def index_column(table: Table, name: str, levels: Sequence[Label]) -> np.ndarray:
     """`index_levels` for a table's column."""
-    return index_levels(table.text(name), levels, [table.place(row, name) for row in range(len(table))])
+    return index_levels(table.text(name), levels, (table.place(row, name) for row in range(len(table))))
 
 
 def read_levels(table: Table, name: str, order: Sequence[Any] | None = None) -> tuple[list[Label], np.ndarray]:
@@ -80,7 +81,7 @@ def read_levels(table: Table, name: str, order: Sequence[Any] | None = None) -> 
     if order is None and 2 * sum(map(is_number, labels)) > len(labels):
         labels = table.numbers([name])[name].tolist()  # so that a stray word is named with its row
     for row, label in enumerate(labels):
-        if isinstance(label, str) and is_missing(label) and not (label and order):
+        if isinstance(label, str) and is_missing(label) and not (label and order is not None):
             raise DataError(f"{table.place(row, name)}: the level is missing.")
     if order is not None:
         given = order_levels(order, order)

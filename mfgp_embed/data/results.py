@@ -54,26 +54,23 @@ def read_results(
     return outputs[~failed.all(axis=1)].reset_index(drop=True), failed
 
 
-def warn_of_failures(table: Table, failed: pd.DataFrame) -> None:
-    """Name the rows in the mask of `read_results`."""
-    for name, mask in failed.loc[:, failed.any()].items():
-        warn(
-            f"The output {name!r} has no value in {mask.sum():,} of {len(mask):,} runs, which are left out for that "
-            f"output ({table.describe(mask.to_numpy())})."
-        )
-
-
 def rows_with_results(table: Table, schema: Schema) -> tuple[Table, pd.DataFrame]:
     """The rows of a later table that have any of a model's outputs, and their values, with NaN for a gap."""
-    outputs, failed = _later_results(table, schema)
+    table.check_units(schema.outputs, schema.units, "the model")
+    spelt = with_coordinates(table, schema.curves)
+    used = list(filter(None, map(spelt.find, [*schema.inputs, *schema.outputs, *schema.errors.values()])))
+    for pattern in schema.curves:
+        if others := sorted(set(matching(pattern, spelt.names)).difference(used)):
+            warn(f"{table.source}: {listed(others)} is left out, since the model's {pattern!r} has no such point.")
+    outputs, failed = read_results(spelt, schema.groups, find_states(spelt, used))
     if (empty := failed.all(axis=1).to_numpy()).all():
         raise DataError(
             f"{table.source} has no value of any of the model's outputs, which are {listed(list(schema.groups))}. "
             f"Its columns are {listed(table.names)}."
         )
     if empty.any():
-        warn(f"Rows with no output are left out ({table.describe(empty)}).")
-    return table.take(~empty), outputs
+        warn(f"Rows with no output are left out: {empty.sum():,} of {len(empty):,} ({table.describe(empty)}).")
+    return table.take(~empty), outputs[list(schema.outputs)]
 
 
 def read_held_out(table: Table, schema: Schema, fidelity: str | None) -> HeldOut:
@@ -82,23 +79,12 @@ def read_held_out(table: Table, schema: Schema, fidelity: str | None) -> HeldOut
     if (column := table.find(fidelity or "fidelity")) and column not in used and len(table):
         levels = schema.levels if fidelity or top else read_levels(table, column)[0]
         table = table.take(index_column(table, column, levels) == len(levels) - 1)
-    outputs, failed = _later_results(table, schema)
+    if not len(table):
+        raise DataError(f"{table.source} has no top-level run to test against.")
+    table.check_units(schema.outputs, schema.units, "the model")
     table.require(schema.scalars)
-    for name in failed.columns[failed.all()]:
+    table, outputs = rows_with_results(table, schema)
+    for name in (name for name, columns in schema.groups.items() if outputs[columns].isna().all(axis=None)):
         raise DataError(f"{table.source} has no top-level run with a value of {name!r} to test against.")
-    warn_of_failures(table, failed)
-    table = table.take(~failed.all(axis=1).to_numpy())
     warn_of_far_values(table, outputs, schema.groups, np.zeros(len(table), dtype=int))
     return HeldOut(schema.read(table, top), outputs, schema.read_errors(table, outputs.notna()))
-
-
-def _later_results(table: Table, schema: Schema) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """`read_results` in a model's columns."""
-    table.check_units(schema.outputs, schema.units, "the model")
-    table = with_coordinates(table, schema.curves)
-    used = list(filter(None, map(table.find, [*schema.inputs, *schema.outputs, *schema.errors.values()])))
-    for pattern in schema.curves:
-        if others := sorted(set(matching(pattern, table.names)).difference(used)):
-            warn(f"{table.source}: {listed(others)} is left out, since the model's {pattern!r} has no such point.")
-    outputs, failed = read_results(table, schema.groups, find_states(table, used))
-    return outputs[list(schema.outputs)], failed

@@ -46,17 +46,6 @@ class CheckedRuns:
     doubts: Sequence[dict[str, str]] = ()  # the inputs that look like standard errors or gradients
     notes: Sequence[tuple[str, ...]] = ()  # how each file was read
 
-    conditions: Any = None  # TEMPORARY
-
-    def __post_init__(self) -> None:  # TEMPORARY
-        object.__setattr__(self, "schema", replace(self.schema, conditions=self.conditions or self.schema.conditions))
-        object.__setattr__(self, "conditions", self.schema.conditions)
-
-    def __getattr__(self, name: str) -> Any:  # TEMPORARY, until the callers go through `schema`
-        if name in ("categories", "lacking", "curves", "conditions", "units", "error_columns"):
-            return getattr(self.schema, name.replace("error_columns", "errors"))
-        raise AttributeError(name)
-
     @property
     def levels(self) -> list[Label]:
         """The user's label for each level."""

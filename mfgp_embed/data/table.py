@@ -134,11 +134,11 @@ class Table:
 
     def column(self, name: str) -> np.ndarray:
         """The cells of one column, as they were read."""
-        return self.cells[self.require([name])[0]].to_numpy(object)
+        return self.cells[self.require([name])[0]].to_numpy()
 
     def text(self, name: str) -> list[str]:
         """The cells of one column, as trimmed text."""
-        return list(map(cell_text, self.column(name)))
+        return list(map(cell_text, self.column(name).tolist()))
 
     def numbers(self, names: Sequence[str], optional: Collection[str] = (), advice: str = "") -> pd.DataFrame:
         """The columns `names` as float64, under those names.

@@ -25,7 +25,6 @@ from torch import Tensor
 from mfgp_embed.data import arrays
 from mfgp_embed.data.kinds import check_settings
 from mfgp_embed.data.levels import Label, order_levels
-from mfgp_embed.data.runs import CheckedRuns
 from mfgp_embed.errors import DataError, SettingsError, import_extra
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.gp.mixture import Mixture
@@ -41,8 +40,6 @@ from mfgp_embed.surrogate.training import train
 from mfgp_embed.surrogate.training_data import TrainingData
 
 if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
-
     from mfgp_embed.export.onnx.exporting import Exported
 
 MAX_JOINT_POINTS = 10_000
@@ -60,10 +57,10 @@ class Interval(NamedTuple):
 class MultiFidelityGP(RegressorMixin, Parameters):
     """An autoregressive multi-fidelity Gaussian process on a learned orthonormal projection.
 
-    Everything passed in or handed back is in the user's own units. `level` is an index, 0 for the cheapest, and is
-    the top one by default. With y of shape `(n, m)`, predictions gain an axis of m after that of the points, and
-    `dim_`, `subspace_` and `rho_` are lists, with an entry for each scalar output and then one for each curve.
-    docs/settings.md describes the arguments.
+    It takes arrays, tensors and pandas objects, and all that goes in or out is in the user's own units. `level` is an
+    index, 0 for the cheapest, and is the top one by default. With y of shape `(n, m)`, predictions gain an axis of m
+    after that of the points, and `dim_`, `subspace_` and `rho_` are lists, with an entry for each scalar output and
+    then one for each curve. docs/settings.md describes the arguments.
 
     :ivar dim_: the number of directions in use.
     :ivar subspace_: `(D, dim_)` orthonormal directions for raw inputs, the most important first.
@@ -99,13 +96,13 @@ class MultiFidelityGP(RegressorMixin, Parameters):
 
     def fit(
         self,
-        X: "ArrayLike | CheckedRuns",
-        y: "ArrayLike | None" = None,
-        fidelity: "ArrayLike | None" = None,
+        X: Any,
+        y: Any = None,
+        fidelity: Any = None,
         *,
         categorical: Sequence[str | int] | None = None,
-        y_se: "ArrayLike | None" = None,
-        gradients: "ArrayLike | None" = None,
+        y_se: Any = None,
+        gradients: Any = None,
         curves: Sequence[str] | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         resume: bool = False,
@@ -148,13 +145,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         return self._hold(replace(fit, fidelity_order=order))
 
     def predict(
-        self,
-        X: "ArrayLike",
-        return_std: bool = False,
-        *,
-        level: int | None = None,
-        noise: bool = False,
-        y_se: "ArrayLike | None" = None,
+        self, X: Any, return_std: bool = False, *, level: int | None = None, noise: bool = False, y_se: Any = None
     ) -> Any:
         """The mean at `(p, D)` points, and with `return_std` the standard deviation too.
 
@@ -164,16 +155,11 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         """
         if return_std:
             return tuple(self._mixed(lambda m: torch.stack([m.mean, m.sd], -1), X, level, noise, y_se))
-        return self._ask(lambda fit, x, index, se: fit.mean(x, index, noise, se), X, level, noise, y_se)
+        x, index, se = self._question(X, level, noise, y_se)
+        return self._by_group(x, se, lambda fit, x, se: fit.mean(x, index, noise, se))
 
     def predict_interval(
-        self,
-        X: "ArrayLike",
-        level: int | None = None,
-        noise: bool = False,
-        coverage: float = 0.95,
-        *,
-        y_se: "ArrayLike | None" = None,
+        self, X: Any, level: int | None = None, noise: bool = False, coverage: float = 0.95, *, y_se: Any = None
     ) -> Interval:
         """The mean, the standard deviation, and the central interval of the mixture over the draws."""
         [coverage] = arrays.probabilities(coverage, "coverage", axes=0)
@@ -183,46 +169,38 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         )
 
     def predict_quantiles(
-        self,
-        X: "ArrayLike",
-        quantiles: Sequence[float],
-        *,
-        level: int | None = None,
-        noise: bool = False,
-        y_se: "ArrayLike | None" = None,
+        self, X: Any, quantiles: Sequence[float], *, level: int | None = None, noise: bool = False, y_se: Any = None
     ) -> np.ndarray:
         """`(p, q)` quantiles of the mixture over the draws."""
         probabilities = arrays.probabilities(quantiles, "quantiles")
         return np.moveaxis(self._mixed(lambda m: m.quantiles(probabilities), X, level, noise, y_se), 0, -1)
 
-    def predict_gradient(self, X: "ArrayLike", *, level: int | None = None) -> np.ndarray:
+    def predict_gradient(self, X: Any, *, level: int | None = None) -> np.ndarray:
         """`(p, D)` gradient of the mean, with inputs in the order of `input_names_`. Labels and absent ones have 0."""
-        return self._ask(lambda fit, x, index, _: fit.mean_gradient(x, index), X, level)
+        x, index, _ = self._question(X, level)
+        return self._by_group(x, None, lambda fit, x, _: fit.mean_gradient(x, index))
 
     def sample_y(
         self,
-        X: "ArrayLike",
+        X: Any,
         n_samples: int = 1,
         random_state: Any = 0,
         *,
         level: int | None = None,
         noise: bool = False,
-        y_se: "ArrayLike | None" = None,
+        y_se: Any = None,
     ) -> np.ndarray:
         """`(p, n_samples)` samples that are joint over the points and along a curve. Outputs are independent."""
-        x, index = self.grouped_fit_.points(X, level), self.grouped_fit_.level(level)
+        x, index, errors = self._question(X, level, noise, y_se)
         count = arrays.whole_number(n_samples, "n_samples", 1)
         if len(x) > MAX_JOINT_POINTS:
             raise DataError(f"Joint samples are limited to {MAX_JOINT_POINTS:,} points, and X has {len(x):,}.")
         seed = secrets.randbits(63) if random_state is None else draw_seed(random_state)
-        generator, errors = Seed((seed, "samples")).generator(x.device), self._errors(y_se, x, noise)
-        fit = conditioning.whole(self.grouped_fit_, x)
+        generator, fit = Seed((seed, "samples")).generator(x.device), conditioning.whole(self._fit, x)
         return fit.by_output(lambda output, se: output.sample(x, index, noise, count, generator, se), errors)
 
     @torch.inference_mode(False)
-    def condition(
-        self, X: "ArrayLike", y: "ArrayLike", fidelity: Any = None, *, y_se: "ArrayLike | None" = None
-    ) -> Self:
+    def condition(self, X: Any, y: Any, fidelity: Any = None, *, y_se: Any = None) -> Self:
         """A new model that has the same draws and knows these runs too, such as cheap runs at designs to predict.
 
         :param y: a DataFrame may have only some of the outputs, and NaN is unknown.
@@ -232,22 +210,14 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         return copy.copy(self)._hold(fit)
 
     @torch.inference_mode(False)
-    def score(
-        self,
-        X: "ArrayLike",
-        y: "ArrayLike",
-        sample_weight: "ArrayLike | None" = None,
-        fidelity: "ArrayLike | None" = None,
-    ) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, fidelity: Any = None) -> float:
         """R^2 on the rows of the top level, averaged over the outputs. Without `fidelity`, all rows count as such."""
         held = self.grouped_fit_.held_out(X, y, fidelity, any_names=True)
         arrays.warn_if_misaligned(X=X, y=y, sample_weight=sample_weight, fidelity=fidelity)
         if sample_weight is not None and np.shape(sample_weight) != (len(held.x),):
             raise DataError(f"sample_weight must have the shape ({len(held.x)},), not {np.shape(sample_weight)}.")
-        values, scores = held.y.cpu().numpy(), []
-        wanted, predicted = np.isfinite(values), np.zeros_like(values)
-        for rows, fit in conditioning.by_group(self.grouped_fit_, held.x):
-            predicted[rows.cpu().numpy()] = fit.mean(held.x[rows], fit.top).reshape(-1, values.shape[1])
+        values, scores, wanted = held.y.cpu().numpy(), [], held.y.isfinite().cpu().numpy()
+        predicted = self._by_group(held.x, None, lambda fit, x, _: fit.mean(x, fit.top)).reshape(values.shape)
         for columns in self.grouped_fit_.columns.values():
             given = [column for column in columns if wanted[:, column].any()]
             full = wanted[:, given].all(1)
@@ -349,8 +319,8 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     @property
     def fit_(self) -> Fit:
         """The fit, which analyses, exports and reports take."""
-        held = self.grouped_fit_
-        self._whole = self._whole or conditioning.whole(held)
+        check_is_fitted(self)
+        self._whole = self._whole or conditioning.whole(self._fit)
         return self._whole
 
     @property
@@ -380,24 +350,24 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         self.rho_ = each(lambda output: output.rho_draws.mean((0, 1)).cpu().numpy())
         return self
 
-    def _errors(self, y_se: Any, x: Tensor, noise: bool) -> Tensor | None:
+    @torch.inference_mode(False)
+    def _question(self, X: Any, level: Any, noise: bool = False, y_se: Any = None) -> tuple[Tensor, int, Tensor | None]:
+        """A user's points, level and standard errors, checked."""
         if y_se is not None and not noise:
             raise SettingsError("y_se describes new runs, so it needs noise=True.")
-        return self.grouped_fit_.standard_errors(y_se, len(x))
+        x = self.grouped_fit_.points(X, level)
+        return x, self._fit.level(level), self._fit.standard_errors(y_se, len(x))
 
     @torch.inference_mode(False)
-    def _ask(
-        self, answer: Callable[..., np.ndarray], X: Any, level: int | None, noise: bool = False, y_se: Any = None
-    ) -> np.ndarray:
-        """`answer(fit, x, level, se)` at a user's points, each from the fit that knows the further runs near it."""
-        x, index = self.grouped_fit_.points(X, level), self.grouped_fit_.level(level)
-        se, order, answers = self._errors(y_se, x, noise), [], []
-        for rows, fit in conditioning.by_group(self.grouped_fit_, x):
+    def _by_group(self, x: Tensor, se: Tensor | None, answer: Callable[..., np.ndarray]) -> np.ndarray:
+        """`answer(fit, x, se)` at all points, each from the fit that knows the further runs near it."""
+        order, answers = [], []
+        for rows, fit in conditioning.by_group(self._fit, x):
             order.append(rows)
-            answers.append(answer(fit, x[rows], index, None if se is None else se[rows]))
+            answers.append(answer(fit, x[rows], None if se is None else se[rows]))
         return np.concatenate(answers)[torch.cat(order).argsort().cpu().numpy()]
 
     def _mixed(self, answer: Callable[[Mixture], Tensor], X: Any, level: int | None, noise: bool, y_se: Any) -> Any:
         """Some things of the predictive distribution, along a first axis."""
-        found = self._ask(lambda fit, x, index, se: fit.mixed(answer, x, index, noise, se), X, level, noise, y_se)
-        return np.moveaxis(found, -1, 0)
+        x, index, se = self._question(X, level, noise, y_se)
+        return np.moveaxis(self._by_group(x, se, lambda fit, x, se: fit.mixed(answer, x, index, noise, se)), -1, 0)

@@ -1,7 +1,7 @@
 """Where the runs lie, and which points are unlike them."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import hypergeom
@@ -29,30 +29,33 @@ _TOLERATED = 0.05
 
 
 class Span(NamedTuple):
-    """The part of an input's range that a level's runs cover."""
+    """A part of an input's range."""
 
     column: int
     lower: float
     upper: float
 
+    def widened(self, below: float = _LEAST_MARGIN, above: float = _LEAST_MARGIN) -> "Span":
+        """With margins of these shares of its length. That of a constant allows for rounding."""
+        length = self.upper - self.lower
+        rounding = 1e-6 * abs(self.lower) * (length < 1e-9 * abs(self.lower))
+        return Span(self.column, self.lower - below * length - rounding, self.upper + above * length + rounding)
+
+    def excludes(self, x: np.ndarray) -> np.ndarray:
+        """The mask of the `(m, D)` points that lie outside it."""
+        return (x[:, self.column] < self.lower) | (x[:, self.column] > self.upper)
+
 
 class Bounds(NamedTuple):
-    """What a point keeps to if it is like the runs.
+    """What a point keeps to if it is like the runs."""
 
-    :param ranges: of each numeric input that the level has, with a margin.
-    :param spans: those of the inputs that the level covers only in part, with a margin.
-    :param columns: the inputs that the rest apply to, once standardised by `centre` and `scale`.
-    :param ties: `(columns, k)` combinations of them that lie between -1 and 1.
-    :param radii: the least and the greatest of their root mean square.
-    """
-
-    ranges: list[Span]
-    spans: list[Span]
-    columns: np.ndarray
+    ranges: list[Span]  # of each numeric input that the level has, with a margin
+    spans: list[Span]  # of the inputs that the level covers only in part, with a margin
+    columns: np.ndarray  # the inputs that the rest apply to, once they are standardised by the next two
     centre: np.ndarray
     scale: np.ndarray
-    ties: np.ndarray
-    radii: tuple[float, float]
+    ties: np.ndarray  # (columns, k) combinations of them that lie between -1 and 1
+    radii: tuple[float, float]  # the least and the greatest of their root mean square
 
 
 class Region:
@@ -68,7 +71,9 @@ class Region:
         self._x, self._levels = data.x.cpu().numpy(), data.levels.cpu().numpy()
         self._has = data.has.cpu().numpy()
         self._has[:, data.labelled] = False
-        self._values = [np.unique(values.cpu().numpy()) for values in data.known_values()]
+        known = [np.unique(values.cpu().numpy()) for values in data.known_values()]
+        self._ranges = [Span(column, values[0], values[-1]) for column, values in enumerate(known)]
+        self._widened = [span.widened(*_margins(values)) for span, values in zip(self._ranges, known, strict=True)]
         self._shared = np.flatnonzero(self._has.all(0) & (self._x != self._x[0]).any(0))
         designs = np.unique(self._x, axis=0)[:, self._shared]
         self._centre, self._scale = _moments(designs)
@@ -98,32 +103,31 @@ class Region:
 
     def bounds(self, level: int) -> Bounds:
         """Those of a level."""
-        columns = np.flatnonzero(self._has[level]).tolist()
-        ranges = [_widened(k, self._values[k], _margins(self._values[k])) for k in columns]
+        ranges = [span for span in self._widened if self._has[level, span.column]]
         inner = self._radii.min() - _INNER_MARGIN if self.is_shell else 0.0
         outer = self._radii.max() + _OUTER_MARGIN if len(self._shared) >= _FEWEST_INPUTS else np.finfo(float).max
-        spans, ties = list(map(_with_margin, self.partly_covered(level))), self._normals / _TIE_MARGIN
+        spans, ties = [span.widened() for span in self.partly_covered(level)], self._normals / _TIE_MARGIN
         return Bounds(ranges, spans, self._shared, self._centre, self._scale, ties, (inner, outer))
 
     def _reasons(self, x: np.ndarray, level: int) -> Iterator[tuple[np.ndarray, float, str]]:
         """Masks of points, each with the share that is tolerated and the reason, the gravest first."""
-        bounds, values = self.bounds(level), self._values
-        far = [_widened(k, values[k], [_MOST_MARGIN * np.ptp(values[k])] * 2) for k, _, _ in bounds.ranges]
+        bounds = self.bounds(level)
+        far = [self._ranges[span.column].widened(_MOST_MARGIN, _MOST_MARGIN) for span in bounds.ranges]
         for ranges, tolerated, where in (
             (far, 0.0, "far outside the training runs, where predictions are guesses"),
             (bounds.ranges, _TOLERATED, "beyond the training runs, where predictions are extrapolated"),
         ):
-            beyond = np.transpose([_outside(x[:, span.column], span) for span in ranges])
+            beyond = np.transpose([span.excludes(x) for span in ranges])
             for row, place in np.argwhere(beyond)[:1]:
-                k = ranges[place].column
-                first, ends = f"{self._names[k]!r} = {x[row, k]:.6g}", f"{values[k][0]:.6g} to {values[k][-1]:.6g}"
-                yield np.asarray(beyond.any(1)), tolerated, f"lie {where}. The first has {first}; the runs span {ends}."
+                k, lower, upper = self._ranges[ranges[place].column]
+                first = f"The first has {self._names[k]!r} = {x[row, k]:.6g}; the runs span {lower:.6g} to {upper:.6g}."
+                yield np.asarray(beyond.any(1)), tolerated, f"lie {where}. {first}"
         for span, widened in zip(self.partly_covered(level), bounds.spans, strict=True):
             reason = (
                 f"lie beyond the runs of level {self._labels[level]!r}, which cover {self._names[span.column]!r} only "
                 f"from {span.lower:.6g} to {span.upper:.6g}. How that level differs from the others is a guess there."
             )
-            yield _outside(x[:, span.column], widened), _TOLERATED, reason
+            yield widened.excludes(x), _TOLERATED, reason
         standardised = (x[:, bounds.columns] - bounds.centre) / bounds.scale
         untied = (np.abs(standardised @ bounds.ties) > 1).any(1)
         yield untied, _TOLERATED, f"break the relation between {listed(self.ties)} that holds in every run."
@@ -136,11 +140,10 @@ class Region:
         columns, design_of = np.flatnonzero(self._has[level]), design_of.ravel()
         own = designs[np.unique(design_of[self._levels == level])]
         for column in columns.tolist() if len(own) > 1 else ():
-            every = designs[np.unique(design_of[self._has[self._levels, column]]), column]
+            every = designs[np.unique(design_of[self._has[self._levels, column]])]
             span = Span(column, float(own[:, column].min()), float(own[:, column].max()))
-            within = int(((every >= span.lower) & (every <= span.upper)).sum())
-            chance = len(columns) * _chance_of_span(len(own), within, len(every))
-            missed = _outside(every, _with_margin(span)).mean()
+            chance = len(columns) * _chance_of_span(len(own), int((~span.excludes(every)).sum()), len(every))
+            missed = span.widened().excludes(every).mean()
             if missed > _TOLERATED and chance < _SIGNIFICANCE * missed:
                 yield span
 
@@ -156,28 +159,11 @@ def _radii(standardised: np.ndarray) -> np.ndarray:
 
 
 def _margins(values: np.ndarray) -> np.ndarray:
-    """How far a point may lie below and above these ascending values."""
-    extent = values[-1] - values[0]
+    """How far a point may lie below and above these ascending values, as shares of their range."""
     if len(values) <= _TAIL:
-        return np.full(2, _LEAST_MARGIN * extent)
+        return np.full(2, _LEAST_MARGIN)
     excess = np.array([values[_TAIL] - values[:_TAIL].mean(), values[-_TAIL:].mean() - values[-_TAIL - 1]])
-    return (_TAIL_MARGIN * excess).clip(_LEAST_MARGIN * extent, _MOST_MARGIN * extent)
-
-
-def _widened(column: int, values: np.ndarray, margins: Any) -> Span:
-    """The range of ascending values, with margins below and above it. That of a constant allows for rounding."""
-    lower, upper = values[0], values[-1]
-    rounding = 1e-6 * abs(lower) * (upper - lower < 1e-9 * abs(lower))
-    return Span(column, lower - margins[0] - rounding, upper + margins[1] + rounding)
-
-
-def _with_margin(span: Span) -> Span:
-    margin = _LEAST_MARGIN * (span.upper - span.lower)
-    return Span(span.column, span.lower - margin, span.upper + margin)
-
-
-def _outside(values: np.ndarray, span: Span) -> np.ndarray:
-    return (values < span.lower) | (values > span.upper)
+    return (_TAIL_MARGIN * excess / np.ptp(values)).clip(_LEAST_MARGIN, _MOST_MARGIN)
 
 
 def _chance_of_span(count: int, within: int, total: int) -> float:

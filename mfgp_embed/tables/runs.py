@@ -17,7 +17,7 @@ from mfgp_embed.data.levels import Label, order_levels, read_levels, warn_of_ord
 from mfgp_embed.data.limits import check_size
 from mfgp_embed.data.names import as_list, cell_text, listed
 from mfgp_embed.data.notation import is_missing
-from mfgp_embed.data.results import read_held_out, read_results, warn_of_failures
+from mfgp_embed.data.results import read_held_out, read_results
 from mfgp_embed.data.roles import Roles
 from mfgp_embed.data.runs import CheckedRuns, FailedRun, check_runs
 from mfgp_embed.data.schema import HeldOut, Schema
@@ -105,7 +105,9 @@ def _check(
     schema = Schema(roles.inputs, list(outputs), levels, labelled, curves=roles.curves, errors=roles.errors)
     runs = check_runs(kept, schema, outputs, index, rules)
     warn_of_order(index, levels, order is not None)
-    warn_of_failures(table, failed)
+    for name, mask in failed.loc[:, failed.any()].items():
+        count, where = f"{mask.sum():,} of {len(mask):,} runs", table.describe(mask.to_numpy())
+        warn(f"The output {name!r} has no value in {count}, which are left out for that output ({where}).")
     warn_of_counters(runs.inputs, index)
     if roles.fidelity is None and len(files) == 1:
         warn_of_unnamed_levels(runs.inputs.drop(columns=roles.categorical, errors="ignore"))
@@ -134,7 +136,7 @@ def _levels(
         levels, index = read_levels(table.take(labelled), column, order)
         index = index[usable[labelled]]
     elif order is None or len(order) == file_of[-1] + 1:
-        levels, index = order_levels(order or range(file_of[-1] + 1), order), file_of[usable]
+        levels, index = order_levels(range(file_of[-1] + 1) if order is None else order, order), file_of[usable]
     else:
         raise DataError(
             f"The order names {len(order)} levels, but there is no column of levels and {file_of[-1] + 1} file(s). "
