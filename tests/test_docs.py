@@ -13,12 +13,14 @@ from mfgp_embed.analysis import baselines
 from mfgp_embed.cli import main
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate import estimator
+from tests.brief_fits import brief_fits
 from tests.shortcuts import few_samples
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|bash|yaml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-SHORT = {"warmup": 1, "draws": 4, "max_dim": 2, "max_iterations": 2, "vectorize": True, "n_jobs": 1, "scheduler": None}
+SHORT = {"chains": 2, "warmup": 1, "draws": 4, "max_dim": 2, "max_iterations": 2}
+SHORT |= {"vectorize": True, "n_jobs": 1, "scheduler": None}
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 
@@ -40,7 +42,7 @@ def scratch(tmp_path, monkeypatch):
     for module in (estimator, baselines):
         monkeypatch.setattr(module, "train", lambda data, own, *rest: train(data, own.model_copy(update=SHORT), *rest))
     monkeypatch.chdir(tmp_path)
-    with few_samples():
+    with brief_fits(), few_samples():
         yield tmp_path
 
 

@@ -16,7 +16,8 @@ from mfgp_embed.cli import main
 from mfgp_embed.datasets import wing_stand_in
 assert mfgp_embed.__file__.startswith(sys.argv[1]), mfgp_embed.__file__
 wing_stand_in()[0][::10].iloc[:, -6:].to_csv("runs.csv", index=False)
-flags = "--output lift_to_drag --ignore pitching_moment --dim 1 --chains 1 --warmup 0 --draws 2 --n-jobs 1 --out model"
+flags = "--output lift_to_drag --ignore pitching_moment --out model"
+flags += " --no-embedding --effort quick --chains 1 --warmup 0 --draws 2 --n-jobs 1"
 sys.exit(main(["fit", "runs.csv", *flags.split()]))
 """
 

@@ -2,6 +2,7 @@
 
 import json
 
+from tests.brief_fits import brief_fits
 from tests.released.record import RECORD, describe
 from tests.shortcuts import few_samples
 
@@ -21,7 +22,7 @@ def breaks(released, current):
 
 
 def test_nothing_that_was_released_is_gone(tmp_path):
-    with few_samples():
+    with brief_fits(), few_samples():
         found = breaks(RELEASED, describe(tmp_path))
     assert not found, "\n".join(found)
 

@@ -67,7 +67,7 @@ def test_conditions_on_a_count_and_on_another_conditional_input():
 def test_a_level_whose_runs_happen_not_to_have_it_does_not_lack_it():
     x, y = panels(12, 0)
     runs = check_arguments(x, y, [1, 0, 1, *[0] * 9])
-    assert (runs.lacking, list(runs.conditions)) == ({}, ["rib"])
+    assert (runs.schema.lacking, list(runs.schema.conditions)) == ({}, ["rib"])
 
 
 def test_blanks_that_no_input_explains_are_refused():
@@ -86,7 +86,10 @@ def test_a_stated_condition_is_not_guessed(save, absent):
     """One blank shows no rule, `wall` explains it as well, and it is all that the top level has."""
     text = f"wall,kind,rib,fidelity,y\n1,ribbed,2,0,1\n1,ribbed,3,0,2\n2,plain,{absent},1,3\n"
     runs = read_runs(save(text), "y", conditions=RULES)
-    assert (runs.lacking, runs.conditions) == ({}, {"rib": {"parent": "kind", "absent_at": ["plain"], "filler": 2}})
+    assert (runs.schema.lacking, runs.schema.conditions) == (
+        {},
+        {"rib": {"parent": "kind", "absent_at": ["plain"], "filler": 2}},
+    )
     np.testing.assert_array_equal(runs.inputs["rib"], [2, 3, np.nan])
 
 

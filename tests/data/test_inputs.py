@@ -32,7 +32,7 @@ def with_metals(*cells, separator=","):
 def test_labels(save, cells, flags, read):
     runs = read_runs(save(with_metals(*cells, separator=";")), "y", **flags)
     assert runs.inputs["metal"].tolist() == read
-    assert sorted(runs.categories["metal"]) == sorted(set(read))
+    assert sorted(runs.schema.categories["metal"]) == sorted(set(read))
     assert runs.extras == {"categorical": ["metal"]}
 
 
@@ -58,7 +58,7 @@ def test_a_few_remarks_are_known_by_the_name_of_their_column(save):
     path = save(with_metals("ok", "checked", "ok").replace("metal", "Remarks"))
     with pytest.raises(DataError, match=r"column 'Remarks'.*remarks.*--ignore"):
         read_runs(path, "y")
-    assert read_runs(path, "y", categorical="remarks").categories == {"Remarks": ["checked", "ok"]}
+    assert read_runs(path, "y", categorical="remarks").schema.categories == {"Remarks": ["checked", "ok"]}
 
 
 def test_a_row_of_totals_makes_no_label(save):
@@ -96,7 +96,7 @@ def test_inputs_that_a_level_lacks(save, files):
     with pytest.warns(DataWarning, match="level 0 lacks the input 'flap', 'metal'"):
         runs = read_runs(list(map(save, files)), "y")
     np.testing.assert_array_equal(runs.inputs[["a", "flap"]], [[1, np.nan], [3, np.nan], [1, 5]])
-    assert (runs.lacking, runs.categories) == ({0: ["flap", "metal"]}, {"metal": ["steel"]})
+    assert (runs.schema.lacking, runs.schema.categories) == ({0: ["flap", "metal"]}, {"metal": ["steel"]})
     assert runs.count_shared() == [1]
 
 

@@ -116,7 +116,7 @@ def test_ordinary_inputs_are_not_doubted(save):
 )
 def test_levels_on_different_grids(save, files):
     runs = read_runs(list(map(save, files)), curve="Cp@*")
-    assert runs.curves == {"Cp@*": ["Cp@0", "Cp@0.5", "Cp@1.0"]}
+    assert runs.schema.curves == {"Cp@*": ["Cp@0", "Cp@0.5", "Cp@1.0"]}
     assert_array_equal(runs.outputs, [[2, nan, 3], [5, nan, 6], [7, 8, 9]])
     assert (runs.failed, list(runs.inputs)) == ([], ["x"])
 
@@ -186,7 +186,7 @@ def test_held_out_curves_may_have_some_of_the_points_and_standard_errors(save):
     found = read_test_runs(save("x,u@3.0,u@1,s\n1,5,6,0.25\n"), schema)
     assert_array_equal([found.outputs, found.y_se], [[[6, nan, 5]], [[0.25, nan, 0.25]]])
     assert read_test_runs(save("x,u@1\n1,5\n"), schema).y_se is None
-    with pytest.warns(DataWarning, match="'u@1.5' is left out"), pytest.raises(DataError, match=r"value of 'u@\*'"):
+    with pytest.warns(DataWarning, match="'u@1.5' is left out"), pytest.raises(DataError, match=r"no value .* 'u@\*'"):
         read_test_runs(save("x,u@1.5\n1,5\n"), schema)
 
 

@@ -173,5 +173,5 @@ def test_a_failure_code_is_named_with_its_rows_until_it_is_declared(save, cell, 
     with pytest.warns(DataWarning, match="no value in 2 of 8 runs"):
         runs = read_runs(path, "y", failed_value=code)
     assert ([run.row for run in runs.failed], runs.outputs["y"].min()) == ([3, 9], -9.999)
-    with pytest.warns(DataWarning, match="no value in 2 of 8 runs"):
+    with pytest.warns(DataWarning, match="left out: 2 of 8"):
         assert len(read_test_runs(path, Schema(["x"], ["y"], [0]), failed_value=code)[0]) == 6

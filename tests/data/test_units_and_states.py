@@ -26,7 +26,7 @@ AX = """trial_index,arm_name,trial_status,generation_method,value,params_a
 
 @pytest.mark.parametrize("row", ["[mm],[N]", "mm,N", "# (mm),(N)"])
 def test_units_are_kept(save, row):
-    assert read_runs(save(f"span,lift\n{row}\n{BODY}"), "lift").units == {"span": "mm", "lift": "N"}
+    assert read_runs(save(f"span,lift\n{row}\n{BODY}"), "lift").schema.units == {"span": "mm", "lift": "N"}
 
 
 @pytest.mark.parametrize(
@@ -53,7 +53,7 @@ def test_two_units_for_one_column_are_refused(save, first, second, message):
 @pytest.mark.parametrize("row", ["[deg],[kg m^2]\n", "°,kg*m²\n", "-,-\n", ""])
 def test_one_unit_in_another_spelling_or_not_stated(save, row):
     paths = [save(f"angle,inertia\ndeg,kg m2\n{BODY}"), save(f"angle,inertia\n{row}{BODY}")]
-    assert read_runs(paths, "inertia").units == {"angle": "deg", "inertia": "kg m2"}
+    assert read_runs(paths, "inertia").schema.units == {"angle": "deg", "inertia": "kg m2"}
 
 
 @pytest.mark.parametrize(("text", "ignore"), [(TRIALS, []), (TRIALS, ["state"]), (AX, [])])

@@ -11,6 +11,7 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.data import arrays
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.surrogate import training
+from mfgp_embed.tables import read_runs
 from tests.surrogate.cases import points, table
 
 X, Y, LEVELS = table()
@@ -56,6 +57,12 @@ def spoilt(array, place, value, dtype=float):
 def test_bad_data(change, message):
     with pytest.raises(DataError, match=message):
         MultiFidelityGP().fit(**{"X": X, "y": Y, "fidelity": LEVELS} | change)
+
+
+def test_runs_from_a_file_have_the_same_limits(save):
+    runs = read_runs(save("x,fidelity,y\n" + "".join(f"1,{level},2\n" for level in range(21))), "y")
+    with pytest.raises(DataError, match="21 levels, and the limit is 20"):
+        MultiFidelityGP().fit(runs)
 
 
 def test_the_limits_themselves_are_allowed():

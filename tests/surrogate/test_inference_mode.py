@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from mfgp_embed import MultiFidelityGP, analysis, report
+from tests.brief_fits import brief_fits
 from tests.surrogate.cases import fit, points, table
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
@@ -33,6 +34,12 @@ def gradients(model):
     x = torch.tensor(X, requires_grad=True)
     model.to_botorch().posterior(x).variance.sum().backward()
     return np.stack([model.predict_gradient(X), x.grad])
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _brief():
+    with brief_fits():
+        yield
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,4 @@
-"""Worker processes, from places where `multiprocessing` would fail. Each test pays for several imports of torch."""
+"""Worker processes, from a place where `multiprocessing` would fail. It costs several imports of torch."""
 
 import subprocess
 import sys
@@ -9,63 +9,39 @@ import pytest
 from gpytorch.kernels import MaternKernel
 
 from mfgp_embed import MultiFidelityGP
-from tests.surrogate.cases import TOKEN, fit, points, same_draws, table
+from tests.surrogate.cases import points, same_draws
 
-pytestmark = pytest.mark.slow
-
-PRELUDE = f"""
-import sys
+# It has no main guard and, as a notebook does, a class of its own and an event loop that is running.
+SCRIPT = f"""
+import asyncio, os, sys
 sys.path.insert(0, {str(Path(__file__).parents[2])!r})
-import numpy as np
+import gpytorch, numpy as np
 from mfgp_embed import MultiFidelityGP
 from tests.surrogate.cases import TOKEN, fit, points, table
-"""
-
-SCRIPT = """
-print("started")
-np.save("answers.npy", MultiFidelityGP.load("earlier").predict_interval(points()))
-fit(*table((10, 6)), chains=3, warmup=3, draws=3, n_jobs=2).save("parallel")
-"""
-
-# What sets a notebook apart: no main file, classes that exist only in its cells, and an event loop that is running.
-CELL = """
-import asyncio, os, gpytorch
 
 class Own(gpytorch.kernels.MaternKernel):
     def forward(self, *args, **kwargs):
-        open(f"pid {os.getpid()}", "w").close()
+        open(f"pid {{os.getpid()}}", "w").close()
         return super().forward(*args, **kwargs)
 
 async def cell():
-    fit(*table((10, 6)), TOKEN, base_kernel=Own(), chains=2, n_jobs=2).save("parallel")
+    for name, kernel, jobs in ("parallel", Own(), 2), ("serial", gpytorch.kernels.MaternKernel(), 1):
+        fit(*table((10, 6)), TOKEN, base_kernel=kernel, embedding=True, dim=1, chains=3, n_jobs=jobs).save(name)
 
+print("started")
+np.save("answers.npy", MultiFidelityGP.load("earlier").predict_interval(points()))
 asyncio.run(cell())
 """
 
 
-def python(folder, *arguments, stdin=""):
-    done = subprocess.run(
-        [sys.executable, *arguments], input=stdin, cwd=folder, capture_output=True, text=True, timeout=600
-    )
-    assert done.returncode == 0, done.stderr
-    return done
-
-
-def test_a_script_without_a_main_guard_reloads_a_model_and_fits_in_parallel(named, tmp_path):
-    named.save(tmp_path / "earlier")
-    (tmp_path / "script.py").write_text(PRELUDE + SCRIPT)
-    done = python(tmp_path, "script.py")
-    assert (done.stdout, done.stderr) == ("started\n", "")
-    np.testing.assert_allclose(np.load(tmp_path / "answers.npy"), named.predict_interval(points()), rtol=1e-9)
-    serial = fit(*table((10, 6)), chains=3, warmup=3, draws=3, n_jobs=1)
-    assert same_draws(MultiFidelityGP.load(tmp_path / "parallel"), serial)
-    first, second, third = serial.fit_.output(0).draws.vectors
-    assert not first.equal(second)
-    assert not second.equal(third)
-
-
-def test_a_notebook_s_own_kernel_reaches_the_workers(tmp_path):
-    python(tmp_path, "-", stdin=PRELUDE + CELL)
+@pytest.mark.slow
+def test_a_script_reloads_a_model_and_fits_its_own_kernel_in_parallel(token, tmp_path):
+    token.save(tmp_path / "earlier")
+    (tmp_path / "script.py").write_text(SCRIPT)
+    done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=600)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "started\n", "")
+    np.testing.assert_allclose(np.load(tmp_path / "answers.npy"), token.predict_interval(points()), rtol=1e-9)
     assert len(list(tmp_path.glob("pid *"))) >= 2
-    serial = fit(*table((10, 6)), TOKEN, base_kernel=MaternKernel(), chains=2)
-    assert same_draws(MultiFidelityGP.load(tmp_path / "parallel", base_kernel=MaternKernel()), serial)
+    parallel, serial = (MultiFidelityGP.load(tmp_path / n, base_kernel=MaternKernel()) for n in ("parallel", "serial"))
+    assert same_draws(parallel, serial)
+    assert len(serial.fit_.output(0).draws.vectors.unique(dim=0)) == 3

@@ -6,6 +6,7 @@ import torch
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.surrogate.sample_functions import SampleFunctions
+from tests.brief_fits import brief_fits
 from tests.surrogate.cases import LINEAR
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")
@@ -16,7 +17,8 @@ COUNT = 20_000
 def test_anchors_and_a_group_have_the_exact_joint_distribution(kernel):
     x = np.random.default_rng(0).standard_normal((16, 3))
     model = MultiFidelityGP(2, base_kernel=kernel, start="random", chains=1, warmup=3, draws=2, n_jobs=1)
-    model.set_params(effort="quick", **LINEAR).fit(x, np.sin(x[:, 0]) + x[:, 1], np.arange(16) // 10)
+    with brief_fits():
+        model.set_params(effort="quick", **LINEAR).fit(x, np.sin(x[:, 0]) + x[:, 1], np.arange(16) // 10)
     predictive = model.fit_.output(None).predictive(0)
     generator = torch.Generator().manual_seed(0)
     anchors, groups = torch.randn(3, 4, 3, dtype=torch.float64, generator=generator).split([1, 2])

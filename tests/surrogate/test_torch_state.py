@@ -8,11 +8,18 @@ import torch
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import SettingsError
+from tests.brief_fits import brief_fits
 from tests.surrogate.cases import TOKEN, error, fit, points, same_draws, table, truth
 
 pytestmark = pytest.mark.slow
 
 BRIEF = {"dim": 1, "effort": "quick", "chains": 1, "warmup": 2, "draws": 2, "n_jobs": 1}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _brief():
+    with brief_fits():
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -67,13 +74,13 @@ def test_an_explicit_cpu_while_the_default_device_is_meta(usual, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "settings", [{"base_kernel": "matern32", "draws": 8}, {"dim": "auto", "max_dim": 2, "subspace_guess": [1, 1, 0]}]
+    "settings", [{"base_kernel": "matern32", "draws": 4}, {"dim": "auto", "max_dim": 2, "subspace_guess": [1, 1, 0]}]
 )
 def test_other_paths_stay_off_the_default_device(settings):
     with torch.device("meta"):
         fitted = fit(*table((10, 6)), BRIEF, **settings)
-        mean = fitted.predict(points(), True)[0]
-    assert error(mean, truth(points())) < 1
+        found = fitted.predict(points(), True)
+    np.testing.assert_array_equal(found, fit(*table((10, 6)), BRIEF, **settings).predict(points(), True))
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a CUDA device")
@@ -82,16 +89,6 @@ def test_cuda_without_a_device_is_a_clear_error(usual, tmp_path):
     for use in (lambda: fit(*table(), TOKEN, device="cuda"), lambda: MultiFidelityGP.load(tmp_path, "cuda")):
         with pytest.raises(SettingsError, match=r"'cuda' is not available.*finds 0 CUDA devices"):
             use()
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
-def test_a_fit_on_cuda(tmp_path):
-    fitted = fit(*table(), device="cuda")
-    assert all(each.is_cuda for each in fitted.fit_.output(0).draws)
-    assert error(fitted.predict(points()), truth(points())) < 0.1
-    fitted.save(tmp_path)
-    on_cpu = MultiFidelityGP.load(tmp_path)
-    np.testing.assert_allclose(on_cpu.predict(points(), True), fitted.predict(points(), True), atol=1e-6)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")

@@ -57,6 +57,7 @@ def test_runs_that_stop_early_do_not_flatten_the_predicted_curves():
     x, truth = heating(20)
     short = x[:, 0] > 2.4
     y = pd.DataFrame(np.where(short[:, None] & (TIMES > 1.3), np.nan, truth), columns=COLUMNS)
-    mean, sd = MultiFidelityGP(effort="quick", n_jobs=1).fit(x, y, curves=["T@*"]).predict(x[short], return_std=True)
+    model = MultiFidelityGP(embedding=False, effort="quick", chains=1, n_jobs=1).fit(x, y, curves=["T@*"])
+    mean, sd = model.predict(x[short], return_std=True)
     assert (np.abs(mean - truth[short]) < 4 * sd)[:, -1].all()
     assert np.abs(mean - truth[short]).max() < 0.2 * (truth[short, -1] - truth[short, 3]).max()
