@@ -46,7 +46,8 @@ def sobol_indices(
         patterns names each group by its own. An input that is in no group stands alone.
     :param shapley: give Shapley effects instead, which sum to 1. They are always given if inputs of different groups
         are correlated, since Sobol' indices then have no meaning. Inputs share equally what they cause together.
-    :param samples: base points for each of 32 posterior draws, a power of 2. By default 512, or fewer for many inputs.
+    :param samples: base points for each of 32 posterior draws, best a power of 2. By default 512, or fewer for
+        many inputs.
     :param along: give a curve's columns indices of their own too, for at most 500 that are evenly spaced. Its pattern
         always has those of the whole curve, in which each column counts by its variance.
     :return: a row for each (output, input) that scatters, by falling total index. The columns are `first_order` and
@@ -62,7 +63,9 @@ def sobol_indices(
         raise DataError("Every input is constant in the runs, so none has an index.")
     group_of = _grouped(read, groups, data.input_names)
     names = pd.Index(list(dict.fromkeys(group_of.values())), name="input")
-    a, b = np.hsplit(normal_points(_BLOCKS * _rows(samples, len(names)), 2 * len(read.names), seed), 2)
+    affordable = 2 ** int(np.log2(np.clip(_POINTS_PER_BLOCK / (2 * len(names) + 2), _FEWEST_ROWS, _MOST_DEFAULT_ROWS)))
+    rows = affordable if samples is None else whole_number(samples, "samples", _FEWEST_ROWS, _MOST_ROWS)
+    a, b = np.hsplit(normal_points(_BLOCKS * rows, 2 * len(read.names), seed), 2)
     design: ShapleyDesign | SobolDesign
     if shapley or any(group_of[first] != group_of[second] for first, second in read.correlations):
         kinds, turns = ["shapley"], np.random.default_rng(seed).random((len(a), len(names))).argsort(1) + 1
@@ -99,6 +102,8 @@ def _grouped(inputs: UncertainInputs, groups: Groups, names: Sequence[str]) -> d
         for name in (name for word in as_list(members) for name in inputs_named(word, names)):
             if found.setdefault(name, str(group)) != str(group):
                 raise SettingsError(f"The input {name!r} is in the groups {found[name]!r} and {group!r}.")
+    for name in found.keys() & set(() if inputs.samples is None else inputs.samples):
+        raise SettingsError(f"The input {name!r} is in the table of samples, whose columns are a group already.")
     for name in set(found.values()) & (set(inputs.names) - found.keys()):
         raise SettingsError(f"The group {name!r} has the name of an input that is not in it. Rename the group.")
     return {name: found.get(name, name) for name in inputs.names}
@@ -126,13 +131,3 @@ def with_interval(name: str, draws: np.ndarray, estimate: Any = None, *, least: 
     lower, upper = ends.clip(np.minimum(least, draws.min(0)), np.maximum(1, draws.max(0)))
     estimate = draws.mean(0) if estimate is None else estimate
     return {name: estimate.ravel(), f"{name}_lower": lower.ravel(), f"{name}_upper": upper.ravel()}
-
-
-def _rows(samples: int | None, inputs: int) -> int:
-    if samples is None:
-        affordable = max(_POINTS_PER_BLOCK // (2 * inputs + 2), _FEWEST_ROWS)
-        return min(2 ** (affordable.bit_length() - 1), _MOST_DEFAULT_ROWS)
-    rows = whole_number(samples, "samples", _FEWEST_ROWS, _MOST_ROWS)
-    if rows & (rows - 1):
-        raise SettingsError(f"samples must be a power of 2, such as {2 ** rows.bit_length()}, not {rows}.")
-    return rows

@@ -13,6 +13,7 @@ from mfgp_embed.data.error_columns import error_columns, find_errors, guess_erro
 from mfgp_embed.data.names import listed
 from mfgp_embed.data.notation import to_number
 from mfgp_embed.data.results import rows_with_results
+from mfgp_embed.data.suspicions import warn_of_summary
 from mfgp_embed.data.table import Table, as_table
 from mfgp_embed.errors import DataError, did_you_mean, warn
 from mfgp_embed.surrogate.fit import Fit
@@ -59,6 +60,7 @@ def read_measurements(tests: Any, fit: Fit, unknowns: Unknowns, se: Any, covaria
     schema, pairs = fit.data.schema, pair_errors(se, list(fit.columns))
     whole = read_tests(tests, fit) if isinstance(tests, str | os.PathLike) else as_table(tests, "tests")
     table, y = rows_with_results(whole, replace(schema, errors=error_columns(pairs, schema.curves)))
+    warn_of_summary(table)
     if len(table) > MOST_TESTS:
         raise DataError(f"{table.source} has {len(table):,} tests, and the limit is {MOST_TESTS}. Average the repeats.")
     if given := [name for name in unknowns.names if table.find(name) not in (None, *set(schema.inputs) - {name})]:

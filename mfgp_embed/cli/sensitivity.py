@@ -23,7 +23,7 @@ def sensitivity(
         list[str] | None, typer.Option(metavar="[NAME=]LIST", help="Names or patterns that count as one. Repeatable.")
     ] = None,
     sobol: Annotated[bool, typer.Option(help="Compute Sobol' indices, the only slow step.")] = True,
-    samples: Annotated[int | None, typer.Option(metavar="N", help="Base points per draw, a power of 2.")] = None,
+    samples: Annotated[int | None, typer.Option(metavar="N", help="Base points for each of 32 draws.")] = None,
     top: Annotated[int, typer.Option(metavar="N", min=1, help="Inputs to print for each output.")] = 10,
     out: Annotated[Path | None, typer.Option(metavar="PATH", help="Folder for the whole tables, as CSV.")] = None,
     seed: SeedOption = 0,

@@ -20,6 +20,7 @@ from mfgp_embed.reliability.strata import Samples, rounds, summary
 from mfgp_embed.reliability.subset import LEAST_PROBABILITY, Margin
 from mfgp_embed.surrogate.expansion import expansions
 from mfgp_embed.surrogate.fit import Fitted
+from mfgp_embed.uncertain.joint import SAMPLES, UncertainInputs
 
 ANY, ALL = ("any", "limit"), ("all", "limits")
 IMPORTANCE_SAMPLES = 2**14
@@ -100,7 +101,7 @@ def passing(limits: Sequence[Limit], source: Source, count: int, rng: np.random.
             free = np.array([own.steps is None for own in source.marginals.values()])
             point = _design_point(event.at_normal, u[margins < 0], free)
             points[row] = source.from_normal(point[None]).iloc[0].drop(list(source.fixed))
-            shares[row] = pd.Series(_shares(u, given := given / given.sum()), source.names)
+            shares[row] = _shares(source, u, chances, given := given / given.sum())
             if len(event.limits) == 1:
                 _warn_if_unlike(event.limits[0], x[rng.choice(len(u), _FEWEST, p=given)])
     table = pd.concat(tables)
@@ -142,15 +143,24 @@ def _design_point(margin: Margin, failing: np.ndarray, free: np.ndarray) -> np.n
     return found if margin(found[None])[0] < _ON_THE_LIMIT and found @ found < start @ start else start
 
 
-def _shares(u: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _shares(inputs: UncertainInputs, u: np.ndarray, chances: np.ndarray, given: np.ndarray) -> pd.Series:
     """By how far failure moves each coordinate's distribution: the Kullback-Leibler divergence of a normal fit.
 
     For one flat limit these are near FORM's importance factors. Unlike those, they hold for several regions.
+
+    :param chances: the points' weights, and `given` those given failure.
     """
-    mean = weights @ u
-    variance = (weights @ np.square(u - mean)).clip(min=np.finfo(float).eps)
-    divergence = mean**2 + variance - 1 - np.log(variance)
-    return divergence / divergence.sum()
+    scores = pd.DataFrame(u, columns=inputs.names)
+    if inputs.samples is not None:  # The order of a table's rows means nothing, so its columns get scores by rank.
+        scores, columns = scores.drop(columns=SAMPLES), inputs.columns(u)
+        for name in inputs.samples:
+            order = np.lexsort([np.random.default_rng(0).random(len(u)), columns[name]])
+            scores[name] = pd.Series(
+                ndtri((chances[order].cumsum() - chances[order] / 2).clip(1e-15, 1 - 1e-15)), order
+            )
+    mean = given @ scores
+    variance = (given @ (scores - mean) ** 2).clip(lower=np.finfo(float).eps)
+    return (divergence := mean**2 + variance - 1 - np.log(variance)) / divergence.sum()
 
 
 def _warn_if_unlike(limit: Limit, x: torch.Tensor) -> None:

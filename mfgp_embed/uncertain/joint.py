@@ -15,6 +15,7 @@ from scipy.special import ndtri
 from mfgp_embed.data.names import find, fold, listed
 from mfgp_embed.data.notation import is_finite_number
 from mfgp_embed.data.patterns import is_pattern, matching
+from mfgp_embed.data.suspicions import warn_of_summary
 from mfgp_embed.data.table import Table, as_table
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean, warn
 from mfgp_embed.uncertain.marginals import Marginal, discrete
@@ -188,6 +189,7 @@ def row_weights(table: Table, known: Sequence[str], weights: Any = None) -> np.n
         raise DataError(f"Weights must be finite and not negative, and that of sample {row + 1} is {values[row]:g}.")
     if (count := np.count_nonzero(values)) < 2:
         raise DataError(f"A table of samples needs at least 2 rows to scatter, and this one has {count} that count.")
+    warn_of_summary(table)
     return values / values.sum()
 
 

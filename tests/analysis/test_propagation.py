@@ -66,7 +66,9 @@ def test_estimates_and_their_uncertainty_are_those_of_joint_samples_at_every_row
     sizes = np.diff(strata(rows, 200), append=rows)
     counting = np.array([0] * 5 + [int(sizes.max() - 1) / rows] * 2)
     assert table["uncertainty"].between(0.75 * spread, 1.25 * np.hypot(spread, counting)).all()
-    lower, upper = (table[end].to_numpy() + sign * (counting / 2 + 1e-12) for end, sign in (("lower", -1), ("upper", 1)))
+    lower, upper = (
+        table[end].to_numpy() + sign * (counting / 2 + 1e-12) for end, sign in (("lower", -1), ("upper", 1))
+    )
     inside = ((lower <= exact.T) & (upper >= exact.T)).mean(0)
     assert (inside > 0.95 - 4 * (0.05 * 0.95 / 400) ** 0.5).all()
 

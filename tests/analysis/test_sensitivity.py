@@ -123,8 +123,10 @@ def test_one_draw_gives_directions_no_interval():
 def test_bad_arguments_are_explained(ridge):
     with pytest.raises(SettingsError, match="count must be a whole number from 1 to 4"):
         directions(ridge, 5)
-    with pytest.raises(SettingsError, match="power of 2, such as 128"):
-        sobol_indices(ridge, samples=100)
+    with pytest.raises(SettingsError, match="samples must be a whole number from 16"):
+        sobol_indices(ridge, samples=10)
+    with pytest.raises(SettingsError, match="'a' is in the table of samples"):
+        sobol_indices(ridge, {"samples": {"a": [0, 1]}, "b": [0, 1, 2], "c": 0, "idle": 0}, groups={"pair": ["a", "b"]})
     with pytest.raises(SettingsError, match="given by name"):
         sobol_indices(ridge, np.zeros((5, 4)))
 

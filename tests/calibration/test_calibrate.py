@@ -168,6 +168,12 @@ def test_bad_input_is_refused(change, error, message):
         calibrate(model(), **{"tests": rig(["lift"], ["slope"]), "unknown": "slope"} | change)
 
 
+def test_a_last_row_of_totals_draws_a_warning(save):
+    fit, path = model().fit_, save("part;load;k;m;side;lift\na;1;2;1;0;0,6\nb;2;2;1;0;1,3\nTotal;3;4;2;0;1,9\n")
+    with pytest.warns(DataWarning, match="row 4 says 'Total'"):
+        read_measurements(path, fit, read_unknowns("slope", fit), (), None)
+
+
 def test_columns_that_are_passed_over_are_named(few_particles):
     with pytest.warns(DataWarning) as caught:
         calibrate(model(), rig(["lift"], [], 2).assign(lift_se=0.01), "slope")

@@ -136,3 +136,9 @@ def test_a_table_of_some_inputs_goes_with_distributions_of_the_others(linear):
     assert mean == pytest.approx(10 + 2 * 1.6, abs=0.02)
     with pytest.raises(SettingsError, match="'span' is given by itself, and in samples too"):
         failure(linear, inputs | {"span": 2}, above={"stress": 18})
+
+
+def test_inputs_from_a_table_have_their_shares_in_a_failure(linear):
+    loads = np.random.default_rng(0).permutation(INPUTS["load"].ppf((np.arange(4000) + 0.5) / 4000))
+    found = failure(linear, {"samples": pd.DataFrame({"load": loads}), "span": INPUTS["span"]}, above={"stress": 17})
+    assert found.shares.iloc[0].to_dict() == pytest.approx({"load": 0.8, "span": 0.2}, abs=0.05)
