@@ -26,11 +26,11 @@ class Preconditioner(NamedTuple):
 
 
 class HmcMove(NamedTuple):
-    """What happened to each chain in one step. `gradients` are `(steps, ..., size)`, along the trajectory."""
+    """What happened to each chain in a move. `changes` are `(steps, ..., size)`, of the gradient at each step."""
 
     accepted: Tensor
     acceptance: Tensor
-    gradients: Tensor
+    changes: Tensor
 
 
 class _KnownGradient(torch.autograd.Function):
@@ -87,7 +87,7 @@ class BatchedHMC(HMC):
         values, gradients = map(torch.stack, zip(*self._seen, strict=True))
         gain = values[-1] - values[0] + (momentum.square() - end_momentum["offset"].square()).sum(-1) / 2
         acceptance = gain.clamp_max(0).exp().where(values.sum(0).isfinite() & gain.isfinite(), 0.0)
-        self.move = HmcMove(threshold < acceptance, acceptance, gradients[1:])
+        self.move = HmcMove(threshold < acceptance, acceptance, gradients.diff(dim=0))
         return {"offset": end["offset"].where(self.move.accepted.unsqueeze(-1), like)}
 
 

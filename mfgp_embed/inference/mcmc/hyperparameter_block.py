@@ -1,10 +1,11 @@
 """The Gibbs move of the hyperparameters, by HMC.
 
-The mass is the mean outer product of the gradients seen in warm-up, which under any density is the mean curvature.
-Unlike the covariance of the draws, it describes the conditional that the block really moves in.
+The mass should be the curvature H of the conditional that the block moves in, which the covariance of the draws is not.
+Under a mass M, a unit step changes the gradient by a vector whose covariance is H M^-1 H. Warm-up takes M as the
+running average of that, which is Heron's rule for a square root and ends at H.
 
-The mass is renewed only at the end of a window. A gradient points back towards the mode, so a mass that followed every
-sweep would slow the chain in just that direction, and the chain would drift away to ever lower densities.
+The gradients themselves have the covariance H too, but they point back towards the mode. A mass made from them slows
+a chain in just that direction, and the chain drifts away to ever lower densities.
 """
 
 import math
@@ -23,13 +24,11 @@ FIRST_STEP, LARGEST_STEP = 0.3, 1.2
 NUDGE = 1e-4
 """The step of the finite differences that give the first curvatures."""
 
-# About how many independent gradients a sweep gives, and beyond how many standard deviations one is clipped.
+# About how many independent changes a sweep gives, and beyond how many standard deviations one is clipped.
 _SAMPLES_PER_SWEEP, _OUTLIER = 2, 6.0
 # Amplitudes, lengthscales and rho change their curvature from state to state far more than the relevances do.
 _DENSE_MARGIN = 2.0
 _PROBES = 4
-# After a move with less chance than this, the mass is too light to wait for the window's end.
-_STUCK = 0.01
 
 
 class HyperparameterBlock:
@@ -54,9 +53,9 @@ class HyperparameterBlock:
         return self._tuning(steps, curvature.index_fill(1, self._target.amplitudes.where, 2.0))
 
     def step(self, generator: torch.Generator, state: ChainState, phase: Phase) -> tuple[ChainState, HmcMove]:
-        warped, steps = self._target.given_basis(state), state.hmc.step
-        root = self._root(state, steps * jitter(generator, steps.shape), phase)
-        end, move = hmc_step(generator, warped.start, warped, root, self._num_steps)
+        warped, steps = self._target.given_basis(state), state.hmc.step * jitter(generator, state.hmc.step.shape)
+        end, move = hmc_step(generator, warped.start, warped, self._root(state, steps, phase), self._num_steps)
+        move = move._replace(changes=move.changes / steps[:, None])  # for a unit step
         point = warped.unwarp(end).where(move.accepted[:, None], state.position.hyperparameters)
         return state._replace(position=state.position._replace(hyperparameters=point)), move
 
@@ -68,22 +67,20 @@ class HyperparameterBlock:
         # The first steps of a rejected move show which entry is too stiff; the later ones may have run away.
         counted = move.accepted[:, None] | (torch.arange(self._num_steps, device=step.device) < 2)
         weights = (counted.double() / counted.sum(1, keepdim=True)).sqrt()[..., None]
-        gradients = move.gradients.nan_to_num().movedim(0, 1)
+        changes = move.changes.nan_to_num().movedim(0, 1)
 
         def clipped(where: Tensor, curvature: Tensor) -> Tensor:
             limit = _OUTLIER * curvature.clamp_min(1).sqrt().unsqueeze(1)
-            return gradients[..., where].clamp(-limit, limit) * weights
+            return changes[..., where].clamp(-limit, limit) * weights
 
-        dense, usable = clipped(self._dense, old.dense.diagonal(dim1=-2, dim2=-1)), gradients[:, 0].any(-1)
-        diagonal = blend(old.diagonal_average, clipped(self._by_input, old.diagonal).square().sum(1), phase, usable)
-        dense = blend(old.dense_average, dense.mT @ dense, phase, usable)
-        renew = ((move.acceptance < _STUCK) | phase.renews_mass)[:, None]
-        masses = diagonal.where(renew, old.diagonal), dense.where(renew[..., None], old.dense)
-        return state._replace(hmc=HyperparameterTuning(step, *masses, diagonal, dense))
+        dense, usable = clipped(self._dense, old.dense.diagonal(dim1=-2, dim2=-1)), changes[:, 0].any(-1)
+        diagonal = blend(old.diagonal, clipped(self._by_input, old.diagonal).square().sum(1), phase, usable)
+        dense = blend(old.dense, _DENSE_MARGIN * dense.mT @ dense, phase, usable)
+        return state._replace(hmc=HyperparameterTuning(step, diagonal, dense))
 
     def measure(self, generator: torch.Generator, state: ChainState) -> ChainState:
-        """First curvatures, by finite differences. Precise runs make them a million times any guess, and a start,
-        being near a mode, has no gradients to learn them from. The amplitudes' warp has made theirs about 1.
+        """First curvatures, by finite differences. Precise runs make them a million times any guess, which the
+        running average would be slow to reach. The amplitudes' warp has made theirs about 1.
 
         The entries of the inputs are probed together, and are then scattered by their standard deviations. From the
         mode of hundreds of entries, leapfrog's errors would all have one sign and the first moves would be rejected.
@@ -101,8 +98,7 @@ class HyperparameterBlock:
         return state._replace(position=position, hmc=self._tuning(state.hmc.step, curvature))
 
     def _tuning(self, step: Tensor, curvature: Tensor) -> HyperparameterTuning:
-        masses = curvature[:, self._by_input], curvature[:, self._dense].diag_embed()
-        return HyperparameterTuning(step, *masses, *masses)
+        return HyperparameterTuning(step, curvature[:, self._by_input], curvature[:, self._dense].diag_embed())
 
     def _root(self, state: ChainState, step: Tensor, phase: Phase) -> Preconditioner:
         """The dense block is shrunk to its diagonal while its samples are few."""

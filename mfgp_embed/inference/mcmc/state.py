@@ -6,8 +6,6 @@ from typing import NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-_WINDOW_ENDS = frozenset(int(1.5**k) for k in range(20))
-
 
 class Position(NamedTuple):
     """The model's vector and projection, in the coordinates of `Centring`."""
@@ -29,8 +27,6 @@ class HyperparameterTuning(NamedTuple):
     step: Tensor
     diagonal: Tensor  # the curvature of each entry that belongs to one input or label
     dense: Tensor  # that among the other continuous entries
-    diagonal_average: Tensor  # the running averages from which those two are renewed
-    dense_average: Tensor
 
 
 class ProjectionTuning(NamedTuple):
@@ -77,11 +73,6 @@ class Phase(NamedTuple):
     def tunes_metric(self) -> bool:
         """The metrics are tuned over most of warm-up, and the rest settles the step sizes to them."""
         return self.index < 0.85 * self.warmup
-
-    @property
-    def renews_mass(self) -> bool:
-        """Whether this sweep ends a window of tuning. Each window is about half as long as all those before it."""
-        return self.index + 1 in _WINDOW_ENDS or not self._replace(index=self.index + 1).tunes_metric
 
     @property
     def tuned(self) -> int:

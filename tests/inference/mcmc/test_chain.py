@@ -7,6 +7,7 @@ import torch
 
 from experiments.calibration import broken, draw_from_prior, placed, quantities, simulate, template, warm_up
 from mfgp_embed.inference.mcmc.chain import Sampler
+from mfgp_embed.inference.mcmc.hmc import hmc_step
 from mfgp_embed.inference.mcmc.state import Phase
 from mfgp_embed.inference.posterior import Posterior
 
@@ -77,10 +78,14 @@ def loss_in_warm_up():
 
 
 @pytest.mark.slow
-def test_tuning_drives_the_chains_from_the_posterior_only_if_the_mass_follows_every_sweep(monkeypatch):
-    in_windows = loss_in_warm_up()
-    monkeypatch.setattr(Phase, "renews_mass", True)
-    assert in_windows < 3 < loss_in_warm_up()
+def test_tuning_drives_the_chains_from_the_posterior_only_if_the_mass_follows_the_gradients(monkeypatch):
+    def with_gradients(generator, start, density, root, steps):
+        end, move = hmc_step(generator, start, density, root, steps)
+        return end, move._replace(changes=density(start)[1].expand_as(move.changes) / 3)
+
+    from_changes = loss_in_warm_up()
+    monkeypatch.setattr("mfgp_embed.inference.mcmc.hyperparameter_block.hmc_step", with_gradients)
+    assert from_changes < 3 < loss_in_warm_up()
 
 
 def test_nothing_adapts_after_warm_up():
