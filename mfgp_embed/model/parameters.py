@@ -15,7 +15,7 @@ Values = Mapping[str, Tensor]
 """Hyperparameters by name, in their natural form. Each may have leading axes of chains or draws."""
 
 
-RESIDUAL_STARTS = ("smooth", "residual")
+RESIDUAL_STARTS = ("residual", "smooth")
 """The searches that leave the function to the RBF or the Matern term on all inputs, and hold the embedding small."""
 
 

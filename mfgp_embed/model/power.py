@@ -28,9 +28,10 @@ _SHARED_MEAN, _SHARED_SD = 0.6, 0.6
 # The scale of each column's own offset from that, and of a signed column's offset from 1.
 _OFFSET = {"input": 0.15, "output": 0.1}
 _SIGNED_OFFSET = {"input": 0.06, "output": 0.1}
-# The prior sd of an offset is this share of the usual at an upper level, whose few runs would otherwise take a power
-# that fits them alone and extrapolates badly.
-_UPPER_LEVEL_SD = 0.6
+# The prior sd of an offset is this share of the usual at the top level, whose few runs would otherwise take a power
+# that fits them alone and extrapolates badly. Several cheap levels part more easily, so that a poor one that follows
+# a power law does not impose its logarithm on the others.
+_TOP_LEVEL_SD, _SEVERAL_CHEAP_SD = 0.6, 1.8
 _REFERENCE_VALUES = 24
 # This is added to p, since g divides by it. Any less, and rounding would swamp the gradient at the logarithm.
 _LEAST_EXPONENT = 1e-9
@@ -181,7 +182,8 @@ class PowerTransform(Transform):
         shared = float(self.start[positive].mean()) if positive.any() else _SHARED_MEAN
         start = torch.asinh((self.start - shared) / _OFFSET[self.side]).where(positive, 0.0)
         axes, of_inputs = sizes.axes("input" if self.side == "input" else "level"), self.side == "input"
-        sd = 1.0 if of_inputs else [1.0] + [_UPPER_LEVEL_SD] * (sizes.levels - 1)
+        cheap = [_SEVERAL_CHEAP_SD if sizes.levels > 2 else 1.0] * (sizes.levels - 1)
+        sd = 1.0 if of_inputs or not cheap else [*cheap, _TOP_LEVEL_SD]
         return [
             Parameter(f"{self.side}_power_mean", {}, _SHARED_MEAN, _SHARED_SD, shared, False, shared=of_inputs),
             Parameter(f"{self.side}_power_offset", axes, 0.0, sd, start, False, shared=of_inputs),

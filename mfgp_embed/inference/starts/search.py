@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from mfgp_embed.inference.problem import Problem
 from mfgp_embed.inference.starts.candidates import candidates
 from mfgp_embed.inference.starts.holdout import Holdout, held_out_score
 from mfgp_embed.inference.starts.points import Starts, initial_hyperparameters
-from mfgp_embed.model.parameters import Role
+from mfgp_embed.model.parameters import RESIDUAL_STARTS, Role
 
 _TURNING_ITERATIONS, _CHECK_EVERY, _PATIENCE = 8, 5, 3
 # A start is dropped if its held-out log density is this far below the best one's. A short chain would not recover.
@@ -41,9 +42,14 @@ def find_starts(
         training = replace(problem, runs=tuple(map(thin, problem.runs)))
         [found] = yield Batch([Task(candidates, (training, below, from_data, seed.child("starts", model.dim)))], stage)
         point = found["guess"], found["projections"][0]
-        declared = {name for each in model.layout.parameters.values() if not each.role for name in each.other_starts}
-        residuals = sorted(declared) if below is None else []
+        residuals = [
+            name for name in RESIDUAL_STARTS if below is None and f"{name}_amplitude" in model.layout.parameters
+        ]
         tasks = [Task(_fit_residual, (problem, thin, *point, name, iterations)) for name in residuals]
+        if model.link.skips and residuals:
+            # A cheap level can pass for the next one plus noise, and a chain does not leave that mode.
+            apart = point[0].index_put((problem.positions(Role.RHO)[:, :-1],), point[0].new_zeros(()))
+            tasks.append(Task(_fit_residual, (problem, thin, apart, point[1], residuals[-1], iterations)))
         points = zip(found["vectors"], found["projections"], strict=True)
         tasks += [Task(_polish, (problem, thin, *point, iterations)) for point in points]
     polished = yield Batch(tasks, stage)
@@ -76,12 +82,12 @@ class _HeldOut:
         if score > self.score:
             self.best, self.score, self._since_best = (vector, projection), float(score), 0
 
-    def overfits(self, vector: Tensor, projection: Tensor) -> bool:
-        """Whether the search, which has made one more iteration, has stopped predicting better."""
+    def step(self, vector: Tensor, projection: Tensor, patience: float = _PATIENCE) -> bool:
+        """Note one more iteration, and say whether this many checks have passed without a better prediction."""
         self._iterations, self._since_best = self._iterations + 1, self._since_best + 1
         if self._iterations % _CHECK_EVERY == 0:
             self.judge(vector, projection)
-        return self._since_best >= _PATIENCE * _CHECK_EVERY
+        return self._since_best >= patience * _CHECK_EVERY
 
     def result(self, vector: Tensor, projection: Tensor) -> Result:
         """A start with the best score."""
@@ -99,11 +105,7 @@ def _fit_residual(
     own = problem.gather(lambda parameter: parameter.other_starts.get(name, math.nan))
     vector, free = vector.where(own.isnan(), own), problem.gather(lambda parameter: parameter.role != Role.AMPLITUDE)
     held, length = _HeldOut(problem, thin, vector, projection), math.ceil(_RESIDUAL_SHARE * iterations)
-
-    def watch(vector: Tensor, projection: Tensor) -> bool:
-        held.overfits(vector, projection)
-        return False
-
+    watch = partial(held.step, patience=math.inf)
     return held.result(
         *maximize(problem, held.part, vector, projection, length, move_projection=False, free=free, stop=watch)
     )
@@ -123,5 +125,5 @@ def _polish(
             return Evaluation(value, torch.zeros_like(vector), gradient)
 
         held.judge(*maximize(problem, turning_only, vector, projection, _TURNING_ITERATIONS))
-    held.judge(*maximize(problem, held.part, *held.best, iterations, stop=held.overfits))
+    held.judge(*maximize(problem, held.part, *held.best, iterations, stop=held.step))
     return held.result(*held.best)
