@@ -51,14 +51,15 @@ def warm_start(problem: Problem, earlier: list[FittedOutput], settings: ModelSet
         problem.carry_over(vector := initial_hyperparameters(problem), source, last)
         vectors.append(vector * (1 - problem.gather(lambda parameter: parameter.discrete)))
         projections.append(projection[:, : model.dim])
-    tuning = tunings[0] if _tuning_holds(problem, earlier, settings) else None
+    tuning = tunings[0] if _tuning_holds(problem, earlier, settings) else {}
     return problem, Starts(torch.stack(vectors), torch.stack(projections), lasts.new_zeros(len(lasts)), tuning)
 
 
 def _tuning_holds(problem: Problem, earlier: list[FittedOutput], settings: ModelSettings) -> bool:
-    """Whether the earlier chains had a whole warm-up, on nearly the same runs, and have no outliers to find again."""
+    """Whether the tuning comes from a whole warm-up on nearly the same runs, and no outliers must be found again."""
     for runs, output in zip(problem.runs, earlier, strict=True):
         kept = int(torch.isin(runs.y, output.runs.y.to(runs.y)).sum())
         if kept < _LEAST_KEPT * max(len(runs), len(output.runs)) or output.suspects.any():
             return False
-    return earlier[0].notes.get("warmup", 0) >= effort_for(settings.effort, problem.model.input_dim).warmup
+    sweeps, rows = earlier[0].tuning["origin"].tolist() if "origin" in earlier[0].tuning else (0, 0)
+    return sweeps >= effort_for(settings.effort, problem.model.input_dim).warmup and rows >= _LEAST_KEPT * problem.rows

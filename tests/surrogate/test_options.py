@@ -105,6 +105,8 @@ def test_a_warm_start_keeps_the_tuning_only_for_nearly_the_same_runs(model, tmp_
     sweeps = [each.summary()["outputs"]["y"]["warmup"] for each in (warm, changed)]
     assert sweeps[0] == 2 < 24 <= sweeps[1]
     assert error(warm.predict(points()), truth(points())) < 0.06
+    again = fit(x[2:], y[2:], levels[2:], **options | {"arguments": {"start_from": warm}})
+    assert again.summary()["outputs"]["y"]["warmup"] == 2
 
 
 def test_a_large_table_is_sampled_in_blocks_but_every_row_informs_predictions(monkeypatch, tmp_path):

@@ -94,17 +94,18 @@ def sample(problem: Problem, starts: Starts, plan: Plan, seed: Seed) -> Procedur
     notes["acceptance"] = {name: _mean(own) for name, own in rates.items()}
     notes["failed_factorisations"] = int(sum(result["failures"] for result in results))
     tuning = {name: each for name, each in state.tensors().items() if not name.startswith("position")}
-    return Inferred(problem, _gather(stretches), notes, tuning=tuning)
+    # The warm-up that the tuning comes from: its sweeps, and the number of runs at the time.
+    origin = starts.tuning["origin"] if tuned else torch.tensor([notes["warmup"], problem.rows])
+    return Inferred(problem, _gather(stretches), notes, tuning=tuning | {"origin": origin})
 
 
 def _first_state(problem: Problem, starts: Starts, chains: int) -> tuple[ChainState, bool]:
     """The chains at their starts, and whether those brought a tuning that fits this problem."""
-    chosen, sampler = (
-        torch.arange(chains, device=problem.model.device) % len(starts.scores),
-        Sampler(Posterior(problem), 1),
-    )
+    sampler = Sampler(Posterior(problem), 1)
+    chosen = torch.arange(chains, device=problem.model.device) % len(starts.scores)
     draw = starts.vectors[chosen], starts.projections[chosen]
-    state, tuning = sampler.initial_state(*draw), {name: each[chosen] for name, each in (starts.tuning or {}).items()}
+    state = sampler.initial_state(*draw)
+    tuning = {name: each[chosen] for name, each in starts.tuning.items() if name != "origin"}
     if not tuning or any(each.shape != state.tensors()[name].shape for name, each in tuning.items()):
         return state, False
     state = ChainState.of(state.tensors() | tuning)

@@ -1,6 +1,7 @@
 """Starting points, and what is done with them."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
@@ -16,7 +17,7 @@ class Starts(NamedTuple):
     vectors: Tensor  # (k, size)
     projections: Tensor  # (k, D, d)
     scores: Tensor  # (k,)
-    tuning: dict[str, Tensor] | None = None  # (k, ...) that of the chains which ended at these points
+    tuning: Mapping[str, Tensor] = {}  # (k, ...) that of the chains which ended at these points
 
     @property
     def points(self) -> list[tuple[Tensor, Tensor]]:
