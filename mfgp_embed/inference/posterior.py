@@ -25,6 +25,8 @@ class Posterior:
         self.problem, self.likelihoods = problem, problem.likelihoods(thin)
         self._mean, sd = problem.normal_prior()
         self.prior_precision, self.failures = sd**-2, sd.new_zeros(())
+        self._corrections = problem.corrections * self.prior_precision
+        self._correction_precision = self._corrections.sum(-1)
         self._own_priors = [
             (k, part)
             for k, model in enumerate(problem.models)
@@ -60,9 +62,9 @@ class Posterior:
     def log_prior(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """The log prior density of the vector's continuous entries, up to a constant, and its gradient."""
         offset = self._mean - vector
-        gradient, precisions = offset * self.prior_precision, self.problem.corrections * self.prior_precision
-        gains, slopes = slight_corrections(-offset @ precisions.mT, precisions.sum(-1))
-        value, gradient = gains.sum(-1) - (gradient * offset).sum(-1) / 2, gradient + slopes @ precisions
+        gradient = offset * self.prior_precision
+        gains, slopes = slight_corrections(-offset @ self._corrections.mT, self._correction_precision)
+        value, gradient = gains.sum(-1) - (gradient * offset).sum(-1) / 2, gradient + slopes @ self._corrections
         if self._own_priors:
             own_value, own_gradient = with_gradient(self.own_log_prior)(vector)
             value, gradient = value + own_value, gradient + own_gradient

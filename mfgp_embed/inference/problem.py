@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +16,15 @@ from mfgp_embed.model.parameters import Parameter, Role
 from mfgp_embed.model.relevance import normalize
 from mfgp_embed.model.terms.embedding import Embedding
 from mfgp_embed.model.terms.term import Term
+
+
+class Amplitude(NamedTuple):
+    """Where a log amplitude lies in a problem's vector, and the position and power of any entry that it is tied to."""
+
+    output: int
+    level: int
+    position: int
+    tie: tuple[int, float] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,15 +108,23 @@ class Problem:
         return self.gather(lambda parameter: parameter.mean), self.gather(lambda parameter: parameter.sd)
 
     @cached_property
+    def amplitudes(self) -> list[Amplitude]:
+        """The entries of the vector that are log amplitudes, noise included."""
+        found = []
+        for output, (model, indices) in enumerate(zip(self.models, self.indices, strict=True)):
+            positions = model.layout.unpack(indices)
+            for name, parameter in model.layout.parameters.items():
+                for k in range(parameter.size * parameter.is_amplitude):
+                    tie = parameter.tied_to and (int(positions[parameter.tied_to[0]][k]), parameter.tied_to[1])
+                    found.append(Amplitude(output, parameter.level_of(k), int(positions[name][k]), tie))
+        return found
+
+    @property
     def corrections(self) -> Tensor:
         """`(k, size)` for each upper level of each output, 1 at its amplitudes."""
         rows = self.runs[0].x.new_zeros(len(self.models), self.model.num_levels, self.size)
-        for own, model, indices in zip(rows, self.models, self.indices, strict=True):
-            for parameter, positions in zip(
-                model.layout.parameters.values(), model.layout.unpack(indices).values(), strict=True
-            ):
-                if parameter.is_amplitude:
-                    own[[parameter.level_of(k) for k in range(parameter.size)], positions] = 1
+        for output, level, position, _ in self.amplitudes:
+            rows[output, level, position] = 1
         return rows[:, 1:].flatten(0, 1)
 
     def relevance(self, vector: Tensor) -> Tensor:

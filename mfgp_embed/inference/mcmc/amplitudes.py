@@ -31,18 +31,12 @@ class Amplitudes:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._entries: list[tuple[int, int, int]] = []  # the output, level and position of each
-        like, shears = problem.runs[0].x, [problem.runs[0].x.new_zeros(0, problem.size)]
-        for output, (model, own) in enumerate(zip(problem.models, problem.indices, strict=True)):
-            positions = model.layout.unpack(own)
-            for name, parameter in model.layout.parameters.items():
-                for k, position in enumerate(positions[name].flatten().tolist() * parameter.is_amplitude):
-                    self._entries.append((output, parameter.level_of(k), position))
-                    shears.append(like.new_zeros(1, problem.size))
-                    if parameter.tied_to is not None:
-                        shears[-1][0, positions[parameter.tied_to[0]][k]] = parameter.tied_to[1]
-        self.where = problem.indices[0].new_tensor([position for *_, position in self._entries])
-        self.knots, self.shear = like.new_tensor(_KNOTS), torch.cat(shears)
+        self._entries, like = problem.amplitudes, problem.runs[0].x
+        self.where = problem.indices[0].new_tensor([each.position for each in self._entries])
+        self.knots, self.shear = like.new_tensor(_KNOTS), like.new_zeros(len(self._entries), problem.size)
+        for row, each in zip(self.shear, self._entries, strict=True):
+            if each.tie is not None:
+                row[each.tie[0]] = each.tie[1]
 
     def __call__(self, point: Tensor) -> Tensor:
         """`(..., k)` values of x."""
@@ -62,7 +56,7 @@ class Amplitudes:
                 firsts = block.runs.firsts(problem.model.num_levels)
                 matrix = block.given(problem.split(vector)[output]).covariance(projection)
                 factor = stable_cholesky(matrix)
-                for row, (owner, level, position) in enumerate(self._entries):
+                for row, (owner, level, position, _) in enumerate(self._entries):
                     if owner != output:
                         continue
                     doubled = vector.clone()
