@@ -61,7 +61,8 @@ class Predictive:
     def _of_runs(self) -> list[Features]:
         observed = self.observed
         terms = self.model.embed(self.values, self.projection, observed.x, observed.levels, observed.below)
-        return observed.aligned(terms) + ([] if self._exact is None else [self._exact.of_runs.rows(observed.owners)])
+        terms = [each.folded() for each in observed.aligned(terms)]
+        return terms + ([] if self._exact is None else [self._exact.of_runs.rows(observed.owners)])
 
     @cached_property
     def factor(self) -> Tensor:

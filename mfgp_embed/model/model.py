@@ -38,6 +38,10 @@ class Features(NamedTuple):
         """The term at some of the rows."""
         return self._replace(features=self.features[..., rows, :], weights=self.weights[..., rows])
 
+    def folded(self) -> "Features":
+        """The same with the scales multiplied in, for rows that are used many times."""
+        return self if self.scales is None else self._replace(features=self.features * self.scales, scales=None)
+
     def scaled(self, k: int, first: int = 0) -> Tensor:
         """`(..., n, k)` what the profile sees at the term's k-th level, from some row on."""
         features = at_level(self.features, k)[..., first:, :]
@@ -176,7 +180,9 @@ class Model:
         for one, other in zip(a, b, strict=True):
             for k, level in enumerate(one.term.levels(self.num_levels)):
                 first = firsts[level] if firsts else 0
-                block = one.term.correlation(values, self.sizes, level)(one.scaled(k), other.scaled(k, first), diag)
+                own = one.scaled(k)
+                theirs = own if one is other and not first else other.scaled(k, first)
+                block = one.term.correlation(values, self.sizes, level)(own, theirs, diag)
                 left, right = one.weights[..., k, :], other.weights[..., k, first:]
                 block, right = (block * left, right) if diag else (block * left.unsqueeze(-1), right.unsqueeze(-2))
                 by_level[level] = torch.addcmul(by_level[level], block, right) if level in by_level else block * right

@@ -149,7 +149,7 @@ class Sum(Profile):
     def __call__(self, a: Tensor, b: Tensor, diag: bool) -> Tensor:
         linear, others = self._parts()
         if diag:
-            inner, squared = (a * b).sum(-1, keepdim=True), (a - b).square().sum(-1, keepdim=True)
+            inner, squared = (a * b).sum(-1, keepdim=True), squared_distance(a, b, diag, 1.0).unsqueeze(-1)
         else:
             inner = a @ b.mT
             squared = torch.add(a.square().sum(-1, keepdim=True) + b.square().sum(-1).unsqueeze(-2), inner, alpha=-2)
@@ -193,7 +193,7 @@ class Sum(Profile):
 def squared_distance(a: Tensor, b: Tensor, diag: bool, factor: float) -> Tensor:
     """`factor` times the squared distances between rows, as one matrix product. Rounding can cross zero."""
     if diag:
-        return factor * (a - b).square().sum(-1)
+        return torch.zeros_like(a[..., 0]) if a is b else factor * (a - b).square().sum(-1)
     # Centring keeps the expansion from cancelling. The median of a few rows is cheap, and ignores one far point.
     same, rows = a is b, b.detach()[..., :: max(b.shape[-2] // 3, 1), :]
     centre = rows.median(-2, keepdim=True).values if b.shape[-2] else 0.0

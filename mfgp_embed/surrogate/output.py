@@ -185,7 +185,8 @@ class FittedOutput:
             process = self.predictive(draw)
             means = process.with_runs(process.embed(x, level)) @ weights[draw]
             factor = process.joint(x, level, process.run_noise(means[:, 0], level, se) if noise else 0.0)[1]
-            samples[chosen == draw] = process.transform.at(level).inverse(means + factor @ samples[chosen == draw])
+            deviations = torch.einsum("ij,cjk->cik", factor, samples[chosen == draw])
+            samples[chosen == draw] = process.transform.at(level).inverse(means + deviations)
         return samples
 
     def _average(self, x: Tensor, summed: Callable[[Predictive, Tensor], Tensor]) -> Tensor:
