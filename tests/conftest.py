@@ -8,6 +8,8 @@ from hypothesis import settings
 
 from mfgp_embed.execution.tasks import Seed
 
+SEEDS = "mfgp_embed.surrogate.training.Seed", "mfgp_embed.kernels.sampling.Seed"
+
 # The suite runs on several workers, and its matrices are too small to gain from threads.
 torch.set_num_threads(1)
 
@@ -23,9 +25,16 @@ def pytest_addoption(parser):
 def _other_chains(request):
     with pytest.MonkeyPatch.context() as patch:
         if (salt := request.config.getoption("--chain-seed")) is not None:
-            for module in ("surrogate.training", "kernels.sampling"):
-                patch.setattr(f"mfgp_embed.{module}.Seed", lambda path: Seed((*path, salt)))
+            for name in SEEDS:
+                patch.setattr(name, lambda path: Seed((*path, salt)))
         yield
+
+
+@pytest.fixture
+def usual_chains(monkeypatch):
+    """For a test that compares its fit with another process's, which `--chain-seed` does not reach."""
+    for name in SEEDS:
+        monkeypatch.setattr(name, Seed)
 
 
 @pytest.fixture

@@ -21,7 +21,8 @@ def rough(x, level):
 @pytest.fixture(scope="module", params=["linear", "nonlinear"])
 def unresolved(request):
     x, levels = np.random.default_rng(0).uniform(-1.5, 1.5, (24, 4)), np.repeat([0, 1], [24, 12])
-    x = np.vstack([x, x[:12]])
+    # The top level's runs span the cheap values, since beyond them the relation of the levels is a guess.
+    x = np.vstack([x, x[rough(x, 0).argsort()[np.linspace(0, 23, 12).round().astype(int)]]])
     return fit(x, rough(x, levels), levels, link=request.param, chains=4, warmup=25, draws=5)
 
 
@@ -112,7 +113,7 @@ def test_every_kind_of_data(tmp_path):
     given = given.condition(cheap, model.predict(cheap, level=0), 0)
     given.save(tmp_path)
     np.testing.assert_allclose(MultiFidelityGP.load(tmp_path).predict(x, True), given.predict(x, True), rtol=1e-6)
-    with pytest.raises(DataError, match="lacks the input 'gap'"):
+    with pytest.raises(DataError, match="has no column 'gap'"):
         model.condition(cheap, y, 1)
     with pytest.warns(UserWarning, match="label"), pytest.raises(DataError, match="Fit again to add a label"):
         model.condition(x.assign(metal="oak"), y, 1)
