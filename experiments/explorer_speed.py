@@ -50,7 +50,7 @@ MOVE = """async ([share, interrupt]) => {
 }"""
 SHOW = """async (view) => {
     const [start, end] = [performance.now(), until("*")];
-    document.getElementById(view).click();
+    [...document.querySelectorAll("#choices label")].find((own) => own.innerText.toLowerCase() === view).click();
     return (await end) - start;
 }"""
 

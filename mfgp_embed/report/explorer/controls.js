@@ -20,7 +20,8 @@ export function say(message, kind = "") {
 export function menu(name, texts, value, choose) {
   const keys = Array.isArray(texts) ? [...texts.keys()] : Object.keys(texts);
   const options = keys.map((key) => html`<option .selected=${key === value}>${texts[key]}</option>`);
-  return html`<select aria-label=${name} @change=${({ target }) => choose(keys[target.selectedIndex])}>${options}</select>`;
+  const change = ({ target }) => choose(keys[target.selectedIndex]);
+  return html`<select aria-label=${name} @change=${change}>${options}</select>`;
 }
 
 export function numberField(name, value, digits, choose) {
@@ -31,7 +32,7 @@ export function numberField(name, value, digits, choose) {
     say("");
     choose(number);
   }
-  return html`<input class="number" aria-label=${name} autocomplete="off" .value=${plain(value, digits)} @change=${change}>`;
+  return html`<input class="number" aria-label=${name} .value=${plain(value, digits)} @change=${change}>`;
 }
 
 export function slider(name, max, value, text, choose) {

@@ -18,7 +18,7 @@ export function pin(kind, read) {
   try {
     const { designs, note } = read();
     const room = MOST_DESIGNS - state.pins.length;
-    if (designs.length > room) throw new Error(`That is ${designs.length} rows, and the table has room for ${room} more.`);
+    if (designs.length > room) throw new Error(`That is ${designs.length} rows, and there is room for ${room}.`);
     const added = designs.map((x, k) => ({ name: `${kind} ${state.pinned + k + 1}`, x }));
     update({ pins: [...state.pins, ...added], pinned: state.pinned + added.length });
     say(`Added ${added[1] ? `${added.length} rows` : added[0].name} to the designs. ${note ?? ""}`, note && "lasting");
@@ -28,7 +28,10 @@ export function pin(kind, read) {
   }
 }
 
-export const paste = (text) => pin("row", () => fromSheet(text, state.x));
+export function paste(text) {
+  update({ view: "Designs" });
+  return pin("row", () => fromSheet(text, state.x));
+}
 
 /** The clipboard is missing where a page is served without encryption, and a browser may refuse it. */
 export async function copy(text) {
@@ -52,7 +55,8 @@ export function designsView() {
   const columns = (differing.length ? differing : ranked).slice(0, MOST_COLUMNS);
   const heads = ["design", ...outputs.map((_, k) => columnName(k)), ...columns.map(({ title }) => title)];
   const rows = designs.map(({ name, x }, k) => {
-    const action = (text, change) => html`<button aria-label="${text}: ${name}" @click=${() => update(change)}>${text}</button>`;
+    const action = (text, change) =>
+      html`<button aria-label="${text}: ${name}" @click=${() => update(change)}>${text}</button>`;
     const reason = unlike(x, state.level);
     return html`<tr>
       <th scope="row">${name}
@@ -65,7 +69,7 @@ export function designsView() {
   const busy = answers.flat().some((answer) => answer.busy);
   const predict = (box = document.querySelector("textarea")) => paste(box.value) && (box.value = "");
   return html`<div class="card scroll" tabindex="0" role="region" aria-label="Designs" aria-busy=${busy}><table>
-      <caption>Means and 95% intervals. Inputs that differ from the current design's are bold. A copy has all inputs.</caption>
+      <caption>Means and 95% intervals. Inputs that differ from the current design's are bold.</caption>
       <thead><tr>${heads.map((text) => html`<th scope="col">${text}</th>`)}</tr></thead>
       <tbody>${rows}</tbody>
     </table></div>

@@ -21,13 +21,16 @@ export function profiles(output, along, here, height) {
     });
     return [...new Set([level, top])].map((level) => ask(axis.id, output, sliceOf(design, [axis]), stages, { level }));
   });
-  const rows = (count) => [here ?? {}, ...asked.flatMap((own) => own.slice(0, count).flatMap((each) => each.result?.rows ?? []))];
-  const [own, joint] = [1, 2].map((count) => verticalScale(y, rows(count), limitOf(output), height));
+  const rows = (answers) => [here ?? {}, ...answers.flatMap(({ result }) => result?.rows ?? [])];
+  const own = verticalScale(y, rows(asked.map(([first]) => first)), limitOf(output), height);
+  const joint = verticalScale(y, rows(asked.flat()), limitOf(output), height);
   // The top level joins the scale unless it would flatten this one, as it may in other units.
   const scale = joint(own.domain()[0]) - joint(own.domain()[1]) > height / 5 ? joint : own;
+  const value = here && predicted(here.mean, here, outputs[output]);
+  const now = svg`<text class="now" x=${ACROSS[1]} y="11">${value}</text>`;
   return along.map((axis, k) => {
     const [x, [{ result }, reference]] = [axis.scale(design, ACROSS), asked[k]];
-    const drag = (value) => update({ x: axis.set(state.x, axis.round(value)) });
+    const drag = (place) => update({ x: axis.set(state.x, axis.round(place)) });
     const frame = { name: `${outputs[output].name} against ${axis.title}`, title: columnName(output), drag };
     const marks = [
       dots(axis.ofRuns.map(x), y.map(scale), nearness(output, design, [axis])),
@@ -35,7 +38,6 @@ export function profiles(output, along, here, height) {
       reference?.result && svg`<path class="reference" d=${paths(x, scale, reference.result, axis.labels).mean}/>`,
       cursor(x(axis.get(design)), scale, here),
     ];
-    const now = svg`<text class="now" x=${ACROSS[1]} y="11">${here && predicted(here.mean, here, outputs[output])}</text>`;
     return plot({ ...frame, width: WIDTH, height, x, y: scale, labels: [axis.labels], answers: asked[k] }, marks, now);
   });
 }
@@ -64,9 +66,10 @@ function verticalScale(observed, rows, limit, height) {
 
 /** The line through some predictions' means, and their 95% band. Each label has a short stretch of its own. */
 function paths(x, y, { values, rows }, labelled) {
-  const points = rows.flatMap((row, k) => (labelled ? [-0.3, 0.3, NaN] : [0]).map((step) => [values[k] + step, row]));
-  const [across, up] = [([value]) => x(value), (name) => ([, row]) => y(row[name])];
-  const path = (shape) => shape.defined(([value, row]) => !isNaN(value + row.mean)).curve(d3.curveMonotoneX)(points);
+  const steps = labelled ? [-0.3, 0.3, NaN] : [0];
+  const points = rows.flatMap((row, k) => steps.map((step) => ({ ...row, value: values[k] + step })));
+  const [across, up] = [(point) => x(point.value), (name) => (point) => y(point[name])];
+  const path = (shape) => shape.defined(({ value, mean }) => !isNaN(value + mean)).curve(d3.curveMonotoneX)(points);
   return { mean: path(d3.line(across, up("mean"))), band: path(d3.area(across, up("lower"), up("upper"))) };
 }
 
@@ -79,15 +82,15 @@ function prediction(x, y, result, labelled, limit) {
 
 /** The nearest runs, as a path for each of a few shades, which is much faster than an element for each run. */
 function dots(x, y, near) {
-  const placed = d3.sort(d3.filter(y.keys(), (k) => !isNaN(x[k] + y[k])), (k) => -near[k]).slice(0, MOST_DOTS);
-  return d3.groups(placed, (k) => Math.round(near[k] * SHADES) / SHADES).map(([shade, own]) => {
-    return svg`<path class="runs" d=${own.map((k) => `M${x[k]},${y[k]}h0`).join("")} opacity=${0.06 + 0.8 * shade}/>`;
-  });
+  const placed = d3.filter(y.keys(), (k) => !isNaN(x[k] + y[k])).sort((a, b) => near[b] - near[a]);
+  const shades = d3.groups(placed.slice(0, MOST_DOTS), (k) => 0.06 + (0.8 * Math.round(near[k] * SHADES)) / SHADES);
+  const path = (own) => own.map((k) => `M${x[k]},${y[k]}h0`).join("");
+  return shades.map(([opacity, own]) => svg`<path class="runs" d=${path(own)} opacity=${opacity}/>`);
 }
 
 /** The design's own place and interval. */
 function cursor(x, y, row) {
-  const own = row && svg`<path class="interval" d="M${x},${y(row.lower)}V${y(row.upper)}"/>
+  if (!row) return "";
+  return svg`<path class="cursor" d="M${x},0V999"/><path class="interval" d="M${x},${y(row.lower)}V${y(row.upper)}"/>
     <circle class="current" cx=${x} cy=${y(row.mean)} r="4.5"/>`;
-  return svg`<path class="cursor" d="M${x},0V999"/>${own}`;
 }

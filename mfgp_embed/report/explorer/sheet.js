@@ -12,7 +12,8 @@ const fold = (text) => text.trim().replace(/^'/, "").normalize("NFC").toLowerCas
 
 /** A table that `mfgp-embed predict` reads, with any outputs' `predictions` at the designs. */
 export function toCsv(designs, predictions = []) {
-  const results = predictions.flatMap((_, k) => PARTS.map((part) => `${outputs[k].inCsv[state.outputs[k].position]}_${part}`));
+  const names = predictions.map((_, k) => outputs[k].inCsv[state.outputs[k].position]);
+  const results = d3.cross(names, PARTS, (name, part) => `${name}_${part}`);
   const rows = designs.map(({ x }, row) => [
     ...x.map((value, k) => inputs[k].inCsv.labels?.[value] ?? value),
     ...predictions.flatMap((own) => d3.permute(own[row], PARTS)),

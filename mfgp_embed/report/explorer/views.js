@@ -15,7 +15,8 @@ const COLOURS = { mean: "mean", sd: "standard deviation", chance: "chance of mee
 /** A card for each axis, with its control and a profile of each of some outputs. */
 function cards(along, shown, height, button) {
   const plots = shown.map((output) => profiles(output, along, current(output).row, height));
-  return html`<div class="cards">${along.map((axis, k) => axisCard(axis, plots.map((own) => own[k]), button?.(axis)))}</div>`;
+  const each = along.map((axis, k) => axisCard(axis, d3.transpose(plots)[k], button?.(axis)));
+  return html`<div class="cards">${each}</div>`;
 }
 
 /** A search among the inputs that have no card. */
@@ -25,8 +26,9 @@ function search() {
   const add = (axis) => axis && update({ shown: [axis.column, ...state.shown], search: "" });
   const offers = found().slice(0, state.search ? MOST_FOUND : 3);
   return html`<div class="row" ?hidden=${!hidden.length}>
-    <input id="search" type="search" aria-label="Search" placeholder="Search ${hidden.length} more" .value=${state.search}
-      @input=${({ target }) => update({ search: target.value })} @keydown=${({ key }) => key === "Enter" && add(found()[0])}>
+    <input id="search" type="search" aria-label="Search" placeholder="Search ${hidden.length} more"
+      .value=${state.search} @input=${({ target }) => update({ search: target.value })}
+      @keydown=${({ key }) => key === "Enter" && add(found()[0])}>
     ${offers.map((axis) => html`<button @click=${() => add(axis)}>+ ${axis.title}</button>`)}
     ${offers.length ? "" : "No other input has that in its name."}
   </div>`;
@@ -51,12 +53,12 @@ function mapView(along, colour, choices, words) {
   const map = along[1] && html`<div class="card surface">${surface(state.output, along.slice(0, 2), colour)}</div>`;
   return html`<div class="row">${which} ${choices}</div>
     <div class="map">${map} ${cards(along, [state.output], 150)}</div>
-    <small>${words} Circles are runs: click one to go to it. Hatching marks where a mean breaks its limit, and the dashed
-      line a 95% chance of meeting all limits.</small>`;
+    <small>${words} Circles are runs: click one to go to it. Hatching marks where a mean breaks its limit, and the
+      dashed line a 95% chance of meeting all limits.</small>`;
 }
 
 export function directionsView() {
-  const words = "A direction is a weighted sum of the numeric inputs on their learned scales, and moves them all together.";
+  const words = "A direction is a weighted sum of the numeric inputs on their learned scales, and moves them all.";
   return mapView(directions[state.output], "mean", "", words);
 }
 
@@ -67,5 +69,5 @@ export function contoursView() {
     return choice(text, names, across[k], choose);
   });
   choices.push(choice("Colour", COLOURS, colour, (own) => update({ colour: own })));
-  return mapView(d3.permute(ranked, across), colour, choices, "The other inputs stay as they are. Drag to move the design.");
+  return mapView(d3.permute(ranked, across), colour, choices, "The other inputs stay as they are. Drag to move.");
 }
