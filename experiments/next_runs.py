@@ -13,8 +13,8 @@ Every run is saved as it comes, and the same command goes on from there. The tab
 the seeds that it has finished, and the cost at which the study's median reaches the better peer's final one. --until
 interrupts the studies at a cost, which saves most of their time and changes nothing before it.
 
---peer VALUE gives the better peer's recorded final median, and runs our studies alone. So do the problems of
-`tuning_problems.py`, and --bracket, which has its own costs and budget.
+--peer VALUE gives the better peer's recorded final median, and runs our studies alone. So does --bracket, which has
+its own costs and budget.
 
 --round-time times a first fit of the shipped wing, and then a refit with four more runs followed by four suggestions.
 """
@@ -34,7 +34,6 @@ from botorch_loops import next_runs
 from design_problems import COSTS, PROBLEMS, Problem, bracket, moment_band
 from printing import print_table
 from saved_rows import SavedRows
-from tuning_problems import TUNING
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import suggest
@@ -152,7 +151,7 @@ def round_time(seeds: list[int], effort: str, out: Path) -> pd.DataFrame:
 def main() -> None:
     """Run the benchmark."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("problems", nargs="*", help=f"among {', '.join(PROBLEMS | TUNING)}; by default the first three")
+    parser.add_argument("problems", nargs="*", help=f"among {', '.join(PROBLEMS)}; by default all")
     parser.add_argument("--bracket", type=Path, metavar="MODULE", help="run the bracket that this module simulates")
     parser.add_argument("--peer", type=float, metavar="VALUE", help="the better peer's final median, for one problem")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2, 3, 4], help="(%(default)s)")
@@ -164,14 +163,14 @@ def main() -> None:
     parser.add_argument("--round-time", action="store_true", help="time a round instead")
     parser.add_argument("--out", type=Path, default=Path("results/next_runs"), help="(%(default)s)")
     given = parser.parse_args()
-    if unknown := set(given.problems) - set(PROBLEMS | TUNING):
+    if unknown := set(given.problems) - set(PROBLEMS):
         parser.error(f"unknown problem {min(unknown)!r}")
     with warnings.catch_warnings(action="ignore"):  # every loop warns of fits and searches that stop short
         if given.round_time:
             table = round_time(given.seeds, given.effort, given.out)
         else:
             names = given.problems or ([] if given.bracket else PROBLEMS)
-            problems = {name: (PROBLEMS | TUNING)[name]() for name in names}
+            problems = {name: PROBLEMS[name]() for name in names}
             problems |= {"bracket": bracket(given.bracket)} if given.bracket else {}
             table = pd.DataFrame([compare(name, problem, given) for name, problem in problems.items()])
     if len(table):

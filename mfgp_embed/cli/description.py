@@ -78,8 +78,8 @@ def _gradients(runs: CheckedRuns) -> Iterator[tuple[str, dict[str, Any]]]:
             yield name, {"inputs": inputs, "runs_by_level": by_level} | _statistics(own)
 
 
-def _curve(runs: CheckedRuns, columns: list[str]) -> dict[str, Any]:
-    grids = level_grids(runs.outputs[columns].notna().to_numpy(), runs.index, len(runs.levels))
+def _curve(runs: CheckedRuns, columns: Sequence[str]) -> dict[str, Any]:
+    grids = level_grids(runs.outputs[list(columns)].notna().to_numpy(), runs.index, len(runs.levels))
     places = coordinates(columns)
     return {
         "columns": columns,

@@ -1,8 +1,7 @@
 """`mfgp-embed export` and `explore`: a saved model as one file that runs without this package."""
 
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -15,16 +14,12 @@ DrawsOption = Annotated[int | None, typer.Option(metavar="N", min=1, help="Mix a
 _PRIVACY = "The file contains the training runs, so share it only with those who may see them."
 
 
-class Format(StrEnum):
-    """What a model can be exported as."""
-
-    ONNX = "onnx"
-
-
 def export(
     folder: FolderArgument,
     out: FileOption,
-    file_format: Annotated[Format, typer.Option("--format", case_sensitive=False, help="Its format.")] = Format.ONNX,
+    file_format: Annotated[
+        Literal["onnx"], typer.Option("--format", case_sensitive=False, help="Its format.")
+    ] = "onnx",
     level: LevelOption = None,
     noise: Annotated[bool, typer.Option("--noise", help="Predict a new run, noise included.")] = False,
     mean_only: Annotated[bool, typer.Option("--mean-only", help="Keep only the mean, for a small file.")] = False,

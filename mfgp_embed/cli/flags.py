@@ -67,7 +67,7 @@ def _parameter(key: str, field: FieldInfo, is_argument: bool, optional: bool) ->
         if is_argument
         else partial(typer.Option, declaration, metavar=metavar)
     )
-    annotation = Annotated[kind | None, shown(help=text, show_default=False)]  # type: ignore[valid-type]
+    annotation = Annotated[kind | None, shown(help=text, show_default=False)]
     missing = Parameter.empty if field.is_required() and not optional else None
     return Parameter(key, Parameter.KEYWORD_ONLY, default=missing, annotation=annotation)
 

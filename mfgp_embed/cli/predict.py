@@ -52,7 +52,7 @@ def predict(
     if result is not None:
         refuse_flags(level=level, se=se, given=given, given_level=given_level)
         schema, what = result.model.fit_.data.schema, " of reality" if discrepancy else " of the calibrated simulator"
-        table = read_tests(new, result.model.fit_, list(result.parameters.index), **table_format)
+        table = read_tests(new, result.model.fit_, **table_format)
         predictions = result.predict_interval(table, noise=noise, discrepancy=discrepancy)
     else:
         if not discrepancy:

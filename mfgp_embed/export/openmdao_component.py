@@ -1,7 +1,7 @@
 """A fitted model as an OpenMDAO component with analytic partials."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from openmdao.api import ExplicitComponent
 from openmdao.utils.units import is_compatible, valid_units
 from torch import Tensor
+from torch.autograd.functional import jacobian
 
 from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
@@ -31,9 +32,6 @@ class SurrogateComponent(ExplicitComponent):
     :ivar sd_variables: the same for the standard deviations of the outputs and curves.
     """
 
-    variables: dict[str, str]
-    sd_variables: dict[str, str]
-
     def __init__(
         self,
         fit: Fit,
@@ -47,16 +45,15 @@ class SurrogateComponent(ExplicitComponent):
         if noise and not sd:
             raise SettingsError("noise=True adds to the standard deviation, so it needs sd=True.")
         super().__init__()
-        self._fit: Fit = fit
-        self._level: int = fit.level(level)
-        self._noise: bool = bool(noise)
-        self._points: int = whole_number(vec_size, "vec_size", 1)
+        self._fit, self._level, self._noise = fit, fit.level(level), bool(noise)
+        self._points = whole_number(vec_size, "vec_size", 1)
         data, has, names = fit.data, fit.data.schema.needed(self._level), list(fit.columns)
-        self._labelled: list[str] = [name for name in has if name in data.categories]
-        self._numeric: list[str] = [name for name in has if name not in data.categories]
+        self._labelled = [name for name in has if name in data.categories]
+        self._numeric = [name for name in has if name not in data.categories]
         if both := [name for name in names if name in has]:
             raise SettingsError(f"An input and an output are both called {both[0]!r}. Rename one, and fit again.")
-        stated = {name: unit for name, unit in data.units.items() if _PLAIN_UNIT.fullmatch(unit) and valid_units(unit)}
+        stated = data.units | {name: data.units.get(data.output_names[own[0]], "") for name, own in data.curves.items()}
+        stated = {name: unit for name, unit in stated.items() if _PLAIN_UNIT.fullmatch(unit) and valid_units(unit)}
         self._units: dict[str, str] = stated | dict(units or {})
         for name in units or ():
             if name not in (known := [*self._numeric, *names]):
@@ -87,10 +84,8 @@ class SurrogateComponent(ExplicitComponent):
 
     def compute(self, inputs: Any, outputs: Any, discrete_inputs: Any = None, discrete_outputs: Any = None) -> None:
         """`predict` at the inputs."""
-        x = self._fit.points(self._table(inputs, discrete_inputs), self._level)
-        found = (
-            self._fit.moments(x, self._level, self._noise) if self.sd_variables else [self._fit.mean(x, self._level)]
-        )
+        fit, level, x = self._fit, self._level, self._coded(inputs, discrete_inputs)
+        found = fit.moments(x, level, self._noise) if self.sd_variables else [fit.mean(x, level)]
         for name, columns in self._fit.columns.items():
             for variable, values in zip(self._results(name), found, strict=True):
                 outputs[variable] = values.reshape(len(x), -1)[:, columns].reshape(outputs[variable].shape)
@@ -99,7 +94,7 @@ class SurrogateComponent(ExplicitComponent):
         """The gradients of those predictions, by autograd."""
         names = self._fit.data.input_names
         with torch.inference_mode(False):
-            x = self._fit.points(self._table(inputs, discrete_inputs), self._level)
+            x = self._coded(inputs, discrete_inputs)
             for output in self._fit.by_name.values():
                 for variable, slopes in zip(self._results(output.name), self._gradients(output, x), strict=True):
                     by_entry = self._fit.data.without_absent(slopes, x).flatten(0, -2).cpu().numpy()
@@ -110,37 +105,29 @@ class SurrogateComponent(ExplicitComponent):
         """The variables of an output's mean, and of any standard deviation."""
         return [own[name] for own in (self.variables, self.sd_variables) if own]
 
-    def _table(self, inputs: Any, discrete_inputs: Any) -> pd.DataFrame:
+    def _coded(self, inputs: Any, discrete_inputs: Any) -> Tensor:
         columns = dict.fromkeys(self._fit.data.input_names, np.full(self._points, np.nan))
         columns |= {name: inputs[self.variables[name]].ravel() for name in self._numeric}
         for name in self._labelled:
             labels = np.asarray(discrete_inputs[self.variables[name]], dtype=object).ravel()
             if len(labels) not in (1, self._points):
-                raise DataError(
-                    f"{name!r} has {len(labels)} labels. Give one, or one for each of {self._points} points."
-                )
+                raise DataError(f"{name!r} has {len(labels)} labels. Give one, or {self._points}.")
             columns[name] = np.resize(labels, self._points)
-        return pd.DataFrame(columns)
+        return self._fit.points(pd.DataFrame(columns), self._level)
 
-    def _gradients(self, output: Any, x: Tensor) -> list[Tensor]:
+    def _gradients(self, output: Any, x: Tensor) -> Iterator[Tensor]:
         """`(m, ..., D)` for each of the output's variables."""
-        if not self.sd_variables:
-            return [output.mean_gradient(x, self._level)]
-        means, sds = [], []
-        for rows in x.split(_GRADIENT_ROWS):
-            with torch.enable_grad():
-                rows = rows.detach().requires_grad_()
-                mixture = output.mixture(rows, self._level, self._noise)
-                # A standard deviation of zero is a minimum, where autograd gives NaN.
-                sds.append(_by_column(mixture.sd, rows).nan_to_num(0.0, 0.0, 0.0))
-                means.append(_by_column(mixture.mean, rows) if self._noise else output.mean_gradient(rows, self._level))
-        return [torch.cat(means), torch.cat(sds)]
 
+        def of(moment: str) -> Tensor:
+            def totals(rows: Tensor) -> Tensor:
+                """By column. Each point's value depends on its own row alone."""
+                return getattr(output.mixture(rows, self._level, self._noise), moment).view(len(rows), -1).sum(0)
 
-def _by_column(values: Tensor, x: Tensor) -> Tensor:
-    """`(m, P, D)` gradients of `(m P,)` values, point by point, each of which depends on its own row of `x`."""
-    totals = values.view(len(x), -1).sum(0)
-    return torch.stack([torch.autograd.grad(total, x, retain_graph=True)[0] for total in totals], 1)
+            return torch.cat([jacobian(totals, rows).transpose(0, 1) for rows in x.split(_GRADIENT_ROWS)])
+
+        yield of("mean") if self._noise else output.mean_gradient(x, self._level)
+        if self.sd_variables:
+            yield of("sd").nan_to_num(0.0, 0.0, 0.0)  # Zero is a minimum, where autograd gives NaN.
 
 
 def _allowed(name: str, is_pattern: bool) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from mfgp_embed.data.notation import is_finite_number
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.reliability.failure import Failure
 from mfgp_embed.reliability.limits import read_limits
@@ -15,7 +16,6 @@ from mfgp_embed.surrogate.expansion import FewDraws, expansions
 from mfgp_embed.surrogate.fit import Fitted, fit_of
 from mfgp_embed.uncertain.joint import UncertainInputs, normal_points
 from mfgp_embed.uncertain.of_model import coded_points, model_inputs
-from mfgp_embed.uncertain.reading import is_number
 
 _SAMPLES, _BINS, _SHOWN, _MOST_BARS = 2**13, 60, (0.0005, 0.9995), 12
 
@@ -60,7 +60,7 @@ def plot_shares(found: Failure, row: tuple[str, str] | None = None) -> Figure:
     table = found.by_input(row or found.shares.index[0])
     shown, rest = table[:_MOST_BARS], table["share"][_MOST_BARS:]
     names = [*shown.index, *[f"{len(rest)} others"] * bool(len(rest))]
-    notes = [f"at {value:.4g}" if is_number(value) else "" for value in shown["value"]]
+    notes = [f"at {value:.4g}" if is_finite_number(value) else "" for value in shown["value"]]
     figure, [axes] = named_rows(names, right=0.9)
     bars = axes.barh(range(len(names)), [*shown["share"], rest.sum()][: len(names)], color=BLUE, height=0.7)
     axes.bar_label(bars, [*notes, ""][: len(names)], padding=3, fontsize=9)

@@ -40,8 +40,8 @@ def plot_response(model: Fitted, output: str | int | None = None) -> Figure:
         raise SettingsError(_NO_NUMBERS)
     coordinates, runs = Coordinates(fit, fitted, 1), fitted.runs
     [steps], x = coordinates.grid(_RESPONSE_POINTS)
-    se = (data.y * torch.nan if data.y_se is None else data.y_se)[data.rows_in(fitted.name, runs)]
-    columns = coordinates.of_runs[:, 0], runs.y, se[:, fit.columns[fitted.name][0]], runs.levels, fitted.suspects
+    errors = (data.y * torch.nan if data.y_se is None else data.y_se)[data.rows_in(fitted.name, runs)]
+    columns = coordinates.of_runs[:, 0], runs.y, errors[:, fit.columns[fitted.name][0]], runs.levels, fitted.suspects
     along, y, se, levels, suspect = (each.cpu().numpy() for each in columns)
     shown = sorted({*levels.tolist(), fit.top})[-len(PALETTE) :]
     scaled = output_scale(fitted, shown).forward(y)
@@ -88,7 +88,7 @@ def plot_surface(model: Fitted, output: str | int | None = None) -> Figure:
     filled = axes.contourf(*steps, mean, **colours)
     dots(axes, *z[~own].T, color="white", markersize=2, markeredgewidth=0, alpha=0.6)
     axes.scatter(z[own, 0], z[own, 1], s=24, c=filled.to_rgba(y[own]), edgecolors=INK, linewidths=0.6, zorder=3)
-    dots(axes, *z[suspect].T, **_RING)
+    dots(axes, z[suspect, 0], z[suspect, 1], **_RING)
     axes.set(xlabel="direction 1", ylabel="direction 2")
     style.colour_key(axes, filled, label=label(fitted.name), **ticks)
     return figure

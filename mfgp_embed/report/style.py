@@ -103,7 +103,7 @@ def fitted_label(name: object, width: float) -> str:
     return next(text for most in range(32, 0, -1) if inches(text := label(name, most)) <= width or most == 1)
 
 
-def plain_number(value: float, position: int | None = None) -> str:
+def plain_number(value: float, position: float | None = None) -> str:
     """A tick in its own shortest form, for an uneven axis, on which a common factor would hide the small ones."""
     digits, _, power = f"{value:.11e}".partition("e")
     plain, short = f"{value + 0.0:.12g}", f"{digits.rstrip('0').rstrip('.')}e{int(power)}"

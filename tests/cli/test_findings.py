@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from mfgp_embed import MultiFidelityGP
+from mfgp_embed.surrogate.output import FittedOutput
 from tests.surrogate.cases import table
 
 pytestmark = pytest.mark.usefixtures("no_plots")
@@ -30,12 +31,14 @@ def write(tmp_path, monkeypatch):
     return files
 
 
-@pytest.mark.slow
-def test_suspect_runs_are_named_by_file_and_row(cli, quick, write, tmp_path):
-    def spoil(runs):
-        runs.loc[[10, 38], "drag"] += [4, -7]
+def test_suspect_runs_are_named_by_file_and_row(cli, quick, write, tmp_path, monkeypatch):
+    """The chain is too short to find them, so it is told which they are."""
 
-    done = cli(*write(spoil), *quick, "--warmup=25")
+    def spoil(runs):
+        runs.loc[[10, 38], "drag"] = [7.0, -1.0]
+
+    monkeypatch.setattr(FittedOutput, "suspects", property(lambda own: (own.runs.y == 7) | (own.runs.y == -1)))
+    done = cli(*write(spoil), *quick, "--warmup=0", "--draws=2")
     where, page = "low.csv, row 12; high.csv, row 10", tmp_path / "fit/report.html"
     assert f"Suspect runs: 2 outliers. Far from what the others predict: {where}." in done.out
     assert "counting from 0" not in done.out + done.err

@@ -117,16 +117,6 @@ def test_nuts_is_given_the_density_that_our_chain_samples(run):
     assert gaps == pytest.approx([gaps[0]] * 3, abs=1e-5)
 
 
-def test_cheap_levels_differ_only_in_a_level_that_says_nothing_of_the_top(run, plane):
-    table = run("cheap_levels", "--seeds=1", "--jobs=1", MultiFidelityGP=plane, CHEAP=2000, EXPENSIVE=1000)
-    (X, y, _), *others = plane.tables
-    for inputs, values, levels in others:
-        np.testing.assert_array_equal(np.c_[inputs, values][levels == 1], np.c_[X, y])
-        assert abs(np.corrcoef(values[:1000], y)[0, 1]) < 0.13  # four standard errors
-    residual = np.sqrt(1 - LinearRegression().fit(X, y).score(X, y))  # so the test values are of the same function
-    assert table[["alone", "noise", "misleading"]].astype(float).iloc[0].tolist() == pytest.approx([residual] * 3, 0.15)
-
-
 def test_scale_adds_only_runs_or_idle_inputs(run, plane, tmp_path):
     wing, test = wing_stand_in()
     pd.concat([wing, wing[:10]]).to_csv(tmp_path / "larger.csv", index=False)

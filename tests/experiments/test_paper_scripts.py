@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.cli.config import read_config
@@ -31,6 +32,9 @@ def script(monkeypatch):
 @pytest.mark.parametrize("name", FIGURES)
 def test_an_experiment_writes_its_tables_and_figures(script, name, tmp_path, capsys, monkeypatch):
     arguments = [str(ROOT / f"configs/paper_{name}.yaml"), "--quick", "--jobs=1", f"--out={tmp_path}"]
+    monkeypatch.setitem(script("paper_fits").QUICK_SETTINGS, "start", "random")
+    if name != "example1":  # Their figures are made, but not rendered.
+        monkeypatch.setattr(Figure, "savefig", lambda _, path, **__: path.touch())
     script("paper").main(arguments)
     printed = capsys.readouterr().out
     assert printed.strip() == (tmp_path / f"{name}.md").read_text().strip()

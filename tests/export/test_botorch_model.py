@@ -25,6 +25,7 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import suggest
 from mfgp_embed.errors import DataError, SettingsError
 from tests.surrogate.cases import LINEAR
+from tests.surrogate.formats.make_format_2 import FOLDER
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
 
@@ -45,7 +46,7 @@ def truth(x):
 def fit(unit=1.0, **settings):
     y = truth(RUNS).numpy() * (0.8 + 0.2 * LEVELS[:, None])
     y += 0.05 * y[LEVELS == 1].std(0) * np.random.default_rng(2).standard_normal(y.shape)
-    settings = {"dim": 1, "effort": "quick", "chains": 1, "warmup": 15, "draws": 8, "n_jobs": 1} | settings
+    settings = {"dim": 1, "effort": "quick", "chains": 1, "warmup": 5, "draws": 8, "n_jobs": 1} | settings
     return MultiFidelityGP(**settings).fit(RUNS, pd.DataFrame(y * unit, columns=["lift", "drag"]), LEVELS)
 
 
@@ -67,7 +68,9 @@ def fitted():
 
 
 @pytest.fixture(autouse=True)
-def seeded():
+def seeded(monkeypatch):
+    """BoTorch would also spend most of a minute compiling a kernel for its hypervolumes."""
+    monkeypatch.setattr("botorch.acquisition.multi_objective.logei._load_attempted", True, raising=False)
     with torch.random.fork_rng():
         torch.manual_seed(0)
         yield
@@ -83,17 +86,17 @@ def test_moments_are_those_of_predict(fitted, level, noise):
     np.testing.assert_allclose(posterior.variance.sqrt(), sd, rtol=1e-5)
 
 
-@pytest.mark.parametrize("settings", [{"base_kernel": "matern52"}, {"rho": "linear"}, {"embedding": False}])
-def test_other_kernels(settings):
-    model = fit(warmup=1, draws=3, **settings)
-    posterior = model.to_botorch("lift").posterior(POINTS.view(2, 2, 3))
-    mean, sd = model.predict(POINTS, return_std=True)
-    np.testing.assert_allclose(posterior.mean.flatten(), mean[:, 0], rtol=1e-8)
-    np.testing.assert_allclose(posterior.variance.flatten().sqrt(), sd[:, 0], rtol=1e-5)
+@pytest.mark.parametrize("kind", ["named_base_kernels", "linear_rho", "no_embedding"])
+def test_other_kernels(kind):
+    model = MultiFidelityGP.load(FOLDER / f"{kind}.safetensors")
+    x = model.fit_.data.x[:8].view(2, 4, -1).mean(0)
+    posterior, (mean, sd) = model.to_botorch().posterior(x.view(2, 2, -1)), model.predict(x, return_std=True)
+    np.testing.assert_allclose(posterior.mean.flatten(), mean, rtol=1e-8)
+    np.testing.assert_allclose(posterior.variance.flatten().sqrt(), sd, rtol=1e-5)
 
 
 def test_covariance_across_levels_counts_the_disagreement_of_the_draws():
-    fitted = fit(warmup=5, **LINEAR)
+    fitted = fit(warmup=1, draws=3, start="random", **LINEAR)
     output, levels = fitted.fit_.output("lift"), torch.tensor([0, 1, 1, 0])
     means, factors = output.predictive(slice(None)).joint(POINTS, levels)
     covariances, scale = factors @ factors.mT, output.scaling.scale[levels]
@@ -180,7 +183,7 @@ def test_qlognehvi_on_a_list_of_models(fitted, kind):
 
 
 def test_variances_in_small_units():
-    small = fit(1e-9, warmup=1, draws=3)
+    small = fit(1e-9, warmup=1, draws=3, start="random")
     variance = small.predict(POINTS, return_std=True)[1] ** 2
     assert variance.max() < 1e-12
     np.testing.assert_allclose(small.to_botorch().posterior(POINTS).variance, variance, rtol=1e-5)

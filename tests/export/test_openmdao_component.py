@@ -1,6 +1,7 @@
 """The OpenMDAO component, in real problems."""
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 import openmdao.api as om
@@ -138,3 +139,10 @@ def test_the_missing_extra_is_named(token, monkeypatch):
     monkeypatch.setitem(sys.modules, "openmdao", None)
     with pytest.raises(MissingExtraError, match=r"\.\[openmdao\]"):
         token.to_openmdao()
+
+
+def test_a_curve_has_the_unit_that_its_columns_state():
+    fit = every_kind.fitted().fit_
+    stated = replace(fit, data=replace(fit.data, units=dict.fromkeys(every_kind.CURVE, "kPa")))
+    found = solved(MultiFidelityGP.from_fit(stated).to_openmdao(), {})
+    np.testing.assert_allclose(found.get_val("Cp", units="Pa"), 1000 * found["Cp"])

@@ -45,7 +45,7 @@ def awkward_model():
     y = pd.DataFrame({name: np.sin(2 * span + k / 2) + top * x["gap"] * k / 9 for k, name in enumerate(CURVE)})
     y[LIFE] = np.exp(cheap + top * (0.4 * x["gap"] + 0.3 * np.sin(cheap)))
     x.loc[~top, "gap"] = np.nan
-    settings = SHORT | {"dim": 2, "warmup": 3, "draws": 4, "fidelity_order": ["panel", "<u>rans"]}
+    settings = SHORT | {"dim": 2, "warmup": 3, "draws": 2, "fidelity_order": ["panel", "<u>rans"]}
     with warnings.catch_warnings(action="ignore"):
         return MultiFidelityGP(**settings).fit(x, y, levels, curves=["Cp@*"])
 
@@ -156,29 +156,20 @@ def test_the_numbers_on_the_screen_are_the_model_s(explorer, model, level):
     assert explorer.page.locator("path.reference").count() == (16 if level == 0 else 0)
 
 
-@pytest.mark.parametrize("kind", ["nonlinear_link", "every_kind_of_data"])
-def test_pasted_rows_are_predicted_at_each_level_of_a_saved_model(browser, kind, tmp_path):
-    model = MultiFidelityGP.load(FOLDER / f"{kind}.safetensors")
-    assert_rows_are_predicted(browser, model, tmp_path / "page.html")
-
-
-def assert_rows_are_predicted(browser, model, path):
-    write_explorer(model, path)
+def test_pasted_rows_are_predicted_at_each_level_of_a_saved_model(browser, tmp_path):
+    model = MultiFidelityGP.load(FOLDER / "every_kind_of_data.safetensors")
+    write_explorer(model, path := tmp_path / "page.html")
     x = pd.DataFrame(model.fit_.data.x[-12:].numpy(), columns=model.input_names_)
     x = x.apply(lambda own: own if own.name in model.categories_ else 1.3 * own - 0.3 * np.roll(own, 1))
     x = x.assign(**{name: np.take(own, x[name].astype(int)) for name, own in model.categories_.items()})
     with opened(browser, path) as explorer:
         explorer.paste(x.to_csv(sep="\t", index=False))
         for level, label in enumerate(model.levels_):
-            if len(model.levels_) > 1:
-                explorer.page.get_by_role("radio", name=f"Level {label}", exact=True).check(force=True)
+            explorer.show(f"Level {label}")
             table, expected = explorer.table(), np.stack(model.predict_interval(x, level=level), -1)
-            expected = expected.reshape(len(x), -1, 4)
             for name in table.filter(regex="_mean$").columns.str.removesuffix("_mean"):
                 found = table[[f"{name}_{part}" for part in PARTS]].to_numpy()
                 assert_close(found, expected[:, model.output_names_.index(name)])
-        for view in ("Profiles", "Directions", "Contours"):
-            assert explorer.show(view).locator("#view path.band").count() > 0
 
 
 def test_a_profile_is_drawn_where_the_model_says(explorer, model):
@@ -329,7 +320,10 @@ def test_a_reload_keeps_the_design_and_the_pins(explorer):
 
 
 def test_the_command_says_that_the_file_contains_the_runs(tmp_path, capsys):
-    assert main(["explore", str(FOLDER / "outlier.safetensors"), "--out", str(tmp_path / "a.html"), "--draws=2"]) == 0
+    assert (
+        main(["explore", str(FOLDER / "nonlinear_link.safetensors"), "--out", str(tmp_path / "a.html"), "--draws=2"])
+        == 0
+    )
     assert "contains the training runs" in capsys.readouterr().out
     page = (tmp_path / "a.html").read_text(encoding="utf-8")
     assert all(

@@ -75,7 +75,8 @@ def graphs_by_level(fit: Fit, name: str, rows: int) -> list[bytes]:
 
     The results are `WITH_CHANCE`, and the points are taken `rows` at a time.
     """
-    outputs, curves = ([each for each in own if each.name == name] for own in (fit.outputs, fit.curves))
+    outputs = [each for each in fit.outputs if each.name == name]
+    curves = [each for each in fit.curves if each.name == name]
     alone = replace(fit, data=fit.data.with_outputs(fit.columns[name]), outputs=outputs, curves=curves)
     models = [model for model, _ in _recorded(Predictor(alone, WITH_CHANCE), range(fit.top + 1), [rows])]
     constants = {each.name: each for model in models for each in model.graph.initializer}
@@ -124,8 +125,8 @@ def _recorded(predictor: Predictor, levels: Sequence[int], rows: Sequence[int]) 
     for level in levels:
         try:
             blocks = [trace.node(traced(trace.points(x[-1].repeat(k, 1) + 1), level)) for k in rows]
-        except UntranslatableError as error:
-            raise SettingsError(f"{refusal}. The code of one of its terms or kernels is the cause: {error}.") from None
+        except UntranslatableError as cause:
+            raise SettingsError(f"{refusal}. The code of one of its terms or kernels is the cause: {cause}.") from None
         model = trace.graph.model(blocks, predictor.results)
         try:
             session = onnxruntime.InferenceSession(model.SerializeToString(), options, ["CPUExecutionProvider"])

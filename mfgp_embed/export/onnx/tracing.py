@@ -75,7 +75,7 @@ class Trace:
 
     def _translated(self, name: str, result: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """The node or nodes for an operator's result."""
-        if not isinstance(result, Tensor | list | tuple):
+        if type(result) in (bool, int, float):
             raise UntranslatableError("it branches on values that depend on the inputs")
         try:
             if name in DECOMPOSITIONS:

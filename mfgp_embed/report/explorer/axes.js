@@ -78,14 +78,16 @@ const importance = ({ column }) => levels[top].has[column] + d3.max(outputs, ({ 
 /** The inputs that vary, the most important first. */
 export const ranked = d3.sort(axes, (axis) => -importance(axis)).filter((axis) => axis.extent);
 
+let kept = {}; // The plots are drawn several times at each design, as their predictions come in.
+
 /** For each run, from 1 in the slice through `x` along some axes to 0 far from it. Inputs count by their activity. */
 export function nearness(output, x, along) {
+  if (kept.x !== x) kept = { x };
   const [here, { activity }] = [scaled(output, x), outputs[output]];
-  return scaledRuns[output].map((run) => {
-    const whole = run.map((value, k) => (inputs[k].labels ? 2 * (value !== here[k]) : value - here[k]));
-    const offset = along.reduce((rest, axis) => axis.flatten(rest), whole);
-    return Math.exp(-1.5 * offset.reduce((sum, value, k) => sum + activity[k] * value * value, 0));
-  });
+  const offset = (run) => run.map((value, k) => (inputs[k].labels ? 2 * (value !== here[k]) : value - here[k]));
+  return (kept[[output, ...along.map(({ id }) => id)]] ??= (kept[output] ??= scaledRuns[output].map(offset))
+    .map((whole) => along.reduce((rest, axis) => axis.flatten(rest), whole))
+    .map((rest) => Math.exp(-1.5 * rest.reduce((sum, value, k) => sum + activity[k] * value * value, 0))));
 }
 
 /** Equal for all designs in one slice, to within rounding. */
