@@ -296,6 +296,7 @@ def test_rows_that_cannot_be_read_are_refused_with_the_cause(explorer):
         "load,load\n1,2": "Two columns are called load",
         "1\t2": "No row names an input",
         "load\n" + "1\n" * 501: "501 rows",
+        "load\n" + "1\n" * 5000: "too much",
     }.items():
         assert message in explorer.paste(text)
     assert explorer.page.locator("tbody tr").count() == 1

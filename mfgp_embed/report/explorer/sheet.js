@@ -5,7 +5,7 @@ import { absent } from "region";
 import { state } from "state";
 import { listed, parseNumber } from "text";
 
-const MOST_CHARACTERS = 5e6;
+const [MOST_CHARACTERS, MOST_LINES] = [2e7, 5000];
 const PARTS = ["mean", "sd", "lower", "upper"];
 
 const fold = (text) => text.trim().replace(/^'/, "").normalize("NFC").toLowerCase();
@@ -54,7 +54,8 @@ function readLabel(labels, cell) {
 
 /** Designs from pasted text, and a note on its columns. Inputs that it leaves out are those of `current`. */
 export function fromSheet(text, current) {
-  if (text.length > MOST_CHARACTERS) throw new Error("That is more text than the table holds.");
+  const lines = text.trim().split("\n", MOST_LINES).length;
+  if (text.length > MOST_CHARACTERS || lines === MOST_LINES) throw new Error("That is too much for the table.");
   const { header, columns, first, rows } = findTable(text.replace(/^\ufeff/, ""));
   const filled = [...rows.entries()].filter(([, row]) => row.some((cell) => cell.trim()));
   if (!filled.length) throw new Error("There are no rows under the header.");
