@@ -61,7 +61,7 @@ def _ridge(output: FittedOutput, data: TrainingData, x: Tensor) -> np.ndarray:
     columns = [np.delete(data.input_scaling(both).cpu().numpy(), data.labelled, 1)]
     for column, labels in zip(data.labelled, data.categories.values(), strict=True):
         columns.append(_LABEL_WEIGHT * (both[:, column, None].round().cpu().numpy() == np.arange(len(labels))))
-    y, levels, below = output.scaling(runs.y, runs.levels).cpu().numpy(), runs.levels.cpu().numpy(), []
+    y, levels, below = output.scaling(runs.y, runs.levels).cpu().numpy(), runs.levels.cpu().numpy(), list[Any]()
     for level in np.flatnonzero(np.bincount(levels) >= FEWEST_RUNS):
         features, own = np.column_stack(columns + below), np.flatnonzero(levels == level)
         mean = (ridge := RidgeCV(alphas=_PENALTIES).fit(features[own], y[own])).predict(features)

@@ -82,7 +82,7 @@ def directions_of(fit: Fit, output: FittedOutput, count: int, active: Activity |
     subspace, active = output.subspace, active or activity(fit, output)
     numbers, inputs = pd.Index(range(1, count + 1), name="direction"), pd.Index(fit.data.input_names, name="input")
     standardised = subspace.direction_draws[..., :count], subspace.directions[:, :count]
-    raw, columns = [to_raw(each, output.input_scaling.gain) for each in standardised], {}
+    raw, columns = [to_raw(each, output.input_scaling.gain) for each in standardised], dict[str, np.ndarray]()
     for name, pair in (("loading", standardised), ("raw_loading", raw)):
         columns |= with_interval(name, *(each.mT.cpu().numpy() for each in pair), least=-1.0)
     # The functions of a point estimate share one projection, so their spread would be too small for an interval.

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mfgp_embed.calibration.interpolant import Interpolant
 from mfgp_embed.calibration.likelihood import Likelihood
+from mfgp_embed.calibration.readings import Readings
 from mfgp_embed.calibration.reality import DRAWS, Reality, thinned
 from mfgp_embed.calibration.sampling import Stages
 
@@ -57,31 +58,49 @@ def contradictions(likelihood: Likelihood, interpolant: Interpolant, draws: Tens
 
 
 def compare(likelihood: Likelihood, interpolant: Interpolant, stages: Stages) -> pd.DataFrame:
-    """`Calibration.tests`. Outside its readings, a curve is predicted by the calibrated simulator."""
+    """`Calibration.tests`."""
     (means, covariances), tests, tables = _without_each(likelihood, interpolant, stages), likelihood.tests, []
     draws, prior = thinned(stages[-1][1], DRAWS), likelihood.unknowns.prior(DRAWS)
-    before = Reality(likelihood, torch.cat([prior, draws[:, prior.shape[1] :]], 1), False, True)
-    central = draws[(draws - draws.median(0).values)[:, : prior.shape[1]].norm(dim=1).argmin(), None]
-    at_nodes = interpolant.covariances[:, torch.eye(len(means)).to(likelihood.same_quantity)[likelihood.same_quantity]]
+    uncalibrated = Reality(likelihood, torch.cat([prior, draws[:, prior.shape[1] :]], 1), False, True)
     for name, readings in likelihood.readings.items():
-        quantity, part, weights = readings.quantity, readings.part, readings.weights
-        y, of_test = tests.y[:, quantity.columns], torch.eye(len(tests.x)).to(weights)[:, readings.rows]
-        noise, stated = likelihood.sizes(draws, name).noise.median() ** 2, likelihood.stated.diagonal()[part]
-        sds = (at_nodes[:, part] + stated.where(stated > 0, noise.clamp_max(_MOST_NOISE**2))).sqrt()
-        scores = (readings.values - interpolant.means[:, part]) / sds
-        beyond = (scores.amin(0) > _BEYOND) | (scores.amax(0) < -_BEYOND)
-        mean = quantity.coefficients(quantity.at(likelihood.unknowns.inserted(tests.x, central)[0])) @ quantity.modes
-        mean += of_test * (means[part] - (weights * mean[readings.rows]).sum(1)) @ weights
-        rest = noise + (quantity.transform.spread(y, readings.se) / quantity.spread).square()
-        variance = of_test @ (weights * (covariances[part, part] @ weights)) + rest * (1 - of_test @ weights**2)
-        after = mean + variance.clamp_min(0).sqrt() * mean.new_tensor([0, *stats.norm.interval(0.95)])[:, None, None]
-        after = quantity.transform.inverse(quantity.output.centre + quantity.spread * after)
-        flags = [(of_test @ own.to(weights))[:, None].expand_as(y) for own in (beyond, likelihood.doubt[part])]
-        values = torch.stack([y, *before.interval(name, tests.x)[..., [0, 2, 3]].unbind(-1), *after, *flags], -1)
-        index = pd.MultiIndex.from_product([tests.rows.tolist(), [name], quantity.output.columns])
-        tables.append(pd.DataFrame(values.flatten(0, 1).cpu().numpy(), index, _COLUMNS).dropna(subset="measured"))
-    table = pd.concat(tables).astype(dict.fromkeys(_COLUMNS[-2:], bool))
-    return table.reset_index(names=["test", "output", "column"])
+        part, y = readings.part, tests.y[:, readings.quantity.columns]
+        noise = likelihood.sizes(draws, name).noise.median() ** 2
+        before = uncalibrated.interval(name, tests.x)[..., [0, 2, 3]]
+        after = _in_columns(likelihood, readings, draws, noise, means[part], covariances[part, part])
+        marks = torch.stack([_beyond(likelihood, interpolant, part, noise), likelihood.doubt[part] > 0], 1).to(y)
+        marks = y.new_zeros(len(y), 2).index_add(0, readings.rows, marks).unsqueeze(1).expand(*y.shape, 2)
+        values = torch.cat([y.unsqueeze(-1), before, after, marks], -1).flatten(0, 1).cpu().numpy()
+        index = pd.MultiIndex.from_product([tests.rows.tolist(), [name], readings.quantity.output.columns])
+        tables.append(pd.DataFrame(values, index, _COLUMNS).dropna(subset="measured"))
+    return pd.concat(tables).astype(dict.fromkeys(_COLUMNS[-2:], bool)).reset_index(names=["test", "output", "column"])
+
+
+def _beyond(likelihood: Likelihood, interpolant: Interpolant, part: slice, noise: Tensor) -> Tensor:
+    """Whether each of some readings lies beyond what any node predicts, where the learned noise has this variance."""
+    stated, on_diagonal = likelihood.stated.diagonal()[part], likelihood.same_quantity.nonzero().diff()[:, 0] == 0
+    allowed = stated.where(stated > 0, noise.clamp_max(_MOST_NOISE**2))
+    sds = (interpolant.covariances[:, on_diagonal][:, part] + allowed).sqrt()
+    scores = (likelihood.values - interpolant.means)[:, part] / sds
+    return (scores.amin(0) > _BEYOND) | (scores.amax(0) < -_BEYOND)
+
+
+def _in_columns(
+    likelihood: Likelihood, readings: Readings, draws: Tensor, noise: Tensor, means: Tensor, covariance: Tensor
+) -> Tensor:
+    """`(N, P, 3)` the tests' means and intervals in the user's units, from the moments of their readings.
+
+    Outside its readings, a curve is the simulator's at a central draw, with noise of this variance and its stated one.
+    """
+    quantity, weights, rows, tests = readings.quantity, readings.weights, readings.rows, likelihood.tests
+    scores = likelihood.unknowns.scores(draws)
+    central = draws[(scores - scores.median(0).values).norm(dim=1).argmin(), None]
+    mean = quantity.coefficients(quantity.at(likelihood.unknowns.inserted(tests.x, central)[0])) @ quantity.modes
+    mean = mean.index_add(0, rows, (means - (weights * mean[rows]).sum(1))[:, None] * weights)
+    rest = noise + (quantity.transform.spread(tests.y[:, quantity.columns], readings.se) / quantity.spread).square()
+    variance = rest * torch.ones_like(rest).index_add(0, rows, -weights.square())
+    variance = variance.index_add(0, rows, weights * (covariance @ weights))
+    ends = mean[..., None] + variance[..., None].clamp_min(0).sqrt() * mean.new_tensor([0, *stats.norm.interval(0.95)])
+    return quantity.transform.inverse(quantity.output.centre[:, None] + quantity.spread * ends)
 
 
 def _left_out(precision: Tensor, weights: Tensor, own: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -64,11 +64,12 @@ class Likelihood:
 
     def surrogate(self, points: Tensor) -> Moments:
         """At the unknowns of T points."""
-        found = []
+        means, covariances = [], []
         for some in points.split(max(_POINTS_AT_A_TIME // len(self.tests.x), 1)):
             each = [own.surrogate(self.unknowns.inserted(own.designs, some)) for own in self.readings.values()]
-            found.append(torch.cat([moments[k].flatten(1) for k in (0, 1) for moments in each], 1))
-        return torch.cat(found).tensor_split([len(self.rows)], 1)  # type: ignore[return-value]
+            means.append(torch.cat([mean for mean, _ in each], 1))
+            covariances.append(torch.cat([covariance.flatten(1) for _, covariance in each], 1))
+        return torch.cat(means), torch.cat(covariances)
 
     def log_density(self, points: Tensor, moments: Moments) -> Tensor:
         """`(T,)` at T points, where the surrogate has these moments. A failure gives minus infinity."""

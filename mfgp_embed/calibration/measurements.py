@@ -76,8 +76,8 @@ def read_measurements(tests: Any, fit: Fit, unknowns: Unknowns, se: Any, covaria
     if covariance is not None:
         measured = [name for columns in schema.groups.values() for name in columns if y[name].notna().any()]
         covariance = x.new_tensor(_covariance(as_table(covariance, "covariance"), measured, whole, table))
-    y, errors = x.new_tensor(y.to_numpy()), x.new_tensor(errors.where(y.notna()).to_numpy())
-    return Measurements(x, y, errors, fit.data.levels.new_tensor(table.rows.tolist()), covariance)
+    values, errors = (x.new_tensor(each.to_numpy()) for each in (y, errors.where(y.notna())))
+    return Measurements(x, values, errors, fit.data.levels.new_tensor(table.rows.tolist()), covariance)
 
 
 def _standard_errors(table: Table, y: Any, name: str, word: str) -> Any:

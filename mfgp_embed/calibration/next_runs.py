@@ -46,7 +46,8 @@ def choose_runs(
     def information(covariance: Tensor) -> Tensor:
         return (slopes.mT @ torch.linalg.solve(covariance, slopes) + torch.eye(len(steps)).to(steps)).logdet().mean()
 
-    prices, picks, first = pool.new_tensor(list(costs.values())).repeat_interleave(size), [], information(covariance)
+    prices = pool.new_tensor(list(costs.values())).repeat_interleave(size)
+    picks, first = list[int](), information(covariance)
     for _ in range(count):
         gains = torch.stack([information(after(k)) for k in range(len(pool))]) - information(covariance)
         picks.append(best := int((gains.nan_to_num() / prices).index_fill(0, levels.new_tensor(picks), -1).argmax()))
