@@ -17,7 +17,7 @@ from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.gp.predictive import Predictive
 from tests.analysis.cases import PLAIN
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 TINY = PLAIN | {"warmup": 2, "draws": 3}
 # The top level has five designs with a cheap twin, one of them twice, and one without.
 DESIGNS, LEVELS = np.r_[0:12, 0:5, 4, 12], np.repeat([0, 1], [12, 7])

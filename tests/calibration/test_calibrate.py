@@ -109,6 +109,7 @@ def test_it_is_saved_whole_and_goes_to_arviz(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ExtrapolationWarning")
+@pytest.mark.slow
 def test_curves_labels_and_repeats_count_together_and_suggested_runs_narrow_them(few_particles):
     surrogate, parts = every_kind.fitted(), every_kind.designs(3).iloc[[0, 1, 2, 2]].reset_index(drop=True)
     measured = pd.DataFrame(surrogate.predict(parts.assign(gap=1.5)), columns=surrogate.output_names_)

@@ -10,7 +10,7 @@ from mfgp_embed.cli import main
 from mfgp_embed.reliability import strata
 from tests.analysis.cases import POINT
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 
 
 def cheap_runs(count, seed):
