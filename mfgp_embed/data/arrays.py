@@ -33,7 +33,7 @@ def check_arguments(X: Any, y: Any, fidelity: Any = None, order: Any = None, **e
             raise SettingsError("The result of read_runs holds all the data, so pass it alone.")
         if order is not None and order_levels(X.levels, order) != X.levels:
             raise SettingsError(f"These runs were read with the levels {listed(X.levels)}. Give read_runs the order.")
-        check_size(*X.inputs.shape, len(X.levels))
+        check_size(len(X.inputs), X.inputs.shape[1], len(X.levels))
         return X
     warn_if_misaligned(X=X, y=y, fidelity=fidelity, y_se=y_se, gradients=gradients)
     if (X := as_array(X, "X")).ndim != 2:

@@ -46,7 +46,7 @@ def error_columns(pairs: Mapping[str, str], curves: Mapping[str, Sequence[str]])
 
 def find_errors(table: Table, pairs: Mapping[str, str], curves: Mapping[str, Sequence[str]]) -> dict[str, str]:
     """Those of `error_columns` that a table has, in its spelling. Each of `pairs` must have one."""
-    errors = {}
+    errors: dict[str, str] = {}
     for output, typed in pairs.items():
         columns = error_columns({output: typed}, curves)
         if not any(map(table.find, columns.values())):

@@ -85,7 +85,8 @@ def is_number(cell: str) -> bool:
 
 def is_finite_number(value: Any) -> bool:
     """Whether a value from Python or YAML is a finite number, and neither a switch nor text."""
-    return isinstance(value, Real) and not isinstance(value, bool) and abs(value) < sys.float_info.max
+    is_real: bool = isinstance(value, Real) and not isinstance(value, bool)
+    return is_real and bool(abs(value) <= sys.float_info.max)  # A whole number may be too large for a float.
 
 
 def is_missing(cell: str) -> bool:

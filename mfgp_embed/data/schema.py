@@ -76,14 +76,16 @@ class Schema:
         return masks
 
     def read(self, table: Table, level: int | np.ndarray | None) -> pd.DataFrame:
-        """The inputs, as numbers and labels, of points at one level or one each. With none, they may lack any's."""
+        """The inputs of points, as numbers and labels. They may lack what their level does.
+
+        :param level: that of all points, or one for each. With none, they may lack what any level does.
+        """
         table.check_units(self.inputs, self.units, "the model")
         needed = np.ones((len(table), len(self.inputs)), bool)
         for own, names in self.lacking.items():
             needed[:, np.isin(self.inputs, names)] &= level is not None and np.reshape(level != own, (-1, 1))
-        table.require(
-            [n for n, used in zip(self.inputs, needed.any(0), strict=True) if used and n not in self.conditions]
-        )
+        used = np.array(self.inputs, object)[needed.any(0)]
+        table.require([name for name in used if name not in self.conditions])
         frame = read_inputs(table, self.inputs, self.categories)
         if self.conditions:
             x = frame.assign(**{name: encode(frame[name], own) for name, own in self.categories.items()}).to_numpy()

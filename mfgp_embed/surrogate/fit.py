@@ -112,7 +112,7 @@ class Fit:
         return x
 
     def coded(self, X: Any, level: int | np.ndarray | None) -> Tensor:
-        """The same, without that warning. Each point may have its own level. With none, they may lack any's inputs."""
+        """The same, without that warning. `level` is as for `Schema.read`."""
         data, values = self.data, arrays.read_points(X, self.data.schema, self.data.named, level)
         return data.with_fillers(to_tensor(np.where(np.isnan(values), data.x[0].cpu().numpy(), values), data.x.device))
 

@@ -62,11 +62,12 @@ def _is_one_column(head: list[Record], source: str, expect: Sequence[str], decim
         return False
     if not (above := head[: head.index(rows[0])]):
         return decimal == ","
-    names = list(map(clean, fit_names(above[-1], ",", [2])))
-    if len(names) == 2 and (names == list(map(clean, above[-1].cells)) or expected(names, expect)):
+    pairs = [(own, names) for own in above if len(names := list(map(clean, fit_names(own, ",", [2])))) == 2]
+    if any(names == list(map(clean, own.cells[:2])) or expected(names, expect) for own, names in pairs):
         return False
-    if decimal or len(names) != 2:
+    if decimal or not pairs:
         return True
+    names = pairs[-1][1]
     raise DataError(
         f"{source} may have one column, or the two {names[0]!r:.40} and {names[1]!r:.40}, since "
         f"{rows[-1].line.strip()!r:.40} may be one number. Give the decimal mark with --decimal."

@@ -45,12 +45,10 @@ def read_header(
         return _header_of_labels(head, expect)
     run = head[first].cells
     widths = {len(run), len(parted[first]), max(k for k, cell in enumerate(run, 1) if cell.strip())}
-    above = [
-        own.cells
-        if _lacks_index_name(own.cells, head[first:])
-        else fit_names(own, separator, widths, head[k : first + 1])
-        for k, own in enumerate(head[:first], 1)
-    ]
+    above = [own.cells for own in head[:first]]
+    for k, own in enumerate(head[:first]):
+        if not _lacks_index_name(own.cells, head[first:]):  # No name is split to stand over an index.
+            above[k] = fit_names(own, separator, widths, head[k + 1 : first + 1])
     position = max(range(first), key=lambda k: _merit(head[k], above[k], run, widths, expect), default=-1)
     names = _names(above[position]) if above else []
     named = columns or any(re.fullmatch(r"column_\d+", fold(name)) for name in expect)
@@ -64,17 +62,18 @@ def read_header(
     notes = [f"The names are in row {head[position].row}; what is above them is skipped."] * bool(position)
     units: dict[str, str] = {}
     for k in range(position + 1, first):
-        (row, _, comment, _), cells = head[k], list(map(clean, above[k]))
-        is_units = _is_units(cells)
-        has_values = any(_NUMBER_LIKE.match(cell) or is_missing(cell) for cell in filter(None, cells))
-        if k in runs if comment else has_values and not is_units:  # a run that is spoilt or commented out
+        cells, comment = list(map(clean, above[k])), head[k].comment
+        is_units, has_values = _is_units(cells), any(_NUMBER_LIKE.match(c) or is_missing(c) for c in cells if c)
+        if (comment and k in runs) or (has_values and not is_units and not comment):  # commented out, or spoilt
             return Header(names, notes, k, units)
-        if not (is_units or comment):
-            warn(f"{source}, row {row} holds no numbers. It is taken for a row of units.")
-        if is_units or not comment:
-            notes.append(f"Row {row} holds units.")
-            stated = zip(names, cells, strict=False) if separator != " " or len(cells) == len(names) else ()
-            units |= {name: unit for name, own in stated if not _FILLER.fullmatch(unit := _BRACKETED.sub(r"\1", own))}
+        if not is_units:
+            if comment:
+                continue
+            warn(f"{source}, row {head[k].row} holds no numbers. It is taken for a row of units.")
+        notes.append(f"Row {head[k].row} holds units.")
+        if separator != " " or len(cells) == len(names):
+            stated = zip(names, (_BRACKETED.sub(r"\1", cell) for cell in cells), strict=False)
+            units |= {name: unit for name, unit in stated if not _FILLER.fullmatch(unit)}
     return Header(names, notes, first, units)
 
 

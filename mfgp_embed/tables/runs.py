@@ -111,13 +111,11 @@ def _check(
     warn_of_counters(runs.inputs, index)
     if roles.fidelity is None and len(files) == 1:
         warn_of_unnamed_levels(runs.inputs.drop(columns=roles.categorical, errors="ignore"))
-    failures = failed[failed.any(axis=1)].iterrows()
+    failures, scalars = failed[failed.any(axis=1)].iterrows(), outputs[roles.scalars]
     return replace(
         runs,
         y_se=schema.read_errors(kept, outputs.notna()),
-        gradients=read_gradients(kept, roles.gradients, runs.inputs, outputs[roles.scalars])
-        if roles.gradients
-        else None,
+        gradients=read_gradients(kept, roles.gradients, runs.inputs, scalars) if roles.gradients else None,
         fidelity=roles.fidelity,
         places=kept.cells.index.tolist(),
         failed=[FailedRun(int(file_of[k]), int(table.rows[k]), list(failed.columns[own])) for k, own in failures],

@@ -216,6 +216,11 @@ def test_one_column_with_decimal_commas_is_not_split_unasked(save, name):
     assert read_table(path, decimal=".").cells.shape == (2, 2)
 
 
+@pytest.mark.parametrize("header", ["a,b", "a,b,", "a,b\n# made by the solver", "Wing study\na,b"])
+def test_a_header_with_a_comma_shows_two_columns_of_whole_numbers(save, header):
+    assert read_table(save(f"{header}\n26,78\n87,5\n"), decimal=",").text("b") == ["78", "5"]
+
+
 @pytest.mark.parametrize("expect", [[], ["u@*"]])
 @pytest.mark.parametrize("header", ["m,u@1", "# m,u@1", "m,u@1\n[kg],[m]"])
 def test_a_title_is_not_split_to_serve_as_the_header(save, header, expect):
