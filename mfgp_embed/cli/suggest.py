@@ -91,10 +91,8 @@ def suggest(
     wanted = read_goal(problem["goal"], output, problem["constraints"], model.output_names_, model.curves_)
     if recommend and not wanted.aims:
         raise SettingsError("--recommend needs a --goal of minimize, maximize or target=VALUE.")
-    index, waiting = None if level is None else level_index(level, labels), tables.read(pending or [])
-    runs = suggestion.suggest(
-        model, count, cost=costs, pending=waiting, budget=budget, level=index, nested=nested, **problem
-    )
+    batch: dict[str, Any] = {"cost": costs, "pending": tables.read(pending or []), "budget": budget, "nested": nested}
+    runs = suggestion.suggest(model, count, level=level_index(level, labels) if level else None, **batch, **problem)
     write_csv(out, tables.like_the_runs(runs))
     say_written(out, runs, tables.fidelity, dict(zip(labels, suggestion.level_costs(costs, labels), strict=True)))
     if wanted.aims:

@@ -26,7 +26,7 @@ class Checkpoint:
     def __init__(self, path: Path, fingerprint: str, resume: bool, device: torch.device) -> None:
         self._path, self._fingerprint = path, fingerprint
         self._batches: list[list[Result]] = []
-        self._next_write, self._unwritten, self._warned = 0.0, False, False
+        self._next_write, self._unwritten = 0.0, False
         if resume and path.exists():
             self._read(device)
         else:
@@ -81,10 +81,7 @@ class Checkpoint:
         if content and _KIND.encode() not in content:
             raise ModelFileError(f"{self._path} is not a checkpoint, and would be lost. Move it, or name another.")
         if b"data_offsets" in content:  # which safetensors writes for each tensor
-            names = (
-                self._path.with_name(f"{self._path.stem}.replaced{number or ''}{self._path.suffix}")
-                for number in count()
-            )
+            names = (self._path.with_stem(f"{self._path.stem}.replaced{number or ''}") for number in count())
             self._path.rename(next(path for path in names if not path.exists()))
         if spares := self._spares():
             furthest = max(spares, key=lambda path: path.stat().st_size)
@@ -99,10 +96,7 @@ class Checkpoint:
         try:
             self.write()
         except OSError as error:
-            if not self._warned:
-                message = f"The checkpoint cannot be kept up to date ({error}). The fit goes on; make room for it."
-                warn(message, MfgpWarning)
-            self._warned = True
+            warn(f"The checkpoint cannot be kept up to date ({error}). The fit goes on; make room for it.", MfgpWarning)
 
     def _read(self, device: torch.device) -> None:
         tensors, header = read_tensors(self._path, _KIND, device)

@@ -126,12 +126,6 @@ def run_together(
 
 def _progress_bars(wanted: bool) -> Progress:
     console = Console(stderr=True)
-    return Progress(
-        TextColumn("{task.description}: {task.fields[stage]}", markup=False),
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeElapsedColumn(),
-        console=console,
-        transient=True,
-        disable=not (wanted and console.is_terminal),
-    )
+    stage = TextColumn("{task.description}: {task.fields[stage]}", markup=False)
+    columns = stage, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    return Progress(*columns, console=console, transient=True, disable=not (wanted and console.is_terminal))

@@ -62,6 +62,7 @@ class Simulation(NamedTuple):
         shutil.rmtree(self.folder, ignore_errors=True)
         self.folder.mkdir(parents=True, exist_ok=True)
         (self.folder / OUTPUTS).unlink(missing_ok=True)  # This fails where the old one could pass for a result.
+        (self.folder / LOG).touch()
         (self.folder / INPUTS).write_text(json.dumps(self.inputs, indent=2) + "\n", encoding="utf-8")
 
     def finish(self, fault: str | None) -> Outcome:
@@ -78,6 +79,21 @@ class Simulation(NamedTuple):
             return None
         return Outcome(stored_values(values, self.outputs), fault)
 
+    def call(self, function: Function) -> str | None:
+        """Have a Python function keep the contract in the prepared folder. Returns the fault if it raised."""
+        try:
+            result = function(dict(self.inputs))
+            result = result.to_dict() if hasattr(result, "to_dict") else result
+            if len(self.outputs) == 1 and not isinstance(result, Mapping):
+                result = {self.outputs[0]: result}
+            text = json.dumps(dict(result) if isinstance(result, Mapping) else result, skipkeys=True, default=_plain)
+        except (Exception, SystemExit):
+            with (self.folder / LOG).open("a", encoding="utf-8", errors="backslashreplace") as log:
+                traceback.print_exc(file=log)
+            return f"it raised an exception, which is in its {LOG}"
+        (self.folder / OUTPUTS).write_text(text + "\n", encoding="utf-8")
+        return None
+
     def log_tail(self) -> str:
         """The end of the log, on one line."""
         with suppress(OSError), (self.folder / LOG).open("rb") as stream:
@@ -90,23 +106,6 @@ def stored_values(values: dict[str, float] | list[float | None] | None, outputs:
     """A run's stored values. Format 1 has them as a list, in the order of the outputs."""
     pairs = values.items() if isinstance(values, dict) else zip(outputs, values or (), strict=False)
     return {name: value for name, value in pairs if value is not None}
-
-
-def call_function(function: Function, job: Simulation) -> bool:
-    """Have a Python function keep the contract. Returns whether it raised nothing; if it did, the log says what."""
-    with (job.folder / LOG).open("a", encoding="utf-8", errors="backslashreplace") as log:
-        try:
-            result = function(dict(job.inputs))
-            if hasattr(result, "to_dict"):
-                result = result.to_dict()
-            if len(job.outputs) == 1 and not isinstance(result, Mapping):
-                result = {job.outputs[0]: result}
-            text = json.dumps(dict(result) if isinstance(result, Mapping) else result, skipkeys=True, default=_plain)
-        except (Exception, SystemExit):
-            traceback.print_exc(file=log)
-            return False
-    (job.folder / OUTPUTS).write_text(text + "\n", encoding="utf-8")
-    return True
 
 
 def _plain(value: Any) -> Any:

@@ -23,7 +23,7 @@ from typing import IO
 
 import psutil
 
-from mfgp_embed.execution.simulator import LOG, OUTPUTS, Simulation, call_function
+from mfgp_embed.execution.simulator import LOG, OUTPUTS, Simulation
 from mfgp_embed.locking import lock_at, take
 
 # Seconds: for a simulator to end by itself once asked, or once it has written its outputs; and between checks.
@@ -86,7 +86,7 @@ def serve_function() -> None:
     for each in gc.get_objects():
         if issubclass(type(each), FunctionType | type) and getattr(each, "__module__", None) == "__main__":
             setattr(sys.modules["__main__"], each.__qualname__, each)
-    sys.exit(0 if call_function(function, job) else 1)
+    sys.exit(1 if job.call(function) else 0)
 
 
 def _run(job: Simulation, stdin: IO[bytes], log: IO[bytes], stop: _Stop) -> None:
@@ -121,7 +121,8 @@ def _watch(job: Simulation, process: subprocess.Popen[bytes], stop: _Stop) -> No
         time.sleep(POLL)
     time.sleep(_SIGNAL_DELAYS[bool(stop or status)])
     if not (stop.signalled or (stop and status)):
-        job.finish(_explain(status))
+        signalled = f"it was ended by signal {-status} ({signal.strsignal(-status)})" if status < 0 else None
+        job.finish(f"it exited with status {status}" if status > 0 else signalled)
 
 
 def _reap_orphans(simulator: int) -> None:
@@ -129,12 +130,6 @@ def _reap_orphans(simulator: int) -> None:
     if sys.platform == "linux":
         while (ended := os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)) and ended.si_pid != simulator:
             os.waitpid(ended.si_pid, 0)
-
-
-def _explain(status: int) -> str | None:
-    if status < 0:
-        return f"it was ended by signal {-status} ({signal.strsignal(-status)})"
-    return f"it exited with status {status}" if status else None
 
 
 def _end_descendants(spared: int | None) -> None:

@@ -183,12 +183,10 @@ class Search:
 
 def _read_tables(data: TrainingData, given: dict[str, tuple[Any, str]]) -> tuple[dict, list[tuple[Tensor, Tensor]]]:
     """The model's labels with any new ones, and the inputs and levels of each table and column of levels."""
-    tables = [
-        data.schema.read_designs(
-            as_table([] if table is None else table, f"The table of {kind}", data.input_names), column
-        )
-        for kind, (table, column) in given.items()
-    ]
+    tables = []
+    for kind, (table, column) in given.items():
+        table = as_table([] if table is None else table, f"The table of {kind}", data.input_names)
+        tables.append(data.schema.read_designs(table, column))
     inputs = pd.concat([frame for frame, _ in tables])
     labels = {name: merge_labels(own, inputs[name].dropna(), own) for name, own in data.categories.items()}
     coded = [(with_codes(frame, labels).to_numpy(float, copy=True), levels) for frame, levels in tables]

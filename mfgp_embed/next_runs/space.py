@@ -45,12 +45,14 @@ class Space:
         conditions: Mapping[str, Condition] | None = None,
     ) -> None:
         self.ranges, self.columns, self.conditions = dict(ranges), list(ranges), dict(conditions or {})
-        self._choices, self.labels = {name: list(each.choices) for name, each in ranges.items()}, {}
-        for name in (name for name, each in ranges.items() if each.kind == "labels"):
-            self.labels[name] = merge_labels((labels or {}).get(name, ()), self._choices[name])
-            self._choices[name] = sorted(encode(self._choices[name], self.labels[name]).tolist())
-        values = [self._choices[name] or [each.lower, each.upper] for name, each in ranges.items()]
-        ends = torch.tensor([[own[0], own[-1]] for own in values], dtype=torch.float64, device=device).T.contiguous()
+        self._input_constraints, self._choices, self.labels = input_constraints, dict[int, Tensor](), {}
+        ends = torch.tensor([each[:2] for each in ranges.values()], dtype=torch.float64, device=device).T.contiguous()
+        for column, (name, (_, _, kind, choices)) in enumerate(ranges.items()):
+            if kind == "labels":
+                self.labels[name] = merge_labels((labels or {}).get(name, ()), choices)
+                choices = tuple(sorted(encode(choices, self.labels[name])))
+            if choices:
+                self._choices[column], ends[:, column] = ends.new_tensor(choices), ends.new_tensor(choices)[[0, -1]]
         self.schema = Schema(self.columns, [], [0], self.labels, conditions=self.conditions)
         self.lower, self.upper = ends
         self.free = self.upper > self.lower
@@ -60,7 +62,6 @@ class Space:
         even, self.logarithmic, self._integer, self.labelled = self.free.new_tensor(kinds)
         self.continuous, self.numeric = (self.logarithmic | even) & self.free, ~self.labelled[self.free]
         self._origin, self._end = self.warp(ends)[:, self.free]
-        self._input_constraints = input_constraints
         self.linear = LinearConstraints(input_constraints, ranges, *ends.cpu().numpy())
         for name in (name for name in self.conditions if self.linear.weights[:, self.columns.index(name)].any()):
             raise SettingsError(f"An input constraint names {name!r}, which some designs do not have.")
@@ -85,27 +86,18 @@ class Space:
         x[:, self.free] = torch.where(logarithmic, (warped * logarithmic).exp(), warped)
         return self._with_fillers(x)
 
-    def _absent(self, x: Tensor) -> dict[int, Tensor]:
-        return self.schema.absent(x.round().where(self.labelled, x)) if self.conditions else {}
-
     def _with_fillers(self, x: Tensor) -> Tensor:
-        for column, absent in self._absent(x).items():
+        for column, absent in self.schema.absent(x.round().where(self.labelled, x)).items():
             x[absent, column] = self.conditions[self.columns[column]]["filler"]
         return x
 
     def from_shares(self, shares: np.ndarray) -> Tensor:
         """Designs from `(m, inputs)` numbers in [0, 1). Each value of a discrete input takes an equal share."""
-        x = self.lower.new_zeros(len(shares), len(self.columns))
-        for column, ((name, each), share) in enumerate(zip(self.ranges.items(), x.new_tensor(shares).T, strict=True)):
-            if choices := self._choices[name]:
-                x[:, column] = x.new_tensor(choices)[(share * len(choices)).long().clamp_max(len(choices) - 1)]
-            elif each.kind == "log":
-                x[:, column] = each.lower ** (1 - share) * each.upper**share
-            elif each.kind == "integer":
-                x[:, column] = each.lower + (share * (each.upper - each.lower + 1)).floor()
-            else:
-                x[:, column] = each.lower + share * (each.upper - each.lower)
-        return self._with_fillers(x.clamp(self.lower, self.upper))
+        own, lower, upper = self.lower.new_tensor(shares), self.lower, self.upper + self._integer
+        x = torch.where(self.logarithmic, lower ** (1 - own) * upper**own, lower + own * (upper - lower))
+        for column, choices in self._choices.items():
+            x[:, column] = choices[(own[:, column] * len(choices)).long().clamp_max(len(choices) - 1)]
+        return self.snap(x.floor().where(self._integer, x))
 
     def jittered(self, x: Tensor, sd: Any, rng: np.random.Generator) -> Tensor:
         """Points within the bounds, a normal step from the designs x in each number of the unit cube."""
@@ -115,10 +107,8 @@ class Space:
     def snap(self, x: Tensor) -> Tensor:
         """The nearest values that each input may take."""
         x = torch.where(self._integer, x.round(), x).clamp(self.lower, self.upper)
-        for column, choices in enumerate(self._choices.values()):
-            if choices:
-                values = x.new_tensor(choices)
-                x[:, column] = values[(x[:, column, None] - values).abs().argmin(1)]
+        for column, choices in self._choices.items():
+            x[:, column] = choices[(x[:, column, None] - choices).abs().argmin(1)]
         return self._with_fillers(x)
 
     def settle(self, x: Tensor, rescues: int = 0) -> Tensor:
@@ -176,16 +166,12 @@ class Space:
     def neighbours(self, x: Tensor) -> Tensor:
         """The design `(D,)` x, and those in which one discrete input has another label or is one step away."""
         rows = [x]
-        for column, (name, each) in enumerate(self.ranges.items()):
-            value, options = float(x[column]), self._choices[name]
-            if each.kind == "integer":
-                options = [value - 1, value + 1]
-            elif each.kind == "choices":
-                index = int(np.searchsorted(options, value))
-                options = [options[max(index - 1, 0)], options[min(index + 1, len(options) - 1)]]
-            for option in options:
-                rows.append(x.clone())
-                rows[-1][column] = option
+        for column, each in enumerate(self.ranges.values()):
+            options = self._choices.get(column, x[column] + x.new_tensor([-1, 1] if each.kind == "integer" else []))
+            if each.kind == "choices":
+                index = torch.searchsorted(options, x[column]) + torch.tensor([-1, 1], device=x.device)
+                options = options[index.clamp(0, len(options) - 1)]
+            rows += [x.index_fill(0, torch.tensor(column, device=x.device), option) for option in options]
         return self.snap(torch.stack(rows))
 
     def to_frame(self, x: Tensor, blanks: bool = True) -> pd.DataFrame:
@@ -200,7 +186,7 @@ class Space:
                 frame[name] = frame[name].astype("int64")
             elif name in self.labels:
                 frame[name] = pd.Series([self.labels[name][round(code)] for code in frame[name]], dtype=object)
-        for column, absent in self._absent(x).items() if blanks else ():
+        for column, absent in self.schema.absent(x).items() if blanks else ():
             frame.isetitem(column, frame.iloc[:, column].mask(absent.cpu().numpy()))
         return frame
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -118,18 +118,19 @@ class GreedyBatch:
 
     @torch.no_grad()
     def __init__(self, search: Search, levels: Sequence[int], count: int, focus: Sequence[Focus] = ()) -> None:
-        self.search, self._levels, self._count, self._focus = search, levels, count + len(search.pending[0]), focus
-        self._improver = Improver(search, self._count) if search.goal.aims and not focus else None
+        self.search, count = search, count + len(search.pending[0])
+        self._learner = cache(partial(Learner, search, count, levels, focus))  # which most improving batches never need
+        self._improver = Improver(search, count) if search.goal.aims and not focus else None
         self._chosen = self._explored = 0
 
     @torch.no_grad()
     def extend(self, costs: Mapping[int, float], nested: bool = False) -> tuple[Tensor, int] | None:
         """One more design and its level among those of `costs`, if one is left. `nested` adds the levels below too."""
         # Each pick promises less than the one before, so after one that explores the rest do too.
-        pick = self._learner.pick(costs) if self._explored or not self._improver else None
+        pick = self._learner().pick(costs) if self._explored or not self._improver else None
         if pick is None and self._improver:
             pick = self._improver.pick(costs)
-            pick = pick if pick and pick[2] else self._learner.pick(costs) or pick
+            pick = pick if pick and pick[2] else self._learner().pick(costs) or pick
         if pick is None:
             return None
         x, level, improves = pick
@@ -147,10 +148,6 @@ class GreedyBatch:
             which = "each run" if self._explored == self._chosen else f"{self._explored} of the {self._chosen} runs"
             yield f"The model sees little left to gain within these bounds, so it chose {which} to explore instead."
 
-    @cached_property
-    def _learner(self) -> Learner:
-        return Learner(self.search, self._count, self._levels, self._focus)
-
 
 def affords(budget: float, cost: float) -> bool:
     """Whether the cost is within the budget, such that three runs of 0.1 fit in 0.3."""
@@ -160,11 +157,8 @@ def affords(budget: float, cost: float) -> bool:
 def level_costs(cost: Any, labels: Sequence[Any]) -> list[float]:
     """The checked cost of a run at each level. By default each costs ten times the one below."""
     costs = [10**level for level in range(len(labels))] if cost is None else list(as_list(plain(cost)))
-    if (
-        len(costs) != len(labels)
-        or not all(is_finite_number(each) and each > 0 for each in costs)
-        or costs != sorted(costs)
-    ):
+    are_positive = all(is_finite_number(each) and each > 0 for each in costs)
+    if len(costs) != len(labels) or not are_positive or costs != sorted(costs):
         raise SettingsError(
             f"Bad costs {costs!r:.60}: give a positive number for each of the levels {listed(labels)}, cheapest first."
         )

@@ -118,9 +118,8 @@ class ReliableDesign:
         for name, own in [*self._objectives.items(), *self._constraints.items()]:
             sds = rng.uniform(0, _NEARBY_SD, (_NEARBY * _POINTS, 1))
             nearby = space.settle(space.jittered(self.x.expand(len(sds), -1), sds, rng))
-            x = nearby.where(space.holds(nearby)[:, None], self.x) + self._search.made(0 * self.x, own.u).repeat(
-                _NEARBY, 1
-            )
+            offsets = self._search.made(0 * self.x, own.u).repeat(_NEARBY, 1)
+            x = nearby.where(space.holds(nearby)[:, None], self.x) + offsets
             value, sd = own(self.x[None])
             room = value.clamp_min(0) / (2 * sd + _WIDEST) * (own in self._constraints.values())
             found.append(Focus(name, x, ((-room.square() / 2).exp() / sd / len(x)).expand(len(x))))

@@ -14,7 +14,9 @@ from mfgp_embed.report.failure_plots import plot_distribution, plot_shares
 from mfgp_embed.report.rendering import Card, Finding, Tone, cell, number, write_page
 from mfgp_embed.report.study_plots import History, plot_estimates, plot_front, plot_output
 
-_LIKELY = 0.9
+Show = Callable[[float], str]
+
+_LIKELY, _VERBS = 0.9, {1.0: "maximize", -1.0: "minimize"}
 
 
 def write_study_page(
@@ -26,61 +28,47 @@ def write_study_page(
 ) -> None:
     """Write a page that needs no network. `designs` and `found` are a model's answers, if it has any."""
     record, goal, best = history.record, history.goal, history.best()
-    words = [
-        f"{'maximize' if aim.sign > 0 else 'minimize'} {name}"
-        if aim.target is None
-        else f"bring {name} to {cell(aim.target)}"
-        for name, aim in goal.aims.items()
-    ]
-    words += [f"learn {name}" for name in (*goal.learned, *goal.curves)] + ["allowing for scatter"] * goal.scatters
-    title = f"estimate the probability of failure in {', '.join(goal.limits)}" if goal.estimates else ", ".join(words)
-    notes = record["reason"].where(record["reason"].notna() | history.feasible, "breaks a limit").fillna("")
-    runs = [record["number"].replace(0, "earlier"), map(history.labels.__getitem__, record["level"]), record["cost"]]
     write_page(
         path,
         "study.html",
-        title=title[0].upper() + title[1:],
-        limits=[f"{name} {side} {cell(end)} fails" for name, side, end in _events(goal)],
+        title=_title(goal),
+        goal=goal,
         spent=float(record["cost"].max()) if len(record) else 0.0,
-        budget=budget,
         levels=[(name, int((record["level"] == level).sum())) for level, name in enumerate(history.labels)],
+        budget=budget,
+        events=_events(goal),
         findings=[*_answers(history, designs, found), *_of_runs(history, best)],
         cards=list(_cards(history, designs, found)),
-        goal=goal,
         designs=None if designs is None else tabulate(designs, goal, history.inputs, best),
-        runs=(
-            ["run", "level", "cost so far", *goal.outputs, ""],
-            list(zip(*runs, *map(history.runs.get, goal.outputs), notes, strict=True)),
-        ),
+        runs=_runs(history),
     )
 
 
 def tabulate(
-    designs: pd.DataFrame, goal: Goal, inputs: Sequence[str], runs: pd.DataFrame, show: Callable[[float], str] = cell
+    designs: pd.DataFrame, goal: Goal, inputs: Sequence[str], runs: pd.DataFrame, show: Show = cell
 ) -> tuple[list[str], list[list[Any]]]:
     """The header and rows of a front, or of the one design beside the best of the `runs`. `show` formats outputs."""
     entries = [_entries(row, goal, inputs, show) for row in designs.to_dict("records")]
     if len(goal.aims) > 1:
         cells = [[f"{value} ({ends})" if ends else value for value, ends in own.values()] for own in entries]
         return ["design", *entries[0]], [[str(position), *own] for position, own in enumerate(cells, 1)]
-    best = [
-        {name: show(value) if name in goal.outputs else value for name, value in run.items() if value == value}
-        for run in runs.to_dict("records")
-    ]
+    best = (
+        runs.assign(**{name: runs[name].map(show) for name in goal.outputs})
+        .astype(object)
+        .fillna("-")
+        .to_dict("records")
+    )
     rows = [[name, *own, *(run.get(name, "") for run in best)] for name, own in entries[0].items()]
     return ["", "recommended", "95% interval", *["best run"] * len(best)], rows
 
 
-def _entries(
-    row: Mapping[Any, Any], goal: Goal, inputs: Sequence[str], show: Callable[[float], str]
-) -> dict[str, tuple]:
+def _entries(row: Mapping[Any, Any], goal: Goal, inputs: Sequence[str], show: Show) -> dict[str, tuple]:
     """A design's values, each with its interval if it has one, by their names in words."""
 
-    def interval(column: str, show: Callable[[float], str]) -> tuple[str, str]:
+    def interval(column: str, form: Show) -> tuple[str, str]:
         lower, upper = (row[f"{column.removesuffix('_mean')}_{end}"] for end in ("lower", "upper"))
-        return show(
-            row[column]
-        ), "as run" if lower == upper and not goal.scatters else f"{show(lower)} to {show(upper)}"
+        is_exact = lower == upper and not goal.scatters
+        return form(row[column]), "as run" if is_exact else f"{form(lower)} to {form(upper)}"
 
     def share(value: float) -> str:
         """With two digits of the risk that is allowed, and never rounded up to 1."""
@@ -100,6 +88,25 @@ def _entries(
     if "confirmed" in row:
         found["run at the top level"] = "yes" if row["confirmed"] else "no", ""
     return found | {name: (None if pd.isna(row[name]) else row[name], "") for name in inputs if name in row}
+
+
+def _title(goal: Goal) -> str:
+    if goal.estimates:
+        return f"Estimate the probability of failure in {', '.join(goal.limits)}"
+    words = [
+        f"{_VERBS[aim.sign]} {name}" if aim.target is None else f"bring {name} to {cell(aim.target)}"
+        for name, aim in goal.aims.items()
+    ]
+    text = ", ".join(words + [f"learn {name}" for name in (*goal.learned, *goal.curves)])
+    return text[0].upper() + text[1:] + ", allowing for scatter" * goal.scatters
+
+
+def _runs(history: History) -> tuple[list[str], list[list[Any]]]:
+    outputs, rows = history.runs[history.goal.outputs], []
+    for run, values, feasible in zip(history.record.itertuples(), outputs.values, history.feasible, strict=True):
+        note = run.reason if pd.notna(run.reason) else "" if feasible else "breaks a limit"
+        rows.append([run.number or "earlier", history.labels[run.level], run.cost, *values, note])
+    return ["run", "level", "cost so far", *outputs, ""], rows
 
 
 def _events(goal: Goal) -> list[tuple[str, str, float]]:
@@ -174,9 +181,5 @@ def _cards(history: History, designs: pd.DataFrame | None, found: Assessment | N
         caption = "Lines through the predicted front are 95% intervals."
         yield Card(f"The front: {up} against {across}", plot_front(history, designs, across, up), caption)
     for name in goal.limits if goal.scatters else goal.judged:
-        caption = (
-            "Runs are meant to lie near the limit, on both sides."
-            if goal.scatters
-            else "Only feasible top-level runs count."
-        )
-        yield Card(f"{name} against cost", plot_output(history, name), f"Each run is drawn where it ended. {caption}")
+        remark = "Runs are meant to lie near the limit." if goal.scatters else "Only feasible top-level runs count."
+        yield Card(f"{name} against cost", plot_output(history, name), f"Each run is drawn where it ended. {remark}")

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mfgp_embed.next_runs.goal import Goal
-from mfgp_embed.report.style import BLUE, INK, MUTED, ORANGE, TEAL, dots, label, panels, styled
+from mfgp_embed.report.style import BLUE, INK, MUTED, ORANGE, TEAL, dots, label, panels, plain_number, styled
 
 _PALE = "#b3bdc8"
 
@@ -102,10 +102,8 @@ def plot_estimates(records: pd.DataFrame) -> Figure:
     axes.vlines(cost, lower.clip(floor), upper.clip(floor), color=BLUE, alpha=0.4, linewidth=2)
     axes.plot(cost, np.where(estimate < floor, np.nan, estimate), color=BLUE, marker="o", markersize=4)
     axes.set(xlabel="cost spent", ylabel="probability", yscale="log")
-    # The usual labels of a logarithmic axis are mathtext, which this style does not parse.
-    is_narrow = bool(upper.max() < 10 * max(lower.min(), floor))
-    axes.yaxis.set_major_formatter(lambda value, _: f"{value:.3g}")
-    axes.yaxis.set_minor_formatter(lambda value, _: f"{value:.3g}" * is_narrow)
+    axes.yaxis.set_major_formatter(plain_number)
+    axes.yaxis.set_minor_formatter(plain_number if upper.max() < 10 * max(lower.min(), floor) else "")
     return figure
 
 

@@ -13,17 +13,7 @@ import cloudpickle
 
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.execution.simulator import (
-    ENDINGS,
-    INPUTS,
-    LOG,
-    OUTPUTS,
-    Function,
-    Outcome,
-    Simulation,
-    StudyError,
-    call_function,
-)
+from mfgp_embed.execution.simulator import ENDINGS, INPUTS, LOG, OUTPUTS, Function, Outcome, Simulation, StudyError
 from mfgp_embed.execution.slots import open_slots
 from mfgp_embed.execution.supervisor import python_command, serve_function
 from mfgp_embed.study.journal import Journal
@@ -103,7 +93,7 @@ class Dispatcher:
         if block and not slots:
             self._say("The Dask cluster has no workers, so the runs wait for some.")
         with reminders(self._say, f"waiting for run {listed([run.number for run in pending[: slots or 1]])}"):
-            outcomes = self._call(self._inline, pending[:block]) if self._inline else self._wait(block, slots)
+            outcomes = self._wait(pending, block, slots)
         for run in filter(outcomes.__contains__, pending):
             journal.finish(run, outcomes[run])
             self._say(self._describe(run))
@@ -119,20 +109,16 @@ class Dispatcher:
         job, reason = self._job(run), run.reason or f"its outputs lack {listed(self._study.missing([run], run.level))}"
         return f"Run {run.number} failed because {reason}. Its log, {job.folder / LOG}, ends with: {job.log_tail()}"
 
-    def _call(self, function: Function, runs: list[Run]) -> dict[Run, Outcome]:
-        for run, job in zip(runs, map(self._job, runs), strict=True):
-            job.prepare()
-            fault = None if call_function(function, job) else f"it raised an exception, which is in its {LOG}"
-            return {run: job.finish(fault)}
-        return {}
-
-    def _wait(self, block: bool, slots: int) -> dict[Run, Outcome]:
+    def _wait(self, pending: list[Run], block: bool, slots: int) -> dict[Run, Outcome]:
+        if self._inline and block:
+            (job := self._job(pending[0])).prepare()
+            return {pending[0]: job.finish(job.call(self._inline))}
         while not (done := wait(self._futures, _WAIT_SECONDS * block, FIRST_COMPLETED).done):
             if not block or self._slots.size() != slots:
                 break
         try:
             return {self._futures.pop(future): future.result() for future in done}
-        except (StudyError, OSError):
+        except StudyError:
             raise
         except Exception as error:
             raise StudyError(f"A run was lost ({error!r:.200}). Run the study again to go on.") from error

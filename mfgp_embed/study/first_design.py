@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 import torch
+from scipy.optimize import linear_sum_assignment
 from scipy.stats import qmc, truncnorm
 from torch import Tensor
 
@@ -49,33 +50,6 @@ def design(study: Source, sizes: Sequence[int] | None = None, *, random_state: i
     return specification.table(first_runs(specification))
 
 
-def _sizes(study: Specification, covered: Sequence[int]) -> list[int]:
-    """The checked sizes of the first design. By default, levels that earlier runs have `covered` get none."""
-    sizes, budget, costs = study.settings.sizes, study.settings.budget, study.costs
-    if sizes is None:
-        if budget is None:
-            raise study.fault("Give the number of runs at each level as 'sizes' (--sizes), or give a 'budget'.")
-        inputs = int(study.space.free.sum())
-        most = [_CHEAP_PER_INPUT * inputs] + [_DEAR_PER_INPUT * inputs] * (len(costs) - 1)
-        shares = [min(int(_SHARE * budget / len(costs) / cost), cap) for cost, cap in zip(costs, most, strict=True)]
-        for fewest in range(_FEWEST, 0, -1):
-            sizes = [0 if level in covered else max(size, fewest) for level, size in enumerate(shares)]
-            if affords(budget, np.dot(sizes, costs)):
-                break
-        assert sizes is not None
-        return sizes
-    if len(sizes) != len(costs):
-        raise study.fault(
-            f"The number of sizes is {len(sizes)}, but the number of levels is {len(costs)} ({listed(study.labels)})."
-        )
-    if not covered and (sizes != sorted(sizes, reverse=True) or not sizes[0]):
-        raise study.fault(
-            f"Bad sizes {listed(sizes)}: give them cheapest level first. The cheapest needs a run, and no level may "
-            "have more than the one below, since the design is nested."
-        )
-    return sizes
-
-
 def first_runs(study: Specification, earlier: Sequence[Run] = (), within_budget: bool = False) -> list[Run]:
     """The first design, beside `earlier` runs that succeeded. Default sizes shrink to fit a space with fewer designs.
 
@@ -84,39 +58,46 @@ def first_runs(study: Specification, earlier: Sequence[Run] = (), within_budget:
     for name, labels in study.space.labels.items():
         for label in filter(is_blank_label, map(str, labels)):
             raise study.fault(f"A table would read the label {label!r} of {name!r} as a blank. Call it 'none', say.")
-    covered, budget = [run.level for run in earlier], study.settings.budget
-    sizes = _sizes(study, covered)
+    covered, given, budget = {run.level for run in earlier}, study.settings.sizes, study.settings.budget
+    sizes = _default_sizes(study, covered) if given is None else given
+    if len(sizes) != len(study.labels) or not (covered or not given or (given[0] and given[::-1] == sorted(given))):
+        raise study.fault(
+            f"Bad sizes {sizes}: give one for each of the levels {listed(study.labels)}, cheapest level first. "
+            "That one needs a run, and no level may have more than the one below, since the design is nested."
+        )
     if sum(sizes) + len(earlier) > MAX_ROWS:
         raise study.fault(f"There would be {sum(sizes) + len(earlier):,} runs, and a fit takes at most {MAX_ROWS:,}.")
-    x = nested_designs(study.space, sizes, np.random.default_rng(study.settings.seed))
-    x = x if study.scatter is None else _distinct(_into_the_tails(study.space, study.scatter, x))
-    if len(x) < max(sizes) and study.settings.sizes is not None:
-        raise study.fault(f"The sizes ask for {max(sizes)} designs, but only {len(x)} different ones were found.")
-    sizes = [min(size, len(x)) for size in sizes]
-    needed = [max(size, int(level not in covered)) for level, size in enumerate(sizes)]
+    x = _nested_designs(study, sizes) if any(sizes) else torch.zeros(0)
+    if given and len(x) < max(given):
+        raise study.fault(f"The sizes ask for {max(given)} designs, but only {len(x)} different ones were found.")
+    needed = [max(min(size, len(x)), int(level not in covered)) for level, size in enumerate(sizes)]
     if within_budget and budget is not None and not affords(budget, cost := np.dot(needed, study.costs)):
-        raise study.fault(
-            f"The first fit needs runs of sizes {listed(needed)}. That costs {cost:g}, but the budget is {budget:g}."
-        )
+        raise study.fault(f"The first fit needs {needed} runs. That costs {cost:g}, but the budget is {budget:g}.")
     return [Run(row, level, "design") for level, size in enumerate(sizes) for row in x[:size].tolist()]
 
 
-def nested_designs(space: Space, sizes: Sequence[int], rng: np.random.Generator) -> Tensor:
-    """Up to `max(sizes)` different designs, of which the first n fill the space for each n among the sizes.
+def _default_sizes(study: Specification, covered: set[int]) -> list[int]:
+    """Levels that earlier runs have `covered` get none."""
+    budget, costs = study.settings.budget, np.array(study.costs)
+    if budget is None:
+        raise study.fault("Give the number of runs at each level as 'sizes' (--sizes), or give a 'budget'.")
+    most = int(study.space.free.sum()) * np.array([_CHEAP_PER_INPUT] + [_DEAR_PER_INPUT] * study.top)
+    shares, wanted = np.minimum(_SHARE * budget / len(costs) / costs, most), ~np.isin(range(len(costs)), list(covered))
+    options = [shares.clip(fewest).astype(int) * wanted for fewest in range(_FEWEST, 0, -1)]
+    return list(map(int, next((sizes for sizes in options if affords(budget, sizes @ costs)), options[-1])))
 
-    The first is the centre.
-    """
-    count = max(sizes)
-    if not count:
-        return space.lower.new_zeros(0, len(space.columns))
-    sizes, inputs = sorted({*sizes, 0}), int(space.numeric.sum())
-    scales = np.concatenate([_radial_scales(size, inputs, rng) for size in np.diff(sizes).tolist()])
-    x = _constrained(space, scales, rng) if space.linear else _nested_latin(space, sizes, scales, rng)
+
+def _nested_designs(study: Specification, sizes: Sequence[int]) -> Tensor:
+    """Up to `max(sizes)` different designs from the centre on, of which the first n fill the space for each size n."""
+    space, rng, count = study.space, np.random.default_rng(study.settings.seed), max(sizes)
+    ends, inputs = sorted({1, *sizes} - {0}), int(space.numeric.sum())
+    scales = [_radial_scales(added, inputs, rng) for added in np.diff(ends).tolist()]
+    x = _constrained(space, np.hstack([0, *scales]), rng) if space.linear else _nested_latin(space, scales, rng)
     if len(x := _distinct(x)) < count:
         others = space.every_design(10 * count)
         others = space.sample(4 * count, rng) if others is None else others[rng.permutation(len(others))]
         x = _distinct(torch.cat([x, others]))[:count]
-    return x
+    return x if study.scatter is None else _distinct(_into_the_tails(space, study.scatter, x))
 
 
 def _into_the_tails(space: Space, scatter: Scatter, x: Tensor) -> Tensor:
@@ -134,45 +115,34 @@ def _distinct(x: Tensor) -> Tensor:
 
 
 def _radial_scales(count: int, inputs: int, rng: np.random.Generator) -> np.ndarray:
-    """Factors for the distances of `count` runs from the centre, in random order. The first is 1."""
+    """Factors for the distances of `count` runs from the centre, in random order."""
     inward, outward = (round(share * count * max(1 - _FEW_INPUTS / max(inputs, 1), 0)) for share in (_INWARD, _OUTWARD))
     scales = np.r_[(np.arange(inward) + 1) / (inward + 1), np.full(outward, _PUSH), np.ones(count - inward - outward)]
-    return np.r_[scales[-1], rng.permutation(scales[:-1])]
+    return rng.permutation(scales)
 
 
 def _constrained(space: Space, scales: np.ndarray, rng: np.random.Generator) -> Tensor:
     """Even points of the region, of which some are drawn towards its centre. Outwards they would leave the region."""
     x = space.sample(max(len(scales), _CENTRE_POINTS), rng)
     centre, x = space.to_unit(x).mean(0), x[: len(scales)]
-    shares = x.new_tensor([0, *scales[1 : len(x)]]).clamp_max(1)
-    moved = space.to_raw(centre.lerp(space.to_unit(x), shares[:, None]))
+    moved = space.to_raw(centre.lerp(space.to_unit(x), x.new_tensor(scales[: len(x), None]).clamp_max(1)))
     moved = space.settle(x.where(space.labelled, moved), len(x))
     return moved.where(space.holds(moved)[:, None], x)
 
 
-def _nested_latin(space: Space, sizes: Sequence[int], scales: np.ndarray, rng: np.random.Generator) -> Tensor:
-    """A Latin hypercube whose first n rows take one value from each n-th of every column, for each n of the sizes.
+def _nested_latin(space: Space, scales: Sequence[np.ndarray], rng: np.random.Generator) -> Tensor:
+    """The centre, and a layer of rows for each set of `scales`. Each layer completes a Latin hypercube.
 
-    The rows that a size adds to the next smaller one are paired up by the ranks of an optimised Latin hypercube of
-    their own, whose rows are scaled about the centre. That spreads their radii, and leaves each column's values alone.
-
-    :param sizes: ascending from 0.
+    A layer takes the strata that the rows before it leave free. It pairs them up by the ranks of an optimised Latin
+    hypercube whose rows are scaled about the centre. That spreads their radii, and leaves each column's values alone.
     """
-    inputs, layers = len(space.columns), []
-    values = np.sort(qmc.LatinHypercube(inputs, rng=rng).random(sizes[-1]), axis=0)
-    values[len(values) // 2] = 0.5
-    for smaller in reversed(sizes[:-1]):
-        kept, [centre] = np.zeros(values.shape, bool), np.flatnonzero(values[:, 0] == 0.5)
-        for part in range(smaller):
-            first, last = (math.floor(len(values) * edge / smaller + 0.5) for edge in (part, part + 1))
-            kept[centre if first <= centre < last else rng.integers(first, last, inputs), np.arange(inputs)] = True
-        kept[centre] = True
-        own, values = (values.T[mask.T].reshape(inputs, -1).T for mask in (~kept, kept))
-        count = len(own) + (not smaller)  # the smallest design's most central row gives way to the centre
-        optimization = "random-cd" if inputs > 1 and 4 < count <= _MOST_OPTIMISED else None
-        pattern = qmc.LatinHypercube(inputs, optimization=optimization, rng=rng).random(count) - 0.5
-        if not smaller:
-            pattern = np.delete(pattern, np.square(pattern).sum(1).argmin(), 0)
-        pattern *= np.where(space.labelled.numpy(), 1, scales[len(values) :][: len(own), None])
-        layers.append(np.take_along_axis(own, pattern.argsort(0).argsort(0), axis=0))
-    return space.from_shares(np.vstack([values, *layers[::-1]]))
+    shares = np.full((1, inputs := len(space.columns)), 0.5)
+    for own in scales:
+        strata = np.arange(len(shares) + len(own))
+        gaps = (np.subtract.outer(column * len(strata), strata + 0.499) ** 2 for column in shares.T)  # ties go up
+        free = np.transpose([np.delete(strata, linear_sum_assignment(each)[1]) for each in gaps])
+        optimization = "random-cd" if inputs > 1 and 4 < len(own) <= _MOST_OPTIMISED else None
+        pattern = qmc.LatinHypercube(inputs, optimization=optimization, rng=rng).random(len(own)) - 0.5
+        ranks = (pattern * np.where(space.labelled.numpy(), 1, own[:, None])).argsort(0).argsort(0)
+        shares = np.vstack([shares, (np.take_along_axis(free, ranks, 0) + rng.random(free.shape)) / len(strata)])
+    return space.from_shares(shares)

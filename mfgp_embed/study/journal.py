@@ -171,10 +171,8 @@ class Journal:
                 raise StudyError(f"{out / STATE} was written by a later release of mfgp-embed. Go on with that one.")
             keys, runs, outputs = stored.pop("study"), stored.pop("runs"), self.study.outputs
             changed = [key for key, value in self._keys.items() if keys.get(key) != value]
-            runs, state = (
-                [Run(**run | {"values": stored_values(run["values"], outputs)}) for run in runs],
-                State(**stored),
-            )
+            runs = [Run(**run | {"values": stored_values(run["values"], outputs)}) for run in runs]
+            state = State(**stored)
         except (ValueError, LookupError, TypeError, AttributeError) as error:
             raise StudyError(
                 f"{out / STATE} is damaged. To go on, give {out / TABLE} as 'runs' to a study with another 'out'."

@@ -50,11 +50,11 @@ def optimize(study: Source, simulator: Function | None = None, *, progress: bool
             check_fit(specification, journal.ended)  # Its model may have changed.
             with dispatcher.running():
                 _spend(journal, planner, dispatcher)
+        planner.write_page(dispatcher.out / REPORT, refit=True)
         if planner.is_settled():
             say("The estimate is within its tolerance.")
         elif planner.affordable() and not planner.lacking():
             say("Every design that could teach something has been run, so some of the budget is left.")
-        planner.write_page(dispatcher.out / REPORT, refit=True)
         for level in planner.lacking():
             failed = [run for run in journal.ended if run.level == level and run.number]
             why, where = f" {dispatcher.explain(failed[-1])}" if failed else "", specification.at_level(level)

@@ -48,7 +48,7 @@ class Answer(NamedTuple):
 
 
 class Planner:
-    """Decides on runs and enters them in the journal, which must be open. This one is for the goal `learn`.
+    """Decides on runs and enters them in the journal, which must be open.
 
     The warnings of a fit and of its answer are held back, since most fits are replaced before anyone asks for them.
 

@@ -11,9 +11,9 @@ from pydantic import BeforeValidator, Field, model_validator
 from mfgp_embed.data.blanks import Condition
 from mfgp_embed.data.categories import label_key
 from mfgp_embed.data.names import listed
-from mfgp_embed.data.notation import is_finite_number, to_number
+from mfgp_embed.data.notation import to_number
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.next_runs.ranges import Range, by_name, known_name, plain, read_range
+from mfgp_embed.next_runs.ranges import KINDS, Range, by_name, known_name, plain, read_range
 from mfgp_embed.next_runs.space import Space
 from mfgp_embed.reliability.scatter import FARTHEST_SCORE, Scatter
 from mfgp_embed.settings import Checked, Count, Names, Number, Whole, as_list, as_name
@@ -83,8 +83,8 @@ class StudySettings(Checked):
 def read_space(settings: StudySettings) -> tuple[Space, Scatter | None]:
     """The space, in which an uncertain input spans its tails, and how the inputs scatter if any does."""
     names, sds = list(settings.inputs), {}
-    entries = {name: entry for name, entry in settings.inputs.items() if _is_distribution(entry) or _has_chances(entry)}
-    labelled = [name for name, entry in entries.items() if _has_chances(entry) and not _are_numbers(entry)]
+    entries = {name: entry for name, entry in settings.inputs.items() if _scatters(entry)}
+    labelled = [name for name, entry in entries.items() if _is_by_label(entry)]
     ranges = {name: read_range(name, entry) for name, entry in settings.inputs.items() if name not in entries}
     for name, sd in by_name(settings.scatter, "scatter", names, "input").items():
         if name in entries or ranges[name].kind == "labels":
@@ -110,20 +110,15 @@ def read_space(settings: StudySettings) -> tuple[Space, Scatter | None]:
     return space, Scatter(inputs, sds) if inputs.names or sds else None
 
 
-def _is_distribution(entry: Any) -> bool:
+def _scatters(entry: Any) -> bool:
     if isinstance(entry, Mapping):
-        return not _PARAMETERS.isdisjoint(str(key).lower() for key in entry)
+        return "distribution" in entry or (len(entry) > 1 and not any(kind in entry for kind in KINDS))
     return hasattr(entry, "cdf")
 
 
-def _has_chances(entry: Any) -> bool:
-    """Whether it gives probabilities by value or by label."""
-    is_several = isinstance(entry, Mapping) and len(entry) > 1
-    return is_several and all(map(is_finite_number, entry.values())) and not _is_distribution(entry)
-
-
-def _are_numbers(keys: Any) -> bool:
-    return all(math.isfinite(to_number(str(key))) for key in keys)
+def _is_by_label(entry: Any) -> bool:
+    keys = {str(key).lower() for key in entry} if isinstance(entry, Mapping) else set()
+    return keys.isdisjoint(_PARAMETERS) and not all(math.isfinite(to_number(key)) for key in keys)
 
 
 def _conditions(given: Mapping[str, Mapping[str, Any]], ranges: Mapping[str, Range]) -> dict[str, Condition]:

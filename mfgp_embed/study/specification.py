@@ -1,10 +1,11 @@
 """A study file, or the same as a mapping, read and checked, and its runs as tables."""
 
 import math
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress, product
+from os import PathLike, fspath
+from os.path import expanduser
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,7 +18,6 @@ from mfgp_embed.data.levels import index_levels, order_levels
 from mfgp_embed.data.limits import check_size
 from mfgp_embed.data.names import fold
 from mfgp_embed.data.patterns import matching
-from mfgp_embed.data.schema import Schema
 from mfgp_embed.data.table import Table, as_table
 from mfgp_embed.errors import DataError, SettingsError
 from mfgp_embed.next_runs.goal import Goal, read_goal
@@ -30,7 +30,7 @@ from mfgp_embed.tables import read_table, read_yaml
 LEVEL = "fidelity"
 """The name of the level in tables and in `inputs.json`."""
 
-Source = str | os.PathLike[str] | Mapping[str, Any]
+Source = str | PathLike[str] | Mapping[str, Any]
 
 
 @dataclass(eq=False)
@@ -79,15 +79,12 @@ class Specification:
     """
 
     def __init__(self, source: Source, **overrides: Any) -> None:
-        if not isinstance(source, str | os.PathLike | Mapping):
+        if not isinstance(source, str | PathLike | Mapping):
             raise SettingsError(f"A study is the path of a YAML file or a mapping of its keys, not {source!r:.60}.")
         self._prefix, self.base = "", Path.cwd()
         if not isinstance(source, Mapping):
-            self._prefix, self.base, source = (
-                f"{os.fspath(source)}: ",
-                Path(source).absolute().parent,
-                read_yaml(source),
-            )
+            self._prefix, self.base = f"{fspath(source)}: ", Path(source).absolute().parent
+            source = read_yaml(source)
         try:
             self._read({**source, **{key: value for key, value in overrides.items() if value is not None}})
         except (SettingsError, DataError) as error:
@@ -95,11 +92,12 @@ class Specification:
 
     def _read(self, given: dict[str, Any]) -> None:
         self.settings = settings = StudySettings.check(given)
-        self.out = None if settings.out is None else self.base / os.path.expanduser(settings.out)
+        self.out = None if settings.out is None else self.base / expanduser(settings.out)
         self.space, self.scatter = read_space(settings)
+        self._free = list(compress(self.space.columns, self.space.free))
         self.labels, self.top = list(map(plain, settings.levels)), len(settings.levels) - 1
         check_size(0, len(settings.inputs), len(self.labels))
-        self._schema = replace(self.space.schema, levels=order_levels(self.labels, self.labels))
+        order_levels(self.labels, self.labels)  # refuses two that a table could not tell apart
         self.costs = level_costs(list(settings.levels.values()), self.labels)
         self._read_outputs(settings)
         seen = {"": "", fold(LEVEL): LEVEL}
@@ -137,10 +135,7 @@ class Specification:
             self.gradients = {pair: template.name(*pair) for pair in product(self.scalars, numeric)}
 
     def _read_scatter(self, settings: StudySettings, uncertain: list[str]) -> None:
-        goal, chosen = (
-            self.goal,
-            [name for name in compress(self.space.columns, self.space.free) if name not in uncertain],
-        )
+        goal, chosen = self.goal, [name for name in self._free if name not in uncertain]
         if settings.estimate and chosen:
             raise SettingsError(f"An estimate is of one design, so give {chosen[0]!r} a distribution or one value.")
         if goal.aims and not chosen:
@@ -174,9 +169,8 @@ class Specification:
         """The outputs, and the curves' columns among those `reported`. Without a goal, all of those are outputs."""
         names = [name for name in dict.fromkeys(reported) if name not in self.space.ranges and name != LEVEL]
         points = [name for own in self.curves for name in matching(own, names)]
-        return (
-            list(dict.fromkeys([*self.scalars, *points, *self.outputs])) if self.outputs or self.goal.curves else names
-        )
+        has_goal = self.outputs or self.goal.curves
+        return list(dict.fromkeys([*self.scalars, *points, *self.outputs])) if has_goal else names
 
     def error_columns(self, outputs: Sequence[str]) -> dict[str, str]:
         """The column of standard errors of each of these outputs that has one."""
@@ -207,40 +201,36 @@ class Specification:
         """Undo `table`, for a path or a DataFrame, as earlier runs. An infinite output in the latter is missing."""
         table = self._open(source, what)
         table.require([*self.outputs, *[LEVEL] * bool(self.top)])
-        columns, runs = self.columns(table.names), self._designs(table, self._schema)
+        columns, runs = self.columns(table.names), self._designs(table)
         for run, row in zip(runs, table.numbers(columns, optional=columns).to_dict("records"), strict=True):
             run.origin, run.values = "earlier", {name: value for name, value in row.items() if value == value}
         return runs
 
     def earlier_runs(self) -> list[Run]:
         """The runs to start from."""
-        if not all(isinstance(each, str | os.PathLike | pd.DataFrame) for each in self.settings.runs):
+        tables = [self.base / expanduser(own) if isinstance(own, str | PathLike) else own for own in self.settings.runs]
+        if not all(isinstance(each, Path | pd.DataFrame) for each in tables):
             raise self.fault("Bad value for 'runs': it should be a table's path, or a list of them.")
-        tables = [
-            each if isinstance(each, pd.DataFrame) else self.base / os.path.expanduser(each)
-            for each in self.settings.runs
-        ]
         return [run for each in tables for run in self.results(each, "The table of earlier runs")]
 
     def designs(self, source: Any, level: Any = None) -> list[Run]:
         """The rows of a table as runs to do, at their own levels unless one is given. It may lack held inputs."""
         if not len(table := self._open(source, "The table of designs")):
             raise DataError(f"{table.source} has no rows.")
-        held = list(compress(self.space.columns, ~self.space.free))
-        schema = replace(self._schema, lacking=dict.fromkeys(range(self.top + 1), held))
-        if level is None:
-            return self._designs(table, schema)
-        return self._designs(table, schema, "", index_levels([level], schema.levels, ["The level"]).item())
+        if level is not None:
+            level = index_levels([level], self.labels, ["The level"]).item()
+        return self._designs(table, level, [name for name in self.space.columns if name not in self._free])
 
-    def _designs(self, table: Table, schema: Schema, column: str = LEVEL, level: int = -1) -> list[Run]:
-        inputs, levels = schema.read_designs(table, column, level)
+    def _designs(self, table: Table, level: int | None = None, optional: Sequence[str] = ()) -> list[Run]:
+        schema = replace(self.space.schema, levels=self.labels, lacking=dict.fromkeys(range(self.top + 1), optional))
+        inputs, levels = schema.read_designs(table, LEVEL) if level is None else schema.read_designs(table, level=level)
         x = self.space.from_frame(inputs, table.source)
         rows = x.where(x == x, self.space.lower).tolist()
         return [Run(row, own, "design") for row, own in zip(rows, levels.tolist(), strict=True)]
 
     def _open(self, source: Any, what: str) -> Table:
-        if not isinstance(source, str | os.PathLike):
+        if not isinstance(source, str | PathLike):
             return as_table(as_table(source, what).cells.replace([math.inf, -math.inf], math.nan), what)
         if self.out and Path(source).resolve() == (self.out / "runs.csv").resolve():
             raise self.fault(f"{what} is {source}, which the study itself writes. Choose another 'out'.")
-        return read_table(source, list(compress(self.space.columns, self.space.free)))
+        return read_table(source, self._free)

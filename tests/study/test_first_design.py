@@ -107,7 +107,7 @@ def test_the_command_keeps_labels_as_text_and_results_safe(bench, capsys):
     ("keys", "message"),
     [
         ({"sizes": None}, "'sizes' .--sizes., or give a 'budget'"),
-        ({"sizes": [4, 2]}, "sizes is 2, but the number of levels is 3"),
+        ({"sizes": [4, 2]}, "one for each of the levels 'low', 'mid', 'high'"),
         ({"sizes": [2, 4, 8]}, "cheapest level first"),
         ({"sizes": [10**6, 1, 1]}, "a fit takes at most"),
         ({"levels": {"fine": 10, "coarse": 1}}, "cheapest first"),
