@@ -52,13 +52,8 @@ def tabulate(
     if len(goal.aims) > 1:
         cells = [[f"{value} ({ends})" if ends else value for value, ends in own.values()] for own in entries]
         return ["design", *entries[0]], [[str(position), *own] for position, own in enumerate(cells, 1)]
-    best = (
-        runs.assign(**{name: runs[name].map(show) for name in goal.outputs})
-        .astype(object)
-        .fillna("-")
-        .to_dict("records")
-    )
-    rows = [[name, *own, *(run.get(name, "") for run in best)] for name, own in entries[0].items()]
+    best = runs.assign(**{name: runs[name].map(show) for name in goal.outputs}).to_dict("records")
+    rows = [[name, *own, *(_or_none(run.get(name, "")) for run in best)] for name, own in entries[0].items()]
     return ["", "recommended", "95% interval", *["best run"] * len(best)], rows
 
 
@@ -87,7 +82,11 @@ def _entries(row: Mapping[Any, Any], goal: Goal, inputs: Sequence[str], show: Sh
         found[chance.replace("_", " ")] = f"{row[chance]:.0%}", ""
     if "confirmed" in row:
         found["run at the top level"] = "yes" if row["confirmed"] else "no", ""
-    return found | {name: (None if pd.isna(row[name]) else row[name], "") for name in inputs if name in row}
+    return found | {name: (_or_none(row[name]), "") for name in inputs if name in row}
+
+
+def _or_none(value: Any) -> Any:
+    return None if pd.isna(value) else value
 
 
 def _title(goal: Goal) -> str:
@@ -148,12 +147,7 @@ def _answers(history: History, designs: pd.DataFrame | None, found: Assessment |
 
 def _of_runs(history: History, best: pd.DataFrame) -> Iterator[Finding]:
     goal, record = history.goal, history.record
-    if len(best):
-        which = f"Run {own}" if (own := record["number"][best.index[0]]) else "An earlier run"
-        values = ", ".join(f"{name} = {cell(best[name].iloc[0])}" for name in goal.aims)
-        detail = f"It is the first of {len(best)} runs on the front." * (len(best) > 1)
-        yield Finding("Best run", "plain", f"{which} gave {values}.", detail)
-    elif goal.aims and not goal.scatters:
+    if best.empty and goal.aims and not goal.scatters:
         yield Finding("Best run", "bad", f"No top-level run {'is feasible' if goal.limits else 'has succeeded'}.", "")
     if len(failed := record[record["status"] == "failed"]):
         detail = f"The most common reason was that {failed['reason'].mode()[0]}."
