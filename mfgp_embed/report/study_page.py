@@ -103,7 +103,7 @@ def _title(goal: Goal) -> str:
 def _runs(history: History) -> tuple[list[str], list[list[Any]]]:
     outputs, rows = history.runs[history.goal.outputs], []
     for run, values, feasible in zip(history.record.itertuples(), outputs.values, history.feasible, strict=True):
-        note = run.reason if pd.notna(run.reason) else "" if feasible else "breaks a limit"
+        note = "breaks a limit" * (not feasible) if pd.isna(run.reason) else run.reason
         rows.append([run.number or "earlier", history.labels[run.level], run.cost, *values, note])
     return ["run", "level", "cost so far", *outputs, ""], rows
 
@@ -167,7 +167,7 @@ def _cards(history: History, designs: pd.DataFrame | None, found: Assessment | N
             yield Card(f"The probability of {event}", figure, "Each fit's estimate, with its 95% interval.")
         if any(output.name == name for output in found.fit.outputs):
             figure = plot_distribution(found.fit, found.inputs, name, **{side: end})
-            yield Card(f"The distribution of {name}", figure, f"The model's prediction. The shade has {event}.")
+            yield Card(f"The distribution of {name}", figure, "The model's prediction. Parts in the shade fail.")
         if (name, side) in found.failure.shares.index:
             caption = "Each bar also gives its input's value at the most likely failure point."
             yield Card(f"The inputs' shares in {event}", plot_shares(found.failure, (name, side)), caption)
@@ -175,5 +175,5 @@ def _cards(history: History, designs: pd.DataFrame | None, found: Assessment | N
         caption = "Lines through the predicted front are 95% intervals."
         yield Card(f"The front: {up} against {across}", plot_front(history, designs, across, up), caption)
     for name in goal.limits if goal.scatters else goal.judged:
-        remark = "Runs are meant to lie near the limit." if goal.scatters else "Only feasible top-level runs count."
-        yield Card(f"{name} against cost", plot_output(history, name), f"Each run is drawn where it ended. {remark}")
+        caption = "Each run is drawn at the cost spent when it ended." + " Runs aim at the limit." * goal.scatters
+        yield Card(f"{name} against cost", plot_output(history, name), caption)

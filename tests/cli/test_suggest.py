@@ -28,7 +28,6 @@ def test_the_flags_reach_the_search(cli, fitted, tmp_path):
     assert table.text("fidelity") == ["high", "high"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "labels", "flags"),
     [
@@ -37,14 +36,14 @@ def test_the_flags_reach_the_search(cli, fitted, tmp_path):
         (None, {}, []),
     ],
 )
-def test_the_loop(cli, refused, quick, data, tmp_path, column, labels, flags):
+def test_the_loop(cli, refused, token, data, tmp_path, column, labels, flags):
     runs = pd.read_csv(data / "runs.csv")
     levels = runs.pop("fidelity").map(labels)
     if column:
         runs.insert(1, column, levels)
     first, second = tmp_path / "runs.csv", tmp_path / "next.csv"
     runs.to_csv(first, index=False)
-    flags = ["--output=drag", "--ignore=L/D", *flags, *quick]
+    flags = ["--output=drag", "--ignore=L/D", *flags, *token]
     assert cli("fit", first, *flags, "--out", tmp_path / "a").status == 0
     assert cli("suggest", tmp_path / "a", "--count=3", "--out", second).status == 0
 
@@ -107,7 +106,7 @@ def test_an_input_constraint_as_text(text, weights, ends):
 
 
 @pytest.mark.parametrize("files", [{"runs.csv": ["a", "y"]}, {"inputs.csv": ["a"], "runs.csv": ["y"]}])
-def test_the_failed_runs_of_the_fit_are_kept_away_from(cli, quick, tmp_path, files):
+def test_the_failed_runs_of_the_fit_are_kept_away_from(cli, quick, no_report, tmp_path, files):
     """`fit` leaves rows without outputs out of the model, so `suggest` must find them in the table."""
     runs = pd.DataFrame({"a": [*(k / 10 for k in range(2, 11)), 0, 0.002]})
     runs["y"] = runs["a"].where(runs["a"] > 0.1)

@@ -16,7 +16,6 @@ from mfgp_embed.study.specification import Run, Specification
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 
 
-@pytest.mark.slow
 def test_a_front_by_ask_and_tell(quick, tmp_path):
     objectives = {"a": "minimize", "$b$ <i>": "minimize"}
     study = Study({"inputs": {"x": [-1, 2]}, "objectives": objectives, "budget": 11, "sizes": [8], "model": quick})

@@ -48,7 +48,6 @@ def test_the_reach_after_a_round(model, second, old, new, reach, expected):
     assert next_radius(problem, old, new) == pytest.approx(expected)
 
 
-@pytest.mark.slow
 def test_steps_up_a_slope_grow_from_one_process_to_the_next(quick, tmp_path):
     names = [f"x{k}" for k in range(24)]
     keys = {"inputs": {name: [0, 1] for name in names}, "objectives": {"y": "maximize"}, "sizes": [40], "budget": 50}
