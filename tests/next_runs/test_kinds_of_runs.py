@@ -35,7 +35,7 @@ def test_a_label_that_no_run_has_is_worth_learning(labelled):
 
 
 def test_runs_of_a_level_have_no_value_for_the_input_that_it_lacks(labelled):
-    batch = suggest(labelled, 2, level=1, nested=True)
+    batch = suggest(labelled, 2, level=1, nested=True, bounds={"a": (1.1, 1.2)})  # where no cheap run is yet
     assert batch["flap"].isna().tolist() == [True, False] * 2
     cheap = suggest(labelled, 3, level=0)
     for pending in (cheap[:1], cheap[:1].drop(columns="flap")):

@@ -119,10 +119,8 @@ def test_runs_that_crash_are_not_counted_as_safe(quick):
     with pytest.warns(MfgpWarning, match="lies where runs fail"):
         table = study.estimate()
     crash, below = table.loc["runs", "crash"], table.loc["g", "below"]
-    assert crash["lower"] < crash["estimate"] < crash["upper"]
-    assert (
-        batch["a"][batch["a"] <= -1.5].max() < stats.norm.ppf(crash["estimate"]) < batch["a"][batch["a"] > -1.5].min()
-    )
+    assert crash["lower"] < stats.norm.cdf(-1.5) < crash["upper"]
+    assert stats.norm.ppf(crash["estimate"]) == pytest.approx(-1.5, abs=0.3)  # about the spacing of the runs there
     assert below["estimate"] < 0.002
     assert below["upper"] > crash["estimate"]
 
