@@ -8,7 +8,6 @@ import pytest
 import safetensors.numpy
 
 from mfgp_embed import MultiFidelityGP
-from mfgp_embed.execution.tasks import Seed
 
 
 def holds_work(checkpoint):
@@ -16,11 +15,8 @@ def holds_work(checkpoint):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("no_report")
-def test_a_killed_fit_resumes_to_the_predictions_of_an_unbroken_one(
-    cli, refused, fit_drag, data, tmp_path, monkeypatch
-):
-    monkeypatch.setattr("mfgp_embed.surrogate.training.Seed", Seed)  # The other process does not know --chain-seed.
+@pytest.mark.usefixtures("no_report", "usual_chains")
+def test_a_killed_fit_resumes_to_the_predictions_of_an_unbroken_one(cli, refused, fit_drag, data, tmp_path):
     words = [*fit_drag, "--out"]
     killed, unbroken = tmp_path / "killed", tmp_path / "unbroken"
     checkpoint = killed / "checkpoint.safetensors"
