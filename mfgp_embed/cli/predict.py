@@ -62,10 +62,9 @@ def predict(
         fitted = read_settings(folder) if noise and not se and data.y_se is not None else None
         schema = data.schema.with_errors(fitted.se if fitted else se or [])
         table = read_table(new, schema.needed(index), **table_format)
-        inputs, y_se = schema.read(table, index), schema.read_errors(table)
-        if se and y_se is None:
+        if (y_se := schema.read_errors(table)) is None and se:
             table.require(list(schema.errors.values())[:1])
-        predictions = model.predict_interval(inputs, level=index, noise=noise, y_se=y_se)
+        predictions = model.predict_interval(table, level=index, noise=noise, y_se=y_se)
         what = f" at level {model.levels_[index]!r}" * (len(model.levels_) > 1)
     names = [f"{name}_{suffix}" for name in schema.outputs for suffix in _SUFFIXES]
     added = pd.DataFrame(np.stack(predictions, -1).reshape(len(table), len(names)), columns=names, copy=False)
