@@ -10,6 +10,7 @@ import pytest
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.calibration import fitting
+from mfgp_embed.surrogate.estimator import Interval
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
 
@@ -33,7 +34,7 @@ def run(monkeypatch, capsys, save):
     def call(name, *arguments, **replacements):
         script, point = importlib.import_module(name), partial(MultiFidelityGP, method="map", embedding=False)
         point.load = MultiFidelityGP.load
-        for attribute, value in (replacements | {"MultiFidelityGP": point}).items():
+        for attribute, value in ({"MultiFidelityGP": point} | replacements).items():
             monkeypatch.setattr(script, attribute, value)
         monkeypatch.setattr(sys, "argv", [name, *map(str, (save(BRACKET), *arguments))])
         script.main()
@@ -50,6 +51,27 @@ def test_a_calibration_is_set_beside_the_simulator(run, tmp_path):
     assert float(table.loc["ours", "error of Ttc over uncalibrated"]) < 1
 
 
-def test_a_cheap_run_cuts_the_error(run):
-    [row] = run("cheap_run", "--seeds=1", "--designs=30", CHEAP_RUNS=20, TIMED=[5]).astype(float).to_dict("records")
-    assert row["error after"] < row["error before"] / 2
+class Doubling:
+    """A stand-in for the estimator. It predicts twice the cheap values that it was given, and 0 without any."""
+
+    fit_ = None
+
+    def __init__(self, mean=0.0, **_):
+        self._mean = mean
+
+    def fit(self, *_):
+        return self
+
+    def condition(self, X, y, fidelity):
+        assert fidelity == 0
+        return Doubling(2 * y)
+
+    def predict_interval(self, X):
+        return Interval(self._mean, 0.0, self._mean - 1e-9, self._mean + 1e-9)
+
+
+def test_the_same_designs_are_scored_before_and_after_their_cheap_runs(run):
+    given = {"MultiFidelityGP": Doubling, "cheap_run_gain": lambda *_: 0.5, "TIMED": [5]}
+    [row] = run("cheap_run", "--seeds=1", **given).astype(float).to_dict("records")
+    assert [row[key] for key in ("coverage before", "error after", "coverage after")] == [0, 0, 1]
+    assert (row["error before"], row["expected after"]) == pytest.approx((1, 0.5), rel=0.05)  # the stress has mean 0
