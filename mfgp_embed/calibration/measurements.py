@@ -37,7 +37,7 @@ class Measurements(NamedTuple):
     covariance: Tensor | None = None
 
 
-def read_tests(path: str | os.PathLike[str], fit: Fit, *_: Any, **table_format: Any) -> Table:
+def read_tests(path: str | os.PathLike[str], fit: Fit, **table_format: Any) -> Table:
     """A file of tests or of new parts, in any of the forms that a file of runs may have."""
     return read_table(path, [*fit.data.input_names, *fit.data.output_names], open_vectors=True, **table_format)
 
@@ -52,7 +52,7 @@ def known_inputs(table: Any, source: str, fit: Fit, unknowns: Unknowns) -> Tenso
         if not table.find(name):
             hint = did_you_mean(name, set(table.names) - set(names)) or f" Its columns are {listed(table.names)}."
             raise DataError(f"{table.source} has no column {name!r}.{hint} An input needs one, unless it is unknown.")
-    return fit.coded(schema.read(replace(table, cells=table.cells.assign(**medians)), fit.top), fit.top)
+    return fit.coded(replace(table, cells=table.cells.assign(**medians)), fit.top)
 
 
 def read_measurements(tests: Any, fit: Fit, unknowns: Unknowns, se: Any, covariance: Any) -> Measurements:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mfgp_embed.data.results import rows_with_results
-from mfgp_embed.data.table import Table, as_table
+from mfgp_embed.data.table import as_table
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.reliability.strata import Samples
 from mfgp_embed.surrogate.conditioning import condition, whole
@@ -28,8 +28,7 @@ def read_source(model: Fitted, inputs: Any, weights: Any, level: int | None) -> 
         if weights is not None:
             raise SettingsError("Weights go with a table of samples, and not with distributions.")
         return whole(fit), model_inputs(inputs, fit.data, level)
-    x = fit.points(schema.read(inputs, level) if isinstance(inputs, Table) else inputs, level)
-    table = as_table(inputs, "The table of samples")
+    x, table = fit.points(inputs, level), as_table(inputs, "The table of samples")
     in_order = table.names if not fit.data.named and len(table.names) == x.shape[1] else ()
     weights = row_weights(table, [*schema.inputs, *in_order, *schema.outputs, "fidelity"], weights)
     # Without a column of levels, a table's results may be of any level, so they are left aside.

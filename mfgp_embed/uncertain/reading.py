@@ -26,7 +26,6 @@ _FAMILIES |= {"exponential": stats.expon, "weibull": stats.weibull_min, "gumbel"
 _FAMILIES |= {"frechet": stats.invweibull}
 _COUNTED_TAIL, _MOST_COUNTS = 1e-15, 10**7  # A distribution of whole numbers is listed out to this tail probability.
 _SHAPES = np.geomspace(1e-5, 1e10, 1501)  # the grid on which a shape is bracketed
-is_number = is_finite_number
 
 
 def read_marginal(name: str, entry: Any, labelled: bool = False) -> Marginal:
