@@ -35,9 +35,7 @@ class Subspace(NamedTuple):
     """
 
     directions: Tensor  # (D, k), of C averaged over the draws
-    direction_draws: (
-        Tensor  # (S, D, k): within the leading span of each draw's sampled function, the frame nearest to `directions`
-    )
+    direction_draws: Tensor  # (S, D, k): those of a function sampled at each draw, with the signs of `directions`
     shares: Tensor  # (S, k): the share of C's trace along each of `directions`
     activity: Tensor  # (S, D): C's diagonal over its trace
     embedding_share: Tensor  # (S,): the share of the mean's variance over the runs that passes through W
@@ -80,9 +78,7 @@ def pool(
         support = dimension_support(shares[:, :dim])
         dim = support.index(max(support)) + 1
     spans = orthonormalize((own if sampled is None else sampled)[..., :count])
-    # The directions in use are aligned apart from the further ones, which are far less certain.
-    parts = (slice(0, dim), slice(dim, count))
-    aligned = torch.cat([_nearest_frame(spans[..., part], directions[:, part]) for part in parts], -1)
+    aligned = spans * torch.ones_like(spans[:, :1]).copysign((spans * directions).sum(1, keepdim=True))
     return Subspace(directions, aligned, shares, activity, embedding_share), dim
 
 
@@ -100,11 +96,6 @@ def _leading(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
         rows = torch.nn.functional.pad(rows, (0, 0, 0, count - len(rows)))
     _, singular, vt = torch.linalg.svd(rows, full_matrices=False)
     return vt[:count].mT, singular[:count]
-
-
-def _nearest_frame(spans: Tensor, target: Tensor) -> Tensor:
-    u, _, vt = torch.linalg.svd(spans.mT @ target)
-    return spans @ u @ vt
 
 
 def run_points(runs: Runs, most: int = _MOST_POINTS) -> Tensor:
