@@ -80,7 +80,7 @@ def suggest(
     problem: dict[str, Any] = {
         "goal": read_goals(goal or [], [*model.output_names_, *model.curves_]),
         "output": output,
-        "constraints": read_constraints(constraint or []),
+        "constraints": read_constraints(constraint or [], model.output_names_),
         "bounds": read_bounds(bounds or [], [name for name in inputs if name not in model.categories_]),
         "input_constraints": [read_input_constraint(word, inputs) for word in input_constraint or []],
         "candidates": candidates and tables.read([candidates]),

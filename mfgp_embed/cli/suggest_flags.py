@@ -59,14 +59,18 @@ def read_bounds(words: Sequence[str], inputs: Sequence[str]) -> dict[str, Any]:
     return bounds
 
 
-def read_constraints(words: Sequence[str]) -> dict[str, Any]:
-    """Limits by output."""
-    constraints = {}
+def read_constraints(words: Sequence[str], outputs: Sequence[str]) -> dict[str, Any]:
+    """Limits by output. Its two ends may come in two words."""
+    from mfgp_embed.data.names import find
+
+    constraints: dict[str, Any] = {}
     for word in words:
         name, _, ends = word.rpartition("=")
         if not name or ends.count(":") != 1:
             raise SettingsError(f"Bad --constraint {word!r}. Write NAME=LOW:HIGH, NAME=LOW: or NAME=:HIGH.")
-        constraints[name] = [number(end) if end.strip() else None for end in ends.split(":")]
+        name = find(name, outputs, "--constraint") or name
+        pairs = zip(ends.split(":"), constraints.get(name, (None, None)), strict=True)
+        constraints[name] = [number(end) if end.strip() else earlier for end, earlier in pairs]
     return constraints
 
 

@@ -49,7 +49,6 @@ class Dispatcher:
     def resume(self) -> None:
         """Take up the open journal, with the runs that have ended since it was saved."""
         journal, scatter = self._journal, self._study.scatter
-        (self.out / ENDINGS).mkdir(exist_ok=True)
         if journal.changed:
             self._say(f"The study has changed, and goes on with the new {listed(journal.changed)}.")
         for run in [run for run in journal.runs if run.retry == "due"]:
@@ -60,6 +59,7 @@ class Dispatcher:
                 journal.finish(run, outcome)
         journal.keep_within_budget("queued", "pending")
         journal.save()
+        (self.out / ENDINGS).mkdir(exist_ok=True)  # only now, or a kill could leave a folder that looks foreign
         if any(run.finished for run in journal.runs):
             self._say(f"Going on from {self.out}, where {journal.cost(journal.ended):g} has been spent.")
         elif queued := journal.having("queued", "pending"):

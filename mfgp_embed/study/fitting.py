@@ -43,8 +43,9 @@ def check_fit(study: Specification, ended: list[Run]) -> None:
     if study.model.objective == "restricted" and study.top:
         raise study.fault("Under 'model': objective 'restricted' needs nested runs, and suggested runs are not.")
     x = torch.cat([space.sample(_TRIAL_DESIGNS, rng), space.lower[None], space.upper[None]]).tolist()
+    outputs = study.outputs_among(name for run in ended for name in run.usable)
     runs = [
-        Run(row, level, "design", values={name: 1 + rng.random() for name in study.outputs})
+        Run(row, level, "design", values={name: 1 + rng.random() for name in outputs})
         for level, row in product(range(study.top + 1), x)
     ]
     kinds = {"errors": study.errors, "gradients": study.gradients, "curves": study.curves, "labels": space.labels}

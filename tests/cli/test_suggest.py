@@ -5,7 +5,7 @@ import pytest
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import recommend, suggest
-from mfgp_embed.cli.suggest_flags import read_input_constraint
+from mfgp_embed.cli.suggest_flags import read_constraints, read_input_constraint
 from mfgp_embed.tables import read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.analysis.SearchWarning")
@@ -103,6 +103,10 @@ def test_the_flags_of_a_real_problem(cli, fitted, tmp_path):
 )
 def test_an_input_constraint_as_text(text, weights, ends):
     assert read_input_constraint(text, INPUTS) == {"weights": weights, "range": ends}
+
+
+def test_the_two_limits_of_an_output_may_come_in_two_flags():
+    assert read_constraints(["drag=1:", "DRAG=:2"], ["drag"]) == {"drag": [1, 2]}
 
 
 @pytest.mark.parametrize("files", [{"runs.csv": ["a", "y"]}, {"inputs.csv": ["a"], "runs.csv": ["y"]}])

@@ -79,6 +79,7 @@ def test_standard_errors_gradients_curves_and_an_output_that_a_level_lacks(bench
 
     keys = {"se": {"y": "y_se"}, "gradient": "d{output}/d{input}", "curve": "u[*]", "budget": 14, "sizes": [6, 3]}
     keys["constraints"] = {"g": [None, 0.9], "u[1]": [None, 0.4]}
+    optimize(bench.write(**keys | {"budget": 12}), simulator, progress=False)
     study = optimize(bench.write(**keys), simulator, progress=False)
     assert list(study.runs) == ["x", "fidelity", "y", "g", "u[0]", "u[1]", "u[2]", "y_se", "dy/dx", "dg/dx"]
     data = study.model.fit_.data
