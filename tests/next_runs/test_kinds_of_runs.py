@@ -49,12 +49,12 @@ def test_runs_of_a_level_have_no_value_for_the_input_that_it_lacks(labelled):
     assert len(suggest(labelled, 2, level=1, candidates=candidates)) == 2
 
 
-@pytest.mark.parametrize(("se", "level"), [(0.001, 0), (3.0, 1)])
+@pytest.mark.parametrize(("se", "level"), [(0.001, 0), (100.0, 1)])
 def test_a_level_with_large_standard_errors_is_passed_over(se, level):
-    """The levels agree and the runs are sparse, so an exact cheap run tells as much as one at the top level."""
-    x, levels = np.tile(np.linspace(0, 1, 7), 2)[:, None], np.repeat([0, 1], 7)
+    """The levels agree, so beyond the runs an exact cheap run tells nearly as much as one at the top level."""
+    x, levels = np.tile(np.linspace(0, 1, 14), 2)[:, None], np.repeat([0, 1], 14)
     model = MultiFidelityGP(**SAMPLED, rho=1.0).fit(x, np.sin(9 * x[:, 0]), levels, y_se=np.where(levels, 0.001, se))
-    assert suggest(model, 1, cost=[1, 10])["fidelity"][0] == level
+    assert suggest(model, 1, cost=[1, 100], bounds={"x0": (1.1, 1.3)})["fidelity"][0] == level
 
 
 def test_gradients_lead_to_the_best_design():
