@@ -83,7 +83,8 @@ class Peer:
     def probability(self) -> np.ndarray:
         """Its median and 95% interval over functions from the posterior, with the error of importance sampling."""
         expected = find_regions(lambda u: self.moments(u)[0], self.dimension, self.rng)
-        possible = find_regions(self.drawn, self.dimension + 1, self.rng).marginal(self.dimension)
+        joint = find_regions(self.drawn, self.dimension + 1, self.rng)
+        possible = joint._replace(means=joint.means[:, :-1], sds=joint.sds[:, :-1])
         u, weights = pooled([expected, possible]).sample(SAMPLES, self.rng)
         parts = self.rng.permutation(SAMPLES).reshape(-1, JOINT_POINTS)
         functions = (self.model.posterior(torch.tensor(u[rows])).sample(torch.Size([FUNCTIONS])) for rows in parts)
@@ -95,7 +96,9 @@ def by_botorch(keys: dict[str, Any], simulate: Callable[[dict], dict], seed: int
     """The peer's estimate, and the ends of its interval."""
     label, cost = list(keys.get("levels", {0: 1}).items())[-1]
     inputs, runs, rng = read_inputs(keys["inputs"]), keys["budget"] // cost, np.random.default_rng(seed)
-    u, values = inputs.to_normal(design(keys | ESTIMATE | {"levels": {label: cost}, "seed": seed})), []
+    first, grid = design(keys | ESTIMATE | {"levels": {label: cost}, "seed": seed}), np.linspace(-8, 8, 4001)
+    scores = [np.interp(first[name], own.from_normal(grid), grid) for name, own in inputs.marginals.items()]
+    u, values = np.linalg.solve(inputs.root, scores).T, []
     torch.manual_seed(seed)
     while True:
         values += [
