@@ -40,6 +40,9 @@ from mfgp_embed.surrogate.training import train
 from mfgp_embed.surrogate.training_data import TrainingData
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from mfgp_embed.data.runs import CheckedRuns
     from mfgp_embed.export.onnx.exporting import Exported
 
 MAX_JOINT_POINTS = 10_000
@@ -96,13 +99,13 @@ class MultiFidelityGP(RegressorMixin, Parameters):
 
     def fit(
         self,
-        X: Any,
-        y: Any = None,
-        fidelity: Any = None,
+        X: "ArrayLike | CheckedRuns",
+        y: "ArrayLike | None" = None,
+        fidelity: "ArrayLike | None" = None,
         *,
         categorical: Sequence[str | int] | None = None,
-        y_se: Any = None,
-        gradients: Any = None,
+        y_se: "ArrayLike | None" = None,
+        gradients: "ArrayLike | None" = None,
         curves: Sequence[str] | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         resume: bool = False,
@@ -145,7 +148,13 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         return self._hold(replace(fit, fidelity_order=order))
 
     def predict(
-        self, X: Any, return_std: bool = False, *, level: int | None = None, noise: bool = False, y_se: Any = None
+        self,
+        X: "ArrayLike",
+        return_std: bool = False,
+        *,
+        level: int | None = None,
+        noise: bool = False,
+        y_se: "ArrayLike | None" = None,
     ) -> Any:
         """The mean at `(p, D)` points, and with `return_std` the standard deviation too.
 
@@ -159,7 +168,13 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         return self._by_group(x, se, lambda fit, x, se: fit.mean(x, index, noise, se))
 
     def predict_interval(
-        self, X: Any, level: int | None = None, noise: bool = False, coverage: float = 0.95, *, y_se: Any = None
+        self,
+        X: "ArrayLike",
+        level: int | None = None,
+        noise: bool = False,
+        coverage: float = 0.95,
+        *,
+        y_se: "ArrayLike | None" = None,
     ) -> Interval:
         """The mean, the standard deviation, and the central interval of the mixture over the draws."""
         [coverage] = arrays.probabilities(coverage, "coverage", axes=0)
@@ -169,26 +184,32 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         )
 
     def predict_quantiles(
-        self, X: Any, quantiles: Sequence[float], *, level: int | None = None, noise: bool = False, y_se: Any = None
+        self,
+        X: "ArrayLike",
+        quantiles: Sequence[float],
+        *,
+        level: int | None = None,
+        noise: bool = False,
+        y_se: "ArrayLike | None" = None,
     ) -> np.ndarray:
         """`(p, q)` quantiles of the mixture over the draws."""
         probabilities = arrays.probabilities(quantiles, "quantiles")
         return np.moveaxis(self._mixed(lambda m: m.quantiles(probabilities), X, level, noise, y_se), 0, -1)
 
-    def predict_gradient(self, X: Any, *, level: int | None = None) -> np.ndarray:
+    def predict_gradient(self, X: "ArrayLike", *, level: int | None = None) -> np.ndarray:
         """`(p, D)` gradient of the mean, with inputs in the order of `input_names_`. Labels and absent ones have 0."""
         x, index, _ = self._question(X, level)
         return self._by_group(x, None, lambda fit, x, _: fit.mean_gradient(x, index))
 
     def sample_y(
         self,
-        X: Any,
+        X: "ArrayLike",
         n_samples: int = 1,
         random_state: Any = 0,
         *,
         level: int | None = None,
         noise: bool = False,
-        y_se: Any = None,
+        y_se: "ArrayLike | None" = None,
     ) -> np.ndarray:
         """`(p, n_samples)` samples that are joint over the points and along a curve. Outputs are independent."""
         x, index, errors = self._question(X, level, noise, y_se)
@@ -200,7 +221,9 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         return fit.by_output(lambda output, se: output.sample(x, index, noise, count, generator, se), errors)
 
     @torch.inference_mode(False)
-    def condition(self, X: Any, y: Any, fidelity: Any = None, *, y_se: Any = None) -> Self:
+    def condition(
+        self, X: "ArrayLike", y: "ArrayLike", fidelity: Any = None, *, y_se: "ArrayLike | None" = None
+    ) -> Self:
         """A new model that has the same draws and knows these runs too, such as cheap runs at designs to predict.
 
         :param y: a DataFrame may have only some of the outputs, and NaN is unknown.
@@ -210,7 +233,9 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         return copy.copy(self)._hold(fit)
 
     @torch.inference_mode(False)
-    def score(self, X: Any, y: Any, sample_weight: Any = None, fidelity: Any = None) -> float:
+    def score(
+        self, X: "ArrayLike", y: "ArrayLike", sample_weight: "ArrayLike | None" = None, fidelity: Any = None
+    ) -> float:
         """R^2 on the rows of the top level, averaged over the outputs. Without `fidelity`, all rows count as such."""
         held = self.grouped_fit_.held_out(X, y, fidelity, any_names=True)
         arrays.warn_if_misaligned(X=X, y=y, sample_weight=sample_weight, fidelity=fidelity)

@@ -95,7 +95,7 @@ def sample(problem: Problem, starts: Starts, plan: Plan, seed: Seed) -> Procedur
     notes["failed_factorisations"] = int(sum(result["failures"] for result in results))
     tuning = {name: each for name, each in state.tensors().items() if not name.startswith("position")}
     # The warm-up that the tuning comes from: its sweeps, and the number of runs at the time.
-    origin = starts.tuning["origin"] if tuned else torch.tensor([notes["warmup"], problem.rows])
+    origin = starts.tuning["origin"] if tuned else problem.indices[0].new_tensor([notes["warmup"], problem.rows])
     return Inferred(problem, _gather(stretches), notes, tuning=tuning | {"origin": origin})
 
 
