@@ -1,6 +1,7 @@
 """Writing a file so that a kill or a full disk leaves the earlier one whole, and no protected file is lost."""
 
 import errno
+import itertools
 import os
 import shutil
 import uuid
@@ -43,6 +44,12 @@ def check_writable(path: Path) -> None:
     if not path.parent.is_dir():
         raise SettingsError(f"Cannot write {path}: there is no folder {path.parent}.")
     check_unprotected(path)
+
+
+def spare_name(path: Path, word: str) -> Path:
+    """A free name for keeping what a file held: `runs.WORD.csv`, then `runs.WORD1.csv` and so on."""
+    names = (path.with_stem(f"{path.stem}.{word}{number or ''}") for number in itertools.count())
+    return next(itertools.filterfalse(Path.exists, names))
 
 
 def copy_access(old: Path, new: Path) -> None:

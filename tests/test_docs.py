@@ -13,8 +13,7 @@ from mfgp_embed.analysis import baselines
 from mfgp_embed.cli import main
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate import estimator
-from tests.brief_fits import brief_fits
-from tests.shortcuts import few_samples
+from tests.shortcuts import brief_fits, few_samples
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -2,9 +2,8 @@
 
 import json
 
-from tests.brief_fits import brief_fits
 from tests.released.record import RECORD, describe
-from tests.shortcuts import few_samples
+from tests.shortcuts import brief_fits, few_samples
 
 RELEASED = json.loads(RECORD.read_text())
 

@@ -1,17 +1,21 @@
 """The tables of designs that `suggest` reads and writes, in the columns of a fit's own tables."""
 
+import shutil
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from mfgp_embed.cli.folder import read_settings, read_summary
 from mfgp_embed.cli.messages import explain
 from mfgp_embed.data.names import find
+from mfgp_embed.data.results import rows_with_results
 from mfgp_embed.data.schema import Schema
 from mfgp_embed.errors import DataError, MfgpError, warn
+from mfgp_embed.files import spare_name
 from mfgp_embed.tables import Table, read_table
 
 
@@ -55,6 +59,17 @@ class DesignTables:
             runs = runs.assign(**{self.fidelity: self._schema.levels[0]})
         header = [name for table in sorted(self._runs.lost, key=lambda own: -len(own.names)) for name in table.names]
         return runs.reindex(columns=list(dict.fromkeys([*filter(None, header), *runs.columns])))
+
+    def keep_results(self, path: Path, known: np.ndarray) -> None:
+        """Copy a table that is about to be replaced, if it has been filled in with values that are not `known`."""
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                results = rows_with_results(read_table(path, self._schema.outputs), self._schema)[1].to_numpy()
+        except (DataError, FileNotFoundError):
+            return
+        if not np.isin(results[np.isfinite(results)], known).all():
+            copy = shutil.copy(path, spare_name(path, "replaced"))
+            warn(f"{path} held results that the model does not have. They are kept in {copy}.")
 
     def _frame(self, table: Table, level: int = -1) -> pd.DataFrame:
         """The inputs and the level's label. Without a column for it, that is `level`, or else the top."""

@@ -93,6 +93,7 @@ def suggest(
         raise SettingsError("--recommend needs a --goal of minimize, maximize or target=VALUE.")
     batch: dict[str, Any] = {"cost": costs, "pending": tables.read(pending or []), "budget": budget, "nested": nested}
     runs = suggestion.suggest(model, count, level=level_index(level, labels) if level else None, **batch, **problem)
+    tables.keep_results(out, model.fit_.data.y.cpu().numpy())
     write_csv(out, tables.like_the_runs(runs))
     say_written(out, runs, tables.fidelity, dict(zip(labels, suggestion.level_costs(costs, labels), strict=True)))
     if wanted.aims:

@@ -2,13 +2,13 @@
 
 import re
 import time
-from itertools import count
 from pathlib import Path
 
 import torch
 
 from mfgp_embed.errors import MfgpWarning, ModelFileError, warn
 from mfgp_embed.execution.tasks import Result
+from mfgp_embed.files import spare_name
 from mfgp_embed.tensor_files import read_tensors, write_tensors
 
 _KIND = "mfgp-embed checkpoint"
@@ -81,8 +81,7 @@ class Checkpoint:
         if content and _KIND.encode() not in content:
             raise ModelFileError(f"{self._path} is not a checkpoint, and would be lost. Move it, or name another.")
         if b"data_offsets" in content:  # which safetensors writes for each tensor
-            names = (self._path.with_stem(f"{self._path.stem}.replaced{number or ''}") for number in count())
-            self._path.rename(next(path for path in names if not path.exists()))
+            self._path.rename(spare_name(self._path, "replaced"))
         if spares := self._spares():
             furthest = max(spares, key=lambda path: path.stat().st_size)
             warn(

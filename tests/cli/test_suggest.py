@@ -124,6 +124,16 @@ def test_the_failed_runs_of_the_fit_are_kept_away_from(cli, quick, no_report, tm
     assert "failed runs cannot be read" in cli(*words).err
 
 
+def test_results_that_the_model_lacks_outlive_the_next_suggestion(cli, fitted, data, tmp_path):
+    out, copy = tmp_path / "next.csv", tmp_path / "next.replaced.csv"
+    runs = pd.read_csv(data / "runs.csv", dtype=str)[:2]
+    for drag, kept in (None, False), (runs["drag"], False), (["101.25", None], True):
+        runs.assign(drag=drag, **{"L/D": None}).to_csv(out, index=False)
+        before, done = out.read_bytes(), cli("suggest", fitted[0], "--out", out)
+        assert (done.status, copy.exists(), copy.name in done.err) == (0, kept, kept)
+    assert copy.read_bytes() == before != out.read_bytes()
+
+
 def test_a_model_file_alone(cli, fitted, tmp_path):
     assert cli("suggest", fitted[0] / "model.safetensors", "--out", tmp_path / "next.csv").status == 0
     assert list(read_table(tmp_path / "next.csv").names) == [*INPUTS, "fidelity", "drag", "L/D"]

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from mfgp_embed import MultiFidelityGP, analysis, report
-from tests.brief_fits import brief_fits
+from tests.shortcuts import brief_fits
 from tests.surrogate.cases import fit, points, table
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]

@@ -6,7 +6,7 @@ import torch
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.surrogate.sample_functions import SampleFunctions
-from tests.brief_fits import brief_fits
+from tests.shortcuts import brief_fits
 from tests.surrogate.cases import LINEAR
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")

@@ -8,7 +8,7 @@ import torch
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import SettingsError
-from tests.brief_fits import brief_fits
+from tests.shortcuts import brief_fits
 from tests.surrogate.cases import TOKEN, fit, points, same_draws, table
 
 pytestmark = pytest.mark.slow
