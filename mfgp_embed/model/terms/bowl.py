@@ -16,8 +16,9 @@ from mfgp_embed.model.terms.term import Inputs, Term
 
 # The squared radius is about 1 at the runs. Within these limits, its root has a slope and its square cannot overflow.
 _SQUARED_RADII = 1e-12, 1e4
-# The weights of the second and third features. At a `_TIP` of 1, a cone would be as likely as a parabola.
-_TIP, _PLAIN = 0.8, 0.6
+# The weights of the second and third features. At a `_TIP` of 1, a cone would be as likely as a parabola. It is more,
+# since a peak stress falls further towards the centre than the curvature at the runs suggests.
+_TIP, _PLAIN = 1.5, 0.6
 
 
 @dataclass(frozen=True)
