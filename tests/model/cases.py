@@ -205,7 +205,7 @@ class Case:
                 squared = (own * gap / v["smooth_lengthscale"][i]).square().sum(-1)
                 value = value + v["smooth_amplitude"][i] ** 2 * torch.exp(-squared / 2)
                 r, s = ((own * u).square().sum(1).clamp(1e-12, 1e4).sqrt() for u in (a, b))
-                bowl = torch.outer(r**2 - 1, s**2 - 1) + (0.8 * torch.outer(r - 1, s - 1)) ** 2
+                bowl = torch.outer(r**2 - 1, s**2 - 1) + (1.5 * torch.outer(r - 1, s - 1)) ** 2
                 bowl = bowl + 0.6**2 * torch.outer(*(u.square().mean(1).clamp_max(1e4) - 1 for u in (a, b)))
                 value = value + v["bowl_amplitude"][i] ** 2 * bowl
             if model.has(Residual) or model.has(Residuals):
