@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from pyro.ops.stats import effective_sample_size, gelman_rubin
-from scipy.stats import norm, rankdata
 from torch import Tensor
 
+from mfgp_embed.inference.arviz_import import import_arviz
 from mfgp_embed.inference.draws import Draws
 from mfgp_embed.model.model import Model
 from mfgp_embed.model.parameters import Role
@@ -32,25 +31,21 @@ _LEAST_SD = 1e-3
 
 
 def rhat_and_ess(values: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """Vehtari et al.'s rank-normalised split R-hat and bulk effective sample size of each of `(chains, draws, k)`.
+    """Rank-normalised split R-hat and bulk effective sample size of each of `(chains, draws, k)`.
 
     A quantity that never varies, as a fixed rho, agrees with itself and counts as fully sampled. One that is NaN
     never does.
     """
-    array, half = values.cpu().numpy(), values.shape[1] // 2
-    halves = np.concatenate([array[:, :half], array[:, -half:]])
-    bulk, tails = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves, (0, 1))))
-    rhat, count = gelman_rubin(bulk).fmax(gelman_rubin(tails)).numpy(), halves[..., 0].size
-    ess = count / np.maximum(count / effective_sample_size(bulk).numpy(), 1 / math.log10(count))
-    constant = np.ptp(array, axis=(0, 1)) <= 1e-12 * np.abs(array).max((0, 1))
-    rhat, ess = np.nan_to_num(rhat, nan=1e6).clip(max=1e6), np.nan_to_num(ess)  # a stuck chain has no variance
-    return np.where(constant, 1.0, rhat), np.where(constant, array[..., 0].size, ess)
-
-
-def _normal_scores(chains: np.ndarray) -> Tensor:
-    """Each quantity's ranks over all its draws, as quantiles of the normal distribution."""
-    ranks = rankdata(np.concatenate(chains), axis=0)
-    return torch.from_numpy(norm.ppf((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(chains.shape))
+    arviz, array = import_arviz(), values.cpu().numpy()
+    if len(array) == 1:  # ArviZ wants two chains
+        half = array.shape[1] // 2
+        array = np.concatenate([array[:, :half], array[:, -half:]])
+    rhat, ess = np.ones(array.shape[-1]), np.full(array.shape[-1], float(array[..., 0].size))
+    with np.errstate(all="ignore"):
+        for k in np.flatnonzero(~(np.ptp(array, axis=(0, 1)) <= 1e-12 * np.abs(array).max((0, 1)))):
+            own = array[..., k] / np.abs(array[..., k]).max()  # ArviZ takes tiny values for constants
+            rhat[k], ess[k] = arviz.rhat(own), arviz.ess(own)
+    return np.nan_to_num(rhat, nan=1e6, posinf=1e6), np.nan_to_num(ess)  # a stuck chain has no variance
 
 
 def prediction_error(means: Tensor, sds: Tensor) -> float:

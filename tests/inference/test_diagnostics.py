@@ -5,7 +5,6 @@ import pytest
 import torch
 from scipy.stats import chi2
 
-from mfgp_embed.inference.arviz_import import import_arviz
 from mfgp_embed.inference.diagnostics import (
     GOOD_ESS,
     SETTLED,
@@ -48,16 +47,6 @@ def test_the_sample_size_of_an_autoregression(chains):
     rhat, ess = rhat_and_ess(values)
     assert ess.mean() == pytest.approx(4000 / 3, abs=4 * ess.std() / 20**0.5)  # n (1 - 0.5) / (1 + 0.5)
     assert rhat.max() < 1.02
-
-
-def test_rhat_is_that_of_arviz():
-    values = noise(4, 200, 6)
-    for step in range(1, values.shape[1]):
-        values[:, step] += 0.6 * values[:, step - 1]
-    values[0, :, :3] *= 2  # which only the tails show
-    rhat = rhat_and_ess(values.exp())[0]
-    arviz, each = import_arviz(), values.exp().movedim(-1, 0).numpy()
-    np.testing.assert_allclose(rhat, [arviz.rhat(own) for own in each], rtol=1e-3)
 
 
 def test_chains_that_disagree_drift_stick_or_fail():
