@@ -110,7 +110,9 @@ def plot_effects(model: Fitted, output: str | int | None = None, *, inputs: int 
     columns = 2 if len(shown) == 4 else min(len(shown), 3)
     rows = math.ceil(len(shown) / columns)
     figure, all_axes = panels(max(0.1 + 1.8 * rows, 2.6), rows, columns, row_gap=0.62, left=0.85, top=0.2)
-    output_scale(fitted).apply(all_axes[0], "y", 4)
+    for axes in all_axes[1:]:
+        axes.sharey(all_axes[0])
+    output_scale(fitted).apply(all_axes[0], "y", 4)  # after the sharing, which does not pass on a scale
     x = typical_point(fit).repeat(len(shown), _EFFECT_POINTS, 1)
     for axes, points, column in zip(all_axes, x, shown, strict=False):
         scale = input_scale(fitted, column)
@@ -120,7 +122,6 @@ def plot_effects(model: Fitted, output: str | int | None = None, *, inputs: int 
         axes.xaxis.set_major_formatter(style.plain_number)
         axes.set(xlim=grid[[0, -1]], xlabel=style.fitted_label(fit.data.input_names[column], 3.4 / columns))
     for k, prediction in enumerate(predicted(fitted, fit.data.with_fillers(x), fit.top).swapaxes(0, 1)):
-        all_axes[k].sharey(all_axes[0])
         all_axes[k].tick_params(labelleft=k % columns == 0)
         band(all_axes[k], x[k, :, shown[k]].cpu().numpy(), prediction)
     for axes in all_axes[len(shown) :]:
