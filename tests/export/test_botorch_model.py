@@ -64,7 +64,7 @@ def within(x, bounds):
 
 @pytest.fixture(scope="module")
 def fitted():
-    return fit()
+    return fit(warmup=20)
 
 
 @pytest.fixture(autouse=True)

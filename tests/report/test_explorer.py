@@ -88,7 +88,8 @@ class Explorer:
         return [float(card.locator(f"data.{part}").inner_text().replace("\N{MINUS SIGN}", "-")) for part in PARTS]
 
     def paste(self, text):
-        self.show("Designs").get_by_label("Rows to predict").fill(text)
+        # `fill` types line by line, which takes minutes for thousands of lines.
+        self.show("Designs").get_by_label("Rows to predict").evaluate("(box, text) => box.value = text", text)
         self.page.get_by_role("button", name="Predict these rows").click()
         return self.settled().inner_text("#message")
 

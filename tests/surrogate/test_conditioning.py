@@ -12,10 +12,10 @@ from tests.surrogate import every_kind
 from tests.surrogate.cases import TOKEN, error, fit, points, table, truth
 
 
-def rough(x, level):
-    """A cheap level that 24 runs cannot resolve, and a top one that is a function of it."""
+def rough(x, level, link="linear"):
+    """A cheap level that 24 runs cannot resolve, and a top one that this link can represent."""
     cheap = np.sin(x @ [2.0, 1, 0, 0]) + np.cos(3 * x[:, 2] * x[:, 3]) + x[:, 1] / 2
-    return np.where(np.asarray(level) == 0, cheap, 2 * cheap + 0.3 * cheap**2 + 1)
+    return np.where(np.asarray(level) == 0, cheap, 2 * cheap + 0.3 * (x[:, 0] if link == "linear" else cheap) ** 2 + 1)
 
 
 @pytest.fixture(scope="module", params=["linear", "nonlinear"])
@@ -23,7 +23,7 @@ def unresolved(request):
     x, levels = np.random.default_rng(0).uniform(-1.5, 1.5, (24, 4)), np.repeat([0, 1], [24, 12])
     # The top level's runs span the cheap values, since beyond them the relation of the levels is a guess.
     x = np.vstack([x, x[rough(x, 0).argsort()[np.linspace(0, 23, 12).round().astype(int)]]])
-    return fit(x, rough(x, levels), levels, link=request.param, chains=4, warmup=25, draws=5)
+    return fit(x, rough(x, levels, request.param), levels, link=request.param, chains=4, warmup=25, draws=5)
 
 
 def new_designs(count):
@@ -46,7 +46,7 @@ def test_each_draw_is_conditioned_by_the_gaussian_formula(linear):
 def test_cheap_runs_at_new_designs_cut_the_error(unresolved, group, monkeypatch, tmp_path):
     monkeypatch.setattr(conditioning, "GROUP_RUNS", group)
     x = new_designs(120)
-    true, before = rough(x, 1), unresolved.predict(x)
+    true, before = rough(x, 1, unresolved.link), unresolved.predict(x)
     model = unresolved.condition(x, rough(x, 0), 0)
     found = model.predict_interval(x)
     assert error(found.mean, true) < 0.5 * error(before, true)

@@ -197,7 +197,7 @@ def test_a_point_estimate_takes_the_logarithms_that_it_is_given():
 
 def test_the_response_is_drawn_where_it_is_a_straight_line(logged):
     axes = report.plot_response(logged).axes[0]
-    curve, runs = axes.lines[2:]
+    curve, runs = axes.lines[:2]  # those of the top level
     np.testing.assert_allclose(np.sort(runs.get_ydata()), np.sort(Y[LEVELS == 1]))
     for line in (curve, runs):
         assert abs(np.corrcoef(axes.transData.transform(line.get_xydata()).T)[0, 1]) > 0.99
