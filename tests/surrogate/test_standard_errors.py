@@ -47,7 +47,7 @@ def test_an_unknown_error_is_typical_of_its_level_and_a_table_is_matched_by_name
 def test_bad_errors_are_refused(fitted):
     with pytest.raises(DataError, match=r"y_se, row 4 .* -0\.1 is negative"):
         fit(X, Y, LEVELS, arguments={"y_se": np.where(np.arange(50) == 4, -0.1, SE)})
-    with pytest.raises(DataError, match="a row for each of 50 runs"):
+    with pytest.raises(DataError, match=r"y_se must have the shape \(50,\)"):
         fit(X, Y, LEVELS, arguments={"y_se": SE[:10]})
     with pytest.raises(SettingsError, match="needs noise=True"):
         fitted.predict(points(2), y_se=[1.0, 1.0])
