@@ -21,5 +21,5 @@ def test_the_bowl_keeps_the_intervals_right_inside_the_shell_of_the_runs():
     x, slope = 2 * qmc.LatinHypercube(40, rng=0).random(50) - 1, np.r_[1.0, -0.7, 0.5, np.zeros(37)]
     y = x @ slope + 0.01 * (x**2).sum(1) + 0.05 * np.random.default_rng(0).normal(size=50)
     near = x[:20] / 4
-    found, truth = fit(x, y, chains=2, warmup=24).predict_interval(near), near @ slope + 0.01 * (near**2).sum(1)
+    found, truth = fit(x, y, chains=4, warmup=24).predict_interval(near), near @ slope + 0.01 * (near**2).sum(1)
     assert np.mean((found.lower < truth) & (truth < found.upper)) > 0.8

@@ -62,8 +62,9 @@ def test_the_top_level_is_predicted_as_if_it_were_alone(model, alone):
     assert summary(model)["unused_levels"] == ["medium"]
     [[lower, upper]] = summary(model)["rho_interval"]
     assert -0.2 < lower < upper < 0.2
-    # The inputs are scaled by other rows, so the draws differ.
-    assert error(model.predict(POINTS), alone.predict(POINTS)) < 0.02
+    # The two have different priors, which decide the predictions at the ends of the direction, where runs are few.
+    inner = POINTS[np.abs(POINTS @ TRUE) < 1.2]
+    assert error(model.predict(inner), alone.predict(inner)) < 0.02
     assert error(model.predict(POINTS), top(POINTS)) < 0.1
 
 
@@ -103,9 +104,9 @@ def test_a_refit_of_a_saved_model_still_names_it(model, runs, tmp_path):
 
 
 def test_a_nonlinear_link_does_not_hide_it(model, runs):
-    """The link's slope can cancel rho, and a chain of 15 draws may not leave that ridge."""
+    """The link's slope can cancel rho, and one short chain may not leave that ridge."""
     with pytest.warns(DataWarning, match="level 'medium' have no weight"):
-        fit(*runs, arguments={"start_from": model}, link="nonlinear", **SETTINGS | {"warmup": 50, "draws": 40})
+        fit(*runs, arguments={"start_from": model}, link="nonlinear", chains=4, **SETTINGS)
 
 
 def test_the_levels_above_the_break_still_help_each_other():
