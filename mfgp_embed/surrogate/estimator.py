@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from mfgp_embed.data.runs import CheckedRuns
+    from mfgp_embed.data.table import Table
     from mfgp_embed.export.onnx.exporting import Exported
 
 MAX_JOINT_POINTS = 10_000
@@ -169,7 +170,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
 
     def predict_interval(
         self,
-        X: "ArrayLike",
+        X: "ArrayLike | Table",
         level: int | None = None,
         noise: bool = False,
         coverage: float = 0.95,
