@@ -42,9 +42,8 @@ def find_starts(
         training = replace(problem, runs=tuple(map(thin, problem.runs)))
         [found] = yield Batch([Task(candidates, (training, below, from_data, seed.child("starts", model.dim)))], stage)
         point = found["guess"], found["projections"][0]
-        residuals = [
-            name for name in RESIDUAL_STARTS if below is None and f"{name}_amplitude" in model.layout.parameters
-        ]
+        declared = {name for each in model.layout.parameters.values() if not each.role for name in each.other_starts}
+        residuals = [name for name in RESIDUAL_STARTS if name in declared and below is None]
         tasks = [Task(_fit_residual, (problem, thin, *point, name, iterations)) for name in residuals]
         if model.link.skips and residuals:
             # A cheap level can pass for the next one plus noise, and a chain does not leave that mode.
