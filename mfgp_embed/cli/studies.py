@@ -12,7 +12,7 @@ from mfgp_embed.cli.messages import say, tell
 from mfgp_embed.cli.suggest import option, say_recommendation, say_written
 from mfgp_embed.cli.suggest_flags import number
 from mfgp_embed.cli.writing import check_csv_target
-from mfgp_embed.errors import DataError, SettingsError
+from mfgp_embed.errors import SettingsError
 
 _INTERRUPTED = 130  # as shells report SIGINT
 
@@ -29,15 +29,16 @@ def design(
 
     Only the study's inputs, levels and input constraints shape it, and nothing is run.
     """
+    from mfgp_embed.cli.design_tables import holds_more
     from mfgp_embed.study.first_design import first_runs
     from mfgp_embed.study.specification import LEVEL, Specification
     from mfgp_embed.tables import write_csv
 
     check_csv_target(out)
     own = Specification(study, sizes=sizes and list(map(number, sizes.split(","))), seed=seed)
-    if out.exists() and out.stat().st_size and not _holds_only(out, [*own.space.columns, LEVEL]):
+    if holds_more(out, runs := own.table(first_runs(own))):
         raise SettingsError(f"{out} holds more than a design, which would be lost. Give --out a new name.")
-    write_csv(out, runs := own.table(first_runs(own)))
+    write_csv(out, runs)
     say_written(out, runs, LEVEL, dict(zip(own.labels, own.costs, strict=True)))
 
 
@@ -88,15 +89,3 @@ def _resumable() -> Iterator[None]:
     except KeyboardInterrupt:
         tell("Interrupted. Run the same command to go on.")
         raise typer.Exit(_INTERRUPTED) from None
-
-
-def _holds_only(path: Path, names: list[str]) -> bool:
-    """Whether a file is a table that has some of these columns, and values in no others."""
-    from mfgp_embed.tables import read_table
-
-    try:
-        table = read_table(path)
-        own = set(filter(None, map(table.find, names)))
-        return bool(own) and not any(any(table.text(name)) for name in set(table.names) - {"", *own})
-    except DataError:
-        return False

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from mfgp_embed.cli.calibrate import load_calibration, refuse_flags, suggest_runs
+from mfgp_embed.cli.calibrate import load_calibration, refuse_flags
 from mfgp_embed.cli.folder import DeviceOption, FolderArgument, level_index, load_model
 from mfgp_embed.cli.messages import say, say_table
 from mfgp_embed.cli.suggest_flags import number, read_bounds, read_constraints, read_goals, read_input_constraint
@@ -59,20 +59,25 @@ def suggest(
     For a goal other than learn, the design that the model now recommends is printed too. Given a calibration, it
     chooses the runs that would most narrow the unknowns.
     """
-    from mfgp_embed.cli.design_tables import DesignTables
-    from mfgp_embed.tables import write_csv
+    from mfgp_embed.cli.design_tables import DesignTables, replace_designs
 
     for target in filter(None, [out, recommend]):
         check_csv_target(target)
     if recommend and recommend.resolve() == out.resolve():
         raise SettingsError("--out and --recommend name the same file. Give them one each.")
     costs = None if cost is None else list(map(number, cost.split(",")))
-    if (calibration := load_calibration(folder, device)) is not None:
+    calibration = load_calibration(folder, device)
+    model = calibration.model if calibration else load_model(folder, device)
+    index = level_index(level, model.levels_) if level else None
+    if calibration:
         refuse_flags(goal=goal, output=output, constraint=constraint, bounds=bounds, input_constraint=input_constraint)
         refuse_flags(candidates=candidates, pending=pending, failed=failed)
         refuse_flags(budget=budget, nested=nested, recommend=recommend)
-        return suggest_runs(calibration, out, count, costs, level, seed)
-    model = load_model(folder, device)
+        replace_designs(out, runs := calibration.suggest(count, cost=costs, level=index, random_state=seed))
+        say_written(out, runs, "", {})
+        left = runs.attrs["spread_left"]
+        rest = " The tests' noise and the discrepancy matter more than the surrogate does." * (left > 0.9)
+        return say(f"Fit them and calibrate again, to narrow the unknowns' intervals by about {1 - left:.0%}.{rest}")
     from mfgp_embed.next_runs import recommendation, suggestion
     from mfgp_embed.next_runs.goal import read_goal
 
@@ -92,14 +97,13 @@ def suggest(
     if recommend and not wanted.aims:
         raise SettingsError("--recommend needs a --goal of minimize, maximize or target=VALUE.")
     batch: dict[str, Any] = {"cost": costs, "pending": tables.read(pending or []), "budget": budget, "nested": nested}
-    runs = suggestion.suggest(model, count, level=level_index(level, labels) if level else None, **batch, **problem)
-    tables.keep_results(out, model.fit_.data.y.cpu().numpy())
-    write_csv(out, tables.like_the_runs(runs))
+    runs = suggestion.suggest(model, count, level=index, **batch, **problem)
+    replace_designs(out, tables.like_the_runs(runs))
     say_written(out, runs, tables.fidelity, dict(zip(labels, suggestion.level_costs(costs, labels), strict=True)))
     if wanted.aims:
         say_recommendation(best := recommendation.recommend(model, **problem), wanted, inputs, runs[:0])
         if recommend:
-            write_csv(recommend, best)
+            replace_designs(recommend, best)
             say(f"Wrote the recommendation to {recommend}")
 
 

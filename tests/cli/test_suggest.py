@@ -5,6 +5,7 @@ import pytest
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import recommend, suggest
+from mfgp_embed.cli.design_tables import replace_designs
 from mfgp_embed.cli.suggest_flags import read_constraints, read_input_constraint
 from mfgp_embed.tables import read_table
 
@@ -124,14 +125,43 @@ def test_the_failed_runs_of_the_fit_are_kept_away_from(cli, quick, no_report, tm
     assert "failed runs cannot be read" in cli(*words).err
 
 
-def test_results_that_the_model_lacks_outlive_the_next_suggestion(cli, fitted, data, tmp_path):
-    out, copy = tmp_path / "next.csv", tmp_path / "next.replaced.csv"
-    runs = pd.read_csv(data / "runs.csv", dtype=str)[:2]
-    for drag, kept in (None, False), (runs["drag"], False), (["101.25", None], True):
-        runs.assign(drag=drag, **{"L/D": None}).to_csv(out, index=False)
-        before, done = out.read_bytes(), cli("suggest", fitted[0], "--out", out)
-        assert (done.status, copy.exists(), copy.name in done.err) == (0, kept, kept)
-    assert copy.read_bytes() == before != out.read_bytes()
+@pytest.mark.parametrize(
+    ("content", "kept"),
+    [
+        (b"span,mach,fidelity,drag\n1,2,low,\n", False),
+        (b"span,mach,fidelity,drag\n1,2,low,101.25\n", True),
+        (b"span,mach,fidelity,drag,note\n1,2,low,,diverged\n", True),
+        (b"span,mach,fidelity,\n1,2,low,101.25\n", True),
+        (b"1,2,101.25\n3,4,99\n", True),
+        (b"\0 no table", True),
+    ],
+)
+def test_only_bare_designs_are_replaced_without_a_copy(tmp_path, recwarn, content, kept):
+    (out := tmp_path / "next.csv").write_bytes(content)
+    replace_designs(out, pd.DataFrame({"span": [5], "mach": 6, "fidelity": "high", "drag": None}))
+    assert out.read_text() == "span,mach,fidelity,drag\n5,6,high,\n"
+    assert [copy.read_bytes() for copy in tmp_path.glob("next.replaced.csv")] == [content] * kept
+    assert len(recwarn) == kept
+
+
+def test_results_outlive_the_next_suggestion_and_recommendation(cli, fitted, tmp_path):
+    out, best, results = tmp_path / "next.csv", tmp_path / "best.csv", "span;drag\n1,5;101,25\n".encode("utf-16-le")
+    for path in (out, best):
+        path.write_bytes(results)
+    for copies in (2, 0):
+        done = cli("suggest", fitted[0], "--goal=drag=minimize", "--out", out, "--recommend", best)
+        assert (done.status, done.err.count("is kept in")) == (0, copies)
+    assert [copy.read_bytes() for copy in tmp_path.glob("*.replaced*")] == [results] * 2
+
+
+def test_the_columns_that_the_fit_needs_outlive_its_table(cli, token, tmp_path):
+    runs = pd.DataFrame({"a": range(8), "mesh": "fine"}).eval("t1 = 0\ny = a ** 2\ns = 0.1\ndy_a = 2 * a\nnote = 0")
+    runs.to_csv(table := tmp_path / "runs.csv", index=False)
+    flags = ["--output=y", "--se=y=s", "--gradient=dy_{input}", "--ignore=note", "--ignore=t*", "--fidelity=mesh"]
+    assert cli("fit", table, *flags, *token, "--out", tmp_path / "m").status == 0
+    table.unlink()
+    assert cli("suggest", tmp_path / "m", "--out", tmp_path / "next.csv").status == 0
+    assert sorted(read_table(tmp_path / "next.csv").names) == sorted(runs.drop(columns="t1"))
 
 
 def test_a_model_file_alone(cli, fitted, tmp_path):
