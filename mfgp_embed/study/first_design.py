@@ -101,13 +101,13 @@ def _nested_designs(study: Specification, sizes: Sequence[int]) -> Tensor:
 
 
 def _into_the_tails(space: Space, scatter: Scatter, x: Tensor) -> Tensor:
-    """Designs with their uncertain numbers moved from even shares of the bounds to a widened distribution."""
+    """Designs with their continuous uncertain inputs moved from even shares of the bounds to a widened distribution."""
     columns = [space.columns.index(name) for name in scatter.inputs.names]
-    shares = ((x - space.lower) / (space.upper - space.lower))[:, columns].nan_to_num(0.5).numpy()
+    shares = ((x - space.lower) / (space.upper - space.lower)).where(space.continuous, 0.5)[:, columns].numpy()
     spread = math.sqrt(1 + _LIKELY_INDEX**2 / max(len(columns), 1))
     u = truncnorm.ppf(shares, -FARTHEST_SCORE / spread, FARTHEST_SCORE / spread, scale=spread).round(12)
     made = scatter.made(space, space.lower, np.pad(u, [(0, 0), (0, len(scatter.sds))]))
-    return made.where(~space.labelled & torch.isin(torch.arange(x.shape[1]), torch.tensor(columns)), x)
+    return made.where(space.continuous & torch.isin(torch.arange(x.shape[1]), torch.tensor(columns)), x)
 
 
 def _distinct(x: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from mfgp_embed.data.far_values import are_codes, find_far_values
 from mfgp_embed.data.names import listed
 from mfgp_embed.errors import warn
 from mfgp_embed.execution.simulator import ENDINGS, RUNS, Outcome, StudyError, stored_values
-from mfgp_embed.files import write_atomically
+from mfgp_embed.files import spare_name, write_atomically
 from mfgp_embed.locking import lock_at, take
 from mfgp_embed.next_runs.suggestion import affords
 from mfgp_embed.report.study_plots import History
@@ -150,8 +150,7 @@ class Journal:
         table = format_csv(self.table(self.ended))
         before = (out / TABLE).read_bytes() if (out / TABLE).exists() else b""
         if before and _digest(before) not in self.state.tables:
-            copy = next(path for k in itertools.count(1) if not (path := out / f"runs.edited-{k}.csv").exists())
-            write_atomically(copy, before)
+            write_atomically(copy := spare_name(out / TABLE, "edited"), before)
             warn(
                 f"{out / TABLE} was edited, and the study does not read it. Your version is kept as {copy}. To use it, "
                 "give it as 'runs' to a study with another 'out'."

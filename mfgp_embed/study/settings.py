@@ -98,7 +98,8 @@ def read_space(settings: StudySettings) -> tuple[Space, Scatter | None]:
     ranges |= {name: read_range(name, {"choices": [value]}) for name, value in inputs.fixed.items()}
     for name, marginal in inputs.marginals.items():
         ends = marginal.from_normal(np.array([-FARTHEST_SCORE, FARTHEST_SCORE]))
-        ranges[name] = read_range(name, inputs.labels.get(name, ends), name in labelled)
+        choices = {"choices": marginal.labels or np.unique(marginal.values.clip(min(ends), max(ends)))}
+        ranges[name] = read_range(name, ends if marginal.steps is None else choices, name in labelled)
     ranges = {name: ranges[name] for name in names}
     space = Space(ranges, settings.input_constraints, conditions=_conditions(settings.conditions or {}, ranges))
     space.sample(8, np.random.default_rng(0))  # refuses constraints that no design meets

@@ -40,6 +40,12 @@ def test_the_first_design_reaches_the_tails_and_keeps_to_what_can_occur():
     assert runs["E"].corr(runs["load"], method="spearman") == pytest.approx(0.9, abs=0.07)
 
 
+def test_runs_that_replace_a_failed_design_keep_to_an_uncertain_inputs_values():
+    study = Study(ESTIMATE | {"inputs": {"a": NORMAL, "bolts": {2: 0.5, 3: 0.4, 6: 0.1}}, "sizes": [3]})
+    study.tell(study.ask(3))
+    assert set(study.ask(12)["bolts"]) == {2, 3, 6}
+
+
 @pytest.mark.parametrize(
     ("study", "message"),
     [
