@@ -39,6 +39,7 @@ def fit_and_save(settings: FitSettings) -> None:
     """Do the fit that `settings` describe, save it and print its summary."""
     from mfgp_embed.cli.saving import reserved, save_results
     from mfgp_embed.data.kinds import check_settings
+    from mfgp_embed.execution.processes import start_early
     from mfgp_embed.tables import read_test_runs
 
     # Whatever the user may have got wrong is tried before torch is imported, and long before sampling.
@@ -49,6 +50,7 @@ def fit_and_save(settings: FitSettings) -> None:
     with reserved(settings.out, runs.schema.groups):
         if settings.resume and not checkpoint.exists():
             warn(f"{settings.out} holds no checkpoint, so the fit starts from the beginning.", MfgpWarning)
+        start_early(settings, len(runs.schema.groups))
         earlier = load_model(settings.warm_start, settings.device) if settings.warm_start else None
         from mfgp_embed.cli.summary import print_summary, summarise
         from mfgp_embed.surrogate.estimator import MultiFidelityGP

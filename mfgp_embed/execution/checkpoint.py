@@ -2,6 +2,7 @@
 
 import re
 import time
+from collections import Counter
 from pathlib import Path
 
 import torch
@@ -17,7 +18,7 @@ _WRITING_SHARE = 0.02
 
 
 class Checkpoint:
-    """Results by batch number, kept in a safetensors file. Leaving it as a context, by any road, updates the file.
+    """Each procedure's results, kept in a safetensors file. Leaving it as a context updates the file.
 
     :param fingerprint: of the data and settings. A file with another is refused.
     :param resume: replay the file, if there is one. Otherwise its work is kept under another name until this fit ends.
@@ -25,7 +26,8 @@ class Checkpoint:
 
     def __init__(self, path: Path, fingerprint: str, resume: bool, device: torch.device) -> None:
         self._path, self._fingerprint = path, fingerprint
-        self._batches: list[list[Result]] = []
+        self._batches: dict[str, list[list[Result]]] = {}
+        self._replayed: Counter[str] = Counter()
         self._next_write, self._unwritten = 0.0, False
         if resume and path.exists():
             self._read(device)
@@ -43,17 +45,19 @@ class Checkpoint:
         for spare in self._spares() if kind is None else ():
             spare.unlink(missing_ok=True)
 
-    def replay(self, number: int, size: int) -> list[Result] | None:
-        """The results of a batch of `size` tasks, if it has been run."""
-        if number >= len(self._batches):
+    def replay(self, procedure: str, size: int) -> list[Result] | None:
+        """The results of a procedure's next batch, which has `size` tasks, if it has been run."""
+        batches, number = self._batches.get(procedure, []), self._replayed[procedure]
+        self._replayed[procedure] += 1
+        if number >= len(batches):
             return None
-        if len(self._batches[number]) != size:
+        if len(batches[number]) != size:
             raise ModelFileError(f"The checkpoint {self._path} is from another fit. Fit without resuming.")
-        return self._batches[number]
+        return batches[number]
 
-    def record(self, results: list[Result]) -> None:
-        """Add the next batch's results."""
-        self._batches.append(results)
+    def record(self, procedure: str, results: list[Result]) -> None:
+        """Add the results of a procedure's next batch."""
+        self._batches.setdefault(procedure, []).append(results)
         self._unwritten = True
         if time.monotonic() >= self._next_write:
             self._write_or_warn()
@@ -62,12 +66,13 @@ class Checkpoint:
         """Bring the file up to date."""
         start = time.monotonic()
         tensors = {
-            f"{number}/{position}/{name}": value
-            for number, results in enumerate(self._batches)
+            f"{procedure}/{number}/{position}/{name}": value
+            for procedure, batches in enumerate(self._batches.values())
+            for number, results in enumerate(batches)
             for position, result in enumerate(results)
             for name, value in result.items()
         }
-        sizes = [len(results) for results in self._batches]
+        sizes = [(procedure, list(map(len, batches))) for procedure, batches in self._batches.items()]
         write_tensors(self._path, _KIND, tensors, {"fingerprint": self._fingerprint, "sizes": sizes})
         self._next_write, self._unwritten = start + (time.monotonic() - start) / _WRITING_SHARE, False
 
@@ -105,9 +110,10 @@ class Checkpoint:
                 "Repeat the fit as it was started, or fit without resuming."
             )
         try:
-            self._batches = [[{} for _ in range(size)] for size in header["sizes"]]
+            self._batches = {name: [[{} for _ in range(size)] for size in sizes] for name, sizes in header["sizes"]}
+            in_order = list(self._batches.values())
             for key, value in tensors.items():
-                number, position, name = key.split("/")
-                self._batches[int(number)][int(position)][name] = value
+                procedure, number, position, name = key.split("/")
+                in_order[int(procedure)][int(number)][int(position)][name] = value
         except (LookupError, TypeError, ValueError) as error:
             raise ModelFileError(f"The checkpoint {self._path} is damaged. Fit without resuming.") from error

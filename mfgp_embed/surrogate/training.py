@@ -7,10 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import torch
-from joblib import effective_n_jobs
 
 from mfgp_embed import __version__
 from mfgp_embed.execution.checkpoint import Checkpoint
+from mfgp_embed.execution.processes import useful_processes
 from mfgp_embed.execution.runner import open_workers, run_together
 from mfgp_embed.execution.tasks import Procedure, Seed
 from mfgp_embed.gp.blocks import EXACT_ROWS
@@ -39,8 +39,6 @@ from mfgp_embed.tensor_files import digest
 # Each draw that predictions mix costs a factorisation of all the runs, so a large table gets fewer, down to this many.
 _FEWEST_KEPT = 10
 _KEPT_ENTRIES = 2**25
-# The search for starts has this many tasks at a time, however few the chains.
-_START_TASKS = 4
 
 
 def train(
@@ -68,8 +66,7 @@ def train(
             job = job._replace(problem=problem)
         procedures[", ".join(names)] = _fit(job, chosen, seed, starts)
 
-    useful = len(jobs) * max(settings.chains, _START_TASKS)
-    n_jobs = 1 if device.type == "cuda" else min(effective_n_jobs(settings.n_jobs), useful)
+    n_jobs = 1 if device.type == "cuda" else useful_processes(settings.n_jobs, len(jobs), settings.chains)
     with open_workers(n_jobs, settings.scheduler) as workers:
         kept = None
         if checkpoint is not None:

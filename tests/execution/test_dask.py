@@ -13,7 +13,7 @@ import torch
 
 from mfgp_embed.errors import MfgpError, SettingsError
 from mfgp_embed.execution import runner
-from mfgp_embed.execution.tasks import Task
+from mfgp_embed.execution.tasks import Batch, Task
 from mfgp_embed.inference.mcmc.sampling import advance
 from tests.surrogate.cases import fit, same_draws, table
 
@@ -62,7 +62,7 @@ def test_a_fit_survives_the_loss_of_a_worker_with_the_same_draws(dask, tmp_path,
             return {"pid": torch.tensor(os.getpid()), "threads": torch.tensor(max(threads))}
 
         with runner.open_workers(1, address) as run:
-            reports = run([Task(report, ())] * 4)
+            reports = [each.result() for each in [run.submit(Task(report, ())) for _ in range(4)]]
         assert {int(each["pid"]) for each in reports} == {worker.pid for worker in workers}
         assert {int(each["threads"]) for each in reports} == {1}
 
@@ -85,7 +85,7 @@ def test_a_fit_survives_the_loss_of_a_worker_with_the_same_draws(dask, tmp_path,
         remote = fit(*table(), scheduler=address, **settings)
         assert {worker.poll() for worker in workers} == {None, -signal.SIGKILL}
         with runner.open_workers(1, address) as run:  # SciPy has loaded a BLAS of its own since the first report
-            assert int(run([Task(report, ())])[0]["threads"]) == 1
+            assert int(run.submit(Task(report, ())).result()["threads"]) == 1
     assert same_draws(remote, local)
 
 
@@ -99,14 +99,11 @@ def test_an_address_where_nothing_listens(monkeypatch):
 
 def test_a_lost_cluster_is_explained(tmp_path):
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path), "processes": False}
-    with (
-        distributed.LocalCluster(n_workers=1, protocol="tcp", **options) as cluster,
-        runner.open_workers(1, cluster.scheduler_address) as run,
-    ):
-        cluster.scale(0)
-        cluster.sync(cluster._correct_state)
+    with distributed.LocalCluster(n_workers=1, protocol="tcp", **options) as cluster:
         closing = threading.Timer(1, cluster.close)
-        closing.start()
-        with pytest.raises(MfgpError, match="--resume"):
-            run([Task(dict, ())])
+        with pytest.raises(MfgpError, match="--resume"), runner.open_workers(1, cluster.scheduler_address) as run:
+            cluster.scale(0)
+            cluster.sync(cluster._correct_state)
+            closing.start()
+            runner.run_together({"fit": (Batch([Task(dict, ())], "waiting") for _ in range(1))}, run, None, False)
         closing.join()

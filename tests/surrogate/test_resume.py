@@ -26,8 +26,8 @@ def test_interrupted_at_every_batch_it_ends_with_the_same_draws(tmp_path, monkey
     needed = calls.copy()
     calls.clear()
 
-    def record_and_stop(journal, results):
-        record(journal, results)
+    def record_and_stop(journal, name, results):
+        record(journal, name, results)
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Checkpoint, "record", record_and_stop)
