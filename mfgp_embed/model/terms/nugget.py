@@ -12,6 +12,9 @@ from mfgp_embed.model.terms.term import Inputs, Term
 
 # Standardised inputs within this root mean square distance are one design, so that levels may round them differently.
 _LENGTHSCALE = 1e-3
+# So short a lengthscale rounds a design's correlation with itself by up to 1e-9, and the root of that would be a run's
+# standard deviation. A correlation within this of 1 is therefore 1.
+_ROUNDING = 1e-8
 
 
 def _features(x: Tensor) -> Tensor:
@@ -44,4 +47,4 @@ class Nugget(Term):
         return values["nugget"].unsqueeze(-1)
 
     def correlation(self, values: Values, sizes: Sizes, level: int) -> Callable[[Tensor, Tensor, bool], Tensor]:
-        return lambda a, b, diag: self.profile(a, b, diag).to(values["amplitude"].dtype)
+        return lambda a, b, diag: (self.profile(a, b, diag) * (1 + _ROUNDING)).clamp_max(1).to(values["amplitude"])
