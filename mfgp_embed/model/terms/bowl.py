@@ -14,8 +14,9 @@ from mfgp_embed.model.parameters import Parameter, Sizes, Values
 from mfgp_embed.model.profiles import DotProduct
 from mfgp_embed.model.terms.term import Inputs, Term
 
-# The squared radius is about 1 at the runs. Within these limits, its root has a slope and its square cannot overflow.
-_SQUARED_RADII = 1e-12, 1e4
+# The squared radius is about 1 at the runs, and this at the corners of a box. Beyond that it levels off, since a skewed
+# input can put a point far out, where a parabola that the runs hardly determine would swamp all the other terms.
+_CORNER = 3.0
 # The weights of the second and third features. At a `_TIP` of 1, a cone would be as likely as a parabola. It is more,
 # since a peak stress falls further towards the centre than the curvature at the runs suggests.
 _TIP, _PLAIN = 1.5, 0.6
@@ -40,9 +41,13 @@ class Bowl(Term):
             radius = (weights[..., 0, :] @ squares[..., 0, :, :].mT).unsqueeze(-1)
         else:
             radius = squares @ weights.mT
-        radius = radius.clamp(*_SQUARED_RADII)
-        plain = squares.mean(-1, keepdim=True).clamp_max(_SQUARED_RADII[1]).expand_as(radius)
+        radius, plain = _levelled(radius), _levelled(squares.mean(-1, keepdim=True)).expand_as(radius)
         return torch.cat([radius - 1, _TIP * (radius.sqrt() - 1).square(), _PLAIN * (plain - 1)], -1)
 
     def amplitude(self, values: Values, inputs: Inputs) -> Tensor:
         return values["bowl_amplitude"].unsqueeze(-1)
+
+
+def _levelled(squared_radius: Tensor) -> Tensor:
+    """It also stays above zero, where its root would have no slope."""
+    return squared_radius.clamp(1e-12, _CORNER) + 1 - (_CORNER - squared_radius).clamp_max(0).exp()
