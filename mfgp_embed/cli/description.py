@@ -88,10 +88,10 @@ def _curve(runs: CheckedRuns, columns: Sequence[str]) -> dict[str, Any]:
     }
 
 
-def print_description(found: dict[str, Any], notes: Sequence[Sequence[str]], paths: Sequence[Path]) -> None:
+def print_description(found: dict[str, Any], notes: Sequence[str], paths: Sequence[Path]) -> None:
     """Print the result of `describe`, after each file's notes."""
     for path, own in zip(paths, notes, strict=True):
-        say(f"{path}: {' '.join(own)}")
+        say(f"{path}: {own}")
     source = f", from the column {found['fidelity']!r}" if found["fidelity"] else ""
     say(
         f"Runs: {found['rows']:,}. Inputs: {len(found['inputs']):,}. Outputs: {len(found['outputs'])}. "

@@ -89,7 +89,7 @@ def _join(inputs: Table, results: Table, outputs: Sequence[str]) -> Table:
     return replace(
         results,
         cells=pd.concat([inputs.cells.set_axis(own.index), own], axis=1),
-        notes=(*results.notes, f"Its rows are put beside those of {inputs.source}."),
+        note=f"{results.note} Its rows are put beside those of {inputs.source}.",
         units={**inputs.units, **results.units},
         vectors={**inputs.vectors, **results.vectors},
         joined=inputs.cells,

@@ -6,6 +6,7 @@ import sys
 from numbers import Real
 from typing import Any, Literal, get_args
 
+import numpy as np
 import pandas as pd
 
 DecimalMark = Literal[".", ","]
@@ -87,6 +88,12 @@ def is_finite_number(value: Any) -> bool:
     """Whether a value from Python or YAML is a finite number, and neither a switch nor text."""
     is_real: bool = isinstance(value, Real) and not isinstance(value, bool)
     return is_real and bool(abs(value) <= sys.float_info.max)  # A whole number may be too large for a float.
+
+
+def failure_codes(numbers: Any) -> set[float]:
+    """One or more numbers, and the same in single precision, in which a solver stores 1e30 as 1.00000002e30."""
+    with np.errstate(over="ignore"):
+        return {code for kind in (float, np.float32) for code in np.ravel(numbers).astype(kind).tolist()}
 
 
 def is_missing(cell: str) -> bool:

@@ -44,7 +44,7 @@ class CheckedRuns:
     lost: Sequence[Table] = ()  # each table's rows that lack all outputs
     dropped: Sequence[tuple[str, str]] = ()  # the columns that are not used, each with the reason
     doubts: Sequence[dict[str, str]] = ()  # the inputs that look like standard errors or gradients
-    notes: Sequence[tuple[str, ...]] = ()  # how each file was read
+    notes: Sequence[str] = ()  # how each file was read
 
     @property
     def levels(self) -> list[Label]:

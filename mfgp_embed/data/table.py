@@ -29,7 +29,7 @@ class Table:
     :param cells: text or numbers. A file's are indexed by the file and the row that an editor shows, and an argument's
         count from 0. A column that has no name is called "".
     :param source: what messages call the file or the argument.
-    :param notes: how the file was read.
+    :param note: how the file was read.
     :param units: those that the file states beside its names.
     :param vectors: the columns that each vector or matrix was split into.
     :param headed: whether the names are the user's own.
@@ -39,12 +39,12 @@ class Table:
 
     cells: pd.DataFrame
     source: str
-    notes: tuple[str, ...] = ()
+    note: str = ""
     units: Mapping[str, str] = field(default_factory=dict)
     vectors: Mapping[str, Sequence[str]] = field(default_factory=dict)
     headed: bool = True
     joined: pd.DataFrame | None = None
-    codes: Sequence[float] = ()
+    codes: Collection[float] = ()
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -162,8 +162,7 @@ class Table:
     def results(self, names: Sequence[str]) -> pd.DataFrame:
         """Outputs, standard errors or gradients, with NaN for a blank, an absent column or a failure code."""
         values = self.numbers(names, optional=names)
-        with np.errstate(over="ignore"):  # A solver in single precision stores 1e30 as 1.00000002e30.
-            return values.mask(values.isin([*self.codes, *np.array(self.codes, np.float32).tolist()]))
+        return values.mask(values.isin(list(self.codes)))
 
     def fault(self, row: int, name: str, advice: str = "") -> DataError:
         """The error for a cell that should hold a finite number."""

@@ -2,142 +2,132 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import filterfalse
 from statistics import median_high
 from typing import NamedTuple
 
 from mfgp_embed.data.categories import is_blank_label
-from mfgp_embed.data.names import clean, fold
+from mfgp_embed.data.names import clean, fold, listed
 from mfgp_embed.data.notation import UNIT, is_missing, is_number
 from mfgp_embed.data.patterns import expected
 from mfgp_embed.errors import DataError, warn
+from mfgp_embed.tables.compound_cells import field_ends, separate
 from mfgp_embed.tables.header_line import fit_names
-from mfgp_embed.tables.records import Record, field_ends, separate
+from mfgp_embed.tables.records import Record
 
 _UNITS = re.compile(rf"[\[(](?![-+]?[\d.,]{{2}}|[02-9]).*[\])]|(1/)?{UNIT}([ */.\u00b7]{UNIT})*")
 _FILLER = re.compile(r"[-\u2013\u2014=_/ ]*|1")
 _BRACKETED = re.compile(r"^[\[(]([^\])]*)[\])]$")
 _NUMBER_LIKE = re.compile(r"\W*\d")
-_PANDAS_BLANK = re.compile(r"Unnamed: \d+(\.\d+)?")
+_PANDAS_BLANK = re.compile(r"^Unnamed: \d+(\.\d+)?$")
 
 
 class Header(NamedTuple):
     """The columns' names, and what a `Table` keeps about them. The data begin at the record `start`."""
 
     names: list[str]
-    notes: list[str]
+    note: str
     start: int = 0
     units: Mapping[str, str] = {}
     headed: bool = True
 
 
 def read_header(
-    head: list[Record], separator: str | None, source: str, expect: Sequence[str], columns: Sequence[str] | None
+    head: list[Record], separator: str | None, source: str, expect: Sequence[str], columns: Sequence[str]
 ) -> Header:
     """Name the columns of the table that begins with `head`. `separator` is None unless the file is delimited text.
 
-    The header is the row above the first run that has most of the expected names, or else the nearest that looks like
-    names. If the user names the columns, rows that do not fit them are titles.
+    The header is the row above the first run that has most of the expected names. If none has any, it is the nearest
+    that looks like names, and a warning says so if anything else could have been meant.
     """
     ends = field_ends(head)
-    parted = [separate(record, ends) for record in head]
-    runs = _find_runs(head, parted, set(map(fold, expect)))
-    if (first := next((k for k in runs if not head[k].comment), None)) is None:
-        return _header_of_labels(head, expect)
-    run = head[first].cells
-    widths = {len(run), len(parted[first]), max(k for k, cell in enumerate(run, 1) if cell.strip())}
-    above = [own.cells for own in head[:first]]
-    for k, own in enumerate(head[:first]):
-        if not _lacks_index_name(own.cells, head[first:]):  # No name is split to stand over an index.
-            above[k] = fit_names(own, separator, widths, head[k + 1 : first + 1])
-    position = max(range(first), key=lambda k: _merit(head[k], above[k], run, widths, expect), default=-1)
-    names = _names(above[position]) if above else []
-    named = columns or any(re.fullmatch(r"column_\d+", fold(name)) for name in expect)
-    if not above or (named and (head[position].comment or len(names) not in widths) and not expected(names, expect)):
-        cells = parted[first] if separator else run
-        return name_columns(len(cells) - (not cells[-1].strip()), source, expect, columns)._replace(start=first)
-    if _lacks_index_name(names, head[first:]):
+    first = _first_run(head, [separate(record, ends) for record in head], expect)
+    below = [record for record in head[first:] if not record.comment] or head[-1:]
+    run, parted, has_index = below[0].cells, separate(below[0], ends), _counts_up(below)
+    filled = max(([k for k, cell in enumerate(record.cells, 1) if cell.strip()] for record in below[:2]), key=len)
+    widths = {len(run), len(parted), filled[-1], len(run) - has_index}
+    above = [fit_names(head[k], separator, widths, head[k + 1 : first + 1]) for k in range(first)]
+
+    def merit(k: int) -> tuple[int, ...]:
+        names = list(filter(None, above[k]))
+        like_names = not any(_NUMBER_LIKE.match(name) or is_blank_label(name) for name in names)
+        like_names &= not all(_UNITS.fullmatch(name) or _FILLER.fullmatch(name) for name in names)
+        fits = len(above[k]) in widths, min(len(names), len(filled)), above[k] == list(map(clean, head[k].cells))
+        nearness = k if like_names else -k  # Units and spoilt runs lie below the names.
+        return 2 * len(names) >= len(filled), len(expected(names, expect)), like_names, *fits, nearness
+
+    position = max(range(first), key=merit, default=0)
+    names = [_PANDAS_BLANK.sub("", name) for name in above[position]] if above else []
+    if not expected(names, [*expect, *columns]):
+        is_named = columns or any(re.fullmatch(r"column_\d+", fold(name)) for name in expect)
+        if not above or (is_named and (head[position].comment or len(head[position].cells) not in widths)):
+            cells = parted if separator else run
+            return name_columns(len(cells) - (not cells[-1].strip()), source, expect, columns)._replace(start=first)
+        others = [*(record.cells for record in head[:position]), *filterfalse(_is_marked, above[position + 1 :])]
+        if columns or widths.intersection(map(len, others)) or head[position].line.startswith(f"%{names[0]}"):
+            warn(
+                f"{source}: no row has a name that was asked for, so row {head[position].row} is taken for the header, "
+                f"with {listed(names, 3)}. If that is wrong, remove any titles, and put the names in quotes."
+            )
+    if has_index and len(names) == len(run) - 1:  # R, and pandas when it prints, leave the index out of the header.
         warn(f"{source} has one name fewer than it has columns. The first is taken for an index, since it counts up.")
         names.insert(0, "")
 
-    notes = [f"The names are in row {head[position].row}; what is above them is skipped."] * bool(position)
-    units: dict[str, str] = {}
-    for k in range(position + 1, first):
-        cells, comment = list(map(clean, above[k])), head[k].comment
-        is_units, has_values = _is_units(cells), any(_NUMBER_LIKE.match(c) or is_missing(c) for c in cells if c)
-        if (comment and k in runs) or (has_values and not is_units and not comment):  # commented out, or spoilt
-            return Header(names, notes, k, units)
+    note, units = f"The names are in row {head[position].row}.", {}
+    for k, cells in enumerate(above[position + 1 :], position + 1):
+        is_units, comment = _is_units(cells), head[k].comment
+        has_values = not is_units and any(_NUMBER_LIKE.match(cell) or is_missing(cell) for cell in cells if cell)
+        under = "".join(cell for cell, value in zip(cells, parted, strict=False) if is_number(value))
+        if has_values or not (under or comment or _is_marked(cells)):
+            return Header(names, note, k, units)  # A run that is spoilt, failed or commented out is not passed over.
         if not is_units:
             if comment:
                 continue
             warn(f"{source}, row {head[k].row} holds no numbers. It is taken for a row of units.")
-        notes.append(f"Row {head[k].row} holds units.")
+        note += f" Row {head[k].row} holds units."
         if separator != " " or len(cells) == len(names):
             stated = zip(names, (_BRACKETED.sub(r"\1", cell) for cell in cells), strict=False)
             units |= {name: unit for name, unit in stated if not _FILLER.fullmatch(unit)}
-    return Header(names, notes, first, units)
+    return Header(names, note, first, units)
 
 
-def name_columns(width: int, source: str, expect: Sequence[str], columns: Sequence[str] | None) -> Header:
+def name_columns(width: int, source: str, expect: Sequence[str], columns: Sequence[str]) -> Header:
     """Names for a table that has none: `columns`, or `column_1` and so on, or `expect` if that is all it can hold."""
     numbered, wanted = [f"column_{number}" for number in range(1, width + 1)], set(map(fold, expect))
-    for given in (columns or (), [name for name in columns or () if fold(name) not in wanted]):  # the inputs alone
+    for given in (columns, [name for name in columns if fold(name) not in wanted]):  # the inputs alone
         if len(given) == width:
-            return Header(list(map(clean, given)), ["It has no header; the names are those given."])
+            return Header(list(map(clean, given)), "It has no header; the names are those given.")
     if len(expect) == width and not wanted <= set(numbered):
         if width > 1:
             warn(f"{source} has no header. Its columns are taken to be {', '.join(map(repr, expect))}, in this order.")
-        return Header(list(expect), ["It has no header."])
+        return Header(list(expect), "It has no header.")
     if columns:
         raise DataError(f"{source} has {width} columns and no header, but --columns gives {len(columns)} names.")
-    return Header(numbered, ["It has no header, so its columns are numbered."], headed=False)
+    return Header(numbered, "It has no header, so its columns are numbered.", headed=False)
 
 
-def _find_runs(head: list[Record], parted: list[list[str]], wanted: set[str]) -> list[int]:
-    """The positions of the rows that have numbers where the last rows do, below any that has the `wanted` names."""
-    rows = [list(map(str.strip, cells)) for cells in parted]
+def _first_run(head: list[Record], parted: list[list[str]], expect: Sequence[str]) -> int:
+    """The position of the first row that has numbers where the last rows do, below any that has an expected name.
+
+    In a table of labels, it follows the first of the fullest rows, and any units in brackets.
+    """
+    rows, wanted = [list(map(clean, cells)) for cells in parted], set(map(fold, expect))
     numbers = [{i for i, cell in enumerate(cells) if is_number(cell)} for cells in rows]
-    last = [k for k, record in enumerate(head) if numbers[k] and not record.comment]
-    if not (last := last[len(last) // 2 :]):
-        return []
-    count, width = median_high(len(numbers[k]) for k in last), min(len(rows[k]) for k in last)
-    numeric = set.union(*(numbers[k] for k in last))
-    words = [{fold(clean(own[i])) for i in numeric - numbers[k] if i < len(own)} for k, own in enumerate(rows)]
-    top = [fold(clean(cell)) for cell in rows[0] if cell]  # Names may be numbers, as those of pandas are.
-    if (top[1:] and top == list(map(str, range(len(top))))) or (wanted and wanted <= set(top)):
-        header = 0
-    else:
+    with_numbers = [k for k, record in enumerate(head) if numbers[k] and not record.comment]
+    if last := with_numbers[len(with_numbers) // 2 :]:
+        count, width = median_high(len(numbers[k]) for k in last), min(len(rows[k]) for k in last)
+        numeric = set.union(*(numbers[k] for k in last))
+        words = [{fold(own[i]) for i in numeric - numbers[k] if i < len(own)} for k, own in enumerate(rows)]
         header = next((k for k, own in enumerate(words) if len(rows[k]) == width and own & wanted), -1)
-    return [
-        k
-        for k in range(header + 1, len(rows))
-        if len(rows[k]) >= width and 2 * len(numbers[k] & numeric) > count and all(map(is_missing, words[k]))
-    ]
-
-
-def _merit(
-    record: Record, cells: list[str], run: list[str], widths: set[int], expect: Sequence[str]
-) -> tuple[int, ...]:
-    """The signs that a record, read as `cells`, is the header of `run`, the surest first."""
-    names, filled = list(filter(None, map(clean, cells))), sum(map(bool, map(str.strip, run)))
-    like_names = not any(_NUMBER_LIKE.match(name) or is_blank_label(name) for name in names)
-    like_names &= not all(_UNITS.fullmatch(name) or _FILLER.fullmatch(name) for name in names)
-    fits = len(cells) in widths, min(len(names), filled), cells == record.cells, not record.comment
-    nearness = record.row if like_names else -record.row  # Units and spoilt runs lie below the names.
-    return 2 * len(names) >= filled, len(expected(names, expect)), like_names, *fits, nearness
-
-
-def _header_of_labels(head: list[Record], expect: Sequence[str]) -> Header:
-    """In a table with no numbers, it is the first of the fullest rows. Only brackets then show a row of units."""
-    rows = [_names(record.cells) for record in head]
-    k = max(
-        range(len(rows)), key=lambda k: (len(expected(rows[k], expect)), not head[k].comment, sum(map(bool, rows[k])))
-    )
-    has_units = any(all(map(_BRACKETED.fullmatch, filter(None, cells))) for cells in rows[k + 1 : k + 2])
-    return Header(rows[k], [], k + 1 + has_units)
-
-
-def _names(cells: list[str]) -> list[str]:
-    return ["" if _PANDAS_BLANK.fullmatch(name) else name for name in map(clean, cells)]
+        top = list(map(fold, filter(None, rows[0])))  # Names may be numbers, as those of pandas are.
+        if (top[1:] and top == list(map(str, range(len(top))))) or (wanted and wanted <= set(top)):
+            header = 0
+        for k in (k for k in with_numbers if k > header and len(rows[k]) >= width):
+            if 2 * len(numbers[k] & numeric) >= count and all(map(is_missing, words[k])):
+                return k
+    fullness = [(len(expected(own, expect)), not head[k].comment, sum(map(bool, own))) for k, own in enumerate(rows)]
+    after = fullness.index(max(fullness)) + 1
+    return after + any(map(_is_marked, rows[after : after + 1]))
 
 
 def _is_units(cells: list[str]) -> bool:
@@ -147,9 +137,12 @@ def _is_units(cells: list[str]) -> bool:
     return 2 * len(others) <= len(words) and not any(map(_NUMBER_LIKE.match, others if words else cells))
 
 
-def _lacks_index_name(names: list[str], below: list[Record]) -> bool:
-    """R, and pandas when it prints, leave the index out of the header altogether."""
-    rows = [record.cells for record in below if not record.comment]
-    if len(rows) < 3 or any(len(cells) != len(names) + 1 or not cells[-1].strip() for cells in rows):
-        return False
-    return any([cells[0].strip() for cells in rows] == [str(i + n) for i in range(len(rows))] for n in (0, 1))
+def _is_marked(cells: list[str]) -> bool:
+    """Whether brackets or dashes leave no doubt that a row holds neither names nor labels."""
+    return all(_BRACKETED.fullmatch(cell) or cell.startswith("--") for cell in cells if cell)
+
+
+def _counts_up(rows: list[Record]) -> bool:
+    """Whether the first cells of three or more full rows count up from 0 or 1."""
+    firsts = [cells[0].strip() for _, cells, *_ in rows if cells[-1].strip()]
+    return len(rows) > 2 and any(firsts == [str(start + k) for k in range(len(rows))] for start in (0, 1))

@@ -5,7 +5,9 @@ from bisect import bisect
 from collections.abc import Collection, Iterator, Sequence
 from itertools import pairwise
 
-from mfgp_embed.tables.records import BRACKETS, MARK, Record, spans
+from mfgp_embed.data.names import clean
+from mfgp_embed.tables.compound_cells import spans
+from mfgp_embed.tables.records import BRACKETS, MARK, Record
 
 _KEYWORDS = r"(?:variables|vars|columns|column names|fields|names|labels|header)"
 _KNOWN_KEYWORD = re.compile(rf"\s*{_KEYWORDS}\s*[=:]", re.IGNORECASE)
@@ -26,16 +28,15 @@ _GAPS = [
 _RULE = re.compile(r"[\s#%!]*[-=_]{2,}(\s+[-=_]+)+\s*")
 
 
-def fit_names(
-    record: Record, separator: str | None, widths: Collection[int], below: Sequence[Record] = ()
-) -> list[str]:
+def fit_names(record: Record, separator: str | None, widths: Collection[int], below: Sequence[Record]) -> list[str]:
     """The first way to read a record as one of these numbers of names, or else its cells.
 
     :param separator: that of the rows of data.
     :param below: the rows from the next one to the first of data, whose alignment may show where each name belongs.
     """
-    readings = _readings(record, separator, below) if separator and record.line and widths else ()
-    return next((names for names in readings if len(names) in widths and all(map(is_whole, names))), record.cells)
+    readings = _readings(record, separator, below) if separator else ()
+    fitting = (names for names in readings if len(names) in widths and all(map(is_whole, names)))
+    return list(map(clean, next(fitting, record.cells)))
 
 
 def is_whole(name: str) -> bool:
@@ -45,7 +46,7 @@ def is_whole(name: str) -> bool:
 
 def _readings(record: Record, separator: str, below: Sequence[Record]) -> Iterator[list[str]]:
     """Ways to read a line as names, the surest first."""
-    line = _without_mark(record, separator)
+    line = _without_mark(record.line, separator)
     bare = _undressed(line)
     if bare == line and record.comment == (line != record.line):
         yield record.cells
@@ -57,14 +58,14 @@ def _readings(record: Record, separator: str, below: Sequence[Record]) -> Iterat
         yield from _splits(_undressed(bare[keyword.end() :]), separator)
 
 
-def _without_mark(record: Record, separator: str) -> str:
+def _without_mark(line: str, separator: str) -> str:
     """The line with spaces for its comment mark. A sign stays where it may be part of a name, as in `%C,%Mn`."""
-    if not record.comment or not (mark := MARK.match(record.line)):
-        return record.line
-    sign, rest = mark[0].strip(), record.line[mark.end() :]
-    repeated = any(cell.lstrip().startswith(sign) and cell.strip() != sign for cell in record.cells[1:])
+    if not (mark := MARK.match(line)):
+        return line
+    rest = line[mark.end() :]
+    repeated = re.search(rf"[\s,;|]{mark[1]}{' ' * rest.startswith(' ')}\w", rest)
     attached = separator != " " and separator in rest and rest[:1].isalpha()
-    return record.line if "#" not in sign and (repeated or attached) else " " * mark.end() + rest
+    return line if mark[1] and (repeated or attached) else " " * mark.end() + rest
 
 
 def _undressed(line: str) -> str:
@@ -79,22 +80,20 @@ def _splits(line: str, separator: str) -> Iterator[list[str]]:
     if _QUOTED_NAMES.fullmatch(line):
         yield [name[1:-1] for name in re.findall(_IN_QUOTES, line)]
         return
-    for text in dict.fromkeys([line.strip(), _GROUP_OF_NAMES.sub(r"\1", line.strip())]):
+    line = line.strip(" \t,;|")
+    for text in dict.fromkeys([line, _GROUP_OF_NAMES.sub(r"\1", line)]):
         masked = _UNBROKEN.sub(lambda part: re.sub(r"[\s,;|]", "\0", part[0]), text)
         own = separator in ",;|" and separator in masked  # The rows' own separator rules out all others.
         for gap in [re.escape(separator)] if own else _GAPS:
             cuts = [0, *(end for match in re.finditer(gap, masked) for end in match.span()), len(text)]
-            names = [text[start:end].strip() for start, end in zip(cuts[::2], cuts[1::2], strict=True)]
-            names = names[not names[0] : len(names) - (not names[-1])]
+            names = (text[start:end].strip() for start, end in zip(cuts[::2], cuts[1::2], strict=True))
             yield [re.sub('^"([^"]*)"$', r"\1", name) for name in names]
 
 
 def _aligned(line: str, below: Sequence[Record]) -> Iterator[list[str]]:
     """The words of `line`, gathered by the column that each stands over: that of a rule of dashes, or of a number."""
     rules = [record.line for record in below if _RULE.fullmatch(record.line)]
-    guide = rules[0] if rules else below[-1].line
-    columns = [(start, end) for start, end in spans(guide) if guide[start:end] not in "#%!"]
-    if not (rules or re.search(r"\S\s{2,}\S", line)):
+    if not (columns := spans(rules[0] if rules else below[-1].line)) or not (rules or re.search(r"\S\s{2,}\S", line)):
         return  # With single spaces throughout, there are more likely too many names.
     words, (lefts, rights) = spans(line), zip(*columns, strict=True)
     gaps = [right + left for right, left in zip(rights[:-1], lefts[1:], strict=True)]

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mfgp_embed.data.limits import check_limit
 from mfgp_embed.errors import DataError, warn
-from mfgp_embed.tables.content import check_limit
 
 
 def read_matlab(source: str) -> tuple[dict[str, np.ndarray], dict[str, str]]:

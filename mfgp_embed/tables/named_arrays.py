@@ -9,10 +9,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from mfgp_embed.data.limits import check_limit
 from mfgp_embed.data.names import cell_text, clean, fold, listed
 from mfgp_embed.data.table import Table
 from mfgp_embed.errors import DataError, import_extra, warn
-from mfgp_embed.tables.content import check_limit, open_archive
+from mfgp_embed.tables.content import open_archive
 from mfgp_embed.tables.header import name_columns
 
 _LIST_OF_NAMES = re.compile(r".*(names|columns|header|variables)", re.IGNORECASE)
@@ -55,7 +56,7 @@ def read_parquet(content: bytes, source: str) -> Table:
 
 
 def table_of_arrays(
-    arrays: Mapping[str, np.ndarray], source: str, expect: Sequence[str], columns: Sequence[str] | None
+    arrays: Mapping[str, np.ndarray], source: str, expect: Sequence[str], columns: Sequence[str]
 ) -> Table:
     """A vector is a column, and a matrix `X` gives `X_1`, `X_2` and so on. An expected array sets the rows."""
     check_limit(source, sum(array.size for array in arrays.values()), "stored values")

@@ -1,6 +1,7 @@
 """From a file of any supported format to a `Table`."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -8,18 +9,22 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mfgp_embed.data.notation import DecimalMark
+from mfgp_embed.data.limits import check_limit
+from mfgp_embed.data.notation import DecimalMark, failure_codes
 from mfgp_embed.data.table import Table
 from mfgp_embed.errors import DataError, MfgpError
 from mfgp_embed.tables.body import table_of_records
-from mfgp_embed.tables.content import check_limit, decode, read_bytes
+from mfgp_embed.tables.compound_cells import split_vectors
+from mfgp_embed.tables.content import decode, read_bytes
 from mfgp_embed.tables.decimals import with_plain_numbers
-from mfgp_embed.tables.delimited import SEPARATORS, find_separator, split_text
 from mfgp_embed.tables.matlab import read_matlab
 from mfgp_embed.tables.named_arrays import read_numpy, read_parquet, table_of_arrays
+from mfgp_embed.tables.records import split_lines
+from mfgp_embed.tables.separators import SEPARATORS, find_separator
 from mfgp_embed.tables.tecplot import is_tecplot, tecplot_records
-from mfgp_embed.tables.vectors import split_vectors
 from mfgp_embed.tables.workbook import read_sheet
+
+_DECLARATION = re.compile(r'^"?sep=([\t;,|])"?[\t;,|]*(?=\n)', re.IGNORECASE)  # Excel's way to name the separator
 
 
 def read_table(
@@ -45,9 +50,9 @@ def read_table(
     :param open_vectors: split vectors into their components even if all of `expect` are found without that.
     :param within_limits: stop as soon as more rows have a value of `expect` than a fit takes.
     """
-    source, separator = os.fspath(path), None
-    content, codes = read_bytes(source), np.ravel(failed_value).astype(float).tolist()
-    assemble = partial(table_of_records, source, expect, columns, codes if within_limits else None)
+    source, separator, given = os.fspath(path), None, list(columns or ())
+    content, codes = read_bytes(source), failure_codes(failed_value)
+    assemble = partial(table_of_records, source, expect, given, codes if within_limits else None)
     if form := _binary_form(content):
         try:
             if form == "a workbook":
@@ -57,26 +62,29 @@ def read_table(
                 table = read_parquet(content, source)
             else:
                 arrays, units = read_matlab(source) if form == "a MATLAB file" else (read_numpy(content, source), {})
-                table = replace(table_of_arrays(arrays, source, expect, columns), units=units)
+                table = replace(table_of_arrays(arrays, source, expect, given), units=units)
         except (MfgpError, Warning):
             raise
         except Exception as error:  # The libraries raise a dozen kinds of error for a damaged file.
             raise DataError(f"{source} is damaged, or is not {form} ({error!s:.80}).") from None
     else:
         text, encoding = decode(content, source, encoding)
-        check_limit(source, max(text.count("\n"), text.count("\r")), "lines")
+        check_limit(source, text.count("\n"), "lines")
+        lines = _DECLARATION.sub("", text).split("\n")
+        check_limit(source, max(map(len, lines)), "characters in a line")
         if is_tecplot(text):
             table, form = assemble(tecplot_records(text, source)), f"Tecplot text in {encoding}"
         else:
-            separator = find_separator(text, source, expect, decimal)
-            table = assemble(split_text(text, separator, source), separator)
+            declared = _DECLARATION.match(text)
+            separator = declared[1] if declared else find_separator(lines, source, expect, decimal)
+            table = assemble(split_lines(lines, separator, source), separator)
             form = f"text in {encoding}, separated by {SEPARATORS[separator]}"
     check_limit(source, len(table.names), "columns")
     if open_vectors or not expect or not all(map(table.find, expect)):
         table = split_vectors(table)
     index = pd.MultiIndex.from_product([[source], table.rows], names=["file", "row"])
     cells = with_plain_numbers(table.cells, decimal, separator).set_axis(index)
-    return replace(table, cells=cells, codes=codes, notes=(f"It is {form}.", *table.notes))
+    return replace(table, cells=cells, codes=codes, note=f"It is {form}. {table.note}".strip())
 
 
 def _binary_form(content: bytes) -> str | None:

@@ -70,7 +70,7 @@ def read_runs(
         shared = list(filter(earlier.has, [*roles.inputs, *results, *roles.gradients.values()]))
         later.check_units(shared, earlier.units, earlier.source)
     runs = _check(table, dict(zip(joined, files, strict=True)), roles, fidelity_order, conditions, within_limits)
-    return replace(runs, notes=[joined.get(k, each).notes for k, each in enumerate(tables)])
+    return replace(runs, notes=[joined.get(k, each).note for k, each in enumerate(tables)])
 
 
 def read_test_runs(path: Path, schema: Schema, fidelity: str | None = None, **options: Any) -> HeldOut:

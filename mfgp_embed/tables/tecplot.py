@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterator
 
 from mfgp_embed.errors import DataError, warn
-from mfgp_embed.tables.records import Record, separate
+from mfgp_embed.tables.compound_cells import separate
+from mfgp_embed.tables.records import Record
 
 _SAMPLE = 1 << 20
 _KEYWORD = r"[ \t]*(ZONE\b|TEXT\b|\w*AUXDATA\b|[A-Z]\w*[ \t]*=)"
@@ -23,7 +24,6 @@ def is_tecplot(text: str) -> bool:
 
 def tecplot_records(text: str, source: str) -> Iterator[Record]:
     """One record of names and then one per point, through all the file's zones."""
-    text = re.sub(r"\r\n?", "\n", text)
     lists = [tuple(filter(None, map("".join, _NAME.findall(each[1])))) for each in _VARIABLES.finditer(text)]
     if len(set(lists)) > 1 or not lists[0]:
         raise DataError(f"{source} must have one list of variables for all its zones. If they change, split the file.")

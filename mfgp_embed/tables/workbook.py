@@ -8,14 +8,14 @@ from itertools import tee
 
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
+from mfgp_embed.data.limits import check_limit
 from mfgp_embed.data.names import clean, find, listed
 from mfgp_embed.data.notation import StoredNumber, is_number
 from mfgp_embed.data.patterns import expected
 from mfgp_embed.errors import DataError, did_you_mean
-from mfgp_embed.tables.content import check_limit, open_archive
+from mfgp_embed.tables.content import open_archive
 from mfgp_embed.tables.records import Record, first_rows
 
-_STRAY_CELL = "Look for a stray cell far from the table, or save it as CSV."
 _FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s(?:[^<>]*?\s)?r=["']([A-Z]{1,9})(\d{1,12})["'][^<>]*(?<!/)>""")
 
 
@@ -27,7 +27,7 @@ def read_sheet(content: bytes, source: str, sheet: str | None, expect: Sequence[
     if "xl/workbook.xml" not in archive.namelist():
         raise DataError(f"{source} is an archive, but not an xlsx workbook. Save the table as xlsx or as CSV.")
     extent = sum(_extent(archive.read(part)) for part in archive.namelist())
-    check_limit(source, extent, "stored values", _STRAY_CELL)
+    check_limit(source, extent, "stored values")
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
     shown = {
         each.name: each.visible == SheetVisibleEnum.Visible
@@ -41,7 +41,7 @@ def read_sheet(content: bytes, source: str, sheet: str | None, expect: Sequence[
     sheets, merits = {}, {}
     for name in names:
         grid = book.get_sheet_by_name(name)
-        check_limit(source, math.prod(grid.end or ()), "stored values", _STRAY_CELL)  # where cells have no addresses
+        check_limit(source, math.prod(grid.end or ()), "stored values")  # where cells have no addresses
         rows = (list(map(_text, row)) for row in grid.to_python(skip_empty_area=False))
         sheets[name], ahead = tee(Record(i, cells) for i, cells in enumerate(rows, 1) if any(map(str.strip, cells)))
         if cells := {clean(cell) for record in first_rows(ahead) for cell in record.cells}:

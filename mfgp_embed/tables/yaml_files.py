@@ -9,12 +9,12 @@ from ruamel.yaml import YAML, YAMLError
 from ruamel.yaml.constructor import SafeConstructor
 from ruamel.yaml.error import MarkedYAMLError
 
+from mfgp_embed.data.limits import check_limit
 from mfgp_embed.errors import DataError
 from mfgp_embed.tables.content import decode, read_bytes
 
-MAX_MEGABYTES, MAX_DEPTH, MAX_VALUES = 1, 20, 100_000
+MAX_MEGABYTES, MAX_DEPTH = 1, 20
 
-_FENCE = re.compile(r"^```\w*[ \t]*(?=\r?$)", re.MULTILINE)  # around a config that was copied from Markdown
 _PASTED_SPACES = re.compile(r"(?:^|(?<=[:,-]))[ \u00a0]+", re.MULTILINE)
 _HINTS = {
     "'\\t'": " Indent with spaces, not tabs.",
@@ -41,7 +41,7 @@ def read_yaml(path: str | os.PathLike[str]) -> dict[Any, Any]:
     text, _ = decode(read_bytes(source, MAX_MEGABYTES), source)
     yaml.Constructor, yaml.max_depth = _Constructor, MAX_DEPTH
     try:
-        content = yaml.load(_PASTED_SPACES.sub(lambda match: " " * len(match[0]), _FENCE.sub("", text)))
+        content = yaml.load(_PASTED_SPACES.sub(lambda match: " " * len(match[0]), text))
     except MarkedYAMLError as error:
         place = f"{source}, line {error.problem_mark.line + 1}" if error.problem_mark else source
         problem = re.split(" with value|, if necessary", str(error.problem or error.context))[0]
@@ -54,8 +54,7 @@ def read_yaml(path: str | os.PathLike[str]) -> dict[Any, Any]:
     values: list[Any] = [content]
     for value in values:  # Aliases may multiply a short file, or refer to themselves.
         values += value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-        if len(values) > MAX_VALUES:
-            raise DataError(f"{source} has more than the limit of {MAX_VALUES:,} values, with its aliases written out.")
+        check_limit(source, len(values), "values")
     return content
 
 

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 
+from mfgp_embed.data.limits import LIMITS
 from mfgp_embed.errors import DataError, DataWarning, MissingExtraError
 from mfgp_embed.tables import read_runs, read_table
-from mfgp_embed.tables.content import LIMITS
 
 pytestmark = pytest.mark.filterwarnings("error::mfgp_embed.errors.MfgpWarning", "ignore::DeprecationWarning")
 
@@ -106,8 +106,8 @@ def test_objects_are_never_unpickled(path):
 )
 def test_limits(path, monkeypatch, form, limit):
     WRITERS[form](path, {"a": np.arange(50.0), "y": np.arange(50.0)})
-    monkeypatch.setitem(LIMITS, limit, 10)
-    with pytest.raises(DataError, match=f"limit of 10 {limit}"):
+    monkeypatch.setitem(LIMITS, limit, (10, ""))
+    with pytest.raises(DataError, match=f"{limit}, and the limit is 10"):
         read_table(path)
 
 

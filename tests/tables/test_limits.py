@@ -6,9 +6,9 @@ import zipfile
 import openpyxl
 import pytest
 
+from mfgp_embed.data.limits import LIMITS
 from mfgp_embed.errors import DataError, DataWarning
 from mfgp_embed.tables import read_runs, read_table, read_yaml
-from mfgp_embed.tables.content import LIMITS
 
 
 @pytest.mark.parametrize(("read", "megabytes"), [(read_table, 2048), (read_yaml, 1)])
@@ -22,19 +22,19 @@ def test_a_large_file_is_refused_unread(tmp_path, read, megabytes):
 @pytest.mark.parametrize(
     ("piece", "count", "message"),
     [
-        ("x", 1_000_001, "1,000,000 characters"),
-        ("1,", 32_769, "32,768 columns"),
-        ("\n", 20_000_001, "20,000,000 lines"),
+        ("x", 1_000_001, "characters in a line, and the limit is 1,000,000"),
+        ("1,", 32_769, "columns, and the limit is 32,768"),
+        ("\n", 20_000_001, "lines, and the limit is 20,000,000"),
     ],
 )
 def test_text_limits(save, piece, count, message):
-    with pytest.raises(DataError, match=f"limit of {message}"):
+    with pytest.raises(DataError, match=message):
         read_table(save(piece * count))
 
 
 def test_too_many_cells(save, monkeypatch):
-    monkeypatch.setitem(LIMITS, "cells", 10)
-    with pytest.raises(DataError, match="limit of 10 cells"):
+    monkeypatch.setitem(LIMITS, "cells", (10, ""))
+    with pytest.raises(DataError, match="cells, and the limit is 10"):
         read_table(save("x,y\n" + "1,2\n" * 6))
 
 
@@ -42,13 +42,13 @@ def test_a_stray_cell_far_from_the_table(tmp_path):
     book = openpyxl.Workbook()
     book.active["A1"], book.active["XFD1048576"] = "x", 1
     book.save(tmp_path / "far.xlsx")
-    with pytest.raises(DataError, match="limit of 20,000,000 stored values"):
+    with pytest.raises(DataError, match="stored values, and the limit is 20,000,000"):
         read_table(tmp_path / "far.xlsx")
 
 
 def test_a_workbook_that_unpacks_too_far(workbook, monkeypatch):
-    monkeypatch.setitem(LIMITS, "bytes unpacked", 1000)
-    with pytest.raises(DataError, match="limit of 1,000 bytes unpacked"):
+    monkeypatch.setitem(LIMITS, "bytes unpacked", (1000, ""))
+    with pytest.raises(DataError, match="bytes unpacked, and the limit is 1,000"):
         read_table(workbook(runs=[["x"], [1]]))
 
 
@@ -56,8 +56,8 @@ def test_a_workbook_that_unpacks_too_far(workbook, monkeypatch):
     ("text", "message"),
     [
         ("a: " + "[" * 100, "maximum depth"),
-        ("a0: &a0 1\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i},' * 10}]\n" for i in range(9)), "100,000 values"),
-        ("a: &a [*a]", "100,000 values"),
+        ("a0: &a0 1\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i},' * 10}]\n" for i in range(9)), "limit is 100,000"),
+        ("a: &a [*a]", "limit is 100,000"),
     ],
     ids=["brackets", "multiplied aliases", "cycle"],
 )
@@ -77,19 +77,18 @@ def test_memory_follows_the_size_of_the_file(save):
 
 
 def test_cells_without_a_reference_count_towards_the_extent(workbook, tmp_path, monkeypatch):
-    monkeypatch.setitem(LIMITS, "stored values", 20_000)
+    monkeypatch.setitem(LIMITS, "stored values", (20_000, ""))
     rows = '<row r="1">' + "<c/>" * 999 + '<c><v>1</v></c></row><row r="30"/><row><c><v>1</v></c></row>'
     with zipfile.ZipFile(workbook(runs=[["x"]])) as book, zipfile.ZipFile(tmp_path / "far.xlsx", "w") as far:
         for name in book.namelist():
             sheet = f"<worksheet><sheetData>{rows}</sheetData></worksheet>"
             far.writestr(name, sheet if name.endswith("sheet1.xml") else book.read(name))
-    with pytest.raises(DataError, match="limit of 20,000 stored values"):
+    with pytest.raises(DataError, match="stored values, and the limit is 20,000"):
         read_table(tmp_path / "far.xlsx")
 
 
 def test_reading_for_a_fit_stops_at_the_first_run_too_many(save, workbook, monkeypatch):
-    monkeypatch.setattr("mfgp_embed.data.limits.MAX_ROWS", 3)
-    monkeypatch.setattr("mfgp_embed.tables.body.MAX_ROWS", 3)
+    monkeypatch.setitem(LIMITS, "runs", (3, ""))
     text = "x,y\n1.5,1\n2.5,failed\n3.5,2\n4.5,3\n"
     with pytest.warns(DataWarning, match="no value"):
         assert len(read_runs(save(text), "y", within_limits=True).inputs) == 3

@@ -165,6 +165,12 @@ def test_a_failed_first_run_is_not_taken_for_units(save):
     assert [run.row for run in runs.failed] == [2]
 
 
+@pytest.mark.parametrize(("text", "columns"), [("x,y\nA1,\nB,2\nB,3\n", None), ("Study\n1.5,-\n1,2\n3,4\n", "xy")])
+def test_a_failed_first_run_is_taken_neither_for_units_nor_for_a_title(save, text, columns):
+    with pytest.warns(DataWarning, match="1 of 3 runs"):
+        assert read_runs(save(text), "y", columns=columns).failed == [(0, 2, ["y"])]
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -209,7 +215,7 @@ def test_numbers_within_a_label_do_not_outweigh_the_separator(save, expect):
 @pytest.mark.parametrize("name", ["wing span", "T (K, avg)"])
 def test_one_column_with_decimal_commas_is_not_split_unasked(save, name):
     path = save(f"{name}\n26,78\n87,5\n")
-    with pytest.raises(DataError, match=r"may have one column, or the two .* '87,5' may be one number.*--decimal"):
+    with pytest.raises(DataError, match=r"may have one column or two, since '87,5' may be one number.*--decimal"):
         read_table(path)
     for table in (read_table(path, decimal=","), read_table(path, [name])):
         assert table.numbers(table.names).to_dict("list") == {name: [26.78, 87.5]}
@@ -225,6 +231,20 @@ def test_a_header_with_a_comma_shows_two_columns_of_whole_numbers(save, header):
 @pytest.mark.parametrize("header", ["m,u@1", "# m,u@1", "m,u@1\n[kg],[m]"])
 def test_a_title_is_not_split_to_serve_as_the_header(save, header, expect):
     assert read_table(save(f"Wing study\n{header}\n1.5,2\n2.5,3\n"), expect).names == ("m", "u@1")
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("Wing study\n# h\n33\n", None),
+        ("Wing study 2024, try 3\n\n#z,x\n35.1,77\n", None),
+        ("%C  mach\n-3.5  73.8\n", None),
+        ("Wing study\n43\n76\n", ["h"]),
+    ],
+)
+def test_a_header_that_no_expected_name_confirms_is_named_if_it_is_in_doubt(save, text, columns):
+    with pytest.warns(DataWarning, match=r"row \d is taken for the header, with '.*remove any titles"):
+        read_table(save(text), columns=columns)
 
 
 def test_a_title_with_a_number_above_one_column_of_numbers(save):

@@ -5,7 +5,7 @@ import pytest
 
 from mfgp_embed.errors import DataError, DataWarning
 from mfgp_embed.tables import read_runs, read_table
-from mfgp_embed.tables.vectors import split_vectors
+from mfgp_embed.tables.compound_cells import split_vectors
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -138,6 +138,15 @@ def test_fields_that_touch_far_down_and_one_that_overflows(save):
     assert (runs.inputs["x"].iloc[-1], runs.outputs["y"].iloc[-1]) == (-1.5, 12345.678)
 
 
+@pytest.mark.parametrize("mark", " #")
+def test_fields_that_touch_in_every_row_are_parted_where_the_names_end(save, mark):
+    body = "   1.5001234.567\n   2.5002345.678\n"
+    runs = read_runs(save(f"{mark}      x       y\n{body}"), "y")
+    assert np.hstack([runs.inputs, runs.outputs]).tolist() == [[1.5, 1234.567], [2.5, 2345.678]]
+    with pytest.raises(DataError, match=r"row 2 has 2 cells.*put a space between numbers that touch"):
+        read_runs(save("a x y\n" + body.replace("   ", "1 ")), "y")
+
+
 def test_ranges_and_vectors_in_an_unused_column_stay_whole(save):
     table = read_table(save("band at y\n0.5-1.5 (1 2) 3\n1.5-2.5 (3 4) 5\n"), ["y"])
     assert (table.text("band"), table.text("at")) == (["0.5-1.5", "1.5-2.5"], ["(1 2)", "(3 4)"])
@@ -155,9 +164,9 @@ def test_zones_are_stacked_with_a_warning(save):
         ('VARIABLES = "a" "b" "y"\n' + ZONE + "1 2 3\n4 5\n6\n", "row 4 has 2 cells"),
         ('VARIABLES = "a" "b" "y"\n' + ZONE, "no rows of data"),
         ("VARIABLES =\n" + ZONE + SPACES, "must have one list of variables"),
-        ("a b c y\n" + SPACES, "row 2 has 3 cells, but the header has 4.*a name hold a space"),
+        ("a b c y\n" + SPACES, "row 2 has 3 cells, but the header has 4.*names that hold a space"),
         ("a       b       c       y\n" + rows("{:<8}{:<8}{:<8}"), "row 2 has 3 cells, but the header has 4"),
-        ("a b y\n1.5 2.51234.567\n22.25 1.5 3.5\n", "row 2 has 2 cells.*two numbers touch"),
+        ("a b y\n1.5 2.51234.567\n22.25 1.5 3.5\n", "row 2 has 2 cells.*numbers that touch"),
         ("a b y\n1.5 (2.5) 3\n2.5 1.5 3\n", r"'\(2.5\)' is not a number"),
         ("# a b y\n" + SPACES + "# b a y\n" + SPACES, "row 5 repeats the header with its columns in another order"),
         ("x y\n" + rows("{} ({} {})"), "no column 'y'. It has the components 'y_1', 'y_2'"),
