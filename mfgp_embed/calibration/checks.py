@@ -7,9 +7,8 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from mfgp_embed.calibration.interpolant import Interpolant
-from mfgp_embed.calibration.likelihood import Likelihood
-from mfgp_embed.calibration.readings import Readings
+from mfgp_embed.calibration.likelihood import InterpolatedLikelihood, Likelihood
+from mfgp_embed.calibration.quantity import Readings
 from mfgp_embed.calibration.reality import DRAWS, Reality, thinned
 from mfgp_embed.calibration.sampling import Stages
 
@@ -24,42 +23,40 @@ _ENDS = ("mean", "lower", "upper")
 _COLUMNS = ["measured", *(f"before_{end}" for end in _ENDS), *_ENDS, "beyond_reach", "set_aside"]
 
 
-def placeholders(likelihood: Likelihood, interpolant: Interpolant) -> Tensor:
+def placeholders(likelihood: InterpolatedLikelihood) -> Tensor:
     """`(M,)` the further variances that set aside a few absurd tests at once, which spares the sampler a long way."""
     doubt = []
     for readings in likelihood.readings.values():
-        gaps = (readings.values - interpolant.means[:, readings.part]).abs().amin(0)
+        gaps = (readings.values - likelihood.means[:, readings.part]).abs().amin(0)
         absurd = readings.rows[gaps > _ABSURD].unique()
         is_few = 3 * len(absurd) <= len(readings.rows.unique())
         doubt.append(gaps.max() ** 2 * torch.isin(readings.rows, absurd) * is_few)
     return torch.cat(doubt)
 
 
-def contradictions(likelihood: Likelihood, interpolant: Interpolant, draws: Tensor) -> Tensor:
+def contradictions(likelihood: Likelihood, draws: Tensor) -> Tensor:
     """`(M,)` the further variances that would set aside each quantity's worst test, if it is an outlier.
 
     Such a test inflates the noise that it is judged by, so its score is scaled by the others' alone, as in an F test.
     """
-    moments, doubt = interpolant(points := thinned(draws, _STAGE_PARTICLES)), torch.zeros_like(likelihood.doubt)
-    precision, weights = likelihood.solved(points, moments)
+    residuals, precision, weights = likelihood.solved(thinned(draws, _STAGE_PARTICLES))
+    doubt = torch.zeros_like(likelihood.doubt)
     for readings in likelihood.readings.values():
-        total = (weights * (likelihood.values - moments[0]))[:, readings.part].sum(-1)
-        trusted, count, found = readings.rows[likelihood.doubt[readings.part] == 0], len(readings.rows.unique()), []
+        total = (weights * residuals)[:, readings.part].sum(-1)
+        trusted, count, worst = readings.rows[likelihood.doubt[readings.part] == 0], len(readings.rows.unique()), 0.0
         for test in trusted.unique() if count >= _FEWEST_TESTS and 4 * len(trusted.unique()) > 3 * count else ():
             own = (readings.rows == test).nonzero()[:, 0] + readings.part.start
-            (residuals, _, squares), others = _left_out(precision, weights, own), len(trusted) - len(own)
+            (errors, _, squares), others = _left_out(precision, weights, own), len(trusted) - len(own)
             ratio = float((squares / len(own) / ((total - squares).clamp_min(1e-12) / others)).median())
-            least = max(stats.f.isf(_CHANCE / count, len(own), others), _LEAST_SCORE**2)
-            found += [(ratio, own, residuals)] if ratio > least and squares.median() > len(own) else []
-        if found:
-            _, own, residuals = max(found, key=lambda each: each[0])
-            doubt[own] = residuals.square().sum(1).mean()
+            least = max(stats.f.isf(_CHANCE / count, len(own), others), _LEAST_SCORE**2, worst)
+            if ratio > least and squares.median() > len(own):
+                worst, doubt[readings.part], doubt[own] = ratio, 0.0, errors.square().sum(1).mean()
     return doubt
 
 
-def compare(likelihood: Likelihood, interpolant: Interpolant, stages: Stages) -> pd.DataFrame:
+def compare(likelihood: InterpolatedLikelihood, stages: Stages) -> pd.DataFrame:
     """`Calibration.tests`."""
-    (means, covariances), tests, tables = _without_each(likelihood, interpolant, stages), likelihood.tests, []
+    (means, covariances), tests, tables = _without_each(likelihood, stages), likelihood.tests, []
     draws, prior = thinned(stages[-1][1], DRAWS), likelihood.unknowns.prior(DRAWS)
     uncalibrated = Reality(likelihood, torch.cat([prior, draws[:, prior.shape[1] :]], 1), False, True)
     for name, readings in likelihood.readings.items():
@@ -67,7 +64,7 @@ def compare(likelihood: Likelihood, interpolant: Interpolant, stages: Stages) ->
         noise = likelihood.sizes(draws, name).noise.median() ** 2
         before = uncalibrated.interval(name, tests.x)[..., [0, 2, 3]]
         after = _in_columns(likelihood, readings, draws, noise, means[part], covariances[part, part])
-        marks = torch.stack([_beyond(likelihood, interpolant, part, noise), likelihood.doubt[part] > 0], 1).to(y)
+        marks = torch.stack([_beyond(likelihood, part, noise), likelihood.doubt[part] > 0], 1).to(y)
         marks = y.new_zeros(len(y), 2).index_add(0, readings.rows, marks).unsqueeze(1).expand(*y.shape, 2)
         values = torch.cat([y.unsqueeze(-1), before, after, marks], -1).flatten(0, 1).cpu().numpy()
         index = pd.MultiIndex.from_product([tests.rows.tolist(), [name], readings.quantity.output.columns])
@@ -75,12 +72,11 @@ def compare(likelihood: Likelihood, interpolant: Interpolant, stages: Stages) ->
     return pd.concat(tables).astype(dict.fromkeys(_COLUMNS[-2:], bool)).reset_index(names=["test", "output", "column"])
 
 
-def _beyond(likelihood: Likelihood, interpolant: Interpolant, part: slice, noise: Tensor) -> Tensor:
+def _beyond(likelihood: InterpolatedLikelihood, part: slice, noise: Tensor) -> Tensor:
     """Whether each of some readings lies beyond what any node predicts, where the learned noise has this variance."""
-    stated, on_diagonal = likelihood.stated.diagonal()[part], likelihood.same_quantity.nonzero().diff()[:, 0] == 0
-    allowed = stated.where(stated > 0, noise.clamp_max(_MOST_NOISE**2))
-    sds = (interpolant.covariances[:, on_diagonal][:, part] + allowed).sqrt()
-    scores = (likelihood.values - interpolant.means)[:, part] / sds
+    stated, on_diagonal = likelihood.stated.diagonal(), likelihood.same_quantity.nonzero().diff()[:, 0] == 0
+    variances = likelihood.covariances[:, on_diagonal] + stated.where(stated > 0, noise.clamp_max(_MOST_NOISE**2))
+    scores = ((likelihood.values - likelihood.means) / variances.sqrt())[:, part]
     return (scores.amin(0) > _BEYOND) | (scores.amax(0) < -_BEYOND)
 
 
@@ -97,7 +93,7 @@ def _in_columns(
     mean = quantity.coefficients(quantity.at(likelihood.unknowns.inserted(tests.x, central)[0])) @ quantity.modes
     mean = mean.index_add(0, rows, (means - (weights * mean[rows]).sum(1))[:, None] * weights)
     rest = noise + (quantity.transform.spread(tests.y[:, quantity.columns], readings.se) / quantity.spread).square()
-    variance = rest * torch.ones_like(rest).index_add(0, rows, -weights.square())
+    variance = (rest + quantity.left_out_variance) * torch.ones_like(rest).index_add(0, rows, -weights.square())
     variance = variance.index_add(0, rows, weights * (covariance @ weights))
     ends = mean[..., None] + variance[..., None].clamp_min(0).sqrt() * mean.new_tensor([0, *stats.norm.interval(0.95)])
     return quantity.transform.inverse(quantity.output.centre[:, None] + quantity.spread * ends)
@@ -110,18 +106,17 @@ def _left_out(precision: Tensor, weights: Tensor, own: Tensor) -> tuple[Tensor, 
     return residuals, covariance, (residuals * weights[:, own]).sum(-1)
 
 
-def _without_each(likelihood: Likelihood, interpolant: Interpolant, stages: Stages) -> tuple[Tensor, Tensor]:
+def _without_each(likelihood: Likelihood, stages: Stages) -> tuple[Tensor, Tensor]:
     """The `(M,)` means of the readings given the other tests, and their `(M, M)` covariances within each test.
 
     The posterior without a test can be far wider than that with it. So the particles of all stages are reweighted.
     """
     some = [*(thinned(own, _STAGE_PARTICLES) for _, own in stages[:-1]), thinned(stages[-1][1], _FINAL_PARTICLES)]
-    tests, densities, pieces = [(likelihood.rows == test).nonzero()[:, 0] for test in likelihood.rows.unique()], [], []
+    tests, pieces = [(likelihood.rows == test).nonzero()[:, 0] for test in likelihood.rows.unique()], []
     for points in torch.cat(some).split(max(_ENTRIES_AT_A_TIME // len(likelihood.rows) ** 2, 1)):
-        densities.append(likelihood.log_density(points, moments := interpolant(points)))
-        solved = likelihood.solved(points, moments)
-        pieces.append([_left_out(*solved, own) for own in tests])
-    log_density = torch.cat(densities).clamp_min(-1e100)
+        _, precision, weights = likelihood.solved(points)
+        pieces.append([_left_out(precision, weights, own) for own in tests])
+    log_density = likelihood.log_density(torch.cat(some)).clamp_min(-1e100)
     tempered = torch.stack([power * log_density for power, _ in stages])
     log_counts = log_density.new_tensor([[math.log(len(own))] for own in some])
     log_evidences = torch.zeros_like(log_counts)

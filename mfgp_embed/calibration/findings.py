@@ -157,19 +157,21 @@ def _formula(names: list[str], weights: np.ndarray, logged: bool) -> str:
 
 def _of_output(likelihood: Likelihood, draws: Tensor, name: str) -> Finding:
     quantity, sizes = likelihood.quantities[name], likelihood.sizes(draws, name)
-    noise, spread = float((sizes.noise.square() + likelihood.stated_variance(name)).sqrt().median()), quantity.spread
+    growth = quantity.growth(likelihood.readings[name].values.median().view(1, 1), sizes)  # at a typical test
+    noise = float(((growth * sizes.noise).square() + likelihood.stated_variance(name)).sqrt().median())
+    spread, discrepancy = quantity.spread, growth * sizes.discrepancy * quantity.spread
     detail = f"The tests' noise is about {noise * spread:.2g}{' in the logarithm' * quantity.output.logged}"
     if not likelihood.has_discrepancy:
         return Finding("Output", "caution", f"The simulator of {name} is taken as exact", f"{detail}.")
     # The discrepancy is clear if the tests make a negligible one far less likely than its prior does (Savage, Dickey).
     prior = stats.lognorm(DISCREPANCY[1], scale=DISCREPANCY[0])
-    negligible = max(noise, prior.ppf(0.05))
+    negligible = max(noise / float(growth.median()), prior.ppf(0.05))
     if (sizes.discrepancy < negligible).double().mean() < _BAYES_FACTOR * prior.cdf(negligible):
-        detail += f", and the discrepancy about {sizes.discrepancy.median() * spread:.2g}. The intervals allow for "
+        detail += f", and the discrepancy about {discrepancy.median():.2g}. The intervals allow for "
         detail += "that, but the unknowns may be making up for physics that is missing."
         return Finding("Output", "caution", f"No setting makes the simulator match the tests of {name}", detail)
     if noise > _LARGE_NOISE:
         detail += ". That is much of what the runs vary by, so check the tests and the simulator."
         return Finding("Output", "caution", f"The tests of {name} scatter widely about the simulator", detail)
-    detail += f". They leave room for a discrepancy of up to {sizes.discrepancy.quantile(0.95) * spread:.2g}."
+    detail += f". They leave room for a discrepancy of up to {discrepancy.quantile(0.95):.2g}."
     return Finding("Output", "good", f"The tests of {name} show no clear fault in the simulator", detail)

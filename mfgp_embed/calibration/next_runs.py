@@ -5,8 +5,6 @@ covariance. A run takes some of the surrogate's uncertainty out of C. The runs a
 log determinant of the unknowns' precision over some draws, per unit of cost. Candidates are the tests at further draws.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -31,10 +29,17 @@ def choose_runs(
     pool = designs[torch.arange(size) % len(designs)]
     pool[:, unknowns.columns] = unknowns.values(draws[rng.integers(len(draws), size=size)])
     pool, levels = pool.repeat(len(costs), 1), likelihood.rows.new_tensor(list(costs)).repeat_interleave(size)
-    groups, moments = list(_with_candidates(likelihood, points, pool, levels)), likelihood.surrogate(points)
     steps = _STEP * torch.eye(len(unknowns.names), points.shape[1]).to(points)
-    slopes = torch.stack([likelihood.surrogate(points + step)[0] - moments[0] for step in steps], -1) / _STEP
-    covariance = torch.linalg.inv(likelihood.solved(points, moments)[0])
+    means = torch.stack([likelihood.surrogate(each)[0] for each in (points, *(points + steps[:, None]))], -1)
+    slopes, covariance = (means[..., 1:] - means[..., :1]) / _STEP, torch.linalg.inv(likelihood.solved(points)[1])
+    groups = []  # of coefficients, each with the `(K + T M, K)` covariance of K candidates and the readings with those
+    for readings in likelihood.readings.values():
+        quantity, runs = readings.quantity, readings.quantity.at(pool, levels)
+        between = readings.by_group(quantity.at(unknowns.inserted(readings.designs, points)), runs)
+        for (process, _), own, (cross, loadings, _) in zip(quantity.groups, runs, between, strict=True):
+            joint = torch.cat([process.covariance(own, own) + (own.noise + _LEAST_NOISE).diag(), cross.flatten(0, 1)])
+            informs = torch.isin(levels, process.output.runs.levels)  # a cheap model may lack the output
+            groups.append((readings.part, loadings @ loadings.T, joint * informs))
 
     def after(k: int) -> Tensor:
         left = covariance.clone()
@@ -55,18 +60,3 @@ def choose_runs(
         for _, _, joint in groups:
             joint -= joint[:, best].outer(joint[best]) / joint[best, best].clamp_min(_LEAST_NOISE)
     return pool[picks], levels[picks].tolist(), float(((first - information(covariance)) / (2 * len(steps))).exp())
-
-
-def _with_candidates(
-    likelihood: Likelihood, points: Tensor, pool: Tensor, levels: Tensor
-) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """For each group of coefficients: its readings' slice, the products of their loadings, and the `(K + T M, K)`
-    covariance of K candidates' runs with those runs and then with the readings at T points."""
-    for readings in likelihood.readings.values():
-        quantity, x = readings.quantity, likelihood.unknowns.inserted(readings.designs, points)
-        each = zip(quantity.groups, quantity.at(x), quantity.at(pool, levels), strict=True)
-        for (process, modes), tests, runs in each:
-            among = process.covariance(runs, runs) + (runs.noise + _LEAST_NOISE).diag()
-            joint = torch.cat([among, process.covariance(tests, runs)[:, readings.design_of].flatten(0, 1)])
-            informs = torch.isin(levels, process.output.runs.levels)  # a cheap model may lack the output
-            yield readings.part, (loadings := readings.weights @ modes.T) @ loadings.T, joint * informs

@@ -27,8 +27,7 @@ class Reality:
         self._likelihood, self._draws = likelihood, thinned(draws, DRAWS)
         self._discrepancy, self._noise = discrepancy, noise
         if discrepancy:
-            moments = likelihood.surrogate(self._draws)
-            self._means, (self._precision, self._weights) = moments[0], likelihood.solved(self._draws, moments)
+            self._residuals, self._precision, self._weights = likelihood.solved(self._draws)
 
     def interval(self, name: str, x: Tensor, coverage: float = 0.95) -> Tensor:
         """`(m, P, 4)` a quantity's mean, standard deviation and interval in the user's units, at `(m, D)` inputs."""
@@ -59,8 +58,10 @@ class Reality:
         part, shapes = readings.part, (quantity.shapes.T @ readings.shapes.T).repeat(len(x), 1)
         squared = quantity.squared_distances(x, readings.designs)[:, readings.design_of]
         squared = squared.repeat_interleave(len(quantity.columns), 0)
-        cross = quantity.discrepancy(sizes, shapes, squared, mean, self._means[chosen, part])
-        cross += readings.with_surrogate(points, likelihood.unknowns.inserted(readings.designs, draws))
+        cross = quantity.discrepancy(sizes, shapes, squared, mean, readings.values - self._residuals[chosen, part])
+        at_tests = quantity.at(likelihood.unknowns.inserted(readings.designs, draws))
+        for between, loadings, modes in readings.by_group(at_tests, points):
+            cross += (between.mT.unsqueeze(2) * (loadings @ modes).T).flatten(1, 2)
         variance -= ((cross @ self._precision[chosen, part, part]) * cross).sum(-1)
         # A test that was set aside may show something real, as far as the nearest trusted one. That is taken to be no
         # larger than the spread of the runs.
