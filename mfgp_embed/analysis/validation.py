@@ -87,19 +87,21 @@ def cross_validate(
     """
     fit = _for_refitting(model, n_jobs)
     data, folds, seed = fit.data, whole_number(folds, "folds", 2), whole_number(random_state, "random_state", 0)
-    top, tables = (data.levels == fit.top) & data.y.isfinite().any(1), list[pd.DataFrame]()
+    top, scaled = (data.levels == fit.top) & data.y.isfinite().any(1), data.input_scaling(data.x)
     x, lacking, can_be_held = (each.cpu().numpy() for each in (data.x, ~data.has.all(0), top))
     fold_of = data.levels.new_tensor(assign_folds(x, lacking, can_be_held, folds, seed))
     for name, columns in fit.columns.items():
         if len(fold_of[top & data.y[:, columns].isfinite().any(1)].unique()) < 2:
             raise DataError(f"The top-level runs of {name!r} are too few to cross-validate. Use held-out runs instead.")
+    tables: list[pd.DataFrame] = []
     with _refitting():
         for fold in range(folds):
             if on_fold is not None:
                 on_fold(fold + 1)
-            rest = data[fold_of != fold]
+            held = top & (fold_of == fold)  # Levels may round a design differently, which the folds do not see.
+            rest = data[(fold_of != fold) & ~twins(scaled[held], scaled, data.levels, data.has).any(0)]
             alone = refit_top_level(fit, rest) if expensive_only else None
-            tables += _predict(refit(fit, rest), alone, data, top & (fold_of == fold))
+            tables += _predict(refit(fit, rest), alone, data, held)
     return Validation(joined(tables, list(fit.columns)), folds, fingerprint(fit))
 
 

@@ -91,6 +91,14 @@ def test_no_fold_sees_its_held_out_runs(monkeypatch):
     assert (after != before).sum() == 4 * 3
 
 
+def test_a_fold_leaves_out_a_cheap_run_whose_design_is_rounded_otherwise(monkeypatch):
+    x, y, levels = runs(0, 12, 6)
+    x[:12], seen = x[:12].round(5), []
+    monkeypatch.setattr(validation, "refit", lambda fit, data: seen.append(data.levels.bincount().tolist()) or fit)
+    cross_validate(MultiFidelityGP(**TOKEN).fit(x, y["plane"], levels), 2, expensive_only=False)
+    assert seen == [[9, 3]] * 2
+
+
 def test_the_fingerprint_survives_saving_and_tells_fits_apart(model, tmp_path):
     model.save(tmp_path)
     assert fingerprint(MultiFidelityGP.load(tmp_path)) == fingerprint(model)
