@@ -8,7 +8,7 @@ import typer
 from mfgp_embed.cli.analyses import SeedOption, say_frame
 from mfgp_embed.cli.config import FormatSettings
 from mfgp_embed.cli.flags import with_flags
-from mfgp_embed.cli.folder import REPORT, DeviceOption, FolderArgument, claimed, level_index, load_model
+from mfgp_embed.cli.folder import REPORT, DeviceOption, FolderArgument, claimed, load_model
 from mfgp_embed.cli.messages import say
 from mfgp_embed.cli.writing import check_replaceable
 from mfgp_embed.errors import SettingsError
@@ -85,15 +85,3 @@ def refuse_flags(**flags: Any) -> None:
     """Refuse those of a command's flags that were given, since they mean nothing for a calibration."""
     for name in filter(flags.get, flags):
         raise SettingsError(f"--{name.replace('_', '-')} cannot be used with a calibration.")
-
-
-def suggest_runs(result: "Calibration", out: Path, count: Any, cost: Any, level: str | None, seed: Any) -> None:
-    """Write the simulator runs that would most narrow a calibration."""
-    from mfgp_embed.tables import write_csv
-
-    index = None if level is None else level_index(level, result.model.levels_)
-    write_csv(out, runs := result.suggest(count, cost=cost, level=index, random_state=seed))
-    say(f"Wrote {len(runs)} run{'s' * (len(runs) != 1)} to {out}. Add their results to the fit, and calibrate again.")
-    left = runs.attrs["spread_left"]
-    rest = " The tests' noise and the discrepancy matter more than the surrogate does." * (left > 0.9)
-    say(f"They should narrow the unknowns' intervals by about {1 - left:.0%}.{rest}")

@@ -62,11 +62,10 @@ def validate(
     say_frame(validation.scores)
     for name in model.fit_.columns:
         say()
-        finding = accuracy(name, [validation])
+        finding, cheap = accuracy(name, [validation]), cheap_runs(name, len(model.levels_), [validation])
         say(f"{name}: {finding.headline}. {finding.detail}")
-        finding = cheap_runs(name, len(model.levels_), [validation])
-        if finding.tone not in ("plain", "unknown"):
-            say(f"Cheap runs: {finding.headline}. {finding.detail}")
+        if cheap.tone not in ("plain", "unknown"):
+            say(f"Cheap runs: {cheap.headline}. {cheap.detail}")
     say()
     say(f"Wrote {path}")
     refresh_report(model, folder)

@@ -1,14 +1,13 @@
 """The validations that are kept in a fit's folder: the latest on held-out runs, and the latest cross-validation."""
 
 import json
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mfgp_embed.cli.folder import SUMMARY, read_summary
 from mfgp_embed.cli.messages import say, tell
 from mfgp_embed.cli.writing import format_json
-from mfgp_embed.errors import DataWarning
+from mfgp_embed.errors import warn
 from mfgp_embed.files import write_atomically
 
 if TYPE_CHECKING:
@@ -22,12 +21,8 @@ _SUMMARISED = ["runs", "error", "rmse", "coverage"]
 
 def save_validation(folder: Path, validation: "Validation") -> Path:
     """Replace the validation of this kind in `folder`, and return its file."""
-    content = {
-        "model": validation.fingerprint,
-        "folds": validation.folds,
-        "scores": validation.scores.reset_index().to_dict("records"),
-        "predictions": validation.predictions.to_dict("list"),
-    }
+    scores, predictions = validation.scores.reset_index().to_dict("records"), validation.predictions.to_dict("list")
+    content = {"model": validation.fingerprint, "folds": validation.folds, "scores": scores, "predictions": predictions}
     path = folder / (HELD_OUT if validation.folds is None else CROSS)
     write_atomically(path, format_json(content))
     return path
@@ -68,24 +63,19 @@ def read_validations(folder: Path, model: "MultiFidelityGP", tidy: bool = False)
 
     from mfgp_embed.analysis.scores import COLUMNS, SURROGATE, Validation, fingerprint
 
-    found = []
+    found, advice = [], "so the report leaves it out. Run validate again, or delete the file."
     for path in filter(Path.exists, (folder / HELD_OUT, folder / CROSS)):
-        fault = "is damaged"
         try:
             content = json.loads(path.read_bytes())
-            columns = [*COLUMNS, *["column"] * ("column" in content["predictions"])]  # which a curve has
-            predictions = pd.DataFrame(content["predictions"])[columns].astype(dict.fromkeys(COLUMNS[3:], float))
+            predictions = pd.DataFrame(content["predictions"]).astype(dict.fromkeys(COLUMNS[3:], float))
             validation = Validation(predictions, content["folds"], content["model"])
-            if validation.fingerprint != fingerprint(model):
-                if tidy:
-                    path.unlink()
-                    continue
-                fault = "belongs to another fit"
-            elif all((name, SURROGATE) in validation.scores.index for name in model.fit_.columns):
+            if validation.fingerprint == fingerprint(model):
+                validation.scores.loc[[(name, SURROGATE) for name in model.fit_.columns]]  # which must all be there
                 found.append(validation)
-                continue
+            elif tidy:
+                path.unlink()
+            else:
+                warn(f"{path} belongs to another fit, {advice}")
         except (ValueError, LookupError, TypeError, RecursionError):
-            pass
-        message = f"{path} {fault}, so the report leaves it out. Run validate again, or delete the file."
-        warnings.warn(message, DataWarning, stacklevel=2)
+            warn(f"{path} is damaged, {advice}")
     return found
