@@ -15,6 +15,7 @@ from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.surrogate.expansion import expansions
 from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.output import FittedOutput
+from mfgp_embed.uncertain.of_model import values_in_runs
 
 # The cost grows with the indices, so only the inputs with the largest gradients get one each. The others share one,
 # which is divided among them by their gradients.
@@ -51,10 +52,8 @@ def activity(fit: Fit, output: FittedOutput) -> Activity:
 
 def like_the_runs(fit: Fit, name: str, unit: np.ndarray) -> torch.Tensor:
     """`(m, D)` points from as many of the unit cube. Each input has the values that it has in an output's runs."""
-    data = fit.data[fit.data.y[:, fit.columns[name]].isfinite().any(1)]
-    shares = data.x.new_tensor(unit).T
-    pairs = zip(data.known_values(), shares, strict=True)
-    return torch.stack([values.sort().values[(share * len(values)).long()] for values, share in pairs], 1)
+    pairs = zip(values_in_runs(fit.data[fit.data.y[:, fit.columns[name]].isfinite().any(1)]), unit.T, strict=True)
+    return fit.data.x.new_tensor(np.stack([values[(share * len(values)).astype(int)] for values, share in pairs], 1))
 
 
 def measure_activity(fit: Fit, output: FittedOutput, precise: bool) -> Activity:

@@ -21,8 +21,8 @@ from mfgp_embed.surrogate.expansion import Draw, Expansion
 
 _FUNCTIONS_PER_BLOCK, _ANCHORS, _POINTS_AT_A_TIME, _MOST_ALONG = 8, 192, 3000, 500
 # A curve that is modelled by its logarithm is interpolated from some of its columns. They are chosen on this many
-# sampled curves, to miss at most this share of the variance, and number at most this many more than the coefficients.
-_TRIAL_CURVES, _MISSED, _EXTRA_COLUMNS = 512, 1e-5, 32
+# sampled curves, to miss at most this share of any column's sd, and number at most this many more than the modes.
+_TRIAL_CURVES, _MISSED, _EXTRA_COLUMNS = 512, 3e-3, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,19 +146,18 @@ def _linearised(
 ) -> tuple[Callable[[Tensor], Tensor], np.ndarray]:
     """A map from the coefficients to r coordinates, and `(r, P)` modes in which the output is linear in those.
 
-    For a logged curve, the coordinates are its values in the columns that a pivoted QR factorisation picks (Q-DEIM).
+    For a logged curve, the coordinates are its values in the columns that a pivoted QR factorisation picks.
     """
     if not output.logged:
         return lambda coefficients: coefficients, output.modes.cpu().numpy()
     curves = output.values(Draw(output, 0.5, smooth=True).sample(x[:_TRIAL_CURVES], 1, generator)[:, 0])
     centre, sd = curves.mean(0), curves.std(0)
-    scale = sd.where(sd > 0, 1.0)
-    _, singular, basis = np.linalg.svd(((curves - centre) / scale).cpu().numpy(), full_matrices=False)
-    needed = 1 + int((np.cumsum(singular**2) < (1 - _MISSED) * np.sum(singular**2)).sum())
-    basis = basis[: min(needed, len(output.modes) + _EXTRA_COLUMNS)]
-    chosen = linalg.qr(basis, mode="r", pivoting=True)[1][: len(basis)].tolist()
-    modes = np.linalg.solve(basis[:, chosen], basis) * sd.cpu().numpy()
-    return lambda coefficients: (output.values(coefficients, chosen) - centre[chosen]) / scale[chosen], modes
+    trial = ((curves - centre) / sd).nan_to_num(0.0, 0.0, 0.0).cpu().numpy()
+    triangle, order = linalg.qr(trial, mode="r", pivoting=True)
+    needed = int((abs(triangle.diagonal()) >= _MISSED * abs(triangle[0, 0])).sum())
+    chosen = order[: min(needed, len(output.modes) + _EXTRA_COLUMNS)].tolist()
+    modes = np.linalg.lstsq(trial[:, chosen], trial)[0] * sd.cpu().numpy()
+    return lambda coefficients: (output.values(coefficients, chosen) - centre[chosen]) / sd[chosen], modes
 
 
 def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -20,10 +20,16 @@ from mfgp_embed.uncertain.reading import EXAMPLE
 _FEW_VALUES, _REPEATS = 5, 3
 
 
+def values_in_runs(data: TrainingData) -> list[np.ndarray]:
+    """Each input's sorted values in the runs that have it, or its filler if none does."""
+    has = data.has[data.levels] & ~data.absent(data.x)
+    return [x[own | ~own.any()].sort().values.cpu().numpy() for x, own in zip(data.x.T, has.T, strict=True)]
+
+
 def over_the_runs(data: TrainingData, level: int) -> UncertainInputs:
     """Each input that the level has is uniform over its range in the runs, or over its labels or its few values."""
     entries: dict[str, Any] = {}
-    for name, values in _known_values(data, level).items():
+    for name, values in zip(data.input_names, values_in_runs(data), strict=True):
         distinct = np.unique(values)
         if name in data.categories:
             entries[name] = [data.categories[name][int(code)] for code in distinct]
@@ -31,7 +37,7 @@ def over_the_runs(data: TrainingData, level: int) -> UncertainInputs:
             entries[name] = distinct
         else:
             entries[name] = stats.uniform(distinct[0], np.ptp(distinct))
-    return read_inputs(entries, data.input_names, data.categories)
+    return read_inputs(entries, data.input_names, data.categories).without(data.schema.lacked(level))
 
 
 def model_inputs(given: Mapping[Any, Any] | UncertainInputs, data: TrainingData, level: int) -> UncertainInputs:
@@ -44,8 +50,8 @@ def model_inputs(given: Mapping[Any, Any] | UncertainInputs, data: TrainingData,
         raise SettingsError(
             f"No input scatters. Give at least one a distribution, such as {data.input_names[0]}: {EXAMPLE}."
         )
-    for name, values in _known_values(data, level).items():
-        if name not in stated:
+    for name, values in zip(data.input_names, values_in_runs(data), strict=True):
+        if name not in (*stated, *data.schema.lacked(level)):
             labels = data.categories.get(name)
             held[name] = labels[np.bincount(values.round().astype(int)).argmax()] if labels else values.mean()
     if held:
@@ -67,8 +73,3 @@ def coded_points(inputs: UncertainInputs, data: TrainingData, u: np.ndarray) -> 
         elif (value := inputs.fixed.get(name)) is not None:
             row[:] = encode([value], data.categories[name]) if name in data.categories else value
     return data.with_fillers(to_tensor(x.T, data.x.device))
-
-
-def _known_values(data: TrainingData, level: int) -> dict[str, np.ndarray]:
-    known = dict(zip(data.input_names, data.known_values(), strict=True))
-    return {name: known[name].cpu().numpy() for name in data.schema.needed(level)}

@@ -7,7 +7,7 @@ from scipy.stats import qmc
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import activity, directions, sobol_indices
-from mfgp_embed.analysis.advice import level_to_run
+from mfgp_embed.analysis.advice import advise
 from mfgp_embed.errors import DataWarning
 from tests.analysis.cases import POINT
 
@@ -44,6 +44,16 @@ def test_a_switch_is_sampled_at_its_two_values():
     np.testing.assert_allclose(total[["heater", "speed"]], [expected, 1 - expected], atol=0.03)
 
 
+def test_a_conditional_input_takes_only_the_values_that_it_has_in_the_runs():
+    x = design(24, ["a", "rib"]).assign(kind=["ribbed", "flat"] * 12)
+    x.loc[x["kind"] == "flat", "rib"] = np.nan
+    with pytest.warns(DataWarning, match="'rib'"):
+        model = fit(x, x["a"] + 2 * x["rib"].fillna(0.5))
+    found = directions(model).activity.loc["y", "activity"]
+    # Half of the designs have a rib. Counting the others' filler among its values would halve this ratio.
+    assert found["rib"] / found["a"] == pytest.approx(2 * x["rib"].var(ddof=0) / x["a"].var(ddof=0), rel=0.2)
+
+
 def test_the_fractions_of_a_mixture_have_no_ranking():
     x = pd.DataFrame(np.random.default_rng(0).dirichlet([1, 1, 1], 15).round(3), columns=["resin", "filler", "fibre"])
     with pytest.warns(DataWarning, match="'resin', 'filler', 'fibre' are tied together"):
@@ -71,4 +81,5 @@ def test_the_level_to_run_is_the_one_that_is_least_known(cheap, expensive, level
     x = design(cheap, "abc")
     x, levels = pd.concat([x, x[:expensive]], ignore_index=True), np.repeat([0, 1], [cheap, expensive])
     y = np.sin(5 * x["a"] + 2 * x["c"]) * (1 + x["b"]) * (1 + levels) + level * levels * np.cos(5 * x["b"])
-    assert level_to_run(fit(x, y, levels).fit_, "y") == level
+    model = fit(x, y, levels).fit_
+    assert advise(model, model.output()).level == level

@@ -7,7 +7,7 @@ from scipy import stats
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import propagate
-from mfgp_embed.datasets import example1
+from mfgp_embed.datasets import example1, example2
 from mfgp_embed.errors import DataError, DataWarning, SettingsError
 from mfgp_embed.reliability.strata import strata
 from mfgp_embed.uncertain.of_model import model_inputs
@@ -31,10 +31,11 @@ def small():
     return MultiFidelityGP(**POINT).fit(x, y, ["low"] * 8 + ["high"] * 4)
 
 
-def test_the_papers_example_agrees_with_brute_force(monkeypatch):
+@pytest.mark.parametrize(("example", "sizes"), [(example1, (70, 40, 10)), (example2, (50, 40, 25))])
+def test_the_papers_example_agrees_with_brute_force(example, sizes, monkeypatch):
     monkeypatch.setattr("mfgp_embed.reliability.strata._FEWEST_STRATA", 256)
     monkeypatch.setattr("mfgp_embed.reliability.strata._ROUNDS", 8)
-    case = example1(0, (70, 40, 10))
+    case = example(0, sizes)
     guess = {"subspace_guess": case.subspace, "concentration": 1e4}  # these are too few runs to find the directions
     model = MultiFidelityGP(case.subspace.shape[1], noise_model="gaussian", **POINT | {"embedding": True}, **guess)
     # The samples lie at half the runs' radius. Without a few runs there, the model is rightly unsure of their mean.

@@ -1,14 +1,18 @@
 """What a calibration finds and says."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
+from mfgp_embed import MultiFidelityGP
 from mfgp_embed.calibration import Calibration, calibrate
 from mfgp_embed.calibration.measurements import read_measurements
 from mfgp_embed.calibration.unknowns import read_unknowns
 from mfgp_embed.errors import DataError, DataWarning, ModelFileError, SettingsError
+from tests.analysis.cases import POINT
 from tests.calibration.cases import NOISE, TRUTH, calibrated, model, rig, simulate
 from tests.surrogate import every_kind
 
@@ -83,6 +87,29 @@ def test_a_test_that_contradicts_the_others_is_set_aside(few_particles):
     assert result.parameters.loc["slope", "estimate"] == pytest.approx(0.65, abs=0.01)
     near, far = result.predict(tests.iloc[[3, 6]], True)[1][:, 0]
     assert near > 0.3 > 10 * far
+
+
+def test_the_noise_is_stated_at_the_tests_though_it_may_grow_with_the_output(few_particles):
+    """The runs' mean is some twenty times the tests'."""
+    tests = simulate(pd.DataFrame({"load": np.linspace(0.1, 0.15, 12), **TRUTH})).drop(columns=["slope", "freq", "sag"])
+    errors = NOISE * np.random.default_rng(0).normal(size=12)
+    result = calibrate(model(), tests.assign(lift=tests["lift"] + errors), "slope")
+    assert float(re.search(r"noise is about ([\d.]+\d)", said(result))[1]) == pytest.approx(errors.std(), rel=0.4)
+
+
+def test_a_long_curve_is_reduced_to_a_few_readings_and_compared_in_all_its_columns(few_particles):
+    grid, rng = np.linspace(0, 1, 60), np.random.default_rng(0)
+
+    def curves(x):
+        return pd.DataFrame(np.outer(x["a"], 1 - grid) + np.outer(x["k"], grid**2), columns=map("T@{:g}".format, grid))
+
+    runs, parts = pd.DataFrame(rng.random((12, 2)), columns=["a", "k"]), pd.DataFrame({"a": [0.3, 0.5, 0.7]})
+    surrogate = MultiFidelityGP(**POINT).fit(runs, curves(runs), curves=["T@*"])
+    result = calibrate(surrogate, parts.join(curves(parts.assign(k=0.6)) + rng.normal(0, NOISE, (3, 60))), "k")
+    assert (len(result.likelihood.values), len(table := result.tests)) == (63, 180)
+    assert result.parameters.loc["k", "estimate"] == pytest.approx(0.6, abs=NOISE)
+    assert (table["upper"] - table["mean"]).median() == pytest.approx(1.96 * NOISE, rel=0.3)
+    assert table["measured"].between(table["lower"], table["upper"]).mean() > 0.85
 
 
 def test_tests_beyond_the_prior_are_named(few_particles):
