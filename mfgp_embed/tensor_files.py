@@ -33,6 +33,14 @@ def under(tensors: Mapping[str, Tensor], folder: str) -> dict[str, Tensor]:
     return {name.removeprefix(f"{folder}/"): value for name, value in tensors.items() if name.startswith(f"{folder}/")}
 
 
+def flattened(tree: Mapping[Any, Any], prefix: str = "") -> dict[str, Tensor]:
+    """The tensors in nested mappings, by their keys joined with slashes."""
+    tensors: dict[str, Tensor] = {}
+    for key, each in tree.items():
+        tensors |= {f"{prefix}{key}": each} if isinstance(each, Tensor) else flattened(each, f"{prefix}{key}/")
+    return tensors
+
+
 def write_tensors(path: Path, kind: str, tensors: Mapping[str, Tensor], header: Mapping[str, Any]) -> None:
     """Write the file atomically. `kind` says what it is, such as 'mfgp-embed model'."""
     text = json.dumps(header, allow_nan=False)

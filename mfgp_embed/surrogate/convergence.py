@@ -17,23 +17,20 @@ class Judgement(NamedTuple):
     detail: str
 
 
-def of_predictions(output: FittedOutput) -> Judgement:
+def of_predictions(output: FittedOutput, remedy: str = "more effort, or more warm-up and draws") -> Judgement:
     """Whether more draws would change the predictions."""
     notes, settled = output.notes, output.notes["predictions_settled"]
     if settled is None:
         return Judgement(None, "Too short to check", f"Fit again with more draws than {output.draws.vectors.shape[1]}.")
-    if has_stuck_chain(output.model, output.draws):
-        return Judgement(False, "Not settled", "A chain never moved. Fit again with more warm-up.")
-    if notes["prediction_error"] is None:  # Format 1 did not record it.
-        detail = f"For the median prediction, {_diagnostics(notes['median_rhat'], notes['median_ess'])}."
+    if (error := notes["prediction_error"]) is not None:
+        detail = f"Their Monte Carlo error is {error:.2f} of their standard deviation (at most {SETTLED} is good)."
+    elif output.draws.probe_sds.isnan().all() and not has_stuck_chain(output.model, output.draws):  # of format 1
+        detail = f"For the median prediction, {rhat_and_ess(notes['median_rhat'], notes['median_ess'])}."
     else:
-        detail = (
-            f"Their Monte Carlo error is {notes['prediction_error']:.2f} of their standard deviation "
-            f"(at most {SETTLED} is good)."
-        )
+        detail = "A chain never moved."
     if settled:
         return Judgement(True, "Settled", detail)
-    return Judgement(False, "Not settled", f"{detail} Fit again with more effort, or more warm-up and draws.")
+    return Judgement(False, "Not settled", f"{detail} Fit again with {remedy}.")
 
 
 def of_parameters(output: FittedOutput) -> Judgement:
@@ -51,12 +48,13 @@ def of_parameters(output: FittedOutput) -> Judgement:
     return Judgement(
         False,
         "Not converged",
-        f"At worst, {_diagnostics(notes['max_rhat'], notes['min_ess'])}, so the intervals of {names} are widened. "
+        f"At worst, {rhat_and_ess(notes['max_rhat'], notes['min_ess'])}, so the intervals of {names} are widened. "
         "More effort, or more draws, would narrow them.",
     )
 
 
-def _diagnostics(rhat: float, ess: float) -> str:
+def rhat_and_ess(rhat: float, ess: float) -> str:
+    """Both, beside what would be good."""
     return (
         f"R-hat is {rhat:.2f} (at most {GOOD_RHAT} is good) and the effective sample size {ess:,.0f} "
         f"(at least {GOOD_ESS:.0f} is good)"

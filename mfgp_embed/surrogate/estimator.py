@@ -9,7 +9,7 @@ The `to_*` methods import their adapters on first use, since each needs a librar
 import copy
 import os
 import secrets
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
@@ -27,13 +27,11 @@ from mfgp_embed.data.kinds import check_settings
 from mfgp_embed.data.levels import Label, order_levels
 from mfgp_embed.errors import DataError, SettingsError, import_extra
 from mfgp_embed.execution.tasks import Seed
-from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.surrogate import conditioning
 from mfgp_embed.surrogate.devices import resolve_device
 from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.formats.format_3 import describe
 from mfgp_embed.surrogate.formats.storage import read_model, write_model
-from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts, checked_terms
 from mfgp_embed.surrogate.parameters import Parameters, draw_seed
 from mfgp_embed.surrogate.training import train
@@ -85,6 +83,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     __metadata_request__fit |= dict.fromkeys(("checkpoint", "resume", "start_from"), metadata_routing.UNUSED)
     __metadata_request__score: ClassVar = {"fidelity": True}
 
+    _fit: Fit
     _whole: Fit | None
 
     def __sklearn_tags__(self) -> Tags:
@@ -98,6 +97,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
                 state = copy.deepcopy(state)
         super().__setstate__(state)
 
+    @torch.inference_mode(False)
     def fit(
         self,
         X: "ArrayLike | CheckedRuns",
@@ -144,8 +144,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
             if (start_from.fit_.data.input_names, start_from.output_names_) != (data.input_names, data.output_names):
                 raise SettingsError("The fit to start from has other inputs or outputs, or has them in another order.")
         path = None if checkpoint is None else Path(checkpoint)
-        with torch.inference_mode(False):  # as a decorator, it would come between the warnings and the caller's line
-            fit = train(data, settings, own, path, resume, None if start_from is None else start_from.fit_)
+        fit = train(data, settings, own, path, resume, None if start_from is None else start_from.fit_)
         return self._hold(replace(fit, fidelity_order=order))
 
     def predict(
@@ -163,10 +162,8 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         :param y_se: the new runs' standard errors, which count with `noise`. Where they are NaN or not given, the root
             mean square of the level's runs stands in.
         """
-        if return_std:
-            return tuple(self._mixed(lambda m: torch.stack([m.mean, m.sd], -1), X, level, noise, y_se))
-        x, index, se = self._question(X, level, noise, y_se)
-        return self._by_group(x, se, lambda fit, x, se: fit.mean(x, index, noise, se))
+        question = self._question(X, level, noise, y_se)
+        return tuple(self._fit.moments(*question)) if return_std else self._fit.mean(*question)
 
     def predict_interval(
         self,
@@ -179,10 +176,9 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     ) -> Interval:
         """The mean, the standard deviation, and the central interval of the mixture over the draws."""
         [coverage] = arrays.probabilities(coverage, "coverage", axes=0)
-        ends = [(1 - coverage) / 2, (1 + coverage) / 2]
-        return Interval(
-            *self._mixed(lambda m: torch.column_stack([m.mean, m.sd, m.quantiles(ends)]), X, level, noise, y_se)
-        )
+        ends, question = [(1 - coverage) / 2, (1 + coverage) / 2], self._question(X, level, noise, y_se)
+        found = self._fit.mixed(lambda m: torch.column_stack([m.mean, m.sd, m.quantiles(ends)]), *question)
+        return Interval(*np.moveaxis(found, -1, 0))
 
     def predict_quantiles(
         self,
@@ -195,12 +191,11 @@ class MultiFidelityGP(RegressorMixin, Parameters):
     ) -> np.ndarray:
         """`(p, q)` quantiles of the mixture over the draws."""
         probabilities = arrays.probabilities(quantiles, "quantiles")
-        return np.moveaxis(self._mixed(lambda m: m.quantiles(probabilities), X, level, noise, y_se), 0, -1)
+        return self.grouped_fit_.mixed(lambda m: m.quantiles(probabilities), *self._question(X, level, noise, y_se))
 
     def predict_gradient(self, X: "ArrayLike", *, level: int | None = None) -> np.ndarray:
         """`(p, D)` gradient of the mean, with inputs in the order of `input_names_`. Labels and absent ones have 0."""
-        x, index, _ = self._question(X, level)
-        return self._by_group(x, None, lambda fit, x, _: fit.mean_gradient(x, index))
+        return self.grouped_fit_.mean_gradient(*self._question(X, level)[:2])
 
     def sample_y(
         self,
@@ -213,13 +208,15 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         y_se: "ArrayLike | None" = None,
     ) -> np.ndarray:
         """`(p, n_samples)` samples that are joint over the points and along a curve. Outputs are independent."""
-        x, index, errors = self._question(X, level, noise, y_se)
+        x, index, noise, errors = self._question(X, level, noise, y_se)
         count = arrays.whole_number(n_samples, "n_samples", 1)
         if len(x) > MAX_JOINT_POINTS:
             raise DataError(f"Joint samples are limited to {MAX_JOINT_POINTS:,} points, and X has {len(x):,}.")
         seed = secrets.randbits(63) if random_state is None else draw_seed(random_state)
         generator, fit = Seed((seed, "samples")).generator(x.device), conditioning.whole(self._fit, x)
-        return fit.by_output(lambda output, se: output.sample(x, index, noise, count, generator, se), errors)
+        return fit.by_output(
+            lambda output, x, se: output.sample(x, index, noise, count, generator, se).flatten(0, 1), x, errors, True
+        )
 
     @torch.inference_mode(False)
     def condition(
@@ -243,8 +240,8 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         if sample_weight is not None and np.shape(sample_weight) != (len(held.x),):
             raise DataError(f"sample_weight must have the shape ({len(held.x)},), not {np.shape(sample_weight)}.")
         values, scores, wanted = held.y.cpu().numpy(), [], held.y.isfinite().cpu().numpy()
-        predicted = self._by_group(held.x, None, lambda fit, x, _: fit.mean(x, fit.top)).reshape(values.shape)
-        for columns in self.grouped_fit_.columns.values():
+        predicted = self._fit.mean(held.x, self._fit.top).reshape(values.shape)
+        for columns in self._fit.columns.values():
             given = [column for column in columns if wanted[:, column].any()]
             full = wanted[:, given].all(1)
             weights = None if sample_weight is None else np.asarray(sample_weight)[full]
@@ -351,18 +348,13 @@ class MultiFidelityGP(RegressorMixin, Parameters):
 
     @property
     def grouped_fit_(self) -> Fit:
-        """The fit with any large number of further runs still apart, for `conditioning.by_group`."""
+        """The fit with any large number of further runs still apart, which is enough for predictions."""
         check_is_fitted(self)
         return self._fit
 
     @torch.inference_mode(False)
     def _hold(self, fit: Fit) -> Self:
-        def each(value: Callable[[FittedOutput], Any]) -> Any:
-            values = [value(output) for output in fit.described]
-            return values[0] if data.flat else values
-
-        self._fit, data = fit, fit.data
-        self._whole = None
+        self._fit, self._whole, data = fit, None, fit.data
         self.input_names_, self.output_names_ = list(data.input_names), list(data.output_names)
         self.categories_ = copy.deepcopy(data.categories)
         self.curves_ = {curve.name: list(curve.columns) for curve in fit.curves}
@@ -371,29 +363,16 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         self.__dict__.pop("feature_names_in_", None)
         if data.named:
             self.feature_names_in_ = np.array(data.input_names, dtype=object)
-        self.dim_ = each(lambda output: output.dim)
-        self.subspace_ = each(lambda output: output.raw_directions().cpu().numpy())
-        self.rho_ = each(lambda output: output.rho_draws.mean((0, 1)).cpu().numpy())
+        each: Any = 0 if data.flat else slice(None)
+        self.dim_ = [output.dim for output in fit.described][each]
+        self.subspace_ = [output.raw_directions().cpu().numpy() for output in fit.described][each]
+        self.rho_ = [output.rho_draws.mean((0, 1)).cpu().numpy() for output in fit.described][each]
         return self
 
     @torch.inference_mode(False)
-    def _question(self, X: Any, level: Any, noise: bool = False, y_se: Any = None) -> tuple[Tensor, int, Tensor | None]:
-        """A user's points, level and standard errors, checked."""
+    def _question(self, X: Any, level: Any, noise: bool = False, y_se: Any = None) -> tuple[Tensor, int, bool, Any]:
+        """A user's points, level, noise and standard errors, checked."""
         if y_se is not None and not noise:
             raise SettingsError("y_se describes new runs, so it needs noise=True.")
         x = self.grouped_fit_.points(X, level)
-        return x, self._fit.level(level), self._fit.standard_errors(y_se, len(x))
-
-    @torch.inference_mode(False)
-    def _by_group(self, x: Tensor, se: Tensor | None, answer: Callable[..., np.ndarray]) -> np.ndarray:
-        """`answer(fit, x, se)` at all points, each from the fit that knows the further runs near it."""
-        order, answers = [], []
-        for rows, fit in conditioning.by_group(self._fit, x):
-            order.append(rows)
-            answers.append(answer(fit, x[rows], None if se is None else se[rows]))
-        return np.concatenate(answers)[torch.cat(order).argsort().cpu().numpy()]
-
-    def _mixed(self, answer: Callable[[Mixture], Tensor], X: Any, level: int | None, noise: bool, y_se: Any) -> Any:
-        """Some things of the predictive distribution, along a first axis."""
-        x, index, se = self._question(X, level, noise, y_se)
-        return np.moveaxis(self._by_group(x, se, lambda fit, x, se: fit.mixed(answer, x, index, noise, se)), -1, 0)
+        return x, self._fit.level(level), noise, self._fit.standard_errors(y_se, len(x))

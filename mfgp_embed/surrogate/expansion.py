@@ -4,44 +4,37 @@ A curve is its centre plus k coefficients times as many modes. A scalar is a cur
 which is its standardised value.
 """
 
-import math
-from dataclasses import dataclass, replace
-
 import torch
 from torch import Tensor
 
-from mfgp_embed.surrogate.conditioning import by_group, whole
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.fit import Fit
+from mfgp_embed.surrogate.further_runs import by_group, extended, nearest_runs
 from mfgp_embed.surrogate.output import FittedOutput
-from mfgp_embed.surrogate.sample_functions import SampleFunctions, means_at, moments_at
+from mfgp_embed.surrogate.sample_functions import SampleFunctions, means_at, standardised
+from mfgp_embed.surrogate.training_data import TrainingData
 
 _FEW_DRAWS = 3
 
 
-@dataclass(frozen=True, eq=False)
 class Expansion:
-    """An output with P columns, at one level.
+    """One of a fit's outputs, with P columns, at one level. Only `knowing` and `FewDraws.mean` see `fit.further`.
 
-    :param fit: its `further` runs are not in the `groups`. `knowing` and `FewDraws.mean` take them in.
-    :param groups: each stands for the coefficients that share its covariance.
-    :param weights: `(S, n, size)` K^-1 y of each group's coefficients.
+    :ivar groups: each stands for the coefficients that share its covariance.
+    :ivar centre: `(P,)`, and `modes` is `(k, P)`.
+    :ivar logged: whether the expansion is of the output's logarithm.
     """
 
-    name: str
-    columns: list[str]
-    fit: Fit
-    level: int
-    groups: list[FittedOutput]
-    weights: list[Tensor]
-    centre: Tensor  # (P,)
-    modes: Tensor  # (k, P)
-    curve: FittedCurve | None = None
-
-    @property
-    def logged(self) -> bool:
-        """Whether the expansion is of the output's logarithm."""
-        return self.curve is not None and self.curve.logged
+    def __init__(self, fit: Fit, output: FittedOutput | FittedCurve, level: int) -> None:
+        self.fit, self.name, self.level, self._output = fit, output.name, level, output
+        self.curve = output if isinstance(output, FittedCurve) else None
+        if isinstance(output, FittedCurve):
+            self.columns, self.groups, self.logged = output.columns, output.groups, output.logged
+            self.centre, self.modes = output.basis.centre[level], output.basis.modes[level]
+        else:
+            self.columns, self.groups, self.logged = [output.name], [output], False
+            self.centre, self.modes = output.scaling.centre[level, None], output.scaling.scale[level, None, None]
+        self.weights = [group.all_weights for group in self.groups]
 
     def values(
         self, coefficients: Tensor, columns: slice | list[int] = slice(None), left_out: Tensor | None = None
@@ -52,21 +45,13 @@ class Expansion:
             values = values + left_out[..., columns]
         return values.exp() if self.logged else values
 
+    def given(self, runs: TrainingData | None, draws: int) -> "Expansion":
+        """The same with at most this many draws, and conditioned on some of the fit's further runs."""
+        return Expansion(self.fit, extended(self._output.thinned(draws), self.fit.data, runs), self.level)
+
     def knowing(self, x: Tensor, draws: int) -> "Expansion":
-        """The same, given the fit's further runs at the designs of `(m, D)` points, with at most this many draws."""
-        return self if self.fit.further is None else self.of(whole(self.alone(draws), x, most=0))
-
-    def alone(self, draws: int) -> Fit:
-        """The fit with at most this many draws, and with further runs of this output only, which spares time."""
-        runs = self.fit.further
-        assert runs is not None
-        y, columns = torch.full_like(runs.y, torch.nan), self.fit.columns[self.name]
-        y[:, columns] = runs.y[:, columns]
-        return replace(self.fit.thinned(draws), further=replace(runs, y=y))
-
-    def of(self, fit: Fit) -> "Expansion":
-        """That of the same output and level in another fit."""
-        return next(each for each in expansions(fit, self.level) if each.name == self.name)
+        """Likewise for those at the designs of `(m, D)` points. Without further runs, it keeps all its draws."""
+        return self if (runs := self.fit.further) is None else self.given(nearest_runs(self.fit.data, runs, x), draws)
 
     def left_out(self, count: int, generator: torch.Generator) -> Tensor | None:
         """`(count, P)` samples of what a curve's modes leave out."""
@@ -78,14 +63,13 @@ class Draw:
 
     def __init__(self, expansion: Expansion, position: float, smooth: bool = False) -> None:
         self._level, self._groups = expansion.level, []
-        for group, weights in zip(expansion.groups, expansion.weights, strict=True):
-            draw = int(position * len(group.kept))
-            predictive = group.predictive(draw)
-            self._groups.append((predictive.smooth() if smooth else predictive, weights[draw]))
+        for group in expansion.groups:
+            process = group.predictive(draw := int(position * len(group.kept)))
+            self._groups.append((process.smooth() if smooth else process, group.all_weights[draw]))
 
     def mean(self, x: Tensor) -> Tensor:
         """`(..., k)` the mean functions at `(..., D)` points."""
-        return torch.cat([means_at(predictive, x, self._level, weights) for predictive, weights in self._groups], -1)
+        return torch.cat([means_at(process, x, self._level, weights) for process, weights in self._groups], -1)
 
     def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
         """`(m, count, k)` values of `count` functions for each coefficient, which are joint at `(m, D)` points."""
@@ -100,36 +84,30 @@ class FewDraws:
     """A rough posterior of the coefficients from a few draws, which is cheap enough to rank and to search by."""
 
     def __init__(self, expansion: Expansion) -> None:
-        self._expansion, self._level, self._groups = expansion, expansion.level, []
-        for group, weights in zip(expansion.groups, expansion.weights, strict=True):
-            step = math.ceil(len(group.kept) / _FEW_DRAWS)
-            self._groups.append((group.predictive(slice(step // 2, None, step)), weights[step // 2 :: step]))
+        self._few = expansion.given(None, _FEW_DRAWS)
+        self._processes = [(group.predictive(slice(None)), group) for group in self._few.groups]
 
     def mean(self, x: Tensor) -> Tensor:
         """`(m, k)` at `(m, D)` points."""
-        if (own := self._expansion).fit.further is not None:
-            means = x.new_empty(len(x), len(own.modes))
-            for rows, part in by_group(own.alone(_FEW_DRAWS), x):
-                means[rows] = FewDraws(own.of(part)).mean(x[rows])
-            return means
-        return torch.cat([means_at(each, x, self._level, weights).mean(0) for each, weights in self._groups], -1)
+        fit, level, means = self._few.fit, self._few.level, x.new_empty(len(x), len(self._few.modes))
+        for rows, runs in by_group(fit.data, fit.further, x):
+            own = self if runs is None else FewDraws(self._few.given(runs, _FEW_DRAWS))
+            found = [means_at(process, x[rows], level, group.all_weights) for process, group in own._processes]
+            means[rows] = torch.cat([each.mean(0) for each in found], -1)
+        return means
 
     def moved(self, x: Tensor, scores: Tensor) -> Tensor:
-        """The same, moved by `(m, k)` standard deviations."""
-        found = [moments_at(each, x, self._level, weights) for each, weights in self._groups]
-        mean = torch.cat([means.mean(0) for means, _ in found], -1)
-        variance = torch.cat([means.var(0, correction=0) + sds.square().mean(0) for means, sds in found], -1)
-        return mean + scores * variance.sqrt()
+        """The same, moved by `(m, k)` standard deviations, which under a transform are rough."""
+        means, variances, level = [], [], self._few.level
+        for process, group in self._processes:
+            latent, variance = group.latent(x, level, False)
+            ends = (latent + k * variance.sqrt().unsqueeze(-1) for k in (-1, 0, 1))
+            below, centre, above = (standardised(process, each, level) for each in ends)
+            means.append(centre.mean(0))
+            variances.append(centre.var(0, correction=0) + (above - centre).minimum(centre - below).square().mean(0))
+        return torch.cat(means, -1) + scores * torch.cat(variances, -1).sqrt()
 
 
 def expansions(fit: Fit, level: int) -> list[Expansion]:
     """Of the scalar outputs, and then of the curves."""
-    found, where = [], (fit, level)
-    for output in fit.outputs:
-        centre, scale = (each[level, None] for each in output.scaling)
-        weights = [output.weights[..., None]]
-        found.append(Expansion(output.name, [output.name], *where, [output], weights, centre, scale[None]))
-    for curve in fit.curves:
-        shape = curve.basis.centre[level], curve.basis.modes[level]
-        found.append(Expansion(curve.name, curve.columns, *where, curve.groups, curve.group_weights, *shape, curve))
-    return found
+    return [Expansion(fit, output, level) for output in fit.by_name.values()]

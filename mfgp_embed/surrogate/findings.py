@@ -1,4 +1,4 @@
-"""What a fit learned besides its predictions: scales, and levels without weight."""
+"""What a fit learned besides its predictions: scales, labels' effects, and levels without weight."""
 
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
@@ -14,6 +14,8 @@ from mfgp_embed.model.power import PowerMap, PowerTransform
 from mfgp_embed.model.terms.nonlinear_link import LinkTerm
 from mfgp_embed.model.transform import Transform
 from mfgp_embed.surrogate.output import FittedOutput
+from mfgp_embed.surrogate.subspace import run_points
+from mfgp_embed.surrogate.training_data import TrainingData
 
 Reason = Literal["constant", "no weight"]
 
@@ -24,6 +26,7 @@ _NEAR_LOGARITHM = 0.05
 # An input with less of the gradient's mean square than this is not worth a sentence.
 _LEAST_ACTIVITY = 0.002
 _MOST_NAMED = 5
+_LABEL_DRAWS, _LABEL_POINTS = 4, 32
 # A level is unused if the interval of its standardised weight in the top one holds zero and stays below the first size,
 # or if it stays below the second, at which the level explains 2% of the variance.
 _WEAK_RHO, _NEGLIGIBLE_RHO = 0.5, 0.15
@@ -67,7 +70,7 @@ def learned_powers(transform: Transform, values: Values) -> Powers | None:
     return Powers(at_mean, notable.tolist(), near_zero.tolist())
 
 
-def learned_scales(output: FittedOutput, input_names: list[str]) -> dict[str, Any]:
+def _learned_scales(output: FittedOutput, input_names: list[str]) -> dict[str, Any]:
     """The powers of the top level and of each input, and sentences for those that matter."""
     name, activity, sentences = output.name, output.subspace.activity.mean(0), []
     own, inputs = (learned_powers(each, output.all_values) for each in (output.model.output, output.model.inputs))
@@ -89,16 +92,29 @@ def learned_scales(output: FittedOutput, input_names: list[str]) -> dict[str, An
     }
 
 
-def gradients_used(output: FittedOutput) -> dict[str, Any]:
-    """How many runs have a gradient, how many slopes the predictions condition on, and each level's noise in those.
+def describe_output(output: FittedOutput, data: TrainingData) -> dict[str, Any]:
+    """The summary's entries on the labels, the gradients and the scales.
 
-    The noise is in standard deviations of the output for one of the inputs, and is `None` at a level without slopes.
+    A label's score is its mean effect on the top level, in standard deviations of the output. The model's own scores
+    would not do, since the labels' indicators may carry the effect instead. The slopes' noise is in the same unit, for
+    one standard deviation of the inputs, and is `None` at a level without slopes.
     """
-    runs = output.runs
-    assert runs.changes is not None
-    has, noise = runs.changes.isfinite().any(1), output.all_values["gradient_noise"].median(0).values.tolist()
-    by_level = [own if has[runs.levels == level].any() else None for level, own in enumerate(noise)]
-    return {"runs": int(has.sum()), "slopes": runs.size - len(runs), "noise": by_level}
+    runs, top, found = output.runs, output.model.num_levels - 1, dict[str, Any]()
+    if (part := output.model.labels) is not None:
+        few, points, scores = output.thinned(_LABEL_DRAWS), run_points(runs, _LABEL_POINTS), {}
+        for column, (name, labels) in zip(part.inputs, data.categories.items(), strict=True):
+            codes = part.codes[(part.columns == column) & part.seen]
+            x = points.repeat(len(codes), 1, 1)
+            x[..., column] = codes[:, None]
+            means = few.mean(x.flatten(0, 1), top).view(len(codes), len(points)).mean(1)
+            effects = (means - means.mean()) / output.scaling.scale[top]
+            scores[name] = {labels[int(code)]: effect for code, effect in zip(codes, effects.tolist(), strict=True)}
+        found["label_scores"] = scores
+    if runs.changes is not None:
+        has, noise = runs.changes.isfinite().any(1), output.all_values["gradient_noise"].median(0).values.tolist()
+        by_level = [own if has[runs.levels == level].any() else None for level, own in enumerate(noise)]
+        found["gradients"] = {"runs": int(has.sum()), "slopes": runs.size - len(runs), "noise": by_level}
+    return found | _learned_scales(output, data.input_names)
 
 
 def unused_levels(output: FittedOutput, labels: Sequence[Label]) -> list[tuple[Reason, list[Label]]]:

@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Union
 
 import numpy as np
 import torch
@@ -20,10 +20,17 @@ from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.inference.intervals import chain_interval
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
+from mfgp_embed.surrogate.further_runs import by_group, extended
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts
 from mfgp_embed.surrogate.region import Region
 from mfgp_embed.surrogate.training_data import TrainingData, to_tensor
+
+if TYPE_CHECKING:
+    from mfgp_embed.surrogate.estimator import MultiFidelityGP
+
+# An output is predicted at this many points at a time, and at no more than this many values of its columns.
+_MOST_POINTS, _MOST_VALUES = 20_000, 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +41,8 @@ class Fit:
 
     :param outputs: the scalar outputs.
     :param own: the user's own kernels and terms.
-    :param further: runs that only `conditioning.py` takes account of. An estimator's `fit_` has none.
+    :param further: runs that are too many to join `data` and the outputs. The predictions below take them in by
+        groups. An estimator's `fit_` has none.
     """
 
     settings: ModelSettings
@@ -155,11 +163,12 @@ class Fit:
 
     def mean(self, x: Tensor, level: int, noise: bool = False, se: Tensor | None = None) -> np.ndarray:
         """The mean, shaped as y is. With `noise` it is that of new runs, whose standard errors `se` may be given."""
-        return self.by_output(lambda output, own: output.mean(x, level, noise, own), se)
+        return self.by_output(lambda output, rows, own: output.mean(rows, level, noise, own).flatten(), x, se)
 
     def mean_gradient(self, x: Tensor, level: int) -> np.ndarray:
         """The gradient of the mean, with a last axis of inputs. Labels and absent inputs have 0."""
-        return self.by_output(lambda output, _: self.data.without_absent(output.mean_gradient(x, level), x))
+        masked = self.data.without_absent
+        return self.by_output(lambda output, rows, _: masked(output.mean_gradient(rows, level), rows).flatten(0, -2), x)
 
     def moments(self, x: Tensor, level: int, noise: bool = False, se: Tensor | None = None) -> np.ndarray:
         """The mean and the standard deviation, along a first axis."""
@@ -169,20 +178,25 @@ class Fit:
         self, answer: Callable[[Mixture], Tensor], x: Tensor, level: int, noise: bool = False, se: Tensor | None = None
     ) -> np.ndarray:
         """Something of each output's predictive distribution, such as its quantiles."""
-        return self.by_output(lambda output, own: output.mixed(answer, x, level, noise, own), se)
+        return self.by_output(lambda output, rows, own: answer(output.mixture(rows, level, noise, own)), x, se)
 
     @torch.inference_mode(False)
     def by_output(
-        self, answer: Callable[[FittedOutput | FittedCurve, Tensor | None], Tensor], se: Tensor | None = None
+        self, answer: Callable[..., Tensor], x: Tensor, se: Tensor | None = None, joint: bool = False
     ) -> np.ndarray:
-        """Each output's answer, given its columns of the standard errors, in the order of the columns of y."""
-        data = self.data
-        answers = [
-            answer(output, None if se is None else se[:, column]).unsqueeze(1)
-            for output, column in zip(self.outputs, data.scalars, strict=True)
-        ]
-        answers += [answer(curve, None if se is None else se[:, data.curves[curve.name]]) for curve in self.curves]
-        return self.in_order(answers).cpu().numpy()
+        """`answer(output, points, their standard errors)` of every output, shaped and ordered as y is.
+
+        Its first axis runs over the output's columns at each point in turn. Unless `joint`, the points go in parts.
+        """
+        groups, answers = by_group(self.data, self.further, x), []
+        for output, columns in zip(self.by_name.values(), self.columns.values(), strict=True):
+            size, found = len(x) + 1 if joint else min(_MOST_VALUES // len(columns) + 1, _MOST_POINTS), []
+            for group, runs in groups:
+                knowing = extended(output, self.data, runs)
+                for rows in group.split(size):
+                    found.append(answer(knowing, x[rows], None if se is None else se[:, columns][rows].squeeze(1)))
+            answers.append(torch.cat(found).unflatten(0, (len(x), len(columns))))
+        return self.in_order(answers)[torch.cat([group for group, _ in groups]).argsort()].cpu().numpy()
 
     def in_order(self, answers: list[Tensor]) -> Tensor:
         """The `(m, columns, ...)` answers of the scalar outputs and then of the curves, shaped and ordered as y is."""
@@ -193,9 +207,9 @@ class Fit:
     @torch.inference_mode(False)
     def summary(self) -> dict[str, Any]:
         """A new dictionary for JSON, in the user's units, with an entry for each scalar output and each curve."""
-        outputs, data = {}, self.data
-        for output in self.described:
-            levels = data.levels[data.y[:, self.columns[output.name]].isfinite().any(1)]
+        outputs, data = {}, self.data if self.further is None else self.data.joined(self.further)
+        for output, columns in zip(self.described, self.columns.values(), strict=True):
+            levels = data.levels[data.y[:, columns].isfinite().any(1)]
             chains, draws = output.draws.vectors.shape[:2]
             outputs[output.name] = {
                 "dim": output.dim,
@@ -218,19 +232,7 @@ class Fit:
         return replace(self, outputs=outputs, curves=curves)
 
 
-class HasFit(Protocol):
-    """A fitted estimator."""
-
-    @property
-    def fit_(self) -> Fit:
-        """Its fit."""
-
-    @property
-    def grouped_fit_(self) -> Fit:
-        """The same, with any further runs still apart."""
-
-
-Fitted = Fit | HasFit
+Fitted = Union[Fit, "MultiFidelityGP"]
 """What the public analyses and plots take."""
 
 

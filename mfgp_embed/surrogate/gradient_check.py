@@ -6,7 +6,6 @@ changes closely, but at a factor far from 1.
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,16 +19,8 @@ _SOUND_FACTORS = 0.4, 2.0
 _MOST_BETWEEN = 0.6
 
 
-class Contradiction(NamedTuple):
-    """The level, the input or `None` for all of them, and the factor that would mend the derivatives."""
-
-    level: int
-    column: int | None
-    factor: float
-
-
-def find_contradiction(runs: Runs, gradients: Tensor, gain: Tensor) -> Contradiction | None:
-    """The clearest contradiction, if there is one.
+def find_contradiction(runs: Runs, gradients: Tensor, gain: Tensor) -> tuple[int | None, float] | None:
+    """The clearest contradiction, if any: the input, or `None` for all, and the factor that would mend its derivatives.
 
     :param runs: of one level.
     :param gradients: `(n, D)`, with NaN for an unknown one.
@@ -73,4 +64,4 @@ def find_contradiction(runs: Runs, gradients: Tensor, gain: Tensor) -> Contradic
     # A fault of the whole gradient is the simpler account, unless one input's is far better.
     left[1:] *= 2
     best = int(left.where(faulty, math.inf).argmin())
-    return Contradiction(int(runs.levels[0]), best - 1 if best else None, float(factors[best]))
+    return best - 1 if best else None, float(factors[best])

@@ -11,10 +11,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from mfgp_embed.errors import warn
 from mfgp_embed.gp.runs import Runs, root_mean_squares
 from mfgp_embed.model.gradients import Gradients
 from mfgp_embed.model.model import Model
-from mfgp_embed.surrogate.gradient_check import Contradiction, find_contradiction
+from mfgp_embed.surrogate.gradient_check import find_contradiction
 from mfgp_embed.surrogate.training_data import TrainingData
 
 MOST_ROWS = 2000
@@ -29,24 +30,29 @@ _LEAST_SPREAD = 1e-6
 _LABEL_DISTANCE = 100.0
 
 
-def usable_gradients(data: TrainingData, output: int, rows: Tensor) -> tuple[Tensor | None, list[Contradiction]]:
-    """`(n, D)` gradients at some rows, or `None` if there are none, and what contradicts the values.
+def usable_gradients(data: TrainingData, output: int, rows: Tensor) -> tuple[Tensor | None]:
+    """`(n, D)` gradients at some rows, or `None` if there are none.
 
-    Those that do are NaN, like those in a labelled, constant or lacking input.
+    Those that contradict the values draw a warning and are NaN, like those in a labelled, constant or lacking input.
     """
     if data.gradients is None:
-        return None, []
+        return (None,)
     gain, labelled = data.input_scaling.gain, rows.new_tensor(data.labelled)
-    runs, usable, faults = data.runs(output, rows), (gain > 0).index_fill(0, labelled, False), []
-    if data.lacks is not None:
-        usable = usable & ~data.lacks[runs.levels]
+    runs = data.runs(output, rows)
+    usable = (gain > 0).index_fill(0, labelled, False) & data.has[runs.levels]
     gradients = data.gradients[rows, data.scalars.index(output)].where(usable, math.nan)
-    for level in range(len(data.labels)):
-        own = runs.levels == level
+    for level, label in enumerate(data.labels):
+        own, where = runs.levels == level, f" at level {label!r}" * (len(data.labels) > 1)
         while fault := find_contradiction(runs[own], gradients[own], gain.index_fill(0, labelled, _LABEL_DISTANCE)):
-            gradients[own, slice(None) if fault.column is None else fault.column] = math.nan
-            faults.append(fault)
-    return gradients if gradients.isfinite().any() else None, faults
+            column, factor = fault
+            gradients[own, slice(None) if column is None else column] = math.nan
+            which = "gradients" if column is None else f"derivatives in {data.input_names[column]!r}"
+            warn(
+                f"The {which} of {data.output_names[output]!r}{where} contradict its values, which change by "
+                f"{factor:.3g} times what they imply. The fit leaves them out. "
+                f"Check their {'sign' if factor < 0 else 'unit'}."
+            )
+    return (gradients if gradients.isfinite().any() else None,)
 
 
 def with_gradients(

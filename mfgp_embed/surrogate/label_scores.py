@@ -1,15 +1,11 @@
-"""The model's part for the labelled inputs, and their labels' effects."""
+"""The model's part for the labelled inputs."""
 
 import torch
 
 from mfgp_embed.gp.runs import Runs
 from mfgp_embed.model.labels import Labels
-from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.scaling import OutputScaling
-from mfgp_embed.surrogate.subspace import run_points
 from mfgp_embed.surrogate.training_data import TrainingData
-
-_DRAWS, _POINTS = 4, 32
 
 
 def label_part(data: TrainingData, runs: Runs, scaling: OutputScaling) -> Labels | None:
@@ -27,21 +23,3 @@ def label_part(data: TrainingData, runs: Runs, scaling: OutputScaling) -> Labels
     centred = [own - own.mean() for own in effects.split(sizes)]
     start = torch.cat([own / own.square().mean().sqrt().clamp_min(1e-9) for own in centred])
     return Labels(columns, codes, indicators.any(0), start, tuple(inputs))
-
-
-def label_scores(output: FittedOutput, data: TrainingData) -> dict[str, dict[str, float]]:
-    """Each label's mean effect on the top level, in standard deviations of the output, for the labels that have runs.
-
-    The model's own scores would not do, since the labels' indicators may carry the effect instead.
-    """
-    if (part := output.model.labels) is None:
-        return {}
-    few, points, top, found = output.thinned(_DRAWS), run_points(output.runs, _POINTS), output.model.num_levels - 1, {}
-    for column, (name, labels) in zip(part.inputs, data.categories.items(), strict=True):
-        codes = part.codes[(part.columns == column) & part.seen]
-        x = points.repeat(len(codes), 1, 1)
-        x[..., column] = codes[:, None]
-        means = few.mean(x.flatten(0, 1), top).view(len(codes), len(points)).mean(1)
-        effects = (means - means.mean()) / output.scaling.scale[top]
-        found[name] = {labels[int(code)]: effect for code, effect in zip(codes, effects.tolist(), strict=True)}
-    return found

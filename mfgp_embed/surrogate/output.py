@@ -22,8 +22,6 @@ from mfgp_embed.surrogate.subspace import Subspace, to_raw
 # Cholesky factors and the runs' features are kept between calls up to about this many bytes, and beyond it are
 # computed afresh.
 _CACHE_BYTES = 2**28
-# Points whose means and variances under every draw are held at a time.
-_MIXTURE_ROWS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +35,7 @@ class FittedOutput:
     :param weights: `(S, n)`, K^-1 y for each of those.
     :param notes: what the summary says of the inference.
     :param tuning: that of the chains, for a warm start.
+    :param companion_weights: `(S, n, k - 1)` the weights of the runs' `companions`, if they have any.
     """
 
     name: str
@@ -51,9 +50,16 @@ class FittedOutput:
     subspace: Subspace
     notes: dict[str, Any]
     tuning: dict[str, Tensor] = field(default_factory=dict)
+    companion_weights: Tensor | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_batches"}
+
+    @property
+    def all_weights(self) -> Tensor:
+        """`(S, n, k)` those of the k functions that have this covariance: y, and then any companions."""
+        weights = self.weights.unsqueeze(-1)
+        return weights if self.companion_weights is None else torch.cat([weights, self.companion_weights], -1)
 
     @property
     def rho_draws(self) -> Tensor:
@@ -108,13 +114,17 @@ class FittedOutput:
         """The output with at most this many of its draws, evenly spaced, for predictions at less cost."""
         if len(self.kept) <= most:
             return self
-        chosen = evenly_spaced(len(self.kept), most, self.kept.device)
-        return replace(self, kept=self.kept[chosen], weights=self.weights[chosen])
+        chosen, others = evenly_spaced(len(self.kept), most, self.kept.device), self.companion_weights
+        others = None if others is None else others[chosen]
+        return replace(self, kept=self.kept[chosen], weights=self.weights[chosen], companion_weights=others)
 
     def given(self, runs: Runs) -> "FittedOutput":
         """The same draws, conditioned on other runs."""
-        unsolved = replace(self, runs=runs, weights=self.weights[:, :0])
-        solved = replace(unsolved, weights=torch.cat([batch.weights for batch in unsolved.batches()]))
+        unsolved, weights, others = replace(self, runs=runs, weights=self.weights[:, :0]), [], []
+        for batch in unsolved.batches():
+            weights.append(batch.weights)
+            others += [] if runs.companions is None else [torch.cholesky_solve(runs.companions, batch.factor)]
+        solved = replace(unsolved, weights=torch.cat(weights), companion_weights=torch.cat(others) if others else None)
         vars(solved)["_batches"] = vars(unsolved)["_batches"]  # they hold the factors
         return solved
 
@@ -139,7 +149,7 @@ class FittedOutput:
     def mean(self, x: Tensor, level: int, noise: bool = False, se: Tensor | None = None) -> Tensor:
         """`(m,)`. Only under a transform of the output does it need a factorisation, or depend on the `noise`."""
         if noise and not self.model.output(self.values).is_affine:
-            return self.mixed(lambda mixture: mixture.mean, x, level, noise, se)
+            return self.mixture(x, level, noise, se).mean
         return self._average(x, lambda batch, rows: batch.expected(rows, level).sum(0))
 
     def mean_gradient(self, x: Tensor, level: int) -> Tensor:
@@ -152,34 +162,31 @@ class FittedOutput:
 
         return self._average(x, gradient)
 
+    def latent(self, x: Tensor, level: int, noise: bool, se: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """On the process's scale, each draw's `(S, m, k)` means of the k functions, and their `(S, m)` variances."""
+        means, variances, left = [], [], self.all_weights
+        for batch in self.batches():
+            own, left = left[: len(batch.weights)], left[len(batch.weights) :]
+            pieces = (batch.cross_and_variance(rows, level) for rows in self._chunks(x))
+            found = [(cross @ own, variance) for cross, variance in pieces]
+            mean, variance = (torch.cat(each, 1) for each in zip(*found, strict=True))
+            means.append(mean)
+            variances.append(variance + batch.run_noise(mean[..., 0], level, se) if noise else variance)
+        return torch.cat(means), torch.cat(variances)
+
     def mixture(self, x: Tensor, level: int, noise: bool, se: Tensor | None = None) -> Mixture:
         """The predictive distribution."""
-        found = []
-        for batch in self.batches():
-            mean, variance = torch.cat([torch.stack(batch.marginal(rows, level)) for rows in self._chunks(x)], -1)
-            found.append(torch.stack([mean, variance + batch.run_noise(mean, level, se) if noise else variance]))
-        means, variances = torch.cat(found, 1)
-        return Mixture(means, variances.sqrt(), self.model.output(self.values).at(level))
-
-    def mixed(
-        self, answer: Callable[[Mixture], Tensor], x: Tensor, level: int, noise: bool, se: Tensor | None = None
-    ) -> Tensor:
-        """`(m, ...)` something of that distribution, which is held for one stretch of the rows at a time."""
-        return torch.cat(
-            [answer(self.mixture(rows, level, noise, own)) for rows, own in stretches(x, se, _MIXTURE_ROWS)]
-        )
+        means, variances = self.latent(x, level, noise, se)
+        return Mixture(means[..., 0], variances.sqrt(), self.model.output(self.values).at(level))
 
     def sample(
         self, x: Tensor, level: int, noise: bool, count: int, generator: torch.Generator, se: Tensor | None = None
     ) -> Tensor:
-        """`(m, count)` joint samples, each from a draw chosen at random."""
-        return self.sample_with(self.weights.unsqueeze(-1), x, level, noise, count, generator, se)[..., 0].mT
-
-    def sample_with(
-        self, weights: Tensor, x: Tensor, level: int, noise: bool, count: int, generator: torch.Generator, se: Any
-    ) -> Tensor:
-        """`(count, m, k)` the same, of k functions that have this covariance and `(S, n, k)` weights K^-1 y."""
-        chosen = torch.randint(len(self.kept), (count,), generator=generator, device=x.device)
+        """`(m, k, count)` samples of the k functions. Each is joint over the points, and from a random draw."""
+        chosen, weights = (
+            torch.randint(len(self.kept), (count,), generator=generator, device=x.device),
+            self.all_weights,
+        )
         samples = x.new_empty(count, len(x), weights.shape[-1]).normal_(generator=generator)
         for draw in chosen.unique().tolist():
             process = self.predictive(draw)
@@ -187,7 +194,7 @@ class FittedOutput:
             factor = process.joint(x, level, process.run_noise(means[:, 0], level, se) if noise else 0.0)[1]
             deviations = torch.einsum("ij,cjk->cik", factor, samples[chosen == draw])
             samples[chosen == draw] = process.transform.at(level).inverse(means + deviations)
-        return samples
+        return samples.permute(1, 2, 0)
 
     def _average(self, x: Tensor, summed: Callable[[Predictive, Tensor], Tensor]) -> Tensor:
         """The mean over the draws of something that `summed` adds up over a batch of them."""
@@ -202,9 +209,3 @@ def check_draws(draws: Any) -> None:
     """Refuse a user's limit on the draws to mix, unless it is a positive whole number or `None`."""
     if draws is not None and (isinstance(draws, bool) or not isinstance(draws, numbers.Integral) or draws < 1):
         raise SettingsError(f"draws must be a positive whole number, or None for all of them, not {draws!r}.")
-
-
-def stretches(x: Tensor, se: Tensor | None, size: int) -> Iterator[tuple[Tensor, Tensor | None]]:
-    """Points and their standard errors, this many at a time."""
-    pieces = x.split(size)
-    return zip(pieces, [None] * len(pieces) if se is None else se.split(size), strict=True)

@@ -68,14 +68,17 @@ class Region:
     def __init__(self, data: TrainingData) -> None:
         data = data[data.y.isfinite().any(1)]
         self._names, self._labels = data.input_names, data.labels
-        self._x, self._levels = data.x.cpu().numpy(), data.levels.cpu().numpy()
-        self._has = data.has.cpu().numpy()
+        self._has, count = data.has.cpu().numpy(), len(data.labels)
         self._has[:, data.labelled] = False
         known = [np.unique(values.cpu().numpy()) for values in data.known_values()]
         self._ranges = [Span(column, values[0], values[-1]) for column, values in enumerate(known)]
         self._widened = [span.widened(*_margins(values)) for span, values in zip(self._ranges, known, strict=True)]
-        self._shared = np.flatnonzero(self._has.all(0) & (self._x != self._x[0]).any(0))
-        designs = np.unique(self._x, axis=0)[:, self._shared]
+        designs, design_of = np.unique(data.x.cpu().numpy(), axis=0, return_inverse=True)
+        has_run = np.zeros((count, len(designs)), bool)
+        has_run[data.levels.cpu().numpy(), design_of.ravel()] = True
+        self._partly_covered = [list(self._spans(designs, has_run, level)) for level in range(count)]
+        self._shared = np.flatnonzero(self._has.all(0) & (designs != designs[0]).any(0))
+        designs = designs[:, self._shared]
         self._centre, self._scale = _moments(designs)
         standardised = (designs - self._centre) / self._scale
         self._radii, self._normals = _radii(standardised), _ties(standardised)
@@ -84,7 +87,6 @@ class Region:
         centre, scale = _moments(logged)
         weights = np.abs(np.hstack([self._normals, _ties((logged - centre) / scale)]))
         self.ties = [self._names[k] for k in self._shared[(weights > _TIE_WEIGHT * weights.max(0, initial=0)).any(1)]]
-        self._partly_covered = [list(self._spans(level)) for level in range(len(data.labels))]
 
     def partly_covered(self, level: int) -> list[Span]:
         """The inputs in which the level's runs are confined to a part of what all the runs cover."""
@@ -135,17 +137,16 @@ class Region:
         for unlike, where in (radii < bounds.radii[0], "nearer to"), (radii > bounds.radii[1], "farther from"):
             yield unlike, _TOLERATED, f"are much {where} the centre of the design than any run is. {remedy}"
 
-    def _spans(self, level: int) -> Iterator[Span]:
-        designs, design_of = np.unique(self._x, axis=0, return_inverse=True)
-        columns, design_of = np.flatnonzero(self._has[level]), design_of.ravel()
-        own = designs[np.unique(design_of[self._levels == level])]
+    def _spans(self, designs: np.ndarray, has_run: np.ndarray, level: int) -> Iterator[Span]:
+        """From the distinct designs, and the `(L, designs)` mask of those that each level has run."""
+        columns, own = np.flatnonzero(self._has[level]), designs[has_run[level]]
         for column in columns.tolist() if len(own) > 1 else ():
-            every = designs[np.unique(design_of[self._has[self._levels, column]])]
+            every = has_run[self._has[:, column]].any(0)
             span = Span(column, float(own[:, column].min()), float(own[:, column].max()))
-            chance = len(columns) * _chance_of_span(len(own), int((~span.excludes(every)).sum()), len(every))
-            missed = span.widened().excludes(every).mean()
-            if missed > _TOLERATED and chance < _SIGNIFICANCE * missed:
-                yield span
+            if (missed := span.widened().excludes(designs)[every].mean()) > _TOLERATED:
+                within = int((~span.excludes(designs))[every].sum())
+                if len(columns) * _chance_of_span(len(own), within, int(every.sum())) < _SIGNIFICANCE * missed:
+                    yield span
 
 
 def _moments(designs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

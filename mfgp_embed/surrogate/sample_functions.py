@@ -13,7 +13,7 @@ from mfgp_embed.gp.predictive import Predictive, chunk_rows
 _ANCHOR_ROWS = 128
 
 
-def _standardised(process: Predictive, values: Tensor, level: int) -> Tensor:
+def standardised(process: Predictive, values: Tensor, level: int) -> Tensor:
     """From `(..., m, count)` values on the process's scale."""
     transform = process.transform.at(level).indexed(lambda field: field.unsqueeze(-1))
     return values if transform.is_affine else transform.standardize(transform.inverse(values))
@@ -26,16 +26,7 @@ def means_at(process: Predictive, x: Tensor, level: int, weights: Tensor) -> Ten
     """
     chunks = x.reshape(-1, x.shape[-1]).split(chunk_rows(weights.shape[-2]))
     means = torch.cat([process.with_runs(process.embed(chunk, level)) @ weights for chunk in chunks], -2)
-    return _standardised(process, means, level).unflatten(-2, x.shape[:-1])
-
-
-def moments_at(process: Predictive, x: Tensor, level: int, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The same at `(m, D)` points, and the standard deviations, which under a transform are rough."""
-    pieces = (process.cross_and_variance(chunk, level) for chunk in x.split(chunk_rows(weights.shape[-2])))
-    found = [(cross @ weights, variance.sqrt().unsqueeze(-1)) for cross, variance in pieces]
-    mean, sd = (torch.cat(each, -2) for each in zip(*found, strict=True))
-    below, centre, above = (_standardised(process, mean + k * sd, level) for k in (-1, 0, 1))
-    return centre, torch.minimum(above - centre, centre - below)
+    return standardised(process, means, level).unflatten(-2, x.shape[:-1])
 
 
 class SampleFunctions:
@@ -65,7 +56,7 @@ class SampleFunctions:
         self._factor = stable_cholesky(prior - self._whitened @ self._whitened.mT, prior.diagonal())
         self._normals = weights.new_empty(len(anchors), weights.shape[1]).normal_(generator=generator)
         values = cross @ weights + self._factor @ self._normals
-        self.at_anchors = _standardised(process, values, level).unflatten(1, self._shape)
+        self.at_anchors = standardised(process, values, level).unflatten(1, self._shape)
 
     def at_groups(self, x: Tensor) -> Tensor:
         """`(groups, size, count, k)` values at `(groups, size, D)` points.
@@ -88,4 +79,4 @@ class SampleFunctions:
         prior = process.between(groups, groups)
         factor = stable_cholesky(prior - explained @ explained.mT, prior.diagonal(dim1=-2, dim2=-1))
         values = anchored + factor @ torch.empty_like(anchored).normal_(generator=self._generator)
-        return _standardised(process, values, self._level)
+        return standardised(process, values, self._level)

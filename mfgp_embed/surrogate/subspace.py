@@ -49,45 +49,35 @@ def to_raw(directions: Tensor, gain: Tensor) -> Tensor:
     return orthonormalize((relative[:, None] * directions)[..., order, :])[..., order.argsort(), :]
 
 
-def condition(
-    model: Model, runs: Runs, vectors: Tensor, projections: Tensor
-) -> Procedure[tuple[Tensor, Subspace, int]]:
-    """Condition `(S, ...)` draws on all the runs. Returns their `(S, n)` weights K^-1 y, and what `pool` does."""
-    pieces = zip(vectors.chunk(_TASKS), projections.chunk(_TASKS), strict=True)
-    results = yield Batch(
-        [Task(_condition, (model, runs, v.clone(), w.clone(), k)) for k, (v, w) in enumerate(pieces)],
-        "finding directions",
-    )
+def condition(model: Model, runs: Runs, vectors: Tensor, projections: Tensor) -> Procedure[tuple[Tensor, Subspace]]:
+    """Condition `(S, ...)` draws on all the runs. Returns their `(S, n)` weights K^-1 y, and their subspace."""
+    pieces = enumerate(zip(vectors.chunk(_TASKS), projections.chunk(_TASKS), strict=True))
+    tasks = [Task(_condition, (model, runs, v.clone(), w.clone(), k)) for k, (v, w) in pieces]
+    results = yield Batch(tasks, "finding directions")
     found = {name: torch.cat([result[name] for result in results]) for name in results[0]}
-    return found.pop("weights"), *pool(model, **found)
+    return found.pop("weights"), pool(model, **found)
 
 
-def pool(
-    model: Model, own: Tensor, activity: Tensor, embedding_share: Tensor, sampled: Tensor | None = None
-) -> tuple[Subspace, int]:
-    """The subspace from what `describe_slopes` gives for S draws, and the number of directions in use: the model's, or
-    if its columns are ordered the number that most draws count.
+def pool(model: Model, own: Tensor, activity: Tensor, embedding_share: Tensor, sampled: Tensor) -> Subspace:
+    """The subspace from what `describe_slopes` gives for S draws.
 
     :param sampled: like `own`, for a function sampled at each draw in place of its mean. They give the intervals.
     """
     count = min(max(model.dim, _FEWEST_DIRECTIONS), model.input_dim)
     directions = _leading(own.mT.flatten(0, 1), count)[0]
     directions = directions * directions.gather(0, directions.abs().argmax(0, keepdim=True)).sign()
-    shares, dim = (own.mT @ directions).square().sum(1), model.dim
-    if model.embedding.ordered:
-        support = dimension_support(shares[:, :dim])
-        dim = support.index(max(support)) + 1
-    spans = orthonormalize((own if sampled is None else sampled)[..., :count])
+    spans = orthonormalize(sampled[..., :count])
     aligned = spans * torch.ones_like(spans[:, :1]).copysign((spans * directions).sum(1, keepdim=True))
-    return Subspace(directions, aligned, shares, activity, embedding_share), dim
+    return Subspace(directions, aligned, (own.mT @ directions).square().sum(1), activity, embedding_share)
 
 
-def with_support(dimensions: list[dict[str, Any]], model: Model, subspace: Subspace) -> list[dict[str, Any]]:
-    """The summary's rows for each dimension, scored by the posterior if the model's columns are ordered."""
+def count_directions(model: Model, subspace: Subspace, rows: list[dict[str, Any]]) -> tuple[int, list[dict[str, Any]]]:
+    """The number in use, and the summary's rows for each number. If the model's columns are ordered, those are scored
+    by the share of the draws that count so many."""
     if not model.embedding.ordered:
-        return dimensions
+        return model.dim, rows
     support = dimension_support(subspace.shares[:, : model.dim])
-    return [row | {"score": score} for row, score in zip(dimensions, support, strict=True)]
+    return support.index(max(support)) + 1, [row | {"score": own} for row, own in zip(rows, support, strict=True)]
 
 
 def _leading(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -104,42 +94,26 @@ def run_points(runs: Runs, most: int = _MOST_POINTS) -> Tensor:
     return points[evenly_spaced(len(points), most, points.device)]
 
 
-def input_units(model: Model, runs: Runs) -> Tensor:
-    """`(D,)` what turns a gradient in raw inputs into one in standardised inputs."""
-    gain = model.inputs.gain
-    return torch.where(gain > 0, 1 / gain, 0.0) * (runs.x != runs.x[0]).any(0)
-
-
-def slopes(function: Callable[[Tensor], Tensor], model: Model, runs: Runs, points: Tensor) -> Tensor:
-    """`(m, D)` the gradient of a function's `(m,)` values at raw points, in standardised inputs."""
+def describe_slopes(
+    function: Callable[[Tensor], Tensor], model: Model, runs: Runs, points: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A function's C at `(m, D)` raw points, as its leading eigenvectors, scaled by the roots of their shares, and as
+    each input's activity."""
     with torch.enable_grad():
-        x = points.clone().requires_grad_()
-        gradients = torch.autograd.grad(function(x).sum(), x)[0] * input_units(model, runs)
-    return _with_label_slopes(gradients, function, model, runs, points)
-
-
-def _with_label_slopes(
-    gradients: Tensor, function: Callable[[Tensor], Tensor], model: Model, runs: Runs, points: Tensor
-) -> Tensor:
-    """`(m, ..., D)` gradients in which a labelled input has the standard deviation over its labels. That is the slope
-    that a numeric input would need for the same effect. Its sign is that of the trend along the labels' scores."""
-    if (labels := model.labels) is None:
-        return gradients
-    gradients = gradients.clone()
-    for column in labels.inputs:
+        x, gain = points.clone().requires_grad_(), model.inputs.gain
+        units = torch.where(gain > 0, 1 / gain, 0.0) * (runs.x != runs.x[0]).any(0)
+        gradients = torch.autograd.grad(function(x).sum(), x)[0] * units
+    # A labelled input has the standard deviation over its labels. That is the slope that a numeric input would need for
+    # the same effect. Its sign is that of the trend along the labels' scores.
+    for column in () if model.labels is None else model.labels.inputs:
         codes = runs.x[:, column] if model.known is None else runs.x[model.known[runs.levels, column] > 0, column]
         codes, counts = codes.sort().values[evenly_spaced(len(codes), _LABELS, codes.device)].unique(return_counts=True)
-        if len(codes) > 1:
+        if (labels := model.labels) is not None and len(codes) > 1:
             shares, index = counts / counts.sum().to(codes), runs.levels.new_tensor([column])
             values = torch.stack([function(points.index_fill(1, index, code)) for code in codes], -1)
             values = values - (values @ shares).unsqueeze(-1)
             trend = values @ (shares * labels.start[labels.columns == column][codes.long()])
-            gradients[..., column] = (values.square() @ shares).sqrt().copysign(trend)
-    return gradients
-
-
-def describe_slopes(gradients: Tensor, model: Model) -> tuple[Tensor, Tensor]:
-    """One draw's C as its leading eigenvectors, scaled by the roots of their shares, and each input's activity."""
+            gradients[:, column] = (values.square() @ shares).sqrt().copysign(trend)
     gradients = gradients / gradients.norm().clamp_min(1e-150)
     directions, roots = _leading(gradients, min(max(model.dim, _FEWEST_DIRECTIONS) + 4, model.input_dim))
     return directions * roots.clamp_min(1e-100), gradients.square().sum(0)
@@ -154,9 +128,8 @@ def _standardised(process: Predictive, function: Callable[[Tensor], Tensor], x: 
 def _sampled_function(process: Predictive, points: Tensor, generator: torch.Generator) -> Callable[[Tensor], Tensor]:
     """The top level's mean, given also a joint sample at new points. Each input of those is that of a random point."""
     top = process.model.num_levels - 1
-    x = points.gather(
-        0, torch.randint(len(points), (_ANCHORS, points.shape[1]), generator=generator, device=points.device)
-    )
+    rows = torch.randint(len(points), (_ANCHORS, points.shape[1]), generator=generator, device=points.device)
+    x = points.gather(0, rows)
     factor, anchors = process.joint(x, top, _ANCHOR_NOISE)[1], process.embed(x, top)
     own = torch.linalg.solve_triangular(factor.mT, x.new_empty(len(x), 1).normal_(generator=generator), upper=True)
     of_runs = process.weights - torch.cholesky_solve(process.with_runs(anchors).mT @ own, process.factor)[:, 0]
@@ -175,7 +148,7 @@ def _condition(model: Model, runs: Runs, vectors: Tensor, projections: Tensor, t
     for vector, projection in zip(vectors, projections, strict=True):
         process = Predictive(model, runs, vector, projection).smooth()
         (own, activity), (sampled, _) = (
-            describe_slopes(slopes(partial(_standardised, process, function), model, runs, points), model)
+            describe_slopes(partial(_standardised, process, function), model, runs, points)
             for function in (partial(process.mean, levels=top), _sampled_function(process, points, generator))
         )
         whole = process.mean(points, top)

@@ -2,7 +2,6 @@
 
 import json
 import secrets
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,14 +22,13 @@ from mfgp_embed.inference.starts.points import Starts
 from mfgp_embed.model.terms.nonlinear_link import LinkTerm
 from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate import findings, fit_warnings
-from mfgp_embed.surrogate.curves.fitting import finish_curve, plan_curve
+from mfgp_embed.surrogate.curves.fitting import plan_curve
 from mfgp_embed.surrogate.fit import Fit
 from mfgp_embed.surrogate.formats.format_3 import describe
-from mfgp_embed.surrogate.label_scores import label_scores
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.own_parts import OwnParts, describe_kernel
 from mfgp_embed.surrogate.problems import Job, make_jobs
-from mfgp_embed.surrogate.subspace import condition, with_support
+from mfgp_embed.surrogate.subspace import condition, count_directions
 from mfgp_embed.surrogate.training_data import TrainingData
 from mfgp_embed.surrogate.transforms import with_reach
 from mfgp_embed.surrogate.warm_start import warm_start
@@ -54,12 +52,12 @@ def train(
     seed = Seed((secrets.randbits(63) if settings.seed is None else settings.seed,))
     jobs = [(job, settings) for job in make_jobs(data, settings, own)]
     plans = [plan_curve(data, name, settings, own) for name in data.curves]
-    jobs += [each for plan in plans for each in plan.jobs]
-    for table, output in [(data, output) for output in data.scalars] + [(plan.jobs[0][0].data, 0) for plan in plans]:
-        for warning in fit_warnings.about_runs(table, output):
-            warnings.warn(warning, stacklevel=3)
+    for table, output in [(data, output) for output in data.scalars] + [
+        (its_jobs[0][0].data, 0) for its_jobs, _ in plans
+    ]:
+        fit_warnings.about_runs(table, output)
     procedures = {}
-    for job, chosen in jobs:
+    for job, chosen in (jobs := jobs + [each for its_jobs, _ in plans for each in its_jobs]):
         names, starts = [job.data.output_names[k] for k in job.outputs], None
         if before.keys() >= set(names):
             problem, starts = warm_start(job.problem, [before[name] for name in names], chosen)
@@ -74,63 +72,51 @@ def train(
         answers = run_together(procedures, workers, kept, settings.progress)
     found = iter(output for name in procedures for output in answers[name])
     outputs = [next(found) for _ in data.scalars]
-    curves = [finish_curve(plan, [next(found) for _ in plan.jobs]) for plan in plans]
-    for fitted in (*outputs, *(curve.overall for curve in curves)) if settings.method == "mcmc" else ():
-        for warning in fit_warnings.about_sampling(fitted, settings, list(data.labels)):
-            warnings.warn(warning, stacklevel=3)
-    return Fit(settings, data, outputs, own, curves=curves)
+    curves = [finish([next(found) for _ in its_jobs]) for its_jobs, finish in plans]
+    fit = Fit(settings, data, outputs, own, curves=curves)
+    for fitted in fit.described if settings.method == "mcmc" else ():
+        fit_warnings.about_sampling(fitted, settings, data.labels)
+    return fit
 
 
 def _fit(job: Job, settings: ModelSettings, seed: Seed, starts: Starts | None) -> Procedure[list[FittedOutput]]:
     choose = settings.dim == "auto" and settings.embedding and starts is None and job.problem.model.dim > 1
-    inferred, outputs = (yield from infer(job.problem, settings, seed, choose, starts)), []
+    inferred = yield from infer(job.problem, settings, seed, choose, starts)
+    most_kept, outputs = effort_for(settings.effort, job.problem.model.input_dim).kept, []
     for k in range(len(job.outputs)):
-        outputs.append(
-            (yield from _finish(job, k, inferred, effort_for(settings.effort, job.problem.model.input_dim).kept))
-        )
+        outputs.append((yield from _finish(job, k, inferred, most_kept)))
     # Outputs that share a projection share its dimension too.
     return [replace(output, dim=max(each.dim for each in outputs)) for output in outputs]
 
 
 def _finish(job: Job, k: int, inferred: Inferred, most_kept: int) -> Procedure[FittedOutput]:
     """Condition some of the draws of the job's k-th output on its runs, and note what they show."""
-    model, runs, draws = (
-        inferred.problem.models[k],
-        inferred.problem.runs[k],
-        inferred.draws.of_output(inferred.problem, k),
-    )
-    count = min(max(round(100 * (EXACT_ROWS / len(runs)) ** 1.5), _FEWEST_KEPT), most_kept)
-    # Every prediction factorises anew whatever does not fit in the cache, and slopes soon fill that.
-    count, data = (
-        min(count, max(_KEPT_ENTRIES // runs.size**2, _FEWEST_KEPT)) if runs.size > len(runs) else count,
-        job.data,
-    )
-    kept = evenly_spaced(draws.vectors.shape[:2].numel(), count, model.device)
+    problem, data, column = inferred.problem, job.data, job.outputs[k]
+    model, runs, draws = problem.models[k], problem.runs[k], inferred.draws.of_output(problem, k)
+    count = round(100 * (EXACT_ROWS / len(runs)) ** 1.5)
+    if runs.size > len(runs):  # Every prediction factorises anew what the cache cannot hold, and slopes soon fill that.
+        count = min(count, _KEPT_ENTRIES // runs.size**2)
+    kept = evenly_spaced(draws.vectors.shape[:2].numel(), min(max(count, _FEWEST_KEPT), most_kept), model.device)
     model = with_reach(model, runs, draws.vectors[0, -1], draws.projections[0, -1])
-    weights, subspace, dim = yield from condition(model, runs, *(each.flatten(0, 1)[kept] for each in draws[:2]))
+    weights, subspace = yield from condition(model, runs, *(each.flatten(0, 1)[kept] for each in draws[:2]))
+    dim, dimensions = count_directions(model, subspace, inferred.dimensions)
 
-    name, values = data.output_names[job.outputs[k]], model.layout.values(draws.vectors.flatten(0, 1))
-    given = data.levels[data.y[:, job.outputs[k]].isfinite()].unique().tolist()
-    left_out = [level for level in given if not (runs.levels == level).any()]
-    links = [link for link in range(model.num_levels - 1) if link in left_out or link + 1 in left_out]
+    left_out = set(data.levels[data.rows_of(column)].tolist()) - set(runs.levels.tolist())
+    links = [link for link in range(model.num_levels - 1) if left_out & {link, link + 1}]
     draws = draws._replace(rho=draws.rho.index_fill(-1, kept.new_tensor(links), 0.0))
-    unused = sorted({*left_out, *findings.levels_without_weight(model, values)})
+    name, scalings = data.output_names[column], (data.input_scaling, job.scalings[k])
+    output = FittedOutput(name, model, runs, *scalings, dim, draws, kept, weights, subspace, {}, inferred.tuning)
+    unused = left_out.union(findings.levels_without_weight(model, output.all_values))
     notes = {
         "likelihood": "exact" if len(runs) <= EXACT_ROWS else "blocks",
         **diagnose(model, draws, dim),
         **inferred.notes,
-        "dimensions": with_support(inferred.dimensions, model, subspace),
-        "unused_levels": [data.labels[level] for level in unused],
+        "dimensions": dimensions,
+        "unused_levels": [data.labels[level] for level in sorted(unused)],
         "link": "nonlinear" if model.has(LinkTerm) else "linear",
+        "suspect_rows": sorted(job.rows[k][output.suspects].tolist()),
+        **findings.describe_output(output, data),
     }
-    scalings = data.input_scaling, job.scalings[k]
-    output = FittedOutput(name, model, runs, *scalings, dim, draws, kept, weights, subspace, {}, inferred.tuning)
-    notes["suspect_rows"] = sorted(job.rows[k][output.suspects].tolist())
-    if model.labels is not None:
-        notes["label_scores"] = label_scores(output, data)
-    if runs.changes is not None:
-        notes["gradients"] = findings.gradients_used(output)
-    notes |= findings.learned_scales(output, data.input_names)
     # A number that is not finite would keep a finished fit from being saved.
     return replace(output, notes=json.loads(json.dumps(notes), parse_constant=lambda _: None))
 

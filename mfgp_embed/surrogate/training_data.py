@@ -92,9 +92,8 @@ class TrainingData:
     @property
     def has(self) -> Tensor:
         """`(L, D)` whether a level has an input."""
-        return (
-            self.x.new_ones(len(self.labels), self.x.shape[1], dtype=torch.bool) if self.lacks is None else ~self.lacks
-        )
+        everything = self.x.new_ones(len(self.labels), self.x.shape[1], dtype=torch.bool)
+        return everything if self.lacks is None else ~self.lacks
 
     def absent(self, x: Tensor) -> Tensor:
         """The `(..., D)` mask of the conditional inputs that the points `x` do not have."""
@@ -179,17 +178,17 @@ class TrainingData:
         keys = torch.cat([self.levels[:, None], self.x, self.y[:, :_ORDERING_OUTPUTS].nan_to_num()], 1)
         return keys.unique(dim=0, return_inverse=True)[1].argsort(stable=True)
 
-    def rows_of(self, output: int) -> Tensor:
-        """The rows that have this output, in the order of its runs."""
-        return self._order[self.y[self._order, output].isfinite()]
+    def rows_of(self, columns: int | list[int]) -> Tensor:
+        """The rows that have this column of `y`, or any of these, in the order of an output's runs."""
+        return self._order[self.y[:, columns].isfinite().reshape(len(self.y), -1).any(1)[self._order]]
 
     def rows_with_any(self) -> Tensor:
         """The rows that have any output, in the same order."""
         return self._order[self.y[self._order].isfinite().any(1)]
 
     def rows_in(self, name: str, runs: Runs) -> Tensor:
-        """The rows that a fitted output's runs came from. A fit leaves out whole levels only."""
-        rows = self.rows_of(self.output_names.index(name))
+        """The rows that the runs of a fitted output or curve came from. A fit leaves out whole levels only."""
+        rows = self.rows_of(self.curves.get(name) or self.output_names.index(name))
         return rows[torch.isin(self.levels[rows], runs.levels)]
 
     def runs(self, output: int, rows: Tensor) -> Runs:

@@ -7,7 +7,7 @@ import torch
 
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.errors import DataError, DataWarning, SettingsError
-from mfgp_embed.surrogate import conditioning
+from mfgp_embed.surrogate import conditioning, further_runs
 from tests.surrogate import every_kind
 from tests.surrogate.cases import TOKEN, error, fit, points, table, truth
 
@@ -44,7 +44,7 @@ def test_each_draw_is_conditioned_by_the_gaussian_formula(linear):
 
 @pytest.mark.parametrize("group", [256, 0], ids=["together", "in groups"])
 def test_cheap_runs_at_new_designs_cut_the_error(unresolved, group, monkeypatch, tmp_path):
-    monkeypatch.setattr(conditioning, "GROUP_RUNS", group)
+    monkeypatch.setattr(further_runs, "GROUP_RUNS", group)
     x = new_designs(120)
     true, before = rough(x, 1, unresolved.link), unresolved.predict(x)
     model = unresolved.condition(x, rough(x, 0), 0)
@@ -56,6 +56,9 @@ def test_cheap_runs_at_new_designs_cut_the_error(unresolved, group, monkeypatch,
     np.testing.assert_allclose(model.predict(x[::-7]), found.mean[::-7], rtol=1e-6)
     assert model.score(x, true) == pytest.approx(1 - error(found.mean, true) ** 2)
     assert len(model.fit_.outputs[0].runs) == 36 + 120
+    assert model.summary()["outputs"]["y"]["runs"] == [24 + 120, 12]
+    fit = model.grouped_fit_
+    np.testing.assert_allclose(fit.mean(fit.points(x), 1), found.mean, rtol=1e-6)
     model.save(tmp_path)
     np.testing.assert_allclose(MultiFidelityGP.load(tmp_path).predict_interval(x), found, rtol=1e-6, atol=1e-6)
 
@@ -63,7 +66,7 @@ def test_cheap_runs_at_new_designs_cut_the_error(unresolved, group, monkeypatch,
 def test_no_factorisation_grows_with_the_number_of_runs(unresolved, monkeypatch):
     sizes, cholesky = [], torch.linalg.cholesky_ex
     monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda matrix: sizes.append(matrix.shape[-1]) or cholesky(matrix))
-    monkeypatch.setattr(conditioning, "GROUP_RUNS", 50)
+    monkeypatch.setattr(further_runs, "GROUP_RUNS", 50)
     monkeypatch.setattr(conditioning, "MOST_TOGETHER", 100)
     x = new_designs(400)
     model = unresolved.condition(x, rough(x, 0), 0)

@@ -74,7 +74,7 @@ def contradiction(seed, factors=1.0, frequency=1.0, count=30):
 def test_a_wrong_sign_or_unit_is_found(factors, column, mend):
     for seed in range(5):
         found = contradiction(seed, np.array(factors))
-        assert (found.column, found.factor) == (column, pytest.approx(mend, rel=0.3))
+        assert found == (column, pytest.approx(mend, rel=0.3))
 
 
 @pytest.mark.parametrize("count", [6, 12, 40])

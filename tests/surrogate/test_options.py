@@ -139,7 +139,7 @@ def test_a_large_table_is_sampled_in_blocks_but_every_row_informs_predictions(mo
 
 
 def test_short_chains_draw_a_warning_at_the_caller_s_line():
-    with pytest.warns(ConvergenceWarning, match="Output 'y': 2 draws are too few") as caught:
+    with pytest.warns(ConvergenceWarning, match="Output 'y': .*too short to check.*more draws than 2") as caught:
         MultiFidelityGP(**TOKEN).fit(*table((6, 4)))
     assert [each.filename for each in caught] == [__file__]
 
@@ -150,8 +150,8 @@ def test_short_chains_draw_a_warning_at_the_caller_s_line():
         ({"predictions_settled": False, "prediction_error": 0.9}, {}, "not settled.* 0.90 .*effort='thorough'"),
         ({"predictions_settled": False, "prediction_error": 0.9}, {"draws": 2}, "warmup above 5 and draws above 2"),
         ({"predictions_settled": False, "prediction_error": None}, {}, "never moved"),
-        ({"predictions_settled": None}, {}, "too few"),
-        ({"median_rhat": 1.2}, {"effort": "thorough"}, "R-hat is 1.20.*Raise warmup"),
+        ({"predictions_settled": None}, {}, "too short.*more draws"),
+        ({"median_rhat": 1.2}, {"effort": "thorough"}, "R-hat is 1.20.*warmup above"),
         ({"median_ess": 40.0}, {"effort": "thorough"}, "sample size 40.*draws above"),
         ({"median_rhat": 1.2, "median_ess": 40.0}, {}, None),
         ({}, {"effort": "thorough"}, None),
@@ -160,9 +160,10 @@ def test_short_chains_draw_a_warning_at_the_caller_s_line():
 def test_the_warning_says_what_to_change(token, notes, settings, message):
     good = {"median_rhat": 1.05, "median_ess": 100.0, "predictions_settled": True, "prediction_error": 0.01}
     output = replace(token.fit_.output(0), notes=good | {"warmup": 5, "unused_levels": [], "suspect_rows": []} | notes)
-    found = list(fit_warnings.about_sampling(output, ModelSettings(**settings), [0, 1]))
-    assert [type(each) for each in found] == [ConvergenceWarning] * bool(message)
-    assert all(re.search(message, str(each)) for each in found)
+    with warnings.catch_warnings(record=True, action="always") as found:
+        fit_warnings.about_sampling(output, ModelSettings(**settings), [0, 1])
+    assert [each.category for each in found] == [ConvergenceWarning] * bool(message)
+    assert all(re.search(message, str(each.message)) for each in found)
 
 
 def test_a_diagnostic_that_is_not_finite_does_not_stop_saving(monkeypatch, tmp_path):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from mfgp_embed.surrogate import output
+from mfgp_embed.surrogate import fit, output
 from tests.surrogate.cases import DIRECTION, NOISE, RHO, angle, error, points, table, truth
 
 SAMPLES = 40_000
@@ -87,7 +87,7 @@ def test_chunks_change_nothing(model, monkeypatch):
 
     x = points(11)
     whole = answers()
-    monkeypatch.setattr(output, "_MIXTURE_ROWS", 5)
+    monkeypatch.setattr(fit, "_MOST_POINTS", 5)
     monkeypatch.setattr(output, "chunk_rows", lambda columns: 3)
     np.testing.assert_allclose(answers(), whole, atol=1e-6)
 

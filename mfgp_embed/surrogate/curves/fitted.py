@@ -1,6 +1,5 @@
 """One fitted curve, and its predictions in the user's units."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -8,14 +7,11 @@ import torch
 from torch import Tensor
 
 from mfgp_embed.gp.mixture import Mixture
-from mfgp_embed.gp.predictive import chunk_rows
-from mfgp_embed.gp.runs import evenly_spaced
 from mfgp_embed.model.transform import Map
 from mfgp_embed.surrogate.curves.basis import Basis
-from mfgp_embed.surrogate.output import FittedOutput, stretches
+from mfgp_embed.surrogate.output import FittedOutput
 
-# Values that are held at a time, and points whose graph autograd holds at a time.
-_MIXTURE_ENTRIES, _GRADIENT_ROWS = 2**20, 32
+_GRADIENT_ROWS = 32  # points whose graph autograd holds at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +37,7 @@ class FittedCurve:
 
     :param name: the pattern.
     :param logged: whether the basis is one of the curve's logarithm.
-    :param groups: each is the leading one of some coefficients that share a covariance.
-    :param group_weights: for each group, `(S, n, coefficients)` K^-1 y.
+    :param groups: each is a coefficient, with those that share its covariance as its runs' companions.
     :param overall: its subspace, dimension and notes describe the whole curve. It is not for predictions.
     """
 
@@ -51,8 +46,12 @@ class FittedCurve:
     basis: Basis
     logged: bool
     groups: list[FittedOutput]
-    group_weights: list[Tensor]
     overall: FittedOutput
+
+    @property
+    def group_weights(self) -> list[Tensor]:
+        """Each group's `all_weights`."""
+        return [group.all_weights for group in self.groups]
 
     @property
     def transform(self) -> Map:
@@ -62,26 +61,26 @@ class FittedCurve:
 
     def thinned(self, most: int) -> "FittedCurve":
         """The curve with at most this many draws of each group."""
-        weights = [each[evenly_spaced(len(each), most, each.device)] for each in self.group_weights]
-        return replace(self, groups=[group.thinned(most) for group in self.groups], group_weights=weights)
+        return replace(self, groups=[group.thinned(most) for group in self.groups])
 
     def coefficients(self) -> list[FittedOutput]:
         """Each coefficient as an output of its own."""
         found = []
-        for group, weights in zip(self.groups, self.group_weights, strict=True):
+        for group in self.groups:
             values = [group.runs.y, *([] if group.runs.companions is None else group.runs.companions.T)]
-            for y, own in zip(values, weights.unbind(-1), strict=True):
-                found.append(replace(group, runs=replace(group.runs, y=y, companions=None), weights=own))
+            for y, own in zip(values, group.all_weights.unbind(-1), strict=True):
+                runs = replace(group.runs, y=y, companions=None)
+                found.append(replace(group, runs=runs, weights=own, companion_weights=None))
         return found
 
-    def coefficient_moments(self, x: Tensor, level: int, noise: bool) -> tuple[Tensor, Tensor]:
-        """The coefficients' `(m, k)` means and variances."""
-        found = [_moments(*each, x, level, noise) for each in zip(self.groups, self.group_weights, strict=True)]
-        return torch.cat([mean for mean, _ in found], -1), torch.cat([variance for _, variance in found], -1)
+    def coefficient_moments(self, x: Tensor, level: int, noise: bool) -> Tensor:
+        """`(2, m, k)` the coefficients' means and variances."""
+        return torch.cat([_moments(group, x, level, noise) for group in self.groups], -1)
 
     def mixture(self, x: Tensor, level: int, noise: bool, se: Tensor | None = None) -> Mixture:
         """The distribution of the m P values, point by point."""
-        return self.mixture_of(*self.coefficient_moments(x, level, noise), level, noise, se)
+        means, variances = self.coefficient_moments(x, level, noise)
+        return self.mixture_of(means, variances, level, noise, se)
 
     def mixture_of(
         self, means: Tensor, variances: Tensor, level: int, noise: bool, se: Tensor | None = None
@@ -94,17 +93,9 @@ class FittedCurve:
             variance = variance + self._errors(mean, level, se).square()
         return Mixture(mean.view(1, -1), variance.sqrt().view(1, -1), self.transform)
 
-    def mixed(
-        self, answer: Callable[[Mixture], Tensor], x: Tensor, level: int, noise: bool, se: Tensor | None = None
-    ) -> Tensor:
-        """`(m, P, ...)` something of that distribution."""
-        pieces = stretches(x, se, max(_MIXTURE_ENTRIES // len(self.columns), 1))
-        found = torch.cat([answer(self.mixture(rows, level, noise, own)) for rows, own in pieces])
-        return found.unflatten(0, (len(x), len(self.columns)))
-
     def mean(self, x: Tensor, level: int, noise: bool = False, se: Tensor | None = None) -> Tensor:
         """`(m, P)`."""
-        return self.mixed(lambda mixture: mixture.mean, x, level, noise, se)
+        return self.mixture(x, level, noise, se).mean.view(len(x), len(self.columns))
 
     def mean_gradient(self, x: Tensor, level: int) -> Tensor:
         """`(m, P, D)`."""
@@ -121,9 +112,8 @@ class FittedCurve:
         self, x: Tensor, level: int, noise: bool, count: int, generator: torch.Generator, se: Tensor | None = None
     ) -> Tensor:
         """`(m, P, count)` whole curves, which are joint over the points."""
-        pairs, no_errors = zip(self.groups, self.group_weights, strict=True), x.new_zeros(len(x))
-        coefficients = [group.sample_with(own, x, level, noise, count, generator, no_errors) for group, own in pairs]
-        curves = self.basis.centre[level] + torch.cat(coefficients, -1) @ self.basis.modes[level]
+        coefficients = [group.sample(x, level, noise, count, generator, x.new_zeros(len(x))) for group in self.groups]
+        curves = self.basis.centre[level] + torch.cat(coefficients, 1).permute(2, 0, 1) @ self.basis.modes[level]
         curves += self.basis.sample_left_out(level, (count, len(x)), generator)
         if noise:
             curves += self._errors(curves.mean(0), level, se) * torch.empty_like(curves).normal_(generator=generator)
@@ -139,19 +129,14 @@ class FittedCurve:
     def _jacobian(self, x: Tensor, level: int, moment: int) -> Tensor:
         """`(m, k, D)` of the coefficients' means, or with a `moment` of 1 their variances."""
         x, rows = x.detach().requires_grad_(), []
-        for group, weights in zip(self.groups, self.group_weights, strict=True):
-            values = _moments(group, weights, x, level, False)[moment]
+        for group in self.groups:
+            values = _moments(group, x, level, False)[moment]
             rows += [torch.autograd.grad(own.sum(), x, retain_graph=True)[0] for own in values.T]
         return torch.stack(rows, 1)
 
 
-def _moments(group: FittedOutput, weights: Tensor, x: Tensor, level: int, noise: bool) -> tuple[Tensor, Tensor]:
-    """`(m, coefficients)` of one group. They share their variance at each draw."""
-    means, variances, done = [], [], 0
-    for batch in group.batches():
-        own, done = weights[done : done + len(batch.weights)], done + len(batch.weights)
-        pieces = [batch.cross_and_variance(rows, level) for rows in x.split(chunk_rows(len(group.runs)))]
-        means.append(torch.cat([cross @ own for cross, _ in pieces], 1))
-        variances.append(torch.cat([variance for _, variance in pieces], 1) + noise * batch.noise[:, level, None])
-    mean = (draws := torch.cat(means)).mean(0)
-    return mean, torch.cat(variances).mean(0).unsqueeze(-1) + (draws - mean).square().mean(0)
+def _moments(group: FittedOutput, x: Tensor, level: int, noise: bool) -> Tensor:
+    """`(2, m, coefficients)` of one group. A run's standard errors count at the curve's columns instead."""
+    means, variances = group.latent(x, level, noise, x.new_zeros(len(x)))
+    mean = means.mean(0)
+    return torch.stack([mean, (variances.unsqueeze(-1) + (means - mean).square()).mean(0)])

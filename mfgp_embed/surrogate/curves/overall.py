@@ -12,41 +12,48 @@ from mfgp_embed.gp.predictive import Predictive
 from mfgp_embed.gp.runs import evenly_spaced
 from mfgp_embed.inference.diagnostics import SETTLED
 from mfgp_embed.surrogate.curves.basis import Basis
+from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.output import FittedOutput
-from mfgp_embed.surrogate.subspace import describe_slopes, pool, run_points, slopes, with_support
+from mfgp_embed.surrogate.subspace import count_directions, describe_slopes, pool, run_points
 
 _DRAWS = 16
 
 
-def describe_curve(name: str, basis: Basis, groups: list[FittedOutput], weights: list[Tensor]) -> FittedOutput:
-    """The leading group, with the whole curve's subspace and notes. Its parameters, and their diagnostics, stay."""
+@torch.no_grad()
+def finish_curve(columns: list[str], basis: Basis, logged: bool, groups: list[FittedOutput]) -> FittedCurve:
+    """The curve from its fitted groups. Its `overall` is the first, with the whole curve's subspace and notes."""
+    groups = [group if group.runs.companions is None else group.given(group.runs) for group in groups]
     sizes, count = basis.modes[-1].norm(dim=-1), min(_DRAWS, *(len(group.kept) for group in groups))
-    by_group = (sizes / sizes.norm()).split([own.shape[-1] for own in weights])
-    shares = torch.stack([own.square().sum() for own in by_group])
-    first, generator = groups[0].thinned(count), Seed(("signs",)).generator(sizes.device)
-    points, chosen = run_points(first.runs), [evenly_spaced(len(own), count, sizes.device) for own in weights]
+    by_group = (sizes / sizes.norm()).split([group.all_weights.shape[-1] for group in groups])
+    shares, few = torch.stack([own.square().sum() for own in by_group]), [group.thinned(count) for group in groups]
+    first, points, generator = few[0], run_points(groups[0].runs), Seed(("signs",)).generator(sizes.device)
     rows = []
-    for draws in torch.stack(chosen, 1).tolist():
+    for draw in range(count):
         parts = []
-        for group, own, size, draw in zip(groups, weights, by_group, draws, strict=True):
+        for group, size in zip(few, by_group, strict=True):
             signs = size.new_empty(len(points), len(size)).normal_(generator=generator).sign()
-            parts.append((group.predictive(draw).smooth(), (signs * size) @ own[draw].mT))
-        rows.append(describe_slopes(slopes(partial(_combination, parts), first.model, first.runs, points), first.model))
-    through_w = shares @ torch.stack([g.subspace.embedding_share[own] for g, own in zip(groups, chosen, strict=True)])
+            parts.append((group.predictive(draw).smooth(), (signs * size) @ group.all_weights[draw].mT))
+        rows.append(describe_slopes(partial(_combination, parts), first.model, first.runs, points))
+    through_w = [
+        group.subspace.embedding_share[evenly_spaced(len(group.kept), count, sizes.device)] for group in groups
+    ]
     directions, activity = (torch.stack(each) for each in zip(*rows, strict=True))
-    subspace, dim = pool(first.model, directions, activity, through_w)
+    subspace = pool(first.model, directions, activity, shares @ torch.stack(through_w), directions)
+    dim, dimensions = count_directions(first.model, subspace, first.notes["dimensions"])
 
     left_out = basis.left_out_variance[-1].sum()
     notes = first.notes | _settled(groups, shares, left_out / sizes.square().sum())
     notes |= {
-        "dimensions": with_support(first.notes["dimensions"], first.model, subspace),
+        "dimensions": dimensions,
         "scales": [],
         "basis_size": len(sizes),
         "left_out_share": float((left_out / (left_out + sizes.square().sum())).nan_to_num()),
+        "columns": columns,
     }
     unit = basis.modes[:, 0].square().mean(-1).sqrt()
     draws = first.draws._replace(rho=first.draws.rho * unit[1:] / unit[:-1], noise_sd=first.draws.noise_sd * unit)
-    return replace(first, name=name, dim=dim, draws=draws, subspace=subspace, notes=notes)
+    overall = replace(first, dim=dim, draws=draws, subspace=subspace, notes=notes)
+    return FittedCurve(first.name, columns, basis, logged, groups, overall)
 
 
 def _settled(groups: list[FittedOutput], shares: Tensor, left_out: Tensor) -> dict[str, Any]:

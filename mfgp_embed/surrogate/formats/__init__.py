@@ -1,1 +1,1 @@
-"""Saved models: one explicit reader for each format, and a writer for the newest. docs/saved-models.md states them."""
+"""Saved models: readers for every format, and a writer for the newest. docs/saved-models.md states them."""

@@ -1,8 +1,10 @@
-"""Format 3, which describes a model by its parts and names each hyperparameter. A new part needs no new format."""
+"""An output in format 3, which describes a model by its parts and names each hyperparameter.
+
+A new part needs no new format. Format 2 differs only in one more field of the link, so it is read here too.
+"""
 
 import json
 import re
-from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -16,87 +18,59 @@ from mfgp_embed.inference.draws import Draws
 from mfgp_embed.model.model import Model
 from mfgp_embed.model.part import KINDS, Part
 from mfgp_embed.model.terms.nonlinear_link import LinkTerm
-from mfgp_embed.surrogate.curves.basis import Basis
-from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.output import FittedOutput
 from mfgp_embed.surrogate.scaling import InputScaling, OutputScaling
 from mfgp_embed.surrogate.subspace import Subspace
-from mfgp_embed.tensor_files import digest, under
+from mfgp_embed.tensor_files import digest, flattened, under
 
-_GROUPS = {"input_scaling": InputScaling, "scaling": OutputScaling, "subspace": Subspace}
+_RECORDS = {"input_scaling": InputScaling, "scaling": OutputScaling, "subspace": Subspace}
+
+
+class MismatchError(Exception):
+    """A file's draws are not those of its model's parts, as when `load` is given another kernel."""
 
 
 def write_output(output: FittedOutput) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """One output's entry in the header, and its tensors."""
     model, runs, draws = output.model, output.runs, output.draws._asdict()
-    groups = {group: getattr(output, group)._asdict() for group in _GROUPS}
-    groups |= {"runs": {"x": runs.x, "y": runs.y, "levels": runs.levels, **runs.extras}}
-    groups |= {"parameters": model.layout.unpack(draws.pop("vectors")), "draws": draws, "tuning": output.tuning}
+    tree = {name: getattr(output, name)._asdict() for name in _RECORDS}
+    tree |= {"runs": {"x": runs.x, "y": runs.y, "levels": runs.levels, **runs.extras}, "tuning": output.tuning}
+    tree |= {"parameters": model.layout.unpack(draws.pop("vectors")), "draws": draws}
     if isinstance(guide := runs.guide, LowerLevelPredictor):
-        groups |= {
-            "guide/parameters": guide.model.layout.unpack(guide.vector),
-            "guide": {"projection": guide.projection},
-        }
-    tensors = {f"{group}/{name}": value for group, parts in groups.items() for name, value in parts.items()}
-    tensors |= {"kept": output.kept, "weights": output.weights}
-    own = {
-        f.name: _encode(getattr(model, f.name), f"model/{f.name}", tensors) for f in fields(Model) if f.name != "device"
-    }
-    return {"model": own, "dim": output.dim, "notes": output.notes}, tensors
+        tree["guide"] = {"parameters": guide.model.layout.unpack(guide.vector), "projection": guide.projection}
+    tensors = flattened(tree | {"kept": output.kept, "weights": output.weights})
+    names = [field.name for field in fields(Model) if field.name != "device"]
+    parts = {name: _encode(getattr(model, name), f"model/{name}", tensors) for name in names}
+    return {"name": output.name, "model": parts, "dim": output.dim, "notes": output.notes}, tensors
 
 
-def read_output(
-    name: str, entry: dict[str, Any], tensors: dict[str, Tensor], kernels: tuple[Any, ...] | None
-) -> FittedOutput | None:
-    """One output, from its entry in the header and its tensors; `None` if its parts do not fit its draws."""
+def read_output(entry: dict[str, Any], tensors: dict[str, Tensor], kernels: tuple[Any, ...] | None) -> FittedOutput:
+    """The inverse of `write_output`, with the user's kernel for each level."""
+    if cut := entry["model"]["link"]["fields"].pop("cut", 0):  # In format 2, this level's stored rho stands for zero.
+        for key in tensors.keys() & {"parameters/rho", "guide/parameters/rho"}:
+            tensors[key][..., cut - 1] = 0
     parts = {key: _decode(value, tensors, kernels) for key, value in entry["model"].items()}
     model = Model(**parts, device=tensors["kept"].device)
     runs = Runs(**under(tensors, "runs"))  # type: ignore[arg-type]
-    if (vectors := _pack(model, under(tensors, "parameters"), 2)) is None:
-        return None
+    draws = Draws(_pack(model, under(tensors, "parameters"), 2), **under(tensors, "draws"))
     if model.has(LinkTerm):
-        linear = model.without(LinkTerm)
-        if (vector := _pack(linear, under(tensors, "guide/parameters"), 0)) is None:
-            return None
+        vector = _pack(linear := model.without(LinkTerm), under(tensors, "guide/parameters"), 0)
         runs = runs.guided(LowerLevelPredictor(linear, runs, vector, tensors["guide/projection"]))
-    groups: dict[str, Any] = {group: kind(**under(tensors, group)) for group, kind in _GROUPS.items()}
-    groups |= {
-        "draws": Draws(vectors, **under(tensors, "draws")),
-        "kept": tensors["kept"],
-        "weights": tensors["weights"],
-        "tuning": under(tensors, "tuning"),
-    }
-    return FittedOutput(name, model, runs, dim=entry["dim"], notes=entry["notes"], **groups)
+    return assemble(entry, tensors, model, runs, draws)
 
 
-def write_curve(curve: FittedCurve) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """One curve's entry in the header, and its tensors. Its last output is `overall`."""
-    tensors, entries = {f"basis/{name}": value for name, value in curve.basis._asdict().items()}, []
-    tensors |= {f"weights/{k}": weights for k, weights in enumerate(curve.group_weights)}
-    for k, output in enumerate([*curve.groups, curve.overall]):
-        entry, own = write_output(output)
-        entries.append(entry | {"name": output.name})
-        tensors |= {f"{k}/{name}": value for name, value in own.items()}
-    return {"logged": curve.logged, "outputs": entries}, tensors
+def assemble(entry: dict[str, Any], tensors: dict[str, Tensor], model: Model, runs: Runs, draws: Draws) -> FittedOutput:
+    """An output, with the rest of its fields from the places that they have in every format."""
+    rest: dict[str, Any] = {name: kind(**under(tensors, name)) for name, kind in _RECORDS.items()}
+    rest |= {"kept": tensors["kept"], "weights": tensors["weights"], "tuning": under(tensors, "tuning")}
+    return FittedOutput(entry["name"], model, runs, dim=entry["dim"], draws=draws, notes=entry["notes"], **rest)
 
 
-def read_curve(
-    entry: dict[str, Any], tensors: dict[str, Tensor], kernels: tuple[Any, ...] | None, read: Callable[..., Any]
-) -> FittedCurve | None:
-    """The inverse of `write_curve`; `None` if its parts do not fit its draws. `read` is its format's `read_output`."""
-    found = [read(own["name"], own, under(tensors, str(k)), kernels) for k, own in enumerate(entry["outputs"])]
-    if len(outputs := [output for output in found if output]) < len(found):
-        return None
-    (*groups, overall), basis = outputs, Basis(**under(tensors, "basis"))
-    weights = [tensors[f"weights/{k}"] for k in range(len(groups))]
-    return FittedCurve(overall.name, overall.notes["columns"], basis, entry["logged"], groups, weights, overall)
-
-
-def _pack(model: Model, stored: dict[str, Tensor], batch: int) -> Tensor | None:
+def _pack(model: Model, stored: dict[str, Tensor], batch: int) -> Tensor:
     """The vector from coordinates by name, each after `batch` leading axes."""
     declared = model.layout.parameters
     if {name: each.shape[batch:] for name, each in stored.items()} != {name: p.shape for name, p in declared.items()}:
-        return None
+        raise MismatchError
     return torch.cat([stored[name].reshape(*stored[name].shape[:batch], p.size) for name, p in declared.items()], -1)
 
 
