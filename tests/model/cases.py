@@ -103,6 +103,10 @@ class FixedGuide:
         return torch.stack([1.5 * angle.sin(), 0.4 + 0.2 * angle.cos()], -1)
 
 
+def levelled(square):
+    return torch.where(square > 3, 4 - (3 - square.clamp_min(3)).exp(), square.clamp_min(1e-12))
+
+
 def _box_cox(logarithm, exponent):
     """(exp(p l) - 1) / p, with a series where the quotient would lose digits."""
     product = exponent * logarithm
@@ -204,9 +208,9 @@ class Case:
             if model.has(Residuals):
                 squared = (own * gap / v["smooth_lengthscale"][i]).square().sum(-1)
                 value = value + v["smooth_amplitude"][i] ** 2 * torch.exp(-squared / 2)
-                r, s = ((own * u).square().sum(1).clamp(1e-12, 1e4).sqrt() for u in (a, b))
+                r, s = (levelled((own * u).square().sum(1)).sqrt() for u in (a, b))
                 bowl = torch.outer(r**2 - 1, s**2 - 1) + (1.5 * torch.outer(r - 1, s - 1)) ** 2
-                bowl = bowl + 0.6**2 * torch.outer(*(u.square().mean(1).clamp_max(1e4) - 1 for u in (a, b)))
+                bowl = bowl + 0.6**2 * torch.outer(*(levelled(u.square().mean(1)) - 1 for u in (a, b)))
                 value = value + v["bowl_amplitude"][i] ** 2 * bowl
             if model.has(Residual) or model.has(Residuals):
                 r = (own * gap).norm(dim=-1) * math.sqrt(5) / v["residual_lengthscale"][i]

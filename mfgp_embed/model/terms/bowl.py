@@ -50,4 +50,4 @@ class Bowl(Term):
 
 def _levelled(squared_radius: Tensor) -> Tensor:
     """It also stays above zero, where its root would have no slope."""
-    return squared_radius.clamp(1e-12, _CORNER) + 1 - (_CORNER - squared_radius).clamp_max(0).exp()
+    return squared_radius.clamp(1e-12, _CORNER) - (_CORNER - squared_radius).clamp_max(0).expm1()
