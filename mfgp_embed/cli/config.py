@@ -1,11 +1,12 @@
 """The settings that concern files, on top of the model's. Flags and YAML keys both come from here."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
 from mfgp_embed.cli.study_file import settings_of_study
 from mfgp_embed.errors import SettingsError
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from mfgp_embed.tables import CheckedRuns
 
 
-def _as_path(value: object) -> object:
+def _as_path(value: object) -> str:
     value = as_name(value)
     if not isinstance(value, str | Path) or not str(value) or "\0" in str(value):
         raise ValueError("it should be a path")
@@ -30,7 +31,8 @@ def _as_pairs(value: object) -> object:
     return words
 
 
-Place = Annotated[Path, BeforeValidator(_as_path)]
+Place = Annotated[Path, BeforeValidator(_as_path), PlainSerializer(lambda path: str(path.resolve()))]
+_PATHS = ("runs", "out", "test", "warm_start", "study")
 
 
 class FormatSettings(Checked):
@@ -88,11 +90,11 @@ class TableSettings(FormatSettings):
     study: Place | None = Field(None, description="Study file that gives the inputs, outputs, levels and settings.")
 
     @classmethod
-    def with_study(cls, values: Mapping[str, Any], folder: Path = Path()) -> Self:
-        """`check`, with defaults from the study file that `values` may name, relative to `folder`."""
-        if not isinstance(study := as_name(values.get("study")), str):
+    def with_study(cls, values: Mapping[str, Any]) -> Self:
+        """`check`, with defaults from the study file that `values` may name."""
+        if not isinstance(study := values.get("study"), str | Path):
             return cls.check(values)
-        defaults = settings_of_study(folder / os.path.expanduser(study), values)
+        defaults = settings_of_study(Path(study).expanduser(), values)
         return cls.check({key: defaults[key] for key in defaults.keys() & cls.model_fields} | {**values, "study": None})
 
     @model_validator(mode="after")
@@ -117,39 +119,30 @@ class FitSettings(ModelSettings, TableSettings):
     resume: bool = Field(False, description="Go on from the checkpoint of an interrupted fit in the same folder.")
     warm_start: Place | None = Field(None, description="Folder of an earlier fit to start from.")
 
-    def with_paths(self, change: Callable[[Path], Path]) -> Self:
-        """Return a copy in which `change` has been applied to every path."""
-
-        def changed(value: object) -> object:
-            if isinstance(value, list):
-                return [changed(item) for item in value]
-            return change(value) if isinstance(value, Path) else value
-
-        return self.model_copy(update={key: changed(value) for key, value in self})
-
 
 def read_config(path: Path, flags: Mapping[str, Any] | None = None) -> FitSettings:
     """The settings in a file, overridden by `flags`. The file's own paths are relative to it."""
     from mfgp_embed.tables import read_yaml
 
-    flags = flags or {}
+    values = {key: _beside(path, value) if key in _PATHS else value for key, value in read_yaml(path).items()}
     try:
-        settings = FitSettings.with_study({**read_yaml(path), **flags}, Path() if "study" in flags else path.parent)
+        return FitSettings.with_study({**values, **(flags or {})})
     except SettingsError as error:
         raise SettingsError(f"{path}{' with these flags' if flags else ''}: {error}") from None
-    anchored = settings.with_paths(lambda own: _beside(path, own))
-    return anchored.model_copy(update={key: getattr(settings, key) for key in flags})
 
 
 def format_config(settings: FitSettings) -> str:
     """YAML with every setting, which repeats the fit into whichever folder holds that YAML."""
     from mfgp_embed.tables import format_yaml
 
-    values = settings.with_paths(Path.resolve).model_dump(mode="json", exclude={"study"})
+    values = settings.model_dump(mode="json", exclude={"study"})
     first = dict.fromkeys(("runs", "output", "curve", "out", "test", "input", "ignore", "fidelity", "fidelity_order"))
     return format_yaml(first | values | {"out": ".", "resume": False})
 
 
-def _beside(file: Path, path: Path) -> Path:
-    """A path that a file gives, without any detour through `..`."""
-    return (file.parent / path).resolve() if ".." in path.parts else file.parent / path
+def _beside(file: Path, value: object) -> object:
+    """The paths that a file gives, without any detour through `..`. What is no path is left for the check."""
+    with suppress(ValueError):
+        path = file.parent / _as_path(value)
+        return path.resolve() if ".." in path.parts else path
+    return [_beside(file, each) for each in value] if isinstance(value, list) else value

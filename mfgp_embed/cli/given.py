@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from mfgp_embed.cli.config import TableSettings
 from mfgp_embed.cli.folder import level_index, read_settings
 from mfgp_embed.errors import DataError, SettingsError, warn
 
@@ -29,13 +30,11 @@ def with_given_runs(
 
     if level is not None and not paths:
         raise SettingsError("--given-level is the level of the runs in --given, so it needs that.")
-    fitted = read_settings(folder) if paths else None
-    se, codes, column = (
-        (fitted.se, fitted.failed_value, fitted.fidelity or "fidelity") if fitted else ([], [], "fidelity")
-    )
-    schema, labels = model.grouped_fit_.data.schema.with_errors(se), model.levels_
+    fitted = (paths and read_settings(folder)) or TableSettings.model_construct()
+    schema, labels = model.grouped_fit_.data.schema.with_errors(fitted.se), model.levels_
+    column = fitted.fidelity or "fidelity"
     for path in paths or ():
-        table = read_table(path, schema.needed(0), failed_value=codes, open_vectors=True, **table_format)
+        table = read_table(path, schema.needed(0), failed_value=fitted.failed_value, open_vectors=True, **table_format)
         table, outputs = rows_with_results(table, schema)
         if level is None and len(labels) > 1 and not table.find(column):
             if len(labels) > 2:

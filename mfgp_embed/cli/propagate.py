@@ -18,7 +18,7 @@ from mfgp_embed.errors import SettingsError
 _LimitOption = Annotated[
     list[str] | None, typer.Option(metavar="[NAME=]VALUE", help="Give the probability of passing this. Repeatable.")
 ]
-_SAMPLES, _STEPS_ALONG_CURVE, _MOST_SHARES_SHOWN = 100_000, 8, 12
+_SAMPLES, _MOST_POINTS_SHOWN, _MOST_SHARES_SHOWN = 100_000, 9, 12
 
 
 @with_flags(FormatSettings)
@@ -67,12 +67,12 @@ def propagate(
     def worded(name: str, statistic: str) -> str:
         return f"{statistic} {limits[statistic][name][0]:g}" if statistic in limits else statistic
 
-    hidden = [set(own[:-1]) - set(own[:: len(own) // _STEPS_ALONG_CURVE or 1]) for own in schema.curves.values()]
-    rows = [row for row in table.index if row[1].startswith(tuple(limits)) or not any(row[0] in own for own in hidden)]
-    words = [f"P({worded(*row)})" if row[1].startswith(tuple(limits)) else row[1] for row in rows]
-    say_frame(table.loc[rows].reset_index().assign(statistic=words).set_index(["output", "statistic"]))
-    if any(hidden):
-        say("Only some points of a curve are shown. The file of --out has them all.")
+    hidden = {name for columns in schema.curves.values() for name in _between_shown(columns)}
+    shown = table[[name not in hidden or word.startswith(tuple(limits)) for name, word in table.index]]
+    words = [f"P({worded(*row)})" if row[1].startswith(tuple(limits)) else row[1] for row in shown.index]
+    say_frame(shown.reset_index().assign(statistic=words).set_index(["output", "statistic"]))
+    if hidden:
+        say(f"Only {_MOST_POINTS_SHOWN} points of a curve are shown. The file of --out has them all.")
     say()
     say("Each row describes the scatter that the inputs cause. The surrogate's own doubt about that figure and the")
     say("error of sampling are in its uncertainty, a standard deviation, and in its 95% interval from lower to upper.")
@@ -82,6 +82,12 @@ def propagate(
         say_frame(found[0].by_input(row).head(_MOST_SHARES_SHOWN).round({"share": 3}))
     if out is not None:
         write_frame(out, table)
+
+
+def _between_shown(columns: Any) -> set[str]:
+    """The columns of a curve, less some that are evenly spaced from its first to its last."""
+    step = (len(columns) - 1) / (_MOST_POINTS_SHOWN - 1)
+    return set(columns) - {columns[round(k * step)] for k in range(_MOST_POINTS_SHOWN)}
 
 
 def _limits(words: list[str] | None, side: str, outputs: list[str]) -> dict[str, list[float]]:

@@ -87,4 +87,4 @@ def staged(folder: Path) -> Iterator[Path]:
 
 
 def _subspace_files(outputs: Iterable[str]) -> list[str]:
-    return [f"subspace_{encoded}.csv" for encoded in encode_file_names(outputs).values()]
+    return [f"subspace_{encoded}.csv" for encoded in encode_file_names(outputs)]

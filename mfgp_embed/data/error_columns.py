@@ -91,10 +91,7 @@ def _split(word: str, outputs: Sequence[str]) -> tuple[str, str]:
     for cut in (sign.start() for sign in re.finditer("=", word)):
         if (output := find(word[:cut].strip(), outputs, "--se")) and word[cut + 1 :].strip():
             return output, word[cut + 1 :].strip()
-    name, sign, column = word.partition("=")
-    if not sign and word.strip() and len(outputs) == 1:
+    if "=" not in word and word.strip() and len(outputs) == 1:
         return outputs[0], word.strip()
-    if not sign or not column.strip():
-        raise DataError(f"Bad --se {word!r}. Write OUTPUT=COLUMN, as in {outputs[0]}={outputs[0]}_se.")
-    hint = did_you_mean(name, outputs) or f" The outputs are {listed(outputs)}."
-    raise DataError(f"--se names {name!r}, which is no output.{hint}")
+    hint = did_you_mean(word.partition("=")[0], outputs) if "=" in word else ""
+    raise DataError(f"Bad --se {word!r}. Write OUTPUT=COLUMN, where the outputs are {listed(outputs)}.{hint}")

@@ -8,17 +8,26 @@ from mfgp_embed.data.table import describe_places
 from mfgp_embed.errors import DataError, SettingsError, did_you_mean
 from mfgp_embed.settings import ModelSettings
 
+_KINDS = {
+    "labels": "labelled inputs",
+    "lacking": "inputs that a level lacks",
+    "errors": "standard errors",
+    "gradients": "gradients",
+    "curves": "a curve",
+}
+_PLAIN_RUNS_ONLY = {"method": "paper", "objective": "restricted"}
+_SCALARS_ONLY = {"shared_projection": True, "link": "nonlinear", "noise_model": "heavy"}
+
 
 def check_settings(settings: ModelSettings, runs: CheckedRuns) -> list[str]:
     """Refuse `settings` that cannot work with these runs, and return their `log_inputs` as the runs spell them."""
-    kinds = {"labels": runs.schema.categories, "lacking": runs.schema.lacking, "curves": runs.schema.curves}
-    given = {"errors": runs.y_se is not None, "gradients": runs.gradients is not None}
-    check_kinds(settings, **{kind: bool(own) for kind, own in kinds.items()}, **given)
+    schema, given = runs.schema, {"errors": runs.y_se is not None, "gradients": runs.gradients is not None}
+    check_kinds(settings, labels=schema.categories, lacking=schema.lacking, curves=schema.curves, **given)
     names = []
     for typed in settings.log_inputs:
         if (name := find(typed, list(runs.inputs), "log_inputs")) is None:
             raise SettingsError(f"log_inputs names {typed!r}, which is no input.{did_you_mean(typed, runs.inputs)}")
-        if name in runs.schema.categories:
+        if name in schema.categories:
             raise SettingsError(f"log_inputs names {name!r}, which holds labels.")
         names.append(name)
     logged = {"log_inputs": runs.inputs[names]}
@@ -34,27 +43,9 @@ def check_settings(settings: ModelSettings, runs: CheckedRuns) -> list[str]:
     return names
 
 
-def check_kinds(
-    settings: ModelSettings, *, labels: bool, lacking: bool, errors: bool, gradients: bool, curves: bool
-) -> None:
-    """Refuse `settings` that cannot work with the kinds of data that the runs have."""
-    kinds = {
-        "labelled inputs": labels,
-        "inputs that a level lacks": lacking,
-        "standard errors": errors,
-        "gradients": gradients,
-        "a curve": curves,
-    }
-    classic = {
-        "method='paper'": settings.method == "paper",
-        "objective='restricted'": settings.objective == "restricted",
-    }
-    scalar = {
-        "shared_projection": settings.shared_projection,
-        "link='nonlinear'": settings.link == "nonlinear",
-        "noise_model='heavy'": settings.noise_model == "heavy",
-    }
-    for kind in filter(kinds.get, kinds):
-        refused = classic | (scalar if kind == "a curve" else {})
-        for setting in filter(refused.get, refused):
-            raise SettingsError(f"The setting {setting} cannot be used with {kind}. Leave that setting out.")
+def check_kinds(settings: ModelSettings, **kinds: object) -> None:
+    """Refuse `settings` that cannot work with the kinds of data that the runs have. `_KINDS` has the keywords."""
+    for kind in filter(kinds.get, _KINDS):
+        for key, value in (_PLAIN_RUNS_ONLY | (_SCALARS_ONLY if kind == "curves" else {})).items():
+            if getattr(settings, key) == value:
+                raise SettingsError(f"The setting {key}={value!r} cannot be used with {_KINDS[kind]}. Leave it out.")

@@ -21,12 +21,10 @@ def with_plain_numbers(cells: pd.DataFrame, decimal: DecimalMark | None, separat
 
     A column has the mark that the user gives, or else that its own numbers show, or else that all the others show.
     """
-    if not len(texts := [i for i, dtype in enumerate(cells.dtypes) if dtype.kind == "O"]):
-        return cells
+    texts = [i for i, dtype in enumerate(cells.dtypes) if dtype.kind == "O"]
     grid = cells.iloc[:, texts].to_numpy(copy=True)
     joined = [" ".join(cell for cell in column if type(cell) is str) for column in grid.T]
-    numeric = [j for j, text in enumerate(joined) if decimal == "," or _FOREIGN.search(text)]
-    if not any(_is_numeric(grid[:, j]) for j in numeric):
+    if not any(_is_numeric(grid[:, j]) for j, text in enumerate(joined) if decimal == "," or _FOREIGN.search(text)):
         return cells
     shown = {j: _marks_shown(column) for j, column in enumerate(grid.T) if _is_numeric(column)}
     commas, in_table = any("," in joined[j] for j in shown), set[DecimalMark]().union(*shown.values())

@@ -73,7 +73,7 @@ def read_header(
         warn(f"{source} has one name fewer than it has columns. The first is taken for an index, since it counts up.")
         names.insert(0, "")
 
-    note, units = f"The names are in row {head[position].row}.", {}
+    note, units = f"The names are in row {head[position].row}.", dict[str, str]()
     for k, cells in enumerate(above[position + 1 :], position + 1):
         is_units, comment = _is_units(cells), head[k].comment
         has_values = not is_units and any(_NUMBER_LIKE.match(cell) or is_missing(cell) for cell in cells if cell)

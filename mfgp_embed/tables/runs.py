@@ -65,10 +65,8 @@ def read_runs(
     files = spell_alike(list(joined.values()), curves)
     roles = Roles(outputs, {own: [] for own in curves}, errors, fidelity, as_list(input), as_list(categorical), ignored)
     roles.assign(table := stack(files), files, template)
-    results = [*roles.scalars, *(name for own in roles.curves.values() for name in own), *roles.errors.values()]
     for earlier, later in combinations(files, 2):
-        shared = list(filter(earlier.has, [*roles.inputs, *results, *roles.gradients.values()]))
-        later.check_units(shared, earlier.units, earlier.source)
+        later.check_units(sorted({*earlier.names} - {*dict(roles.dropped)}), earlier.units, earlier.source)
     runs = _check(table, dict(zip(joined, files, strict=True)), roles, fidelity_order, conditions, within_limits)
     return replace(runs, notes=[joined.get(k, each).note for k, each in enumerate(tables)])
 

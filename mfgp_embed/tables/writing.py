@@ -4,18 +4,18 @@ import hashlib
 import os
 import re
 import sys
-import unicodedata
 from collections.abc import Iterable
 
 import pandas as pd
 
-from mfgp_embed.data.names import escape
+from mfgp_embed.data.names import escape, fold
 from mfgp_embed.data.notation import is_number
 from mfgp_embed.files import write_atomically
 
 _NEEDS_QUOTES = re.compile(r'[\s,;|"#`]|^([%!(\[{]|//)')
 _PLAIN_NUMBER = re.compile(r"-?\d+\.?\d*([eE][+-]?\d+)?", re.ASCII)
-_UNSAFE_IN_FILE_NAME = re.compile(r'[<>:"/\\|?*%\x00-\x1f\x7f-\x9f\ud800-\udfff]|^\.|[. ]$')
+_UNENCODABLE = "" if sys.getfilesystemencoding() == "utf-8" else r"|[^\x00-\x7f]"
+_UNSAFE_IN_FILE_NAME = re.compile(r'[<>:"/\\|?*%\x00-\x1f\x7f-\x9f]|^\.|[. ]$' + _UNENCODABLE)
 _MAX_NAME_BYTES = 150  # File systems allow 255, and the caller adds a prefix and a suffix.
 
 
@@ -37,24 +37,20 @@ def format_csv(frame: pd.DataFrame) -> bytes:
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 
-def encode_file_names(names: Iterable[str]) -> dict[str, str]:
-    """Map each name to text that can follow a prefix in a file's name, on any system, and differs from the others.
+def encode_file_names(names: Iterable[str]) -> list[str]:
+    """For each name, text that can follow a prefix in a file's name on any system, and that differs from the others.
 
-    Only what must be is percent-encoded. That includes all of a name that differs from an earlier one in case alone,
-    since Windows and macOS would take the two for one file. A long name is cut, and ends in a hash.
+    Only what must be is percent-encoded. A long name is cut and ends in a hash. So does one that differs from an
+    earlier one in case alone, since Windows and macOS would take the two for one file.
     """
     encoded: dict[str, str] = {}
-    taken = set()
-    for name in dict.fromkeys(names):
-        text = _UNSAFE_IN_FILE_NAME.sub(lambda match: _percent(match[0]), name)
-        if _as_compared(text) in taken or not (text.isascii() or sys.getfilesystemencoding() == "utf-8"):
-            text = _percent(name)
-        if len(text.encode()) > _MAX_NAME_BYTES or _as_compared(text) in taken:
-            digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:12]
-            text = f"{text.encode()[: _MAX_NAME_BYTES - 13].decode(errors='ignore')}~{digest}"
-        taken.add(_as_compared(text))
-        encoded[name] = text
-    return encoded
+    for name in names:
+        text = _UNSAFE_IN_FILE_NAME.sub(lambda sign: "%" + sign[0].encode().hex("%").upper(), name)
+        if len(text.encode()) > _MAX_NAME_BYTES or fold(text) in encoded:
+            start = text.encode()[: _MAX_NAME_BYTES - 13].decode(errors="ignore")
+            text = f"{start}~{hashlib.sha256(name.encode()).hexdigest()[:12]}"
+        encoded[fold(text)] = text
+    return list(encoded.values())
 
 
 def _format_cell(value: object) -> str:
@@ -68,11 +64,3 @@ def _format_cell(value: object) -> str:
 
 def _quote(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
-
-
-def _percent(text: str) -> str:
-    return "".join(f"%{byte:02X}" for byte in text.encode(errors="surrogatepass"))
-
-
-def _as_compared(text: str) -> str:
-    return unicodedata.normalize("NFC", text).casefold()

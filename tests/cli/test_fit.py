@@ -59,6 +59,7 @@ def test_the_test_scores_are_those_of_predict_with_noise(cli, fitted, data, tmp_
         coverage = frame[name].between(frame[f"{name}_lower"], frame[f"{name}_upper"]).mean()
         assert (entry["test"]["error"], entry["test"]["coverage"]) == pytest.approx((error, coverage))
         assert f"Test of {name} on 8 runs: error {error:.3g}" in done.out
+    assert summary(folder)["drag"]["test"]["error"] < 0.5  # Their mean scores 1, and the cheap level 0.5 or more.
 
 
 def test_json_has_null_for_what_is_not_finite():

@@ -25,7 +25,7 @@ def test_standard_errors(save, se):
     ("se", "message"),
     [
         ("drag=s", "row 3, column 's': the standard error -0.1 is negative"),
-        ("darg=s", "'darg', which is no output. Did you mean 'drag'"),
+        ("darg=s", "'darg=s'.* the outputs are 'drag', 'lift'. Did you mean 'drag'"),
         ("drag=ss", "no column 'ss'. Did you mean 's'"),
         ("drag=lift", "both standard errors and used as an output"),
         ("s", "Write OUTPUT=COLUMN"),

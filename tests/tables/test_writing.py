@@ -48,14 +48,14 @@ def test_columns_pass_through_as_they_were_but_for_their_notation(save, tmp_path
 
 @pytest.mark.parametrize("name", ["L/D", "../../up", "a\\b", "C:x", "50%", "end.", "a\nb", "Höhe"])
 def test_file_names_cannot_steer_a_path_and_decode_again(name):
-    encoded = encode_file_names([name])[name]
+    [encoded] = encode_file_names([name])
     assert not set(encoded) & set("/\\:\n")
     assert unquote(encoded) == name
 
 
 def test_file_names_are_short_and_differ_on_any_file_system():
     names = ["cd", "CD", "L/D", "L%2FD", "é" * 300, "é" * 301]
-    encoded = encode_file_names(names).values()
+    encoded = encode_file_names(names)
     assert len({text.casefold() for text in encoded}) == len(names)
     assert max(len(text.encode()) for text in encoded) <= 150
 
