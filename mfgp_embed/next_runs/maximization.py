@@ -69,22 +69,17 @@ class Neighbourhood:
             values = torch.stack([score(rows).where(space.holds(rows), -torch.inf) for rows in options])
             x = options[values.nan_to_num(-torch.inf).argmax(0), torch.arange(len(x))]
             scores = [score, *(scores[1:] or scores)]
-        x = self.refine(scores[1:], x, evaluations)
+        for score in scores[1:]:
+            x = self.refine(score, x, evaluations)
         ends = space.to_unit(x), space.to_unit(x.where(space.labelled, starts))
         back = space.settle(space.to_raw(torch.cat([torch.lerp(*ends, share) for share in _STEPS_BACK])))
         x = torch.cat([x, back, starts])
         return x[space.holds(x)]
 
-    def refine(self, scores: Sequence[Score], x: Tensor, evaluations: int) -> Tensor:
-        """Move the continuous inputs of m designs that are near their ends. Some may break an input constraint."""
-        for score in scores:
-            x = self._space.settle(self._ascend(score, x, self._space.continuous, evaluations, _SHORT))
-        return x
-
-    def constrained(self, score: Score, slacks: Score, evaluations: int) -> Tensor:
-        """Move the starts' continuous inputs, such that no entry of `slacks` is negative."""
+    def refine(self, score: Score, x: Tensor, evaluations: int, slacks: Score | None = None) -> Tensor:
+        """Move the continuous inputs of m designs near their ends, such that no entry of `slacks` is negative."""
         space = self._space
-        return space.settle(self._ascend(score, self._starts, space.continuous, evaluations, 1.0, slacks))
+        return space.settle(self._ascend(score, x, space.continuous, evaluations, 1.0 if slacks else _SHORT, slacks))
 
     def _ascend(
         self, score: Score, starts: Tensor, moving: Tensor, evaluations: int, scale: float, slacks: Score | None = None

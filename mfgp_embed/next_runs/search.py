@@ -43,7 +43,7 @@ _EXACT_SD, _ROUNDING = 1e-14, 1e-12
 class Search:
     """What `suggest` and `recommend` share, from their arguments. Designs are raw, and outputs are standardised.
 
-    :ivar fit: the one given, but for an output that is cut off at its limit.
+    :ivar fit: the one given, but for an output that is cut off at its limit. So are the `limits`.
     :ivar goal: the one given, in standardised units.
     :ivar table: `(m, D)` the designs to choose from, or None if they are too many to list.
     :ivar x: `(n, D)` every run, at `levels`, with those that did not fail marked in `succeeded`.
@@ -83,12 +83,12 @@ class Search:
             kind = "design" if candidates is None else "candidate"
             raise SettingsError(f"No {kind} is within the bounds and meets the input constraints.")
 
-        self.fit, limits = off_plateaus(fit, goal.limits)
+        self.fit, self.limits = off_plateaus(fit, goal.limits)
         draws = min(max(_DRAWS_TIMES_RUNS // len(data.x), _FEWEST_DRAWS), self.most_draws)
         exact_in = box if self.interpolates else None
         self.processes = {name: Process(self.fit, name, draws, exact_in) for name in (*goal.outputs, *goal.curves)}
         self.goal = goal._replace(aims=dict(goal.aims), limits={})
-        for name, (lower, upper) in limits.items():
+        for name, (lower, upper) in self.limits.items():
             self.goal.limits[name] = self._standard(name, lower) - _ROUNDING, self._standard(name, upper) + _ROUNDING
         for name, aim in goal.aims.items():
             if aim.target is not None:

@@ -48,15 +48,15 @@ class Assessment(NamedTuple):
 
 
 @torch.no_grad()
-def assess(fit: Fit, search: ScatterSearch, design: Tensor, seed: int, tolerance: float | None = None) -> Assessment:
+def assess(search: ScatterSearch, design: Tensor, seed: int, tolerance: float | None = None) -> Assessment:
     """Of a `(D,)` design, against the limits of the search's goal, with enough samples for a `tolerance`."""
-    inputs, goal = search.about(design), search.goal
+    fit, inputs = search.fit, search.about(design)
     sides: dict[str, Any] = {
         side: {name: ends[k] for name, ends in search.limits.items() if np.isfinite(ends[k])}
         for k, side in enumerate(("below", "above"))
     }
     samples = round(IMPORTANCE_SAMPLES * np.clip((_USUAL_TOLERANCE / (tolerance or 1)) ** 2, 1, _MOST_GROWTH))
-    found = failure(fit, inputs, joint=goal.estimates, samples=samples, random_state=seed, **sides)
+    found = failure(fit, inputs, joint=search.goal.estimates, samples=samples, random_state=seed, **sides)
     if search.crashes is not None:
         table, crash = found.probabilities, _crash_probability(search, design, seed)
         table["upper"] = (table["upper"] + crash["estimate"] * ~table.index.isin([ALL])).clip(upper=1)

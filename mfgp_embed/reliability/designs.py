@@ -17,6 +17,7 @@ from torch.special import log_ndtr
 from mfgp_embed.next_runs.maximization import Neighbourhood
 from mfgp_embed.next_runs.recommendation import BARRIER, nearness
 from mfgp_embed.next_runs.variance_reduction import Focus
+from mfgp_embed.reliability.assessment import Assessment, assess
 from mfgp_embed.reliability.scatter import SUBSET_POINTS, ScatterSearch
 from mfgp_embed.reliability.subset import subset_simulation
 from mfgp_embed.uncertain.joint import normal_points
@@ -25,8 +26,9 @@ _POINTS, _POOL, _STARTS, _EVALUATIONS = 32, 64, 2, 30
 # A constraint is a barrier whose width falls from the first number of the output's standard deviations to the second
 # number of its tail's scale. A design keeps three widths from it.
 _WIDEST, _NARROWEST, _STAGES = 0.1, 0.03, 3
-# A correction aims at this share of the risk that is allowed, since sampling has an error.
-_AIM = 0.92
+# A design is corrected this often at most, until its risk is the first share of the one allowed. A correction aims at
+# the second, since sampling has an error.
+_CORRECTIONS, _CLOSE, _AIM = 3, 0.8, 0.92
 # Runs go to designs that differ from the promising one by up to this share of each range, which shows the slopes there.
 _NEARBY_SD, _NEARBY = 0.15, 6
 _LEAST_SCALE = 1e-4
@@ -100,13 +102,24 @@ class ReliableDesign:
         self._climb(self.x[None], 1.0)
 
     @torch.no_grad()
-    def correct(self, risks: dict[str, float]) -> bool:
-        """Allow for each constraint's true risk, as a multiple of the one allowed. Returns whether the design moved."""
-        before = self._space.to_unit(self.x[None])
-        for (name, own), room in zip(self._constraints.items(), self._room(self.x[None]), strict=True):
-            own.value -= max(float(room), 0.0) + own.scale * math.log(np.clip(risks[name] / _AIM, 0.02, 50))
-        self._climb(self.x[None], 1.0)
-        return bool((self._space.to_unit(self.x[None]) - before).norm() > _LEAST_SCALE)
+    def verified(self, seed: int) -> tuple[Tensor, Assessment | None]:
+        """The design once corrected, such that the upper end of each risk is just within the one allowed."""
+        allowed, tried = self._search.goal.risk, []
+        if not self._constraints:
+            return self.x, None
+        for turn in range(_CORRECTIONS + 1):
+            found = assess(self._search, before := self.x, seed)
+            excused = found.crash * (found.crash > allowed / 2)  # No margin makes up for so many crashes.
+            risks = [(found.risks(name)["upper"] - excused) / allowed for name in self._constraints]
+            tried.append((max(*risks, 1), -turn, before, found))
+            if turn == _CORRECTIONS or _CLOSE <= max(risks) <= 1:
+                break
+            for own, risk, room in zip(self._constraints.values(), risks, self._room(before[None]), strict=True):
+                own.value -= max(float(room), 0.0) + own.scale * math.log(np.clip(risk / _AIM, 0.02, 50))
+            self._climb(before[None], 1.0)
+            if self._space.to_unit(torch.stack([before, self.x])).diff(dim=0).norm() <= _LEAST_SCALE:
+                break
+        return min(tried)[2:]
 
     @torch.no_grad()
     def focus(self) -> list[Focus]:
@@ -175,9 +188,9 @@ class ReliableDesign:
         score, space = partial(self._score, narrowing=narrowing), self._space
         near = Neighbourhood(space, starts, self._search.runs, self._search.radius)
         if narrowing == 1 and self._constraints:  # A climb cannot follow so steep a barrier.
-            x = near.constrained(self._value, self._room, _EVALUATIONS)
+            x = near.refine(self._value, starts, _EVALUATIONS, self._room)
         else:
-            x = near.refine([score], starts, _EVALUATIONS) if narrowing else near.maximize([score], _EVALUATIONS)
+            x = near.refine(score, starts, _EVALUATIONS) if narrowing else near.maximize([score], _EVALUATIONS)
         x = torch.cat([x[space.holds(x)], self._neighbours()])
         self.x = x[score(x).nan_to_num(-torch.inf).argmax()]
 

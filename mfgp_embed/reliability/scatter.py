@@ -37,7 +37,7 @@ class Scatter(NamedTuple):
 
     @property
     def dimension(self) -> int:
-        """Of standard normal space."""
+        """Of standard normal space, which is 0 if nothing scatters."""
         return len(self.inputs.names) + len(self.sds)
 
     def made(self, space: Space, designs: Tensor, u: np.ndarray) -> Tensor:
@@ -54,17 +54,14 @@ class Scatter(NamedTuple):
 
 
 class ScatterSearch(Search):
-    """A search whose `box` spans the uncertain inputs too. The other arguments are those of `Search`.
-
-    :ivar limits: the goal's, in the user's units.
-    """
+    """A search whose `box` spans the uncertain inputs too. The other arguments are those of `Search`."""
 
     # It predicts at tens of thousands of points, and no single run is an answer that must be kept exactly.
     most_draws, interpolates = 8, False
 
     def __init__(self, scatter: Scatter, fit: Fit, goal: Goal, **arguments: Any) -> None:
         super().__init__(fit, goal, **arguments)
-        self.scatter, self.limits = scatter, goal.limits
+        self.scatter = scatter
 
     def made(self, designs: Tensor, u: np.ndarray) -> Tensor:
         """As `Scatter.made`."""

@@ -48,8 +48,8 @@ class Study:
             check_fit(self._study, journal.ended)
         nominal, scattered = (Optimizer, DesignPlanner) if goal.aims else (Planner, EstimatePlanner)
         self.planner = (scattered if goal.scatters else nominal)(journal)
-        with journal.open():
-            journal.save()
+        with journal.open():  # This starts the folder, or takes in its runs.
+            pass
 
     @property
     def runs(self) -> pd.DataFrame:
@@ -82,12 +82,11 @@ class Study:
         count, journal = whole_number(count, "count", 1, MOST_RUNS), self.journal
         with journal.open():
             journal.keep_within_budget("queued")
-            runs = journal.having("queued")[:count] or self.planner.plan(count, count)
+            runs = journal.having("queued")[:count] or self.planner.plan(count)
             if not runs and journal.having("pending") and self.planner.affordable() and not self.planner.can_fit():
                 raise StudyError("Tell the results of the first design before asking for more. See Study.pending.")
             for run in runs:
                 run.status = "pending"
-            journal.save()
         return journal.table(runs)
 
     def tell(self, runs: pd.DataFrame) -> None:
@@ -110,7 +109,6 @@ class Study:
                 own = matches.get(row) or journal.add(Run(run.x, run.level, "told"))
                 own.x = run.x
                 journal.finish(own, Outcome(run.values))
-            journal.save()
         if extra := [row for row in range(len(told)) if row not in matches]:
             warn(
                 f"Row {listed(extra)} (counting from 0) is near no pending run, and was entered as an extra one. If it "
@@ -126,7 +124,6 @@ class Study:
                 raise DataError(f"Row {row} (counting from 0) is near no pending run, so none was withdrawn.")
             for run in matches.values():
                 journal.runs.remove(run)
-            journal.save()
 
     def recommend(self) -> pd.DataFrame:
         """The recommended design, or the Pareto front, as `mfgp_embed.analysis.recommend` gives it.

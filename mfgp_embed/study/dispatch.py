@@ -4,10 +4,9 @@ import os
 import pickle
 import shutil
 import sys
+import time
 from collections import defaultdict
-from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import contextmanager
 
 import cloudpickle
 
@@ -16,15 +15,16 @@ from mfgp_embed.errors import SettingsError
 from mfgp_embed.execution.simulator import ENDINGS, INPUTS, LOG, OUTPUTS, Function, Outcome, Simulation, StudyError
 from mfgp_embed.execution.slots import open_slots
 from mfgp_embed.execution.supervisor import python_command, serve_function
-from mfgp_embed.study.journal import Journal
+from mfgp_embed.study.journal import REPORT, Journal
+from mfgp_embed.study.planner import Planner
 from mfgp_embed.study.progress import Say, reminders
 from mfgp_embed.study.specification import LEVEL, Run
 
 # A study stops once this many runs of a level have failed in a row, and that level's earlier rate of failure gives so
 # long a streak less than this chance.
 _FEWEST_FAILURES, _CHANCE = 5, 1e-3
-# A wait ends this often, since a cluster may have gained workers that could be given runs.
-_WAIT_SECONDS = 5.0
+# A wait ends this often, since a cluster may have gained workers. The report is written at most that often.
+_WAIT_SECONDS, _REPORT_SECONDS = 5.0, 120
 
 
 class Dispatcher:
@@ -46,9 +46,37 @@ class Dispatcher:
         else:
             self._stdin = _pickled(function)
 
-    def resume(self) -> None:
-        """Take up the open journal, with the runs that have ended since it was saved."""
-        journal, scatter = self._journal, self._study.scatter
+    def run(self, planner: Planner | None = None) -> None:
+        """Do the open journal's runs, and those that a planner adds. An interruption stops those on this machine."""
+        self._resume()
+        journal, settings, tried, reported = self._journal, self._study.settings, None, time.monotonic()
+        if not journal.having("queued", "pending") and not (planner and planner.affordable()):
+            return
+        with open_slots(settings.workers or 1, settings.scheduler) as self._slots:
+            self._submit(journal.having("queued", "pending"))
+            while True:
+                self._collect(block=False)
+                # A cluster that grows with demand has no worker until it has a task.
+                idle, ended = max(self._slots.size(), 1) - len(journal.having("pending")), len(journal.ended)
+                if planner and idle > 0 and tried != ended:  # Planning in vain waits for another run to end.
+                    self._submit(runs := planner.plan(idle, whole_round=True))
+                    tried = None if runs else ended
+                    if runs and time.monotonic() - reported > _REPORT_SECONDS:
+                        planner.write_page(self.out / REPORT, refit=False)
+                        reported = time.monotonic()
+                elif journal.having("pending"):
+                    self._collect(block=True)
+                else:
+                    return
+
+    def explain(self, run: Run) -> str:
+        """Why a run lacks outputs, with the end of its log."""
+        job, reason = self._job(run), run.reason or f"its outputs lack {listed(self._study.missing([run], run.level))}"
+        return f"Run {run.number} failed because {reason}. Its log, {job.folder / LOG}, ends with: {job.log_tail()}"
+
+    def _resume(self) -> None:
+        """Enter the runs that have ended since the journal was saved, and say where the study stands."""
+        journal = self._journal
         if journal.changed:
             self._say(f"The study has changed, and goes on with the new {listed(journal.changed)}.")
         for run in [run for run in journal.runs if run.retry == "due"]:
@@ -63,23 +91,12 @@ class Dispatcher:
         if any(run.finished for run in journal.runs):
             self._say(f"Going on from {self.out}, where {journal.cost(journal.ended):g} has been spent.")
         elif queued := journal.having("queued", "pending"):
-            for name, row in scatter.inputs.summary().iterrows() if scatter else ():
+            for name, row in self._study.scatter.inputs.summary().iterrows():
                 known = ", mean {mean:.4g}, sd {sd:.4g}, from {lower:.4g} to {upper:.4g}".format(**row)
                 self._say(f"Uncertain input {name!r}: {row['distribution']}{known * bool(row['sd'] > 0)}.")
             self._say(f"Starting on {len(queued)} runs that cost {journal.cost(queued):g}.")
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        """Start the journal's open runs. Leaving stops those on this machine."""
-        with open_slots(self._study.settings.workers or 1, self._study.settings.scheduler) as self._slots:
-            self.submit(self._journal.having("queued", "pending"))
-            yield
-
-    def idle(self) -> int:
-        """How many more runs could go now. A cluster that grows with demand has no worker until it has a task."""
-        return max(self._slots.size(), 1) - len(self._journal.having("pending"))
-
-    def submit(self, runs: list[Run]) -> None:
+    def _submit(self, runs: list[Run]) -> None:
         """The runs are on disk before any of them starts."""
         for run in runs:
             run.status = "pending"
@@ -87,7 +104,7 @@ class Dispatcher:
         if self._inline is None:
             self._futures |= {self._slots.start(self._job(run)): run for run in runs}
 
-    def collect(self, block: bool) -> None:
+    def _collect(self, block: bool) -> None:
         """Enter the runs that have ended. With `block`, wait until one has or the number of workers changes."""
         study, journal, slots, pending = self._study, self._journal, self._slots.size(), self._journal.having("pending")
         if block and not slots:
@@ -103,11 +120,6 @@ class Dispatcher:
         if outcomes:
             journal.save()
             self._stop_at_an_outage()
-
-    def explain(self, run: Run) -> str:
-        """Why a run lacks outputs, with the end of its log."""
-        job, reason = self._job(run), run.reason or f"its outputs lack {listed(self._study.missing([run], run.level))}"
-        return f"Run {run.number} failed because {reason}. Its log, {job.folder / LOG}, ends with: {job.log_tail()}"
 
     def _wait(self, pending: list[Run], block: bool, slots: int) -> dict[Run, Outcome]:
         if self._inline and block:

@@ -97,14 +97,14 @@ def _nested_designs(study: Specification, sizes: Sequence[int]) -> Tensor:
         others = space.every_design(10 * count)
         others = space.sample(4 * count, rng) if others is None else others[rng.permutation(len(others))]
         x = _distinct(torch.cat([x, others]))[:count]
-    return x if study.scatter is None else _distinct(_into_the_tails(space, study.scatter, x))
+    return _distinct(_into_the_tails(space, study.scatter, x)) if study.scatter.inputs.names else x
 
 
 def _into_the_tails(space: Space, scatter: Scatter, x: Tensor) -> Tensor:
     """Designs with their continuous uncertain inputs moved from even shares of the bounds to a widened distribution."""
     columns = [space.columns.index(name) for name in scatter.inputs.names]
     shares = ((x - space.lower) / (space.upper - space.lower)).where(space.continuous, 0.5)[:, columns].numpy()
-    spread = math.sqrt(1 + _LIKELY_INDEX**2 / max(len(columns), 1))
+    spread = math.sqrt(1 + _LIKELY_INDEX**2 / len(columns))
     u = truncnorm.ppf(shares, -FARTHEST_SCORE / spread, FARTHEST_SCORE / spread, scale=spread).round(12)
     made = scatter.made(space, space.lower, np.pad(u, [(0, 0), (0, len(scatter.sds))]))
     return made.where(space.continuous & torch.isin(torch.arange(x.shape[1]), torch.tensor(columns)), x)

@@ -77,7 +77,7 @@ class Journal:
 
     @contextmanager
     def open(self) -> Iterator[None]:
-        """Lock the folder and take in what it holds, which another process may have added to."""
+        """Lock the folder, take in what another process may have added to it, and `save` if all goes well."""
         if (out := self.study.out) is None:
             yield
             return
@@ -91,6 +91,7 @@ class Journal:
             if (out / STATE).exists():
                 self._load(out)
             yield
+            self.save()
         finally:
             lock.release()
 
@@ -227,7 +228,7 @@ def _keys(study: Specification, earlier: list[Run], designs: list[Run] | None) -
     # A distribution is known by a few rounded quantiles, which do not depend on how it is written.
     uncertain = {
         name: [f"{value:.7g}" for value in own.from_normal(np.array([-3.0, -1.0, 0.5, 3.0]))]
-        for name, own in (study.scatter.inputs.marginals if study.scatter else {}).items()
+        for name, own in study.scatter.inputs.marginals.items()
     }
     as_given = {"simulator", "sizes", "seed", "conditions", "correlations", "scatter", "estimate", *_FREE_KEYS}
     keys = settings.model_dump(include=as_given) | {

@@ -1,27 +1,19 @@
 """Running a study's simulator: in a loop of fits and suggestions, or on a table of designs."""
 
 import os
-import time
 from pathlib import Path
 
 import pandas as pd
 import torch
 
 from mfgp_embed.execution.simulator import Function, StudyError
-from mfgp_embed.next_runs.suggestion import MOST_RUNS
 from mfgp_embed.study.ask_tell import Study
 from mfgp_embed.study.dispatch import Dispatcher
 from mfgp_embed.study.fitting import check_fit
-from mfgp_embed.study.journal import RECOMMENDED, REPORT, Journal
-from mfgp_embed.study.planner import Planner
+from mfgp_embed.study.journal import RECOMMENDED, Journal
 from mfgp_embed.study.progress import Say, speaker
-from mfgp_embed.study.scatter_planner import EstimatePlanner
 from mfgp_embed.study.specification import Source, Specification
 from mfgp_embed.tables import write_csv
-
-# A round has at most this number of runs, or this share of the runs so far, unless more workers than that are idle.
-_ROUND_RUNS, _ROUND_GROWTH = 16, 0.25
-_REPORT_SECONDS = 120
 
 
 @torch.inference_mode(False)
@@ -45,25 +37,22 @@ def optimize(study: Source, simulator: Function | None = None, *, progress: bool
     planner = opened.planner
     planner.say = say
     with journal.open():
-        dispatcher.resume()
-        if journal.having("queued", "pending") or planner.affordable():
+        if not journal.is_new and (journal.having("queued", "pending") or planner.affordable()):
             check_fit(specification, journal.ended)  # Its model may have changed.
-            with dispatcher.running():
-                _spend(journal, planner, dispatcher)
-        planner.write_page(dispatcher.out / REPORT, refit=True)
-        if planner.is_settled():
-            say("The estimate is within its tolerance.")
-        elif planner.affordable() and not planner.lacking():
-            say("Every design that could teach something has been run, so some of the budget is left.")
-        for level in planner.lacking():
-            failed = [run for run in journal.ended if run.level == level and run.number]
-            why, where = f" {dispatcher.explain(failed[-1])}" if failed else "", specification.at_level(level)
-            raise StudyError(f"No run{where} has succeeded, so there is no model.{why} Raise the budget to go on.")
-        if (designs := planner.answer().designs) is not None:
-            write_csv(dispatcher.out / RECOMMENDED, designs)
-        elif isinstance(planner, EstimatePlanner):
-            planner.estimate()
-    planner.release_warnings()
+        dispatcher.run(planner)
+    opened.write_report()
+    for level in planner.lacking():
+        failed = [run for run in journal.ended if run.level == level and run.number]
+        why, where = f" {dispatcher.explain(failed[-1])}" if failed else "", specification.at_level(level)
+        raise StudyError(f"No run{where} has succeeded, so there is no model.{why} Raise the budget to go on.")
+    if planner.is_settled():
+        say("The estimate is within its tolerance.")
+    elif planner.affordable():
+        say("Every design that could teach something has been run, so some of the budget is left.")
+    if specification.goal.aims:
+        write_csv(dispatcher.out / RECOMMENDED, opened.recommend())
+    elif specification.goal.estimates:
+        opened.estimate()
     return opened
 
 
@@ -93,27 +82,5 @@ def simulate(
     journal = Journal(specification, specification.designs(designs, level))
     dispatcher = Dispatcher(journal, simulator, speaker(progress))
     with journal.open():
-        dispatcher.resume()
-        if journal.having("queued", "pending"):
-            with dispatcher.running():
-                while journal.having("pending"):
-                    dispatcher.collect(block=True)
+        dispatcher.run()
     return journal.table(journal.ended)
-
-
-def _spend(journal: Journal, planner: Planner, dispatcher: Dispatcher) -> None:
-    tried, reported = None, time.monotonic()
-    while True:
-        dispatcher.collect(block=False)
-        idle, ended = min(dispatcher.idle(), MOST_RUNS), len(journal.ended)
-        if idle > 0 and tried != ended:  # Planning that brought nothing is tried again once another run has ended.
-            most = max(idle, _ROUND_RUNS, min(int(_ROUND_GROWTH * ended), MOST_RUNS))
-            dispatcher.submit(runs := planner.plan(idle, most, planner.round_share * journal.budget))
-            tried = None if runs else ended
-            if runs and time.monotonic() - reported > _REPORT_SECONDS:
-                planner.write_page(dispatcher.out / REPORT, refit=False)
-                reported = time.monotonic()
-        elif journal.having("pending"):
-            dispatcher.collect(block=True)
-        else:
-            return

@@ -18,7 +18,7 @@ from mfgp_embed.execution.simulator import StudyError
 from mfgp_embed.next_runs.maximization import nearest_runs
 from mfgp_embed.next_runs.recommendation import recommend
 from mfgp_embed.next_runs.search import SAME, Search
-from mfgp_embed.next_runs.suggestion import GreedyBatch
+from mfgp_embed.next_runs.suggestion import MOST_RUNS, GreedyBatch
 from mfgp_embed.reliability.assessment import Assessment
 from mfgp_embed.report.study_page import write_study_page
 from mfgp_embed.study.fitting import fit_runs
@@ -32,6 +32,9 @@ _FEWEST_RUNS, _DESIGN_SHARE = 3, 0.5
 # A warm start keeps the dimension, so a fit starts afresh once the runs have grown by this factor since one last did.
 _GROWTH = 2
 _TRIED_DESIGNS = 256
+# A fit takes far longer than choosing a run, so a round has runs worth the first share of the budget, or the second
+# where inputs scatter. Beyond the idle workers, it has at most this number of runs, or this share of those so far.
+_ROUND_SHARES, _ROUND_RUNS, _ROUND_GROWTH = (0.05, 0.075), 16, 0.25
 # Only a top-level run secures what cheap runs have found, and checks that they do not mislead. So a round starts with
 # one of the recommended design if the cheap runs since the last have cost this many times as much.
 _MOST_UNCONFIRMED = 2
@@ -55,9 +58,6 @@ class Planner:
     :ivar say: is told what is going on, a line at a time.
     :ivar latest: the latest fit in this process, which may lack the latest runs.
     """
-
-    round_share = 0.05
-    """A fit takes far longer than choosing a run, so `optimize` plans runs worth this share of the budget for each."""
 
     def __init__(self, journal: Journal) -> None:
         self._study, self._journal, self.say = journal.study, journal, speaker(False)
@@ -113,7 +113,7 @@ class Planner:
         model = self.model() if refit else self.latest
         if self._answer is None and model:
             with self._holding_warnings():
-                self._answer = self._find_answer(model)
+                self._answer = self._find_answer(model, random_state=self._study.settings.seed, **self._space)
         return self._answer or Answer()
 
     def release_warnings(self) -> None:
@@ -126,37 +126,37 @@ class Planner:
         answer = self.answer(refit and not self.lacking())
         write_study_page(path, self._journal.history(), self._study.settings.budget, *answer)
 
-    def plan(self, fewest: int, most: int, cost: float = 0.0) -> list[Run]:
-        """Plan at least `fewest` runs, and up to `most` while they cost less than `cost`.
+    def plan(self, count: int, whole_round: bool = False) -> list[Run]:
+        """Plan this many runs, and for a `whole_round` any more that make the fit worth its time.
 
         There are fewer if the budget or the designs run out, if results must come in first, or if the study is settled.
         """
-        journal, runs = self._journal, list[Run]()
-        rng = np.random.default_rng([self._study.settings.seed, len(journal.runs)])
+        study, journal, runs = self._study, self._journal, list[Run]()
+        rng = np.random.default_rng([study.settings.seed, len(journal.runs)])
+        pending = journal.having("queued", "pending")
         if not self.can_fit():
-            return [] if journal.having("queued", "pending") else self._replacements(fewest, rng)
-        pending = journal.table(journal.having("queued", "pending"))
-        if not self.affordable() or not (batch := self._batch(self.model(), most, random_state=rng, pending=pending)):
+            return [] if pending else self._replacements(count, rng)
+        if not self.affordable() or self.is_settled():
             return []
-        while len(runs) < most and (len(runs) < fewest or journal.cost(runs) < cost) and self.affordable():
-            if not (pick := self._pick(batch, not runs, len(runs) < fewest)):
+        most = min(max(count, whole_round * max(_ROUND_RUNS, int(_ROUND_GROWTH * len(journal.ended)))), MOST_RUNS)
+        worth = _ROUND_SHARES[study.goal.scatters] * journal.budget
+        batch = self._batch(most, random_state=rng, pending=journal.table(pending), **self._space)
+        while len(runs) < most and (len(runs) < count or journal.cost(runs) < worth) and self.affordable():
+            if not (pick := self._pick(batch, not runs, len(runs) < count)):
                 break
             # The study and the model number their labels differently, so a design goes between them as a table.
-            [x] = self._study.space.from_frame(batch.search.box.to_frame(pick[0][None]), "The suggested run")
+            [x] = study.space.from_frame(batch.search.box.to_frame(pick[0][None]), "The suggested run")
             runs.append(journal.add(Run(x.tolist(), pick[1], "suggested")))
         for remark in batch.remarks() if runs else ():
             self.say(remark)
         return runs
 
-    def _find_answer(self, model: MultiFidelityGP) -> Answer:
+    def _find_answer(self, model: MultiFidelityGP, **arguments: Any) -> Answer:
+        """The other arguments, here and in `_batch`, are those of `Search`."""
         return Answer()
 
-    def _batch(self, model: MultiFidelityGP, most: int, **arguments: Any) -> GreedyBatch | None:
-        """A round of up to `most` runs, or None if the study is settled. The other arguments are for the search."""
-        return GreedyBatch(self._search(model, **arguments), list(self.affordable()), most)
-
-    def _search(self, model: MultiFidelityGP, **arguments: Any) -> Search:
-        return Search(model.fit_, self._study.goal, **self._space, **arguments)
+    def _batch(self, most: int, **arguments: Any) -> GreedyBatch:
+        return GreedyBatch(Search(self.model().fit_, self._study.goal, **arguments), list(self.affordable()), most)
 
     def _pick(self, batch: GreedyBatch, is_first: bool, is_needed: bool) -> tuple[torch.Tensor, int] | None:
         """The round's next run. One that is not needed to keep a worker busy may wait for the next round."""
@@ -189,20 +189,20 @@ class Planner:
 class Optimizer(Planner):
     """Seeks the best design as it is chosen, within a trust region, and secures it by top-level runs."""
 
-    def _find_answer(self, model: MultiFidelityGP) -> Answer:
+    def _find_answer(self, model: MultiFidelityGP, **arguments: Any) -> Answer:
         settings = self._study.settings
-        problem: dict[str, Any] = {"constraints": settings.constraints, "random_state": settings.seed} | self._space
-        return Answer(recommend(model, settings.objectives or {}, **problem))
+        return Answer(recommend(model, settings.objectives or {}, constraints=settings.constraints, **arguments))
 
-    def _search(self, model: MultiFidelityGP, **arguments: Any) -> Search:
+    def _batch(self, most: int, **arguments: Any) -> GreedyBatch:
         """Its radius allows for the results of suggested runs that have come in since it was last set."""
-        search, region, runs = super()._search(model, **arguments), self._journal.state.region, self._journal.ended
+        search = Search(self.model().fit_, self._study.goal, **arguments)
+        region, runs = self._journal.state.region, self._journal.ended
         search.radius, judged = region.get("reach", search.radius), region.get("judged", 0)
         new = search.succeeded.new_tensor([run.origin == "suggested" and run.finished > judged for run in runs])
         if (new := new[search.succeeded]).any() and not new.all():
             search.radius = next_radius(search, search.runs[~new], search.runs[new])
             region.update(reach=search.radius, judged=max(run.finished for run in runs))
-        return search
+        return GreedyBatch(search, list(self.affordable()), most)
 
     def _pick(self, batch: GreedyBatch, is_first: bool, is_needed: bool) -> tuple[torch.Tensor, int] | None:
         search, top, cost = batch.search, self._study.top, self._study.costs[-1]

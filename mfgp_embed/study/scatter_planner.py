@@ -15,6 +15,7 @@ from mfgp_embed.next_runs.suggestion import GreedyBatch
 from mfgp_embed.reliability.assessment import Assessment, assess
 from mfgp_embed.reliability.designs import ReliableDesign
 from mfgp_embed.reliability.scatter import ScatterSearch
+from mfgp_embed.report.study_plots import History
 from mfgp_embed.study.journal import ESTIMATE
 from mfgp_embed.study.planner import Answer, Planner
 from mfgp_embed.surrogate.estimator import MultiFidelityGP
@@ -22,22 +23,11 @@ from mfgp_embed.tables import write_csv
 
 # In the model's standard deviations. Runs go to a hopeful design at first, and to a cautious one as the budget ends.
 _FIRST_CAUTION, _LAST_CAUTION = -2.0, 2.0
-# A recommended design is corrected this often at most, until its risk may be this share of the one allowed.
-_CORRECTIONS, _CLOSE = 3, 0.8
 _TRADE_OFFS = 3  # on a front, beside its ends
 _INTERVAL = ["estimate", "lower", "upper"]
 
 
-class _ScatterPlanner(Planner):
-    round_share = 0.075  # since a round takes longer than one of a nominal study
-
-    def _search(self, model: MultiFidelityGP, **arguments: Any) -> ScatterSearch:
-        assert self._study.scatter is not None
-        arguments = {"random_state": self._study.settings.seed} | self._space | arguments
-        return ScatterSearch(self._study.scatter, model.fit_, self._study.goal, **arguments)
-
-
-class EstimatePlanner(_ScatterPlanner):
+class EstimatePlanner(Planner):
     """Narrows the probabilities of passing the limits."""
 
     def estimate(self) -> pd.DataFrame:
@@ -57,27 +47,19 @@ class EstimatePlanner(_ScatterPlanner):
         return table
 
     def is_settled(self) -> bool:
-        """Whether the runs have reached each limit, its interval is within the tolerance, and the last fit agreed."""
-        tolerance, history = self._study.settings.tolerance, self._journal.history()
-        if tolerance is None or history.estimates.empty or history.unreached():
-            return False
-        for _, own in history.estimates.groupby(["output", "statistic"]):
-            estimate, *ends = own[_INTERVAL].iloc[-1]
-            if len(own) < 2 or np.abs(np.r_[ends, own["estimate"].iloc[-2]] - estimate).max() > tolerance * estimate:
-                return False
-        return True
-
-    def _batch(self, model: MultiFidelityGP, most: int, **arguments: Any) -> GreedyBatch | None:
+        """Whether the estimates are within the study's tolerance."""
         self.answer()
-        if self.is_settled():
-            return None
-        search = self._search(model, **arguments)
+        return is_within(self._study.settings.tolerance, self._journal.history())
+
+    def _batch(self, most: int, **arguments: Any) -> GreedyBatch:
+        search = ScatterSearch(self._study.scatter, self.model().fit_, self._study.goal, **arguments)
         return GreedyBatch(search, list(self.affordable()), most, search.near_the_limits())
 
-    def _find_answer(self, model: MultiFidelityGP) -> Answer:
+    def _find_answer(self, model: MultiFidelityGP, **arguments: Any) -> Answer:
         """It also enters the estimates in the journal, in place of any earlier ones of the same runs."""
-        search, journal, settings = self._search(model), self._journal, self._study.settings
-        found, runs = assess(model.fit_, search, search.box.lower, settings.seed, settings.tolerance), len(search.x)
+        study, journal = self._study, self._journal
+        search = ScatterSearch(study.scatter, model.fit_, study.goal, **arguments)
+        found, runs = assess(search, search.box.lower, study.settings.seed, study.settings.tolerance), len(search.x)
         table = found.failure.probabilities[_INTERVAL].reset_index().query("statistic in ('below', 'above')")
         records = table.assign(runs=runs, cost=journal.history().record["cost"][runs - 1]).to_dict("records")
         journal.state.estimates = [each for each in journal.state.estimates if each["runs"] < runs] + records
@@ -87,23 +69,25 @@ class EstimatePlanner(_ScatterPlanner):
         return Answer(None, found)
 
 
-class DesignPlanner(_ScatterPlanner):
+class DesignPlanner(Planner):
     """Seeks the best design whose constraints hold with the study's reliability."""
 
-    def _batch(self, model: MultiFidelityGP, most: int, **arguments: Any) -> GreedyBatch:
-        search, journal = self._search(model, **arguments), self._journal
+    def _batch(self, most: int, **arguments: Any) -> GreedyBatch:
+        study, journal = self._study, self._journal
+        search = ScatterSearch(study.scatter, self.model().fit_, study.goal, **arguments)
         first = journal.cost([run for run in journal.runs if run.origin == "design"])
         caution = np.interp(journal.cost(journal.runs), [first, journal.budget], [_FIRST_CAUTION, _LAST_CAUTION])
         design = ReliableDesign(search, search.rng.dirichlet(np.ones(len(search.goal.aims))), float(caution))
         return GreedyBatch(search, list(self.affordable()), most, design.focus())
 
-    def _find_answer(self, model: MultiFidelityGP) -> Answer:
+    def _find_answer(self, model: MultiFidelityGP, **arguments: Any) -> Answer:
         """The assessment is that of the first design, if there are constraints."""
-        search, goal = self._search(model), self._study.goal
+        goal, seed = self._study.goal, self._study.settings.seed
+        search = ScatterSearch(self._study.scatter, model.fit_, goal, **arguments)
         ends = np.eye(len(goal.aims)) + 0.01
         weights = np.vstack([ends, search.rng.dirichlet(np.full(len(ends), 2), _TRADE_OFFS * (len(ends) - 1))])
         with warnings.catch_warnings(action="ignore", category=MfgpWarning):  # of designs that are only tried
-            found = [self._verified(model, search, ReliableDesign(search, each, _LAST_CAUTION)) for each in weights]
+            found = [ReliableDesign(search, each, _LAST_CAUTION).verified(seed) for each in weights]
             table = pd.DataFrame([self._describe(model, search, *each) for each in found])
         met = (table[[f"{name}_reliability_lower" for name in goal.limits]] >= 1 - goal.risk).all(axis=1).to_numpy()
         if not met.any():
@@ -112,23 +96,6 @@ class DesignPlanner(_ScatterPlanner):
         values = torch.tensor(table[columns].to_numpy())
         rows = goal.leaders(values, torch.tensor(met | ~met.any())).tolist()
         return Answer(table.iloc[rows].drop_duplicates().reset_index(drop=True), found[rows[0]][1])
-
-    def _verified(
-        self, model: MultiFidelityGP, search: ScatterSearch, design: ReliableDesign
-    ) -> tuple[Tensor, Assessment | None]:
-        """The design once corrected, such that the upper end of each risk is just within the one allowed."""
-        goal, tried = self._study.goal, []
-        if not goal.limits:
-            return design.x, None
-        for turn in range(_CORRECTIONS + 1):
-            found = assess(model.fit_, search, design.x, self._study.settings.seed)
-            # No margin makes up for crashes that alone take most of the risk.
-            excused = found.crash * (found.crash > goal.risk / 2)
-            risks = {name: (found.risks(name)["upper"] - excused) / goal.risk for name in goal.limits}
-            tried.append((max(*risks.values(), 1), -turn, design.x, found))
-            if turn == _CORRECTIONS or _CLOSE <= max(risks.values()) <= 1 or not design.correct(risks):
-                break
-        return min(tried)[2:]
 
     def _describe(self, model: MultiFidelityGP, search: ScatterSearch, x: Tensor, found: Assessment | None) -> dict:
         """A row of the recommendation."""
@@ -148,3 +115,14 @@ class DesignPlanner(_ScatterPlanner):
             if found and name in goal.limits:
                 row |= interval(f"{name}_reliability", 1 - found.risks(name)[["estimate", "upper", "lower"]])
         return row | ({"crash_probability": found.crash} if found and search.crashes else {})
+
+
+def is_within(tolerance: float | None, history: History) -> bool:
+    """Whether the runs have reached each limit, its interval is within the tolerance, and the last fit agreed."""
+    if tolerance is None or history.estimates.empty or history.unreached():
+        return False
+    for _, own in history.estimates.groupby(["output", "statistic"]):
+        estimate, *ends = own[_INTERVAL].iloc[-1]
+        if len(own) < 2 or np.abs(np.r_[ends, own["estimate"].iloc[-2]] - estimate).max() > tolerance * estimate:
+            return False
+    return True

@@ -80,8 +80,8 @@ class StudySettings(Checked):
         return self
 
 
-def read_space(settings: StudySettings) -> tuple[Space, Scatter | None]:
-    """The space, in which an uncertain input spans its tails, and how the inputs scatter if any does."""
+def read_space(settings: StudySettings) -> tuple[Space, Scatter]:
+    """The space, in which an uncertain input spans its tails, and how the inputs scatter."""
     names, sds = list(settings.inputs), {}
     entries = {name: entry for name, entry in settings.inputs.items() if _scatters(entry)}
     labelled = [name for name, entry in entries.items() if _is_by_label(entry)]
@@ -108,7 +108,7 @@ def read_space(settings: StudySettings) -> tuple[Space, Scatter | None]:
         if is_summed or any(name in (own, rule["parent"]) for own, rule in space.conditions.items()):
             key = "input_constraints" if is_summed else "conditions"
             raise SettingsError(f"{name!r} scatters, so {key!r} cannot name it.")
-    return space, Scatter(inputs, sds) if inputs.names or sds else None
+    return space, Scatter(inputs, sds)
 
 
 def _scatters(entry: Any) -> bool:

@@ -113,9 +113,9 @@ class Specification:
         except SettingsError as error:
             raise SettingsError(f"Under 'model': {error}") from None
         for key in ("estimate", "reliability", "quantile"):
-            if getattr(settings, key) and self.scatter is None:
+            if getattr(settings, key) and not self.scatter.dimension:
                 raise SettingsError(f"{key!r} needs an input with a distribution, or with a 'scatter'.")
-        if self.scatter and (self.goal.aims or settings.estimate):
+        if self.scatter.dimension and (self.goal.aims or settings.estimate):
             self._read_scatter(settings, self.scatter.inputs.names)
 
     def _read_outputs(self, settings: StudySettings) -> None:

@@ -30,7 +30,7 @@ def test_a_front_by_ask_and_tell(quick, tmp_path):
     study.write_report(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert "The front: $b$ &lt;i&gt; against a" in page
-    assert page.count("<img") == 3
+    assert page.count("<img") == 4
 
 
 def test_a_stretch_of_cheap_runs_is_followed_by_a_run_of_the_recommended_design(bench):

@@ -32,8 +32,14 @@ def test_every_level_is_a_latin_hypercube_within_the_one_below():
     for part, below in zip(parts, [parts[0], *parts], strict=False):
         assert len(part.merge(below)) == len(part)
         assert (np.arange(len(part)) == np.sort(part * len(part) // 1, axis=0).T).all()
-        chance = [qmc.discrepancy(qmc.LatinHypercube(3, rng=seed).random(len(part))) for seed in range(20)]
-        assert qmc.discrepancy(part) < np.median(chance) or len(part) == 6  # Five rows leave little to optimise.
+
+
+@pytest.mark.parametrize(("sizes", "seeds"), [([48, 12, 6], 1), ([12, 6, 0], 1), ([6, 0, 0], 40)])
+def test_a_design_fills_the_space_better_than_a_plain_latin_hypercube(sizes, seeds):
+    """A few rows leave less to optimise, so their median is taken over more designs. Unoptimised, it is far worse."""
+    own = [qmc.discrepancy(by_level(design(BOX, sizes, random_state=seed))[0]) for seed in range(seeds)]
+    chance = [qmc.discrepancy(qmc.LatinHypercube(3, rng=seed).random(sizes[0])) for seed in range(200)]
+    assert np.median(own) < np.median(chance)
 
 
 @pytest.mark.parametrize("sizes", [[60, 20, 10], [47, 21, 12]])

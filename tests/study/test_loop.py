@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
 
 
 @pytest.mark.slow
-def test_the_command_finds_the_minimum_and_a_larger_budget_goes_on(bench, quick, capsys, monkeypatch):
+def test_the_command_finds_the_minimum_and_a_larger_budget_goes_on(bench, quick, no_page, capsys, monkeypatch):
     starts, fit = [], MultiFidelityGP.fit
     monkeypatch.setattr(MultiFidelityGP, "fit", lambda *a, **k: starts.append(k.get("start_from")) or fit(*a, **k))
     keys = {"sizes": [8, 3], "model": quick | {"method": "mcmc", "chains": 1, "warmup": 8, "draws": 4}}

@@ -1,5 +1,7 @@
 """Studies whose inputs scatter: of a failure probability, and of a reliable design."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,9 @@ from scipy import stats
 
 from mfgp_embed.cli import main
 from mfgp_embed.errors import MfgpWarning, SettingsError
+from mfgp_embed.reliability import strata
 from mfgp_embed.study import Study, design, optimize
+from mfgp_embed.study.scatter_planner import is_within
 from mfgp_embed.tables import format_yaml
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
@@ -23,6 +27,12 @@ DESIGN = {
     "budget": 14,
     "sizes": [11],
 }
+
+
+@pytest.fixture(autouse=True)
+def _few_strata(monkeypatch):
+    monkeypatch.setattr(strata, "_FEWEST_STRATA", 256)
+    monkeypatch.setattr(strata, "_ROUNDS", 16)
 
 
 def margin(run):
@@ -82,22 +92,24 @@ def test_a_study_resumes_with_the_same_distributions_only(tmp_path):
 
 
 def test_a_narrow_interval_settles_nothing_until_runs_reach_the_limit_and_two_fits_agree():
-    study = Study(ESTIMATE | {"tolerance": 0.1})
+    study = Study(ESTIMATE)
     record = {"output": "g", "statistic": "below", "estimate": 1e-3, "lower": 0.95e-3, "upper": 1.05e-3}
+
+    def settles(*records):
+        return is_within(0.1, study.journal.history()._replace(estimates=pd.DataFrame(records)))
+
     batch = study.ask(10)
     study.tell(batch[:9].assign(g=1.0 + np.arange(9)))
-    study.journal.state.estimates = [record, record]
     assert study.journal.history().unreached() == ["g"]
-    assert not study.planner.is_settled()
+    assert not settles(record, record)
     study.tell(batch[9:].assign(g=-1.0))
-    assert study.planner.is_settled()
+    assert settles(record, record)
     for records in [record], [record | {"estimate": 2e-3}, record], [record, record | {"upper": 1.2e-3}]:
-        study.journal.state.estimates = records
-        assert not study.planner.is_settled()
+        assert not settles(*records)
 
 
 @pytest.mark.slow
-def test_an_estimate_stops_within_its_tolerance(quick, tmp_path, capsys):
+def test_an_estimate_stops_within_its_tolerance(quick, tmp_path, capsys, request):
     keys = ESTIMATE | {"tolerance": 0.3, "model": quick, "out": "study", "simulator": ["false"]}
     (path := tmp_path / "study.yaml").write_text(format_yaml(keys))
     study = optimize(path, margin, progress=False)
@@ -111,24 +123,37 @@ def test_an_estimate_stops_within_its_tolerance(quick, tmp_path, capsys):
     with pytest.raises(SettingsError, match="chooses no design"):
         study.recommend()
 
+    request.getfixturevalue("no_page")
     assert main(["optimize", str(path)]) == 0  # The program would fail, so nothing is run again.
     printed = capsys.readouterr()
     assert "within its tolerance" in printed.err
     assert "reliability_index" in printed.out
 
 
-@pytest.mark.slow
 def test_runs_that_crash_are_not_counted_as_safe(quick):
-    study = Study(ESTIMATE | {"budget": 40, "sizes": [40], "model": quick})
-    batch = study.ask(40)
-    study.tell(batch.assign(g=margin(batch).where(batch["a"] > -1.5)))
+    """Runs fail where a is below -1.5, and the nearest on either side of that are 0.1 away."""
+    runs = pd.DataFrame(product([-4, -2.5, -1.6, -1.4, 0, 2, 4], [-4, -2, -0.7, 0.7, 2, 4]), columns=["a", "b"])
+    study = Study(
+        ESTIMATE | {"runs": runs.assign(g=margin(runs).where(runs["a"] > -1.5)), "sizes": [0], "model": quick}
+    )
     with pytest.warns(MfgpWarning, match="lies where runs fail"):
         table = study.estimate()
     crash, below = table.loc["runs", "crash"], table.loc["g", "below"]
     assert crash["lower"] < stats.norm.cdf(-1.5) < crash["upper"]
-    assert stats.norm.ppf(crash["estimate"]) == pytest.approx(-1.5, abs=0.3)  # about the spacing of the runs there
+    assert crash["lower"] < crash["estimate"] < crash["upper"]
+    assert -1.6 < stats.norm.ppf(crash["estimate"]) < -1.4
     assert below["estimate"] < 0.002
     assert below["upper"] > crash["estimate"]
+
+
+def test_an_output_that_is_cut_off_at_its_limit_has_the_probability_of_its_signed_margin(quick):
+    """A smooth fit to all the runs would put about half of the safe parts above the limit."""
+    study = Study(ESTIMATE | {"estimate": {"excess": {"above": 0}}, "sizes": [30], "model": quick})
+    batch = study.ask(30)
+    study.tell(batch.assign(excess=(2 - margin(batch)).clip(0)))
+    with pytest.warns(MfgpWarning, match="exactly on its limit.*a fit to the other runs"):
+        row = study.estimate().loc["excess", "above"]
+    assert row["reliability_index"] == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.slow
