@@ -29,8 +29,3 @@ def advise(fit: Fit, output: FittedOutput) -> Advice:
     doubt, with_noise = (fit.by_name[name].mixture(x, fit.top, noise).sd.norm() for noise in (False, True))
     level = next((k for k, left in gains.items() if left**2 < _WORTHWHILE), fit.top)
     return Advice(None if with_noise > np.sqrt(2) * doubt else level, gains)
-
-
-def level_to_run(fit: Fit, name: str) -> int | None:
-    """The level of `advise`."""
-    return advise(fit, fit.output(name, or_curve=True)).level

@@ -14,13 +14,13 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator import to_linear_operator
 from torch import Tensor
 
+from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.errors import DataError
 from mfgp_embed.gp.level_column import read_levels
 from mfgp_embed.gp.linear_algebra import stable_cholesky
 from mfgp_embed.surrogate.averaged import AveragedProcess, Points
 from mfgp_embed.surrogate.devices import copy_to
 from mfgp_embed.surrogate.fit import Fit
-from mfgp_embed.surrogate.output import check_draws
 from mfgp_embed.surrogate.training_data import TrainingData
 
 # This share of the prior variance covers the rounding. GPyTorch's own jitter is absolute, and would depend on units.
@@ -82,7 +82,7 @@ class BoTorchModel(Model, FantasizeMixin):
     ) -> Self:
         """The model of one output or of all, over at most `draws` draws of each."""
         outputs = [fit.output(each) for each in (fit.data.output_names if output is None else [output])]
-        check_draws(draws)
+        draws = None if draws is None else whole_number(draws, "draws", 1)
         return cls([AveragedProcess(each, draws) for each in outputs], fit.data, level_column)
 
     @property

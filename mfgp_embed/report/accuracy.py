@@ -1,16 +1,13 @@
 """Findings from validations: whether the model can be trusted, and whether the cheap runs helped."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from scipy import stats
 
 from mfgp_embed.analysis.scores import EXPENSIVE_ONLY, LINEAR, SURROGATE, WITH_CHEAP_RUNS, Validation, predictions_of
 from mfgp_embed.analysis.without_refit import LeaveOneOut
 from mfgp_embed.report.rendering import Finding, Tone, counted, percent
-from mfgp_embed.surrogate.conditioning import cheap_run_gain
-from mfgp_embed.surrogate.fit import Fit
-from mfgp_embed.surrogate.output import FittedOutput
 
 # Errors, as shares of the spread, up to which each word holds. An error of 1 is no better than the mean.
 _GRADES: list[tuple[float, Tone, str]] = [
@@ -28,7 +25,6 @@ _CHEAP_RUNS: dict[int, tuple[Tone, str]] = {
 }
 _BETTER = "For a measurement, run “mfgp-embed validate”."
 _FEW_RUNS = 10
-_WORTHWHILE = 0.8  # the share of the error that a cheap run may leave, and still be worth making
 _SIGNIFICANCE = 0.05
 # As experiments/leave_one_out.py measured it. A test holds these words equal to those of docs/report.md.
 FLATTERY = "release 0.2.0, the error on test runs was typically 1.1 times the estimate, and at worst 1.7 times"
@@ -99,17 +95,6 @@ def cheap_runs(name: str, levels: int, validations: Sequence[Validation]) -> Fin
             return Finding(topic, tone, headline, detail)
     detail = "“mfgp-embed validate” compares this fit with one to the expensive runs alone, given three or more."
     return Finding(topic, "unknown", "Whether they helped is unmeasured", detail)
-
-
-def one_more_cheap_run(fit: Fit, output: FittedOutput) -> Iterator[Finding]:
-    """What the model expects to gain from a cheap run at the design that it is asked about, if it has cheap runs."""
-    topic, levels = "One more cheap run", [level for level in output.runs.levels.unique().tolist() if level < fit.top]
-    if levels and output.varies:
-        left = {fit.data.labels[level]: cheap_run_gain(fit, output.name, level) for level in levels}
-        each = ", ".join(f"{percent(share)} of itself with a run of level “{label}”" for label, share in left.items())
-        detail = f"The model expects the error there to fall to {each}. “predict --given” takes such runs."
-        gain = "cut the error" if min(left.values()) <= _WORTHWHILE else "gain little"
-        yield Finding(topic, "plain", f"At a new design, it would {gain}", detail)
 
 
 def compare(validation: Validation, name: str, other: str) -> int:

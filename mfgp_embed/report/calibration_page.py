@@ -1,6 +1,6 @@
 """A calibration's report: its findings, prior against posterior, pairs, and the tests beside their predictions."""
 
-import os
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,14 +10,14 @@ from matplotlib.figure import Figure
 from mfgp_embed.calibration import Calibration
 from mfgp_embed.calibration.findings import prior_draws
 from mfgp_embed.report.curves import along_curve
-from mfgp_embed.report.rendering import Card, write_page
+from mfgp_embed.report.rendering import Card, StrPath, write_page
 from mfgp_embed.report.style import BLUE, INK, MUTED, ORANGE, RED, RULE, band, bars, dots, label, panels, styled
 
-_BINS, _MOST_PAIRED, _PAIR_DRAWS, _MOST_CURVES = 40, 4, 800, 4
+_BINS, _MOST_PAIRS, _PAIR_DRAWS, _MOST_CURVES = 40, 4, 800, 4
 _STAGES = {"before": ("before_", ORANGE), "after": ("", BLUE)}  # each with the prefix of its columns
 
 
-def write_calibration_page(result: Calibration, path: str | os.PathLike[str]) -> None:
+def write_calibration_page(result: Calibration, path: StrPath) -> None:
     """Write a page that needs no network."""
     write_page(path, "calibration.html", result=result, cards=_cards(result))
 
@@ -42,40 +42,32 @@ def _posterior(result: Calibration) -> Figure:
     """Each unknown's posterior over its prior."""
     samples, prior = result.samples, prior_draws(result.likelihood.unknowns).cpu().numpy()
     columns = 1 if samples.shape[1] <= 4 else 2
-    rows = -(-samples.shape[1] // columns)
-    figure, grid = panels(0.15 + 1.3 * rows, rows, columns, gap=0.35, row_gap=0.6, left=0.25, right=0.25, top=0.15)
-    for axes, name, before in zip(grid, samples, prior.T, strict=False):
+    height = 0.15 + 1.3 * -(-samples.shape[1] // columns)
+    figure, grid = panels(height, samples.shape[1], columns, gaps=(0.35, 0.6), left=0.25, right=0.25, top=0.15)
+    for axes, name, before in zip(grid, samples, prior.T, strict=True):
         for values, colour in ((before, RULE), (samples[name], BLUE)):
             counts, edges = np.histogram(values, _BINS, tuple(np.quantile(values, [0.001, 0.999])))
             axes.stairs(counts / counts.max(), edges, fill=True, color=colour, alpha=0.85)
         axes.set(xlabel=label(name, 60 // columns), yticks=[])
         axes.spines["left"].set_visible(False)
-    for axes in grid[samples.shape[1] :]:
-        axes.remove()
     return figure
 
 
 @styled
 def _pairs(samples: pd.DataFrame) -> Figure:
-    """Draws of each pair among the unknowns that are most correlated with another."""
-    strongest = (samples.corr("spearman").abs() - np.eye(samples.shape[1])).max().nlargest(_MOST_PAIRED)
-    names = [name for name in samples if name in strongest.index]
-    samples, count = samples[:: max(len(samples) // _PAIR_DRAWS, 1)], len(names) - 1
-    figure, grid = panels(4.2, count, count, gap=0.15, top=0.15)
-    for (row, column), axes in zip(np.ndindex(count, count), list(grid), strict=True):
-        if column > row:
-            axes.remove()
-            continue
-        axes.plot(samples[names[column]], samples[names[row + 1]], ".", color=BLUE, ms=2, alpha=0.4, rasterized=True)
-        axes.set(xlabel=label(names[column], 48 // count), ylabel=label(names[row + 1], 42 // count))
-        axes.xaxis.set_visible(row == count - 1)
-        axes.yaxis.set_visible(column == 0)
+    """Draws of the pairs of unknowns that are most correlated."""
+    sizes, samples = samples.corr("spearman").abs().fillna(0), samples[:: max(len(samples) // _PAIR_DRAWS, 1)]
+    pairs = sorted(itertools.combinations(samples, 2), key=lambda pair: -sizes.loc[pair])[:_MOST_PAIRS]
+    figure, grid = panels(4.2, len(pairs), min(len(pairs), 2), gaps=(0.8, 0.6), top=0.15)
+    for axes, (across, up) in zip(grid, pairs, strict=True):
+        axes.plot(samples[across], samples[up], ".", color=BLUE, ms=2, alpha=0.4, rasterized=True)
+        axes.set(xlabel=label(across, 20), ylabel=label(up, 20))
     return figure
 
 
 @styled
 def _scalar_tests(table: pd.DataFrame, name: str) -> Figure:
-    figure, grid = panels(2.9, 1, 2, gap=0.15)
+    figure, grid = panels(2.9, 2, 2)
     ends = table["measured"].agg(["min", "max"])
     grid[1].sharey(grid[0])
     grid[1].tick_params(labelleft=False)

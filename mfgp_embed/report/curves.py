@@ -14,18 +14,8 @@ from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.data.names import chosen
 from mfgp_embed.data.patterns import coordinates
 from mfgp_embed.errors import SettingsError
-from mfgp_embed.report.style import (
-    MUTED,
-    ORANGE,
-    PALETTE,
-    band,
-    colour_key,
-    label,
-    named_rows,
-    panels,
-    plain_number,
-    styled,
-)
+from mfgp_embed.report import style
+from mfgp_embed.report.style import MUTED, ORANGE, PALETTE, label, panels, styled
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.fit import Fitted, fit_of
 
@@ -44,7 +34,7 @@ def along_curve(axes: Axes, columns: Sequence[str], table: pd.DataFrame, named: 
     # Frequencies and wavenumbers often grow by a constant factor.
     if len(ordered) > 2 and ordered[0] > 0 and _unevenness(np.log(ordered)) < _unevenness(ordered) / 2:
         axes.set_xscale("log")
-        axes.xaxis.set_major_formatter(plain_number)
+        axes.xaxis.set_major_formatter(style.plain_number)
     axes.set(xlabel=("coordinate" if given else "column") * named, xmargin=0)
     axes.tick_params(labelbottom=named)
     axes.tick_params(which="minor", labelbottom=False)
@@ -57,7 +47,7 @@ def plot_curve_runs(model: Fitted, output: str | int | None = None) -> Figure:
     curve, data = _curve(model, output), fit_of(model).data
     runs = pd.DataFrame(data.y[:, data.curves[curve.name]].cpu().numpy(), data.levels.tolist(), curve.columns)
     levels = list(runs.dropna(how="all").groupby(level=0))[::-1][: len(PALETTE)]
-    figure, all_axes = panels(max(3.7, 1.1 * len(levels)), len(levels), gap=0.36)
+    figure, all_axes = panels(max(3.7, 1.1 * len(levels)), len(levels), gaps=(0, 0.36))
     for axes, (level, own), colour in zip(all_axes, levels, PALETTE, strict=False):
         table = along_curve(axes, curve.columns, _some(own, _MOST_CURVES).T.dropna(how="all"), axes is all_axes[-1])
         for _, values in table.items():
@@ -80,12 +70,12 @@ def plot_curves(validation: Validation, model: Fitted, output: str | int | None 
     ranked = ((table["mean"] - table["observed"]) ** 2).groupby("run").mean().sort_values(kind="stable").index
     runs = {ranked[round(rank * (len(ranked) - 1))]: words for words, rank in _RANKS.items()}
     centre = table.groupby("column")["observed"].mean()
-    figure, all_axes = panels(max(1.05 + 1.1 * len(runs), 2.6), len(runs), 2, gap=0.6, row_gap=0.15, top=0.6, left=0.8)
+    figure, all_axes = panels(max(1.05 + 1.1 * len(runs), 2.6), 2 * len(runs), 2, gaps=(0.6, 0.15), top=0.6)
     for k, (run, words) in enumerate(runs.items()):
         own = table.loc[[run]].set_index("column")[["mean", "lower", "upper", "observed"]]
         for axes, values in zip(all_axes[2 * k :], (own, own.sub(centre[own.index], axis=0)), strict=False):
             shown = along_curve(axes, curve.columns, values, k == len(runs) - 1)
-            band(axes, shown.index, shown.to_numpy().T[:3], linewidth=1.3)
+            style.band(axes, shown.index, shown.to_numpy().T[:3], linewidth=1.3)
             axes.plot(shown["observed"], color=ORANGE, linewidth=1)
         all_axes[2 * k].set_ylabel(words * (len(runs) > 1))
     all_axes[0].set_title(label(curve.name, 20))
@@ -104,11 +94,12 @@ def plot_activity(model: Fitted, output: str | int | None = None, *, inputs: int
     found = activity(fit, require_variation(curve.overall))
     table = 100 * pd.DataFrame(found.along, found.columns, fit.data.input_names)
     names = table.mean().nlargest(whole_number(inputs, "inputs", 1)).index
-    figure, [axes] = named_rows(names, right=0.85)
+    figure, [axes] = style.named_rows(names, right=0.85)
     shown = along_curve(axes, curve.columns, table[names])
     x, rows = shown.index.to_numpy(), np.arange(len(names) + 1) - 0.5
     edges = np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]] if len(x) > 1 else x + np.array([-0.5, 0.5])
-    colour_key(axes, axes.pcolormesh(edges, rows, shown.T, cmap="Blues", vmin=0, rasterized=True), label="activity (%)")
+    mesh = axes.pcolormesh(edges, rows, shown.T, cmap="Blues", vmin=0, rasterized=True)
+    style.colour_key(axes, mesh, label="activity (%)")
     axes.hlines(rows, edges[0], edges[-1], color="white", linewidth=1.5)
     return figure
 

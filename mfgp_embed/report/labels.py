@@ -2,20 +2,19 @@
 
 import numpy as np
 import pandas as pd
+import torch
 from matplotlib.figure import Figure
 
 from mfgp_embed.analysis.activity import activity
-from mfgp_embed.analysis.sensitivity import require_variation
 from mfgp_embed.data.names import chosen
 from mfgp_embed.gp.runs import evenly_spaced
 from mfgp_embed.report.scales import output_scale
-from mfgp_embed.report.slices import few_draws, predicted, typical_point
+from mfgp_embed.report.slices import predicted, ranked_output, typical_point
 from mfgp_embed.report.style import BLUE, INK, colour_key, dots, fitted_label, inches, named_rows, styled
-from mfgp_embed.surrogate.curves.fitted import FittedCurve
-from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
+from mfgp_embed.surrogate.fit import Fit, Fitted
 from mfgp_embed.surrogate.output import FittedOutput
 
-_MOST_LABELS, _POINTS = 24, 16
+_MOST_LABELS, _POINTS, _DRAWS = 24, 16, 20
 
 
 def labelled_inputs(fit: Fit, output: FittedOutput) -> list[str]:
@@ -33,18 +32,15 @@ def plot_labels(model: Fitted, output: str | int | None = None, *, input: str | 
 
     :param input: a labelled one; by default the most active. Its 24 most common labels are shown.
     """
-    fit = fit_of(model)
-    fitted = require_variation(fit.output(output, or_curve=True))
+    fit, fitted = ranked_output(model, output)
     name = chosen(labelled_inputs(fit, fitted), 0 if input is None else input, "labelled input")
     column, is_scalar = fit.data.input_names.index(name), fitted.name not in fit.data.curves
     counts = _counts(fit, fitted, column)[:_MOST_LABELS]
     percents = 100 * _differences(fit, fitted, column, list(counts.index))
     x = typical_point(fit).repeat(len(counts), 1)
     x[:, column] = x.new_tensor(list(counts.index))
-    effects = (
-        predicted(fitted, fit.data.with_fillers(x), fit.top) if is_scalar else percents[[percents.max(1).argmax()]]
-    )
-    order = np.argsort(-effects[0])
+    effects = predicted(fitted, fit.data.with_fillers(x), fit.top) if is_scalar else percents
+    order = np.argsort(-effects[0 if is_scalar else percents.max(1).argmax()])
     names, rows = [fitted_label(fit.data.categories[name][k], 1.1) for k in counts.index[order]], range(len(order))
     counted = map("{} ({:,})".format, names, counts.iloc[order])
     figure, [*others, axes] = named_rows(counted, 1 + is_scalar, right=0.6, bottom=0.4 + max(map(inches, names)))
@@ -53,9 +49,9 @@ def plot_labels(model: Fitted, output: str | int | None = None, *, input: str | 
     axes.set_title("difference (%)")
     colour_key(axes, mesh)
     for axes in others:
-        output_scale(fitted).apply(axes, "x", 3)
         axes.hlines(rows, *effects[1:, order], color=BLUE, alpha=0.5, linewidth=1.6)
         dots(axes, effects[0, order], rows, color=BLUE, markersize=6.5)
+        output_scale(fitted).apply(axes, "x", 3)
         axes.set(xlabel=fitted_label(fitted.name, 1.4), title="prediction")
     return figure
 
@@ -72,12 +68,7 @@ def _differences(fit: Fit, output: FittedOutput, column: int, codes: list[int]) 
     """
     x = output.runs.x[evenly_spaced(len(output.runs), _POINTS, output.runs.x.device)].repeat(len(codes), 1, 1)
     x[..., column] = x.new_tensor(codes)[:, None]
-    x = fit.data.with_fillers(x.flatten(0, 1))
-    if isinstance(curve := fit.by_name[output.name], FittedCurve):
-        # In an orthonormal basis, the distances between coefficients are those between the curves.
-        means = curve.coefficient_moments(x, fit.top, False)[0] * curve.basis.modes[fit.top].norm(dim=-1)
-    else:
-        means = few_draws(output).mean(x, fit.top)[:, None]
+    means = fit.by_name[output.name].thinned(_DRAWS).mean(fit.data.with_fillers(x.flatten(0, 1)), fit.top)
     means = means - means.mean(0)
     means = (means / means.abs().max()).reshape(len(codes), -1)  # the squares could overflow
-    return ((means[:, None] - means).square().mean(-1) / means.square().mean()).sqrt().nan_to_num().cpu().numpy()
+    return (torch.cdist(means, means) / means.norm() * len(codes) ** 0.5).nan_to_num().cpu().numpy()

@@ -1,6 +1,5 @@
 """The report of a fit: a row for each output, and then each one's verdict, plots and tables."""
 
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -15,7 +14,7 @@ from mfgp_embed.analysis.without_refit import can_leave_out, leave_one_out
 from mfgp_embed.data.table import Place
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.report import accuracy, curves, labels, parameters, response, verdict
-from mfgp_embed.report.rendering import Card, write_page
+from mfgp_embed.report.rendering import Card, StrPath, write_page
 from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
 from mfgp_embed.surrogate.output import FittedOutput
 
@@ -56,7 +55,7 @@ _PLOTS: dict[str, tuple[Callable[..., Figure], str]] = {
 @torch.inference_mode(False)
 def write_report(
     model: Fitted,
-    path: str | os.PathLike[str],
+    path: StrPath,
     validation: Validation | Sequence[Validation] = (),
     *,
     places: Mapping[int, tuple[str, int]] | None = None,
@@ -84,11 +83,12 @@ def _section(fit: Fit, output: FittedOutput, validations: list[Validation], plac
     findings = [accuracy.accuracy(name, validations, has_draws=len(output.kept) > 1)]
     if not output.notes["unused_levels"]:
         findings.append(accuracy.cheap_runs(name, fit.top + 1, validations))
-    findings += [*accuracy.one_more_cheap_run(fit, output), *verdict.of_output(fit, output, places)]
+    advice, gains = verdict.advice(fit, output)
+    findings += [*gains, *verdict.of_output(fit, output, places)]
     return {
         "name": name,
         "unit": fit.data.units.get(fit.data.output_names[fit.columns[name][0]]),
-        "advice": verdict.advice(fit, output),
+        "advice": advice,
         "findings": [*findings, *(verdict.of_inputs(fit, output, directions) if output.varies else ())],
         "cards": cards(fit, output, validations),
         "best": validations[0].scores.loc[(name, SURROGATE)] if validations else None,

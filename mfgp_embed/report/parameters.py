@@ -5,9 +5,10 @@ from itertools import cycle, pairwise
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfgp_embed.analysis.sensitivity import directions_of, leading_count, require_variation
+from mfgp_embed.analysis.sensitivity import directions_of, leading_count
 from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.errors import SettingsError
+from mfgp_embed.report.slices import ranked_output
 from mfgp_embed.report.style import BLUE, INK, MUTED, ORANGE, PALETTE, RULE, dots, label, named_rows, panels, styled
 from mfgp_embed.surrogate.fit import Fitted, fit_of
 
@@ -20,11 +21,10 @@ def plot_loadings(model: Fitted, output: str | int | None = None, *, inputs: int
 
     :param inputs: how many to show, the most active first.
     """
-    fit = fit_of(model)
-    fitted = require_variation(fit.output(output, or_curve=True))
+    fit, fitted = ranked_output(model, output)
     found = directions_of(fit, fitted, min(leading_count(fitted), _MOST_PANELS))
     names = found.activity.index[: whole_number(inputs, "inputs", 1)]
-    figure, all_axes = named_rows(names, len(found.shares), gap=0.14)
+    figure, all_axes = named_rows(names, len(found.shares))
     reach, rows = 1.08 * found.loadings.filter(regex="^loading").abs().max(axis=None), range(len(names))
     tick = 0.5 if reach > 0.7 else float(f"{0.6 * reach:.1g}")
     for direction, axes in enumerate(all_axes, 1):
@@ -41,8 +41,7 @@ def plot_loadings(model: Fitted, output: str | int | None = None, *, inputs: int
 @styled
 def plot_dimension(model: Fitted, output: str | int | None = None) -> Figure:
     """Each direction's share, and if the fit chose the dimension, the posterior's support for each, or its BIC."""
-    fit = fit_of(model)
-    fitted = require_variation(fit.output(output, or_curve=True))
+    fit, fitted = ranked_output(model, output)
     shares = 100 * directions_of(fit, fitted, min(fitted.subspace.directions.shape[1], _MOST_SHARES)).shares
     rows = fitted.notes["dimensions"]
     if fitted.model.embedding.ordered:
@@ -52,7 +51,7 @@ def plot_dimension(model: Fitted, output: str | int | None = None) -> Figure:
     else:  # The chains of format 1 were chosen by pilots.
         kind, key = "predictive score", "score"
     scores = {row["dim"]: row[key] for row in rows if row[key] is not None}
-    figure, [axes, *others] = panels(2.6, 1, 1 + bool(scores), gap=0.85, left=0.62, top=0.2)
+    figure, [axes, *others] = panels(2.6, 1 + bool(scores), 1 + bool(scores), gaps=(0.85, 0), left=0.62, top=0.2)
     axes.bar(shares.index, shares["share"], 0.62, color=[BLUE if k <= fitted.dim else RULE for k in shares.index])
     axes.vlines(shares.index, shares["share_lower"], shares["share_upper"], color=INK, linewidth=0.9)
     axes.set(xticks=shares.index, xlabel="direction", ylabel="share (%)", ylim=(0, 102))
@@ -89,19 +88,17 @@ def plot_rho(model: Fitted, output: str | int | None = None) -> Figure:
 @styled
 def plot_traces(model: Fitted, output: str | int | None = None) -> Figure:
     """Each chain's draws of the log likelihood, and of the top level's rho, noise and prediction at a fixed point."""
-    fit = fit_of(model)
-    fitted = fit.output(output, or_curve=True)
+    fitted = fit_of(model).output(output, or_curve=True)
     if (count := fitted.draws.vectors.shape[1]) == 1:
         raise SettingsError("A point estimate has no traces. Fit with method='mcmc' and more than one draw.")
     traces = {"log lik.": fitted.draws.log_likelihood[..., 0], "prediction": fitted.draws.probes[:, :, 0, 0]}
     traces["noise sd"] = fitted.noise_sd_draws[..., -1]
-    if fit.top and fitted.model.link.fixed is None:
+    if fitted.model.num_levels > 1 and fitted.model.link.fixed is None:
         traces["rho"] = fitted.rho_draws[..., -1]
-    figure, all_axes = panels(3.7, len(traces), gap=0.16, left=0.85, top=0.2)
+    figure, all_axes = panels(3.7, len(traces), left=0.85, top=0.2)
     for axes, (name, chains) in zip(all_axes, traces.items(), strict=True):
         for chain, colour in zip(chains.cpu().numpy(), cycle(PALETTE)):
             axes.plot(range(1, count + 1), chain, color=colour, linewidth=0.8, alpha=0.85)
         axes.set(xlabel="draw", ylabel=name, xlim=(1, count))
         axes.xaxis.set_visible(axes is all_axes[-1])
-        axes.yaxis.set_label_coords(-0.16, 0.5)
     return figure

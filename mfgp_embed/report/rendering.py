@@ -15,6 +15,7 @@ from mfgp_embed.files import check_writable, write_atomically
 from mfgp_embed.report.style import to_svg
 
 Tone = Literal["good", "caution", "bad", "unknown", "plain"]
+StrPath = str | os.PathLike[str]
 _MISSING = "\N{EN DASH}"
 
 
@@ -42,7 +43,7 @@ def check_page_target(path: Path) -> None:
     check_writable(path)
 
 
-def write_page(path: str | os.PathLike[str], template: str, **content: Any) -> None:
+def write_page(path: StrPath, template: str, **content: Any) -> None:
     """Fill in a template of this package. All text is escaped."""
     loader = PackageLoader(__package__, ".")
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
@@ -65,7 +66,7 @@ def percent(share: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     """Such as '1 run' or '1,200 runs'."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def cell(value: Any) -> str:

@@ -8,20 +8,21 @@ import torch
 from matplotlib.colors import FuncNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
+from scipy.interpolate import RectBivariateSpline
 
 from mfgp_embed.analysis.activity import activity
 from mfgp_embed.analysis.scores import Validation, predictions_of
-from mfgp_embed.analysis.sensitivity import require_variation
 from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.data.names import chosen
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.report import style
-from mfgp_embed.report.scales import RoundTicks, input_scale, output_scale
-from mfgp_embed.report.slices import Coordinates, few_draws, numeric_inputs, predicted, typical_point
+from mfgp_embed.report.scales import Scale, learned_map, output_scale
+from mfgp_embed.report.slices import Coordinates, few_draws, numeric_inputs, predicted, ranked_output, typical_point
 from mfgp_embed.report.style import BLUE, INK, MUTED, ORANGE, PALETTE, RED, band, bars, dots, label, panels, styled
 from mfgp_embed.surrogate.fit import Fitted, fit_of
 
-_RESPONSE_POINTS, _SURFACE_POINTS, _EFFECT_POINTS, _COLOURS = 64, 20, 19, 14
+_RESPONSE_POINTS, _EFFECT_POINTS, _COLOURS = 64, 19, 14
+_SURFACE_POINTS, _SURFACE_CELLS = 13, 40  # along each side: the predictions, and a spline's values between them
 # Levels get a panel each when one of them would fill less than this share of a common axis, as in other units.
 _LEAST_SHARE = 0.05
 _RING = {"markersize": 10, "markerfacecolor": "none", "markeredgecolor": RED, "markeredgewidth": 1.3, "zorder": 5}
@@ -51,7 +52,6 @@ def plot_response(model: Fitted, output: str | int | None = None) -> Figure:
     figure, all_axes = panels(max(3.7, 1.1 * rows), rows, top=0.18 + 0.22 * math.ceil(len(shown) / 3))
     for rank, level in enumerate(reversed(shown)):
         axes, colour, own = all_axes[rank % rows], PALETTE[rank], levels == level
-        output_scale(fitted, [level] if apart else shown).apply(axes, "y", 3 if apart else 6)
         band(axes, steps, predicted(fitted, x, level), colour, linewidth=1.1 if rank else 2)
         name = f"level {label(data.labels[level], 10)}" if fit.top else "runs"
         look = {"markersize": 3.6, "alpha": 0.65} if rank else {"zorder": 4}
@@ -59,6 +59,8 @@ def plot_response(model: Fitted, output: str | int | None = None) -> Figure:
         known = own & np.isfinite(se)
         bars(axes, along[known], (y - 2 * se)[known], (y + 2 * se)[known], colour)
         dots(axes, along[own & suspect], y[own & suspect], **_RING)
+    for axes, level in zip(all_axes, reversed(shown), strict=False):
+        output_scale(fitted, [level] if apart else shown).apply(axes, "y", 3 if apart else 6)
         axes.set_xlim(steps[0], steps[-1])
         axes.tick_params(labelbottom=axes is all_axes[-1])
     all_axes[rows // 2].set_ylabel(label(fitted.name))
@@ -79,13 +81,15 @@ def plot_surface(model: Fitted, output: str | int | None = None) -> Figure:
     surface = few_draws(fitted).mean(x.flatten(0, 1), fit.top).view(x.shape[:2])
     columns = surface, coordinates.of_runs, fitted.runs.y, fitted.runs.levels == fit.top, fitted.suspects
     mean, z, y, own, suspect = (each.cpu().numpy() for each in columns)
+    fine = np.linspace(steps[:, 0], steps[:, -1], _SURFACE_CELLS).T
+    mean = scale.inverse(RectBivariateSpline(*steps, scale.forward(mean))(*fine))
     colours: dict[str, Any] = {"levels": _COLOURS}
     ticks: dict[str, Any] = {}
-    if scale.bends and (np.diff(edges := scale.spaced(mean.min(), mean.max(), _COLOURS + 1)) > 0).all():
-        colours = {"levels": edges, "norm": FuncNorm((scale.forward, scale.inverse), edges[0], edges[-1])}
-        ticks = {"ticks": RoundTicks(scale, 6), "format": FuncFormatter(style.plain_number)}
+    if scale.bends and (np.diff(bent := scale.spaced(mean.min(), mean.max(), _COLOURS + 1)) > 0).all():
+        colours = {"levels": bent, "norm": FuncNorm((scale.forward, scale.inverse), bent[0], bent[-1])}
+        ticks = {"ticks": scale.ticks(bent[0], bent[-1], 6), "format": FuncFormatter(style.plain_number)}
     figure, [axes] = panels(3.7, left=0.6, right=1.05, top=0.25)
-    filled = axes.contourf(*steps, mean, **colours)
+    filled = axes.contourf(*fine, mean.T, **colours)
     dots(axes, *z[~own].T, color="white", markersize=2, markeredgewidth=0, alpha=0.6)
     axes.scatter(z[own, 0], z[own, 1], s=24, c=filled.to_rgba(y[own]), edgecolors=INK, linewidths=0.6, zorder=3)
     dots(axes, z[suspect, 0], z[suspect, 1], **_RING)
@@ -102,30 +106,26 @@ def plot_effects(model: Fitted, output: str | int | None = None, *, inputs: int 
 
     :param inputs: how many numeric ones to show, the most active first.
     """
-    fit = fit_of(model)
-    fitted = require_variation(fit.output(output))
-    numeric, ends = numeric_inputs(fit, fitted), fitted.input_scaling
-    if not (shown := [k for k in activity(fit, fitted).order if numeric[k]][: whole_number(inputs, "inputs", 1)]):
+    fit, fitted = ranked_output(model, output, or_curve=False)
+    numeric, ends, inputs = numeric_inputs(fit, fitted), fitted.input_scaling, whole_number(inputs, "inputs", 1)
+    if not (shown := [k for k in activity(fit, fitted).order if numeric[k]][:inputs]):
         raise SettingsError(_NO_NUMBERS)
+    scales = [Scale(learned_map(fitted, fitted.model.inputs, k).at(k)) for k in shown]
+    x = typical_point(fit).repeat(len(shown), _EFFECT_POINTS, 1)
+    for points, k, scale in zip(x, shown, scales, strict=True):
+        points[:, k] = x.new_tensor(scale.spaced(float(ends.lower[k]), float(ends.upper[k]), _EFFECT_POINTS))
     columns = 2 if len(shown) == 4 else min(len(shown), 3)
-    rows = math.ceil(len(shown) / columns)
-    figure, all_axes = panels(max(0.1 + 1.8 * rows, 2.6), rows, columns, row_gap=0.62, left=0.85, top=0.2)
+    predictions, rows = predicted(fitted, fit.data.with_fillers(x), fit.top), math.ceil(len(shown) / columns)
+    figure, all_axes = panels(max(0.1 + 1.8 * rows, 2.6), len(shown), columns, gaps=(0.2, 0.62), left=0.85, top=0.2)
     for axes in all_axes[1:]:
         axes.sharey(all_axes[0])
-    output_scale(fitted).apply(all_axes[0], "y", 4)  # after the sharing, which does not pass on a scale
-    x = typical_point(fit).repeat(len(shown), _EFFECT_POINTS, 1)
-    for axes, points, column in zip(all_axes, x, shown, strict=False):
-        scale = input_scale(fitted, column)
-        grid = scale.spaced(float(ends.lower[column]), float(ends.upper[column]), _EFFECT_POINTS)
-        points[:, column] = x.new_tensor(grid)
-        scale.apply(axes, "x", 2 if columns == 3 else 3)
+    for k, axes in enumerate(all_axes):
+        band(axes, x[k, :, shown[k]].cpu().numpy(), predictions[:, k])
+        axes.set(xmargin=0, xlabel=style.fitted_label(fit.data.input_names[shown[k]], 3.4 / columns))
+        scales[k].apply(axes, "x", 2 if columns > 2 else 3)
         axes.xaxis.set_major_formatter(style.plain_number)
-        axes.set(xlim=grid[[0, -1]], xlabel=style.fitted_label(fit.data.input_names[column], 3.4 / columns))
-    for k, prediction in enumerate(predicted(fitted, fit.data.with_fillers(x), fit.top).swapaxes(0, 1)):
-        all_axes[k].tick_params(labelleft=k % columns == 0)
-        band(all_axes[k], x[k, :, shown[k]].cpu().numpy(), prediction)
-    for axes in all_axes[len(shown) :]:
-        axes.remove()
+        axes.tick_params(labelleft=k % columns == 0)
+    output_scale(fitted).apply(all_axes[0], "y", 4)
     figure.supylabel(label(fitted.name, 12 + 14 * rows), fontsize=10, x=0.01)
     return figure
 
@@ -139,15 +139,15 @@ def plot_parity(validation: Validation, output: str | int | None = None, *, mode
     name = chosen(list(validation.predictions["output"].unique()), output, "output")
     table = predictions_of(validation, name)
     figure, [axes] = panels(3.7, top=0.4)
-    if model is not None and name not in fit_of(model).data.curves:
-        for axis in "xy":
-            output_scale(fit_of(model).output(name)).apply(axes, axis)
     ends = table[["observed", "mean"]].stack().agg(["min", "max"])
     axes.plot(ends, ends, color=MUTED, linewidth=0.9, linestyle="--")
     inside = table["observed"].between(table["lower"], table["upper"])
     for own, colour, words in ((table[inside], BLUE, "in the 95% interval"), (table[~inside], ORANGE, "outside it")):
         bars(axes, own["observed"], own["lower"], own["upper"], colour)
         dots(axes, own["observed"], own["mean"], color=colour, label=f"{words} ({len(own):,})")
+    if model is not None and name not in fit_of(model).data.curves:
+        for axis in "xy":
+            output_scale(fit_of(model).output(name)).apply(axes, axis)
     axes.set(xlabel=f"observed {label(name)}", ylabel=f"predicted {label(name, 30)}")
     figure.legend(loc="upper right", ncols=2)
     return figure

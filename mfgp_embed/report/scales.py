@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.ticker import Locator, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from mfgp_embed.model.power import PowerMap
@@ -18,20 +18,16 @@ from mfgp_embed.surrogate.output import FittedOutput
 _LEEWAY = 0.25  # A tick may lie this share of the spacing from its even place, so that it can be a round number.
 
 
-def learned_map(output: FittedOutput, transform: Transform, columns: slice = slice(None)) -> Map:
-    """The map at the posterior's mean powers if any of these columns clearly bends, or else the standardisation."""
+def learned_map(output: FittedOutput, transform: Transform, column: int | None = None) -> Map:
+    """The map at the posterior's mean powers if that column, or any, clearly bends, or else the standardisation."""
     found = learned_powers(transform, output.all_values)
-    return found.map if found and any(found.notable[columns]) else transform.affine
-
-
-def input_scale(output: FittedOutput, column: int) -> "Scale":
-    """That of one input."""
-    return Scale(learned_map(output, output.model.inputs, slice(column, column + 1)).at(column))
+    bends = found and (any(found.notable) if column is None else found.notable[column])
+    return found.map if found and bends else transform.affine
 
 
 def output_scale(output: FittedOutput, levels: Sequence[int] = (-1,)) -> "Scale":
     """One scale for an axis that these levels share: that of the highest, if the top level's clearly bends."""
-    learned = learned_map(output, output.model.output, slice(-1, None))
+    learned = learned_map(output, output.model.output, -1)
     if not isinstance(learned, PowerMap):
         return Scale(learned.at(levels[-1]))
     # The power goes on over the other levels' ranges, as far as it is defined there.
@@ -57,27 +53,19 @@ class Scale:
         """Values from `low` to `high` that are evenly spaced on this scale."""
         return np.r_[low, self.inverse(np.linspace(self.forward(low), self.forward(high), count)[1:-1]), high]
 
+    def ticks(self, low: float, high: float, count: int) -> list[float]:
+        """The roundest numbers that are about evenly spaced between those."""
+        places = (np.arange(count)[:, None] + 0.5 + _LEEWAY * np.array([-1, 0, 1])) / count
+        return [_roundest(*window) for window in self.inverse(np.interp(places, [0, 1], self.forward([low, high])))]
+
     def apply(self, axes: Axes, name: str, ticks: int = 5) -> None:
-        """Put the `x` or `y` axis on this scale, unless that is even."""
+        """Put the `x` or `y` axis of a finished plot on this scale, unless that is even."""
         if self.bends:
             getattr(axes, f"set_{name}scale")("function", functions=(self.forward, self.inverse))
-            getattr(axes, f"{name}axis").set(major_locator=RoundTicks(self, ticks), major_formatter=plain_number)
-
-
-class RoundTicks(Locator):
-    """The roundest numbers that are about evenly spaced on a scale."""
-
-    def __init__(self, scale: Scale, count: int) -> None:
-        self._scale, self._count = scale, count
-
-    def __call__(self) -> list[float]:
-        assert self.axis is not None
-        return self.tick_values(*self.axis.get_view_interval())
-
-    def tick_values(self, vmin: float, vmax: float) -> list[float]:
-        low, high = np.sort(self._scale.forward([vmin, vmax]))
-        places = np.arange(self._count)[:, None] + 0.5 + _LEEWAY * np.array([-1, 0, 1])
-        return [_roundest(*window) for window in self._scale.inverse(low + places * (high - low) / self._count)]
+            axes.autoscale(axis=name)  # type: ignore[arg-type]
+            axis = getattr(axes, f"{name}axis")
+            low, high = axis.get_view_interval()
+            axis.set(ticks=self.ticks(low, high, ticks), major_formatter=plain_number)
 
 
 def _roundest(low: float, middle: float, high: float) -> float:

@@ -4,15 +4,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mfgp_embed.analysis.sensitivity import require_variation
 from mfgp_embed.gp.runs import evenly_spaced
 from mfgp_embed.inference.intervals import ENDS
 from mfgp_embed.report.scales import learned_map
-from mfgp_embed.surrogate.fit import Fit
+from mfgp_embed.surrogate.fit import Fit, Fitted, fit_of
 from mfgp_embed.surrogate.output import FittedOutput
 
 # Enough for the eye. A band costs a factorisation per draw, so a table of more than _MANY_RUNS gets fewer draws.
 _DRAWS, _MANY_RUNS = 20, 1000
 _GRADIENT_DRAWS, _GRADIENT_POINTS = 4, 64
+
+
+def ranked_output(model: Fitted, output: str | int | None, or_curve: bool = True) -> tuple[Fit, FittedOutput]:
+    """A model's fit and one of its outputs, for a plot that ranks inputs or directions."""
+    return (fit := fit_of(model)), require_variation(fit.output(output, or_curve))
 
 
 def few_draws(output: FittedOutput, most: int = _DRAWS) -> FittedOutput:
@@ -69,15 +75,15 @@ class Coordinates:
         """`(count, size)` steps along each coordinate, which span the runs, and the raw inputs at all combinations."""
         low, high = self.of_runs.aminmax(dim=0)
         steps = low.lerp(high.where(high > low, low + 1), torch.linspace(-0.03, 1.03, size).to(low)[:, None]).T
-        z = torch.stack(torch.meshgrid(*steps, indexing="xy"), -1)
+        z = torch.stack(torch.meshgrid(*steps, indexing="ij"), -1)
         raw = self.map.inverse(self._centre + (z - self.of_runs.mean(0)) @ self.slopes)
         return steps.cpu().numpy(), self._fit.data.with_fillers(raw.where(self.moves, typical_point(self._fit)))
 
     @torch.enable_grad()
     def _gradients(self, output: FittedOutput) -> Tensor:
         """`(points, D)` those of the top level at some runs, with both it and the inputs on their learned scales."""
-        x = output.runs.x[evenly_spaced(len(output.runs), _GRADIENT_POINTS, self.moves.device)].clone().requires_grad_()
-        slopes, few = torch.autograd.grad(self.map(x).sum(), x)[0], few_draws(output, _GRADIENT_DRAWS)
-        means = (few.predictive(draw).smooth().mean(x, self._fit.top) for draw in range(len(few.kept)))
-        found = [(torch.autograd.grad(mean.sum(), x)[0] / slopes).where(self.moves & (slopes > 0), 0) for mean in means]
-        return torch.cat(found)
+        few, x = few_draws(output, _GRADIENT_DRAWS), output.runs.x
+        x = x[evenly_spaced(len(x), _GRADIENT_POINTS, x.device)].repeat(len(few.kept), 1, 1).requires_grad_()
+        mean = few.predictive(slice(None)).smooth().mean(x, self._fit.top)
+        gradients, slopes = (torch.autograd.grad(each.sum(), x)[0] for each in (mean, self.map(x)))
+        return (gradients / slopes).where(self.moves & (slopes > 0), 0).flatten(0, 1)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -11,49 +10,36 @@ import pandas as pd
 from mfgp_embed.next_runs.goal import Goal
 from mfgp_embed.reliability.assessment import CRASH, Assessment
 from mfgp_embed.report.failure_plots import plot_distribution, plot_shares
-from mfgp_embed.report.rendering import Card, Finding, Tone, cell, number, write_page
-from mfgp_embed.report.study_plots import History, plot_estimates, plot_front, plot_output
+from mfgp_embed.report.rendering import Card, Finding, StrPath, Tone, cell, number, write_page
+from mfgp_embed.report.study_plots import History, plot_estimates, plot_front, plot_hypervolume, plot_output
 
 Show = Callable[[float], str]
 
 _LIKELY, _VERBS = 0.9, {1.0: "maximize", -1.0: "minimize"}
+_BLANK = {math.nan: None}  # an input that a design does not have
 
 
 def write_study_page(
-    path: str | os.PathLike[str],
-    history: History,
-    budget: float | None,
-    designs: pd.DataFrame | None,
-    found: Assessment | None,
+    path: StrPath, history: History, budget: float | None, designs: pd.DataFrame | None, found: Assessment | None
 ) -> None:
     """Write a page that needs no network. `designs` and `found` are a model's answers, if it has any."""
-    record, goal, best = history.record, history.goal, history.best()
-    write_page(
-        path,
-        "study.html",
-        title=_title(goal),
-        goal=goal,
-        spent=float(record["cost"].max()) if len(record) else 0.0,
-        levels=[(name, int((record["level"] == level).sum())) for level, name in enumerate(history.labels)],
-        budget=budget,
-        events=_events(goal),
-        findings=[*_answers(history, designs, found), *_of_runs(history, best)],
-        cards=list(_cards(history, designs, found)),
-        designs=None if designs is None else tabulate(designs, goal, history.inputs, best),
-        runs=_runs(history),
-    )
+    goal, best = history.goal, history.best()
+    header = {"title": _title(goal), "history": history, "budget": budget, "events": _events(goal)}
+    findings, cards = [*_answers(history, designs, found), *_of_runs(history, best)], _cards(history, designs, found)
+    table = None if designs is None else tabulate(designs, goal, history.inputs, best)
+    write_page(path, "study.html", **header, findings=findings, cards=cards, designs=table, runs=_runs(history))
 
 
 def tabulate(
     designs: pd.DataFrame, goal: Goal, inputs: Sequence[str], runs: pd.DataFrame, show: Show = cell
 ) -> tuple[list[str], list[list[Any]]]:
     """The header and rows of a front, or of the one design beside the best of the `runs`. `show` formats outputs."""
-    entries = [_entries(row, goal, inputs, show) for row in designs.to_dict("records")]
+    entries = [_entries(row, goal, inputs, show) for row in designs.replace(_BLANK).to_dict("records")]
     if len(goal.aims) > 1:
         cells = [[f"{value} ({ends})" if ends else value for value, ends in own.values()] for own in entries]
         return ["design", *entries[0]], [[str(position), *own] for position, own in enumerate(cells, 1)]
-    best = runs.assign(**{name: runs[name].map(show) for name in goal.outputs}).to_dict("records")
-    rows = [[name, *own, *(_or_none(run.get(name, "")) for run in best)] for name, own in entries[0].items()]
+    best = runs.assign(**{name: runs[name].map(show) for name in goal.outputs}).replace(_BLANK).to_dict("records")
+    rows = [[name, *own, *(run.get(name, "") for run in best)] for name, own in entries[0].items()]
     return ["", "recommended", "95% interval", *["best run"] * len(best)], rows
 
 
@@ -82,11 +68,7 @@ def _entries(row: Mapping[Any, Any], goal: Goal, inputs: Sequence[str], show: Sh
         found[chance.replace("_", " ")] = f"{row[chance]:.0%}", ""
     if "confirmed" in row:
         found["run at the top level"] = "yes" if row["confirmed"] else "no", ""
-    return found | {name: (_or_none(row[name]), "") for name in inputs if name in row}
-
-
-def _or_none(value: Any) -> Any:
-    return None if pd.isna(value) else value
+    return found | {name: (row[name], "") for name in inputs if name in row}
 
 
 def _title(goal: Goal) -> str:
@@ -174,6 +156,9 @@ def _cards(history: History, designs: pd.DataFrame | None, found: Assessment | N
     for across, up in itertools.combinations(goal.aims, 2):
         caption = "Lines through the predicted front are 95% intervals."
         yield Card(f"The front: {up} against {across}", plot_front(history, designs, across, up), caption)
+    if len(goal.aims) > 1 and len(history.best()):
+        caption = "The volume that the feasible top-level runs dominate."
+        yield Card("The front against cost", plot_hypervolume(history), caption)
     for name in goal.limits if goal.scatters else goal.judged:
         caption = "Each run is drawn at the cost spent when it ended." + " Runs aim at the limit." * goal.scatters
         yield Card(f"{name} against cost", plot_output(history, name), caption)

@@ -7,11 +7,14 @@ import pandas as pd
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.stats import qmc
 
 from mfgp_embed.next_runs.goal import Goal
 from mfgp_embed.report.style import BLUE, INK, MUTED, ORANGE, TEAL, dots, label, panels, plain_number, styled
 
 _PALE = "#b3bdc8"
+# A hypervolume is counted at this many points, above one that is worse than all runs by this share of their range.
+_VOLUME_POINTS, _MARGIN = 2**14, 0.1
 
 
 class History(NamedTuple):
@@ -36,9 +39,14 @@ class History(NamedTuple):
         return self.record["level"].to_numpy() == len(self.labels) - 1
 
     @property
+    def judged(self) -> torch.Tensor:
+        """`(n, K)` the outputs that decide how good a run is."""
+        return torch.tensor(self.runs[self.goal.judged].to_numpy(float))
+
+    @property
     def feasible(self) -> np.ndarray:
         """`(n,)` whether runs have every output that is judged, and keep to the limits."""
-        return self.goal.violation(torch.tensor(self.runs[self.goal.judged].to_numpy(float))).numpy() == 0
+        return self.goal.violation(self.judged).numpy() == 0
 
     def unreached(self) -> list[str]:
         """The outputs with a limit that the top-level runs do not lie on both sides of."""
@@ -50,8 +58,7 @@ class History(NamedTuple):
         """The best feasible top-level run, or their front. There is none where a run is one part of many."""
         if not self.goal.aims or self.goal.scatters:
             return self.runs[:0]
-        values = torch.tensor(self.runs[self.goal.judged].to_numpy(float))
-        rows = self.goal.leaders(values, torch.tensor(self.at_top & self.feasible)).tolist()
+        rows = self.goal.leaders(self.judged, torch.tensor(self.at_top & self.feasible)).tolist()
         return self.runs.iloc[rows if len(self.goal.aims) > 1 else rows[:1]]
 
     def progress(self, name: str) -> pd.Series:
@@ -59,6 +66,14 @@ class History(NamedTuple):
         values = self.runs[name].set_axis(self.record["cost"])[self.at_top & self.feasible]
         merits = self.goal.aims[name].merit(values)
         return values.where(merits == merits.cummax()).ffill()
+
+    def hypervolumes(self) -> pd.Series:
+        """The same for the volume that their front dominates, as a share of the last. There must be such a run."""
+        merits = self.goal.merits(self.judged).numpy()[rows := self.at_top & self.feasible]
+        unit = qmc.Sobol(merits.shape[1], scramble=False).random(_VOLUME_POINTS) * (1 + _MARGIN) - _MARGIN
+        dominated = (merits[:, None] >= merits.min(0) + np.ptp(merits, axis=0) * unit).all(-1)
+        volumes = np.logical_or.accumulate(dominated).sum(1)
+        return pd.Series(volumes / volumes[-1], self.record["cost"][rows])
 
 
 @styled
@@ -68,8 +83,7 @@ def plot_output(history: History, name: str) -> Figure:
     goal, record = history.goal, history.record
     _runs(axes, history, record["cost"], history.runs[name])
     if name in goal.aims and len(best := history.progress(name)) and not goal.scatters:
-        steps = [*best.index, record["cost"].max()], [*best, best.iloc[-1]]
-        axes.step(*steps, where="post", color=INK, linewidth=1.5, label="best so far")
+        _steps(axes, history, best, label="best so far")
     if name in goal.aims and (target := goal.aims[name].target) is not None:
         axes.axhline(target, color=TEAL, linewidth=1, linestyle=":", label="target")
     for position, limit in enumerate(filter(np.isfinite, goal.limits.get(name, ()))):
@@ -78,6 +92,14 @@ def plot_output(history: History, name: str) -> Figure:
         end = record["cost"][record["origin"] == "design"].max()
         axes.axvline(end, color=MUTED, linewidth=0.9, linestyle="--", label="first design done")
     return _labelled(figure, "cost spent", name)
+
+
+@styled
+def plot_hypervolume(history: History) -> Figure:
+    """How the front of the runs grew with the cost spent."""
+    figure, [axes] = panels(3.5)
+    _steps(axes, history, history.hypervolumes())
+    return _labelled(figure, "cost spent", "share of the final hypervolume")
 
 
 @styled
@@ -105,6 +127,10 @@ def plot_estimates(records: pd.DataFrame) -> Figure:
     axes.yaxis.set_major_formatter(plain_number)
     axes.yaxis.set_minor_formatter(plain_number if upper.max() < 10 * max(lower.min(), floor) else "")
     return figure
+
+
+def _steps(axes: Axes, history: History, best: pd.Series, **look: Any) -> None:
+    axes.step([*best.index, history.record["cost"].max()], [*best, best.iloc[-1]], where="post", color=INK, **look)
 
 
 def _runs(axes: Axes, history: History, x: pd.Series, y: pd.Series) -> None:

@@ -1,6 +1,7 @@
-"""The look that all plots share. Margins are set by hand, since a layout engine would draw each figure twice."""
+"""The look that all plots share. Margins and labels have fixed places, since finding room is slow."""
 
 import io
+import math
 import warnings
 from collections.abc import Callable, Iterable
 from functools import wraps
@@ -20,9 +21,7 @@ INK, MUTED, RULE = "#1c2733", "#5d6b7a", "#d9dfe6"
 BLUE, ORANGE, TEAL, RED = "#1f63b5", "#e08a1e", "#2a9d8f", "#d0021b"
 PALETTE = (BLUE, ORANGE, TEAL, "#9b59b6", "#c8475b", "#7f8c8d")
 
-WIDTH = 4.8
-"""Inches. At the width of a phone, a point is then about a pixel."""
-
+WIDTH = 4.8  # inches. At the width of a phone, a point is then about a pixel.
 _MOST_VECTORS = 1000  # More marks are drawn as pixels, to keep the page small.
 _ROW_INCHES, _NAME_INCHES = 0.2, 1.8
 
@@ -30,7 +29,7 @@ _SETTINGS: Any = {
     "font.sans-serif": ["Arial", "Liberation Sans", "Helvetica", "DejaVu Sans"],
     "text.parse_math": False,
     "axes.titlesize": 10,
-    "axes.titley": 1.0,  # spares a search for room
+    "axes.titley": 1.0,
     "axes.edgecolor": "#aab4bf",
     "axes.formatter.limits": (-4, 5),
     "legend.handletextpad": 0.3,
@@ -58,27 +57,31 @@ def styled(plot: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
 
 
 def panels(
-    height: float, rows: int = 1, columns: int = 1, *, gap: float = 0.2, row_gap: float | None = None, **margins: float
+    height: float, count: int = 1, columns: int = 1, *, gaps: tuple[float, float] = (0.2, 0.2), **margins: float
 ) -> tuple[Figure, list[Axes]]:
-    """A figure and its axes, row by row. The gaps and the `left`, `right`, `top` and `bottom` margins are in inches."""
+    """A figure and its axes, row by row.
+
+    The gaps across and down, and the `left`, `right`, `top` and `bottom` margins, are in inches.
+    """
     left, right, top, bottom = ({"left": 0.78, "right": 0.15, "top": 0.32, "bottom": 0.52} | margins).values()
-    wide = (WIDTH - left - right - gap * (columns - 1)) / columns
-    row_gap = gap if row_gap is None else row_gap
-    high = (height - top - bottom - row_gap * (rows - 1)) / rows
-    figure = Figure((WIDTH, height))
-    for row, column in np.ndindex(rows, columns):
-        x, y = left + column * (wide + gap), height - top - high - row * (high + row_gap)
+    figure, (across, down) = Figure((WIDTH, height)), gaps
+    wide = (WIDTH - left - right + across) / columns - across
+    high = (height - top - bottom + down) / math.ceil(count / columns) - down
+    for row, column in (divmod(k, columns) for k in range(count)):
+        x, y = left + column * (wide + across), height - top - high - row * (high + down)
         axes = figure.add_axes((x / WIDTH, y / height, wide / WIDTH, high / height))
+        axes.xaxis.set_label_coords(0.5, -0.28 / high)
+        axes.yaxis.set_label_coords((0.2 - (across if column else left)) / wide, 0.5)
         for axis, length in ((axes.xaxis, wide), (axes.yaxis, high * 1.25)):
             axis.set_major_locator(MaxNLocator(max(round(length * 1.9), 2), steps=[1, 2, 5, 10]))
     return figure, figure.axes
 
 
-def named_rows(names: Iterable[object], columns: int = 1, **margins: float) -> tuple[Figure, list[Axes]]:
+def named_rows(names: Iterable[object], columns: int = 1, **margins: Any) -> tuple[Figure, list[Axes]]:
     """Panels side by side, which share a row for each name. Row k lies at y = k, counting from the top."""
     labels = [fitted_label(name, _NAME_INCHES) for name in names]
     height = 0.32 + margins.get("bottom", 0.52) + max(_ROW_INCHES * len(labels), 1.5)
-    figure, all_axes = panels(height, 1, columns, left=0.3 + max(map(inches, labels)), **margins)
+    figure, all_axes = panels(height, columns, columns, left=0.3 + max(map(inches, labels)), **margins)
     for axes in all_axes:
         axes.set(yticks=[], ylim=(len(labels) - 0.5, -0.5))
         axes.spines["left"].set_visible(False)

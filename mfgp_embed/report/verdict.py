@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from mfgp_embed.analysis.activity import activity
-from mfgp_embed.analysis.advice import level_to_run
+from mfgp_embed.analysis.advice import advise
 from mfgp_embed.analysis.sensitivity import Directions, describe_steep
 from mfgp_embed.analysis.sobol import describe_ties
 from mfgp_embed.data.names import listed
@@ -16,6 +16,7 @@ from mfgp_embed.surrogate.output import FittedOutput
 
 _MOST_SUSPECTS, _MOST_LABELS, _TOP_INPUTS = 50, 12, 3
 _CAPTURED, _NOTABLE = 0.9, 0.05
+_WORTHWHILE = 0.8  # the share of the error that a cheap run may leave, and still be worth making
 # A basis that leaves out more of the variance than this adds an error of a tenth of the spread by itself.
 _MUCH_LEFT_OUT = 0.01
 
@@ -24,9 +25,7 @@ def of_design(fit: Fit) -> Iterator[Finding]:
     """Where the runs say little. These findings hold for all outputs."""
     region, data = fit.region, fit.data
     if spans := region.partly_covered(fit.top):
-        ranges = ", and ".join(
-            f"{data.input_names[k]} only from {lower:.4g} to {upper:.4g}" for k, lower, upper in spans
-        )
+        ranges = ", and ".join(f"{data.input_names[k]} only from {low:.4g} to {high:.4g}" for k, low, high in spans)
         detail = f"They cover {ranges}. Elsewhere, how they differ from the cheap runs is a guess."
         yield Finding("Coverage", "caution", "The expensive runs lie in one part of the range", detail)
     if region.is_shell:
@@ -43,17 +42,23 @@ def of_design(fit: Fit) -> Iterator[Finding]:
             yield Finding("Lacking inputs", "plain", f"Level “{label}” lacks {listed(names)}", detail)
 
 
-def advice(fit: Fit, output: FittedOutput) -> str:
-    """Which runs would help an output most."""
-    top = f" at level “{fit.data.labels[-1]}”" * (fit.top > 0)
-    if spans := fit.region.partly_covered(fit.top):
-        return f"Runs{top} over the whole range of {' and '.join(fit.data.input_names[each.column] for each in spans)}"
+def advice(fit: Fit, output: FittedOutput) -> tuple[str, list[Finding]]:
+    """Which runs would help an output most, and any finding on what a cheap run at a new design would gain."""
     if not output.varies:
-        return "None: the output does not vary"
-    if (level := level_to_run(fit, output.name)) is None:
-        return f"Runs{top} with less noise, which is most of the error"
-    which = f"More runs{top}" if level == fit.top else f"More cheap runs, at level “{fit.data.labels[level]}”"
-    return which + ", some near the centre" * fit.region.is_shell
+        return "None: the output does not vary", []
+    (level, gains), labels, findings = advise(fit, output), fit.data.labels, []
+    if gains:
+        each = ", ".join(f"{percent(left)} of itself with a run of level “{labels[k]}”" for k, left in gains.items())
+        detail = f"The model expects the error there to fall to {each}. “predict --given” takes such runs."
+        gain = "cut the error" if min(gains.values()) <= _WORTHWHILE else "gain little"
+        findings.append(Finding("One more cheap run", "plain", f"At a new design, it would {gain}", detail))
+    top = f" at level “{labels[-1]}”" * (fit.top > 0)
+    if names := [fit.data.input_names[each.column] for each in fit.region.partly_covered(fit.top)]:
+        return f"Runs{top} over the whole range of {' and '.join(names)}", findings
+    if level is None:
+        return f"Runs{top} with less noise, which is most of the error", findings
+    which = f"More runs{top}" if level == fit.top else f"More cheap runs, at level “{labels[level]}”"
+    return which + ", some near the centre" * fit.region.is_shell, findings
 
 
 def of_output(fit: Fit, output: FittedOutput, places: Mapping[int, Place]) -> Iterator[Finding]:
@@ -73,7 +78,7 @@ def of_output(fit: Fit, output: FittedOutput, places: Mapping[int, Place]) -> It
         if places.keys() >= set(rows):
             where = describe_places([places[row] for row in rows], _MOST_SUSPECTS)
         detail = f"Far from what the others predict: {where}. Check them, or keep them with --noise-model gaussian."
-        yield Finding("Suspect runs", "caution", f"{counted(len(rows), 'outlier')}", detail)
+        yield Finding("Suspect runs", "caution", counted(len(rows), "outlier"), detail)
     for reason, labels in unused:
         which = " and ".join(f"“{label}”" for label in labels)
         headline = f"The runs of level {which} {'all have one value' if reason == 'constant' else 'have no weight'}"
@@ -99,9 +104,7 @@ def _kinds_of_data(fit: Fit, output: FittedOutput) -> Iterator[Finding]:
     if data.curves:
         tone: Tone = "caution" if notes["left_out_share"] > _MUCH_LEFT_OUT else "plain"
         headline = f"{counted(notes['basis_size'], 'basis function')} for {counted(len(notes['columns']), 'column')}"
-        detail = (
-            f"The intervals include the share of the variance that it leaves out, {percent(notes['left_out_share'])}."
-        )
+        detail = f"It leaves out {percent(notes['left_out_share'])} of the variance, which the intervals include."
         yield Finding("Basis", tone, headline, detail)
     elif output.varies:
         for name, scores in notes.get("label_scores", {}).items():

@@ -255,5 +255,5 @@ def test_bad_input(fitted):
         fitted.to_botorch().condition_on_observations(POINTS, POINTS)
     with pytest.raises(SettingsError, match="Did you mean 'lift'"):
         fitted.to_botorch("lifts")
-    with pytest.raises(SettingsError, match="draws must be a positive"):
+    with pytest.raises(SettingsError, match="draws must be a whole number of at least 1"):
         fitted.to_botorch(draws=0)

@@ -27,6 +27,14 @@ PARTS = ("mean", "sd", "lower", "upper")
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")]
 expect.set_options(timeout=120_000)
+# Playwright's own waits poll at up to a second apart.
+SETTLED = """async () => {
+    const end = performance.now() + 120000;
+    while (document.querySelector("[aria-busy=true]") && performance.now() < end) {
+        await new Promise((resolve) => setTimeout(resolve, 15));
+    }
+    return !document.querySelector("[aria-busy=true]");
+}"""
 
 
 def designs(count, seed):
@@ -60,9 +68,12 @@ class Explorer:
         page.on("request", lambda request: request.url.startswith("http") and self.faults.append(request.url))
 
     def settled(self):
-        expect(self.page.locator("[aria-busy=true]")).to_have_count(0)
-        assert self.faults == []
+        assert (self.page.evaluate(SETTLED), self.faults) == (True, [])
         return self.page
+
+    def set(self, **state):
+        self.page.evaluate("(state) => import('state').then(({ update }) => update(state))", state)
+        return self.settled()
 
     def type(self, name, text):
         self.page.get_by_label(name, exact=True).fill(str(text))
@@ -106,12 +117,13 @@ def browser():
 
 
 @contextmanager
-def opened(browser, path):
+def opened(browser, path, cores):
+    """The page starts up to one worker a core, and each compiles the runtime."""
     with browser.new_context(offline=True, permissions=["clipboard-read", "clipboard-write"]) as context:
         context.set_default_timeout(120_000)
+        context.add_init_script(f"Object.defineProperty(navigator, 'hardwareConcurrency', {{ value: {cores} }})")
         explorer = Explorer(context.new_page())
         explorer.page.goto(path.as_uri())
-        explorer.settled()
         yield explorer
 
 
@@ -123,17 +135,16 @@ def model():
 @pytest.fixture(scope="module")
 def shared(browser, model, tmp_path_factory):
     write_explorer(model, path := tmp_path_factory.mktemp("explorer") / "page.html")
-    with opened(browser, path) as explorer:
+    with opened(browser, path, cores=1) as explorer:
         yield explorer, explorer.page.evaluate("import('state').then(({ state }) => state)")
 
 
 @pytest.fixture
 def explorer(shared):
-    """The page as it opened, without the cost of opening it again."""
+    """The page as it opened, without the cost of opening it again, and with the profiles of two inputs only."""
     explorer, first = shared
     explorer.page.set_viewport_size({"width": 1280, "height": 900})
-    explorer.page.evaluate("(first) => import('state').then(({ update }) => update(first))", first)
-    explorer.settled()
+    explorer.set(**first | {"shown": [0, list(designs(1, 0)).index(METAL)]})
     return explorer
 
 
@@ -154,7 +165,7 @@ def test_the_numbers_on_the_screen_are_the_model_s(explorer, model, level):
     assert design.loc[0, [SPAN, METAL]].tolist() == [1.75, METALS[1]]
     for output, column in enumerate([LIFE, CURVE[2]]):
         assert_close(explorer.numbers(output), interval(model, design, column, level)[0])
-    assert explorer.page.locator("path.reference").count() == (16 if level == 0 else 0)
+    assert explorer.page.locator("path.reference").count() == (4 if level == 0 else 0)
 
 
 def test_pasted_rows_are_predicted_at_each_level_of_a_saved_model(browser, tmp_path):
@@ -163,7 +174,8 @@ def test_pasted_rows_are_predicted_at_each_level_of_a_saved_model(browser, tmp_p
     x = pd.DataFrame(model.fit_.data.x[-12:].numpy(), columns=model.input_names_)
     x = x.apply(lambda own: own if own.name in model.categories_ else 1.3 * own - 0.3 * np.roll(own, 1))
     x = x.assign(**{name: np.take(own, x[name].astype(int)) for name, own in model.categories_.items()})
-    with opened(browser, path) as explorer:
+    with opened(browser, path, cores=2) as explorer:
+        explorer.set(view="Designs")
         explorer.paste(x.to_csv(sep="\t", index=False))
         for level, label in enumerate(model.levels_):
             explorer.show(f"Level {label}")
@@ -202,8 +214,8 @@ def test_dragging_and_the_keyboard_move_one_input(explorer, model):
     pd.testing.assert_frame_equal(after.drop(columns=SPAN), before.drop(columns=SPAN))
 
 
-def test_the_most_active_input_leads_and_a_search_finds_the_rest(explorer):
-    names = explorer.page.locator(".cards h3")
+def test_the_most_active_input_leads_and_a_search_finds_the_rest(explorer, shared):
+    names = explorer.set(shown=shared[1]["shown"]).locator(".cards h3")
     shown = names.all_inner_texts()
     assert (len(shown), shown[0]) == (8, SPAN)
     hidden = next(name for name in designs(1, 0) if name not in [*shown, "fixed"])
@@ -232,6 +244,7 @@ def test_a_limit_has_its_chance_and_is_shaded_on_the_side_that_breaks_it(explore
     page.get_by_label(f"Kind of limit on {LIFE}").select_option("at least")
     explorer.type(f"Limit on {LIFE}", quantile)
     assert explorer.settled().inner_text(".chance data") == "80.0%"
+    assert float(page.get_attribute(".chance meter", "value")) == pytest.approx(0.8, abs=5e-4)
     covers = """(plot) => {
         const { cx, cy } = plot.querySelector(".current");
         return plot.querySelector(".broken").isPointInFill({ x: cx.baseVal.value, y: cy.baseVal.value });
@@ -317,20 +330,17 @@ def test_a_reload_keeps_the_design_and_the_pins(explorer):
     moved = explorer.numbers()
     explorer.page.reload()
     assert explorer.numbers() == moved != first
-    explorer.show("Designs").get_by_label("Go to: pin 1").click()
+    explorer.show("Designs (1)").get_by_label("Go to: pin 1").click()
     assert explorer.numbers() == first
 
 
 def test_the_command_says_that_the_file_contains_the_runs(tmp_path, capsys):
-    assert (
-        main(["explore", str(FOLDER / "nonlinear_link.safetensors"), "--out", str(tmp_path / "a.html"), "--draws=2"])
-        == 0
-    )
+    model, path = FOLDER / "no_embedding.safetensors", tmp_path / "a.html"
+    assert main(["explore", str(model), "--out", str(path), "--draws=2"]) == 0
     assert "contains the training runs" in capsys.readouterr().out
-    page = (tmp_path / "a.html").read_text(encoding="utf-8")
-    assert all(
-        words in page for words in ("which this file contains", "mixes only <b>2</b>", "Mike Bostock", "lit-html")
-    )
+    page = path.read_text(encoding="utf-8")
+    for words in "which this file contains", "mixes only <b>2</b>", "Mike Bostock", "lit-html":
+        assert words in page
 
 
 def test_what_cannot_be_written_is_refused_at_once(tmp_path, monkeypatch):

@@ -94,12 +94,6 @@ def no_plots(monkeypatch):
     monkeypatch.setattr("mfgp_embed.report.page.cards", lambda *_: [])
 
 
-@pytest.fixture
-def no_drawing(monkeypatch):
-    """The plots are made, but not rendered."""
-    monkeypatch.setattr("mfgp_embed.report.rendering.to_svg", lambda _: b"<svg/>")
-
-
 @pytest.mark.usefixtures("no_plots")
 def test_the_page_says_where_the_runs_say_little(tmp_path):
     x, y = runs(40, 2)
@@ -156,7 +150,6 @@ def test_the_surface_has_its_directions_on_the_right_axes():
         (6, 2, {"embedding": False, "draws": 2}, 8, "No embedding was fitted"),
     ],
 )
-@pytest.mark.usefixtures("no_drawing")
 def test_every_kind_of_model_has_a_page(inputs, levels, settings, images, words, tmp_path):
     (x, y), level = runs(18, inputs), np.arange(18) % levels
     report.write_report(fit(x, y * 1000.0**level, level, **settings), tmp_path / "page.html")
@@ -196,7 +189,6 @@ def test_a_constant_output_has_a_page(tmp_path):
         ("map", "A point estimate", "BIC"),
     ],
 )
-@pytest.mark.usefixtures("no_drawing")
 def test_models_of_format_1_have_a_page(kind, words, axis, tmp_path):
     model = MultiFidelityGP.load(FOLDER / f"{kind}.safetensors")
     report.write_report(model, tmp_path / "page.html")

@@ -6,7 +6,7 @@ import torch
 
 from mfgp_embed.model.power import PowerTransform
 from mfgp_embed.model.transform import Transform
-from mfgp_embed.report.scales import RoundTicks, Scale
+from mfgp_embed.report.scales import Scale
 from mfgp_embed.report.style import plain_number
 
 
@@ -25,7 +25,7 @@ def test_ticks_are_round_and_spread_over_the_axis(low, high, power):
     values = torch.linspace(low, high, 30, dtype=torch.float64)
     affine = Transform(values.mean()[None], 1 / values.std()[None])
     scale = Scale(PowerTransform.of("input", [values], affine, values.new_tensor([power]))({}))
-    ticks = RoundTicks(scale, 5).tick_values(low, high)
+    ticks = scale.ticks(low, high, 5)
     first, last = scale.forward(np.array([low, high]))
     np.testing.assert_allclose(
         (scale.forward(np.array(ticks)) - first) / (last - first), np.arange(0.1, 1, 0.2), atol=0.1

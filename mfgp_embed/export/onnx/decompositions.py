@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from itertools import accumulate
 from typing import Any
 
 import torch
@@ -45,8 +44,8 @@ def _transpose(a: Tensor, first: int = 0, second: int = -1) -> Tensor:
 
 
 def _split(a: Tensor, sizes: Any, dim: int = 0) -> list[Tensor]:
-    lengths = [each.shape[dim] for each in torch.empty(a.shape, device="meta").split(sizes, dim)]
-    return [a.narrow(dim, end - length, length) for end, length in zip(accumulate(lengths), lengths, strict=True)]
+    pieces = torch.arange(a.shape[dim], device=a.device).split(sizes)
+    return [a] if len(pieces) == 1 else [a.index_select(dim, each) for each in pieces]
 
 
 def _solve_triangular(factor: Tensor, b: Any, *, upper: bool) -> Tensor:

@@ -1,7 +1,7 @@
 """Recording a fit's predictor as an ONNX model, checking that in onnxruntime, and writing it."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mfgp_embed.data.arrays import whole_number
 from mfgp_embed.errors import NumericalWarning, SettingsError, warn
 from mfgp_embed.export.onnx.operators import UntranslatableError
 from mfgp_embed.export.onnx.predictor import INTERVAL, MEAN, WITH_CHANCE, Predictor
@@ -21,7 +22,6 @@ from mfgp_embed.files import check_writable, write_atomically
 from mfgp_embed.gp.runs import evenly_spaced
 from mfgp_embed.inference.intervals import ENDS
 from mfgp_embed.surrogate.fit import Fit
-from mfgp_embed.surrogate.output import check_draws
 from mfgp_embed.surrogate.training_data import TrainingData
 
 LARGEST_FILE = 2e9  # bytes of Cholesky factors. Protocol Buffers, in which ONNX is written, hold 2^31 bytes in all.
@@ -30,6 +30,7 @@ TOLERANCE, _FAULTY = 1e-5, 1e-2
 _CHECKED_RUNS, _CHECKED_OTHERS = 32, 96
 # A block of points has about this many covariances with the runs, over all draws.
 _BLOCK_ENTRIES, _BLOCK_ROWS = 2**19, (8, 256)
+_EXPLORER_ROWS = 9  # Its engine.js asks for multiples of this.
 
 
 class Exported(NamedTuple):
@@ -60,7 +61,7 @@ def export_onnx(fit: Fit, path: Path, level: int, noise: bool, mean_only: bool, 
         few = within_size(fit, draws, np.inf if mean_only else LARGEST_FILE, "only the mean (--mean-only)")
         predictor, x = Predictor(few, MEAN if mean_only else INTERVAL, noise), check_points(fit.data)
         widest = max(len(fit.data.output_names), *(each.weights.numel() for each in few.sampled.values()))
-        [(graph, found)] = _recorded(predictor, [level], [1, int(np.clip(_BLOCK_ENTRIES // widest, *_BLOCK_ROWS))])
+        [(graph, found)] = _recorded(predictor, x, [level], [1, int(np.clip(_BLOCK_ENTRIES // widest, *_BLOCK_ROWS))])
         expected = fit.mixed(lambda m: torch.column_stack([m.mean, m.sd, m.quantiles(ENDS)]), x, level, noise)
     metadata = _metadata(fit.data, level) | {"noise": noise, "draws": draws_of(few)}
     onnx.helper.set_model_props(graph, {key: json.dumps(value) for key, value in metadata.items()})
@@ -70,15 +71,13 @@ def export_onnx(fit: Fit, path: Path, level: int, noise: bool, mean_only: bool, 
     return Exported(len(content), dict(zip(predictor.results, errors, strict=True)), len(x))
 
 
-def graphs_by_level(fit: Fit, name: str, rows: int) -> list[bytes]:
-    """One output's constants, and then its operators for each level. Joined, two such messages read as one model.
-
-    The results are `WITH_CHANCE`, and the points are taken `rows` at a time.
-    """
+def graphs_by_level(fit: Fit, name: str) -> list[bytes]:
+    """An output's constants, then each level's operators for `WITH_CHANCE`. Joined, two of these read as one model."""
     outputs = [each for each in fit.outputs if each.name == name]
     curves = [each for each in fit.curves if each.name == name]
     alone = replace(fit, data=fit.data.with_outputs(fit.columns[name]), outputs=outputs, curves=curves)
-    models = [model for model, _ in _recorded(Predictor(alone, WITH_CHANCE), range(fit.top + 1), [rows])]
+    x = torch.nn.functional.pad(check_points(fit.data), (0, 1))
+    models = [model for model, _ in _recorded(Predictor(alone, WITH_CHANCE), x, range(fit.top + 1), [_EXPLORER_ROWS])]
     constants = {each.name: each for model in models for each in model.graph.initializer}
     shared = onnx.ModelProto(graph=onnx.GraphProto(initializer=constants.values()))
     for model in models:
@@ -93,8 +92,7 @@ def draws_of(fit: Fit) -> int:
 
 def within_size(fit: Fit, draws: int | None, largest: float, *remedies: str) -> Fit:
     """The fit with at most these draws, unless its Cholesky factors, which are most of a graph, exceed `largest`."""
-    check_draws(draws)
-    fit = fit if draws is None else fit.thinned(int(draws))
+    fit = fit if draws is None else fit.thinned(whole_number(draws, "draws", 1))
     if (size := sum(4 * each.weights.numel() * each.weights.shape[1] for each in fit.sampled.values())) > largest:
         if fitting := int(draws_of(fit) * largest / size):
             remedies += (f"at most {fitting} of its {draws_of(fit)} draws (--draws {fitting})",)
@@ -113,14 +111,13 @@ def check_points(data: TrainingData) -> Tensor:
     return data.with_fillers(torch.cat([x[evenly_spaced(len(x), _CHECKED_RUNS, x.device)], between]).to(data.x.device))
 
 
-def _recorded(predictor: Predictor, levels: Sequence[int], rows: Sequence[int]) -> Iterator[tuple[Any, np.ndarray]]:
-    """For each level, a model with a loop for each size of block, and its answers at the `check_points`.
+def _recorded(predictor: Predictor, x: Tensor, levels: Iterable[int], rows: list[int]) -> Iterator[tuple[Any, Any]]:
+    """For each level, a model with a loop for each size of block, and its answers at the points `x`.
 
     Each is held to the function that it was recorded from. Their constants are equal if their names are.
     """
-    data, trace, options = predictor.fit.data, Trace(predictor.width), onnxruntime.SessionOptions()
+    data, trace, options = predictor.fit.data, Trace(x.shape[1]), onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
-    x = torch.nn.functional.pad(check_points(data), (0, predictor.width - data.x.shape[1]))
     traced, refusal = predictor.for_tracing(trace.stored), "This model cannot be exported to ONNX"
     for level in levels:
         try:

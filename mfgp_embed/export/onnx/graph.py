@@ -36,9 +36,8 @@ class Node:
 
     def proto(self) -> onnx.NodeProto:
         """It has a name, since older runtimes name the nodes that they fuse after the originals."""
-        return helper.make_node(
-            self.operator, [each.name for each in self.inputs], [self.name], self.name, **self.attributes
-        )
+        inputs = [each.name for each in self.inputs]
+        return helper.make_node(self.operator, inputs, [self.name], self.name, **self.attributes)
 
 
 class Graph:
@@ -101,9 +100,8 @@ class Graph:
         )
         versions: Any = {"opset_imports": [helper.make_opsetid("", _OPSET)], "producer_version": __version__}
         model = helper.make_model_gen_version(graph, producer_name="mfgp-embed", **versions)
-        model.graph.initializer.extend(
-            numpy_helper.from_array(own.value, own.name) for own in outer if own.value is not None
-        )
+        constants = (numpy_helper.from_array(node.value, node.name) for node in outer if node.value is not None)
+        model.graph.initializer.extend(constants)
         return model
 
     def _body(self, result: Node) -> onnx.GraphProto:

@@ -25,9 +25,8 @@ class Result(NamedTuple):
         """In the result's type, unless another is given."""
         if a.dtype == (dtype := dtype or self.dtype):
             return a
-        return self.graph.apply(
-            "Cast", a, to=helper.np_dtype_to_tensor_dtype(torch.empty(0, dtype=dtype).numpy().dtype)
-        )
+        kind = helper.np_dtype_to_tensor_dtype(torch.empty(0, dtype=dtype).numpy().dtype)
+        return self.graph.apply("Cast", a, to=kind)
 
     def operand(self, a: Node | float, dtype: torch.dtype | None = None) -> Node:
         """The same for an operand of an elementwise operator."""

@@ -1,13 +1,12 @@
 """The function of the inputs that the file holds, as calls of the model's own predictor."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from mfgp_embed.gp.mixture import Mixture
-from mfgp_embed.gp.predictive import Predictive
 from mfgp_embed.inference.intervals import ENDS
 from mfgp_embed.surrogate.curves.fitted import FittedCurve
 from mfgp_embed.surrogate.fit import Fit
@@ -21,15 +20,6 @@ WITH_CHANCE = (*INTERVAL, "below")
 _SECTIONS, _ROUNDS = 10, 3
 
 
-class _OneBatch(FittedOutput):
-    """Takes all its draws together, so that the graph does not grow with their number."""
-
-    def batches(self) -> Iterator[Predictive]:
-        if "_batches" not in vars(self):
-            vars(self)["_batches"] = self.predictive(slice(None))
-        yield vars(self)["_batches"]
-
-
 @dataclass(frozen=True)
 class Predictor:
     """Maps `(m, D)` coded inputs and a level to the results along a last axis. A point that is not finite gives NaN.
@@ -41,17 +31,14 @@ class Predictor:
     results: tuple[str, ...]
     noise: bool = False
 
-    @property
-    def width(self) -> int:
-        """The number of a point's columns."""
-        return self.fit.data.x.shape[1] + (self.results == WITH_CHANCE)
-
     def for_tracing(self, stored: Callable[[Tensor], Tensor]) -> "Predictor":
         """The same function, with `stored` applied to the runs' inputs. They are far smaller than their features."""
 
         def change(output: FittedOutput) -> FittedOutput:
-            own = {field.name: getattr(output, field.name) for field in fields(output)}
-            return replace(_OneBatch(**own), runs=replace(output.runs, x=stored(output.runs.x)))
+            output = replace(output, runs=replace(output.runs, x=stored(output.runs.x)))
+            together = output.predictive(slice(None))
+            vars(output)["batches"] = lambda: [together]  # so that the graph does not grow with the draws
+            return output
 
         curves = [replace(curve, groups=list(map(change, curve.groups))) for curve in self.fit.curves]
         return replace(self, fit=replace(self.fit, outputs=list(map(change, self.fit.outputs)), curves=curves))

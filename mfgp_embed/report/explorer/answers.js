@@ -41,6 +41,7 @@ export function answerCard(output) {
       ${menu(`Kind of limit on ${name}`, SIDES, own.side, setSide)}
       ${limit && numberField(`Limit on ${name}`, limit.value, 12, (value) => change({ limit: value }))}
     </div>
-    ${limit && answer.row && html`<p class="chance">Chance of meeting it: <data>${percent(chance)}</data></p>`}
+    ${limit && answer.row && html`<p class="chance">Chance of meeting it: <data>${percent(chance)}</data>
+      <meter aria-hidden="true" value=${chance}></meter></p>`}
   </section>`;
 }

@@ -3,7 +3,7 @@
 const read = (id) => JSON.parse(document.getElementById(id).textContent);
 
 export const packed = read("packed");
-export const { inputs, centre: typical, conditions, levels, runs, outputs } = read("content");
+export const { inputs, typical, conditions, levels, runs, outputs } = read("content");
 export const top = levels.length - 1;
 
 export const titleOf = ({ name, unit }) => (unit ? `${name} [${unit}]` : name);

@@ -23,44 +23,33 @@ _COSTLY = 2e5
 
 def describe(fit: Fit) -> dict[str, Any]:
     """Lists, arrays and tensors, for JSON."""
-    data = fit.data
+    data, bounds = fit.data, fit.region.bounds
     rows = data.y.isfinite().any(1).nonzero()[:, 0]
     return {
-        "inputs": [_input(data, column, values) for column, values in enumerate(data.known_values())],
-        "conditions": [_condition(data, name) for name in data.conditions],
-        "centre": typical_point(fit),
-        "levels": [_level(fit, level) for level in range(fit.top + 1)],
+        "inputs": [_input(data, *each) for each in zip(data.input_names, data.known_values(), strict=True)],
+        "conditions": [_condition(data, name, **own) for name, own in data.conditions.items()],
+        "typical": typical_point(fit),
+        "levels": [{"name": str(own), "has": data.has[k], **bounds(k)._asdict()} for k, own in enumerate(data.labels)],
         "runs": [{"number": row + 1, "level": data.levels[row], "x": data.x[row]} for row in rows.tolist()],
         "outputs": [_output(fit, output, rows) for output in fit.described],
     }
 
 
-def _level(fit: Fit, level: int) -> dict[str, Any]:
-    return {"name": str(fit.data.labels[level]), "has": fit.data.has[level], **fit.region.bounds(level)._asdict()}
-
-
-def _input(data: TrainingData, column: int, values: Tensor) -> dict[str, Any]:
-    labels = data.categories.get(name := data.input_names[column])
+def _input(data: TrainingData, name: str, values: Tensor) -> dict[str, Any]:
     return {
         "name": name,
         "unit": data.units.get(name),
-        "labels": labels,
+        "labels": (labels := data.categories.get(name)),
         "inCsv": {"name": escape(name), "labels": labels and list(map(escape, labels))},
-        "range": [values.min(), values.max()],
+        "range": values.aminmax(),
         "whole": (values == values.round()).all(),
     }
 
 
-def _condition(data: TrainingData, name: str) -> dict[str, Any]:
-    condition, position = data.conditions[name], data.input_names.index
-    labels, values = data.categories.get(condition["parent"]), condition["absent_at"]
-    absent = encode(values, labels) if labels else values
-    return {
-        "column": position(name),
-        "parent": position(condition["parent"]),
-        "absentAt": absent,
-        "filler": condition["filler"],
-    }
+def _condition(data: TrainingData, name: str, parent: str, absent_at: list[Any], filler: float) -> dict[str, Any]:
+    labels, position = data.categories.get(parent), data.input_names.index
+    absent = encode(absent_at, labels) if labels else absent_at
+    return {"column": position(name), "parent": position(parent), "absentAt": absent, "filler": filler}
 
 
 def _output(fit: Fit, output: FittedOutput, rows: Tensor) -> dict[str, Any]:

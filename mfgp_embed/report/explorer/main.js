@@ -32,7 +32,8 @@ function draw() {
   const verdict = reason ? `This design is unlike the runs, so its numbers are a guess. ${reason}` : usual;
   render([...outputs.keys()].map(answerCard), byId("answers"));
   render(html`<p id="verdict" role="status" class=${reason ? "unlike" : ""}>${verdict}</p>`, byId("likeness"));
-  const views = radios("view", Object.keys(VIEWS), (name) => name);
+  const pins = state.pins.length ? ` (${state.pins.length})` : "";
+  const views = radios("view", Object.keys(VIEWS), (name) => (name === "Designs" ? name + pins : name));
   render([views, radios("level", [...levels.keys()], (level) => `Level ${levels[level].name}`)], byId("choices"));
   byId("view").ariaBusy = true;
   frame ??= requestAnimationFrame(() => {

@@ -42,8 +42,7 @@ function findTable(text) {
   const best = d3.greatest(headers, (own) => own.found + evenness(own) / 2);
   if (best?.found) return best;
   const rows = tables.find((own) => own.some((row) => row.length === inputs.length));
-  if (!rows)
-    throw new Error(`No row names an input, such as ${inputs[0].name}, or has a value for all ${inputs.length}.`);
+  if (!rows) throw new Error(`No row names an input, such as ${inputs[0].name}, or has ${inputs.length} values.`);
   return { header: rows.find((row) => row.length === inputs.length), columns: [...inputs.keys()], first: 0, rows };
 }
 

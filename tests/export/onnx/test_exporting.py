@@ -116,6 +116,14 @@ def test_a_conditional_input_is_ignored_where_it_is_absent(path):
         assert_agrees(model, run(path, given), model.predict_interval(x))
 
 
+@pytest.mark.filterwarnings("ignore::mfgp_embed.errors.MfgpWarning")
+def test_a_nugget_in_many_inputs_leaves_no_doubt_at_the_runs(path):
+    x = np.random.default_rng(0).random((30, 85))[np.r_[:30, :10]]  # Levels that share designs have a nugget.
+    model = MultiFidelityGP(**TOKEN).fit(x, x[:, 0] + np.sin(1e4 * x[:, 1]), np.arange(40) // 30)
+    assert model.to_onnx(path, level=0).errors["sd"] < 1e-6
+    assert run(path, x[:30])[1].max() < 1e-6 * model.fit_.data.y.std()
+
+
 def test_any_number_of_points(two_outputs):
     model, path, _ = two_outputs
     session, x = onnxruntime.InferenceSession(path), points(513)
@@ -218,7 +226,7 @@ def test_a_graph_that_disagrees_with_torch_is_refused_or_warned_of(path, monkeyp
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"draws": 0}, "positive whole"), ({"level": 7}, "Unknown level"), ({"noise": True, "mean_only": True}, "noise")],
+    [({"draws": 0}, "at least 1"), ({"level": 7}, "Unknown level"), ({"noise": True, "mean_only": True}, "noise")],
 )
 def test_bad_arguments(path, options, message):
     assert message in refusal(load("paper"), path, **options)
