@@ -15,12 +15,15 @@ from tests.surrogate.cases import TOKEN
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
 UNIFORM = stats.uniform(0, 1)
-# Twice the standard error of plain Monte Carlo with the 32 blocks of 32 rows that these tests use.
-SOBOL_ERROR = 2 * (32 * 32) ** -0.5
+# Twice the standard error of plain Monte Carlo with the 4 blocks of 256 rows that these tests use.
+SOBOL_ERROR = 2 * (4 * 256) ** -0.5
 
 
 @pytest.fixture(autouse=True)
-def few_strata(monkeypatch):
+def few_draws(monkeypatch):
+    monkeypatch.setattr("mfgp_embed.analysis.sobol._BLOCKS", 4)
+    monkeypatch.setattr("mfgp_embed.analysis.activity._BLOCKS", 2)
+    monkeypatch.setattr("mfgp_embed.reliability.strata._ROUNDS", 8)
     monkeypatch.setattr("mfgp_embed.reliability.strata._FEWEST_STRATA", 128)
 
 
@@ -81,15 +84,15 @@ def test_a_model_of_a_curve_alone_is_cross_validated():
 
 
 def test_a_labelled_input_has_one_index_and_a_lacking_one_none(labelled):
-    table = sobol_indices(labelled, samples=32).loc["lift", "total"]
+    table = sobol_indices(labelled, samples=256).loc["lift", "total"]
     assert table.to_dict() == pytest.approx({"a": 9 / 21, "metal": 8 / 21, "flap": 4 / 21}, abs=SOBOL_ERROR)
-    cheap = sobol_indices(labelled, {"a": UNIFORM, "metal": ["Steel", "alloy"]}, samples=32, level=0)
+    cheap = sobol_indices(labelled, {"a": UNIFORM, "metal": ["Steel", "alloy"]}, samples=256, level=0)
     assert cheap.loc["lift", "first_order"].to_dict() == pytest.approx({"a": 0.75, "metal": 0.25}, abs=SOBOL_ERROR)
     assert directions(labelled).activity.loc[("lift", "metal"), "activity"] > 0.1
 
 
 def test_a_curve_has_weighted_indices_and_indices_along_it(curved):
-    table = sobol_indices(curved, samples=32, along=True).xs("a", level="input")["total"]
+    table = sobol_indices(curved, samples=256, along=True).xs("a", level="input")["total"]
     assert list(table.index) == ["mass", "Cp@*", *COLUMNS]
     of_a, of_b = 4 * (1 - GRID) ** 2, GRID**2
     np.testing.assert_allclose(table[1:], [0.8, *(of_a / (of_a + of_b))], atol=SOBOL_ERROR)
@@ -103,7 +106,7 @@ def test_a_logged_curve_is_analysed_in_its_own_units():
     rates = np.array([4 * (1 - GRID), 2 * GRID]) + 1e-9
     first, second = np.expm1(rates) / rates, np.expm1(2 * rates) / (2 * rates)
     variance, of_a = second.prod(0) - first.prod(0) ** 2, (second[0] - first[0] ** 2) * second[1]
-    table = sobol_indices(model, samples=32, along=True).xs("a", level="input")["total"]
+    table = sobol_indices(model, samples=256, along=True).xs("a", level="input")["total"]
     np.testing.assert_allclose(table, [of_a.sum() / variance.sum(), *(of_a / variance)], atol=SOBOL_ERROR)
     assert table.iloc[0] > 0.8 + SOBOL_ERROR  # which the logarithm's index is not
     scatter = propagate(model, {"a": UNIFORM, "b": UNIFORM}, samples=2000)["estimate"].unstack().loc[COLUMNS]

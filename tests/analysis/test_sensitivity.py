@@ -11,16 +11,18 @@ from scipy import stats
 from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import directions, pick_freeze, sobol_indices
 from mfgp_embed.errors import DataWarning, SettingsError
+from tests.analysis.cases import POINT
 from tests.surrogate.cases import TOKEN
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
+pytestmark.append(pytest.mark.filterwarnings("ignore::mfgp_embed.errors.OverfittingWarning"))
 UNITS = pd.Series({"a": 1.0, "b": 1000.0, "c": 0.01, "idle": 1.0})
 
 
 def fit(rows, function, **settings):
     u = 2 * stats.qmc.LatinHypercube(4, rng=0).random(rows) - 1
     u[:2] = [[-1], [1]]  # so that the runs' range is the cube
-    model = MultiFidelityGP(effort="quick", chains=1, n_jobs=1, **settings)
+    model = MultiFidelityGP(**{"effort": "quick", "chains": 1, "n_jobs": 1} | settings)
     return model.fit(pd.DataFrame(u, columns=UNITS.index) * UNITS, pd.Series(50 + function(*u.T), name="f"))
 
 
@@ -31,12 +33,12 @@ def interacting(a, b, c, _):
 
 @pytest.fixture(scope="module")
 def known():
-    return fit(60, interacting, embedding=False, warmup=30, draws=16)
+    return fit(60, interacting, **POINT)
 
 
 @pytest.fixture(scope="module")
 def ridge():
-    return fit(40, lambda a, b, c, _: np.sin(0.8 * a - 0.6 * b), dim=1, warmup=30, draws=16)
+    return fit(40, lambda a, b, c, _: np.sin(0.8 * a - 0.6 * b), embedding=False, link="linear", warmup=10, draws=8)
 
 
 def test_the_estimators_give_the_indices_of_ishigamis_function():
@@ -95,14 +97,14 @@ def test_correlated_inputs_have_shapley_effects_and_no_sobol_indices(known):
 
 def test_sobol_intervals_carry_the_process_own_variance(known):
     """One draw has one mean, so any width beyond the Monte Carlo error comes from its conditional variance."""
-    vague = fit(7, interacting, embedding=False, warmup=10, draws=1)
+    vague = fit(7, interacting, **POINT)
     tables = [sobol_indices(model, samples=128).loc["f"].loc["a"] for model in (vague, known)]
     wide, narrow = (table["total_upper"] - table["total_lower"] for table in tables)
     assert wide > 3 * narrow
 
 
 def test_directions_are_in_standardised_and_in_raw_inputs(ridge):
-    found = directions(ridge)
+    found = directions(ridge, 1)
     loadings = found.loadings.loc["f", 1]
     np.testing.assert_allclose(loadings["loading"], [0.8, -0.6, 0, 0], atol=0.05)
     np.testing.assert_allclose(loadings["raw_loading"], ridge.subspace_[:, 0])
@@ -114,8 +116,8 @@ def test_directions_are_in_standardised_and_in_raw_inputs(ridge):
     assert list(directions(ridge, 3).shares.loc["f"].index) == [1, 2, 3]
 
 
-def test_one_draw_gives_directions_no_interval():
-    found = directions(fit(10, interacting, dim=2, warmup=2, draws=1))
+def test_one_draw_gives_directions_no_interval(known):
+    found = directions(known)
     assert found.loadings["loading"].notna().all()
     assert found.loadings["loading_lower"].isna().all()
 

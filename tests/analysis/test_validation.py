@@ -10,7 +10,7 @@ from mfgp_embed import MultiFidelityGP
 from mfgp_embed.analysis import Validation, baselines, cross_validate, validate, validation
 from mfgp_embed.analysis.scores import fingerprint, predictions_of
 from mfgp_embed.errors import DataError, DataWarning, SettingsError
-from tests.analysis.cases import PLAIN
+from tests.analysis.cases import POINT
 from tests.surrogate.cases import TOKEN
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mfgp_embed.errors.ConvergenceWarning")]
@@ -28,7 +28,7 @@ def runs(seed, cheap, expensive):
 
 @pytest.fixture(scope="module")
 def model():
-    return MultiFidelityGP(**PLAIN, noise_model="gaussian").fit(*runs(0, 30, 5))
+    return MultiFidelityGP(**POINT, noise_model="gaussian").fit(*runs(0, 30, 5))
 
 
 @pytest.fixture(scope="module")
