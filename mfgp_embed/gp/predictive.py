@@ -54,6 +54,7 @@ class Predictive:
         self.observed = Observations(model, runs)
         self._exact = None if runs.exact is None else ExactRuns(model, runs, self.values)
         self._keeps: Callable[[Term], bool] = lambda term: True
+        self._whole: Predictive | None = None  # if this is a part of another's function
         if weights is not None:
             self.weights = weights
 
@@ -67,6 +68,8 @@ class Predictive:
     @cached_property
     def factor(self) -> Tensor:
         """The Cholesky factor of the runs' covariance."""
+        if self._whole is not None:
+            return self._whole.factor
         matrix = self.observed.noise_matrix(self.observed.noise(self.values))
         step, terms = 2 * chunk_rows(matrix.shape[-1]), self._of_runs[: len(self.model.terms)]  # the noise has the rest
         for start in range(0, matrix.shape[-1], step):
@@ -178,7 +181,7 @@ class Predictive:
     def only(self, keeps: Callable[[Term], bool]) -> "Predictive":
         """The same posterior, for the part of the function that is made of these terms."""
         other = copy.copy(self)
-        other.factor, other.weights = self.factor, self.weights
+        other._whole, other.weights = self._whole or self, self.weights
         other._keeps, other._of_runs = keeps, [each for each in self._of_runs if keeps(each.term)]
         return other
 

@@ -30,13 +30,13 @@ _LEAST_SPREAD = 1e-6
 _LABEL_DISTANCE = 100.0
 
 
-def usable_gradients(data: TrainingData, output: int, rows: Tensor) -> tuple[Tensor | None]:
+def usable_gradients(data: TrainingData, output: int, rows: Tensor) -> Tensor | None:
     """`(n, D)` gradients at some rows, or `None` if there are none.
 
     Those that contradict the values draw a warning and are NaN, like those in a labelled, constant or lacking input.
     """
     if data.gradients is None:
-        return (None,)
+        return None
     gain, labelled = data.input_scaling.gain, rows.new_tensor(data.labelled)
     runs = data.runs(output, rows)
     usable = (gain > 0).index_fill(0, labelled, False) & data.has[runs.levels]
@@ -52,7 +52,7 @@ def usable_gradients(data: TrainingData, output: int, rows: Tensor) -> tuple[Ten
                 f"{factor:.3g} times what they imply. The fit leaves them out. "
                 f"Check their {'sign' if factor < 0 else 'unit'}."
             )
-    return (gradients if gradients.isfinite().any() else None,)
+    return gradients if gradients.isfinite().any() else None
 
 
 def with_gradients(

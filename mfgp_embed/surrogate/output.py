@@ -1,6 +1,5 @@
 """One fitted output: its draws, and its predictions in the user's units. Everything here is torch."""
 
-import numbers
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfgp_embed.errors import SettingsError
 from mfgp_embed.gp.mixture import Mixture
 from mfgp_embed.gp.predictive import Predictive, chunk_rows, draws_at_a_time
 from mfgp_embed.gp.runs import Runs, evenly_spaced
@@ -203,9 +201,3 @@ class FittedOutput:
 
     def _chunks(self, x: Tensor) -> tuple[Tensor, ...]:
         return x.split(chunk_rows(max(self.runs.size, 2 * self.model.input_dim)))
-
-
-def check_draws(draws: Any) -> None:
-    """Refuse a user's limit on the draws to mix, unless it is a positive whole number or `None`."""
-    if draws is not None and (isinstance(draws, bool) or not isinstance(draws, numbers.Integral) or draws < 1):
-        raise SettingsError(f"draws must be a positive whole number, or None for all of them, not {draws!r}.")

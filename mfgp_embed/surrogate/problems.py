@@ -83,7 +83,7 @@ def make_jobs(data: TrainingData, settings: ModelSettings, own: OwnParts) -> lis
 
 
 def _with_gradients(job: Job, stretch: bool) -> Job:
-    gradients = [usable_gradients(job.data, *each)[0] for each in zip(job.outputs, job.rows, strict=True)]
+    gradients = [usable_gradients(job.data, *each) for each in zip(job.outputs, job.rows, strict=True)]
     models, runs = with_gradients(job.problem.models, job.problem.runs, gradients, stretch)
     return job._replace(problem=replace(job.problem, models=models, runs=runs))
 

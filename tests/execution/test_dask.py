@@ -101,9 +101,14 @@ def test_a_lost_cluster_is_explained(tmp_path):
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path), "processes": False}
     with distributed.LocalCluster(n_workers=1, protocol="tcp", **options) as cluster:
         closing = threading.Timer(1, cluster.close)
-        with pytest.raises(MfgpError, match="--resume"), runner.open_workers(1, cluster.scheduler_address) as run:
-            cluster.scale(0)
-            cluster.sync(cluster._correct_state)
-            closing.start()
-            runner.run_together({"fit": (Batch([Task(dict, ())], "waiting") for _ in range(1))}, run, None, False)
+
+        def fit():
+            with runner.open_workers(1, cluster.scheduler_address) as run:
+                cluster.scale(0)
+                cluster.sync(cluster._correct_state)
+                closing.start()
+                runner.run_together({"fit": (Batch([Task(dict, ())], "waiting") for _ in range(1))}, run, None, False)
+
+        with pytest.raises(MfgpError, match="--resume"):
+            fit()
         closing.join()
