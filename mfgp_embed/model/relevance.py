@@ -31,8 +31,9 @@ class Relevance(Part):
     upper: bool = False
 
     def parameters(self, sizes: Sizes) -> list[Parameter]:
-        # The more inputs there are, the smaller the share of them that can matter, and so the wider the prior.
-        sd = 1.2 + max(math.log10(sizes.inputs / 100), 0.0)
+        # The more inputs there are, the smaller the share of them that can matter, and so the wider the prior. A
+        # much wider one lets a few of hundreds of idle inputs fit the runs by chance.
+        sd = 1.2 + 0.4 * max(math.log10(sizes.inputs / 100), 0.0)
         shared = Parameter("relevance", sizes.axes("input"), 0.0, sd, shared=True, role=Role.RELEVANCE)
         own = []
         if self.upper:
