@@ -1,8 +1,8 @@
-"""The prior allows that an upper level's correction is very slight, so that all its terms are small together.
+"""The prior allows that an upper level's correction is slight, so that all its terms are small together.
 
 Under their separate priors alone, each of its terms would be as large as its few runs allow. So with some probability,
 all its log amplitudes share a normal offset, which is integrated out. Having that offset always did worse where the
-correction was not slight.
+correction was not slight. A larger one left intervals too narrow where a few runs fit a precise correction by chance.
 """
 
 import math
@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-SLIGHT_PROBABILITY, SLIGHT_MEAN, SLIGHT_SD = 0.1, -3.0, 1.2
+SLIGHT_PROBABILITY, SLIGHT_MEAN, SLIGHT_SD = 0.1, -1.5, 0.5
 
 
 def slight_corrections(deviation: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:

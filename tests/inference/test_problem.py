@@ -37,7 +37,7 @@ def test_the_posterior_is_the_outputs_likelihoods_times_one_prior():
         amplitudes = [where[name] for name in where if "amplitude" in name or name in ("noise", "nugget")]
         for level in range(1, case.model.num_levels):
             group = torch.cat([each[level : level + 1] for each in amplitudes])
-            slight = MultivariateNormal(mean[group] - 3, sd[group].square().diag() + 1.2**2).log_prob(vector[group])
+            slight = MultivariateNormal(mean[group] - 1.5, sd[group].square().diag() + 0.5**2).log_prob(vector[group])
             usual = Normal(mean[group], sd[group]).log_prob(vector[group]).sum()
             value = value + torch.log1p((slight - usual).exp() / 9)
     for case, own in zip(cases, problem.split(vector), strict=True):
