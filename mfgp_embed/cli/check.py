@@ -19,7 +19,7 @@ def check(
 
     settings = TableSettings.with_study(flags)
     runs = settings.read_runs()
-    warn_of_constant_levels(runs.outputs[runs.schema.scalars], runs.index, runs.levels)
+    warn_of_constant_levels(runs.outputs, runs.schema, runs.index)
     if as_json:
         print(format_json(describe(runs)), end="", flush=True)
     else:

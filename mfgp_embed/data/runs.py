@@ -1,4 +1,4 @@
-"""The one check of a fit's runs. `arrays.py` leads to it from Python, and `tables.read_runs` from files."""
+"""The one check of a fit's runs. `arrays.py` leads to it from Python, and `files.py` from files."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -13,8 +13,9 @@ import pandas as pd
 from mfgp_embed.data.categories import SUMMARY_WORD
 from mfgp_embed.data.error_columns import guess_errors
 from mfgp_embed.data.gradient_columns import guess_gradients
-from mfgp_embed.data.levels import Label, order_levels
+from mfgp_embed.data.levels import order_levels
 from mfgp_embed.data.names import cell_text, fold, listed
+from mfgp_embed.data.schema import Schema
 from mfgp_embed.data.table import Table
 from mfgp_embed.errors import DataError, warn
 
@@ -53,15 +54,17 @@ def warn_of_counters(inputs: pd.DataFrame, index: np.ndarray) -> None:
             warn(f"The column {name!r} seems only to number the rows. If so, leave it out with --ignore.")
 
 
-def warn_of_constant_levels(outputs: pd.DataFrame, index: np.ndarray, levels: Sequence[Label]) -> None:
-    """Warn of each output that has one value, but for rounding, in all the runs of a level."""
-    for name, column in outputs.items():
-        for level, values in column.dropna().groupby(index[column.notna()]):
-            if len(values) > 1 and np.allclose(values, values.iloc[0], rtol=_ROUNDING, atol=0):
-                where = f" of level {levels[level]!r}" if len(levels) > 1 else ""
+def warn_of_constant_levels(outputs: pd.DataFrame, schema: Schema, index: np.ndarray) -> None:
+    """Warn of each scalar output or curve that is the same, but for rounding, in all the runs of a level."""
+    for name, columns in schema.groups.items():
+        known = outputs[columns].dropna(how="all")
+        for level, values in known.groupby(index[known.index]):
+            if len(values) > 1 and np.allclose(values, values.iloc[0], _ROUNDING, 0, equal_nan=True):
+                value = f", at {values.iloc[0, 0]:g}," * (len(columns) == 1)
+                where = f" of level {schema.levels[level]!r}" * (len(schema.levels) > 1)
                 warn(
-                    f"The output {name!r} is constant, at {values.iloc[0]:g}, in all {len(values):,} runs{where}, so "
-                    "they show nothing of how it depends on the inputs. Check that the right column was saved."
+                    f"The output {name!r} is constant{value} in all {len(values):,} runs{where}, so they show nothing "
+                    "of how it depends on the inputs. Check that the right column was saved."
                 )
 
 

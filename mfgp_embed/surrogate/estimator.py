@@ -25,6 +25,7 @@ from torch import Tensor
 from mfgp_embed.data import arrays
 from mfgp_embed.data.kinds import check_settings
 from mfgp_embed.data.levels import Label, order_levels
+from mfgp_embed.data.suspicions import warn_of_constant_levels
 from mfgp_embed.errors import DataError, SettingsError, import_extra
 from mfgp_embed.execution.tasks import Seed
 from mfgp_embed.surrogate import conditioning
@@ -133,6 +134,7 @@ class MultiFidelityGP(RegressorMixin, Parameters):
         kinds = {"categorical": categorical, "y_se": y_se, "gradients": gradients, "curves": curves}
         runs = arrays.check_arguments(X, y, fidelity, self.fidelity_order, **kinds)
         settings = settings.model_copy(update={"log_inputs": check_settings(settings, runs)})
+        warn_of_constant_levels(runs.outputs, runs.schema, runs.index)
         data = TrainingData.of(runs, resolve_device(settings.device))
         order = None if self.fidelity_order is None else order_levels(self.fidelity_order, self.fidelity_order)
         own = OwnParts(self.base_kernel, checked_terms(self.terms))

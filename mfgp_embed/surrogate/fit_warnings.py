@@ -9,7 +9,7 @@ from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.convergence import of_predictions, rhat_and_ess
 from mfgp_embed.surrogate.findings import unused_levels
 from mfgp_embed.surrogate.output import FittedOutput
-from mfgp_embed.surrogate.scaling import FEWEST_RUNS, constant_levels
+from mfgp_embed.surrogate.scaling import FEWEST_RUNS
 from mfgp_embed.surrogate.training_data import TrainingData
 
 
@@ -23,17 +23,10 @@ def about_runs(data: TrainingData, output: int) -> None:
     for label, count in zip(data.labels, runs.counts(len(data.labels)), strict=True):
         if not count:
             warn(f"{subject} has no run at level {label!r}, so predictions there rest on the prior.")
-    if len(runs) > 1 and runs.y.min() == runs.y.max():
-        warn(f"{subject} is constant, so its directions mean nothing.")
-    elif len(runs) < FEWEST_RUNS:
+    if len(runs) < FEWEST_RUNS:
         warn(
             f"{subject} has a value in only {len(runs)} of the runs: too few to show how far it varies, so even wide "
             "intervals may be too narrow. Add runs, at any level."
-        )
-    for level in constant_levels(runs.y, runs.levels, len(data.labels)) if runs.y.min() < runs.y.max() else ():
-        warn(
-            f"{subject} is {float(runs.y[runs.levels == level][0]):g} in every run of level {data.labels[level]!r}, "
-            "so that level says nothing about the inputs. Check that it computes this output."
         )
     if len(runs) > EXACT_ROWS:
         warn(

@@ -6,6 +6,7 @@ import torch
 
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.model.terms.term import Term
+from mfgp_embed.settings import as_list
 
 
 class OwnParts(NamedTuple):
@@ -17,7 +18,7 @@ class OwnParts(NamedTuple):
 
 def checked_terms(terms: Any) -> tuple[Term, ...]:
     """The `terms` argument: none, one, or a list."""
-    found = () if terms is None else tuple(terms) if isinstance(terms, list | tuple) else (terms,)
+    found = tuple(as_list(terms))
     if others := [term for term in found if not isinstance(term, Term)]:
         raise SettingsError(f"terms must hold instances of mfgp_embed.model.Term, not {others[0]!r:.60}.")
     return found

@@ -20,7 +20,7 @@ from mfgp_embed.inference.mcmc.effort import effort_for
 from mfgp_embed.inference.methods import infer
 from mfgp_embed.inference.starts.points import Starts
 from mfgp_embed.model.terms.nonlinear_link import LinkTerm
-from mfgp_embed.settings import ModelSettings
+from mfgp_embed.settings import ModelSettings, as_list
 from mfgp_embed.surrogate import findings, fit_warnings
 from mfgp_embed.surrogate.curves.fitting import plan_curve
 from mfgp_embed.surrogate.fit import Fit
@@ -125,7 +125,7 @@ def _fingerprint(data: TrainingData, settings: ModelSettings, own: OwnParts, ear
     """Of everything that the draws depend on."""
     tensors, described = data.stored()
     tensors |= {f"earlier {k}": output.draws.vectors for k, output in enumerate(earlier.values())}
-    kernels = own.base_kernel if isinstance(own.base_kernel, list | tuple) else [own.base_kernel]
+    kernels = as_list(own.base_kernel)
     for k, kernel in enumerate(kernels):
         if isinstance(kernel, torch.nn.Module):
             tensors |= {f"kernel {k} {name}": value for name, value in kernel.state_dict().items()}

@@ -136,7 +136,7 @@ def test_bad_arguments_are_explained(ridge):
 @pytest.mark.parametrize("constant", [0, 1])
 def test_no_input_is_ranked_for_a_level_that_does_not_vary(constant):
     x, levels = np.random.default_rng(0).random((16, 2)), np.arange(16) // 10
-    with pytest.warns(DataWarning, match=f"is 3 in every run of level {constant}"):
+    with pytest.warns(DataWarning, match=f"is constant, at 3, in all .* runs of level {constant}"):
         model = MultiFidelityGP(**TOKEN).fit(x, np.where(levels == constant, 3, x[:, 0]), levels)
     with pytest.warns(DataWarning, match="'y' does not vary") as caught:
         assert sobol_indices(model, samples=16, level=constant).isna().all(axis=None)

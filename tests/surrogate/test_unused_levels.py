@@ -122,7 +122,7 @@ def test_the_levels_above_the_break_still_help_each_other():
 def test_a_constant_cheap_level_is_named_and_harmless(runs, count, tmp_path):
     x, y, levels = (each[runs[2] == "fine"] for each in runs)
     cheap = np.random.default_rng(2).uniform(-1.5, 1.5, (count, 4))
-    with pytest.warns(DataWarning, match=r"is 0\.1 in every run of level 'coarse'"):
+    with pytest.warns(DataWarning, match=r"is constant, at 0\.1, in all \d+ runs of level 'coarse'"):
         model = fit(np.r_[cheap, x], np.r_[[0.1] * count, y], np.r_[["coarse"] * count, levels])
     assert (summary(model)["unused_levels"], summary(model)["runs"], model.rho_) == (["coarse"], [count, 35], [0])
     assert error(model.predict(POINTS), top(POINTS)) < 0.1
