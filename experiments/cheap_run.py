@@ -1,8 +1,8 @@
 """What a beam model's run at a new design does to the error in a bracket's stress, and how its cost grows.
 
-    python experiments/cheap_run.py BRACKET.py [--seeds 3] [--designs 300]
+    python experiments/cheap_run.py BRACKET.py [--seeds 3] [--designs 300] [--cheap beam lumped]
 
-BRACKET.py is as for `rig_tests.py`. Each fit has 60 beam runs, and fine runs at 12 of their designs.
+BRACKET.py is as for `rig_tests.py`. Each fit has 60 runs of each cheap model, and fine runs at 12 of their designs.
 """
 
 import argparse
@@ -32,21 +32,23 @@ def main() -> None:
     parser.add_argument("bracket", type=Path)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--designs", type=int, default=300)
+    parser.add_argument("--cheap", nargs="+", default=["beam"], help="the cheap levels in order, beam among them")
     given = parser.parse_args()
     bracket, rows = runpy.run_path(str(given.bracket)), []
     run, box, inputs = bracket["run"], bracket["box"], list(bracket["BOUNDS"])
-    test = run(box(given.designs, 99), "fine")
+    test, beam = run(box(given.designs, 99), "fine"), given.cheap.index("beam")
     for seed in range(given.seeds):
-        cheap = run(box(CHEAP_RUNS, seed), "beam").assign(fidelity=0)
-        runs = pd.concat([cheap, run(cheap[:FINE_RUNS], "fine").assign(fidelity=1)], ignore_index=True)
+        designs = box(CHEAP_RUNS, seed)
+        levels = [*(run(designs, name) for name in given.cheap), run(designs[:FINE_RUNS], "fine")]
+        runs = pd.concat([own.assign(fidelity=level) for level, own in enumerate(levels)], ignore_index=True)
         model = MultiFidelityGP(n_jobs=1).fit(runs[inputs], runs["stress"], runs["fidelity"])
-        informed = model.condition(test, run(test, "beam")["stress"], 0)
+        informed = model.condition(test, run(test, "beam")["stress"], beam)
         rows.append({"seed": str(seed)} | scores(model, test, "before") | scores(informed, test, "after"))
-        rows[-1]["expected after"] = rows[-1]["error before"] * cheap_run_gain(model.fit_, "stress", 0)
+        rows[-1]["expected after"] = rows[-1]["error before"] * cheap_run_gain(model.fit_, "stress", beam)
     print_table(pd.DataFrame(rows))
     for count in TIMED:
         cheap, start = run(box(count, 98), "beam"), time.process_time()
-        model.condition(cheap, cheap["stress"], 0).predict_interval(cheap)
+        model.condition(cheap, cheap["stress"], beam).predict_interval(cheap)
         print(f"{count:,} new designs with their cheap runs took {time.process_time() - start:.1f} s.")
 
 
