@@ -38,8 +38,9 @@ class Assessment(NamedTuple):
 
     def risks(self, name: str) -> pd.Series:
         """The `estimate`, `lower` and `upper` of the probability that an output passes either of its limits."""
-        table = self.failure.probabilities.drop(CRASH, errors="ignore")
-        return table.loc[[name], ["estimate", "lower", "upper"]].sum().clip(upper=1)
+        sides = self.failure.probabilities.drop(CRASH, errors="ignore").loc[[name], ["estimate", "lower", "upper"]]
+        repeated = [0, 0, (len(sides) - 1) * self.crash]  # Each side's upper end includes the same crashes.
+        return (sides.sum() - repeated).clip(upper=1)
 
     @property
     def crash(self) -> float:

@@ -10,6 +10,8 @@ from scipy import stats
 from mfgp_embed.cli import main
 from mfgp_embed.errors import MfgpWarning, SettingsError
 from mfgp_embed.reliability import strata
+from mfgp_embed.reliability.assessment import CRASH, Assessment
+from mfgp_embed.reliability.failure import Failure
 from mfgp_embed.study import Study, design, optimize
 from mfgp_embed.study.scatter_planner import is_within
 from mfgp_embed.tables import format_yaml
@@ -144,6 +146,12 @@ def test_runs_that_crash_are_not_counted_as_safe(quick):
     assert -1.6 < stats.norm.ppf(crash["estimate"]) < -1.4
     assert below["estimate"] < 0.002
     assert below["upper"] > crash["estimate"]
+
+
+def test_crashes_count_once_against_a_constraint_with_two_limits():
+    rows = {("g", "below"): [0.02, 0.01, 0.13], ("g", "above"): [0.03, 0.02, 0.14], CRASH: [0.1, 0.05, 0.2]}
+    table = pd.DataFrame(rows, ["estimate", "lower", "upper"]).T
+    assert Assessment(None, None, Failure(table, None, None)).risks("g").tolist() == pytest.approx([0.05, 0.03, 0.17])
 
 
 def test_an_output_that_is_cut_off_at_its_limit_has_the_probability_of_its_signed_margin(quick):
