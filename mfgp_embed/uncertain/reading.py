@@ -83,13 +83,15 @@ def _from_scipy(name: str, frozen: Any, lower: float = -math.inf, upper: float =
     if np.isnan(frozen.support()).any():
         raise SettingsError(f"{kind} does not allow these parameters, so its values are not finite. See scipy.stats.")
     if isinstance(family, stats.rv_discrete):
-        first, last = frozen.ppf([_COUNTED_TAIL, 1 - _COUNTED_TAIL])
+        given = _parameters(family, frozen)
+        loc = given.pop("loc", 0)  # It is added last, since a value that rounding has moved has no probability.
+        first, last = family.ppf([_COUNTED_TAIL, 1 - _COUNTED_TAIL], **given)
         if not last - first < _MOST_COUNTS:
             raise SettingsError(f"{kind} has more than {_MOST_COUNTS:,} values here. Use a continuous distribution.")
-        values = np.asarray(getattr(frozen, "xk", np.arange(first, last + 1)), float)
-        return discrete(kind, values, frozen.pmf(values))
+        values = np.asarray(getattr(family, "xk", np.arange(first, last + 1)), float)
+        return discrete(kind, values + loc, family.pmf(values, **given))
     if kind == "truncnorm":
-        given, (first, last) = dict(zip(("a", "b", "loc"), frozen.args, strict=False)) | frozen.kwds, frozen.support()
+        given, (first, last) = _parameters(family, frozen), frozen.support()
         if given["a"] < (loc := given.get("loc", 0)) < given["b"] and not first < loc < last:
             warn(
                 f"The input {name!r} lies between {first:g} and {last:g}, since truncnorm's a and b count standard "
@@ -127,7 +129,12 @@ def _from_mapping(name: str, entry: Mapping[Any, Any]) -> Marginal:
 
 
 def _shapes(family: Any) -> list[str]:
-    return family.shapes.split(", ") if family.shapes else []
+    return family.shapes.split(", ") if family.numargs else []
+
+
+def _parameters(family: Any, frozen: Any) -> dict[str, Any]:
+    """Those of a scipy object by name, whether they were given so or by position."""
+    return {} if frozen is family else dict(zip([*_shapes(family), "loc"], frozen.args, strict=False)) | frozen.kwds
 
 
 def _checked(entry: dict[str, Any]) -> tuple[Any, dict[str, float]]:

@@ -63,6 +63,9 @@ def test_any_family_takes_a_mean_and_sd(word, sd):
         ({"5": 0.25, 2: 0.75, 9: 0}, [2, 5], [0.75, 0.25]),
         (entry("randint", low=1, high=4), [1, 2, 3], [1 / 3] * 3),
         (stats.binom(2, 0.5), [0, 1, 2], [0.25, 0.5, 0.25]),
+        (stats.randint(3, 6, 0.1), [3.1, 4.1, 5.1], [1 / 3] * 3),
+        (stats.rv_discrete(values=([0.5, 1.7], [0.25, 0.75])), [0.5, 1.7], [0.25, 0.75]),
+        (stats.rv_discrete(values=([0.5, 1.7], [0.25, 0.75]))(1), [1.5, 2.7], [0.25, 0.75]),
     ],
 )
 def test_a_numeric_input_takes_a_few_values(given, values, chances):
