@@ -104,11 +104,11 @@ class Study:
                 if (run.x, run.level, run.values) in known:
                     raise DataError(f"Row {row} (counting from 0) has been told already. Leave it out.")
                 known.append((run.x, run.level, run.values))
-            matches = self._match(told)
+            matches, outcomes = self._match(told), {}
             for row, run in enumerate(told):
                 own = matches.get(row) or journal.add(Run(run.x, run.level, "told"))
-                own.x = run.x
-                journal.finish(own, Outcome(run.values))
+                own.x, outcomes[own] = run.x, Outcome(run.values)
+            journal.finish(outcomes)
         if extra := [row for row in range(len(told)) if row not in matches]:
             warn(
                 f"Row {listed(extra)} (counting from 0) is near no pending run, and was entered as an extra one. If it "

@@ -82,9 +82,7 @@ class Dispatcher:
         for run in [run for run in journal.runs if run.retry == "due"]:
             self._job(run).ending.unlink(missing_ok=True)
             run.status, run.values, run.rejected, run.retry, journal.state.fit = "queued", {}, [], "done", {}
-        for run in journal.having("queued", "pending"):
-            if outcome := self._job(run).outcome():
-                journal.finish(run, outcome)
+        journal.finish({run: own for run in journal.having("queued", "pending") if (own := self._job(run).outcome())})
         journal.keep_within_budget("queued", "pending")
         journal.save()
         (self.out / ENDINGS).mkdir(exist_ok=True)  # only now, or a kill could leave a folder that looks foreign
@@ -112,7 +110,7 @@ class Dispatcher:
         with reminders(self._say, f"waiting for run {listed([run.number for run in pending[: slots or 1]])}"):
             outcomes = self._wait(pending, block, slots)
         for run in filter(outcomes.__contains__, pending):
-            journal.finish(run, outcomes[run])
+            journal.finish({run: outcomes[run]})
             self._say(self._describe(run))
             # An output that the top level has never given counts as a failure too.
             is_bad = run.status == "failed" or (run.level == study.top and study.missing(journal.ended, study.top))
@@ -122,7 +120,7 @@ class Dispatcher:
             self._stop_at_an_outage()
 
     def _wait(self, pending: list[Run], block: bool, slots: int) -> dict[Run, Outcome]:
-        if self._inline and block:
+        if self._inline is not None and block:
             (job := self._job(pending[0])).prepare()
             return {pending[0]: job.finish(job.call(self._inline))}
         while not (done := wait(self._futures, _WAIT_SECONDS * block, FIRST_COMPLETED).done):

@@ -4,9 +4,9 @@ import hashlib
 import itertools
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -77,7 +77,19 @@ class Journal:
 
     @contextmanager
     def open(self) -> Iterator[None]:
-        """Lock the folder, take in what another process may have added to it, and `save` if all goes well."""
+        """Lock the folder, and `save` if all goes well. Otherwise no run that may be unsaved looks as if entered."""
+        with self._locked():
+            before = [replace(run) for run in self.runs]
+            try:
+                yield
+                self.save()
+            except BaseException:
+                self.runs = before
+                raise
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        """Hold the folder, and take in what another process may have added to it."""
         if (out := self.study.out) is None:
             yield
             return
@@ -91,7 +103,6 @@ class Journal:
             if (out / STATE).exists():
                 self._load(out)
             yield
-            self.save()
         finally:
             lock.release()
 
@@ -118,12 +129,11 @@ class Journal:
         self.runs.append(run)
         return run
 
-    def finish(self, run: Run, outcome: Outcome) -> None:
-        """Enter how a run ended."""
-        run.values = {
-            name: outcome.values[name] for name in self.study.columns(outcome.values) if name in outcome.values
-        }
-        run.fault, run.status, run.finished = outcome.fault, "done", 1 + max(each.finished for each in self.runs)
+    def finish(self, outcomes: Mapping[Run, Outcome]) -> None:
+        """Enter how runs ended, in that order. Only then is a value judged against the others."""
+        for run, (values, fault) in outcomes.items():
+            run.values = {name: values[name] for name in self.study.columns(values) if name in values}
+            run.fault, run.status, run.finished = fault, "done", 1 + max(each.finished for each in self.runs)
         self._screen(self.ended)
 
     def keep_within_budget(self, *statuses: str) -> None:

@@ -10,8 +10,9 @@ from mfgp_embed.execution.simulator import Function, StudyError
 from mfgp_embed.study.ask_tell import Study
 from mfgp_embed.study.dispatch import Dispatcher
 from mfgp_embed.study.fitting import check_fit
-from mfgp_embed.study.journal import RECOMMENDED, Journal
+from mfgp_embed.study.journal import RECOMMENDED, REPORT, Journal
 from mfgp_embed.study.progress import Say, speaker
+from mfgp_embed.study.scatter_planner import EstimatePlanner
 from mfgp_embed.study.specification import Source, Specification
 from mfgp_embed.tables import write_csv
 
@@ -40,19 +41,20 @@ def optimize(study: Source, simulator: Function | None = None, *, progress: bool
         if not journal.is_new and (journal.having("queued", "pending") or planner.affordable()):
             check_fit(specification, journal.ended)  # Its model may have changed.
         dispatcher.run(planner)
-    opened.write_report()
-    for level in planner.lacking():
-        failed = [run for run in journal.ended if run.level == level and run.number]
-        why, where = f" {dispatcher.explain(failed[-1])}" if failed else "", specification.at_level(level)
-        raise StudyError(f"No run{where} has succeeded, so there is no model.{why} Raise the budget to go on.")
-    if planner.is_settled():
-        say("The estimate is within its tolerance.")
-    elif planner.affordable():
-        say("Every design that could teach something has been run, so some of the budget is left.")
-    if specification.goal.aims:
-        write_csv(dispatcher.out / RECOMMENDED, opened.recommend())
-    elif specification.goal.estimates:
-        opened.estimate()
+        planner.write_page(dispatcher.out / REPORT, refit=True)
+        for level in planner.lacking():
+            failed = [run for run in journal.ended if run.level == level and run.number]
+            why, where = f" {dispatcher.explain(failed[-1])}" if failed else "", specification.at_level(level)
+            raise StudyError(f"No run{where} has succeeded, so there is no model.{why} Raise the budget to go on.")
+        if planner.is_settled():
+            say("The estimate is within its tolerance.")
+        elif planner.affordable():
+            say("Every design that could teach something has been run, so some of the budget is left.")
+        if (designs := planner.answer().designs) is not None:
+            write_csv(dispatcher.out / RECOMMENDED, designs)
+        elif isinstance(planner, EstimatePlanner):
+            planner.estimate()
+    planner.release_warnings()  # last, since the caller may have made them errors
     return opened
 
 

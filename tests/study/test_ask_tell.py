@@ -1,5 +1,8 @@
 """A study whose runs the caller does, and its report."""
 
+import warnings
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -102,6 +105,25 @@ def test_runs_can_be_added_and_withdrawn():
         study.withdraw(pd.concat([batch, study.runs]))
     study.withdraw(batch[:1])
     assert (study.spent, study.runs["a"].tolist(), study.pending["a"].tolist()) == (1, [200], [batch["a"][1]])
+
+
+def test_a_table_is_entered_whole_or_not_at_all(tmp_path):
+    full_disk = mock.patch("mfgp_embed.study.journal.write_atomically", side_effect=OSError)
+    for keys, trouble in ({"out": tmp_path}, full_disk), ({}, warnings.catch_warnings(action="error")):
+        study = Study(PLAIN | keys)
+        batch = study.ask(8)
+        done = batch.round(3).assign(y=[1, 2, 3, 4, 5, 1e30, 6, 7])
+        with trouble, pytest.raises(OSError if keys else DataWarning):
+            study.tell(done)
+        pd.testing.assert_frame_equal(study.pending, batch)
+        study.tell(done)
+        assert (study.spent, study.runs["y"].count()) == (8, 7)
+
+
+def test_a_value_is_judged_against_the_whole_table():
+    study = Study(PLAIN)
+    with warnings.catch_warnings(action="error"):
+        study.tell(study.ask(8).assign(y=[1, 2, 3, 4, 999, 700, 300, 100]))
 
 
 def test_a_run_keeps_the_outputs_that_it_has(quick):

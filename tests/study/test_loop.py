@@ -5,11 +5,13 @@ import os
 import signal
 import subprocess
 import sys
+import warnings
 
 import pandas as pd
 import pytest
 
 from mfgp_embed import MultiFidelityGP
+from mfgp_embed.analysis import SearchWarning
 from mfgp_embed.cli import main
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.study import StudyError, optimize
@@ -120,6 +122,22 @@ def test_a_run_that_ended_unseen_is_not_repeated(bench, no_page):
     assert len(pd.read_csv(bench.out / "runs.csv")) < 3
     assert optimize(bench.file, progress=False).spent == 8
     assert bench.numbers("end") == [1, 2, 3, 4, 5, 6]
+
+
+def test_the_answer_is_written_before_its_warnings_are_given(bench, no_page):
+    file = bench.write(constraints={"g": [None, -5]})
+    with warnings.catch_warnings(action="error", category=SearchWarning), pytest.raises(SearchWarning):
+        optimize(file, lambda run: {"y": run["x"], "g": run["x"] ** 2}, progress=False)
+    assert (bench.out / "recommended.csv").exists()
+
+
+def test_a_simulator_may_be_an_empty_collection(bench, no_page):
+    class Recorder(list):
+        def __call__(self, run):
+            self.append(run)
+            return run["x"]
+
+    assert len(optimize(bench.write(), recorder := Recorder(), progress=False).runs) == len(recorder) == 6
 
 
 def test_earlier_runs_labels_and_a_space_that_runs_out(bench):
