@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.transforms import Bbox
 from playwright.sync_api import expect, sync_playwright
 
 from mfgp_embed import MultiFidelityGP
@@ -321,6 +322,22 @@ def test_every_view_fits_a_phone(explorer):
     explorer.page.click("#pin")
     for view in ("Profiles", "Directions", "Contours", "Designs"):
         assert explorer.show(view).evaluate("document.documentElement.scrollWidth") == 360
+
+
+def test_long_numbers_and_titles_do_not_overlap(explorer):
+    script = """async () => {
+        const [{ plot }, { render }] = await Promise.all([import("plot"), import("lit-html")]);
+        const [x, y] = [d3.scaleLinear([2.01e11, 2.09e11], [50, 252]), d3.scaleLog([1.1e5, 9e6], [102, 22])];
+        const [title, value, box] = ["pitching_moment_coefficient", "-0.0015038686", document.createElement("div")];
+        render(plot({ title, value, width: 260, height: 124, x, y, answers: [] }), document.body.appendChild(box));
+        const texts = [...box.querySelectorAll("text")].map((own) => own.getBBox());
+        box.remove();
+        return [texts.map(({ x, y, width, height }) => [x, y, width, height]), box.querySelectorAll(".up").length];
+    }"""
+    bounds, upright = explorer.settled().evaluate(script)
+    boxes = [Bbox.from_bounds(*own) for own in bounds]
+    assert upright > 1
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
 
 
 def test_a_reload_keeps_the_design_and_the_pins(explorer):

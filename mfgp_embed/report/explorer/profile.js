@@ -27,18 +27,17 @@ export function profiles(output, along, here, height) {
   // The top level joins the scale unless it would flatten this one, as it may in other units.
   const scale = joint(own.domain()[0]) - joint(own.domain()[1]) > height / 5 ? joint : own;
   const value = here && predicted(here.mean, here, outputs[output]);
-  const now = svg`<text class="now" x=${ACROSS[1]} y="11">${value}</text>`;
   return along.map((axis, k) => {
     const [x, [{ result }, reference]] = [axis.scale(design, ACROSS), asked[k]];
     const drag = (place) => update({ x: axis.set(state.x, axis.round(place)) });
-    const frame = { name: `${outputs[output].name} against ${axis.title}`, title: columnName(output), drag };
+    const frame = { name: `${outputs[output].name} against ${axis.title}`, title: columnName(output), value, drag };
     const marks = [
       dots(axis.ofRuns.map(x), y.map(scale), nearness(output, design, [axis])),
       prediction(x, scale, result, axis.labels, limitOf(output)),
       reference?.result && svg`<path class="reference" d=${paths(x, scale, reference.result, axis.labels).mean}/>`,
       cursor(x(axis.get(design)), scale, here),
     ];
-    return plot({ ...frame, width: WIDTH, height, x, y: scale, labels: [axis.labels], answers: asked[k] }, marks, now);
+    return plot({ ...frame, width: WIDTH, height, x, y: scale, labels: [axis.labels], answers: asked[k] }, marks);
   });
 }
 

@@ -15,7 +15,7 @@ const [BANDS, MOST_DOTS, LOGIT_REACH] = [14, 1000, 12];
 export function surface(output, along, colour) {
   const [design, width] = [state.x, Math.min(innerWidth - 52, Math.max(innerWidth - 660, 500), 1060)];
   const height = Math.max(Math.min(width, innerHeight - 270), 320);
-  const [x, y] = [along[0].scale(design, [62, width - 74]), along[1].scale(design, [height - 40, 26])];
+  const [x, y] = [along[0].scale(design, [72, width - 74]), along[1].scale(design, [height - 40, 26])];
   const [titles, labels] = d3.transpose(along.map((axis) => [axis.title, axis.labels]));
   const at = (from, values) => along.reduce((own, axis, k) => axis.set(own, values[k]), from);
   const asked = [output, ...d3.filter(outputs.keys(), (k) => k !== output && limitOf(k))].map((k) => {
