@@ -1,5 +1,6 @@
 """What a calibration amounts to, in words: what the tests pin down, what they leave open, and what they contradict."""
 
+import math
 from collections.abc import Iterator
 from itertools import compress, pairwise
 from typing import Literal, NamedTuple
@@ -14,6 +15,8 @@ from mfgp_embed.calibration.likelihood import DISCREPANCY, Likelihood
 from mfgp_embed.calibration.sampling import POPULATIONS
 from mfgp_embed.calibration.unknowns import Unknowns
 from mfgp_embed.data.names import listed
+
+Tone = Literal["good", "caution", "bad", "unknown", "plain"]
 
 # Shares of the prior's spread: below the first an unknown is pinned down, and above the second it is as it was.
 _PINNED, _UNCHANGED = 0.35, 0.8
@@ -33,15 +36,27 @@ _ASIDE = "contradicts the other tests, and is set aside as an outlier. Check it,
 
 
 class Finding(NamedTuple):
-    """One answer: a few words, then the evidence."""
+    """One answer: a few words, then the evidence. Every report opens with some."""
 
     topic: str
-    tone: Literal["good", "caution", "bad"]
+    tone: Tone
     headline: str
     detail: str
 
     def __str__(self) -> str:
         return f"{self.headline}. {self.detail}"
+
+
+def number_format(lower: float, upper: float, digits: int = 4) -> str:
+    """With at least this many significant digits, and enough to show two of an interval's width."""
+    if 0 < upper - lower < math.inf:
+        digits = max(digits, 2 + math.ceil(math.log10(max(abs(lower), abs(upper)) / (upper - lower))))
+    return f".{min(digits, 15)}g"
+
+
+def describe_range(lower: float, upper: float) -> str:
+    """Such as '101323.1 to 101326.9'."""
+    return " to ".join(format(end, number_format(lower, upper)) for end in (lower, upper))
 
 
 def prior_draws(unknowns: Unknowns) -> Tensor:
@@ -72,7 +87,7 @@ def findings(likelihood: Likelihood, draws: Tensor, tests: pd.DataFrame) -> list
 
 
 def _interval(values: np.ndarray) -> str:
-    return "{:.4g} to {:.4g}".format(*np.quantile(values, [0.025, 0.975]))
+    return describe_range(*np.quantile(values, [0.025, 0.975]))
 
 
 def _narrowing(values: np.ndarray, prior: np.ndarray) -> float:
@@ -92,7 +107,7 @@ def _of_unknown(
     bound, distance = float(quantiles[end]), abs(np.median(scores))
     touches = abs(nearest - bound) < _TOUCHING * (upper - lower) and distance > _TOWARDS_BOUND
     if touches or (distance > _IN_TAIL and abs(bound - np.median(prior)) > 2 * np.ptp(prior) / 3):
-        headline = f"{name} presses on its prior's {side} " + (f"bound, {bound:.4g}" if touches else "tail")
+        headline = f"{name} presses on its prior's {side} " + (f"bound, {bound:g}" if touches else "tail")
         remedy = "The true value may lie beyond that, or the simulator may be wrong. Widen the prior and the runs."
         return Finding("Unknown", "bad", headline, f"{detail} {remedy}")
     if share > _UNCHANGED and distance < 0.5:

@@ -34,7 +34,7 @@ def along_curve(axes: Axes, columns: Sequence[str], table: pd.DataFrame, named: 
     # Frequencies and wavenumbers often grow by a constant factor.
     if len(ordered) > 2 and ordered[0] > 0 and _unevenness(np.log(ordered)) < _unevenness(ordered) / 2:
         axes.set_xscale("log")
-        axes.xaxis.set_major_formatter(style.plain_number)
+        axes.xaxis.set_major_formatter(style.Numbers())
     axes.set(xlabel=("coordinate" if given else "column") * named, xmargin=0)
     axes.tick_params(labelbottom=named)
     axes.tick_params(which="minor", labelbottom=False)
@@ -47,14 +47,14 @@ def plot_curve_runs(model: Fitted, output: str | int | None = None) -> Figure:
     curve, data = _curve(model, output), fit_of(model).data
     runs = pd.DataFrame(data.y[:, data.curves[curve.name]].cpu().numpy(), data.levels.tolist(), curve.columns)
     levels = list(runs.dropna(how="all").groupby(level=0))[::-1][: len(PALETTE)]
-    figure, all_axes = panels(max(3.7, 1.1 * len(levels)), len(levels), gaps=(0, 0.36))
+    figure, all_axes = panels(max(3.7, 1.1 * len(levels)), len(levels))
     for axes, (level, own), colour in zip(all_axes, levels, PALETTE, strict=False):
         table = along_curve(axes, curve.columns, _some(own, _MOST_CURVES).T.dropna(how="all"), axes is all_axes[-1])
         for _, values in table.items():
             axes.plot(values.dropna(), color=colour, alpha=0.4, linewidth=0.7, rasterized=True)
         name = f"level {label(data.labels[level], 20)}" if len(data.labels) > 1 else "runs"
         axes.set_title(f"{name} ({len(own):,})", loc="right", color=MUTED, fontsize=9)
-    figure.supylabel(label(curve.name), fontsize=10, x=0.01)
+    figure.supylabel(label(curve.name), fontsize=10)
     return figure
 
 
@@ -70,7 +70,7 @@ def plot_curves(validation: Validation, model: Fitted, output: str | int | None 
     ranked = ((table["mean"] - table["observed"]) ** 2).groupby("run").mean().sort_values(kind="stable").index
     runs = {ranked[round(rank * (len(ranked) - 1))]: words for words, rank in _RANKS.items()}
     centre = table.groupby("column")["observed"].mean()
-    figure, all_axes = panels(max(1.05 + 1.1 * len(runs), 2.6), 2 * len(runs), 2, gaps=(0.6, 0.15), top=0.6)
+    figure, all_axes = panels(max(1.05 + 1.1 * len(runs), 2.6), 2 * len(runs), 2)
     for k, (run, words) in enumerate(runs.items()):
         own = table.loc[[run]].set_index("column")[["mean", "lower", "upper", "observed"]]
         for axes, values in zip(all_axes[2 * k :], (own, own.sub(centre[own.index], axis=0)), strict=False):
@@ -78,9 +78,10 @@ def plot_curves(validation: Validation, model: Fitted, output: str | int | None 
             style.band(axes, shown.index, shown.to_numpy().T[:3], linewidth=1.3)
             axes.plot(shown["observed"], color=ORANGE, linewidth=1)
         all_axes[2 * k].set_ylabel(words * (len(runs) > 1))
+    figure.align_ylabels()
     all_axes[0].set_title(label(curve.name, 20))
     all_axes[1].set_title("less the mean curve")
-    figure.legend(all_axes[0].lines, ["predicted", "observed"], loc="upper right", ncols=2)
+    figure.legend(all_axes[0].lines, ["predicted", "observed"], loc="outside upper right", ncols=2)
     return figure
 
 
@@ -94,7 +95,7 @@ def plot_activity(model: Fitted, output: str | int | None = None, *, inputs: int
     found = activity(fit, require_variation(curve.overall))
     table = 100 * pd.DataFrame(found.along, found.columns, fit.data.input_names)
     names = table.mean().nlargest(whole_number(inputs, "inputs", 1)).index
-    figure, [axes] = style.named_rows(names, right=0.85)
+    figure, [axes] = style.named_rows(names)
     shown = along_curve(axes, curve.columns, table[names])
     x, rows = shown.index.to_numpy(), np.arange(len(names) + 1) - 0.5
     edges = np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]] if len(x) > 1 else x + np.array([-0.5, 0.5])

@@ -36,7 +36,7 @@ def plot_distribution(
     read, limits = model_inputs(inputs, fit.data, fit.top), read_limits([own], above, below)
     x = coded_points(read, fit.data, normal_points(_SAMPLES, len(read.names), 0))
     values = own.values(FewDraws(own).mean(x))[:, 0].cpu().numpy()
-    figure, [axes] = panels(2.6, left=0.4, top=0.3)
+    figure, [axes] = panels(2.6)
     axes.hist(values, _BINS, range=tuple(np.quantile(values, _SHOWN)), color=BLUE, alpha=0.8, histtype="stepfilled")
     for limit in limits:
         axes.axvline(limit.value, color=RED, linewidth=1.2)
@@ -61,7 +61,7 @@ def plot_shares(found: Failure, row: tuple[str, str] | None = None) -> Figure:
     shown, rest = table[:_MOST_BARS], table["share"][_MOST_BARS:]
     names = [*shown.index, *[f"{len(rest)} others"] * bool(len(rest))]
     notes = [f"at {value:.4g}" if is_finite_number(value) else "" for value in shown["value"]]
-    figure, [axes] = named_rows(names, right=0.9)
+    figure, [axes] = named_rows(names)
     bars = axes.barh(range(len(names)), [*shown["share"], rest.sum()][: len(names)], color=BLUE, height=0.7)
     axes.bar_label(bars, [*notes, ""][: len(names)], padding=3, fontsize=9)
     axes.set_xlabel("share in the failure")

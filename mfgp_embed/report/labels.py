@@ -43,7 +43,7 @@ def plot_labels(model: Fitted, output: str | int | None = None, *, input: str | 
     order = np.argsort(-effects[0 if is_scalar else percents.max(1).argmax()])
     names, rows = [fitted_label(fit.data.categories[name][k], 1.1) for k in counts.index[order]], range(len(order))
     counted = map("{} ({:,})".format, names, counts.iloc[order])
-    figure, [*others, axes] = named_rows(counted, 1 + is_scalar, right=0.6, bottom=0.4 + max(map(inches, names)))
+    figure, [*others, axes] = named_rows(counted, 1 + is_scalar, below=max(map(inches, names)))
     mesh = axes.pcolormesh(rows, rows, percents[order][:, order], cmap="Blues", vmax=max(percents.max(), 100))
     axes.set_xticks(rows, names, rotation=90, color=INK, fontsize=min(9, 80 / len(names)), parse_math=False)
     axes.set_title("difference (%)")

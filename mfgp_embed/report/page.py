@@ -26,8 +26,9 @@ _LABELS = (
 _PLOTS: dict[str, tuple[Callable[..., Figure], str]] = {
     "Along the first direction": (
         response.plot_response,
-        "Lines are predictions, with 95% bands for the function itself. Runs lie off their line because of noise, "
-        "labels and other directions. A red ring marks a suspect run, and a bar two standard errors each way.",
+        "Lines are predictions through the centre of the design, with 95% bands for the function itself. Runs lie off "
+        "them because of noise, labels and other directions. A red ring marks a suspect run, and a bar two standard "
+        "errors each way.",
     ),
     "Over the first two directions": (
         response.plot_surface,

@@ -51,7 +51,7 @@ def plot_dimension(model: Fitted, output: str | int | None = None) -> Figure:
     else:  # The chains of format 1 were chosen by pilots.
         kind, key = "predictive score", "score"
     scores = {row["dim"]: row[key] for row in rows if row[key] is not None}
-    figure, [axes, *others] = panels(2.6, 1 + bool(scores), 1 + bool(scores), gaps=(0.85, 0), left=0.62, top=0.2)
+    figure, [axes, *others] = panels(2.6, 1 + bool(scores), 1 + bool(scores))
     axes.bar(shares.index, shares["share"], 0.62, color=[BLUE if k <= fitted.dim else RULE for k in shares.index])
     axes.vlines(shares.index, shares["share_lower"], shares["share_upper"], color=INK, linewidth=0.9)
     axes.set(xticks=shares.index, xlabel="direction", ylabel="share (%)", ylim=(0, 102))
@@ -95,10 +95,12 @@ def plot_traces(model: Fitted, output: str | int | None = None) -> Figure:
     traces["noise sd"] = fitted.noise_sd_draws[..., -1]
     if fitted.model.num_levels > 1 and fitted.model.link.fixed is None:
         traces["rho"] = fitted.rho_draws[..., -1]
-    figure, all_axes = panels(3.7, len(traces), left=0.85, top=0.2)
+    figure, all_axes = panels(3.7, len(traces))
     for axes, (name, chains) in zip(all_axes, traces.items(), strict=True):
         for chain, colour in zip(chains.cpu().numpy(), cycle(PALETTE)):
             axes.plot(range(1, count + 1), chain, color=colour, linewidth=0.8, alpha=0.85)
         axes.set(xlabel="draw", ylabel=name, xlim=(1, count))
         axes.xaxis.set_visible(axes is all_axes[-1])
+        axes.locator_params("x", integer=True)
+    figure.align_ylabels()
     return figure

@@ -4,28 +4,20 @@ import base64
 import math
 import os
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from mfgp_embed import __version__
+from mfgp_embed.calibration.findings import Finding as Finding
+from mfgp_embed.calibration.findings import Tone as Tone
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.files import check_writable, write_atomically
 from mfgp_embed.report.style import to_svg
 
-Tone = Literal["good", "caution", "bad", "unknown", "plain"]
 StrPath = str | os.PathLike[str]
 _MISSING = "\N{EN DASH}"
-
-
-class Finding(NamedTuple):
-    """One answer: a few words, then the evidence."""
-
-    topic: str
-    tone: Tone
-    headline: str
-    detail: str
 
 
 class Card(NamedTuple):

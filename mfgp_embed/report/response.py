@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from matplotlib.colors import FuncNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
 from scipy.interpolate import RectBivariateSpline
 
 from mfgp_embed.analysis.activity import activity
@@ -49,7 +48,7 @@ def plot_response(model: Fitted, output: str | int | None = None) -> Figure:
     spans = [np.ptp(own) for level in shown if len(own := scaled[~suspect & (levels == level)]) > 4]
     apart = any(0 < span < _LEAST_SHARE * np.ptp(scaled[~suspect]) for span in spans)
     rows = len(shown) if apart else 1
-    figure, all_axes = panels(max(3.7, 1.1 * rows), rows, top=0.18 + 0.22 * math.ceil(len(shown) / 3))
+    figure, all_axes = panels(max(3.7, 1.1 * rows), rows)
     for rank, level in enumerate(reversed(shown)):
         axes, colour, own = all_axes[rank % rows], PALETTE[rank], levels == level
         band(axes, steps, predicted(fitted, x, level), colour, linewidth=1.1 if rank else 2)
@@ -65,7 +64,7 @@ def plot_response(model: Fitted, output: str | int | None = None) -> Figure:
         axes.tick_params(labelbottom=axes is all_axes[-1])
     all_axes[rows // 2].set_ylabel(label(fitted.name))
     all_axes[-1].set_xlabel("direction 1")
-    figure.legend(loc="upper right", ncols=3)
+    figure.legend(loc="outside upper right", ncols=3 if max(len(str(each)) for each in data.labels) < 3 else 2)
     return figure
 
 
@@ -84,17 +83,17 @@ def plot_surface(model: Fitted, output: str | int | None = None) -> Figure:
     fine = np.linspace(steps[:, 0], steps[:, -1], _SURFACE_CELLS).T
     mean = scale.inverse(RectBivariateSpline(*steps, scale.forward(mean))(*fine))
     colours: dict[str, Any] = {"levels": _COLOURS}
-    ticks: dict[str, Any] = {}
+    ticks = None
     if scale.bends and (np.diff(bent := scale.spaced(mean.min(), mean.max(), _COLOURS + 1)) > 0).all():
         colours = {"levels": bent, "norm": FuncNorm((scale.forward, scale.inverse), bent[0], bent[-1])}
-        ticks = {"ticks": scale.ticks(bent[0], bent[-1], 6), "format": FuncFormatter(style.plain_number)}
-    figure, [axes] = panels(3.7, left=0.6, right=1.05, top=0.25)
+        ticks = scale.ticks(bent[0], bent[-1], 6)
+    figure, [axes] = panels(3.7)
     filled = axes.contourf(*fine, mean.T, **colours)
     dots(axes, *z[~own].T, color="white", markersize=2, markeredgewidth=0, alpha=0.6)
     axes.scatter(z[own, 0], z[own, 1], s=24, c=filled.to_rgba(y[own]), edgecolors=INK, linewidths=0.6, zorder=3)
     dots(axes, z[suspect, 0], z[suspect, 1], **_RING)
     axes.set(xlabel="direction 1", ylabel="direction 2")
-    style.colour_key(axes, filled, label=label(fitted.name), **ticks)
+    style.colour_key(axes, filled, label=label(fitted.name), ticks=ticks)
     return figure
 
 
@@ -116,17 +115,16 @@ def plot_effects(model: Fitted, output: str | int | None = None, *, inputs: int 
         points[:, k] = x.new_tensor(scale.spaced(float(ends.lower[k]), float(ends.upper[k]), _EFFECT_POINTS))
     columns = 2 if len(shown) == 4 else min(len(shown), 3)
     predictions, rows = predicted(fitted, fit.data.with_fillers(x), fit.top), math.ceil(len(shown) / columns)
-    figure, all_axes = panels(max(0.1 + 1.8 * rows, 2.6), len(shown), columns, gaps=(0.2, 0.62), left=0.85, top=0.2)
+    figure, all_axes = panels(max(0.1 + 1.8 * rows, 2.6), len(shown), columns)
     for axes in all_axes[1:]:
         axes.sharey(all_axes[0])
     for k, axes in enumerate(all_axes):
         band(axes, x[k, :, shown[k]].cpu().numpy(), predictions[:, k])
         axes.set(xmargin=0, xlabel=style.fitted_label(fit.data.input_names[shown[k]], 3.4 / columns))
         scales[k].apply(axes, "x", 2 if columns > 2 else 3)
-        axes.xaxis.set_major_formatter(style.plain_number)
         axes.tick_params(labelleft=k % columns == 0)
     output_scale(fitted).apply(all_axes[0], "y", 4)
-    figure.supylabel(label(fitted.name, 12 + 14 * rows), fontsize=10, x=0.01)
+    figure.supylabel(label(fitted.name, 12 + 14 * rows), fontsize=10)
     return figure
 
 
@@ -138,7 +136,7 @@ def plot_parity(validation: Validation, output: str | int | None = None, *, mode
     """
     name = chosen(list(validation.predictions["output"].unique()), output, "output")
     table = predictions_of(validation, name)
-    figure, [axes] = panels(3.7, top=0.4)
+    figure, [axes] = panels(3.7)
     ends = table[["observed", "mean"]].stack().agg(["min", "max"])
     axes.plot(ends, ends, color=MUTED, linewidth=0.9, linestyle="--")
     inside = table["observed"].between(table["lower"], table["upper"])
@@ -149,5 +147,5 @@ def plot_parity(validation: Validation, output: str | int | None = None, *, mode
         for axis in "xy":
             output_scale(fit_of(model).output(name)).apply(axes, axis)
     axes.set(xlabel=f"observed {label(name)}", ylabel=f"predicted {label(name, 30)}")
-    figure.legend(loc="upper right", ncols=2)
+    figure.legend(loc="outside upper right", ncols=2)
     return figure

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mfgp_embed.model.power import PowerMap
 from mfgp_embed.model.transform import Map, Transform
-from mfgp_embed.report.style import plain_number
+from mfgp_embed.report.style import Numbers
 from mfgp_embed.surrogate.findings import learned_powers
 from mfgp_embed.surrogate.output import FittedOutput
 
@@ -65,7 +65,7 @@ class Scale:
             axes.autoscale(axis=name)  # type: ignore[arg-type]
             axis = getattr(axes, f"{name}axis")
             low, high = axis.get_view_interval()
-            axis.set(ticks=self.ticks(low, high, ticks), major_formatter=plain_number)
+            axis.set(ticks=self.ticks(low, high, ticks), major_formatter=Numbers())
 
 
 def _roundest(low: float, middle: float, high: float) -> float:

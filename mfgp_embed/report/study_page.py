@@ -7,10 +7,11 @@ from typing import Any
 
 import pandas as pd
 
+from mfgp_embed.calibration.findings import Finding, Tone
 from mfgp_embed.next_runs.goal import Goal
 from mfgp_embed.reliability.assessment import CRASH, Assessment
 from mfgp_embed.report.failure_plots import plot_distribution, plot_shares
-from mfgp_embed.report.rendering import Card, Finding, StrPath, Tone, cell, number, write_page
+from mfgp_embed.report.rendering import Card, StrPath, cell, number, write_page
 from mfgp_embed.report.study_plots import History, plot_estimates, plot_front, plot_hypervolume, plot_output
 
 Show = Callable[[float], str]

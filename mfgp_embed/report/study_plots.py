@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy.stats import qmc
 
 from mfgp_embed.next_runs.goal import Goal
-from mfgp_embed.report.style import BLUE, INK, MUTED, ORANGE, TEAL, dots, label, panels, plain_number, styled
+from mfgp_embed.report.style import BLUE, INK, MUTED, ORANGE, TEAL, Numbers, dots, label, panels, styled
 
 _PALE = "#b3bdc8"
 # A hypervolume is counted at this many points, above one that is worse than all runs by this share of their range.
@@ -79,7 +79,7 @@ class History(NamedTuple):
 @styled
 def plot_output(history: History, name: str) -> Figure:
     """The runs' values against the cost spent, with the output's limits and its best value so far."""
-    figure, [axes] = panels(3.5, top=0.5)
+    figure, [axes] = panels(3.5)
     goal, record = history.goal, history.record
     _runs(axes, history, record["cost"], history.runs[name])
     if name in goal.aims and len(best := history.progress(name)) and not goal.scatters:
@@ -105,7 +105,7 @@ def plot_hypervolume(history: History) -> Figure:
 @styled
 def plot_front(history: History, front: pd.DataFrame | None, across: str, up: str) -> Figure:
     """Two objectives of the runs, and the predicted front with its 95% intervals."""
-    figure, [axes] = panels(3.5, top=0.5)
+    figure, [axes] = panels(3.5)
     _runs(axes, history, history.runs[across], history.runs[up])
     if front is not None:
         x, y = (front[f"{name}_mean"].to_numpy() for name in (across, up))
@@ -124,8 +124,8 @@ def plot_estimates(records: pd.DataFrame) -> Figure:
     axes.vlines(cost, lower.clip(floor), upper.clip(floor), color=BLUE, alpha=0.4, linewidth=2)
     axes.plot(cost, np.where(estimate < floor, np.nan, estimate), color=BLUE, marker="o", markersize=4)
     axes.set(xlabel="cost spent", ylabel="probability", yscale="log")
-    axes.yaxis.set_major_formatter(plain_number)
-    axes.yaxis.set_minor_formatter(plain_number if upper.max() < 10 * max(lower.min(), floor) else "")
+    axes.yaxis.set_major_formatter(Numbers())
+    axes.yaxis.set_minor_formatter(Numbers() if upper.max() < 10 * max(lower.min(), floor) else "")
     return figure
 
 
@@ -148,5 +148,5 @@ def _runs(axes: Axes, history: History, x: pd.Series, y: pd.Series) -> None:
 def _labelled(figure: Figure, across: str, up: str) -> Figure:
     figure.axes[0].set(xlabel=label(across), ylabel=label(up))
     if figure.axes[0].get_legend_handles_labels()[0]:
-        figure.legend(loc="upper right", ncols=3)
+        figure.legend(loc="outside upper right", ncols=3)
     return figure

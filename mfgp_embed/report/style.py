@@ -1,9 +1,9 @@
-"""The look that all plots share. Margins and labels have fixed places, since finding room is slow."""
+"""The look that all plots share."""
 
 import io
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
 from typing import Any, ParamSpec
 from unicodedata import east_asian_width
@@ -14,7 +14,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import Formatter, MaxNLocator
 from numpy.typing import ArrayLike
 
 INK, MUTED, RULE = "#1c2733", "#5d6b7a", "#d9dfe6"
@@ -31,7 +31,7 @@ _SETTINGS: Any = {
     "axes.titlesize": 10,
     "axes.titley": 1.0,
     "axes.edgecolor": "#aab4bf",
-    "axes.formatter.limits": (-4, 5),
+    "figure.constrained_layout.h_pad": 0.07,
     "legend.handletextpad": 0.3,
     "legend.columnspacing": 1.0,
     "svg.fonttype": "none",  # so that the browser supplies the letters that matplotlib's fonts lack
@@ -56,32 +56,42 @@ def styled(plot: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
     return call
 
 
-def panels(
-    height: float, count: int = 1, columns: int = 1, *, gaps: tuple[float, float] = (0.2, 0.2), **margins: float
-) -> tuple[Figure, list[Axes]]:
-    """A figure and its axes, row by row.
+class Numbers(Formatter):
+    """Ticks as plain numbers, with no common factor or offset. One that would touch its left neighbour is blank."""
 
-    The gaps across and down, and the `left`, `right`, `top` and `bottom` margins, are in inches.
-    """
-    left, right, top, bottom = ({"left": 0.78, "right": 0.15, "top": 0.32, "bottom": 0.52} | margins).values()
-    figure, (across, down) = Figure((WIDTH, height)), gaps
-    wide = (WIDTH - left - right + across) / columns - across
-    high = (height - top - bottom + down) / math.ceil(count / columns) - down
-    for row, column in (divmod(k, columns) for k in range(count)):
-        x, y = left + column * (wide + across), height - top - high - row * (high + down)
-        axes = figure.add_axes((x / WIDTH, y / height, wide / WIDTH, high / height))
-        axes.xaxis.set_label_coords(0.5, -0.28 / high)
-        axes.yaxis.set_label_coords((0.2 - (across if column else left)) / wide, 0.5)
-        for axis, length in ((axes.xaxis, wide), (axes.yaxis, high * 1.25)):
-            axis.set_major_locator(MaxNLocator(max(round(length * 1.9), 2), steps=[1, 2, 5, 10]))
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return plain_number(x)
+
+    def format_ticks(self, values: Sequence[float]) -> list[str]:
+        """All of an axis's, when it is drawn."""
+        axis: Any = self.axis
+        rounding = 1e-12 * max(sorted(map(abs, values))[:2], default=0)  # by which a tick may miss zero
+        texts = [plain_number(value if abs(value) > rounding else 0) for value in values]
+        taken, (low, high) = -math.inf, sorted(axis.get_view_interval())
+        for k, value in enumerate(values):
+            if axis.axis_name == "x" and low <= value <= high:
+                place, half = axis.axes.transData.transform((value, 1))[0] / axis.figure.dpi, inches(f" {texts[k]}") / 2
+                texts[k], taken = (texts[k], place + half) if place - half > taken else ("", taken)
+        return texts
+
+
+def panels(height: float, count: int = 1, columns: int = 1) -> tuple[Figure, list[Axes]]:
+    """A figure of this many inches in height, and its axes, row by row."""
+    figure, rows = Figure((WIDTH, height), layout="constrained"), math.ceil(count / columns)
+    grid = figure.add_gridspec(rows, columns)
+    for axes in (figure.add_subplot(grid[k]) for k in range(count)):
+        for axis, most in ((axes.xaxis, 7 / columns), (axes.yaxis, 2.2 * (height - 0.8) / rows)):
+            axis.set(major_locator=MaxNLocator(max(round(most), 2), steps=[1, 2, 5, 10]), major_formatter=Numbers())
     return figure, figure.axes
 
 
-def named_rows(names: Iterable[object], columns: int = 1, **margins: Any) -> tuple[Figure, list[Axes]]:
-    """Panels side by side, which share a row for each name. Row k lies at y = k, counting from the top."""
+def named_rows(names: Iterable[object], columns: int = 1, below: float = 0) -> tuple[Figure, list[Axes]]:
+    """Panels side by side, which share a row for each name. Row k lies at y = k, counting from the top.
+
+    :param below: further inches for upright labels.
+    """
     labels = [fitted_label(name, _NAME_INCHES) for name in names]
-    height = 0.32 + margins.get("bottom", 0.52) + max(_ROW_INCHES * len(labels), 1.5)
-    figure, all_axes = panels(height, columns, columns, left=0.3 + max(map(inches, labels)), **margins)
+    figure, all_axes = panels(0.8 + below + max(_ROW_INCHES * len(labels), 1.5), columns, columns)
     for axes in all_axes:
         axes.set(yticks=[], ylim=(len(labels) - 0.5, -0.5))
         axes.spines["left"].set_visible(False)
@@ -106,8 +116,8 @@ def fitted_label(name: object, width: float) -> str:
     return next(text for most in range(32, 0, -1) if inches(text := label(name, most)) <= width or most == 1)
 
 
-def plain_number(value: float, position: float | None = None) -> str:
-    """A tick in its own shortest form, for an uneven axis, on which a common factor would hide the small ones."""
+def plain_number(value: float) -> str:
+    """A tick in its own shortest form."""
     digits, _, power = f"{value:.11e}".partition("e")
     plain, short = f"{value + 0.0:.12g}", f"{digits.rstrip('0').rstrip('.')}e{int(power)}"
     return (plain if 1e-3 <= abs(value) < 1e5 else min(plain, short, key=len)).replace("-", "\N{MINUS SIGN}")
@@ -133,7 +143,7 @@ def band(axes: Axes, x: ArrayLike, prediction: Any, colour: str = BLUE, **look: 
 
 def colour_key(axes: Axes, colours: ScalarMappable, **look: Any) -> None:
     """Explain some colours, in the right margin."""
-    axes.figure.colorbar(colours, axes.inset_axes((1.04, 0, 0.04, 1)), **look).ax.set_frame_on(False)
+    axes.figure.colorbar(colours, axes.inset_axes((1.04, 0, 0.04, 1)), format=Numbers(), **look).ax.set_frame_on(False)
 
 
 def to_svg(figure: Figure) -> bytes:

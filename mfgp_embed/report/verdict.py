@@ -6,9 +6,10 @@ from mfgp_embed.analysis.activity import activity
 from mfgp_embed.analysis.advice import advise
 from mfgp_embed.analysis.sensitivity import Directions, describe_steep
 from mfgp_embed.analysis.sobol import describe_ties
+from mfgp_embed.calibration.findings import Finding, Tone, describe_range
 from mfgp_embed.data.names import listed
 from mfgp_embed.data.table import Place, describe_places
-from mfgp_embed.report.rendering import Finding, Tone, counted, number, percent
+from mfgp_embed.report.rendering import counted, number, percent
 from mfgp_embed.surrogate.convergence import of_parameters, of_predictions
 from mfgp_embed.surrogate.findings import unused_levels
 from mfgp_embed.surrogate.fit import Fit
@@ -25,7 +26,7 @@ def of_design(fit: Fit) -> Iterator[Finding]:
     """Where the runs say little. These findings hold for all outputs."""
     region, data = fit.region, fit.data
     if spans := region.partly_covered(fit.top):
-        ranges = ", and ".join(f"{data.input_names[k]} only from {low:.4g} to {high:.4g}" for k, low, high in spans)
+        ranges = ", and ".join(f"{data.input_names[k]} only from {describe_range(*ends)}" for k, *ends in spans)
         detail = f"They cover {ranges}. Elsewhere, how they differ from the cheap runs is a guess."
         yield Finding("Coverage", "caution", "The expensive runs lie in one part of the range", detail)
     if region.is_shell:

@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from matplotlib.image import imread
+from matplotlib.text import Text
 
 from mfgp_embed import MultiFidelityGP, report
 from mfgp_embed.analysis import directions, validate
@@ -212,12 +213,28 @@ def test_85_inputs_stay_readable():
     x, y = runs(20, 85)
     model = fit(pd.DataFrame(x, columns=[f"SECTION_{k}_MAXIMUM_CAMBER_PCT" for k in range(85)]), y)
     figure = report.plot_loadings(model)
+    figure.draw_without_rendering()
     labels = figure.axes[0].get_yticklabels()
     assert labels[0].get_text()[:9] == directions(model).activity.loc["y"].index[0][:9]
     boxes = [each.get_window_extent() for each in labels]
     assert len(boxes) == 16
     assert all(box.x0 >= 0 and box.count_overlaps(boxes) == 1 for box in boxes)
     assert len(report.plot_loadings(model, inputs=85).axes[0].get_yticklabels()) == 85
+
+
+def test_long_numbers_and_names_neither_overlap_nor_leave_the_figure(monkeypatch):
+    unit, boxes = np.random.default_rng(0).random((21, 3)), []
+    x = pd.DataFrame([2e11, 293.1, 101325] + [1e10, 0.1, 300] * unit, columns=["modulus", "T", "inlet_total_pressure"])
+    y, levels = pd.Series(-0.00125 - 1e-4 * unit.sum(1), name="pitching_moment"), ["euler_coarse", "rans", "large_eddy"]
+    model = fit(x, y, np.resize(levels, 21), fidelity_order=levels, input_transform="none", draws=2)
+    monkeypatch.setattr(Text, "draw", lambda own, _: own.get_visible() and boxes.append(own.get_window_extent()))
+    for plot in (report.plot_response, report.plot_surface, report.plot_effects, report.plot_traces):
+        boxes.clear()
+        (figure := plot(model)).draw_without_rendering()
+        drawn = [box for box in boxes if box.width]
+        assert len(drawn) > 8
+        assert all(box.count_overlaps(drawn) == 1 for box in drawn)
+        assert all(figure.bbox.contains(*corner) for box in drawn for corner in box.corners())
 
 
 def test_what_cannot_be_drawn_is_explained(named, tmp_path):

@@ -7,7 +7,7 @@ import torch
 from mfgp_embed.model.power import PowerTransform
 from mfgp_embed.model.transform import Transform
 from mfgp_embed.report.scales import Scale
-from mfgp_embed.report.style import plain_number
+from mfgp_embed.report.style import panels, plain_number
 
 
 @pytest.mark.parametrize(
@@ -16,6 +16,11 @@ from mfgp_embed.report.style import plain_number
 )
 def test_a_tick_has_its_shortest_form(value, text):
     assert plain_number(value).replace("\N{MINUS SIGN}", "-") == text
+
+
+def test_a_tick_that_misses_zero_by_rounding_is_zero():
+    _, [axes] = panels(3)
+    assert axes.yaxis.get_major_formatter().format_ticks([0.1 + 0.2 - 0.3, 1e-4, 2e-4])[0] == "0"
 
 
 @pytest.mark.parametrize(
