@@ -41,16 +41,14 @@ def find_starts(
     else:
         training = replace(problem, runs=tuple(map(thin, problem.runs)))
         [found] = yield Batch([Task(candidates, (training, below, from_data, seed.child("starts", model.dim)))], stage)
-        point = found["guess"], found["projections"][0]
         declared = {name for each in model.layout.parameters.values() if not each.role for name in each.other_starts}
-        residuals = [name for name in RESIDUAL_STARTS if name in declared and below is None]
-        tasks = [Task(_fit_residual, (problem, thin, *point, name, iterations)) for name in residuals]
-        if model.link.skips and residuals:
-            # A cheap level can pass for the next one plus noise, and a chain does not leave that mode.
-            apart = point[0].index_put((problem.positions(Role.RHO)[:, :-1],), point[0].new_zeros(()))
-            tasks.append(Task(_fit_residual, (problem, thin, apart, point[1], residuals[-1], iterations)))
-        points = zip(found["vectors"], found["projections"], strict=True)
-        tasks += [Task(_polish, (problem, thin, *point, iterations)) for point in points]
+        names = [name for name in RESIDUAL_STARTS if name in declared and below is None]
+        searches = [(partial(_fit_residual, name=name), found["guess"], found["projections"][0]) for name in names]
+        if model.link.skips:  # A cheap level can pass for the one below plus noise, and a chain stays in that mode.
+            links, zero = (problem.positions(Role.RHO)[:, :-1],), found["guess"].new_zeros(())
+            searches += [(search, v.index_put(links, zero), w) for search, v, w in searches]
+        searches += [(_polish, *point) for point in zip(found["vectors"], found["projections"], strict=True)]
+        tasks = [Task(search, (problem, thin, *point, iterations)) for search, *point in searches]
     polished = yield Batch(tasks, stage)
     polished = sorted(polished, key=lambda each: -float(each["scores"]))
     polished = [each for each in polished if not each["scores"] < polished[0]["scores"] - _MARGIN]
@@ -94,7 +92,7 @@ class _HeldOut:
 
 
 def _fit_residual(
-    problem: Problem, thin: Callable[[Runs], Runs], vector: Tensor, projection: Tensor, name: str, iterations: int
+    problem: Problem, thin: Callable[[Runs], Runs], vector: Tensor, projection: Tensor, iterations: int, name: str
 ) -> Result:
     """A start for functions that a GP on all inputs explains best: the mode, with the embedding held small.
 
