@@ -5,6 +5,7 @@ over the runs, and would be taken for the mean. Where the runs cannot show this 
 at other radii.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -20,6 +21,9 @@ _CORNER = 3.0
 # The weights of the second and third features. At a `_TIP` of 1, a cone would be as likely as a parabola. It is more,
 # since a peak stress falls further towards the centre than the curvature at the runs suggests.
 _TIP, _PLAIN = 1.5, 0.6
+# With fewer inputs than this, the runs have many radii, and the bowl would only carry one input's curvature over to
+# the others. Its expected amplitude then falls as this power of their number.
+_SHELL_INPUTS, _FADING = 14, 4.0
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,8 @@ class Bowl(Term):
     profile = DotProduct()
 
     def parameters(self, sizes: Sizes) -> list[Parameter]:
-        return [Parameter("bowl_amplitude", sizes.axes("level"), -1.5, 1.0, units="output")]
+        mean = -1.5 - _FADING * max(math.log(_SHELL_INPUTS / sizes.inputs), 0.0)
+        return [Parameter("bowl_amplitude", sizes.axes("level"), mean, 1.0, units="output")]
 
     def features(self, values: Values, inputs: Inputs) -> Tensor:
         squares, weights = inputs.transformed.square(), inputs.relevance.square()
