@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from typing import Any
 
+from mfgp_embed.calibration.findings import Finding
 from mfgp_embed.cli.messages import say, say_table
 from mfgp_embed.data.runs import CheckedRuns
 from mfgp_embed.report import verdict
-from mfgp_embed.report.rendering import Finding
 from mfgp_embed.surrogate.fit import Fit
 
 _HEADINGS = {"dim": "dim", "rho": "rho", "median_rhat": "median R-hat", "max_rhat": "max R-hat"}

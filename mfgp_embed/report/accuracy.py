@@ -7,7 +7,8 @@ from scipy import stats
 
 from mfgp_embed.analysis.scores import EXPENSIVE_ONLY, LINEAR, SURROGATE, WITH_CHEAP_RUNS, Validation, predictions_of
 from mfgp_embed.analysis.without_refit import LeaveOneOut
-from mfgp_embed.report.rendering import Finding, Tone, counted, percent
+from mfgp_embed.calibration.findings import Finding, Tone
+from mfgp_embed.report.rendering import counted, percent
 
 # Errors, as shares of the spread, up to which each word holds. An error of 1 is no better than the mean.
 _GRADES: list[tuple[float, Tone, str]] = [

@@ -10,8 +10,6 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from mfgp_embed import __version__
-from mfgp_embed.calibration.findings import Finding as Finding
-from mfgp_embed.calibration.findings import Tone as Tone
 from mfgp_embed.errors import SettingsError
 from mfgp_embed.files import check_writable, write_atomically
 from mfgp_embed.report.style import to_svg
