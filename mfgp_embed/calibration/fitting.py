@@ -1,5 +1,6 @@
 """Running a calibration, and its result: the draws and findings, predictions of reality, and a file."""
 
+import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -143,7 +144,7 @@ class Calibration:
         parts = {"model": of_model, "unknowns": likelihood.unknowns._asdict(), "tests": likelihood.tests._asdict()}
         tensors = {f"{part}/{k}": v for part, own in parts.items() for k, v in own.items() if isinstance(v, Tensor)}
         header = {"format": FORMAT, "unknowns": likelihood.unknowns.names, "discrepancy": likelihood.has_discrepancy}
-        header |= {"model": model, "tests": self.tests.to_dict("list")}
+        header |= {"model": model, "tests": json.dumps(self.tests.to_dict("list"))}  # as text, since it may hold inf
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         write_tensors(_file(path), _KIND, tensors | {"draws": self.draws, "doubt": likelihood.doubt}, header)
 
@@ -158,7 +159,7 @@ class Calibration:
             unknowns = Unknowns(header["unknowns"], **under(tensors, "unknowns"))
             likelihood = Likelihood(fit, unknowns, Measurements(**under(tensors, "tests")), header["discrepancy"])
             likelihood.doubt = tensors["doubt"]
-            return cls(likelihood, tensors["draws"], pd.DataFrame(header["tests"]))
+            return cls(likelihood, tensors["draws"], pd.DataFrame(json.loads(header["tests"])))
         except (LookupError, TypeError) as error:
             raise ModelFileError(f"{file} does not hold a whole calibration ({error!r:.100}).") from error
 

@@ -181,10 +181,8 @@ class FittedOutput:
         self, x: Tensor, level: int, noise: bool, count: int, generator: torch.Generator, se: Tensor | None = None
     ) -> Tensor:
         """`(m, k, count)` samples of the k functions. Each is joint over the points, and from a random draw."""
-        chosen, weights = (
-            torch.randint(len(self.kept), (count,), generator=generator, device=x.device),
-            self.all_weights,
-        )
+        weights = self.all_weights
+        chosen = torch.randint(len(self.kept), (count,), generator=generator, device=x.device)
         samples = x.new_empty(count, len(x), weights.shape[-1]).normal_(generator=generator)
         for draw in chosen.unique().tolist():
             process = self.predictive(draw)

@@ -52,12 +52,13 @@ def train(
     seed = Seed((secrets.randbits(63) if settings.seed is None else settings.seed,))
     jobs = [(job, settings) for job in make_jobs(data, settings, own)]
     plans = [plan_curve(data, name, settings, own) for name in data.curves]
-    for table, output in [(data, output) for output in data.scalars] + [
-        (its_jobs[0][0].data, 0) for its_jobs, _ in plans
-    ]:
-        fit_warnings.about_runs(table, output)
+    for output in data.scalars:
+        fit_warnings.about_runs(data, output)
+    for its_jobs, _ in plans:
+        fit_warnings.about_runs(its_jobs[0][0].data, 0)
+        jobs += its_jobs
     procedures = {}
-    for job, chosen in (jobs := jobs + [each for its_jobs, _ in plans for each in its_jobs]):
+    for job, chosen in jobs:
         names, starts = [job.data.output_names[k] for k in job.outputs], None
         if before.keys() >= set(names):
             problem, starts = warm_start(job.problem, [before[name] for name in names], chosen)

@@ -75,14 +75,15 @@ def _from_scipy(name: str, frozen: Any, lower: float = -math.inf, upper: float =
         raise SettingsError(f"it needs its parameters: {frozen.name}({frozen.shapes}).")
     family = getattr(frozen, "dist", frozen)
     kind = getattr(family, "name", type(family).__name__)
-    if hasattr(new := frozen, "iccdf"):  # scipy's newer classes
-        frozen = SimpleNamespace(ppf=new.icdf, isf=new.iccdf, cdf=new.cdf, sf=new.ccdf, support=new.support)
-        frozen.mean, frozen.std = new.mean, new.standard_deviation
+    is_discrete = {"rv_discrete", "DiscreteDistribution"} & {each.__name__ for each in type(family).__mro__}
+    if hasattr(new := frozen, "iccdf"):  # scipy's newer classes, whose bases are not public
+        family = frozen = SimpleNamespace(ppf=new.icdf, isf=new.iccdf, cdf=new.cdf, sf=new.ccdf, support=new.support)
+        frozen.mean, frozen.std, frozen.pmf = new.mean, new.standard_deviation, getattr(new, "pmf", None)
     if not hasattr(frozen, "isf"):
         raise SettingsError(f"it needs a number, or a distribution such as {EXAMPLE}, not {frozen!r:.60}.")
     if np.isnan(frozen.support()).any():
         raise SettingsError(f"{kind} does not allow these parameters, so its values are not finite. See scipy.stats.")
-    if isinstance(family, stats.rv_discrete):
+    if is_discrete:
         given = _parameters(family, frozen)
         loc = given.pop("loc", 0)  # It is added last, since a value that rounding has moved has no probability.
         first, last = family.ppf([_COUNTED_TAIL, 1 - _COUNTED_TAIL], **given)

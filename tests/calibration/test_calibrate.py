@@ -1,6 +1,7 @@
 """What a calibration finds and says."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -122,6 +123,8 @@ def test_tests_beyond_the_prior_are_named(few_particles):
 
 def test_it_is_saved_whole_and_goes_to_arviz(tmp_path):
     result = calibrated()
+    replace(result, tests=(unbounded := result.tests.assign(before_upper=np.inf))).save(tmp_path)
+    pd.testing.assert_frame_equal(Calibration.load(tmp_path).tests, unbounded)
     result.save(tmp_path)
     loaded = Calibration.load(tmp_path)
     pd.testing.assert_frame_equal(loaded.samples, result.samples)

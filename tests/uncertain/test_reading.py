@@ -38,6 +38,7 @@ def entry(word, **parameters):
         (entry("exponential", mean=3), stats.expon(scale=3)),
         (stats.gumbel_r(1, 2), stats.gumbel_r(1, 2)),
         (stats.Normal(mu=1, sigma=2), stats.norm(1, 2)),
+        (2 * stats.Normal() + 1, stats.norm(1, 2)),
     ],
 )
 def test_an_entry_is_the_distribution_that_was_meant_far_into_its_tails(given, expected):
@@ -121,3 +122,10 @@ def test_a_likely_slip_draws_a_warning(given, message):
 def test_a_bad_entry_is_explained(given, message):
     with pytest.raises(SettingsError, match=f"The input 'load'.*{message}"):
         read_marginal("load", given)
+
+
+@pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="It came with scipy 1.16.")
+def test_a_discrete_distribution_of_the_newer_classes_takes_only_its_own_values():
+    scores = np.linspace(-4, 4, 2001)
+    found = read_marginal("faults", stats.Binomial(n=10, p=0.3)).from_normal(scores)
+    np.testing.assert_array_equal(found, stats.binom(10, 0.3).ppf(stats.norm.cdf(scores)))
