@@ -1,6 +1,6 @@
 """The diagonal of the runs' covariance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -16,7 +16,12 @@ _GENEROUS_LOG_NOISE = -0.7
 
 @dataclass(frozen=True)
 class Noise(Part):
-    """Gaussian noise with a standard deviation for each level."""
+    """Gaussian noise with a standard deviation for each level.
+
+    :param floors: a further, fixed variance for each level, if any level has one.
+    """
+
+    floors: tuple[float, ...] = field(default=(), kw_only=True)
 
     def parameters(self, sizes: Sizes) -> list[Parameter]:
         axes, others = sizes.axes("level"), dict.fromkeys(RESIDUAL_STARTS, _GENEROUS_LOG_NOISE - 1)
@@ -28,7 +33,8 @@ class Noise(Part):
 
     def by_level(self, values: Values) -> Tensor:
         """`(..., L)` variances of a new run."""
-        return values["noise"].square() + NOISE_FLOOR
+        variances = values["noise"].square() + NOISE_FLOOR
+        return variances + variances.new_tensor(self.floors) if self.floors else variances
 
     def of_runs(self, values: Values, levels: Tensor, rows: Tensor) -> Tensor:
         """`(..., n)` variances of the training runs that have these levels and these numbers."""

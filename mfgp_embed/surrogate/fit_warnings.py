@@ -9,7 +9,7 @@ from mfgp_embed.settings import ModelSettings
 from mfgp_embed.surrogate.convergence import of_predictions, rhat_and_ess
 from mfgp_embed.surrogate.findings import unused_levels
 from mfgp_embed.surrogate.output import FittedOutput
-from mfgp_embed.surrogate.scaling import FEWEST_RUNS
+from mfgp_embed.surrogate.scaling import FEWEST_RUNS, plateau_levels
 from mfgp_embed.surrogate.training_data import TrainingData
 
 
@@ -27,6 +27,12 @@ def about_runs(data: TrainingData, output: int) -> None:
         warn(
             f"{subject} has a value in only {len(runs)} of the runs: too few to show how far it varies, so even wide "
             "intervals may be too narrow. Add runs, at any level."
+        )
+    if plateau_levels(runs):
+        warn(
+            f"{subject} has exactly its least or greatest value in many runs, as if it were cut off there. Only the "
+            "others show how it varies, so its intervals are rough. Fit the quantity before the cut if you can, or "
+            "leave those values empty if the runs failed."
         )
     if len(runs) > EXACT_ROWS:
         warn(

@@ -30,7 +30,7 @@ from mfgp_embed.stiefel import MatrixLangevin
 from mfgp_embed.surrogate.gradients import usable_gradients, with_gradients
 from mfgp_embed.surrogate.label_scores import label_part
 from mfgp_embed.surrogate.own_parts import OwnParts, per_level_kernels
-from mfgp_embed.surrogate.scaling import OutputScaling, constant_levels
+from mfgp_embed.surrogate.scaling import OutputScaling, constant_levels, plateau_levels
 from mfgp_embed.surrogate.training_data import TrainingData
 from mfgp_embed.surrogate.transforms import input_transform, output_transform
 
@@ -38,6 +38,9 @@ from mfgp_embed.surrogate.transforms import input_transform, output_transform
 _OUTLIER_RATES = {"auto": (0.01, 50.0), "heavy": (1.0, 20.0)}
 # A constant level is predicted as its value, to within this share of its neighbour's spread.
 _CONSTANT_SPREAD = 1e-9
+# A level with a plateau has at least this noise, as a share of its spread. The plateau would otherwise be fitted to
+# many digits, and pass for proof that the fit is as precise everywhere. The runs off it would pass for outliers.
+_PLATEAU_NOISE = 0.1
 
 
 class Job(NamedTuple):
@@ -62,9 +65,11 @@ def make_jobs(data: TrainingData, settings: ModelSettings, own: OwnParts) -> lis
     jobs, known = [], None if data.lacks is None else (~data.lacks).to(data.x)
     for output in data.scalars:
         rows, scaling = _informative_rows(data, output, rho is None and settings.objective != "restricted")
-        runs, noise = data.runs(output, rows), Noise()
-        if sampled and settings.noise_model != "gaussian":
-            noise = OutlierNoise(len(runs), _OUTLIER_RATES[settings.noise_model])
+        runs = data.runs(output, rows)
+        plateaus = plateau_levels(runs) if sampled else []
+        noise = Noise(floors=tuple(_PLATEAU_NOISE**2 * (level in plateaus) for level in range(sizes[2]) if plateaus))
+        if sampled and (settings.noise_model == "heavy" or (settings.noise_model == "auto" and not plateaus)):
+            noise = OutlierNoise(len(runs), _OUTLIER_RATES[settings.noise_model], floors=noise.floors)
         fixed = None if rho is None else tuple((runs.y.new_tensor(rho) / scaling.rho_unit).tolist())
         if settings.rho == "learn" and sizes[2] == 2 and runs.levels[0] > data.levels[data.rows_of(output)[0]]:
             fixed = (0.0,)  # The only cheap level was left out, so its terms must not serve the top one.

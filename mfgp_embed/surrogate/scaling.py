@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mfgp_embed.gp.runs import Runs
 from mfgp_embed.model.transform import Map
 
 # A level with fewer runs than this cannot be trusted to show its own spread.
@@ -13,6 +14,8 @@ FEWEST_RUNS = 5
 _WIDEST_RANGE = 6.0
 # A level's spread is widened by what exceeds this ratio, which a few runs can show by chance, and at most by this.
 _CHANCE_RATIO, _MOST_WIDENING = 2.0, 1e3
+# A plateau has at least this many of a level's designs, and this share of them.
+_PLATEAU_DESIGNS, _PLATEAU_SHARE = 3, 0.2
 
 
 def _spread(values: Tensor) -> Tensor:
@@ -25,6 +28,19 @@ def _spread(values: Tensor) -> Tensor:
 def constant_levels(y: Tensor, levels: Tensor, num_levels: int) -> list[int]:
     """The levels that have several runs, all of one value."""
     return [level for level in range(num_levels) if len(own := y[levels == level]) > 1 and not _spread(own) > 0]
+
+
+def plateau_levels(runs: Runs) -> list[int]:
+    """The levels that are cut off, as max(0, f) is: many designs have exactly the least or the greatest value."""
+    found = []
+    for level in runs.levels.unique().tolist():
+        values = torch.column_stack([runs.y, runs.x])[runs.levels == level].unique(dim=0)[:, 0]
+        counts = values.unique(return_counts=True)[1].tolist()
+        tied = max(counts[0], counts[-1])
+        others_differ = 2 * (len(counts) - 1) > len(values) - tied  # unlike those of a few discrete values
+        if others_differ and tied >= max(_PLATEAU_DESIGNS, _PLATEAU_SHARE * len(values)):
+            found.append(level)
+    return found
 
 
 class InputScaling(NamedTuple):

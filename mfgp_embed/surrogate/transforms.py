@@ -13,7 +13,7 @@ from mfgp_embed.model.model import Model
 from mfgp_embed.model.power import PowerTransform
 from mfgp_embed.model.transform import Transform
 from mfgp_embed.settings import ModelSettings
-from mfgp_embed.surrogate.scaling import FEWEST_RUNS, OutputScaling
+from mfgp_embed.surrogate.scaling import FEWEST_RUNS, OutputScaling, plateau_levels
 from mfgp_embed.surrogate.training_data import TrainingData
 
 # An input with fewer distinct values looks the same under every increasing transform.
@@ -33,7 +33,10 @@ def input_transform(data: TrainingData, settings: ModelSettings) -> Transform:
 
 
 def output_transform(runs: Runs, scaling: OutputScaling, settings: ModelSettings) -> Transform:
-    """A learned power needs enough distinct values at every level that has runs, so that all can bend alike."""
+    """A learned power needs enough distinct values at every level that has runs, so that all can bend alike.
+
+    A plateau rules it out, since stretching the scale at one repeated value raises the density without bound.
+    """
     affine, choice = Transform(scaling.centre, 1 / scaling.scale), settings.resolved("output_transform")
     columns = [runs.y[runs.levels == level] for level in range(len(scaling.centre))]
     rich = [len(values.unique()) >= FEWEST_RUNS for values in columns]
@@ -49,7 +52,8 @@ def output_transform(runs: Runs, scaling: OutputScaling, settings: ModelSettings
             for values, ok, own in zip(columns, rich, stand_ins.T, strict=True)
         ]
         return PowerTransform.of("output", columns, affine, torch.zeros_like(scaling.centre))
-    if choice == "none" or any(len(values) and not ok for values, ok in zip(columns, rich, strict=True)):
+    is_poor = any(len(values) and not ok for values, ok in zip(columns, rich, strict=True))
+    if choice == "none" or is_poor or plateau_levels(runs):
         return affine
     columns = [values if ok else centre[None] for values, ok, centre in zip(columns, rich, scaling.centre, strict=True)]
     return PowerTransform.of("output", columns, affine, runs.y.new_tensor([math.nan if ok else 1.0 for ok in rich]))

@@ -49,7 +49,7 @@ def test_scores_are_those_of_the_models_own_predictions(model, held_out):
     wave, step = torch.tensor(y.wave.to_numpy()), 1e-5
     slopes = (mixture.transform(wave + step) - mixture.transform(wave - step)).numpy() / (2 * step)
     densities = (slopes * stats.norm.pdf(mixture.transform(wave), mixture.means, mixture.sds)).mean(0)
-    assert scores["log_density"] == pytest.approx(np.log(densities).mean())
+    assert np.exp(scores["log_density"]) == pytest.approx(np.exp(np.log(densities).mean()))  # The log may be near 0.
     assert found.scores["runs"].tolist() == [60] * 3 + [59] * 3
 
 

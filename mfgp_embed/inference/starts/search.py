@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -43,12 +44,14 @@ def find_starts(
         [found] = yield Batch([Task(candidates, (training, below, from_data, seed.child("starts", model.dim)))], stage)
         declared = {name for each in model.layout.parameters.values() if not each.role for name in each.other_starts}
         names = [name for name in RESIDUAL_STARTS if name in declared and below is None]
-        searches = [(partial(_fit_residual, name=name), found["guess"], found["projections"][0]) for name in names]
+        searches: list[tuple[Any, ...]] = [
+            (_fit_residual, found["guess"], found["projections"][0], iterations, name) for name in names
+        ]
         if model.link.skips:  # A cheap level can pass for the one below plus noise, and a chain stays in that mode.
             links, zero = (problem.positions(Role.RHO)[:, :-1],), found["guess"].new_zeros(())
-            searches += [(search, v.index_put(links, zero), w) for search, v, w in searches]
-        searches += [(_polish, *point) for point in zip(found["vectors"], found["projections"], strict=True)]
-        tasks = [Task(search, (problem, thin, *point, iterations)) for search, *point in searches]
+            searches += [(search, vector.index_put(links, zero), *rest) for search, vector, *rest in searches]
+        searches += [(_polish, *each, iterations) for each in zip(found["vectors"], found["projections"], strict=True)]
+        tasks = [Task(search, (problem, thin, *arguments)) for search, *arguments in searches]
     polished = yield Batch(tasks, stage)
     polished = sorted(polished, key=lambda each: -float(each["scores"]))
     polished = [each for each in polished if not each["scores"] < polished[0]["scores"] - _MARGIN]
