@@ -28,7 +28,7 @@ _BETTER = "For a measurement, run “mfgp-embed validate”."
 _FEW_RUNS = 10
 _SIGNIFICANCE = 0.05
 # As experiments/leave_one_out.py measured it. A test holds these words equal to those of docs/report.md.
-FLATTERY = "release 0.2.0, the error on test runs was typically 1.1 times the estimate, and at worst 1.7 times"
+FLATTERY = "the test error was typically near the estimate, and up to twice it, or 22 times with an extreme run"
 
 
 def ranked(validations: Sequence[Validation], name: str) -> list[Validation]:
@@ -73,8 +73,8 @@ def accuracy(name: str, validations: Sequence[Validation], has_draws: bool = Tru
     if runs < _FEW_RUNS:
         tone, detail = "caution" if tone == "good" else tone, f"{detail} So few runs make this a rough guide."
     if isinstance(validation, LeaveOneOut):
-        how = f"In benchmarks of {FLATTERY}." if has_draws else "For a point estimate it can be far too small."
-        detail += f" The fit has seen those runs, so this estimate flatters. {how} {_BETTER}"
+        how = f"In benchmarks, {FLATTERY}." if has_draws else "For a point estimate it can be far too small."
+        detail += f" The fit has seen those runs, so this estimate can flatter. {how} {_BETTER}"
         headline += " (estimated)"
     return Finding("Accuracy", tone, headline, detail)
 

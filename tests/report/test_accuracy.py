@@ -65,7 +65,7 @@ def test_an_estimate_says_so_and_yields_to_a_measurement_of_fewer_runs():
     assert cheap_runs("y", 2, both).headline == "They helped (estimated)"
     finding = accuracy("y", [estimate])
     assert finding.headline == "Accurate (estimated)"
-    assert all(words in finding.detail for words in ("flatters", FLATTERY, "mfgp-embed validate"))
+    assert all(words in finding.detail for words in ("can flatter", FLATTERY, "mfgp-embed validate"))
 
 
 def test_the_page_and_the_manual_give_the_same_measure_of_flattery():
