@@ -53,7 +53,7 @@ class LeftOut(NamedTuple):
 @torch.inference_mode(False)
 @torch.no_grad()
 def leave_one_out(model: Fitted, *, corrected: bool = True) -> Validation:
-    """Estimate the scores of `cross_validate` in a moment, without a refit. The estimate flatters.
+    """Estimate the scores of `cross_validate` in a moment, without a refit. The estimate can flatter.
 
     Each top-level run is predicted without any run at its inputs. `expensive only` is the same without the cheaper
     levels, but with the directions and hyperparameters that they taught.
