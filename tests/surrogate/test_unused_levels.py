@@ -80,7 +80,7 @@ def test_the_report_names_it(model, tmp_path):
 def test_a_cheap_level_that_takes_over_the_projection_leaves_the_top_level_its_own_inputs():
     """With one direction, W cannot serve both levels, and the cheap runs outnumber the others."""
     with pytest.warns(DataWarning, match="level 'medium' have no weight"):
-        model = fit(*table((misleading, 90), (top, 30)), warmup=24)
+        model = fit(*table((misleading, 90), (top, 30)), chains=4, warmup=60)
     assert error(model.predict(POINTS), top(POINTS)) < 0.1
     assert error(model.predict(POINTS, level=0), misleading(POINTS)) < 0.3
 
