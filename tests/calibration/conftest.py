@@ -8,7 +8,6 @@ from mfgp_embed.calibration import fitting
 @pytest.fixture(scope="package", autouse=True)
 def _other_particles(request):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(fitting, "_PARTICLES", 100)
         if (seed := request.config.getoption("--chain-seed")) is not None:
             patch.setitem(inspect.unwrap(fitting.calibrate).__kwdefaults__, "random_state", seed)
         yield
