@@ -109,7 +109,8 @@ def test_a_curve_s_mean_only_file_and_fewer_draws(path):
 def test_a_conditional_input_is_ignored_where_it_is_absent(path):
     x = pd.DataFrame(points(12)[:, :2], columns=["span", "flap"]).assign(kind=["flapped", "plain"] * 6)
     x["flap"] = x["flap"].where(x["kind"] == "flapped")
-    model = MultiFidelityGP(**TOKEN).fit(x, x["span"] + x["flap"].fillna(0))
+    rough = 0.05 * np.sin(1e4 * x["span"])  # An exact plane leaves a nearly singular covariance, which rounds badly.
+    model = MultiFidelityGP(**TOKEN).fit(x, x["span"] + x["flap"].fillna(0) + rough)
     model.to_onnx(path)
     coded = x.assign(kind=[0, 1] * 6)
     for given in (coded, coded.fillna(5.0)):
